@@ -1,0 +1,3889 @@
+"""DOC"""
+
+import contextlib
+import functools
+import inspect
+import itertools
+import math
+import numbers
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import blas, lapack
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning", "Fit", "LazyCovariance", "Selection", "Symmetries",
+    "covariance", "lazy_covariance",
+    "glasso", "fused_glasso", "group_glasso", "symmetric_glasso", "tree_glasso",
+    "mixed_scale_glasso", "structural_glasso",
+    "soft_threshold", "flsa", "tree_prox", "expand_matrix", "reduce_matrix", "screen",
+    "detrend", "path", "select", "cross_validate", "fit_edges", "stability", "refit", "ebic",
+    "partial_correlation", "edges", "symmetries", "recovery", "plot",
+]  # fmt: skip
+
+_Array = NDArray[Any]
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped before its duality gap reached `tol`."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What every estimator returns.
+
+    Attributes
+    ----------
+    precision : ndarray, csr_array or list of csr_array
+        Shaped like `S`, and sparse if `S` was lazy. Exactly symmetric and positive definite,
+        with exact zeros and exact ties.
+    objective, gap : float
+        The objective at `precision`, and a bound on its excess over the minimum, per variable.
+    converged : bool
+        Whether `gap` is at most `tol`.
+    n_iter : int
+        Iterations of the slowest block.
+    blocks : ndarray of shape (p,)
+        Labels of the diagonal blocks found by screening. No edge joins two blocks.
+    df : int
+        Nonzero entries of the upper triangle, diagonal included, tied entries counted once.
+    lams : tuple
+        The penalties.
+    expanded : ndarray, csr_array, list of csr_array or None
+        Mixed scale only: the expanded matrix, to which `objective` and `gap` refer.
+    weights : ndarray of shape (K,)
+        The weight of each graph's likelihood.
+    ties : ndarray of shape (t, 2)
+        Pairs of upper-triangle entries that the penalty made equal, as flat indices of
+        `precision`.
+    """
+
+    precision: Any
+    objective: float
+    gap: float
+    converged: bool
+    n_iter: int
+    blocks: _Array
+    df: int
+    lams: tuple
+    # Users keep pickled fits, so every field from here on needs a default.
+    expanded: Any = None
+    weights: Any = None
+    ties: Any = None
+
+    def __repr__(self) -> str:
+        return (
+            f"Fit(p={len(self.blocks)}, df={self.df}, objective={self.objective:.8g}, "
+            f"gap={self.gap:.1e}, converged={self.converged}, n_iter={self.n_iter})"
+        )
+
+
+# ==================================================================================================
+# 1. Kernels
+#
+# Every proximal operator here minimises  sum(h x^2 / 2 - g x) + penalty(x),  with a curvature h
+# for each entry. The usual prox of v with step t is g = v / t and h = 1 / t. Letting h vary is
+# what makes the solvers indifferent to the units of each variable in each graph.
+# ==================================================================================================
+
+_CHAIN, _ALL_PAIRS, _GROUP = range(3)  # the ways to tie an entry across layers
+_PULL, _CURVATURE, _RESULT, _SHIFTED, _FUSED, _ORDER = range(6)  # rows of an `entry` work array
+
+
+def _kernel(function: Callable, *, inner: bool = False) -> Callable:
+    """Compile `function` at its first call, with a disk cache wherever one can be kept."""
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract", "nsz"},  # not "ninf": an infinite penalty is legal
+        "_nrt": False,  # no reference counting, and any allocation fails to compile
+        "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": inner,
+    }
+    if inner or __name__ not in sys.modules:
+        return numba.njit(**options)(function)
+    # A cache entry imports the module that wrote it, so each module name gets its own files.
+    function.__qualname__ = f"{__name__}.{function.__name__}"
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except (RuntimeError, OSError):  # no writable cache folder
+        return numba.njit(**options)(function)
+
+
+_inner_kernel = functools.partial(_kernel, inner=True)  # callable from other kernels only
+
+
+def _short_loops() -> None:
+    """Keep LLVM from vectorising the calling kernel, whose loops run over a few layers.
+
+    That would gain nothing, and would double the time that a first call spends compiling.
+    """
+
+
+@intrinsic
+def _mark_optsize(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return numba.none(), generate
+
+
+if not numba.config.DISABLE_JIT:
+    _short_loops = _mark_optsize
+
+
+@_inner_kernel
+def _soft(value: float, threshold: float) -> float:
+    """sign(value) * max(|value| - threshold, 0)."""
+    excess = abs(value) - threshold
+    return math.copysign(excess, value) if excess > 0.0 else 0.0
+
+
+@_kernel
+def _soft_prox(g: _Array, h: _Array, lam: _Array, x: _Array) -> None:
+    """Prox of sum(lam |x|) for each row of x."""
+    for k in range(x.shape[0]):
+        for e in range(x.shape[1]):
+            x[k, e] = _soft(g[k, e], lam[e]) / h[k, e]
+
+
+@_inner_kernel
+def _fuse_chain(entry: _Array, lam: float) -> None:
+    """Prox of lam * sum |x[k] - x[k+1]|: Condat's direct method, with weights.
+
+    A segment grows while one value can serve all of it, which is while `low` <= `high`. It ends
+    at the member that set the violated bound, and hands a flow of +-lam to the next segment.
+    """
+    _short_loops()
+    size = entry.shape[1]
+    start = 0
+    flow = 0.0
+    while start < size:
+        pull = flow
+        mass = 0.0
+        low = -np.inf
+        high = np.inf
+        low_end = start
+        high_end = start
+        falls = True
+        for k in range(start, size):
+            pull += entry[_SHIFTED, k]
+            mass += entry[_CURVATURE, k]
+            slack = lam if k + 1 < size else 0.0
+            floor = (pull - slack) / mass
+            ceiling = (pull + slack) / mass
+            if ceiling < low or floor > high:
+                falls = ceiling < low
+                break
+            if floor >= low:
+                low = floor
+                low_end = k
+            if ceiling <= high:
+                high = ceiling
+                high_end = k
+        stop = 1 + (low_end if falls else high_end)
+        for k in range(start, stop):
+            entry[_FUSED, k] = low if falls else high
+        flow = lam if falls else -lam
+        start = stop
+
+
+@_inner_kernel
+def _split_run(entry: _Array, start: int, stop: int, level: float, lam: float) -> int:
+    """Sort a run by its members' pull away from `level`; return where it best breaks, or `stop`."""
+    _short_loops()
+    for a in range(start, stop):
+        k = int(entry[_ORDER, a])
+        entry[_FUSED, k] = entry[_SHIFTED, k] - entry[_CURVATURE, k] * level
+        b = a
+        while b > start and entry[_FUSED, int(entry[_ORDER, b - 1])] > entry[_FUSED, k]:
+            entry[_ORDER, b] = entry[_ORDER, b - 1]
+            b -= 1
+        entry[_ORDER, b] = k
+    cut = stop
+    lowest = 0.0
+    total = 0.0
+    for a in range(start, stop - 1):
+        total += entry[_FUSED, int(entry[_ORDER, a])] + lam * (entry.shape[1] - 1 - 2 * a)
+        if total < lowest:
+            lowest = total
+            cut = a + 1
+    return cut
+
+
+@_inner_kernel
+def _fuse_all_pairs(entry: _Array, lam: float) -> None:
+    """Prox of lam * sum over k < l of |x[k] - x[l]|.
+
+    Sorting once and pooling violators needs equal curvatures. Instead, give the lowest run its
+    best common value and split it at the minimum cut, until it holds together.
+    """
+    _short_loops()
+    size = entry.shape[1]
+    for k in range(size):
+        entry[_ORDER, k] = k
+    start = numba.int64(0)
+    stop = size
+    while start < size:
+        pull = lam * (stop - start) * (size - stop - start)  # from the members above and below
+        mass = 0.0
+        for a in range(start, stop):
+            pull += entry[_SHIFTED, int(entry[_ORDER, a])]
+            mass += entry[_CURVATURE, int(entry[_ORDER, a])]
+        level = pull / mass
+        cut = _split_run(entry, start, stop, level, lam)
+        if cut < stop:
+            stop = cut
+            continue
+        for a in range(start, stop):
+            entry[_FUSED, int(entry[_ORDER, a])] = level
+        start = stop
+        stop = size
+
+
+@_inner_kernel
+def _shrink_group(entry: _Array, lam1: float, lam2: float) -> None:
+    """Prox of lam1 |x|_1 + lam2 |x|_2: x = z r / (h r + lam2), for z = soft(g) and r = |x|_2."""
+    _short_loops()
+    size = entry.shape[1]
+    energy = 0.0
+    moment = 0.0
+    for k in range(size):
+        z = _soft(entry[_PULL, k], lam1)
+        entry[_SHIFTED, k] = z
+        entry[_RESULT, k] = 0.0
+        energy += z * z
+        moment += z * z * entry[_CURVATURE, k]
+    excess = math.sqrt(energy) - lam2
+    if not excess > 0.0:
+        return
+    radius = excess * energy / moment  # exact for equal curvatures, and otherwise too small
+    for _ in range(50):  # Newton's method on 1 / |x / r| = 1, which rises to the root
+        length = 0.0
+        slope = 0.0
+        for k in range(size):
+            inverse = 1.0 / (entry[_CURVATURE, k] * radius + lam2)
+            square = (entry[_SHIFTED, k] * inverse) ** 2
+            length += square
+            slope += square * inverse * entry[_CURVATURE, k]
+        step = length * (math.sqrt(length) - 1.0) / slope
+        if step > 0.0:
+            radius += step
+        if not step > 1e-7 * radius:
+            break
+    for k in range(size):
+        entry[_RESULT, k] = entry[_SHIFTED, k] * radius / (entry[_CURVATURE, k] * radius + lam2)
+
+
+@_inner_kernel
+def _entry_prox(entry: _Array, kind: int, lam1: float, lam2: float) -> None:
+    """Prox of lam1 * l1 + lam2 * tie, for one entry across its layers."""
+    _short_loops()
+    size = entry.shape[1]
+    if lam2 == 0.0:
+        for k in range(size):
+            entry[_RESULT, k] = _soft(entry[_PULL, k], lam1) / entry[_CURVATURE, k]
+        return
+    if kind == _GROUP:
+        _shrink_group(entry, lam1, lam2)
+        return
+    for k in range(size):
+        entry[_RESULT, k] = 0.0
+    # On either side of zero the l1 term is linear, so each side is a plain fusion.
+    for side in range(2):
+        sign = 1.0 - 2.0 * side
+        reached = False
+        for k in range(size):
+            entry[_SHIFTED, k] = sign * entry[_PULL, k] - lam1
+            reached |= entry[_SHIFTED, k] > 0.0
+        if not reached:
+            continue
+        if kind == _CHAIN:
+            _fuse_chain(entry, lam2)
+        else:
+            _fuse_all_pairs(entry, lam2)
+        for k in range(size):
+            if entry[_FUSED, k] > 0.0:
+                entry[_RESULT, k] = sign * entry[_FUSED, k]
+
+
+@_kernel
+def _tie_prox(
+    g: _Array, h: _Array, lam1: _Array, lam2: _Array, ties: _Array, kind: int, x: _Array,
+    entry: _Array,
+) -> None:  # fmt: skip
+    """Turn the l1 prox x into the layered one. Column t of `ties` lists the entries tied in t."""
+    _short_loops()
+    graphs = x.shape[0]
+    layers = ties.shape[0]
+    for t in range(ties.shape[1]):
+        survives = False
+        for m in range(graphs):
+            for layer in range(layers):
+                survives |= x[m, ties[layer, t]] != 0.0
+        if not survives:
+            continue
+        for m in range(graphs):
+            for layer in range(layers):
+                entry[_PULL, m * layers + layer] = g[m, ties[layer, t]]
+                entry[_CURVATURE, m * layers + layer] = h[m, ties[layer, t]]
+        _entry_prox(entry, kind, lam1[ties[0, t]], lam2[t])
+        for m in range(graphs):
+            for layer in range(layers):
+                x[m, ties[layer, t]] = entry[_RESULT, m * layers + layer]
+
+
+# The tree prox. Nodes are groups of entries, listed children first; the last is a weightless root.
+# Bottom-up Moreau-Yosida shrinkage gives each node the norm of its children's pulls, less its
+# weight, and that settles which nodes are zero. In the others x = soft(g) / (h + ridge), where
+# the ridge adds weight / |x| over the node and its ancestors. A node acts on its parent like one
+# entry of some mean curvature. Means and ridges determine each other, so they are alternated;
+# with equal curvatures the first round is exact.
+_NORM, _KEPT, _RIDGE, _SIZE, _STIFFNESS = range(5)  # columns of a `nodes` work array
+
+
+@_inner_kernel
+def _add_child(nodes: _Array, node: int, pull: float, curvature: float) -> None:
+    """Add one child to the two sums that give a node's mean curvature."""
+    ridge = nodes[node, _RIDGE]
+    square = (pull / (curvature + ridge)) ** 2
+    nodes[node, _SIZE] += square
+    nodes[node, _STIFFNESS] += square * curvature * (curvature + 2.0 * ridge)
+
+
+@_inner_kernel
+def _update_ridges(nodes: _Array, parent: _Array, weight: _Array) -> bool:
+    """Pass mean curvatures up the tree and ridges down it; tell whether any ridge moved."""
+    root = len(parent) - 1
+    for v in range(root):
+        if nodes[v, _KEPT] > 0.0:
+            size = math.sqrt(nodes[v, _SIZE])
+            nodes[v, _STIFFNESS] /= size * (nodes[v, _NORM] + nodes[v, _RIDGE] * size)
+            _add_child(nodes, parent[v], nodes[v, _KEPT], nodes[v, _STIFFNESS])
+    moved = False
+    for v in range(root - 1, -1, -1):
+        if nodes[v, _KEPT] > 0.0:
+            above = nodes[parent[v], _RIDGE]
+            ridge = above + weight[v] * (nodes[v, _STIFFNESS] + above) / nodes[v, _KEPT]
+            moved |= abs(ridge - nodes[v, _RIDGE]) > 1e-10 * ridge
+            nodes[v, _RIDGE] = ridge
+            nodes[v, _SIZE] = 0.0
+            nodes[v, _STIFFNESS] = 0.0
+    return moved
+
+
+@_kernel
+def _nested_prox(
+    pull: _Array, h: _Array, node: _Array, parent: _Array, weight: _Array, x: _Array, nodes: _Array
+) -> None:
+    """Prox of the weighted norms of nested groups. Entry e lies in the group `node[e]`."""
+    root = len(parent) - 1
+    for e in range(len(x)):
+        nodes[node[e], _NORM] += pull[e] * pull[e]
+    for v in range(root):
+        nodes[v, _NORM] = math.sqrt(nodes[v, _NORM])
+        nodes[v, _KEPT] = _soft(nodes[v, _NORM], weight[v])
+        nodes[parent[v], _NORM] += nodes[v, _KEPT] ** 2
+    nodes[root, _KEPT] = 1.0
+    for v in range(root - 1, -1, -1):
+        if nodes[parent[v], _KEPT] == 0.0:
+            nodes[v, _KEPT] = 0.0
+    for _ in range(500):
+        for e in range(len(x)):
+            if nodes[node[e], _KEPT] > 0.0:
+                _add_child(nodes, node[e], pull[e], h[e])
+        if not _update_ridges(nodes, parent, weight):
+            break
+    for e in range(len(x)):
+        x[e] = pull[e] / (h[e] + nodes[node[e], _RIDGE]) if nodes[node[e], _KEPT] > 0.0 else 0.0
+
+
+@_kernel
+def _dot(a: _Array, b: _Array, weight: _Array) -> float:
+    """sum(a * b * weight), with one weight for each column."""
+    total = 0.0
+    for k in range(a.shape[0]):
+        for e in range(a.shape[1]):
+            total += a[k, e] * b[k, e] * weight[e]
+    return total
+
+
+@_kernel
+def _transfer(packed: _Array, squares: _Array, sizes: _Array, unpack: bool, both: bool) -> None:
+    """Copy between packed triangles and squares. `both` fills, or averages, the two triangles."""
+    first = 0
+    corner = 0
+    for size in sizes:
+        for k in range(packed.shape[0]):
+            e = first
+            for i in range(size):
+                triangle = packed[k, e:]
+                row = squares[corner + i * size + i :]
+                if unpack:
+                    for j in range(size - i):
+                        row[j] = triangle[j]
+                else:
+                    for j in range(size - i):
+                        triangle[j] = row[j]
+                for j in range(size - i if both else 0):
+                    if unpack:
+                        row[j * size] = triangle[j]
+                    else:
+                        triangle[j] = (triangle[j] + row[j * size]) / 2
+                e += size - i
+            corner += size * size
+        first += size * (size + 1) // 2
+
+
+@_kernel
+def _row_products(data: _Array, rows: _Array, cols: _Array, out: _Array) -> None:
+    """out[e] = data[rows[e]] . data[cols[e]]."""
+    for e in range(len(out)):
+        total = 0.0
+        for t in range(data.shape[1]):
+            total += data[rows[e], t] * data[cols[e], t]
+        out[e] = total
+
+
+@_kernel
+def _join(label: _Array, rows: _Array, cols: _Array) -> None:
+    """Union-find: merge each rows[e] with cols[e], leaving each set labelled by its least member."""
+    for e in range(len(rows)):
+        a = rows[e]
+        b = cols[e]
+        while label[a] != label[b]:  # Rem's algorithm: climb from the higher, splicing on the way
+            if label[a] < label[b]:
+                a, b = b, a
+            above = label[a]
+            label[a] = label[b]
+            a = above
+    for i in range(len(label)):
+        label[i] = label[label[i]]
+
+
+@_kernel
+def _outer_products(vectors: _Array, sizes: _Array, packed: _Array) -> None:
+    """For each row of `vectors`, the packed upper triangles of its blocks' outer products."""
+    for k in range(len(vectors)):
+        e = 0
+        first = 0
+        for size in sizes:
+            for i in range(size):
+                tail = vectors[k, first + i :]
+                row = packed[k, e:]
+                for j in range(size - i):
+                    row[j] = tail[0] * tail[j]
+                e += size - i
+            first += size
+
+
+# ==================================================================================================
+# 2. Inputs
+#
+# All validation is here, and later sections trust what it returns: C-ordered, writable float64
+# and int64 arrays that the caller does not own, so that each kernel compiles exactly once.
+# ==================================================================================================
+
+_VARIANCE_RANGE = 1e-60, 1e60  # the solvers form fourth powers of a variance
+_TILE = 512  # rows and columns of the covariance that screening holds at a time
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LazyCovariance:
+    """Covariances that are never formed whole. `lazy_covariance` makes one.
+
+    Attributes
+    ----------
+    data : tuple of ndarray
+        For each graph, a (p, n) array Z whose covariance is ``Z @ Z.T``.
+    shape : tuple
+        The shape that the dense covariance would have.
+    """
+
+    data: tuple[_Array, ...]
+    shape: tuple[int, ...]
+
+    def __repr__(self) -> str:
+        return f"LazyCovariance(shape={self.shape})"
+
+
+_Source = _Array | LazyCovariance  # validated covariances; a dense one is (K, p, p)
+
+
+def _require(condition: Any, message: str) -> None:
+    if not condition:
+        raise ValueError(message)
+
+
+def _where(mask: _Array) -> tuple[int, ...]:
+    """The index of the first true element."""
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
+
+
+def _floats(value: Any, name: str, *, infinite: bool = False) -> _Array:
+    """A new float64 array of real, finite numbers."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    masked = any(getattr(part, "_mask", None) is not None and np.ma.is_masked(part) for part in parts)
+    _require(not masked, f"{name} has masked values; drop or impute them first")
+    try:
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        if array.dtype.kind not in "biufO" or value is None:
+            raise TypeError(f"its type is {type(value).__name__}, of {array.dtype}")
+        array = np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must hold only real numbers, in a regular shape ({error}); "
+            "convert or drop text, missing and complex values"
+        ) from None
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        place = f" at {list(_where(bad))}" if array.ndim else ""
+        raise ValueError(f"{name} is {array[_where(bad)]}{place}; replace it with a finite number")
+    return array
+
+
+def _nonnegative(value: Any, name: str, *, infinite: bool = False) -> _Array:
+    array = _floats(value, name, infinite=infinite)
+    _require((array >= 0).all(), f"{name} is negative; use values of 0 or more")
+    return array
+
+
+def _number(value: Any, name: str, *, infinite: bool = False) -> float:
+    """One non-negative number."""
+    array = _nonnegative(value, name, infinite=infinite)
+    _require(array.ndim == 0, f"{name} has shape {array.shape}; pass one number")
+    return float(array)
+
+
+def _integer(value: Any, name: str, least: int) -> int:
+    whole = isinstance(value, numbers.Real) and math.isfinite(value) and value % 1 == 0
+    _require(whole and value >= least, f"{name} is {value!r}; pass an integer of {least} or more")
+    return int(value)
+
+
+def _choice(value: Any, name: str, allowed: Iterable) -> Any:
+    allowed = list(allowed)
+    known = np.isscalar(value) and value in allowed
+    _require(known, f"{name} is {value!r}; use one of {', '.join(map(repr, allowed))}")
+    return value
+
+
+def _flag(value: Any, name: str) -> bool:
+    return bool(_choice(value, name, (True, False)))
+
+
+def _positives(value: Any, name: str, count: int, each: str) -> _Array:
+    """`count` positive numbers, all 1 by default."""
+    array = np.ones(count) if value is None else _floats(value, name)
+    _require(array.shape == (count,), f"{name} has shape {array.shape}; give {count}, one {each}")
+    _require((array > 0).all(), f"{name} has a zero or negative value; all must be positive")
+    return array
+
+
+def _strength(value: Any, name: str, size: int) -> _Array:
+    """A penalty that is one number or a symmetric (size, size) matrix; inf forbids an edge."""
+    lam = _nonnegative(value, name, infinite=True)
+    if lam.ndim == 0:
+        return lam
+    _require(
+        lam.shape == (size, size),
+        f"{name} has shape {lam.shape}; pass one number or a ({size}, {size}) matrix",
+    )
+    _require(
+        np.allclose(lam, lam.T, rtol=1e-6, atol=0),
+        f"{name} is not symmetric; give (i, j) and (j, i) the same penalty",
+    )
+    return (lam + lam.T) / 2
+
+
+def _tables(value: Any, name: str) -> tuple[list[_Array], bool]:
+    """The 2-D tables in `value`, and whether they came as a list or stack."""
+    stacked = getattr(value, "ndim", 0) == 3
+    if isinstance(value, list | tuple) and value:
+        stacked = hasattr(value[0], "toarray") or _floats(value[0], f"{name}[0]").ndim == 2
+    parts = list(value) if stacked else [value]
+    titles = [f"{name}[{k}]" if stacked else name for k in range(len(parts))]
+    tables = [_floats(part, title) for part, title in zip(parts, titles, strict=True)]
+    _require(tables, f"{name} is empty; pass at least one table")
+    for table, title in zip(tables, titles, strict=True):
+        _require(
+            table.ndim == 2 and table.size,
+            f"{title} has shape {table.shape}; pass a 2-D table that is not empty, or a list of them",
+        )
+        _require(
+            table.shape[1] == tables[0].shape[1],
+            f"{title} has shape {table.shape} but {name}[0] has {tables[0].shape[1]} columns; "
+            "every group needs the same variables",
+        )
+    headers = [list(part.columns) for part in parts if hasattr(part, "columns")]
+    for first, *others in zip(*headers, strict=True) if len(headers) > 1 else ():
+        _require(
+            all(other == first for other in others),
+            f"{name}: column {first!r} of one table is {others} in the rest; "
+            "give all tables the same columns in the same order",
+        )
+    return tables, stacked
+
+
+def _samples(X: Any, *, center: bool = True) -> tuple[list[_Array], bool]:
+    """Tables of samples by variables in which every column varies."""
+    tables, stacked = _tables(X, "X")
+    for k, table in enumerate(tables):
+        title = f"X[{k}]" if stacked else "X"
+        _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
+        constant = np.flatnonzero((table == (table[0] if center else 0)).all(axis=0))
+        if constant.size:
+            header = getattr(X[k] if stacked else X, "columns", None)
+            named = "" if header is None else f" ({list(header)[constant[0]]!r})"
+            raise ValueError(
+                f"{title}: column {constant[0]}{named} is constant ({constant.size} in all), "
+                "so it has no variance; drop such columns"
+            )
+    return tables, stacked
+
+
+def _check_variances(variances: _Array, name: str) -> None:
+    low, high = _VARIANCE_RANGE
+    bad = ~((variances >= low) & (variances <= high))
+    _require(
+        not bad.any(),
+        f"{name}: column {_where(bad)[0]} has variance {variances[_where(bad)]:.3g}, but the "
+        f"diagonal of a covariance must be positive, between {low:g} and {high:g}; "
+        "drop constant columns, and rescale extreme ones",
+    )
+
+
+def _symmetric(matrix: _Array, name: str, scale: _Array | float) -> _Array:
+    """`matrix`, less any asymmetry that rounding could explain."""
+    mean = (matrix + matrix.T) / 2
+    bad = np.abs(matrix - mean) > 5e-4 * scale
+    _require(
+        not bad.any(),
+        f"{name} is not symmetric at {_where(bad)}; pass a symmetric matrix "
+        "(for a table of samples, ggl.covariance(X))",
+    )
+    return mean
+
+
+def _covariances(S: Any, *, stack: bool | None = None) -> tuple[_Source, bool]:
+    """Validated covariances, and whether they came as a stack. `stack` demands one or the other."""
+    source: _Source
+    if isinstance(S, LazyCovariance):
+        source, stacked = S, len(S.shape) == 3
+    else:
+        tables, stacked = _tables(S, "S")
+        for k, table in enumerate(tables):
+            title = f"S[{k}]" if stacked else "S"
+            _require(
+                table.shape[0] == table.shape[1],
+                f"{title} has shape {table.shape}, but a covariance is square; "
+                "for a table of samples, pass ggl.covariance(X)",
+            )
+            deviation = np.sqrt(np.abs(table.diagonal()))
+            tables[k] = _symmetric(table, title, np.outer(deviation, deviation))
+            _check_variances(table.diagonal(), title)
+        source = np.stack(tables) if stacked else tables[0][None]
+    wanted = "(K, p, p); use glasso for one graph" if stack else "(p, p); fit one graph at a time"
+    got = "a stack of matrices" if stacked else "one matrix"
+    _require(stack in (None, stacked), f"S is {got}, but its shape must be {wanted}")
+    return source, stacked
+
+
+def _graph_count(S: _Source) -> int:
+    return len(S.data) if isinstance(S, LazyCovariance) else len(S)
+
+
+def _product(a: _Array, b: _Array) -> _Array:
+    """a @ b.T through SciPy's BLAS: alternating with NumPy's makes their thread pools fight."""
+    return blas.dgemm(1.0, b.T, a.T, trans_a=True).T
+
+
+def _take(array: _Array, index: _Array, axis: int) -> _Array:
+    """np.take, without the copy when `index` is a plain range."""
+    if (np.diff(index) == 1).all():
+        return array[(slice(None),) * axis + (slice(index[0], index[-1] + 1),)]
+    return array.take(index, axis)
+
+
+def _tile(S: _Source, rows: _Array, cols: _Array) -> list[_Array]:
+    """Each graph's covariances between `rows` and `cols`."""
+    if isinstance(S, LazyCovariance):
+        return [_product(_take(Z, rows, 0), _take(Z, cols, 0)) for Z in S.data]
+    return list(_take(_take(S, rows, 1), cols, 2))
+
+
+def _entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
+    """The (K, len(rows)) covariances at the index pairs (rows, cols)."""
+    if not isinstance(S, LazyCovariance):
+        return S.reshape(len(S), -1).take(rows * S.shape[1] + cols, axis=1)
+    out = np.empty((len(S.data), len(rows)))
+    for k, Z in enumerate(S.data):
+        Z = np.require(Z, np.float64, "CW")  # a worker may have been sent a read-only buffer
+        for part in _slices(len(rows), 2**20):  # short calls, so that Ctrl-C is heard
+            _row_products(Z, rows[part], cols[part], out[k, part])
+    return out
+
+
+def _slices(length: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def lazy_covariance(X: Any, *, standardize: bool = False, center: bool = True) -> LazyCovariance:
+    """Stand in for `covariance(X)` when a p x p matrix would be too large.
+
+    Estimators screen it tile by tile, form only the blocks that survive, and return sparse
+    precisions. The parameters are those of `covariance`.
+
+    Returns
+    -------
+    LazyCovariance
+    """
+    tables, stacked = _samples(X, center=_flag(center, "center"))
+    data = []
+    for table in tables:
+        if center:
+            table -= table.mean(axis=0)
+        variances = np.einsum("ij,ij->j", table, table) / len(table)
+        _check_variances(variances, "X")
+        table /= np.sqrt(len(table) * (variances if _flag(standardize, "standardize") else 1))
+        data.append(np.ascontiguousarray(table.T))
+    p = len(data[0])
+    return LazyCovariance(tuple(data), (len(data), p, p) if stacked else (p, p))
+
+
+def covariance(X: Any, *, standardize: bool = False, center: bool = True) -> _Array:
+    """Maximum likelihood covariance (divided by n) of one table or of several.
+
+    Parameters
+    ----------
+    X : array_like of shape (n, p), or a list or 3-D array of K such tables
+        Samples by variables. Tables may differ in their number of rows.
+    standardize : bool
+        Return correlations.
+    center : bool
+        Subtract each column's mean.
+
+    Returns
+    -------
+    ndarray of shape (p, p) or (K, p, p)
+    """
+    lazy = lazy_covariance(X, standardize=standardize, center=center)
+    p = lazy.shape[-1]
+    _check_memory(
+        8 * p * p * (len(lazy.data) + 2), f"X: a covariance of {p:,} variables", "use lazy_covariance"
+    )
+    S = np.empty((len(lazy.data), p, p))
+    for matrix, Z in zip(S, lazy.data, strict=True):
+        product = _product(Z, Z)
+        np.add(product, product.T, out=matrix)
+        matrix /= 2
+        if standardize:
+            np.fill_diagonal(matrix, 1.0)
+    return S.reshape(lazy.shape)
+
+
+def _memory_limit() -> float:
+    """Bytes this process may use: the machine's memory, or a lower ulimit or cgroup limit."""
+    limits = []
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    files = ["/sys/fs/cgroup/memory/memory.limit_in_bytes"]
+    with contextlib.suppress(OSError, IndexError), open("/proc/self/cgroup") as groups:
+        steps = groups.read().split("0::")[1].split()[0].split("/")
+        files += [f"/sys/fs/cgroup{'/'.join(steps[: n + 1])}/memory.max" for n in range(len(steps))]
+    for file in files:
+        with contextlib.suppress(OSError, ValueError), open(file) as limit:
+            limits.append(int(limit.read()))
+    return min((limit for limit in limits if limit > 0), default=2**36)
+
+
+def _check_memory(needed: int, what: str, cure: str) -> None:
+    if needed > 2**27 and needed > (limit := _memory_limit()):
+        raise ValueError(
+            f"{what} is too large: it needs about {needed / 2**30:,.1f} GiB of memory, "
+            f"and there is {limit / 2**30:.1f} GiB; {cure}"
+        )
+
+
+def _label_lists(value: Any, name: str) -> list[list]:
+    """A list of label sequences, as lists of plain Python values."""
+    usage = f"{name} must be a list of 1-D label arrays (integers or strings), as in [labels]"
+    _require(np.iterable(value) and not isinstance(value, str), usage)
+    lists = []
+    for k, labels in enumerate(value):
+        array = np.asarray(labels, dtype=object)
+        _require(array.ndim == 1, usage)
+        for j, label in enumerate(array):
+            valid = isinstance(label, str | bytes | numbers.Real | np.bool_) and label == label
+            if not valid:
+                raise ValueError(f"{name}[{k}][{j}] is {label!r}; use an integer or a string")
+        lists.append([label.item() if isinstance(label, np.generic) else label for label in array])
+    return lists
+
+
+def _codes(labels: list, order: Iterable) -> _Array:
+    """Each label's position in `order`."""
+    position = {label: code for code, label in enumerate(order)}
+    return np.array([position[label] for label in labels], dtype=np.int64)
+
+
+def _levels(levels: Any, p: int) -> list[_Array]:
+    """Nested labels as integer codes, numbered in the sorted order of the labels."""
+    names = _label_lists(levels, "levels")
+    codes: list[_Array] = []
+    for depth, labels in enumerate(names):
+        _require(
+            len(labels) == p,
+            f"levels[{depth}] has length {len(labels)} but there are {p} variables; "
+            "give one label per column",
+        )
+        code = _codes(labels, sorted(set(labels), key=lambda x: (isinstance(x, str), x)))
+        if codes:
+            first = np.unique(code, return_index=True)[1][code]
+            strays = codes[-1] != codes[-1][first]
+            j = int(strays.argmax())
+            _require(
+                not strays.any(),
+                f"levels do not nest: group {labels[j]!r} of levels[{depth}] lies in both "
+                f"{names[depth - 1][first[j]]!r} and {names[depth - 1][j]!r} of levels[{depth - 1}]; "
+                "list the coarsest level first, and give each group one parent",
+            )
+        codes.append(code)
+    return codes
+
+
+def _pairs(pairs: Any, p: int) -> _Array:
+    """The left columns and their right partners, as a (2, q) array."""
+    if pairs is None:
+        _require(p % 2 == 0, f"{p} variables is an odd number, so give the pairs explicitly")
+        return np.arange(p).reshape(2, -1)
+    index = _floats(pairs, "pairs")
+    index = index if index.size else index.reshape(0, 2)
+    _require(
+        index.ndim == 2 and index.shape[1] == 2,
+        f"pairs has shape {index.shape}; give (q, 2) column indices, left then right",
+    )
+    for column in index[(index % 1 != 0) | (index < 0) | (index >= p)][:1]:
+        raise ValueError(f"pairs has the column {column:g}; use integers from 0 to {p - 1}")
+    sides = np.ascontiguousarray(index.T, dtype=np.int64)
+    for column in np.flatnonzero(np.bincount(sides.ravel()) > 1)[:1]:
+        raise ValueError(f"pairs uses column {column} twice; a column can be in one pair only")
+    return sides
+
+
+def _regions(regions: Any) -> list[_Array]:
+    """Each scale's region codes, numbered by first appearance at the first scale."""
+    scales = _label_lists(regions, "regions")
+    _require(scales and scales[0], "regions is empty; give one label array per scale")
+    known = dict.fromkeys(scales[0])
+    for k, labels in enumerate(scales):
+        for label in sorted(known.keys() ^ set(labels), key=str)[:1]:
+            present, absent = (0, k) if label in known else (k, 0)
+            raise ValueError(
+                f"regions: region {label!r} is in regions[{present}] but missing from "
+                f"regions[{absent}]; every region needs a column at every scale"
+            )
+    return [_codes(labels, known) for labels in scales]
+
+
+def _expansion(scales: list[_Array], bytes_needed: Callable[[int, int], int]) -> _Array:
+    """For each scale, the stacked columns that the expanded vector repeats.
+
+    `bytes_needed` maps the expanded size, and that of its largest region, to the caller's cost.
+    """
+    splits = np.array([np.bincount(codes) for codes in scales])
+    copies = [math.prod(counts) for counts in splits.T.tolist()]  # Python ints cannot overflow
+    size = len(scales) * sum(copies)
+    _check_memory(
+        bytes_needed(size, len(scales) * max(copies)),
+        f"regions: the expansion to {size} columns",
+        "splits multiply across scales, so use fewer scales or fewer splits of a region",
+    )
+    index = []
+    start = 0
+    for codes, counts in zip(scales, splits, strict=True):
+        order = np.argsort(codes, kind="stable")
+        index.append(start + np.repeat(order, (copies // counts)[codes[order]]))
+        start += len(codes)
+    return np.array(index)
+
+
+def expand_matrix(regions: Sequence[ArrayLike]) -> Any:
+    """The 0/1 matrix E that repeats columns until every scale has the same length.
+
+    The expanded covariance is ``E @ S @ E.T``. It runs scale by scale; within a scale, by regions
+    in order of first appearance in ``regions[0]``; within a region, by its columns in their given
+    order, each repeated in place.
+
+    Parameters
+    ----------
+    regions : list of array_like
+        As in `mixed_scale_glasso`.
+
+    Returns
+    -------
+    scipy.sparse.csr_array of shape (expanded columns, columns)
+    """
+    from scipy.sparse import csr_array
+
+    index = _expansion(_regions(regions), lambda size, _: 64 * size).ravel()
+    return csr_array((np.ones(len(index)), (np.arange(len(index)), index)))
+
+
+def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None) -> Any:
+    """The matrix P that averages each column's copies: ``precision = P @ expanded @ P.T``.
+
+    Parameters
+    ----------
+    regions : list of array_like
+        As in `mixed_scale_glasso`.
+    weights : array_like, optional
+        One per expanded column, scaled to sum to 1 over each column's copies. Default: equal.
+
+    Returns
+    -------
+    scipy.sparse.csr_array of shape (columns, expanded columns)
+    """
+    P = expand_matrix(regions).T.tocsr()
+    size = P.shape[1]
+    share = np.ones(size) if weights is None else _nonnegative(weights, "weights")
+    _require(
+        share.shape == (size,), f"weights has shape {share.shape}; give {size}, one per expanded column"
+    )
+    totals = P @ share
+    _require(totals.all(), f"weights are 0 for all copies of column {totals.argmin()}; raise one")
+    P.data = share[P.indices] / np.repeat(totals, np.diff(P.indptr))
+    return P
+
+
+# ==================================================================================================
+# 3. Packed blocks
+#
+# Screening leaves a block-diagonal problem. The upper triangles of its blocks lie end to end in
+# one (K, entries) array, so penalties and solvers handle one block or ten thousand with the same
+# few vector operations, and every iterate is symmetric by construction.
+# ==================================================================================================
+
+_SMALL = 32  # blocks up to this size are factorised as a stack, in one call
+
+
+class _Layout(NamedTuple):
+    sizes: _Array  # of the blocks
+    rows: _Array  # the two variables of each entry
+    cols: _Array
+    diagonal: _Array  # the entries with rows == cols
+    count: _Array  # how often an entry occurs in the full matrix: 1 or 2
+    runs: list[tuple[int, int]]  # (size, number) for each run of equal-sized blocks
+
+
+def _layout(variables: _Array, sizes: _Array) -> _Layout:
+    """The packing of blocks with these sizes, whose members are `variables` in order."""
+    lengths = np.repeat(np.cumsum(sizes), sizes) - np.arange(len(variables))
+    diagonal = np.cumsum(lengths) - lengths
+    rows = np.repeat(variables, lengths)
+    cols = variables[np.arange(len(rows)) - np.repeat(diagonal - np.arange(len(variables)), lengths)]
+    count = np.full(len(rows), 2.0)
+    count[diagonal] = 1.0
+    runs = [(size, len(list(run))) for size, run in itertools.groupby(sizes.tolist())]
+    return _Layout(sizes, rows, cols, diagonal, count, runs)
+
+
+def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> _Array:
+    """Every block of every graph as a square matrix, end to end in one buffer."""
+    squares = np.empty(len(packed) * (2 * packed.shape[1] - len(layout.diagonal)))
+    _transfer(packed, squares, layout.sizes, True, mirror)
+    return squares
+
+
+def _pack(layout: _Layout, squares: _Array, graphs: int, *, average: bool = False) -> _Array:
+    packed = np.empty((graphs, len(layout.rows)))
+    _transfer(packed, squares, layout.sizes, False, average)
+    return packed
+
+
+def _stacks(layout: _Layout, squares: _Array, graphs: int) -> Iterator[_Array]:
+    """Views of `squares`: a (blocks * graphs, size, size) stack for each run."""
+    start = 0
+    for size, number in layout.runs:
+        stop = start + number * graphs * size * size
+        yield squares[start:stop].reshape(-1, size, size)
+        start = stop
+
+
+def _outer(layout: _Layout, diagonal: _Array) -> _Array:
+    """The packed outer product of a (K, variables) array with itself."""
+    packed = np.empty((len(diagonal), len(layout.rows)))
+    _outer_products(np.ascontiguousarray(diagonal), layout.sizes, packed)
+    return packed
+
+
+def _factorise(stack: _Array, invert: bool) -> _Array | None:
+    """Log determinants, or None unless all are positive definite. Inverts in place on request."""
+    if stack.shape[1] <= _SMALL:
+        try:
+            pivots = np.linalg.cholesky(stack).diagonal(axis1=1, axis2=2)
+            if invert:
+                stack[...] = np.linalg.inv(stack)
+        except np.linalg.LinAlgError:
+            return None
+        return 2 * np.log(pivots).sum(axis=1)
+    logdets = np.empty(len(stack))
+    for k, matrix in enumerate(stack):
+        if lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)[1]:
+            return None
+        logdets[k] = 2 * np.log(matrix.diagonal()).sum()
+        if invert:
+            lapack.dpotri(matrix.T, lower=True, overwrite_c=True)
+    return logdets
+
+
+def _logdet(
+    layout: _Layout, packed: _Array, weights: _Array, *, invert: bool = False
+) -> tuple[float, _Array]:
+    """The weighted log determinant, -inf unless positive definite; and the inverse on request."""
+    graphs = len(packed)
+    squares = _unpack(layout, packed, mirror=layout.runs[-1][0] <= _SMALL)
+    total = 0.0
+    for stack in _stacks(layout, squares, graphs):
+        logdets = _factorise(stack, invert)
+        if logdets is None or not math.isfinite(logdets.sum()):
+            return -math.inf, packed
+        total += float((logdets.reshape(-1, graphs) * weights.T).sum())
+    return total, _pack(layout, squares, graphs) if invert else packed
+
+
+def _products(a: _Array, b: _Array) -> _Array:
+    """a @ b.T for each matrix of two stacks."""
+    if a.shape[1] <= _SMALL:
+        return a @ b.transpose(0, 2, 1)
+    return np.stack([_product(left, right) for left, right in zip(a, b, strict=True)])
+
+
+def _spectral(layout: _Layout, packed: _Array, function: Callable[[_Array], _Array]) -> _Array:
+    """Apply `function` to the eigenvalues of every block."""
+    squares = _unpack(layout, packed)
+    for stack in _stacks(layout, squares, len(packed)):
+        if stack.shape[1] <= _SMALL:
+            values, vectors = np.linalg.eigh(stack)
+        else:
+            spectra = [lapack.dsyevd(matrix.T, overwrite_a=True)[:2] for matrix in stack]
+            values, vectors = map(np.array, zip(*spectra, strict=True))
+        stack[...] = _products(vectors * function(values)[:, None], vectors)
+    return _pack(layout, squares, len(packed))
+
+
+def _sandwich(layout: _Layout, bread: _Array, packed: _Array) -> _Array:
+    """B X B for the packed X, with B already unpacked."""
+    graphs = len(packed)
+    squares = _unpack(layout, packed)
+    for B, X in zip(_stacks(layout, bread, graphs), _stacks(layout, squares, graphs), strict=True):
+        X[...] = _products(_products(B, X), B)
+    return _pack(layout, squares, graphs)
+
+
+# ==================================================================================================
+# 4. Penalties
+#
+# A model describes its penalty with a record (`_Layers` or `_Tree`). Two functions read each: one
+# screens the variables into blocks, and one restricts the penalty to packed blocks, as the value
+# and prox that are all a solver sees.
+# ==================================================================================================
+
+
+class _Penalty(NamedTuple):
+    value: Callable[[_Array], float]
+    prox: Callable[[_Array, _Array], _Array]  # of a pull g and a curvature h, as in section 1
+    entrywise: Any = None  # the `_Ties`, if no two columns are coupled; `cd` needs that
+    uniform: bool = False  # whether `prox` needs the same curvature for all entries
+
+
+class _Layers(NamedTuple):
+    """l1 on every entry, plus a term that ties each entry across graphs and layers."""
+
+    lam1: _Array  # one number or a matrix
+    lam2: float
+    kind: int
+    members: _Array  # (layers, positions): the variables that correspond; others get l1 only
+    penalize_diagonal: bool
+    tie_diagonal: bool
+    region: _Array | None = None  # if given, edges between layers must stay inside a region
+
+
+class _Ties(NamedTuple):
+    """`_Layers`, restricted to packed entries."""
+
+    lam1: _Array  # for each entry
+    lam2: _Array  # for each column of `tied`
+    tied: _Array  # (layers, ties) entries
+    kind: int
+
+
+def _at(lam: _Array, rows: _Array, cols: _Array) -> _Array:
+    """A penalty that is one number or a matrix, at these index pairs."""
+    return lam[rows, cols] if lam.ndim else np.full(len(rows), lam)
+
+
+def _places(members: _Array, size: int) -> tuple[_Array, _Array]:
+    """Each variable's layer and position, both -1 for a variable in no layer."""
+    layer, position = np.full((2, size), -1)
+    layer[members], position[members] = np.indices(members.shape)
+    return layer, position
+
+
+def _layered_prox(ties: _Ties, g: _Array, h: _Array) -> _Array:
+    x = np.empty(g.shape)
+    _soft_prox(g, h, ties.lam1, x)
+    if ties.tied.size:
+        entry = np.empty((_ORDER + 1, len(g) * len(ties.tied)))
+        _tie_prox(g, h, ties.lam1, ties.lam2, ties.tied, ties.kind, x, entry)
+    return x
+
+
+def _layered_value(ties: _Ties, count: _Array, x: _Array) -> float:
+    nonzero = x.any(axis=0)
+    used = np.flatnonzero(nonzero)
+    total = (np.abs(x[:, used]).sum(axis=0) * ties.lam1[used] * count[used]).sum()
+    used = np.flatnonzero(nonzero[ties.tied].any(axis=0))
+    values = x[:, ties.tied[:, used]].reshape(len(x) * len(ties.tied), len(used))
+    if ties.kind == _GROUP:
+        spread = np.sqrt((values * values).sum(axis=0))
+    elif ties.kind == _CHAIN:
+        spread = np.abs(np.diff(values, axis=0)).sum(axis=0)
+    else:
+        below = np.arange(1, len(values))[:, None]  # so many values lie below each sorted gap
+        spread = (np.diff(np.sort(values, axis=0), axis=0) * below * below[::-1]).sum(axis=0)
+    return float(total + (spread * ties.lam2[used] * count[ties.tied[0, used]]).sum())
+
+
+def _entrywise_penalty(ties: _Ties, layout: _Layout) -> _Penalty:
+    value = functools.partial(_layered_value, ties, layout.count)
+    separable = len(ties.tied) == 1
+    return _Penalty(value, functools.partial(_layered_prox, ties), ties if separable else None)
+
+
+def _restrict_layers(spec: _Layers, size: int, layout: _Layout) -> _Penalty:
+    """Blocks list their variables by position, so all layers' entries come in the same order."""
+    rows, cols = layout.rows, layout.cols
+    lam1 = _at(spec.lam1, rows, cols)
+    if not spec.penalize_diagonal:
+        lam1[layout.diagonal] = 0.0
+    layer, _ = _places(spec.members, size)
+    if spec.region is not None:
+        lam1[(layer[rows] != layer[cols]) & (spec.region[rows] != spec.region[cols])] = np.inf
+    if spec.lam2 == 0:
+        tied = np.empty((1, 0), dtype=np.int64)
+    else:
+        shared = np.where(layer[rows] == layer[cols], layer[rows], -1)
+        tied = np.array([np.flatnonzero(shared == k) for k in range(len(spec.members))])
+    lam2 = np.where(spec.tie_diagonal | (layout.count[tied[0]] == 2), spec.lam2, 0.0)
+    return _entrywise_penalty(_Ties(lam1, lam2, tied, spec.kind), layout)
+
+
+def _tiles(rows: int, cols: int | None = None) -> Iterator[tuple[slice, slice]]:
+    """Tiles that cover a rectangle; or, without `cols`, the lower triangle of a square."""
+    for band in _slices(rows, _TILE):
+        for part in _slices(band.stop if cols is None else cols, _TILE):
+            yield band, part
+
+
+def _exceeding(tiles: list[_Array], limits: Iterable) -> tuple[_Array, _Array]:
+    """Where any tile exceeds its limit in magnitude."""
+    found = False
+    for tile, limit in zip(tiles, limits, strict=True):
+        if np.ndim(limit) or max(tile.max(), -tile.min()) > limit:  # most tiles stop here
+            found = found | (np.abs(tile) > limit)
+    return np.divmod(np.flatnonzero(found), tiles[0].shape[1])
+
+
+def _link_tile(
+    spec: _Layers, tile: Callable, weights: _Array, rows: _Array, cols: _Array, label: _Array
+) -> None:
+    """Join the variables whose entry may be nonzero: those where the prox of w * S is not zero.
+
+    `rows` and `cols` have a row for each tied layer. For a chain, this test is Theorem 2 of
+    Yang et al. (2012), and it is necessary and sufficient for every K.
+    """
+    if (label[rows[0]] == label[cols[0, 0]]).all() and (label[cols[0]] == label[cols[0, 0]]).all():
+        return
+    by_layer = [tile(r, c) for r, c in zip(rows, cols, strict=True)]
+    tiles = [part for graph in zip(*by_layer, strict=True) for part in graph]
+    weights = np.repeat(weights, len(rows))
+    lam1 = spec.lam1[np.ix_(rows[0], cols[0])] if spec.lam1.ndim else spec.lam1
+    i, j = _exceeding(tiles, (lam1 / weight for weight in weights))
+    while len(i):  # in rounds, since the first few edges usually connect most of a dense tile
+        step = 1 + len(i) // (4 * _TILE)
+        now = slice(None, None, step)
+        left, right = rows[0, i[now]], cols[0, j[now]]
+        g = np.array([w * part[i[now], j[now]] for w, part in zip(weights, tiles, strict=True)])
+        tested = np.arange(len(left) if spec.lam2 else 0)
+        ties = _Ties(_at(spec.lam1, left, right), np.full(len(left), spec.lam2), tested[None], spec.kind)
+        linked = _layered_prox(ties, g, np.ones(g.shape)).any(axis=0)
+        _join(label, left[linked], right[linked])
+        undecided = label[rows[0]][i] != label[cols[0]][j]
+        undecided[now] = False
+        i, j = i[undecided], j[undecided]
+
+
+def _screen_layers(spec: _Layers, size: int, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
+    """Labels of the blocks, twice: here every block is also a problem of its own."""
+    label = np.arange(size)
+    members = spec.members
+    # A tie must not straddle two blocks, so corresponding variables stay together.
+    _join(label, np.tile(members[0], len(members)), members.ravel())
+    if spec.region is not None:
+        _join(label, np.arange(size), np.unique(spec.region, return_index=True)[1][spec.region])
+    for band, part in _tiles(members.shape[1]):
+        _link_tile(spec, tile, weights, members[:, band], members[:, part], label)
+    if spec.region is None:
+        untied = spec._replace(lam2=0.0)
+        midline = np.flatnonzero(_places(members, size)[0] < 0)
+        for rows, cols in [*itertools.combinations(members, 2), (midline, np.arange(size))]:
+            for band, part in _tiles(len(rows), len(cols)):
+                _link_tile(untied, tile, weights, rows[None, band], cols[None, part], label)
+    return label, label
+
+
+class _Level(NamedTuple):
+    code: _Array  # the group of each variable
+    sizes: _Array  # of the groups
+    lam: _Array  # one number, or a matrix of the weights themselves
+
+
+class _Tree(NamedTuple):
+    """The norms of the blocks between groups, summed over nested levels."""
+
+    levels: list[_Level]  # finest first, without the leaves
+    leaf_lam: _Array
+    size_power: float
+    order: _Array  # the variables, arranged so that every group is contiguous
+
+
+class _Nodes(NamedTuple):
+    """`_Tree`, restricted to packed entries, in the form that `_nested_prox` takes."""
+
+    leaf_lam: _Array  # for each entry
+    node: _Array
+    parent: _Array
+    weight: _Array
+    level_starts: list[int]
+
+
+def _group_pairs(level: _Level, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
+    """Which pair of groups each entry lies in, and one entry for each of those pairs."""
+    keys = level.code[rows] * len(level.sizes) + level.code[cols]
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))  # sorting runs is cheaper than sorting all
+    _, first, pair = np.unique(keys[starts], return_index=True, return_inverse=True)
+    return np.repeat(pair, np.diff(starts, append=len(keys))), starts[first]
+
+
+def _block_weights(level: _Level, size_power: float, rows: _Array, cols: _Array) -> _Array:
+    """The weights of the blocks that hold these entries, for a norm over one triangle."""
+    a, b = level.code[rows], level.code[cols]
+    weight = _at(level.lam, a, b)
+    if not level.lam.ndim:
+        weight *= (level.sizes[a] * (level.sizes[b] - 1.0 * (a == b))) ** size_power
+    # Both triangles of a diagonal block share one norm, where other blocks have one each.
+    return np.where(a == b, weight / math.sqrt(2), weight)
+
+
+def _tree_value(tree: _Nodes, x: _Array) -> float:
+    used = np.flatnonzero(x[0])
+    values = x[0, used]
+    energy = np.bincount(tree.node[used], values * values, len(tree.parent)).astype(float)
+    for start, stop in itertools.pairwise(tree.level_starts):
+        energy += np.bincount(tree.parent[start:stop], energy[start:stop], len(energy))
+    alive = energy > 0
+    norms = (tree.weight[alive] * np.sqrt(energy[alive])).sum()
+    return float(2 * (norms + (tree.leaf_lam[used] * np.abs(values)).sum()))
+
+
+def _tree_prox(tree: _Nodes, g: _Array, h: _Array) -> _Array:
+    x = np.empty(g.shape)
+    _soft_prox(g, h, tree.leaf_lam, x)
+    used = np.flatnonzero(x[0] != 0)
+    curvature = h[0, used]
+    values = np.empty(len(used))
+    nodes = np.zeros((len(tree.parent), _STIFFNESS + 1))
+    pull = x[0, used] * curvature
+    _nested_prox(pull, curvature, tree.node[used], tree.parent, tree.weight, values, nodes)
+    x[0, used] = values
+    return x
+
+
+def _restrict_tree(spec: _Tree, layout: _Layout) -> _Penalty:
+    leaf_lam = _at(spec.leaf_lam, layout.rows, layout.cols)
+    leaf_lam[layout.diagonal] = 0.0
+    off_diagonal = layout.count == 2
+    rows, cols = layout.rows[off_diagonal], layout.cols[off_diagonal]
+    links, weights, starts = [], [], [0]
+    for level in spec.levels:
+        pair, first = _group_pairs(level, rows, cols)
+        rows, cols = rows[first], cols[first]
+        links.append(starts[-1] + pair)
+        weights.append(_block_weights(level, spec.size_power, rows, cols))
+        starts.append(starts[-1] + len(first))
+    root = starts[-1]
+    links.append(np.full(len(rows), root))
+    node = np.full(len(leaf_lam), root)
+    node[off_diagonal] = links[0]
+    parent = np.concatenate([*links[1:], [root]])
+    tree = _Nodes(leaf_lam, node, parent, np.concatenate([*weights, [0.0]]), starts)
+    return _Penalty(functools.partial(_tree_value, tree), functools.partial(_tree_prox, tree))
+
+
+_Energies = tuple[_Array, _Array, _Array]  # an entry's two variables, and a squared norm
+
+
+def _pool(level: _Level, parts: list[_Energies]) -> _Energies:
+    """Add up squared norms within each pair of groups."""
+    rows, cols, energy = map(np.concatenate, zip(*parts, strict=True))
+    pair, first = _group_pairs(level, rows, cols)
+    return rows[first], cols[first], np.bincount(pair, energy, len(first))
+
+
+def _leaf_energies(spec: _Tree, tile: Callable, band: slice, part: slice) -> _Energies:
+    """The entries of one tile that survive the leaves' threshold, below the diagonal."""
+    rows, cols = spec.order[band], spec.order[part]
+    lam = spec.leaf_lam[np.ix_(rows, cols)] if spec.leaf_lam.ndim else spec.leaf_lam
+    (values,) = tile(rows, cols)
+    i, j = _exceeding([values], [lam])
+    below = band.start + i > part.start + j
+    i, j = i[below], j[below]
+    return rows[i], cols[j], (np.abs(values[i, j]) - _at(lam, i, j)) ** 2
+
+
+def _screen_tree(spec: _Tree, size: int, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
+    """Labels of the blocks, and of the sets of blocks that share a group and so form one problem.
+
+    By Theorem 1 of Yang et al. (2015), each level's shrunken covariance gives a safe partition
+    that keeps that level's groups whole. The blocks are the common refinement of them all. Rows
+    are read in bands, and a pair of groups is shrunk as soon as its last row has been seen.
+    """
+    leaves = np.arange(size)
+    groups = [np.arange(len(level.sizes)) for level in spec.levels]
+    waiting: list[list[_Energies]] = [[] for _ in spec.levels]
+    for band, tiles in itertools.groupby(_tiles(size), key=lambda pair: pair[0]):
+        for _, part in tiles:
+            found = _leaf_energies(spec, tile, band, part)
+            if len(found[0]) or part == band:
+                _join(leaves, found[0], found[1])
+                waiting[0].append(_pool(spec.levels[0], [found]))
+        passed: list[_Energies] = []
+        for depth, level in enumerate(spec.levels):
+            rows, cols, energy = _pool(level, waiting[depth] + passed)
+            unfinished = np.isin(level.code[rows], level.code[spec.order[band.stop :][:1]])
+            waiting[depth] = [(rows[unfinished], cols[unfinished], energy[unfinished])]
+            excess = np.sqrt(energy) - _block_weights(level, spec.size_power, rows, cols)
+            kept = ~unfinished & (excess > 0)
+            passed = [(rows[kept], cols[kept], excess[kept] ** 2)]
+            _join(groups[depth], level.code[rows[kept]], level.code[cols[kept]])
+    blocks = leaves
+    for level, label in zip(spec.levels, groups, strict=True):
+        blocks = np.unique(blocks * size + label[level.code], return_inverse=True)[1]
+    coupled = np.arange(size)
+    linked = np.flatnonzero(np.bincount(blocks)[blocks] > 1)  # a lone variable has no edges to tie
+    for level in spec.levels:
+        if level.lam.any():
+            _, first, group = np.unique(level.code[linked], return_index=True, return_inverse=True)
+            _join(coupled, blocks[linked], blocks[linked[first]][group])
+    return blocks, coupled[blocks]
+
+
+def _custom_value(penalty: Callable, layout: _Layout, x: _Array) -> float:
+    value = penalty(_unpack(layout, x).reshape(-1, layout.sizes[0]))
+    return _number(value, "the result of penalty", infinite=True)
+
+
+def _custom_prox(prox: Callable, layout: _Layout, g: _Array, h: _Array) -> _Array:
+    step = 1 / float(h[0, 0])
+    A = _unpack(layout, g * step).reshape(-1, layout.sizes[0])
+    result = _floats(prox(A, step), "the result of prox")
+    _require(result.shape == A.shape, f"prox returned shape {result.shape}; it must be {A.shape}")
+    result = _symmetric(result, "the result of prox", np.abs(g).max() * step)
+    return _pack(layout, result.ravel(), 1)
+
+
+def _restrict_custom(penalty: Callable, prox: Callable, layout: _Layout) -> _Penalty:
+    value = functools.partial(_custom_value, penalty, layout)
+    step = functools.partial(_custom_prox, prox, layout)
+    # The certificate holds only for a seminorm with its own prox, and those obey Euler's identity.
+    probe = np.cos(np.arange(len(layout.rows)))[None] + 2 * (layout.count == 1)
+    unit = value(probe) if 0 < value(probe) < math.inf else 1.0
+    for curvature in unit / probe.size * np.array([0.3, 3.0, 300.0]):
+        x = step(curvature * probe, np.full(probe.shape, curvature))
+        expected = curvature * _dot(probe - x, x, layout.count)
+        _require(
+            abs(value(x) - expected) <= 1e-4 * abs(expected) + 1e-7 * unit,
+            "penalty and prox disagree; penalty must be a norm or seminorm, and prox(A, step) "
+            "must minimise |T - A|^2 / 2 + step * penalty(T), summed over both triangles",
+        )
+    return _Penalty(value, step, uniform=True)
+
+
+# ==================================================================================================
+# 5. The certificate
+#
+# The penalty is a seminorm, so it is the maximum of <U, Theta> over a convex set, its dual ball.
+# Any U in the ball with W = S + U / w positive definite gives sum w (log det W + p) <= minimum.
+# And g - h * prox(g, h) is in the ball for every g: a prox is all that is needed to get there.
+# ==================================================================================================
+
+_SINGULAR = 1e-10  # a correlation matrix with no larger least eigenvalue counts as singular
+
+
+class _Problem(NamedTuple):
+    S: _Array  # packed
+    weights: _Array  # (K, 1)
+    layout: _Layout
+    penalty: _Penalty
+    init: _Array | None  # a packed precision to start from
+
+
+class _NoSolution(ValueError):
+    """The objective has no minimum."""
+
+
+def _size(problem: _Problem) -> float:
+    """What a gap is divided by: the number of variables times the total weight."""
+    return float(problem.weights.sum()) * len(problem.layout.diagonal)
+
+
+def _metric(problem: _Problem, variances: _Array) -> _Array:
+    """The likelihood's curvature in each entry, if the covariance were diag(variances)."""
+    if problem.penalty.uniform:
+        variances = np.full(variances.shape, np.exp(np.log(variances).mean()))
+    return _outer(problem.layout, variances * np.sqrt(problem.weights))
+
+
+def _project(problem: _Problem, g: _Array, h: _Array) -> _Array:
+    """The point of the dual ball nearest to g, in the metric 1 / h."""
+    return g - h * problem.penalty.prox(g, h)
+
+
+def _dual_value(problem: _Problem, dual: _Array, *, invert: bool = False) -> tuple[float, _Array]:
+    W = problem.S + dual / problem.weights
+    logdet, inverse = _logdet(problem.layout, W, problem.weights, invert=invert)
+    return logdet + _size(problem), inverse
+
+
+def _linear_part(problem: _Problem, theta: _Array) -> float:
+    """The objective without its log determinant."""
+    trace = _dot(problem.S * problem.weights, theta, problem.layout.count)
+    return trace + problem.penalty.value(theta)
+
+
+def _objective(problem: _Problem, theta: _Array) -> tuple[float, _Array]:
+    """The objective, which is inf unless theta is positive definite; and theta's inverse."""
+    logdet, inverse = _logdet(problem.layout, theta, problem.weights, invert=True)
+    return _linear_part(problem, theta) - logdet, inverse
+
+
+def _lower_bound(problem: _Problem, dual: _Array) -> float:
+    """A value that the minimum cannot be below, from a point in or very near the dual ball."""
+    return _dual_value(problem, _project(problem, dual, np.ones(dual.shape)))[0]
+
+
+def _certify(problem: _Problem, theta: _Array) -> tuple[float, float]:
+    """The objective at theta, and a lower bound on the minimum that is built from theta alone.
+
+    At the optimum U = w (inverse - S). Projecting U + h * theta instead of U puts the dual on the
+    face of the ball that theta's support selects, and makes the gap second order in the error.
+    """
+    objective, inverse = _objective(problem, theta)
+    if objective == math.inf:
+        return math.inf, -math.inf
+    h = _metric(problem, inverse[:, problem.layout.diagonal])
+    dual = _project(problem, problem.weights * (inverse - problem.S) + h * theta, h)
+    return objective, _lower_bound(problem, dual)
+
+
+def _is_feasible(problem: _Problem, dual: _Array) -> bool:
+    W = problem.S + dual / problem.weights
+    W[:, problem.layout.diagonal] *= 1 - _SINGULAR
+    return _logdet(problem.layout, W, problem.weights)[0] > -math.inf
+
+
+def _search_feasible(problem: _Problem, dual: _Array, h: _Array) -> _Array:
+    """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= `floor`.
+
+    The shortfall from that floor is a semidefinite matrix D. No W in the ball has a least
+    eigenvalue above (tr S D + penalty(D)) / tr D, which both lowers the floor and ends the search.
+    """
+    layout, w = problem.layout, problem.weights
+    scale = np.sqrt(h / w)
+    floor = 0.1
+    ahead = dual
+    for step in range(500):
+        W = (problem.S + ahead / w) / scale
+        shortfall = _spectral(layout, W, lambda values, floor=floor: np.maximum(floor - values, 0))
+        trace = (w * shortfall[:, layout.diagonal]).sum()
+        previous, dual = dual, _project(problem, ahead + w * scale * shortfall, h)
+        if _is_feasible(problem, dual):
+            return dual
+        ceiling = _linear_part(problem, shortfall / scale) / trace if trace > 0 else floor
+        if ceiling <= 10 * _SINGULAR:
+            break
+        floor = min(floor, ceiling) * (0.25 if step % 40 == 39 else 1)
+        ahead = dual + (step % 40) / (step % 40 + 3) * (dual - previous)
+    raise _NoSolution(
+        "S is singular or not positive definite, and the penalty is too small to make up for it, "
+        "so there is no solution; raise the penalty, or drop redundant columns"
+    )
+
+
+def _dual_guesses(problem: _Problem, h: _Array) -> Iterator[_Array]:
+    """Points whose projections are likely to be feasible, the most promising first."""
+    layout, w = problem.layout, problem.weights
+    if problem.init is not None:
+        logdet, inverse = _logdet(layout, problem.init, w, invert=True)
+        if logdet > -math.inf:
+            warm = w * (inverse - problem.S)
+            yield warm + h * problem.init
+            yield from (warm * fraction for fraction in (1.0, 0.7, 0.4))
+    shrink = -w * problem.S  # towards the diagonal, which itself grows if the ball lets it
+    shrink[:, layout.diagonal] *= -1
+    yield from (shrink * fraction for fraction in TUNE["fractions"])
+
+
+def _feasible_dual(problem: _Problem, hint: _Array | None = None) -> _Array:
+    """A dual point whose W is positive definite. There is one exactly if there is a solution."""
+    h = _metric(problem, problem.S[:, problem.layout.diagonal])
+    for guess in itertools.chain([] if hint is None else [hint], _dual_guesses(problem, h)):
+        dual = _project(problem, guess, h)
+        if _is_feasible(problem, dual):
+            return dual
+    return _search_feasible(problem, dual, h)
+
+
+def _diagonal_matrix(layout: _Layout, values: _Array) -> _Array:
+    packed = np.zeros((len(values), len(layout.rows)))
+    packed[:, layout.diagonal] = values
+    return packed
+
+
+# ==================================================================================================
+# 6. Solvers
+#
+# A solver is a generator. It starts from a feasible dual point, and after each iteration yields a
+# cheap residual that falls in proportion to the gap, with a function that returns the sparse
+# estimate and its dual point. It returns only if it breaks down: `_solve` decides when to
+# certify, when to change solver and when to stop.
+# ==================================================================================================
+
+_Steps = Iterator[tuple[float, Callable[[], tuple[_Array, _Array]]]]
+TUNE = dict(fractions=(0.5, 0.1, 0.02, 1e-3, 1e-5), inner=1e-3, first=1e-3, omega=1.35, log=0, rounds=100)
+
+
+def _ready(theta: _Array, dual: _Array) -> Callable[[], tuple[_Array, _Array]]:
+    return lambda: (theta, dual)
+
+
+# Block coordinate descent keeps W, the estimate of the covariance. For column j it minimises, over
+# the column's off-diagonal entries x and its diagonal entry t in each graph,
+#
+#     sum_k w_k (x' W x / t + 2 s' x + s_jj t - log t) + 2 penalty(x) + penalty(t),
+#
+# and then moves column j of W to -W x / t, and W_jj to x' W x / t^2 + 1 / t. That keeps W positive
+# definite however rough x is. The minimisation runs on `gram`, a copy of W over the `active`
+# entries of x, so a sweep costs O(nonzeros * p). Row j of theta remembers x and t.
+_X, _WX, _COV, _NEW = range(4)  # planes of `column`: x, W x and s where active; all of -W x / t
+_T, _XWX, _RATE, _WEIGHT, _VARIANCE = range(_ORDER + 1, _ORDER + 6)  # more rows of `entry`
+_PANEL = 16  # columns whose strided writes to W are put off, and then done together
+
+
+@_inner_kernel
+def _list_positive(values: _Array, index: _Array, n: int) -> int:
+    """Append the positions of the positive values to index[:n]; return the new length."""
+    for i in range(len(values)):
+        index[numba.uint64(n)] = i
+        n += values[i] > 0.0
+    return n
+
+
+@_inner_kernel
+def _refresh(W: _Array, i: int, start: int, stop: int) -> None:
+    """Bring row i of W up to date with the rewritten rows from start to stop."""
+    _short_loops()
+    for k in range(W.shape[0]):
+        for j in range(i + 1 if start <= i < stop else start, stop):
+            W[k, i, numba.uint64(j)] = W[k, numba.uint64(j), i]
+
+
+@_inner_kernel
+def _load(j: int, theta: _Array, S: _Array, column: _Array, entry: _Array, active: _Array, size: _Array) -> int:
+    """Start column j from its last solution; return the number of active entries."""
+    graphs, p = S.shape[0], S.shape[1]
+    for k in range(graphs):
+        entry[_T, k] = theta[k, j, j]
+        entry[_RATE, k] = entry[_WEIGHT, k] / theta[k, j, j]
+        entry[_VARIANCE, k] = S[k, j, j]
+        for i in range(p):
+            size[i] = abs(theta[k, j, i]) + (size[i] if k else 0.0)
+    size[j] = 0.0
+    n = _list_positive(size, active, numba.int64(0))
+    _load_entries(j, n, theta, S, column, active)
+    return n
+
+
+@_inner_kernel
+def _load_entries(j: int, n: int, theta: _Array, S: _Array, column: _Array, active: _Array) -> None:
+    _short_loops()
+    for k in range(len(S)):
+        for a in range(n):
+            column[_X, k, a] = theta[k, j, active[a]]
+            column[_COV, k, a] = S[k, j, active[a]]
+
+
+@_inner_kernel
+def _gather(W: _Array, active: _Array, gram: _Array, column: _Array) -> None:
+    """Copy W over the active variables into `gram`, and multiply x by it."""
+    n = len(active)
+    for k in range(W.shape[0]):
+        for a in range(n):
+            source = W[k, active[a]]
+            row = gram[(k * n + a) * n :]
+            total = 0.0
+            for b in range(n):
+                row[b] = source[numba.uint64(active[b])]
+                total += row[b] * column[_X, k, b]
+            column[_WX, k, a] = total
+
+
+@_inner_kernel
+def _shuffle(order: _Array, state: int) -> int:
+    """Draw a permutation. In a fixed order, descent crawls when all variables share a signal."""
+    for a in range(len(order)):
+        state = (state * 1103515245 + 12345) & 0x7FFFFFFF
+        b = (state * (a + 1)) >> 31
+        order[a] = order[b]
+        order[b] = a
+    return state
+
+
+@_inner_kernel
+def _descend(
+    active: _Array, order: _Array, gram: _Array, column: _Array, entry: _Array, lam1: _Array,
+    kind: int, lam2: float,
+) -> tuple[float, float]:  # fmt: skip
+    """One pass over x. Returns the decrease that it promises, and the penalty of the new x."""
+    n = len(active)
+    graphs = entry.shape[1]
+    decrease = 0.0
+    penalty = 0.0
+    for position in range(n):
+        a = numba.uint64(order[position])
+        if graphs == 1:
+            row = gram[order[position] * n :]
+            h = entry[_RATE, 0] * row[a]
+            inverse = 1.0 / h
+            g = h * column[_X, 0, a] - entry[_WEIGHT, 0] * column[_COV, 0, a] - entry[_RATE, 0] * column[_WX, 0, a]
+            value = _soft(g, lam1[active[a]]) * inverse
+            change = value - column[_X, 0, a]
+            penalty += value * (g - h * value)
+            decrease += h * change * change
+            column[_X, 0, a] = value
+            for b in range(n):
+                column[_WX, 0, b] += change * row[b]
+            continue
+        for k in range(graphs):
+            curvature = entry[_RATE, k] * gram[(k * n + order[position]) * (n) + order[position]]
+            slope = entry[_RATE, k] * column[_WX, k, a] + entry[_WEIGHT, k] * column[_COV, k, a]
+            entry[_CURVATURE, k] = curvature
+            entry[_PULL, k] = curvature * column[_X, k, a] - slope
+        _entry_prox(entry, kind, lam1[active[a]], lam2)
+        for k in range(graphs):
+            value = entry[_RESULT, k]
+            change = value - column[_X, k, a]
+            penalty += value * (entry[_PULL, k] - entry[_CURVATURE, k] * value)  # Euler's identity
+            if change != 0.0:
+                decrease += entry[_CURVATURE, k] * change * change
+                column[_X, k, a] = value
+                row = gram[(k * n + order[position]) * n :]
+                for b in range(n):
+                    column[_WX, k, b] += change * row[b]
+    return decrease, penalty
+
+
+@_inner_kernel
+def _step_diagonal(entry: _Array, kind: int, lam1: float, lam2: float) -> tuple[float, float]:
+    """Improve t. Returns the decrease, and the terms of the objective that are linear in scale."""
+    _short_loops()
+    for k in range(entry.shape[1]):
+        q, t, w = entry[_XWX, k], entry[_T, k], entry[_WEIGHT, k]
+        s = entry[_VARIANCE, k] + lam1 / w
+        entry[_RESULT, k] = (1.0 + math.sqrt(1.0 + 4.0 * s * q)) / (2.0 * s)
+        entry[_CURVATURE, k] = w * (2.0 * q / t + 1.0) / (t * t)
+        entry[_PULL, k] = w * ((3.0 * q / t + 2.0) / t - s)
+    if lam2 > 0.0:  # a fused diagonal has no closed form, so it takes a proximal Newton step
+        _entry_prox(entry, kind, 0.0, lam2)
+    decrease = 0.0
+    linear = 0.0
+    for k in range(entry.shape[1]):
+        t = entry[_RESULT, k]
+        if lam2 > 0.0:
+            t = t if t > 0.3 * entry[_T, k] else 0.3 * entry[_T, k]
+            linear += t * (entry[_PULL, k] - entry[_CURVATURE, k] * entry[_RESULT, k])
+        decrease += entry[_CURVATURE, k] * (t - entry[_T, k]) ** 2
+        entry[_T, k] = t
+        linear += entry[_WEIGHT, k] * (entry[_XWX, k] / t + entry[_VARIANCE, k] * t) + lam1 * t
+    return decrease, linear
+
+
+@_inner_kernel
+def _moments(n: int, column: _Array, entry: _Array) -> float:
+    """Store x' W x for each graph; return the sum of w s' x."""
+    total = 0.0
+    for k in range(entry.shape[1]):
+        quadratic = 0.0
+        linear = 0.0
+        for a in range(n):
+            quadratic += column[_X, k, a] * column[_WX, k, a]
+            linear += column[_X, k, a] * column[_COV, k, a]
+        entry[_XWX, k] = quadratic
+        total += entry[_WEIGHT, k] * linear
+    return total
+
+
+@_inner_kernel
+def _rescale(n: int, column: _Array, entry: _Array, linear: float) -> float:
+    """Scale x and t by their best common factor, without which they crawl; return the decrease."""
+    _short_loops()
+    total = 0.0
+    for k in range(entry.shape[1]):
+        total += entry[_WEIGHT, k]
+    factor = total / linear if 2.0 * linear > total else 2.0
+    for k in range(entry.shape[1]):
+        entry[_T, k] *= factor
+        entry[_XWX, k] *= factor * factor
+        entry[_RATE, k] = entry[_WEIGHT, k] / entry[_T, k]
+        for a in range(n):
+            column[_X, k, a] *= factor
+            column[_WX, k, a] *= factor
+    return total * (factor - 1.0) ** 2
+
+
+@_inner_kernel
+def _multiply(W: _Array, active: _Array, column: _Array, entry: _Array) -> None:
+    """The new column -W x / t, from whole rows of W, four at a time."""
+    n = len(active)
+    for k in range(W.shape[0]):
+        out = column[_NEW, k]
+        x = column[_X, k]
+        scale = -1.0 / entry[_T, k]
+        for i in range(len(out)):
+            out[i] = 0.0
+        for a in range(0, n, 4):
+            b, c, d = a + (a + 1 < n), a + 2 * (a + 2 < n), a + 3 * (a + 3 < n)  # a, if past the end
+            Wa, Wb, Wc, Wd = W[k, active[a]], W[k, active[b]], W[k, active[c]], W[k, active[d]]
+            xa, xb, xc, xd = x[a], x[b] * (b > a), x[c] * (c > a), x[d] * (d > a)
+            for i in range(len(out)):
+                out[i] += scale * (xa * Wa[i] + xb * Wb[i] + xc * Wc[i] + xd * Wd[i])
+
+
+@_inner_kernel
+def _violations(j: int, S: _Array, column: _Array, entry: _Array, lam1: _Array, kind: int, lam2: float, scratch: _Array) -> None:
+    """Make scratch[0, i] positive wherever a zero x[i] may not be optimal, a whole row at a time.
+
+    For a chain, this tracks the least flow that must cross each link, upwards and downwards. The
+    all-pairs ball contains the chain's, so there the test errs on the safe side.
+    """
+    graphs, p = S.shape[0], S.shape[1]
+    worst, up, down = scratch[0], scratch[1], scratch[2]
+    for i in range(p):
+        worst[i] = -lam2 * lam2 if kind == _GROUP else 0.0
+        up[i] = 0.0
+        down[i] = 0.0
+    for k in range(graphs):
+        new, s, w = column[_NEW, k], S[k, j], entry[_WEIGHT, k]
+        if kind == _GROUP:
+            for i in range(p):
+                worst[i] += _soft(w * (new[i] - s[i]), lam1[i]) ** 2
+            continue
+        capacity = lam2 if k + 1 < graphs else 0.0
+        for i in range(p):
+            pull = w * (new[i] - s[i])
+            rise = up[i] + pull - lam1[i]
+            fall = down[i] - pull - lam1[i]
+            worst[i] += (rise > capacity) | (fall > capacity)
+            up[i] = rise if rise > -lam2 else -lam2
+            down[i] = fall if fall > -lam2 else -lam2
+
+
+@_inner_kernel
+def _admit(
+    j: int, n: int, active: _Array, S: _Array, variances: _Array, column: _Array, entry: _Array,
+    lam1: _Array, kind: int, lam2: float, gain: _Array, tol: float,
+) -> int:  # fmt: skip
+    """Activate the violations that gain most, if they are worth `tol`; return the new n."""
+    _short_loops()
+    gain[j] = 0.0
+    for a in range(n):
+        gain[active[a]] = 0.0
+    candidates = active[n : _list_positive(gain, active, n)]
+    total = 0.0
+    largest = 0.0
+    for i in candidates:
+        for k in range(len(S)):
+            entry[_PULL, k] = entry[_WEIGHT, k] * (column[_NEW, k, i] - S[k, j, i])
+            entry[_CURVATURE, k] = entry[_RATE, k] * variances[k, i]
+        _entry_prox(entry, kind, lam1[i], lam2)
+        gain[i] = 0.0
+        for k in range(len(S)):
+            gain[i] += entry[_CURVATURE, k] * entry[_RESULT, k] ** 2
+        total += gain[i]
+        largest = gain[i] if gain[i] > largest else largest
+    for i in candidates:
+        if total > tol and gain[i] >= 0.25 * largest:
+            active[n] = i
+            for k in range(len(S)):
+                column[_X, k, n] = 0.0
+                column[_COV, k, n] = S[k, j, i]
+            n += 1
+    return n
+
+
+@_inner_kernel
+def _store(
+    j: int, active: _Array, W: _Array, theta: _Array, diagonals: _Array, column: _Array,
+    entry: _Array, relaxation: float,
+) -> float:  # fmt: skip
+    """Write the solved column to row j of theta and of W; return how far W had to move."""
+    moved = 0.0
+    for k in range(W.shape[0]):
+        t = entry[_T, k]
+        variance = (entry[_XWX, k] / t + 1.0) / t
+        diagonals[0, k, j] = variance
+        diagonals[1, k, j] = t
+        column[_NEW, k, j] = variance
+        for i in range(W.shape[1]):
+            step = column[_NEW, k, i] - W[k, j, i]
+            moved += entry[_WEIGHT, k] * t * step * step * diagonals[1, k, i]
+            W[k, j, i] += relaxation * step
+        W[k, j, j] = variance
+        theta[k, j, j] = t
+        for a in range(len(active)):
+            theta[k, j, active[a]] = column[_X, k, a]
+    return moved
+
+
+@_kernel
+def _sweep(
+    Ws: _Array, thetas: _Array, Ss: _Array, lams: _Array, diagonals: _Array,
+    start: int, stop: int, kind: int, lam2: float, lam2_diagonal: float, tol: float, relaxation: float, state: int,
+    indices: _Array, gram: _Array, column: _Array, entry: _Array, scratch: _Array,
+) -> float:  # fmt: skip
+    """Update the columns from start to stop of each block in a stack; return how far W moved."""
+    _short_loops()
+    active, order = indices[0], indices[1]
+    moved = 0.0
+    for block in range(len(Ws)):
+        W, theta, S = Ws[block], thetas[block], Ss[block]
+        for j in range(start, stop):
+            lam1 = lams[block, 0, j]
+            panel = j - j % _PANEL
+            n = _load(j, theta, S, column, entry, active, scratch[0])
+            for _ in range(100):
+                known = n
+                for i in active[:n]:
+                    _refresh(W, i, panel, j)
+                _gather(W, active[:n], gram, column)
+                for _ in range(100):
+                    state = _shuffle(order[:n], state)
+                    decrease, penalty = _descend(active[:n], order, gram, column, entry, lam1, kind, lam2)
+                    cross = 2.0 * (penalty + _moments(n, column, entry))
+                    gain, linear = _step_diagonal(entry, kind, lam1[j], lam2_diagonal)
+                    if not decrease + gain + _rescale(n, column, entry, cross + linear) > tol:
+                        break
+                _multiply(W, active[:n], column, entry)
+                _violations(j, S, column, entry, lam1, kind, lam2, scratch)
+                n = _admit(j, n, active, S, diagonals[block, 0], column, entry, lam1, kind, lam2, scratch[0], tol)
+                if n == known:
+                    break
+            _refresh(W, j, panel, j)
+            moved += _store(j, active[:known], W, theta, diagonals[block], column, entry, relaxation)
+            if j + 1 == panel + _PANEL or j + 1 == stop:
+                for i in range(W.shape[1]):
+                    _refresh(W, i, panel, j + 1)
+    return moved
+
+
+def _sweep_calls(problem: _Problem, W: _Array, theta: _Array) -> list[Callable]:
+    """The calls that make up one sweep, each short enough for Ctrl-C to be heard."""
+    layout, ties = problem.layout, problem.penalty.entrywise
+    graphs = len(problem.S)
+    largest = int(layout.sizes.max())
+    entry = np.zeros((_VARIANCE + 1, graphs))
+    entry[_WEIGHT] = problem.weights.ravel()
+    lam2 = float(ties.lam2.max(initial=0))
+    lam2_diagonal = float(ties.lam2[0]) if lam2 else 0.0
+    gram = np.empty(graphs * largest * largest)  # its pages cost nothing until they are touched
+    by_run = [_stacks(layout, squares, graphs) for squares in (W, theta, _unpack(layout, problem.S))]
+    by_run.append(_stacks(layout, _unpack(layout, ties.lam1[None]), 1))
+    calls = []
+    for (p, number), *stacks in zip(layout.runs, *by_run, strict=True):
+        blocks = [stack.reshape(number, -1, p, p) for stack in stacks]
+        diagonals = np.stack([stack.diagonal(axis1=2, axis2=3) for stack in blocks[:2]], axis=1).copy()
+        work = np.zeros((2, p + 1), np.int64), gram, np.zeros((4, graphs, p)), entry, np.zeros((3, p))
+        for part in _slices(p, _PANEL * max(1, 2**20 // (graphs * p * p))):
+            fixed = (*blocks, diagonals, part.start, part.stop, ties.kind if lam2 else _GROUP, lam2, lam2_diagonal)
+            calls.append(lambda *varying, fixed=fixed, work=work: _sweep(*fixed, *varying, *work))
+    return calls
+
+
+def _best_relaxation(relaxation: float, moves: list[float]) -> float:
+    """Young's optimal over-relaxation, judged from how fast the last sweeps converged."""
+    rate = (moves[-1] / moves[-3]) ** 0.25
+    if not relaxation - 1 < rate < 1:
+        return relaxation
+    jacobi = (rate + relaxation - 1) ** 2 / (rate * relaxation**2)
+    return min(2 / (1 + math.sqrt(1 - jacobi)), relaxation + 0.15, 1.85)
+
+
+def _cd(problem: _Problem, dual: _Array) -> _Steps:
+    """Block coordinate descent. Over-relaxing it saves half the sweeps or more, but could leave W
+    indefinite; if the sweeps then diverge, they start again without it."""
+    layout, w = problem.layout, problem.weights
+    start = problem.init
+    if start is None:
+        start = _diagonal_matrix(layout, 1 / problem.S[:, layout.diagonal])
+    for daring in True, False:
+        W, theta = _unpack(layout, problem.S + dual / w), _unpack(layout, start)
+
+        def iterate(W: _Array = W, theta: _Array = theta) -> tuple[_Array, _Array]:
+            estimate = _pack(layout, theta, len(w), average=True)
+            return estimate, w * (_pack(layout, W, len(w)) - problem.S)
+
+        calls = _sweep_calls(problem, W, theta)
+        tol = TUNE["first"] * float(w.sum())
+        relaxation = 1.0
+        moves: list[float] = []
+        for sweep in itertools.count():
+            moves.append(sum(call(tol, relaxation, sweep) for call in calls))
+            if not moves[-1] <= 1e3 * min(moves) + 1e-20 * _size(problem):
+                break
+            if TUNE["log"]: print(sweep, relaxation, moves[-1] / _size(problem))
+            yield moves[-1], iterate
+            tol = min(tol, max(TUNE["inner"] * moves[-1] / len(layout.diagonal), 1e-30))
+            if daring and sweep == TUNE.get("at", 1):
+                relaxation = TUNE["omega"]
+            elif daring and sweep >= 4 and sweep % 3 == 2 and moves[-3] > 0:
+                relaxation = _best_relaxation(relaxation, moves)
+
+
+def _spg(problem: _Problem, dual: _Array) -> _Steps:
+    """Non-monotone spectral projected gradient ascent on the dual, whose gradient is inverse(W)."""
+    layout, count = problem.layout, problem.layout.count
+    value, theta = _dual_value(problem, dual, invert=True)
+    recent = [value]
+    step = 0.5
+    for iteration in itertools.count():
+        if iteration % 10 == 0:
+            metric = _metric(problem, 1 / theta[:, layout.diagonal])
+        h = step * metric
+        sparse = problem.penalty.prox(dual + h * theta, h)
+        residual = theta - sparse
+        direction = h * residual
+        slope = _dot(direction, residual, count)
+        yield slope / step, _ready(sparse, dual)
+        reference = min(recent) - _rounding(problem, value)
+        for length in _BACKTRACKING:
+            trial = dual + length * direction
+            value, following = _dual_value(problem, trial, invert=True)
+            if value >= reference + 1e-4 * length * slope:
+                break
+        else:
+            return
+        curvature, squared = _secant(theta, following, residual, metric, count)
+        if curvature > 0 and squared > 0:  # the two Barzilai-Borwein steps, in turn
+            long = length * slope / curvature
+            step = long if iteration % 2 else min(long, length * step * curvature / squared)
+        dual, theta = trial, following
+        recent = [*recent[-9:], value]
+
+
+_BACKTRACKING = [0.3**power for power in range(25)]  # the lengths that a line search tries
+
+
+def _rounding(problem: _Problem, value: float) -> float:
+    """A change in an objective that is too small to trust."""
+    return 1e-13 * (abs(value) + _size(problem))
+
+
+@_kernel
+def _secant(
+    before: _Array, after: _Array, residual: _Array, metric: _Array, count: _Array
+) -> tuple[float, float]:
+    """The gradient's change against the residual and itself, over the entries that were free."""
+    along = 0.0
+    squared = 0.0
+    for k in range(before.shape[0]):
+        for e in range(before.shape[1]):
+            change = before[k, e] - after[k, e]
+            weighted = change * metric[k, e] * count[e]
+            along += weighted * residual[k, e]
+            squared += weighted * change if abs(residual[k, e]) > 1e-13 * abs(before[k, e]) else 0.0
+    return along, squared
+
+
+def _anderson(point: _Array, apply: Callable, steps: int) -> Iterator[tuple[float, Any]]:
+    """Iterate point += residual, extrapolating from the last few points when that helps.
+
+    `apply` maps a point to its residual and a by-product; this yields the squared norm of each
+    residual with that by-product.
+    """
+    depth = int(np.clip(2**24 // point.size, 2, 10))  # at most 256 MiB of history, or two steps
+    residuals, images = np.zeros((2, depth, point.size))
+    gram = np.zeros((depth, depth))
+    stored = 0
+    lowest = math.inf
+    for _ in range(steps):
+        residual, product = apply(point)
+        error = blas.ddot(residual, residual)
+        yield error, product
+        if stored > 1 and not error <= 4 * lowest:  # go back to the last plain step
+            point = images[(stored - 1) % depth].copy()
+            stored = 0
+            continue
+        lowest = min(lowest, error)
+        slot = stored % depth
+        residuals[slot], images[slot] = residual, point + residual
+        stored += 1
+        n = min(stored, depth)
+        gram[slot, :n] = gram[:n, slot] = blas.dgemv(1.0, residuals[:n].T, residual, trans=True)
+        ridge = 1e-10 * gram.diagonal()[:n] + 1e-100
+        mix = np.linalg.solve(gram[:n, :n] + np.diag(ridge), np.ones(n))
+        point = blas.dgemv(1 / mix.sum(), images[:n].T, mix)
+
+
+def _admm_step(problem: _Problem, scale: _Array, rho: float, point: _Array) -> tuple[_Array, Any]:
+    """One over-relaxed ADMM step, as a map of the single variable theta + dual / h, scaled."""
+    h = rho * problem.weights * scale * scale
+    unit = np.sqrt(h * problem.layout.count)
+    joint = point.reshape(h.shape) / unit
+    sparse = problem.penalty.prox(h * joint, h)
+
+    def positive_root(values: _Array) -> _Array:  # of rho x^2 - values x - 1, without cancellation
+        larger = (np.abs(values) + np.sqrt(values * values + 4 * rho)) / 2
+        return np.where(values > 0, larger / rho, 1 / larger)
+
+    target = rho * scale * (2 * sparse - joint) - problem.S / scale
+    dense = _spectral(problem.layout, target, positive_root) / scale
+    return (1.6 * unit * (dense - sparse)).ravel(), (sparse, h * (joint - sparse), dense)
+
+
+def _admm(problem: _Problem, dual: _Array) -> _Steps:
+    """ADMM with Anderson acceleration, in rounds between which rho and the scaling adapt."""
+    layout, w = problem.layout, problem.weights
+    sparse = dense = _dual_value(problem, dual, invert=True)[1]
+    rho = TUNE.get("rho", 1.0)
+    for number in itertools.count():
+        variances = np.sqrt(problem.S[:, layout.diagonal] / dense[:, layout.diagonal])
+        metric = _metric(problem, variances)
+        point = np.sqrt(rho * metric * layout.count) * (sparse + dual / (rho * metric))
+        apply = functools.partial(_admm_step, problem, np.sqrt(metric / w), rho)
+        trail = []
+        steps = min(10 + 10 * number, 50)
+        for n, (error, (sparse, dual, dense)) in enumerate(_anderson(point.ravel(), apply, steps)):
+            if not math.isfinite(error):
+                return
+            yield error, _ready(sparse, dual)
+            if n in (steps // 2, steps - 1):
+                trail.append(np.array([sparse, dual]))
+        primal_move, dual_move = trail[1] - trail[0]
+        primal = _dot(primal_move * metric, primal_move, layout.count)
+        balance = _dot(dual_move / metric, dual_move, layout.count)
+        if primal > 0 and balance > 0:  # halfway to the rho at which both sides move equally
+            rho *= float(np.clip((balance / primal / rho**2) ** 0.25, 0.25, 4))
+        if TUNE["log"]: print(number, rho, error / _size(problem))
+
+
+def _newton_point(problem: _Problem, theta: _Array, inverse: _Array) -> _Array:
+    """Minimise the quadratic model at theta by non-monotone spectral proximal gradient (NSPG)."""
+    layout, w, count = problem.layout, problem.weights, problem.layout.count
+    W = _unpack(layout, inverse)
+    metric = _metric(problem, inverse[:, layout.diagonal])
+    gradient = w * (problem.S - inverse)
+    point = theta
+    stiffness = 1.0
+    recent = [0.0]  # upper bounds on the model, which unlike its values do not drown in rounding
+    enough = 0.0
+    for _ in range(1000):
+        h = stiffness * metric
+        trial = problem.penalty.prox(h * point - gradient, h)
+        move = trial - point
+        length = _dot(metric * move, move, count)
+        if length == 0:
+            return trial
+        response = w * _sandwich(layout, W, move)
+        curvature = _dot(move, response, count)
+        bound = recent[-1] - stiffness * length + curvature / 2
+        if bound > max(recent) - 1e-4 * stiffness * length:
+            stiffness = max(2 * stiffness, curvature / length)
+            continue
+        point, gradient = trial, gradient + response
+        recent = [*recent[-9:], bound]
+        residual = stiffness**2 * length
+        enough = enough or residual * float(np.clip(residual / _size(problem), 1e-6, 1e-2))
+        if residual <= enough:
+            break
+        stiffness = max(curvature / length, 1e-10)
+    return point
+
+
+def _newton(problem: _Problem, dual: _Array) -> _Steps:
+    """Proximal Newton steps with an Armijo search: Algorithm 1 of Yang et al. (2015)."""
+    layout, w = problem.layout, problem.weights
+    theta = _diagonal_matrix(layout, 1 / (problem.S + dual / w)[:, layout.diagonal])
+    if problem.init is not None:
+        theta = min(theta, problem.init, key=lambda start: _objective(problem, start)[0])
+    value, inverse = _objective(problem, theta)
+    while True:
+        point = _newton_point(problem, theta, inverse)
+        direction = point - theta
+        decrease = _linear_part(problem, theta) - _linear_part(problem, point)
+        decrease += _dot(w * inverse, direction, layout.count)
+        reference = value + _rounding(problem, value)
+        for length in _BACKTRACKING:
+            trial = point - (1 - length) * direction  # a full step keeps the prox's exact ties
+            value, inverse = _objective(problem, trial)
+            if value <= reference - 1e-3 * length * decrease:
+                break
+        else:
+            return
+        theta = trial
+        yield _dot(direction * direction, _metric(problem, inverse[:, layout.diagonal]), layout.count) * 1e-4, _ready(theta, w * (inverse - problem.S))
+
+
+class _Solver(NamedTuple):
+    steps: Callable[[_Problem, _Array], _Steps]
+    max_iter: int
+    patience: int  # iterations in which the residual should fall threefold
+
+
+_SOLVERS = {
+    "cd": _Solver(_cd, 2000, 40),
+    "spg": _Solver(_spg, 20000, 300),
+    "admm": _Solver(_admm, 10000, 100),
+    "newton": _Solver(_newton, 500, 500),
+}
+
+
+# ==================================================================================================
+# 7. The driver: screen, solve the blocks, certify, assemble
+# ==================================================================================================
+
+_BATCH = 2**13  # small blocks are solved together, in batches of about this many entries
+_BYTES_PER_ENTRY = 160  # a bound on the solvers' memory, per entry of each graph's full matrix
+
+
+class _Model(NamedTuple):
+    """What an estimator hands to the driver. Its variables are the columns of S, or copies."""
+
+    S: _Source
+    stacked: bool
+    lams: tuple
+    weights: _Array
+    rank: _Array  # the order of the variables within a block
+    restrict: Callable[[_Layout], _Penalty]
+    screen: Callable[[Callable, _Array], tuple[_Array, _Array]] | None = None
+    layers: _Layers | None = None  # if the penalty has them
+    copies: _Array | None = None  # the column of S behind each variable
+
+
+class _Options(NamedTuple):
+    tol: float = 1e-7
+    max_iter: int | None = None
+    solver: str = "auto"
+    screening: bool = True
+    init: Any = None
+    executor: Executor | None = None
+    verbose: bool = False
+
+
+class _Solution(NamedTuple):
+    theta: Any
+    objective: float
+    bound: float
+    n_iter: int
+
+
+class _Entries(NamedTuple):
+    """The nonzero entries in the upper triangles of K symmetric matrices."""
+
+    graph: _Array
+    rows: _Array
+    cols: _Array
+    values: _Array
+
+
+def _concatenate(parts: Iterable[tuple]) -> _Entries:
+    return _Entries(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _subset(entries: _Entries, keep: _Array) -> _Entries:
+    return _Entries(*(part[keep] for part in entries))
+
+
+def _relabel(entries: _Entries, label: _Array) -> _Entries:
+    """The entries after variable i is renamed label[i], moved to the upper triangle."""
+    ends = label[entries.rows], label[entries.cols]
+    return entries._replace(rows=np.minimum(*ends), cols=np.maximum(*ends))
+
+
+def _flat(entries: _Entries, p: int) -> _Array:
+    return (entries.graph * p + entries.rows) * p + entries.cols
+
+
+def _sum_repeats(entries: _Entries, p: int) -> _Entries:
+    _, first, slot = np.unique(_flat(entries, p), return_index=True, return_inverse=True)
+    return _subset(entries, first)._replace(values=np.bincount(slot, entries.values, len(first)))
+
+
+def _report(verbose: bool, message: str) -> None:
+    if verbose:
+        print(f"ggl: {message}", file=sys.stderr, flush=True)
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    """Warn on behalf of the nearest caller outside this module."""
+    frame: Any = sys._getframe()
+    depth = 1
+    while frame.f_back is not None and frame.f_globals is globals():
+        frame = frame.f_back
+        depth += 1
+    warnings.warn(message, category, stacklevel=depth)
+
+
+def _check_executor(executor: Any) -> None:
+    _require(
+        executor is None or callable(getattr(executor, "submit", None)),
+        f"executor is {executor!r}; pass a concurrent.futures.Executor, or None",
+    )
+
+
+def _run_all(tasks: Iterable[Callable], executor: Executor | None) -> Iterator:
+    """The results of the tasks, in order. The first error cancels those that have not started."""
+    _check_executor(executor)
+    if executor is None:
+        yield from (task() for task in tasks)
+        return
+    futures = []
+    try:
+        for task in tasks:
+            futures.append(executor.submit(task))
+        yield from (future.result() for future in futures)
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _checked(options: _Options, model: _Model) -> _Options:
+    tol = _number(options.tol, "tol")
+    _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
+    max_iter = None if options.max_iter is None else _integer(options.max_iter, "max_iter", 1)
+    columnwise = model.layers is not None and model.layers.members.shape == (1, len(model.rank))
+    solvers = [name for name in ("auto", *_SOLVERS) if columnwise or name != "cd"]
+    _choice(options.solver, "solver", solvers)
+    _flag(options.screening, "screening")
+    _check_executor(options.executor)
+    init = options.init
+    if init is not None:
+        _require(hasattr(init, "precision"), "init is not a Fit; pass an estimator's result")
+        matrices = _matrices(init.precision if model.copies is None else init.expanded)
+        p = len(model.rank)
+        _require(
+            [np.shape(matrix) for matrix in matrices] == [(p, p)] * len(model.weights),
+            "init has another shape than this problem; pass a Fit of the same variables and graphs",
+        )
+        init = matrices
+    return options._replace(tol=tol, max_iter=max_iter, init=init)
+
+
+def _matrices(precision: Any) -> list:
+    """A `Fit`'s matrix, dense or sparse, as a list with one item for each graph."""
+    stacked = isinstance(precision, list) or getattr(precision, "ndim", 2) == 3
+    return list(precision) if stacked else [precision]
+
+
+def _packed(matrices: list, layout: _Layout) -> _Array:
+    parts = [np.asarray(matrix[layout.rows, layout.cols]).ravel() for matrix in matrices]
+    return np.array(parts, dtype=np.float64)
+
+
+def _schedule(problem: _Problem, solver: str) -> Iterator[tuple[str, int]]:
+    """The solvers to try and their patience. `auto` keeps rotating, ever more patiently."""
+    if solver != "auto":
+        yield solver, _SOLVERS[solver].patience
+        return
+    names = ["spg", "admm"] if problem.penalty.entrywise is None else ["cd", "spg", "admm"]
+    for rotation in range(20):
+        for name in names:
+            yield name, _SOLVERS[name].patience * 2**rotation
+
+
+def _definite(problem: _Problem, theta: _Array) -> tuple[_Array, float]:
+    """An unfinished estimate, shrunk to its diagonal until positive definite; and its objective."""
+    diagonal = theta[:, problem.layout.diagonal]
+    diagonal = np.where(diagonal > 0, diagonal, 1 / problem.S[:, problem.layout.diagonal])
+    anchor = _diagonal_matrix(problem.layout, diagonal)
+    blends = (anchor + share * (theta - anchor) for share in (0.99, 0.9, 0.5, 0.0))
+    return min(((x, _objective(problem, x)[0]) for x in blends), key=lambda pair: pair[1])
+
+
+def _follow(
+    problem: _Problem, name: str, patience: int, dual: _Array, best: _Solution, options: _Options,
+    cancelled: Callable[[], bool],
+) -> tuple[_Solution, _Array, bool]:  # fmt: skip
+    """Run one solver. Returns the best solution so far, a dual point, and whether to stop there."""
+    size = _size(problem)
+    target = options.tol * size
+    max_iter = options.max_iter or _SOLVERS.get(options.solver, _SOLVERS["spg"]).max_iter
+    next_check = target  # a certificate costs about two iterations, so the residual times them
+    lowest = earlier = math.inf
+    for n, (residual, iterate) in enumerate(_SOLVERS[name].steps(problem, dual), 1):
+        best = best._replace(n_iter=best.n_iter + 1)
+        lowest = min(lowest, residual)
+        finished = best.n_iter >= max_iter or residual <= 1e-28 * size or cancelled()
+        stalled = n % patience == 0 and lowest > earlier / 3
+        if n % patience == 0:
+            earlier = lowest
+        elif residual > next_check and not finished:
+            continue
+        theta, dual = iterate()
+        objective, bound = _certify(problem, theta)
+        gap = objective - bound
+        _report(options.verbose, f"{name}, {len(problem.layout.diagonal)} variables, iteration {best.n_iter}: gap {gap / size:.1e}")
+        if gap <= target:
+            return _Solution(theta, objective, bound, best.n_iter), dual, True
+        if objective < best.objective:
+            best = best._replace(theta=theta, objective=objective)
+        if finished or stalled:  # on hard problems the solver's own dual may be the better bound
+            bound = max(bound, _lower_bound(problem, dual))
+            if objective == math.inf and (repaired := _definite(problem, theta))[1] < best.objective:
+                best = best._replace(theta=repaired[0], objective=repaired[1])
+        best = best._replace(bound=max(best.bound, bound))
+        if finished or (stalled and best.objective - best.bound <= target):
+            return best, dual, True
+        if stalled and options.solver == "auto":
+            break
+        if residual <= next_check:
+            next_check = residual * min(max(target / gap, 0.01), 0.5)
+    return best, dual, False
+
+
+def _solve(problem: _Problem, options: _Options, cancelled: Callable[[], bool] = bool) -> _Solution:
+    """Solve one batch of blocks. The solution's `theta` is its nonzero `_Entries`."""
+    layout = problem.layout
+    dual = start = _feasible_dual(problem)
+    best = _Solution(None, math.inf, -math.inf, 0)
+    for name, patience in _schedule(problem, options.solver):
+        if best.n_iter:
+            problem = problem._replace(init=best.theta)
+            dual = _feasible_dual(problem, dual)
+        best, dual, finished = _follow(problem, name, patience, dual, best, options, cancelled)
+        if finished:
+            break
+    if best.theta is None:
+        theta, objective = _definite(problem, np.zeros(dual.shape))
+        best = best._replace(theta=theta, objective=objective)
+    if best.bound == -math.inf:
+        best = best._replace(bound=_lower_bound(problem, start))
+    graph, entry = np.divmod(np.flatnonzero(best.theta != 0), len(layout.rows))
+    ends = layout.rows[entry], layout.cols[entry]
+    found = _Entries(graph, np.minimum(*ends), np.maximum(*ends), best.theta[graph, entry])
+    return best._replace(theta=found)
+
+
+def _first_seen(labels: _Array) -> _Array:
+    """The same partition, labelled 0, 1, ... in order of first appearance."""
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+def _partition(model: _Model, screening: bool) -> tuple[_Array, _Array]:
+    """Each variable's block, and a label shared by the blocks that must be solved together."""
+    if model.screen is None or not screening:
+        whole = np.zeros(len(model.rank), dtype=np.int64)
+        return whole, whole
+    copies = np.arange(len(model.rank)) if model.copies is None else model.copies
+    return model.screen(lambda rows, cols: _tile(model.S, copies[rows], copies[cols]), model.weights)
+
+
+def _column_blocks(model: _Model, blocks: _Array) -> _Array:
+    if model.copies is not None:
+        blocks = blocks[np.unique(model.copies, return_index=True)[1]]
+    return _first_seen(blocks)
+
+
+def _batches(blocks: _Array, coupled: _Array, rank: _Array, graphs: int) -> list[tuple[_Array, _Array]]:
+    """The variables and block sizes of each batch, the largest batch first."""
+    size = np.bincount(blocks)[blocks]
+    load = np.bincount(coupled, (size + 1) / 2)  # entries in each set of coupled blocks
+    _check_memory(
+        int(2 * load.max()) * graphs * _BYTES_PER_ENTRY,
+        f"the largest block, of {np.count_nonzero(coupled == load.argmax())} variables,",
+        "raise the penalty, so that screening splits it",
+    )
+    heaviest = np.argsort(-load, kind="stable")
+    batch = np.empty(len(load), dtype=np.int64)
+    batch[heaviest] = (np.cumsum(load[heaviest]) - load[heaviest]) // _BATCH
+    order = np.lexsort((rank, blocks, -size, batch[coupled]))
+    parts = np.split(order, 1 + np.flatnonzero(np.diff(batch[coupled[order]])))
+    return [(part, size[part[np.diff(blocks[part], prepend=-1) != 0]]) for part in parts]
+
+
+def _problem(model: _Model, init: list | None, variables: _Array, sizes: _Array) -> _Problem:
+    layout = _layout(variables, sizes)
+    rows, cols = layout.rows, layout.cols
+    if model.copies is not None:
+        rows, cols = model.copies[rows], model.copies[cols]
+    start = None if init is None else _packed(init, layout)
+    return _Problem(_entries(model.S, rows, cols), model.weights[:, None], layout, model.restrict(layout), start)
+
+
+def _solve_batches(model: _Model, batches: list[tuple[_Array, _Array]], options: _Options) -> list[_Solution]:
+    """Solve on the caller's executor; or else here, with threads if `cd` has work to share."""
+    build = functools.partial(_problem, model, options.init)
+    portable = options._replace(init=None, executor=None)
+    if options.executor is not None and model.screen is not None:
+        tasks = (functools.partial(_solve, build(*batch), portable) for batch in batches)
+        return list(_run_all(tasks, options.executor))
+    stop = threading.Event()
+    local = [lambda batch=batch: _solve(build(*batch), portable, stop.is_set) for batch in batches]
+    threads = min(numba.config.NUMBA_NUM_THREADS, sum(sizes[0] > TUNE.get("thr", 100) for _, sizes in batches))
+    if threads < 2:
+        return list(_run_all(local, None))
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            return list(_run_all(local, pool))
+        finally:
+            stop.set()
+
+
+def _assemble(entries: _Entries, p: int, graphs: int, stacked: bool, sparse: bool) -> Any:
+    """The symmetric matrices that have these entries."""
+    graph, rows, cols, values = entries
+    if not sparse:
+        dense = np.zeros((graphs, p, p))
+        dense[graph, rows, cols] = dense[graph, cols, rows] = values
+        return dense if stacked else dense[0]
+    from scipy.sparse import csr_array
+
+    matrices = []
+    for k in range(graphs):
+        upper, lower = graph == k, (graph == k) & (rows != cols)
+        index = np.r_[rows[upper], cols[lower]], np.r_[cols[upper], rows[lower]]
+        matrices.append(csr_array((np.r_[values[upper], values[lower]], index), shape=(p, p)))
+    return matrices if stacked else matrices[0]
+
+
+def _reduce(entries: _Entries, copies: _Array) -> _Entries:
+    """The entries of P Psi P': each is the mean of its copies in Psi."""
+    twice = (copies[entries.rows] == copies[entries.cols]) & (entries.rows != entries.cols)
+    number = np.bincount(copies)
+    sums = _sum_repeats(_relabel(entries._replace(values=entries.values * (1 + twice)), copies), len(number))
+    means = sums.values / (number[sums.rows] * number[sums.cols])
+    return _subset(sums._replace(values=means), means != 0)
+
+
+def _find_ties(model: _Model, entries: _Entries, p: int) -> _Array:
+    """Pairs of equal entries that the penalty links; entries equal by chance are not ties."""
+    spec = model.layers
+    if spec is None or spec.kind == _GROUP or spec.lam2 == 0:
+        return np.empty((0, 2), dtype=np.int64)
+    layer, position = _places(spec.members, len(model.rank))
+    if model.copies is not None and spec.region is not None:
+        first = np.unique(model.copies, return_index=True)[1]
+        layer, position = layer[first], spec.region[first]
+    tieable = (layer[entries.rows] == layer[entries.cols]) & (layer[entries.rows] >= 0)
+    tieable &= spec.tie_diagonal | (entries.rows != entries.cols)
+    entries = _subset(entries, tieable)
+    place = _flat(_relabel(entries, position), p) % (p * p)
+    level = entries.graph * len(spec.members) + layer[entries.rows]
+    order = np.lexsort((level, place) if spec.kind == _CHAIN else (entries.values, place))
+    tied = (np.diff(place[order]) == 0) & (np.diff(entries.values[order]) == 0)
+    if spec.kind == _CHAIN:
+        tied &= np.diff(level[order]) == 1
+    flat = _flat(entries, p)[order]
+    return np.column_stack([flat[:-1][tied], flat[1:][tied]])
+
+
+def _fit(model: _Model, options: _Options) -> Fit:
+    options = _checked(options, model)
+    graphs = len(model.weights)
+    blocks, coupled = _partition(model, options.screening)
+    solutions = _solve_batches(model, _batches(blocks, coupled, model.rank, graphs), options)
+    objective = math.fsum(solution.objective for solution in solutions)
+    excess = math.fsum(max(solution.objective - solution.bound, 0) for solution in solutions)
+    gap = excess / (float(model.weights.sum()) * len(blocks))
+    n_iter = max(solution.n_iter for solution in solutions)
+    if gap > options.tol:
+        _warn(
+            f"the duality gap is {gap:.1e} after {n_iter} iterations, above tol={options.tol:g}; "
+            "raise max_iter, tol or the penalty, standardize the data, or try another solver",
+            ConvergenceWarning,
+        )
+    entries = _concatenate(solution.theta for solution in solutions)
+    form = graphs, model.stacked, isinstance(model.S, LazyCovariance)
+    expanded = None
+    if model.copies is not None:
+        expanded = _assemble(entries, len(blocks), *form)
+        entries = _reduce(entries, model.copies)
+    p = model.S.shape[-1]
+    ties = _find_ties(model, entries, p)
+    return Fit(
+        precision=_assemble(entries, p, *form),
+        objective=objective,
+        gap=gap,
+        converged=gap <= options.tol,
+        n_iter=n_iter,
+        blocks=_column_blocks(model, blocks),
+        df=len(entries.values) - len(ties),
+        lams=model.lams,
+        expanded=expanded,
+        weights=model.weights,
+        ties=ties,
+    )
+
+
+# ==================================================================================================
+# 8. Estimators
+#
+# Each is written as a function that describes its model. `_estimator` adds the common options and
+# the call to the driver.
+# ==================================================================================================
+
+_OPTIONS_DOC = """
+    Other Parameters
+    ----------------
+    tol : float
+        Stop when the duality gap per variable is at most this.
+    max_iter : int, optional
+        At this limit, return the best positive definite iterate with a `ConvergenceWarning`.
+    solver : {"auto", "cd", "admm", "spg", "newton"}
+        All reach the same minimum. "cd" is for `glasso`, `fused_glasso` and `group_glasso`.
+    screening : bool
+        Find the solution's diagonal blocks first. It never changes the answer.
+    init : Fit, optional
+        An earlier fit to start from.
+    executor : concurrent.futures.Executor, optional
+        Where to solve independent blocks.
+    verbose : bool
+        Report progress on stderr.
+
+    Returns
+    -------
+    Fit
+    """
+
+
+def _estimator(describe: Callable[..., _Model]) -> Callable[..., Fit]:
+    @functools.wraps(describe)
+    def estimator(*args: Any, **kwargs: Any) -> Fit:
+        options = _pop_options(kwargs)
+        return _fit(describe(*args, **kwargs), options)
+
+    own = inspect.signature(describe).parameters.values()
+    common = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default) for name, default in _Options()._asdict().items()]
+    signature = inspect.Signature([*own, *common], return_annotation=Fit)
+    estimator.__dict__.update(__signature__=signature, _describe=describe)
+    estimator.__doc__ = f"{inspect.getdoc(describe)}\n\n{inspect.cleandoc(_OPTIONS_DOC)}"
+    return estimator
+
+
+def _pop_options(kwargs: dict[str, Any]) -> _Options:
+    return _Options(**{name: kwargs.pop(name) for name in _Options._fields if name in kwargs})
+
+
+def _plain(lam: _Array) -> Any:
+    return lam if lam.ndim else float(lam)
+
+
+def _layered_model(
+    S: _Source, stacked: bool, spec: _Layers, weights: Any = None, copies: _Array | None = None
+) -> _Model:
+    size = S.shape[-1] if copies is None else len(copies)
+    _require(
+        not _flag(spec.penalize_diagonal, "penalize_diagonal")
+        or np.isfinite(spec.lam1.diagonal() if spec.lam1.ndim else spec.lam1).all(),
+        "the penalty is infinite on the diagonal; make it finite there, or penalize_diagonal=False",
+    )
+    return _Model(
+        S=S,
+        stacked=stacked,
+        lams=(_plain(spec.lam1), spec.lam2),
+        weights=_positives(weights, "weights", _graph_count(S), "per graph"),
+        rank=_places(spec.members, size)[1],
+        restrict=functools.partial(_restrict_layers, spec, size),
+        screen=functools.partial(_screen_layers, spec, size),
+        layers=spec,
+        copies=copies,
+    )
+
+
+def _joint_model(S: Any, lam1: Any, lam2: Any, kind: int, weights: Any, *diagonal: bool) -> _Model:
+    S, _ = _covariances(S, stack=True)
+    p = S.shape[-1]
+    lams = _strength(lam1, "lam1", p), _number(lam2, "lam2")
+    return _layered_model(S, True, _Layers(*lams, kind, np.arange(p)[None], *diagonal), weights)
+
+
+@_estimator
+def glasso(S: Any, lam: ArrayLike, *, penalize_diagonal: bool = False) -> _Model:
+    """Graphical lasso: minimise ``tr(S T) - log det T + lam * sum |T_ij|``.
+
+    Parameters
+    ----------
+    S : array_like of shape (p, p), or LazyCovariance
+        A covariance or correlation matrix.
+    lam : float or symmetric array_like of shape (p, p)
+        The penalty, summed over both triangles. An infinite entry forbids that edge.
+    penalize_diagonal : bool
+        Whether the sum includes the diagonal.
+    """
+    S, _ = _covariances(S, stack=False)
+    p = S.shape[-1]
+    spec = _Layers(_strength(lam, "lam", p), 0.0, _CHAIN, np.arange(p)[None], penalize_diagonal, False)
+    return _layered_model(S, False, spec)._replace(lams=(_plain(spec.lam1),))
+
+
+@_estimator
+def fused_glasso(
+    S: Any,
+    lam1: ArrayLike,
+    lam2: float,
+    *,
+    fuse: str = "adjacent",
+    weights: ArrayLike | None = None,
+    penalize_diagonal: bool = False,
+    fuse_diagonal: bool = False,
+) -> _Model:
+    """K graphs whose entries are pulled towards equal values.
+
+    The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum |T_ij(k) - T_ij(k')|``.
+
+    Parameters
+    ----------
+    S : array_like of shape (K, p, p), or LazyCovariance
+        One covariance for each group.
+    lam1 : float or symmetric array_like of shape (p, p)
+        Sparsity, as `lam` in `glasso`.
+    lam2 : float
+        Fusion.
+    fuse : {"adjacent", "all"}
+        Tie neighbours in the given order (Yang et al., 2012), or every pair (Danaher et al., 2014).
+    weights : array_like of shape (K,), optional
+        The weight of each group's likelihood. Default: all 1.
+    penalize_diagonal, fuse_diagonal : bool
+        Whether the first and the second sum include the diagonal.
+    """
+    kinds = {"adjacent": _CHAIN, "all": _ALL_PAIRS}
+    kind = kinds[_choice(fuse, "fuse", kinds)]
+    return _joint_model(S, lam1, lam2, kind, weights, penalize_diagonal, _flag(fuse_diagonal, "fuse_diagonal"))
+
+
+@_estimator
+def group_glasso(
+    S: Any,
+    lam1: ArrayLike,
+    lam2: float,
+    *,
+    weights: ArrayLike | None = None,
+    penalize_diagonal: bool = False,
+) -> _Model:
+    """K graphs that are pulled towards the same edges (Danaher et al., 2014).
+
+    The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum_{i != j} sqrt(sum_k T_ij(k)^2)``.
+
+    Parameters
+    ----------
+    S, lam1, weights, penalize_diagonal
+        As in `fused_glasso`.
+    lam2 : float
+        The penalty on each edge's norm across the graphs.
+    """
+    return _joint_model(S, lam1, lam2, _GROUP, weights, penalize_diagonal, False)
+
+
+@_estimator
+def symmetric_glasso(
+    S: Any, lam1: float, lam2: float, *, pairs: ArrayLike | None = None, penalize_diagonal: bool = True
+) -> _Model:
+    """One graph whose left and right halves are pulled together (Ranciati et al., 2021).
+
+    The penalty is ``lam1 * |T|_1 + lam2 * |T_LL - T_RR|_1``; the fusion includes the diagonal.
+
+    Parameters
+    ----------
+    S : array_like of shape (p, p), or LazyCovariance
+    lam1, lam2 : float
+        Sparsity and symmetry.
+    pairs : array_like of shape (q, 2), optional
+        Column indices, left then right. Default: the first half with the second. Columns in no
+        pair get the l1 term only.
+    penalize_diagonal : bool
+        Whether the l1 term includes the diagonal.
+    """
+    S, _ = _covariances(S, stack=False)
+    lams = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
+    spec = _Layers(*lams, _CHAIN, _pairs(pairs, S.shape[-1]), penalize_diagonal, True)
+    return _layered_model(S, False, spec)
+
+
+def _tree(lam: Any, levels: Any, size_power: float, leaves: bool, p: int) -> tuple[_Tree, Any]:
+    """The tree that these arguments describe, and a copy of `lam`."""
+    codes = _levels(levels, p)
+    groups = [int(code.max()) + 1 for code in codes] + [p] * _flag(leaves, "leaves")
+    _require(groups, "levels is empty and leaves=False, so nothing is penalised; give a level")
+    shared = not np.iterable(lam) or isinstance(lam, str)
+    parts = [lam] * len(groups) if shared else list(lam)
+    _require(
+        len(parts) == len(groups),
+        f"lam has length {len(parts)} but there are {len(groups)} levels"
+        f"{' with the leaves' * leaves}; give one number, or one per level",
+    )
+    titles = ["lam" if shared else f"lam[{depth}]" for depth in range(len(groups))]
+    lams = list(map(_strength, parts, titles, groups))
+    power = _floats(size_power, "size_power")
+    _require(power.ndim == 0 and abs(power) <= 8, "size_power must be one number from -8 to 8")
+    nested = [_Level(code, np.bincount(code), lams[depth]) for depth, code in enumerate(codes)]
+    nested = nested or [_Level(np.zeros(p, dtype=np.int64), np.array([p]), np.zeros(()))]
+    order = np.lexsort([level.code for level in nested[::-1]])
+    spec = _Tree(nested[::-1], lams[-1] if leaves else np.zeros(()), float(power), order)
+    return spec, _plain(lams[0]) if shared else [_plain(part) for part in lams]
+
+
+@_estimator
+def tree_glasso(
+    S: Any, lam: Any, levels: Sequence[ArrayLike], *, size_power: float = -0.5, leaves: bool = True
+) -> _Model:
+    """One graph whose edges gather in the blocks of a hierarchy (Yang et al., 2015).
+
+    The penalty sums ``w * |block without the diagonal|_F`` over every pair of groups of each level.
+
+    Parameters
+    ----------
+    S : array_like of shape (p, p), or LazyCovariance
+    lam : float, or a list with one item per level, the leaves last
+        An item is a number, or a symmetric matrix of that level's weights ``w``, whose rows follow
+        the sorted labels.
+    levels : list of array_like of shape (p,)
+        Integer or string labels, coarsest level first. They must nest.
+    size_power : float
+        ``w = lam * (entries in the block) ** size_power``. The paper has -0.5; the group lasso, 0.5.
+    leaves : bool
+        Add the level of single variables, which is an l1 penalty.
+    """
+    S, _ = _covariances(S, stack=False)
+    p = S.shape[-1]
+    spec, lam = _tree(lam, levels, size_power, leaves, p)
+    restrict, split = functools.partial(_restrict_tree, spec), functools.partial(_screen_tree, spec, p)
+    return _Model(S, False, (lam,), np.ones(1), np.argsort(spec.order), restrict, split)
+
+
+@_estimator
+def mixed_scale_glasso(
+    S: Any, lam1: float, lam2: float, regions: Sequence[ArrayLike], *, penalty: str = "fused"
+) -> _Model:
+    """One graph over the same regions at several scales (Pircalabelu et al., 2016).
+
+    Columns are repeated until all scales have the same length (`expand_matrix`). On that matrix,
+    `lam1` is an l1 penalty, `lam2` ties each entry across scales and subjects, and two scales may
+    be joined only within a region. `Fit.expanded` is the solution, and `Fit.precision` averages
+    its copies (`reduce_matrix`).
+
+    Parameters
+    ----------
+    S : array_like of shape (P, P) or (M, P, P), or LazyCovariance
+        The covariance of all scales' columns side by side, for one subject or for M.
+    lam1, lam2 : float
+        Sparsity and similarity.
+    regions : list of array_like
+        ``regions[k][j]`` labels the coarse region of column j of scale k.
+    penalty : {"fused", "group"}
+        Pull entries towards equal values, over all pairs; or towards the same edges.
+    """
+    S, stacked = _covariances(S)
+    kinds = {"fused": _ALL_PAIRS, "group": _GROUP}
+    kind = kinds[_choice(penalty, "penalty", kinds)]
+    lams = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
+    scales = _regions(regions)
+    region = np.concatenate(scales)
+    _require(
+        len(region) == S.shape[-1],
+        f"regions has {' + '.join(str(len(codes)) for codes in scales)} labels but S has "
+        f"{S.shape[-1]} columns; give one label for each column of each scale",
+    )
+    result = 0 if isinstance(S, LazyCovariance) else 8
+    graphs = _graph_count(S)
+    index = _expansion(scales, lambda size, largest: graphs * (result * size**2 + _BYTES_PER_ENTRY * largest**2))
+    members = np.arange(index.size).reshape(index.shape)
+    spec = _Layers(*lams, kind, members, False, False, region[index.ravel()])
+    return _layered_model(S, stacked, spec, copies=index.ravel())
+
+
+@_estimator
+def structural_glasso(
+    S: Any, penalty: Callable[[_Array], float], prox: Callable[[_Array, float], _Array]
+) -> _Model:
+    """One graph under the caller's own norm or seminorm.
+
+    Nothing is known of the penalty's groups, so no screening is safe and none is done.
+
+    Parameters
+    ----------
+    S : array_like of shape (p, p), or LazyCovariance
+    penalty : callable
+        ``penalty(T)`` is the value at a symmetric matrix.
+    prox : callable
+        ``prox(A, step)`` minimises ``|T - A|_F^2 / 2 + step * penalty(T)``.
+    """
+    S, _ = _covariances(S, stack=False)
+    for name, function in ("penalty", penalty), ("prox", prox):
+        _require(callable(function), f"{name} is {function!r}; pass a function")
+    restrict = functools.partial(_restrict_custom, penalty, prox)
+    return _Model(S, False, (), np.ones(1), np.arange(S.shape[-1]), restrict)
+
+
+def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> _Array:
+    """The block labels that ``estimator(S, *args, **kwargs)`` would find, without solving.
+
+    Parameters
+    ----------
+    estimator : callable
+        One of this module's estimators, or a `functools.partial` of one.
+    S, *args, **kwargs
+        Its arguments.
+
+    Returns
+    -------
+    ndarray of shape (p,)
+    """
+    if isinstance(estimator, functools.partial):
+        return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
+    describe: Any = getattr(estimator, "_describe", None)
+    _require(describe, f"estimator is {estimator!r}; pass one of ggl's, such as ggl.glasso")
+    options = _pop_options(kwargs)
+    model = describe(S, *args, **kwargs)
+    return _column_blocks(model, _partition(model, _checked(options, model).screening)[0])
+
+
+def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
+    """The prox of the l1 norm: ``sign(x) * max(|x| - threshold, 0)``.
+
+    Parameters
+    ----------
+    x, threshold : array_like
+        They are broadcast together.
+
+    Returns
+    -------
+    ndarray
+    """
+    values, lam = _floats(x, "x"), _nonnegative(threshold, "threshold", infinite=True)
+    try:
+        shape = np.broadcast_shapes(values.shape, lam.shape)
+    except ValueError:
+        raise ValueError(f"threshold has shape {lam.shape}; it must fit x's, {values.shape}") from None
+    g, lam = (np.broadcast_to(array, shape).flatten() for array in (values, lam))
+    out = np.empty((1, g.size))
+    _soft_prox(g[None], np.ones(out.shape), lam, out)
+    return out.reshape(shape)[()]
+
+
+def flsa(y: ArrayLike, lam1: float, lam2: float) -> _Array:
+    """The fused lasso signal approximator, by Condat's direct method.
+
+    Minimises ``|x - y|^2 / 2 + lam1 * |x|_1 + lam2 * sum |x[k] - x[k + 1]|``.
+
+    Parameters
+    ----------
+    y : array_like of shape (n,)
+    lam1, lam2 : float
+
+    Returns
+    -------
+    ndarray of shape (n,)
+    """
+    signal = _floats(y, "y")
+    _require(signal.ndim == 1, f"y has shape {signal.shape}; pass one 1-D signal")
+    lams = np.array([_number(lam1, "lam1", infinite=True)]), np.array([_number(lam2, "lam2")])
+    ties = _Ties(*lams, np.zeros((1, 1), dtype=np.int64), _CHAIN)
+    return _layered_prox(ties, signal.reshape(-1, 1), np.ones((len(signal), 1))).ravel()
+
+
+def tree_prox(
+    A: ArrayLike, lam: Any, levels: Sequence[ArrayLike], *, size_power: float = -0.5, leaves: bool = True
+) -> _Array:
+    """The prox of `tree_glasso`'s penalty, in O(p^2) a level. The diagonal is left as it is.
+
+    Parameters
+    ----------
+    A : symmetric array_like of shape (p, p)
+    lam, levels, size_power, leaves
+        As in `tree_glasso`.
+
+    Returns
+    -------
+    ndarray of shape (p, p)
+    """
+    matrix = _floats(A, "A")
+    square = matrix.ndim == 2 and matrix.size and matrix.shape[0] == matrix.shape[1]
+    _require(square, f"A has shape {matrix.shape}; pass a square matrix")
+    matrix = _symmetric(matrix, "A", np.abs(matrix).max())
+    spec, _ = _tree(lam, levels, size_power, leaves, len(matrix))
+    layout = _layout(spec.order, np.array([len(matrix)]))
+    g = _packed([matrix], layout)
+    x = _restrict_tree(spec, layout).prox(g, np.ones(g.shape))[0]
+    matrix[layout.rows, layout.cols] = matrix[layout.cols, layout.rows] = x
+    return matrix
+
+
+# ==================================================================================================
+# 9. Reading a graph
+# ==================================================================================================
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetries:
+    """What the two sides of a graph share. Every index is a left column.
+
+    Attributes
+    ----------
+    edges : ndarray of shape (m, 2)
+        Edges that are present on both sides.
+    off_diagonal : ndarray of shape (m, 2)
+        Those of them that also have equal values.
+    diagonal : ndarray of shape (m,)
+        Regions with equal diagonal entries.
+    """
+
+    edges: _Array
+    off_diagonal: _Array
+    diagonal: _Array
+
+
+class _Graphs(NamedTuple):
+    """Validated precision matrices; the fields are the arguments of `_assemble`."""
+
+    entries: _Entries
+    p: int
+    graphs: int
+    stacked: bool
+    sparse: bool
+
+
+def _sparse_entries(matrix: Any, name: str) -> tuple[_Array, _Array, _Array]:
+    matrix = matrix.tocsr(copy=True)
+    matrix.data = _floats(matrix.data, name)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    symmetric = abs(matrix - matrix.T).max() <= 1e-3 * abs(matrix).max()
+    _require(symmetric, f"{name} is not symmetric; pass both triangles of a precision matrix")
+    coo = matrix.tocoo()
+    upper = coo.row <= coo.col
+    return coo.row[upper].astype(np.int64), coo.col[upper].astype(np.int64), coo.data[upper]
+
+
+def _graphs(precision: Any, name: str = "precision") -> _Graphs:
+    """Read a `Fit`, or one matrix or K, dense or sparse."""
+    precision = precision.precision if isinstance(precision, Fit) else precision
+    stacked = isinstance(precision, list | tuple)
+    matrices = list(precision) if stacked else [precision]
+    sparse = bool(matrices) and all(hasattr(matrix, "tocsr") for matrix in matrices)
+    if not sparse:
+        matrices, stacked = _tables(precision, name)
+    p = matrices[0].shape[0]
+    parts = []
+    for k, matrix in enumerate(matrices):
+        _require(matrix.shape == (p, p), f"{name} has shape {matrix.shape}; it must be ({p}, {p})")
+        if sparse:
+            rows, cols, values = _sparse_entries(matrix, name)
+        else:
+            matrix = _symmetric(matrix, name, np.abs(matrix).max())
+            rows, cols = np.nonzero(np.triu(matrix))
+            values = matrix[rows, cols]
+        parts.append((np.full(len(rows), k), rows, cols, values))
+    return _Graphs(_concatenate(parts), p, len(matrices), stacked, sparse)
+
+
+def _links(entries: _Entries) -> _Entries:
+    return _subset(entries, entries.rows != entries.cols)
+
+
+def _partial(precision: Any) -> _Graphs:
+    found = _graphs(precision)
+    graph, rows, cols, values = found.entries
+    on = rows == cols
+    diagonal = np.zeros((found.graphs, found.p))
+    diagonal[graph[on], rows[on]] = values[on]
+    _require(
+        (diagonal > 0).all(),
+        f"precision: diagonal entry {_where(diagonal <= 0)[1]} is not positive; "
+        "pass a positive definite matrix, such as fit.precision",
+    )
+    root = np.sqrt(diagonal)
+    values = np.where(on, 1.0, -values / (root[graph, rows] * root[graph, cols]))
+    return found._replace(entries=found.entries._replace(values=values))
+
+
+def _per_column(value: Any, name: str, p: int) -> list:
+    listed = np.iterable(value) and not isinstance(value, str)
+    items = list(value.tolist() if hasattr(value, "tolist") else value) if listed else []
+    _require(len(items) == p, f"{name} has {len(items)} items; give {p}, one per variable")
+    return items
+
+
+def partial_correlation(precision: Any) -> Any:
+    """The partial correlations ``-T_ij / sqrt(T_ii T_jj)``, with a unit diagonal.
+
+    Parameters
+    ----------
+    precision : array_like, sparse array, a list of either, or Fit
+        One precision matrix or K.
+
+    Returns
+    -------
+    ndarray, csr_array or list of csr_array
+        In the form of `precision`.
+    """
+    return _assemble(*_partial(precision))
+
+
+def edges(precision: Any, names: Sequence | None = None) -> list:
+    """List a graph's edges, strongest first.
+
+    Parameters
+    ----------
+    precision
+        As in `partial_correlation`.
+    names : sequence of length p, optional
+        What to call the variables. Default: their indices.
+
+    Returns
+    -------
+    list of (i, j, partial correlation)
+        For K graphs, a list of K such lists.
+    """
+    found = _partial(precision)
+    labels = _per_column(range(found.p) if names is None else names, "names", found.p)
+    links = _links(found.entries)
+    strongest = _subset(links, np.argsort(-np.abs(links.values), kind="stable"))
+    lists: list[list] = [[] for _ in range(found.graphs)]
+    for k, i, j, value in zip(*(part.tolist() for part in strongest), strict=True):
+        lists[k].append((labels[i], labels[j], value))
+    return lists if found.stacked else lists[0]
+
+
+def _mirrored(found: _Graphs, sides: _Array) -> tuple[_Entries, _Array]:
+    """The left side's entries that are nonzero on the right too, and which are equal there."""
+    side, position = _places(sides, found.p)
+    entries = found.entries
+    halves, keys = [], []
+    for which in 0, 1:
+        half = _subset(entries, (side[entries.rows] == which) & (side[entries.cols] == which))
+        halves.append(half)
+        keys.append(_flat(_relabel(half, position), found.p))
+    _, left, right = np.intersect1d(*keys, assume_unique=True, return_indices=True)
+    both = _subset(halves[0], left)
+    return both, np.isclose(both.values, halves[1].values[right], rtol=1e-12, atol=0)
+
+
+def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
+    """Find the edges and values that a graph's left and right sides share.
+
+    Parameters
+    ----------
+    precision
+        As in `partial_correlation`.
+    pairs : array_like of shape (q, 2), optional
+        As in `symmetric_glasso`.
+
+    Returns
+    -------
+    Symmetries
+        For K graphs, a list of K.
+    """
+    found = _graphs(precision)
+    both, equal = _mirrored(found, _pairs(pairs, found.p))
+    ends = np.column_stack([both.rows, both.cols])
+    records = []
+    for k in range(found.graphs):
+        link, own = (both.graph == k) & (both.rows != both.cols), (both.graph == k) & (both.rows == both.cols)
+        records.append(Symmetries(ends[link], ends[link & equal], both.rows[own & equal]))
+    return records if found.stacked else records[0]
+
+
+def _confusion(estimate: _Array, truth: _Array, possible: int) -> dict[str, float]:
+    """Rates for two sets of indices. With nothing to count, a rate has no errors to show."""
+    hits = len(np.intersect1d(estimate, truth, assume_unique=True))
+    extra, missed = len(estimate) - hits, len(truth) - hits
+    fpr = extra / max(possible - len(truth), 1)
+    return {
+        "tpr": hits / len(truth) if len(truth) else 1.0,
+        "fpr": fpr,
+        "tnr": 1 - fpr,
+        "fdr": extra / max(len(estimate), 1),
+        "ppv": hits / len(estimate) if len(estimate) else float(not missed),
+        "f1": 2 * hits / (2 * hits + extra + missed) if hits else float(not extra + missed),
+        "shd": extra + missed,
+        "sparsity": 1 - len(estimate) / max(possible, 1),
+    }
+
+
+def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> dict[str, float]:
+    """Score an estimated graph against the true one. K graphs are pooled.
+
+    Parameters
+    ----------
+    estimate, truth
+        As `precision` in `partial_correlation`.
+    pairs : array_like of shape (q, 2), optional
+        Also score the nonzero entries, diagonal included, that are equal on the two sides.
+
+    Returns
+    -------
+    dict
+        Over edges: ``tpr``, ``fpr``, ``tnr``, ``fdr``, ``ppv``, ``f1``, ``shd`` (edges to add or
+        delete) and ``sparsity`` (the share absent from the estimate). Over all entries:
+        ``frobenius``. With `pairs`: ``sym_tpr``, ``sym_tnr`` and ``sym_ppv``.
+    """
+    ours, true = both = _graphs(estimate, "estimate"), _graphs(truth, "truth")
+    graphs, p = ours.graphs, ours.p
+    _require(
+        (graphs, p) == (true.graphs, true.p),
+        f"estimate has {graphs} graph(s) of {p} variables but truth has {true.graphs} of {true.p}; "
+        "pass the same shape",
+    )
+    found, wanted = (_flat(_links(one.entries), p) for one in both)
+    scores = _confusion(found, wanted, graphs * p * (p - 1) // 2)
+    signed = _concatenate([ours.entries, true.entries._replace(values=-true.entries.values)])
+    error = _sum_repeats(signed, p)
+    scores["frobenius"] = math.sqrt((error.values**2 * (1 + (error.rows != error.cols))).sum())
+    if pairs is not None:
+        sides = _pairs(pairs, p)
+        found, wanted = (_flat(_subset(*_mirrored(one, sides)), p) for one in both)
+        rates = _confusion(found, wanted, graphs * math.comb(sides.shape[1] + 1, 2))
+        scores |= {f"sym_{name}": rates[name] for name in ("tpr", "tnr", "ppv")}
+    return scores
+
+
+def _draw(ax: Any, matrix: _Array, names: list | None, groups: list | None, limit: float) -> Any:
+    p = len(matrix)
+    image = ax.imshow(np.ma.masked_equal(matrix, 0), "coolwarm", vmin=-limit, vmax=limit, interpolation="nearest")
+    if names is not None:
+        shown = range(0, p, 1 + p // 100)  # more would overlap
+        style = {"labels": [str(names[i]) for i in shown], "fontsize": min(9, 280 / len(shown))}
+        ax.set_xticks(shown, rotation=90, **style)
+        ax.set_yticks(shown, **style)
+    for i in range(1, p):
+        if groups is not None and groups[i] != groups[i - 1]:
+            ax.axhline(i - 0.5, color="0.2", linewidth=0.8)
+            ax.axvline(i - 0.5, color="0.2", linewidth=0.8)
+    return image
+
+
+def plot(precision: Any, *, names: Sequence | None = None, groups: Sequence | None = None, ax: Any = None) -> Any:
+    """Draw partial correlations, one panel a graph. Zeros and the diagonal are left blank.
+
+    Parameters
+    ----------
+    precision
+        As in `partial_correlation`.
+    names : sequence of length p, optional
+        Tick labels.
+    groups : sequence of length p, optional
+        A label for each variable. Each group is drawn together, with lines between groups.
+    ax : matplotlib Axes, or one for each graph, optional
+        Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        For K graphs, an array of K.
+    """
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("plot needs matplotlib; install it with: pip install matplotlib") from error
+    entries, p, graphs, stacked, _ = _partial(precision)
+    _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
+    order = np.arange(p)
+    labels = None if names is None else _per_column(names, "names", p)
+    if groups is not None:
+        groups = _per_column(groups, "groups", p)
+        order = np.argsort(_codes(groups, dict.fromkeys(groups)), kind="stable")
+        groups = [groups[i] for i in order]
+        labels = [labels[i] if labels else i for i in order]
+    matrices = _assemble(_relabel(_links(entries), np.argsort(order)), p, graphs, True, False)
+    if ax is None:
+        rows, cols = math.ceil(graphs / 4), min(graphs, 4)
+        figure = pyplot.figure(figsize=(5 * cols + 1, 5 * rows), layout="constrained")
+        ax = [figure.add_subplot(rows, cols, k + 1) for k in range(graphs)]
+    axes = np.ravel(ax)
+    _require(len(axes) == graphs, f"ax has {len(axes)} axes; give {graphs}, one per graph")
+    limit = float(np.abs(matrices).max()) or 1.0
+    for k, (panel, matrix) in enumerate(zip(axes, matrices, strict=True)):
+        image = _draw(panel, matrix, labels, groups, limit)
+        if stacked:
+            panel.set_title(f"graph {k}")
+    axes[0].figure.colorbar(image, ax=list(axes), label="partial correlation", shrink=0.8)
+    return axes if stacked else axes[0]
+
+
+# ==================================================================================================
+# 10. Detrending
+# ==================================================================================================
+
+
+@_kernel
+def _score_filter(x: _Array, parameters: _Array, residuals: _Array, gradient: _Array) -> float:
+    """Run the Student-t score-driven filter (Harvey and Luati, 2014).
+
+    With v = x - level and u = v / (1 + v^2 / spread), the next level is mean + phi (level - mean)
+    + kappa u. Here spread = nu sigma^2. Returns sum log(1 + v^2 / spread), and fills in its
+    gradient by carrying the level's derivatives through the recursion.
+    """
+    mean, phi, kappa, spread = parameters[0], parameters[1], parameters[2], parameters[3]
+    level = mean
+    by_mean, by_phi, by_kappa, by_spread = 1.0, 0.0, 0.0, 0.0
+    total = 0.0
+    for t in range(len(x)):
+        v = x[t] - level
+        residuals[t] = v
+        ratio = v * v / spread
+        u = v / (1.0 + ratio)
+        total += math.log1p(ratio)
+        slope = -2.0 * u / spread
+        gradient[0] += slope * by_mean
+        gradient[1] += slope * by_phi
+        gradient[2] += slope * by_kappa
+        gradient[3] += slope * by_spread - u * v / (spread * spread)
+        carry = phi - kappa * (1.0 - ratio) / (1.0 + ratio) ** 2
+        by_mean = carry * by_mean + 1.0 - phi
+        by_phi = carry * by_phi + level - mean
+        by_kappa = carry * by_kappa + u
+        by_spread = carry * by_spread + kappa * u * ratio / (spread * (1.0 + ratio))
+        level = mean + phi * (level - mean) + kappa * u
+    return total
+
+
+def _score_loss(point: _Array, x: _Array, residuals: _Array) -> tuple[float, _Array]:
+    """Mean negative log likelihood and its gradient, at (mean, phi, kappa, log sigma, 1 / nu)."""
+    from scipy.special import digamma
+
+    nu = 1 / point[4]
+    spread = nu * math.exp(2 * point[3])
+    gradient = np.zeros(5)
+    tails = _score_filter(x, np.array([*point[:3], spread]), residuals, gradient) / len(x)
+    gradient *= (nu + 1) / (2 * len(x))
+    if not np.abs(gradient).max() < 1e100:  # a chaotic filter; the line search will back off
+        return 1e3, np.zeros(5)
+    by_log_spread = gradient[3] * spread + 0.5
+    by_nu = (tails + digamma(nu / 2) - digamma((nu + 1) / 2)) / 2 + by_log_spread / nu
+    gradient[3:] = 2 * by_log_spread, -nu * nu * by_nu
+    constant = math.lgamma(nu / 2) - math.lgamma((nu + 1) / 2) + math.log(spread) / 2
+    return (nu + 1) / 2 * tails + constant, gradient
+
+
+def _score_residuals(series: _Array) -> _Array:
+    from scipy.optimize import minimize
+
+    centred = series - np.median(series)
+    unit = np.median(np.abs(centred)) / 0.6745 or centred.std()  # outliers must not set the scale
+    x = centred / unit
+    residuals = np.empty(len(x))
+    noise = math.log(max(np.median(np.abs(np.diff(x))), 1e-3))
+    bounds = [(None, None), (-0.9999, 0.9999), (-2, 4), (-12, 12), (1e-3, 1)]
+    fits = [  # the likelihood can have a mode for a quick signal and another for a slow one
+        minimize(_score_loss, start, (x, residuals), "L-BFGS-B", jac=True, bounds=bounds)
+        for start in ([0, 0.5, 0.5, noise, 0.1], [0, 0.95, 0.2, noise, 0.2], [0, 0.95, 1, noise, 0.1])
+    ]
+    _score_loss(min(fits, key=lambda fit: fit.fun).x, x, residuals)
+    return unit * residuals
+
+
+def _var_residuals(table: _Array) -> _Array:
+    past, present = table[:-1] - table[:-1].mean(axis=0), table[1:] - table[1:].mean(axis=0)
+    past /= table.std(axis=0)  # so that no column's units can make it look negligible
+    return present - past @ np.linalg.lstsq(past, present, rcond=None)[0]
+
+
+def _henderson_residuals(table: _Array, h: int) -> _Array:
+    squares = np.arange(-h, h + 1.0) ** 2
+    kernel = ((h + 1) ** 2 - squares) * ((h + 2) ** 2 - squares) * ((h + 3) ** 2 - squares)
+    weights = kernel * (3 * (h + 2) ** 2 - 16 - 11 * squares)  # a local cubic under that kernel
+    windows = np.lib.stride_tricks.sliding_window_view(table, len(weights), axis=0)
+    return table[h:-h] - np.einsum("tpj,j->tp", windows, weights / weights.sum())
+
+
+def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
+    """Remove the temporal dependence from time series, in whatever units they have.
+
+    Parameters
+    ----------
+    X : array_like of shape (n, p), or a list or 3-D array of such tables
+        Time points by variables.
+    method : {"var", "score", "henderson"}
+        A VAR(1) with an intercept; a Student-t score-driven filter for each column, fitted by
+        maximum likelihood; or the Henderson moving average.
+    half_width : int
+        The Henderson filter has ``2 * half_width + 1`` terms.
+
+    Returns
+    -------
+    ndarray, or a list or stack of them
+        Residuals, with n - 1, n or ``n - 2 * half_width`` rows respectively.
+    """
+    tables, stacked = _samples(X)
+    h = _integer(half_width, "half_width", 2)  # a cubic passes through any three points
+    methods: dict[str, tuple[int, Callable]] = {
+        "var": (tables[0].shape[1] + 3, _var_residuals),
+        "score": (20, lambda table: np.column_stack([_score_residuals(x) for x in table.T])),
+        "henderson": (2 * h + 1, lambda table: _henderson_residuals(table, h)),
+    }
+    least, residuals = methods[_choice(method, "method", methods)]
+    shortest = min(map(len, tables))
+    _require(
+        shortest >= least,
+        f"X is too short: it has {shortest} rows and method={method!r} needs at least {least} here; "
+        "use a longer series or another method",
+    )
+    results = [residuals(table) for table in tables]
+    if not stacked:
+        return results[0]
+    return np.array(results) if isinstance(X, np.ndarray) else results
+
+
+# ==================================================================================================
+# 11. Choosing the penalties
+# ==================================================================================================
+
+_GRID_POINTS = 20
+_RUN = 5  # grid points that share warm starts; fixed, so that results do not depend on an executor
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """The result of a search over penalties.
+
+    Attributes
+    ----------
+    fit : Fit
+        The penalised fit with the best score.
+    grid : list
+        The penalties tried: numbers, or tuples for an estimator that has two.
+    scores : ndarray
+        One for each item of `grid`. Lower is better, and inf marks a model that does not exist.
+    """
+
+    fit: Fit
+    grid: list
+    scores: _Array
+
+    def __repr__(self) -> str:
+        return f"Selection(lams={self.fit.lams}, score={self.scores.min():.8g}, tried={len(self.grid)})"
+
+
+def _pattern_prox(colour: _Array, free: _Array, g: _Array, h: _Array) -> _Array:
+    """Project onto the matrices that are zero outside `free` and constant within each colour."""
+    x = np.zeros(g.shape)
+    x.put(free, (np.bincount(colour, g.take(free)) / np.bincount(colour, h.take(free)))[colour])
+    return x
+
+
+def _pattern_value(x: _Array) -> float:
+    return 0.0  # the solvers certify only what the prox returns, and that has the pattern
+
+
+def _restrict_pattern(flat: _Array, colours: _Array, graphs: int, p: int, layout: _Layout) -> _Penalty:
+    """The constraint of a refit: `flat` lists the nonzero entries, and ties share a colour."""
+    wanted = (np.arange(graphs)[:, None] * p * p + layout.rows * p + layout.cols).ravel()
+    slot = np.searchsorted(flat, wanted).clip(max=len(flat) - 1)
+    allowed = flat[slot] == wanted
+    free = np.flatnonzero(allowed)
+    kept, colour = np.unique(colours[slot[free]], return_inverse=True)
+    if graphs == 1 and len(kept) == len(free):  # only zeros, which `cd` can handle
+        untied = np.empty(0), np.empty((1, 0), dtype=np.int64)
+        return _entrywise_penalty(_Ties(np.where(allowed, 0.0, np.inf), *untied, _CHAIN), layout)
+    return _Penalty(_pattern_value, functools.partial(_pattern_prox, colour, free))
+
+
+def _matching(S: Any, fit: Any) -> tuple[_Source, _Graphs]:
+    """Validated covariances, and the graphs of a fit that has their shape."""
+    _require(isinstance(fit, Fit), "fit is not a Fit; pass an estimator's result, not its precision")
+    S, _ = _covariances(S)
+    found = _graphs(fit)
+    _require(
+        (_graph_count(S), S.shape[-1]) == (found.graphs, found.p),
+        f"S has {_graph_count(S)} graph(s) of {S.shape[-1]} variables but fit has {found.graphs} "
+        f"of {found.p}; pass a covariance of the same shape as the fit's",
+    )
+    return S, found
+
+
+def _refit(S: _Source, fit: Fit, found: _Graphs, options: _Options) -> Any:
+    flat = _flat(found.entries, found.p)
+    colours = np.arange(len(flat))
+    if fit.ties is not None:
+        ties = fit.ties[np.isin(fit.ties, flat).all(axis=1)]
+        _join(colours, np.searchsorted(flat, ties[:, 0]), np.searchsorted(flat, ties[:, 1]))
+    model = _Model(
+        S=S,
+        stacked=found.stacked,
+        lams=(),
+        weights=_positives(fit.weights, "fit.weights", found.graphs, "per graph"),
+        rank=np.arange(found.p),
+        restrict=functools.partial(_restrict_pattern, flat, colours, found.graphs, found.p),
+        screen=lambda *_: (fit.blocks, fit.blocks),
+    )
+    try:
+        return _fit(model, options._replace(init=fit)).precision
+    except _NoSolution:
+        raise _NoSolution(
+            f"the refit does not exist: S is singular on this graph, which has too many edges "
+            f"(df={fit.df}) for the number of samples; use a larger penalty, or refit=False"
+        ) from None
+
+
+def refit(S: Any, fit: Fit, *, tol: float = 1e-9, max_iter: int | None = None, executor: Executor | None = None) -> Any:
+    """The maximum likelihood precision under a fit's zeros and ties (the RCON estimate).
+
+    Parameters
+    ----------
+    S : array_like or LazyCovariance
+    fit : Fit
+        It also supplies the graphs' weights.
+    tol, max_iter, executor
+        As for the estimators.
+
+    Returns
+    -------
+    ndarray, csr_array or list of csr_array
+        Sparse if `S` is lazy.
+
+    Raises
+    ------
+    ValueError
+        If the graph has too many edges for the estimate to exist.
+    """
+    S, found = _matching(S, fit)
+    return _refit(S, fit, found, _Options(tol, max_iter, executor=executor))
+
+
+def _deviance(S: _Source, precision: Any, blocks: _Array, n: _Array) -> float:
+    """sum_k n_k (tr S_k T_k - log det T_k), block by block."""
+    total = 0.0
+    for batch in _batches(blocks, blocks, blocks, len(n)):
+        layout = _layout(*batch)
+        theta = _packed(_matrices(precision), layout)
+        total += _dot(_entries(S, layout.rows, layout.cols) * n[:, None], theta, layout.count)
+        total -= _logdet(layout, theta, n[:, None])[0]
+    return total
+
+
+def _sample_sizes(n: Any, graphs: int) -> _Array:
+    sizes = _floats(n, "n")
+    sizes = _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs, "per graph")
+    _require((sizes >= 1).all(), "n is below 1; pass the number of samples")
+    return sizes
+
+
+def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = True) -> float:
+    """The extended BIC: ``n (tr S T - log det T) + df (log n + 4 gamma log p)``.
+
+    Parameters
+    ----------
+    S : array_like or LazyCovariance
+    fit : Fit
+    n : float, or one for each graph
+        The number of samples. K graphs add up their first terms, and ``log n`` takes the mean n.
+    gamma : float
+        0 gives the ordinary BIC.
+    refit : bool
+        Take T from `refit`, and not from the penalised fit.
+
+    Returns
+    -------
+    float
+    """
+    S, found = _matching(S, fit)
+    sizes = _sample_sizes(n, found.graphs)
+    price = math.log(sizes.mean()) + 4 * _number(gamma, "gamma") * math.log(found.p)
+    precision = _refit(S, fit, found, _Options(tol=1e-9)) if _flag(refit, "refit") else fit.precision
+    return _deviance(S, precision, fit.blocks, sizes) + fit.df * price
+
+
+def _penalty_count(estimator: Any, kwargs: dict[str, Any]) -> int:
+    """How many of the estimator's arguments are left for a grid item to fill."""
+    _require(callable(estimator), f"estimator is {estimator!r}; pass a function, such as ggl.glasso")
+    parameters = list(inspect.signature(estimator).parameters.values())[1:]
+    names = [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty]
+    for name in {"levels", "regions"}.intersection(names).difference(kwargs):
+        raise ValueError(f"the estimator needs {name}; pass it by keyword, as {name}=...")
+    return len(set(names).difference(kwargs))
+
+
+def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
+    """A grid's items, and each as a tuple of `count` arguments."""
+    items = list(grid) if np.iterable(grid) and not isinstance(grid, str) else []
+    _require(items, f"grid is {grid!r}; pass a list with at least one penalty")
+    arguments = []
+    for item in items:
+        unpack = np.iterable(item) if count > 1 else isinstance(item, tuple) and (len(item) == 1 or not count)
+        arguments.append(tuple(item) if unpack else (item,))
+        _require(
+            count in (0, len(arguments[-1])),  # 0: a wrapper that takes *args
+            f"grid has the item {item!r}, but the estimator takes {count} penalties; use tuples",
+        )
+    return items, arguments
+
+
+def _walk(S: Any, score: Callable | None, estimator: Callable, grid: list[tuple], kwargs: dict) -> list:
+    """Warm-started fits. With `score`, (score, fit) pairs instead, keeping only the best fit."""
+    results: list = []
+    for lams in grid:
+        try:
+            fit = estimator(S, *lams, **kwargs)
+            kwargs = kwargs | {"init": fit}
+            results.append((score(fit), fit) if score else fit)
+        except _NoSolution:
+            if score is None:
+                raise
+            results.append((math.inf, None))
+    return _only_best(results) if score else results
+
+
+def _only_best(scored: list[tuple]) -> list[tuple]:
+    best = np.argmin([score for score, _ in scored])
+    return [(score, fit if i == best else None) for i, (score, fit) in enumerate(scored)]
+
+
+def _spread(task: Callable, estimator: Callable, shares: list, kwargs: dict, unit: str) -> Iterator:
+    """task(estimator, share, kwargs) for each share, on the executor in `kwargs` if it has one."""
+    inner = {name: value for name, value in kwargs.items() if name != "verbose"}
+    executor = inner.pop("executor", None) if len(shares) > 1 else None  # else it gets the blocks
+    calls = (functools.partial(_watch, task, estimator, share, inner) for share in shares)
+    for done, (result, gaps) in enumerate(_run_all(calls, executor), 1):
+        if gaps and executor is not None:  # a warning in another process would be lost
+            _warn(f"{len(gaps)} fits did not converge (gap up to {max(gaps):.1e}); raise max_iter or tol", ConvergenceWarning)
+        _report(kwargs.get("verbose", False), f"{unit}: {done} of {len(shares)} done")
+        yield result
+
+
+def _watch(task: Callable, estimator: Callable, share: Any, kwargs: dict) -> tuple[Any, list[float]]:
+    """Run one share of a search, and note the gap of each fit that did not converge."""
+    gaps = []
+
+    def watched(*args: Any, **options: Any) -> Fit:
+        fit = estimator(*args, **options)
+        if not fit.converged:
+            gaps.append(fit.gap)
+        return fit
+
+    return task(watched, share, kwargs), gaps
+
+
+def _walk_runs(estimator: Callable, S: Any, grid: list[tuple], kwargs: dict, score: Callable | None) -> list:
+    runs = [grid[part] for part in _slices(len(grid), _RUN)]
+    task = functools.partial(_walk, S, score)
+    return list(itertools.chain(*_spread(task, estimator, runs, kwargs, "runs of grid points")))
+
+
+def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -> list[Fit]:
+    """Fit each penalty of a grid, starting from the fit before it.
+
+    Parameters
+    ----------
+    estimator : callable
+    S : array_like or LazyCovariance
+    grid : iterable
+        Penalties, or tuples of them. Large to small is the fastest order.
+    **kwargs
+        For the estimator. An `executor` is given runs of five grid points.
+
+    Returns
+    -------
+    list of Fit
+    """
+    return _walk_runs(estimator, S, _grid(grid, _penalty_count(estimator, kwargs))[1], kwargs, None)
+
+
+def _edge_count(fit: Fit) -> float:
+    """The mean number of edges in a fit's graphs."""
+    matrices = _matrices(fit.precision)
+    return (sum(int((matrix != 0).sum()) for matrix in matrices) / len(matrices) - len(fit.blocks)) / 2
+
+
+def _largest_covariance(S: Any) -> float:
+    """The largest magnitude off the diagonal, or 1 if all are zero."""
+    S, _ = _covariances(S)
+    index = np.arange(S.shape[-1])
+    largest = 0.0
+    for band, part in _tiles(len(index)):
+        for tile in _tile(S, index[band], index[part]):
+            largest = max(largest, np.abs(np.tril(tile, -1) if band == part else tile).max())
+    return float(largest) or 1.0
+
+
+def _closest_fit(estimator: Callable, S: Any, n_edges: float, others: tuple, kwargs: dict) -> tuple[float, Fit]:
+    """Search the first penalty for `n_edges`; for 0, for the least one that empties the graph."""
+    lam = start = _largest_covariance(S) * (1 + 1e-9)
+    factor = 1.02
+    ends: dict[bool, tuple[float, float, Fit]] = {}  # the closest fits with too many and too few
+    while 1e-6 < lam / start < 1e12:
+        fit = estimator(S, lam, *others, **kwargs)
+        kwargs = kwargs | {"init": fit}
+        excess = _edge_count(fit) - n_edges
+        ends[excess > 0] = lam, excess, fit
+        if n_edges and abs(excess) * len(_matrices(fit.precision)) <= 0.5:
+            break
+        if len(ends) == 1:
+            lam *= factor if excess > 0 else 1 / factor
+            factor = min(factor * factor, 1.5)
+            continue
+        (low, surplus, _), (high, deficit, _) = ends[True], ends[False]
+        if high / low < (1 + 1e-6 if n_edges else 1.021):
+            break
+        lam = low * (high / low) ** (min(max(surplus / (surplus - deficit), 0.2), 0.8) if n_edges else 0.5)
+    lam, _, fit = min(ends.values(), key=lambda end: abs(end[1]))
+    return lam, fit
+
+
+def fit_edges(estimator: Callable[..., Fit], S: Any, n_edges: float, *other_lams: Any, **kwargs: Any) -> Fit:
+    """The fit whose first penalty gives a wanted number of edges.
+
+    Edges can enter several at a time, so this returns the closest count, and warns if that is
+    not close.
+
+    Parameters
+    ----------
+    estimator : callable
+    S : array_like or LazyCovariance
+    n_edges : float
+        For K graphs, the mean per graph.
+    *other_lams, **kwargs
+        The estimator's remaining arguments.
+
+    Returns
+    -------
+    Fit
+    """
+    _penalty_count(estimator, dict.fromkeys(("levels", "regions")))
+    wanted = _number(n_edges, "n_edges")
+    possible = math.comb(_covariances(S)[0].shape[-1], 2)
+    _require(wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}, all there are")
+    _, fit = _closest_fit(estimator, S, wanted, other_lams, kwargs)
+    if abs(_edge_count(fit) - wanted) > 2 + 0.02 * wanted:
+        _warn(f"no penalty gives n_edges={wanted:g}; the closest gives {_edge_count(fit):g}", UserWarning)
+    return fit
+
+
+def _search(estimator: Callable, S: Any, grid: Any, kwargs: dict, evaluate: Callable) -> Selection:
+    """Score a grid with `evaluate`. The default grid searches lam1 at lam2 = 0, and then lam2."""
+    count = _penalty_count(estimator, kwargs)
+    if grid is None:
+        own = count in (1, 2) and getattr(estimator, "func", estimator) is not structural_glasso
+        _require(own, "grid is needed: this estimator has no lam to derive one for")
+        rest = (0.0,) * (count - 1)
+        top, _ = _closest_fit(estimator, S, 0, rest, kwargs | {"verbose": False} if "verbose" in kwargs else kwargs)
+        lams = np.geomspace(top, top / 100, _GRID_POINTS).tolist()
+        items, arguments = _grid([(lam, *rest) for lam in lams] if rest else lams, count)
+    else:
+        items, arguments = _grid(grid, count)
+    scored = _only_best(evaluate(arguments))
+    _require(
+        min(score for score, _ in scored) < math.inf,
+        "no model in grid has a solution and a refit; use larger penalties, or refit=False",
+    )
+    firsts = [lams[0] for lams in arguments]
+    best = int(np.argmin([score for score, _ in scored]))
+    if grid is None and count == 2:
+        second = [(firsts[best], lam2) for lam2 in np.geomspace(top / 1000, top, _GRID_POINTS).tolist()]
+        scored = _only_best(scored + evaluate(second))
+        items, arguments = items + second, arguments + second
+    scores = np.array([score for score, _ in scored])
+    best = int(scores.argmin())
+    if all(isinstance(lam, numbers.Real) for lam in firsts) and 0 < arguments[best][0] == min(firsts) < max(firsts):
+        _warn(
+            f"the best penalty, {min(firsts):.3g}, is the smallest of the grid, at its dense end; "
+            "pass a grid that goes lower",
+            UserWarning,
+        )
+    return Selection(scored[best][1] or estimator(S, *arguments[best], **kwargs), items, scores)
+
+
+def select(
+    estimator: Callable[..., Fit],
+    S: Any,
+    n: ArrayLike,
+    *,
+    grid: Iterable | None = None,
+    gamma: float = 0.5,
+    refit: bool = True,
+    **kwargs: Any,
+) -> Selection:
+    """Choose the penalties with the lowest extended BIC.
+
+    Parameters
+    ----------
+    estimator : callable
+    S, n, gamma, refit
+        As in `ebic`. A refit that does not exist scores inf.
+    grid : iterable, optional
+        As in `path`. The default has 20 values, from the one that empties the graph down to a
+        hundredth of it; a second penalty then gets 20 values at the best of those.
+    **kwargs
+        For the estimator.
+
+    Returns
+    -------
+    Selection
+    """
+    sizes = _sample_sizes(n, _graph_count(_covariances(S)[0]))
+    score = functools.partial(ebic, S, n=sizes, gamma=_number(gamma, "gamma"), refit=_flag(refit, "refit"))
+    return _search(estimator, S, grid, kwargs, lambda lams: _walk_runs(estimator, S, lams, kwargs, score))
+
+
+def _subsample(tables: list[_Array], rows: list[_Array], stacked: bool, standardize: bool) -> _Array:
+    parts = [table[keep] for table, keep in zip(tables, rows, strict=True)]
+    try:
+        return covariance(parts if stacked else parts[0], standardize=standardize)
+    except ValueError as error:
+        raise ValueError(f"in a fold or subsample of {error}") from None
+
+
+def _fold_scores(
+    tables: list[_Array], stacked: bool, standardize: bool, grid: list[tuple],
+    estimator: Callable, held_out: list[_Array], kwargs: dict,
+) -> list[float]:  # fmt: skip
+    """The deviance of one fold's rows, centred and scaled as the other rows were."""
+    tests = []
+    for table, test in zip(tables, held_out, strict=True):
+        train = table[~test]
+        deviation = train.std(axis=0) if standardize else 1.0
+        tests.append((table[test] - train.mean(axis=0), deviation))
+    S = _subsample(tables, [~test for test in held_out], stacked, standardize)
+    sums = np.array([_product((rows / scale).T, (rows / scale).T) for rows, scale in tests])
+    n = np.array([float(test.sum()) for test in held_out])
+    S_test = sums / n[:, None, None]
+    scored = _walk(S, lambda fit: _deviance(S_test, fit.precision, fit.blocks, n), estimator, grid, kwargs)
+    return [score for score, _ in scored]
+
+
+def cross_validate(
+    estimator: Callable[..., Fit],
+    X: Any,
+    *,
+    grid: Iterable | None = None,
+    folds: int = 5,
+    standardize: bool = False,
+    **kwargs: Any,
+) -> Selection:
+    """Choose the penalties that best predict held-out rows.
+
+    Parameters
+    ----------
+    estimator : callable
+    X, standardize
+        As in `covariance`.
+    grid : iterable, optional
+        As in `select`.
+    folds : int
+        Each is a contiguous stretch of rows, since rows are often a time series.
+    **kwargs
+        For the estimator. An `executor` is given the folds.
+
+    Returns
+    -------
+    Selection
+        Its scores are ``tr(S T) - log det T`` per held-out row, and its fit uses all rows.
+    """
+    tables, stacked = _samples(X)
+    folds = _integer(folds, "folds", 2)
+    shortest = min(map(len, tables))
+    _require(
+        folds <= shortest and shortest - math.ceil(shortest / folds) >= 2,
+        f"folds is {folds} but X has {shortest} rows; use fewer folds, or more rows",
+    )
+    fold_of_row = [np.sort(np.arange(len(table)) % folds) for table in tables]
+    held_out = [[labels == fold for labels in fold_of_row] for fold in range(folds)]
+
+    def evaluate(lams: list[tuple]) -> list[tuple]:
+        task = functools.partial(_fold_scores, tables, stacked, standardize, lams)
+        totals = np.sum(list(_spread(task, estimator, held_out, kwargs, "folds")), axis=0)
+        return [(total / sum(map(len, tables)), None) for total in totals]
+
+    return _search(estimator, covariance(X, standardize=standardize), grid, kwargs, evaluate)
+
+
+def _edge_tally(
+    tables: list[_Array], stacked: bool, standardize: bool, lams: tuple,
+    estimator: Callable, draws: list[list[_Array]], kwargs: dict,
+) -> Any:  # fmt: skip
+    """How often each entry is nonzero over these subsamples."""
+    fits = (estimator(_subsample(tables, rows, stacked, standardize), *lams, **kwargs) for rows in draws)
+    return sum(fit.precision != 0 for fit in fits)
+
+
+def stability(
+    estimator: Callable[..., Fit],
+    X: Any,
+    *lams: Any,
+    fraction: float = 0.5,
+    repeats: int = 100,
+    seed: int = 0,
+    standardize: bool = False,
+    **kwargs: Any,
+) -> _Array:
+    """How often each edge is found in random subsamples of the rows.
+
+    Parameters
+    ----------
+    estimator : callable
+    X, standardize
+        As in `covariance`.
+    *lams, **kwargs
+        For the estimator. An `executor` is given the subsamples.
+    fraction : float
+        The share of each table's rows in a subsample, drawn without replacement.
+    repeats : int
+        The number of subsamples.
+    seed : int
+
+    Returns
+    -------
+    ndarray
+        Frequencies, shaped like the precision, with a zero diagonal.
+    """
+    _penalty_count(estimator, dict.fromkeys(("levels", "regions")))
+    tables, stacked = _samples(X)
+    share = _number(fraction, "fraction")
+    _require(
+        share <= 1 and round(share * min(map(len, tables))) >= 2,
+        f"fraction is {share:g}; it must be at most 1, and leave at least 2 rows",
+    )
+    rng = np.random.default_rng(_integer(seed, "seed", 0))
+    draws = [
+        [rng.permutation(len(table))[: round(share * len(table))] for table in tables]
+        for _ in range(_integer(repeats, "repeats", 1))
+    ]
+    task = functools.partial(_edge_tally, tables, stacked, _flag(standardize, "standardize"), lams)
+    shares = [draws[part] for part in _slices(len(draws), _RUN)]
+    counts: Any = sum(_spread(task, estimator, shares, kwargs, "runs of subsamples"))
+    return counts * (1 - np.eye(counts.shape[-1])) / len(draws)
