@@ -145,10 +145,14 @@ if not numba.config.DISABLE_JIT:
 
 
 @_inner_kernel
+def _positive(value: float) -> float:
+    return value if value > 0.0 else 0.0
+
+
+@_inner_kernel
 def _soft(value: float, threshold: float) -> float:
     """sign(value) * max(|value| - threshold, 0)."""
-    excess = abs(value) - threshold
-    return math.copysign(excess, value) if excess > 0.0 else 0.0
+    return _positive(value - threshold) - _positive(-value - threshold)
 
 
 @_kernel
@@ -163,41 +167,44 @@ def _soft_prox(g: _Array, h: _Array, lam: _Array, x: _Array) -> None:
 def _fuse_chain(entry: _Array, lam: float) -> None:
     """Prox of lam * sum |x[k] - x[k+1]|: Condat's direct method, with weights.
 
-    A segment grows while one value can serve all of it, which is while `low` <= `high`. It ends
-    at the member that set the violated bound, and hands a flow of +-lam to the next segment.
+    A segment grows while one value, from `low` to `high`, can serve all of it. It ends at the
+    member that set the violated bound, and hands a flow of +-lam to the next segment.
     """
     _short_loops()
-    size = entry.shape[1]
-    start = 0
+    size = numba.uint64(entry.shape[1])
+    one = numba.uint64(1)  # unsigned indices spare the test for negative ones
+    start = numba.uint64(0)
     flow = 0.0
     while start < size:
-        pull = flow
-        mass = 0.0
-        low = -np.inf
-        high = np.inf
-        low_end = start
-        high_end = start
-        falls = True
+        pull, mass = flow, 0.0
+        low, high, ceiling = -np.inf, np.inf, np.inf
+        low_end, high_end = start, start
         for k in range(start, size):
             pull += entry[_SHIFTED, k]
             mass += entry[_CURVATURE, k]
-            slack = lam if k + 1 < size else 0.0
-            floor = (pull - slack) / mass
-            ceiling = (pull + slack) / mass
-            if ceiling < low or floor > high:
-                falls = ceiling < low
+            slack = lam if k + one < size else 0.0
+            floor, ceiling = (pull - slack) * (1.0 / mass), (pull + slack) * (1.0 / mass)
+            if (ceiling < low) | (floor > high):
                 break
-            if floor >= low:
-                low = floor
-                low_end = k
-            if ceiling <= high:
-                high = ceiling
-                high_end = k
-        stop = 1 + (low_end if falls else high_end)
+            low_end = k if floor >= low else low_end
+            high_end = k if ceiling <= high else high_end
+            low = floor if floor >= low else low
+            high = ceiling if ceiling <= high else high
+        falls = ceiling < low
+        stop = one + (low_end if falls else high_end)
         for k in range(start, stop):
             entry[_FUSED, k] = low if falls else high
         flow = lam if falls else -lam
         start = stop
+
+
+@_inner_kernel
+def _fuse_pair(entry: _Array, lam: float) -> None:
+    """Prox of lam * |x[0] - x[1]|, in closed form."""
+    mean = (entry[_SHIFTED, 0] + entry[_SHIFTED, 1]) / (entry[_CURVATURE, 0] + entry[_CURVATURE, 1])
+    for k in range(2):
+        away = entry[_SHIFTED, k] - entry[_CURVATURE, k] * mean
+        entry[_FUSED, k] = mean + _soft(away, lam) / entry[_CURVATURE, k]
 
 
 @_inner_kernel
@@ -310,13 +317,14 @@ def _entry_prox(entry: _Array, kind: int, lam1: float, lam2: float) -> None:
             reached |= entry[_SHIFTED, k] > 0.0
         if not reached:
             continue
-        if kind == _CHAIN:
+        if size == 2:
+            _fuse_pair(entry, lam2)
+        elif kind == _CHAIN:
             _fuse_chain(entry, lam2)
         else:
             _fuse_all_pairs(entry, lam2)
         for k in range(size):
-            if entry[_FUSED, k] > 0.0:
-                entry[_RESULT, k] = sign * entry[_FUSED, k]
+            entry[_RESULT, k] += sign * _positive(entry[_FUSED, k])
 
 
 @_kernel
@@ -421,30 +429,41 @@ def _dot(a: _Array, b: _Array, weight: _Array) -> float:
 
 
 @_kernel
-def _transfer(packed: _Array, squares: _Array, sizes: _Array, unpack: bool, both: bool) -> None:
-    """Copy between packed triangles and squares. `both` fills, or averages, the two triangles."""
+def _add(target: _Array, source: _Array, factor: float) -> None:
+    """target += factor * source, without a temporary."""
+    for k in range(target.shape[0]):
+        for e in range(target.shape[1]):
+            target[k, e] += factor * source[k, e]
+
+
+@_kernel
+def _transfer(packed: _Array, squares: _Array, sizes: _Array, unpack: bool) -> None:
+    """Copy the packed triangles to the upper triangles of the squares, or back."""
     first = 0
     corner = 0
     for size in sizes:
         for k in range(packed.shape[0]):
-            e = first
             for i in range(size):
-                triangle = packed[k, e:]
+                triangle = packed[k, first + i * size - i * (i - 1) // 2 :]
                 row = squares[corner + i * size + i :]
-                if unpack:
-                    for j in range(size - i):
-                        row[j] = triangle[j]
-                else:
-                    for j in range(size - i):
-                        triangle[j] = row[j]
-                for j in range(size - i if both else 0):
-                    if unpack:
-                        row[j * size] = triangle[j]
-                    else:
-                        triangle[j] = (triangle[j] + row[j * size]) / 2
-                e += size - i
+                source, target = (triangle, row) if unpack else (row, triangle)
+                for j in range(size - i):
+                    target[j] = source[j]
             corner += size * size
         first += size * (size + 1) // 2
+
+
+@_kernel
+def _mirror(stack: _Array, average: bool) -> None:
+    """Make each matrix symmetric from its upper triangle, or from both; 16 rows at a time."""
+    _short_loops()
+    for matrix in stack:
+        for band in range(0, len(matrix), 16):
+            for j in range(band, len(matrix)):
+                for i in range(band, band + 16 if band + 16 < j else j):
+                    if average:
+                        matrix[i, j] = (matrix[i, j] + matrix[j, i]) / 2
+                    matrix[j, i] = matrix[i, j]
 
 
 @_kernel
@@ -471,22 +490,6 @@ def _join(label: _Array, rows: _Array, cols: _Array) -> None:
             a = above
     for i in range(len(label)):
         label[i] = label[label[i]]
-
-
-@_kernel
-def _outer_products(vectors: _Array, sizes: _Array, packed: _Array) -> None:
-    """For each row of `vectors`, the packed upper triangles of its blocks' outer products."""
-    for k in range(len(vectors)):
-        e = 0
-        first = 0
-        for size in sizes:
-            for i in range(size):
-                tail = vectors[k, first + i :]
-                row = packed[k, e:]
-                for j in range(size - i):
-                    row[j] = tail[0] * tail[j]
-                e += size - i
-            first += size
 
 
 # ==================================================================================================
@@ -707,7 +710,8 @@ def _graph_count(S: _Source) -> int:
 
 def _product(a: _Array, b: _Array) -> _Array:
     """a @ b.T through SciPy's BLAS: alternating with NumPy's makes their thread pools fight."""
-    return blas.dgemm(1.0, b.T, a.T, trans_a=True).T
+    gemm = blas.sgemm if a.dtype == np.float32 else blas.dgemm
+    return gemm(1.0, b.T, a.T, trans_a=True).T
 
 
 def _take(array: _Array, index: _Array, axis: int) -> _Array:
@@ -1003,21 +1007,9 @@ def _layout(variables: _Array, sizes: _Array) -> _Layout:
     return _Layout(sizes, rows, cols, diagonal, count, runs)
 
 
-def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> _Array:
-    """Every block of every graph as a square matrix, end to end in one buffer."""
-    squares = np.empty(len(packed) * (2 * packed.shape[1] - len(layout.diagonal)))
-    _transfer(packed, squares, layout.sizes, True, mirror)
-    return squares
-
-
-def _pack(layout: _Layout, squares: _Array, graphs: int, *, average: bool = False) -> _Array:
-    packed = np.empty((graphs, len(layout.rows)))
-    _transfer(packed, squares, layout.sizes, False, average)
-    return packed
-
-
-def _stacks(layout: _Layout, squares: _Array, graphs: int) -> Iterator[_Array]:
-    """Views of `squares`: a (blocks * graphs, size, size) stack for each run."""
+def _stacks(layout: _Layout, squares: _Array) -> Iterator[_Array]:
+    """Views of unpacked matrices: a (blocks * graphs, size, size) stack for each run."""
+    graphs = len(squares) // (2 * len(layout.rows) - len(layout.diagonal))
     start = 0
     for size, number in layout.runs:
         stop = start + number * graphs * size * size
@@ -1025,11 +1017,34 @@ def _stacks(layout: _Layout, squares: _Array, graphs: int) -> Iterator[_Array]:
         start = stop
 
 
-def _outer(layout: _Layout, diagonal: _Array) -> _Array:
-    """The packed outer product of a (K, variables) array with itself."""
-    packed = np.empty((len(diagonal), len(layout.rows)))
-    _outer_products(np.ascontiguousarray(diagonal), layout.sizes, packed)
+def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> _Array:
+    """Every block of every graph as a square matrix, end to end in one buffer."""
+    squares = np.empty(len(packed) * (2 * len(layout.rows) - len(layout.diagonal)))
+    _transfer(packed, squares, layout.sizes, True)
+    for stack in _stacks(layout, squares) if mirror else ():
+        _mirror(stack, False)
+    return squares
+
+
+def _pack(layout: _Layout, squares: _Array) -> _Array:
+    graphs = len(squares) // (2 * len(layout.rows) - len(layout.diagonal))
+    packed = np.empty((graphs, len(layout.rows)))
+    _transfer(packed, squares, layout.sizes, False)
     return packed
+
+
+def _diagonal_matrix(layout: _Layout, values: _Array) -> _Array:
+    packed = np.zeros((len(values), len(layout.rows)))
+    packed[:, layout.diagonal] = values
+    return packed
+
+
+def _outer(layout: _Layout, values: _Array) -> _Array:
+    """For each graph, the packed outer product of a vector that runs along the diagonal."""
+    variables = layout.rows[layout.diagonal]
+    by_variable = np.empty((len(values), variables.max() + 1))
+    by_variable[:, variables] = values
+    return by_variable.take(layout.rows, axis=1) * by_variable.take(layout.cols, axis=1)
 
 
 def _factorise(stack: _Array, invert: bool) -> _Array | None:
@@ -1052,48 +1067,42 @@ def _factorise(stack: _Array, invert: bool) -> _Array | None:
     return logdets
 
 
-def _logdet(
-    layout: _Layout, packed: _Array, weights: _Array, *, invert: bool = False
-) -> tuple[float, _Array]:
-    """The weighted log determinant, -inf unless positive definite; and the inverse on request."""
-    graphs = len(packed)
-    squares = _unpack(layout, packed, mirror=layout.runs[-1][0] <= _SMALL)
+def _logdet(layout: _Layout, packed: _Array, w: _Array, invert: bool = False) -> tuple[float, Any]:
+    """The log determinant weighted by w, -inf unless positive definite; the inverse on request."""
+    squares = _unpack(layout, packed, mirror=layout.sizes[-1] <= _SMALL)
     total = 0.0
-    for stack in _stacks(layout, squares, graphs):
+    for stack in _stacks(layout, squares):
         logdets = _factorise(stack, invert)
         if logdets is None or not math.isfinite(logdets.sum()):
-            return -math.inf, packed
-        total += float((logdets.reshape(-1, graphs) * weights.T).sum())
-    return total, _pack(layout, squares, graphs) if invert else packed
-
-
-def _products(a: _Array, b: _Array) -> _Array:
-    """a @ b.T for each matrix of two stacks."""
-    if a.shape[1] <= _SMALL:
-        return a @ b.transpose(0, 2, 1)
-    return np.stack([_product(left, right) for left, right in zip(a, b, strict=True)])
+            return -math.inf, None
+        total += float((logdets.reshape(-1, len(w)) * w.T).sum())
+    return total, _pack(layout, squares) if invert else None
 
 
 def _spectral(layout: _Layout, packed: _Array, function: Callable[[_Array], _Array]) -> _Array:
     """Apply `function` to the eigenvalues of every block."""
     squares = _unpack(layout, packed)
-    for stack in _stacks(layout, squares, len(packed)):
+    for stack in _stacks(layout, squares):
         if stack.shape[1] <= _SMALL:
             values, vectors = np.linalg.eigh(stack)
-        else:
-            spectra = [lapack.dsyevd(matrix.T, overwrite_a=True)[:2] for matrix in stack]
-            values, vectors = map(np.array, zip(*spectra, strict=True))
-        stack[...] = _products(vectors * function(values)[:, None], vectors)
-    return _pack(layout, squares, len(packed))
+            stack[...] = (vectors * function(values)[:, None]) @ vectors.transpose(0, 2, 1)
+            continue
+        for matrix in stack:
+            values, vectors, _ = lapack.dsyevd(matrix.T, overwrite_a=True)
+            matrix[...] = _product(vectors * function(values), vectors)
+    return _pack(layout, squares)
 
 
 def _sandwich(layout: _Layout, bread: _Array, packed: _Array) -> _Array:
-    """B X B for the packed X, with B already unpacked."""
-    graphs = len(packed)
+    """B X B for a packed X and an unpacked B, in B's precision."""
     squares = _unpack(layout, packed)
-    for B, X in zip(_stacks(layout, bread, graphs), _stacks(layout, squares, graphs), strict=True):
-        X[...] = _products(_products(B, X), B)
-    return _pack(layout, squares, graphs)
+    for Bs, Xs in zip(_stacks(layout, bread), _stacks(layout, squares), strict=True):
+        if Xs.shape[1] <= _SMALL:
+            Xs[...] = Bs @ Xs @ Bs
+            continue
+        for B, X in zip(Bs, Xs, strict=True):
+            X[...] = _product(_product(B, X.astype(B.dtype, copy=False)), B)
+    return _pack(layout, squares)
 
 
 # ==================================================================================================
@@ -1415,7 +1424,7 @@ def _custom_prox(prox: Callable, layout: _Layout, g: _Array, h: _Array) -> _Arra
     result = _floats(prox(A, step), "the result of prox")
     _require(result.shape == A.shape, f"prox returned shape {result.shape}; it must be {A.shape}")
     result = _symmetric(result, "the result of prox", np.abs(g).max() * step)
-    return _pack(layout, result.ravel(), 1)
+    return _pack(layout, result.ravel())
 
 
 def _restrict_custom(penalty: Callable, prox: Callable, layout: _Layout) -> _Penalty:
@@ -1475,7 +1484,7 @@ def _project(problem: _Problem, g: _Array, h: _Array) -> _Array:
     return g - h * problem.penalty.prox(g, h)
 
 
-def _dual_value(problem: _Problem, dual: _Array, *, invert: bool = False) -> tuple[float, _Array]:
+def _dual_value(problem: _Problem, dual: _Array, invert: bool = False) -> tuple[float, Any]:
     W = problem.S + dual / problem.weights
     logdet, inverse = _logdet(problem.layout, W, problem.weights, invert=invert)
     return logdet + _size(problem), inverse
@@ -1557,7 +1566,7 @@ def _dual_guesses(problem: _Problem, h: _Array) -> Iterator[_Array]:
             yield from (warm * fraction for fraction in (1.0, 0.7, 0.4))
     shrink = -w * problem.S  # towards the diagonal, which itself grows if the ball lets it
     shrink[:, layout.diagonal] *= -1
-    yield from (shrink * fraction for fraction in TUNE["fractions"])
+    yield from (shrink * fraction for fraction in (0.5, 0.1, 0.02, 1e-3, 1e-6))
 
 
 def _feasible_dual(problem: _Problem, hint: _Array | None = None) -> _Array:
@@ -1570,12 +1579,6 @@ def _feasible_dual(problem: _Problem, hint: _Array | None = None) -> _Array:
     return _search_feasible(problem, dual, h)
 
 
-def _diagonal_matrix(layout: _Layout, values: _Array) -> _Array:
-    packed = np.zeros((len(values), len(layout.rows)))
-    packed[:, layout.diagonal] = values
-    return packed
-
-
 # ==================================================================================================
 # 6. Solvers
 #
@@ -1586,11 +1589,16 @@ def _diagonal_matrix(layout: _Layout, values: _Array) -> _Array:
 # ==================================================================================================
 
 _Steps = Iterator[tuple[float, Callable[[], tuple[_Array, _Array]]]]
-TUNE = dict(fractions=(0.5, 0.1, 0.02, 1e-3, 1e-5), inner=1e-3, first=1e-3, omega=1.35, log=0, rounds=100)
+_BACKTRACKING = [0.3**power for power in range(25)]  # the lengths that a line search tries
 
 
 def _ready(theta: _Array, dual: _Array) -> Callable[[], tuple[_Array, _Array]]:
     return lambda: (theta, dual)
+
+
+def _rounding(problem: _Problem, value: float) -> float:
+    """A change in an objective that is too small to trust."""
+    return 1e-13 * (abs(value) + _size(problem))
 
 
 # Block coordinate descent keeps W, the estimate of the covariance. For column j it minimises, over
@@ -1601,17 +1609,18 @@ def _ready(theta: _Array, dual: _Array) -> Callable[[], tuple[_Array, _Array]]:
 # and then moves column j of W to -W x / t, and W_jj to x' W x / t^2 + 1 / t. That keeps W positive
 # definite however rough x is. The minimisation runs on `gram`, a copy of W over the `active`
 # entries of x, so a sweep costs O(nonzeros * p). Row j of theta remembers x and t.
-_X, _WX, _COV, _NEW = range(4)  # planes of `column`: x, W x and s where active; all of -W x / t
-_T, _XWX, _RATE, _WEIGHT, _VARIANCE = range(_ORDER + 1, _ORDER + 6)  # more rows of `entry`
+_X, _WX, _WS = range(3)  # planes of `column` that run over the active entries: x, W x and w s
+_NEW, _COV, _W_DIAGONAL, _T_DIAGONAL, _GAIN, _UP, _DOWN = range(3, 10)  # over all; -W x / t, s, ...
+_T, _XWX, _RATE, _WEIGHT = range(_ORDER + 1, _ORDER + 5)  # more rows of `entry`: t, x'Wx, w / t, w
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
 
 
 @_inner_kernel
-def _list_positive(values: _Array, index: _Array, n: int) -> int:
-    """Append the positions of the positive values to index[:n]; return the new length."""
-    for i in range(len(values)):
-        index[numba.uint64(n)] = i
-        n += values[i] > 0.0
+def _append_marked(column: _Array, active: _Array, n: int) -> int:
+    """Append the variables with a positive gain to active[:n]; return the new length."""
+    for i in range(column.shape[2]):
+        active[numba.uint64(n)] = i
+        n += column[_GAIN, 0, i] > 0.0
     return n
 
 
@@ -1619,113 +1628,97 @@ def _list_positive(values: _Array, index: _Array, n: int) -> int:
 def _refresh(W: _Array, i: int, start: int, stop: int) -> None:
     """Bring row i of W up to date with the rewritten rows from start to stop."""
     _short_loops()
-    for k in range(W.shape[0]):
+    for k in range(len(W)):
         for j in range(i + 1 if start <= i < stop else start, stop):
             W[k, i, numba.uint64(j)] = W[k, numba.uint64(j), i]
 
 
 @_inner_kernel
-def _load(j: int, theta: _Array, S: _Array, column: _Array, entry: _Array, active: _Array, size: _Array) -> int:
+def _load(j: int, theta: _Array, S: _Array, column: _Array, entry: _Array, active: _Array) -> int:
     """Start column j from its last solution; return the number of active entries."""
-    graphs, p = S.shape[0], S.shape[1]
-    for k in range(graphs):
+    for k in range(len(S)):
         entry[_T, k] = theta[k, j, j]
         entry[_RATE, k] = entry[_WEIGHT, k] / theta[k, j, j]
-        entry[_VARIANCE, k] = S[k, j, j]
-        for i in range(p):
-            size[i] = abs(theta[k, j, i]) + (size[i] if k else 0.0)
-    size[j] = 0.0
-    n = _list_positive(size, active, numba.int64(0))
-    _load_entries(j, n, theta, S, column, active)
-    return n
+        for i in range(S.shape[1]):
+            column[_COV, k, i] = S[k, j, i]
+            column[_GAIN, 0, i] = abs(theta[k, j, i]) + (column[_GAIN, 0, i] if k else 0.0)
+    column[_GAIN, 0, j] = 0.0
+    return _append_marked(column, active, numba.int64(0))
 
 
 @_inner_kernel
-def _load_entries(j: int, n: int, theta: _Array, S: _Array, column: _Array, active: _Array) -> None:
+def _gather(j: int, W: _Array, theta: _Array, active: _Array, gram: _Array, column: _Array, entry: _Array) -> None:
+    """Copy x, w s and W over the active variables, and multiply x by W."""
     _short_loops()
-    for k in range(len(S)):
-        for a in range(n):
-            column[_X, k, a] = theta[k, j, active[a]]
-            column[_COV, k, a] = S[k, j, active[a]]
-
-
-@_inner_kernel
-def _gather(W: _Array, active: _Array, gram: _Array, column: _Array) -> None:
-    """Copy W over the active variables into `gram`, and multiply x by it."""
     n = len(active)
-    for k in range(W.shape[0]):
+    for k in range(len(W)):
+        x = column[_X, k]
         for a in range(n):
-            source = W[k, active[a]]
-            row = gram[(k * n + a) * n :]
-            total = 0.0
-            for b in range(n):
-                row[b] = source[numba.uint64(active[b])]
-                total += row[b] * column[_X, k, b]
-            column[_WX, k, a] = total
+            x[a] = theta[k, j, active[a]]
+            column[_WS, k, a] = entry[_WEIGHT, k] * column[_COV, k, active[a]]
+        for a in range(0, n, 2):  # two rows at a time, to hide the latency of their sums
+            b = a + (a + 1 < n)
+            Wa, Wb = W[k, active[a]], W[k, active[b]]
+            Ga, Gb = gram[(k * n + a) * n :], gram[(k * n + b) * n :]
+            sum_a, sum_b = 0.0, 0.0
+            for c in range(n):
+                u, v = Wa[numba.uint64(active[c])], Wb[numba.uint64(active[c])]
+                sum_a += u * x[c]
+                sum_b += v * x[c]
+                Ga[c], Gb[c] = u, v
+            column[_WX, k, a], column[_WX, k, b] = sum_a, sum_b
 
 
 @_inner_kernel
-def _shuffle(order: _Array, state: int) -> int:
+def _shuffle(order: _Array, state: int) -> None:
     """Draw a permutation. In a fixed order, descent crawls when all variables share a signal."""
     for a in range(len(order)):
         state = (state * 1103515245 + 12345) & 0x7FFFFFFF
         b = (state * (a + 1)) >> 31
         order[a] = order[b]
         order[b] = a
-    return state
 
 
 @_inner_kernel
-def _descend(
-    active: _Array, order: _Array, gram: _Array, column: _Array, entry: _Array, lam1: _Array,
-    kind: int, lam2: float,
-) -> tuple[float, float]:  # fmt: skip
-    """One pass over x. Returns the decrease that it promises, and the penalty of the new x."""
-    n = len(active)
-    graphs = entry.shape[1]
+def _descend(order: _Array, active: _Array, gram: _Array, column: _Array, entry: _Array, lam1: _Array, kind: int, lam2: float) -> tuple[float, float]:
+    """One pass over x. Returns the decrease, and w s' x + penalty(x), by Euler's identity."""
+    n = len(order)
     decrease = 0.0
-    penalty = 0.0
-    for position in range(n):
-        a = numba.uint64(order[position])
-        if graphs == 1:
-            row = gram[order[position] * n :]
-            h = entry[_RATE, 0] * row[a]
-            inverse = 1.0 / h
-            g = h * column[_X, 0, a] - entry[_WEIGHT, 0] * column[_COV, 0, a] - entry[_RATE, 0] * column[_WX, 0, a]
-            value = _soft(g, lam1[active[a]]) * inverse
-            change = value - column[_X, 0, a]
-            penalty += value * (g - h * value)
+    linear = 0.0
+    for position in order:
+        a = numba.uint64(position)
+        for k in range(entry.shape[1]):
+            h = entry[_RATE, k] * gram[numba.uint64((k * n + position) * n + position)]
+            slope = entry[_RATE, k] * column[_WX, k, a] + column[_WS, k, a]
+            entry[_CURVATURE, k] = h
+            entry[_PULL, k] = h * column[_X, k, a] - slope
+        if entry.shape[1] == 1:  # the commonest case is worth sparing a call
+            entry[_RESULT, 0] = _soft(entry[_PULL, 0], lam1[active[a]]) * (1.0 / h)
+        else:
+            _entry_prox(entry, kind, lam1[active[a]], lam2)
+        for k in range(entry.shape[1]):
+            x, h = entry[_RESULT, k], entry[_CURVATURE, k]
+            change = x - column[_X, k, a]
+            linear += x * (column[_WS, k, a] + entry[_PULL, k] - h * x)
             decrease += h * change * change
-            column[_X, 0, a] = value
-            for b in range(n):
-                column[_WX, 0, b] += change * row[b]
-            continue
-        for k in range(graphs):
-            curvature = entry[_RATE, k] * gram[(k * n + order[position]) * (n) + order[position]]
-            slope = entry[_RATE, k] * column[_WX, k, a] + entry[_WEIGHT, k] * column[_COV, k, a]
-            entry[_CURVATURE, k] = curvature
-            entry[_PULL, k] = curvature * column[_X, k, a] - slope
-        _entry_prox(entry, kind, lam1[active[a]], lam2)
-        for k in range(graphs):
-            value = entry[_RESULT, k]
-            change = value - column[_X, k, a]
-            penalty += value * (entry[_PULL, k] - entry[_CURVATURE, k] * value)  # Euler's identity
-            if change != 0.0:
-                decrease += entry[_CURVATURE, k] * change * change
-                column[_X, k, a] = value
-                row = gram[(k * n + order[position]) * n :]
-                for b in range(n):
-                    column[_WX, k, b] += change * row[b]
-    return decrease, penalty
+            column[_X, k, a] = x
+            row = gram[numba.uint64((k * n + position) * n) :]
+            for b in range(n if change != 0.0 else 0):
+                column[_WX, k, b] += change * row[b]
+    return decrease, linear
 
 
 @_inner_kernel
-def _step_diagonal(entry: _Array, kind: int, lam1: float, lam2: float) -> tuple[float, float]:
-    """Improve t. Returns the decrease, and the terms of the objective that are linear in scale."""
+def _step_diagonal(j: int, n: int, column: _Array, entry: _Array, lam1: float, kind: int, lam2: float) -> tuple[float, float]:
+    """Improve t. Returns the decrease, and the objective's terms in t that are linear in scale."""
     _short_loops()
     for k in range(entry.shape[1]):
-        q, t, w = entry[_XWX, k], entry[_T, k], entry[_WEIGHT, k]
-        s = entry[_VARIANCE, k] + lam1 / w
+        q = 0.0
+        for a in range(n):
+            q += column[_X, k, a] * column[_WX, k, a]
+        t, w = entry[_T, k], entry[_WEIGHT, k]
+        s = column[_COV, k, j] + lam1 / w
+        entry[_XWX, k] = q
         entry[_RESULT, k] = (1.0 + math.sqrt(1.0 + 4.0 * s * q)) / (2.0 * s)
         entry[_CURVATURE, k] = w * (2.0 * q / t + 1.0) / (t * t)
         entry[_PULL, k] = w * ((3.0 * q / t + 2.0) / t - s)
@@ -1736,27 +1729,14 @@ def _step_diagonal(entry: _Array, kind: int, lam1: float, lam2: float) -> tuple[
     for k in range(entry.shape[1]):
         t = entry[_RESULT, k]
         if lam2 > 0.0:
-            t = t if t > 0.3 * entry[_T, k] else 0.3 * entry[_T, k]
+            t += _positive(0.3 * entry[_T, k] - t)
             linear += t * (entry[_PULL, k] - entry[_CURVATURE, k] * entry[_RESULT, k])
+        elif entry.shape[1] > 1 and abs(t - entry[_T, k]) < 0.3 * t:
+            t += 0.6 * (t - entry[_T, k])  # x will follow, so overshoot
         decrease += entry[_CURVATURE, k] * (t - entry[_T, k]) ** 2
+        linear += entry[_WEIGHT, k] * (entry[_XWX, k] / t + column[_COV, k, j] * t) + lam1 * t
         entry[_T, k] = t
-        linear += entry[_WEIGHT, k] * (entry[_XWX, k] / t + entry[_VARIANCE, k] * t) + lam1 * t
     return decrease, linear
-
-
-@_inner_kernel
-def _moments(n: int, column: _Array, entry: _Array) -> float:
-    """Store x' W x for each graph; return the sum of w s' x."""
-    total = 0.0
-    for k in range(entry.shape[1]):
-        quadratic = 0.0
-        linear = 0.0
-        for a in range(n):
-            quadratic += column[_X, k, a] * column[_WX, k, a]
-            linear += column[_X, k, a] * column[_COV, k, a]
-        entry[_XWX, k] = quadratic
-        total += entry[_WEIGHT, k] * linear
-    return total
 
 
 @_inner_kernel
@@ -1778,266 +1758,271 @@ def _rescale(n: int, column: _Array, entry: _Array, linear: float) -> float:
 
 
 @_inner_kernel
-def _multiply(W: _Array, active: _Array, column: _Array, entry: _Array) -> None:
-    """The new column -W x / t, from whole rows of W, four at a time."""
+def _multiply(j: int, W: _Array, theta: _Array, active: _Array, column: _Array, entry: _Array) -> None:
+    """Save x in theta, and form the new column -W x / t from whole rows of W, four at a time."""
     n = len(active)
-    for k in range(W.shape[0]):
-        out = column[_NEW, k]
-        x = column[_X, k]
+    for k in range(len(W)):
+        x, new = column[_X, k], column[_NEW, k]
         scale = -1.0 / entry[_T, k]
-        for i in range(len(out)):
-            out[i] = 0.0
+        for i in range(len(new)):
+            new[i] = 0.0
         for a in range(0, n, 4):
-            b, c, d = a + (a + 1 < n), a + 2 * (a + 2 < n), a + 3 * (a + 3 < n)  # a, if past the end
+            b, c, d = a + (a + 1 < n), a + 2 * (a + 2 < n), a + 3 * (a + 3 < n)  # or a, as padding
             Wa, Wb, Wc, Wd = W[k, active[a]], W[k, active[b]], W[k, active[c]], W[k, active[d]]
             xa, xb, xc, xd = x[a], x[b] * (b > a), x[c] * (c > a), x[d] * (d > a)
-            for i in range(len(out)):
-                out[i] += scale * (xa * Wa[i] + xb * Wb[i] + xc * Wc[i] + xd * Wd[i])
+            for i in range(len(new)):
+                new[i] += scale * (xa * Wa[i] + xb * Wb[i] + xc * Wc[i] + xd * Wd[i])
+        for a in range(n):
+            theta[k, j, active[a]] = x[a]
 
 
 @_inner_kernel
-def _violations(j: int, S: _Array, column: _Array, entry: _Array, lam1: _Array, kind: int, lam2: float, scratch: _Array) -> None:
-    """Make scratch[0, i] positive wherever a zero x[i] may not be optimal, a whole row at a time.
+def _mark_violations(column: _Array, entry: _Array, lam1: _Array, kind: int, lam2: float) -> None:
+    """Give a positive gain to each variable whose x may not stay zero, in vectorised passes.
 
     For a chain, this tracks the least flow that must cross each link, upwards and downwards. The
     all-pairs ball contains the chain's, so there the test errs on the safe side.
     """
-    graphs, p = S.shape[0], S.shape[1]
-    worst, up, down = scratch[0], scratch[1], scratch[2]
-    for i in range(p):
-        worst[i] = -lam2 * lam2 if kind == _GROUP else 0.0
-        up[i] = 0.0
-        down[i] = 0.0
-    for k in range(graphs):
-        new, s, w = column[_NEW, k], S[k, j], entry[_WEIGHT, k]
-        if kind == _GROUP:
-            for i in range(p):
-                worst[i] += _soft(w * (new[i] - s[i]), lam1[i]) ** 2
-            continue
-        capacity = lam2 if k + 1 < graphs else 0.0
-        for i in range(p):
-            pull = w * (new[i] - s[i])
-            rise = up[i] + pull - lam1[i]
-            fall = down[i] - pull - lam1[i]
-            worst[i] += (rise > capacity) | (fall > capacity)
+    gain, up, down = column[_GAIN, 0], column[_UP, 0], column[_DOWN, 0]
+    for i in range(len(gain)):
+        gain[i] = -lam2 * lam2 if kind == _GROUP else 0.0
+    for k in range(entry.shape[1]):
+        new, s, w = column[_NEW, k], column[_COV, k], entry[_WEIGHT, k]
+        capacity = lam2 if k + 1 < entry.shape[1] else 0.0
+        for i in range(len(gain) if kind == _GROUP else 0):
+            gain[i] += _soft(w * (new[i] - s[i]), lam1[i]) ** 2
+        for i in range(0 if kind == _GROUP else len(gain)):
+            rise = (up[i] if k else 0.0) + w * (new[i] - s[i]) - lam1[i]
+            fall = (down[i] if k else 0.0) - w * (new[i] - s[i]) - lam1[i]
+            gain[i] += (rise > capacity) | (fall > capacity)
             up[i] = rise if rise > -lam2 else -lam2
             down[i] = fall if fall > -lam2 else -lam2
 
 
 @_inner_kernel
-def _admit(
-    j: int, n: int, active: _Array, S: _Array, variances: _Array, column: _Array, entry: _Array,
-    lam1: _Array, kind: int, lam2: float, gain: _Array, tol: float,
-) -> int:  # fmt: skip
-    """Activate the violations that gain most, if they are worth `tol`; return the new n."""
+def _admit(n: int, active: _Array, column: _Array, entry: _Array, lam1: _Array, kind: int, lam2: float, tol: float) -> int:
+    """Activate the marked variables that gain most, if they are worth `tol`; return the new n."""
     _short_loops()
-    gain[j] = 0.0
-    for a in range(n):
-        gain[active[a]] = 0.0
-    candidates = active[n : _list_positive(gain, active, n)]
+    gain = column[_GAIN, 0]
+    for i in active[:n]:
+        gain[i] = 0.0
+    candidates = active[n : _append_marked(column, active, n)]
     total = 0.0
     largest = 0.0
     for i in candidates:
-        for k in range(len(S)):
-            entry[_PULL, k] = entry[_WEIGHT, k] * (column[_NEW, k, i] - S[k, j, i])
-            entry[_CURVATURE, k] = entry[_RATE, k] * variances[k, i]
+        for k in range(entry.shape[1]):
+            entry[_PULL, k] = entry[_WEIGHT, k] * (column[_NEW, k, i] - column[_COV, k, i])
+            entry[_CURVATURE, k] = entry[_RATE, k] * column[_W_DIAGONAL, k, i]
         _entry_prox(entry, kind, lam1[i], lam2)
         gain[i] = 0.0
-        for k in range(len(S)):
+        for k in range(entry.shape[1]):
             gain[i] += entry[_CURVATURE, k] * entry[_RESULT, k] ** 2
         total += gain[i]
         largest = gain[i] if gain[i] > largest else largest
     for i in candidates:
-        if total > tol and gain[i] >= 0.25 * largest:
-            active[n] = i
-            for k in range(len(S)):
-                column[_X, k, n] = 0.0
-                column[_COV, k, n] = S[k, j, i]
-            n += 1
+        active[n] = i
+        n += total > tol and gain[i] >= 0.25 * largest
     return n
 
 
 @_inner_kernel
-def _store(
-    j: int, active: _Array, W: _Array, theta: _Array, diagonals: _Array, column: _Array,
-    entry: _Array, relaxation: float,
-) -> float:  # fmt: skip
-    """Write the solved column to row j of theta and of W; return how far W had to move."""
+def _store(j: int, W: _Array, theta: _Array, column: _Array, entry: _Array, relaxation: float) -> float:
+    """Write the new column to row j of W; return how far W had to move."""
     moved = 0.0
-    for k in range(W.shape[0]):
+    for k in range(len(W)):
         t = entry[_T, k]
         variance = (entry[_XWX, k] / t + 1.0) / t
-        diagonals[0, k, j] = variance
-        diagonals[1, k, j] = t
-        column[_NEW, k, j] = variance
+        theta[k, j, j] = column[_T_DIAGONAL, k, j] = t
+        column[_NEW, k, j] = column[_W_DIAGONAL, k, j] = variance
         for i in range(W.shape[1]):
             step = column[_NEW, k, i] - W[k, j, i]
-            moved += entry[_WEIGHT, k] * t * step * step * diagonals[1, k, i]
+            moved += entry[_WEIGHT, k] * t * step * step * column[_T_DIAGONAL, k, i]
             W[k, j, i] += relaxation * step
         W[k, j, j] = variance
-        theta[k, j, j] = t
-        for a in range(len(active)):
-            theta[k, j, active[a]] = column[_X, k, a]
     return moved
 
 
 @_kernel
-def _sweep(
-    Ws: _Array, thetas: _Array, Ss: _Array, lams: _Array, diagonals: _Array,
-    start: int, stop: int, kind: int, lam2: float, lam2_diagonal: float, tol: float, relaxation: float, state: int,
-    indices: _Array, gram: _Array, column: _Array, entry: _Array, scratch: _Array,
-) -> float:  # fmt: skip
-    """Update the columns from start to stop of each block in a stack; return how far W moved."""
+def _sweep(blocks: tuple, work: tuple, penalty: tuple, span: tuple, control: tuple) -> float:
+    """Update a span of columns in each block of a stack; return how far W moved."""
     _short_loops()
-    active, order = indices[0], indices[1]
+    active, order, gram, column, entry = work
+    kind, lam2, lam2_diagonal = penalty
+    tol, relaxation, sweep = control
     moved = 0.0
-    for block in range(len(Ws)):
-        W, theta, S = Ws[block], thetas[block], Ss[block]
-        for j in range(start, stop):
-            lam1 = lams[block, 0, j]
+    for b in range(len(blocks[0])):
+        W, theta, S = blocks[0][b], blocks[1][b], blocks[2][b]
+        for k in range(len(W) if span[0] == 0 or len(blocks[0]) > 1 else 0):
+            for i in range(W.shape[1]):
+                column[_W_DIAGONAL, k, i] = W[k, i, i]
+                column[_T_DIAGONAL, k, i] = theta[k, i, i]
+        for j in range(span[0], span[1]):
+            lam1 = blocks[3][b, 0, j]
             panel = j - j % _PANEL
-            n = _load(j, theta, S, column, entry, active, scratch[0])
+            n = _load(j, theta, S, column, entry, active)
             for _ in range(100):
-                known = n
-                for i in active[:n]:
+                known = active[:n]
+                for i in known:
                     _refresh(W, i, panel, j)
-                _gather(W, active[:n], gram, column)
-                for _ in range(100):
-                    state = _shuffle(order[:n], state)
-                    decrease, penalty = _descend(active[:n], order, gram, column, entry, lam1, kind, lam2)
-                    cross = 2.0 * (penalty + _moments(n, column, entry))
-                    gain, linear = _step_diagonal(entry, kind, lam1[j], lam2_diagonal)
-                    if not decrease + gain + _rescale(n, column, entry, cross + linear) > tol:
+                _gather(j, W, theta, known, gram, column, entry)
+                for turn in range(5000):  # with only three orders, the CPU learns their branches
+                    _shuffle(order[:n], 7919 * sweep + 104729 * j + 15485863 * (turn % 3))
+                    by_x, in_x = _descend(order[:n], active, gram, column, entry, lam1, kind, lam2)
+                    by_t, in_t = _step_diagonal(j, n, column, entry, lam1[j], kind, lam2_diagonal)
+                    if not by_x + by_t + _rescale(n, column, entry, 2.0 * in_x + in_t) > tol:
                         break
-                _multiply(W, active[:n], column, entry)
-                _violations(j, S, column, entry, lam1, kind, lam2, scratch)
-                n = _admit(j, n, active, S, diagonals[block, 0], column, entry, lam1, kind, lam2, scratch[0], tol)
-                if n == known:
+                else:
+                    return np.inf  # too ill-conditioned for this solver
+                _multiply(j, W, theta, known, column, entry)
+                _mark_violations(column, entry, lam1, kind, lam2)
+                column[_GAIN, 0, j] = 0.0
+                n = _admit(n, active, column, entry, lam1, kind, lam2, tol)
+                if n == len(known):
                     break
             _refresh(W, j, panel, j)
-            moved += _store(j, active[:known], W, theta, diagonals[block], column, entry, relaxation)
-            if j + 1 == panel + _PANEL or j + 1 == stop:
+            moved += _store(j, W, theta, column, entry, relaxation)
+            if j + 1 == panel + _PANEL or j + 1 == span[1]:
                 for i in range(W.shape[1]):
                     _refresh(W, i, panel, j + 1)
     return moved
 
 
-def _sweep_calls(problem: _Problem, W: _Array, theta: _Array) -> list[Callable]:
+def _sweep_calls(problem: _Problem, W: _Array, theta: _Array) -> Iterator[Callable]:
     """The calls that make up one sweep, each short enough for Ctrl-C to be heard."""
-    layout, ties = problem.layout, problem.penalty.entrywise
-    graphs = len(problem.S)
-    largest = int(layout.sizes.max())
-    entry = np.zeros((_VARIANCE + 1, graphs))
-    entry[_WEIGHT] = problem.weights.ravel()
-    lam2 = float(ties.lam2.max(initial=0))
-    lam2_diagonal = float(ties.lam2[0]) if lam2 else 0.0
-    gram = np.empty(graphs * largest * largest)  # its pages cost nothing until they are touched
-    by_run = [_stacks(layout, squares, graphs) for squares in (W, theta, _unpack(layout, problem.S))]
-    by_run.append(_stacks(layout, _unpack(layout, ties.lam1[None]), 1))
-    calls = []
-    for (p, number), *stacks in zip(layout.runs, *by_run, strict=True):
-        blocks = [stack.reshape(number, -1, p, p) for stack in stacks]
-        diagonals = np.stack([stack.diagonal(axis1=2, axis2=3) for stack in blocks[:2]], axis=1).copy()
-        work = np.zeros((2, p + 1), np.int64), gram, np.zeros((4, graphs, p)), entry, np.zeros((3, p))
-        for part in _slices(p, _PANEL * max(1, 2**20 // (graphs * p * p))):
-            fixed = (*blocks, diagonals, part.start, part.stop, ties.kind if lam2 else _GROUP, lam2, lam2_diagonal)
-            calls.append(lambda *varying, fixed=fixed, work=work: _sweep(*fixed, *varying, *work))
-    return calls
+    layout, ties, graphs = problem.layout, problem.penalty.entrywise, len(problem.S)
+    tied = len(ties.lam2) > 0  # and then the first tie is on the diagonal
+    penalty = (ties.kind, float(ties.lam2.max()), float(ties.lam2[0])) if tied else (_GROUP, 0.0, 0.0)
+    squares = W, theta, _unpack(layout, problem.S), _unpack(layout, ties.lam1[None])
+    entry = np.tile(problem.weights.T, (_WEIGHT + 1, 1))
+    for (p, number), *stacks in zip(layout.runs, *(_stacks(layout, x) for x in squares), strict=True):
+        blocks = tuple(stack.reshape(number, -1, p, p) for stack in stacks)
+        gram = np.empty(graphs * p * p)  # its pages cost nothing until they are touched
+        work = *np.zeros((2, p + 1), np.int64), gram, np.zeros((_DOWN + 1, graphs, p)), entry
+        for part in _slices(p, _PANEL * max(1, 2**20 // gram.size)):
+            yield functools.partial(_sweep, blocks, work, penalty, (part.start, part.stop))
 
 
-def _best_relaxation(relaxation: float, moves: list[float]) -> float:
-    """Young's optimal over-relaxation, judged from how fast the last sweeps converged."""
-    rate = (moves[-1] / moves[-3]) ** 0.25
-    if not relaxation - 1 < rate < 1:
-        return relaxation
-    jacobi = (rate + relaxation - 1) ** 2 / (rate * relaxation**2)
-    return min(2 / (1 + math.sqrt(1 - jacobi)), relaxation + 0.15, 1.85)
+def _sweep_iterate(problem: _Problem, W: _Array, theta: _Array) -> tuple[_Array, _Array]:
+    """Theta's triangles differ slightly until the end. Their mean keeps what both have exact."""
+    mean = theta.copy()
+    for stack in _stacks(problem.layout, mean):
+        _mirror(stack, True)
+    return _pack(problem.layout, mean), problem.weights * (_pack(problem.layout, W) - problem.S)
 
 
-def _cd(problem: _Problem, dual: _Array) -> _Steps:
-    """Block coordinate descent. Over-relaxing it saves half the sweeps or more, but could leave W
-    indefinite; if the sweeps then diverge, they start again without it."""
-    layout, w = problem.layout, problem.weights
+def _cd(problem: _Problem, dual: _Array, max_density: float = 1.0) -> _Steps:
+    """Block coordinate descent, which gives up on a graph that is denser than `max_density`.
+
+    Over-relaxation and rough columns save most of the work, but can diverge when W is nearly
+    singular. The sweeps then start again without them.
+    """
+    layout = problem.layout
     start = problem.init
     if start is None:
         start = _diagonal_matrix(layout, 1 / problem.S[:, layout.diagonal])
-    for daring in True, False:
-        W, theta = _unpack(layout, problem.S + dual / w), _unpack(layout, start)
-
-        def iterate(W: _Array = W, theta: _Array = theta) -> tuple[_Array, _Array]:
-            estimate = _pack(layout, theta, len(w), average=True)
-            return estimate, w * (_pack(layout, W, len(w)) - problem.S)
-
-        calls = _sweep_calls(problem, W, theta)
-        tol = TUNE["first"] * float(w.sum())
+    for ceiling, accuracy in (1.85, 1e-2), (1.0, 1e-9):
+        W, theta = _unpack(layout, problem.S + dual / problem.weights), _unpack(layout, start)
+        calls = list(_sweep_calls(problem, W, theta))
+        tol = accuracy * float(problem.weights.sum())
         relaxation = 1.0
         moves: list[float] = []
         for sweep in itertools.count():
-            moves.append(sum(call(tol, relaxation, sweep) for call in calls))
-            if not moves[-1] <= 1e3 * min(moves) + 1e-20 * _size(problem):
+            if sweep < 4 and np.count_nonzero(theta != 0) > max_density * theta.size:
+                return
+            moves.append(1e-300)
+            for call in calls:
+                moves[-1] += call((tol, relaxation, sweep)) if moves[-1] < math.inf else 0
+            if not moves[-1] < 1e3 * min(moves) + 1e-20 * _size(problem):
                 break
-            if TUNE["log"]: print(sweep, relaxation, moves[-1] / _size(problem))
-            yield moves[-1], iterate
-            tol = min(tol, max(TUNE["inner"] * moves[-1] / len(layout.diagonal), 1e-30))
-            if daring and sweep == TUNE.get("at", 1):
-                relaxation = TUNE["omega"]
-            elif daring and sweep >= 4 and sweep % 3 == 2 and moves[-3] > 0:
-                relaxation = _best_relaxation(relaxation, moves)
+            yield moves[-1], functools.partial(_sweep_iterate, problem, W, theta)
+            # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
+            per_column = max(moves[-1] / len(layout.diagonal), 1e-25)
+            tol = min(max(tol / 5, 1e-3 * accuracy * per_column), 1e-3 * per_column)
+            if sweep == 1:
+                relaxation = min(1.35, ceiling)
+            elif sweep > 2:  # at its best value, the error shrinks by relaxation - 1 in a sweep
+                lag = math.sqrt(moves[-1] / moves[-2]) - (relaxation - 1)
+                relaxation = min(relaxation + 0.6 * min(max(lag, 0), 0.2), ceiling)
 
 
-def _spg(problem: _Problem, dual: _Array) -> _Steps:
-    """Non-monotone spectral projected gradient ascent on the dual, whose gradient is inverse(W)."""
-    layout, count = problem.layout, problem.layout.count
-    value, theta = _dual_value(problem, dual, invert=True)
+def _sparse_cd(problem: _Problem, dual: _Array) -> _Steps:
+    """`cd` where it is measured to win: on small blocks, and up to a third of all edges."""
+    return _cd(problem, dual, 1.0 if problem.layout.sizes[0] <= _SMALL else 0.35)
+
+
+def _preconditioner(problem: _Problem, theta: _Array) -> tuple[_Array, Callable[[_Array], _Array]]:
+    """The metric at theta, and a map R -> M R M that nearly inverts the dual's Hessian.
+
+    The exact inverse has M = inverse(theta). A few huge eigenvalues of that are what slow a
+    gradient method, but the constraints block most of their directions, so M damps them.
+    """
+    layout = problem.layout
+    scale = _outer(layout, theta[:, layout.diagonal] ** -0.5)
+    damped = theta * scale / 1.5
+    damped[:, layout.diagonal] = 1.0
+    M = _unpack(layout, _logdet(layout, damped, problem.weights, invert=True)[1])
+    M = (M + 1e-12).astype(np.float32)  # single precision is enough, if denormals are kept out
+    weighted = problem.weights * scale
+    return weighted * scale, lambda R: weighted * _sandwich(layout, M, scale * R)
+
+
+def _quasi_newton(gradient: _Array, pairs: list, initial: Callable, factor: float, count: _Array) -> _Array:
+    """The L-BFGS recursion, over pairs of (step, change of gradient, their inner product)."""
+    direction = gradient.copy()
+    shares = []
+    for step, change, product in reversed(pairs):
+        shares.append(_dot(step, direction, count) / product)
+        _add(direction, change, -shares[-1])
+    direction = initial(direction)
+    direction *= factor
+    for step, change, product in pairs:
+        _add(direction, step, shares.pop() - _dot(change, direction, count) / product)
+    return direction
+
+
+def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: _Array | None = None) -> _Steps:
+    """Non-monotone spectral projected gradient (NSPG) ascent over the dual ball.
+
+    `oracle` gives a value and its gradient theta. The Hessian must be -(T x T), for T = `fixed`
+    or else theta. Each step is preconditioned, scaled by a Barzilai-Borwein factor and corrected
+    by the last few steps. If that fails to climb, the plain projected gradient step is taken.
+    """
+    count = problem.layout.count
+    value, theta = oracle(dual)
     recent = [value]
-    step = 0.5
+    pairs: list = []
+    factor = 0.6
+    step = earlier = None
     for iteration in itertools.count():
-        if iteration % 10 == 0:
-            metric = _metric(problem, 1 / theta[:, layout.diagonal])
-        h = step * metric
+        if iteration == 0 or (fixed is None and iteration % 12 == 3):
+            h, precondition = _preconditioner(problem, theta if fixed is None else fixed)
         sparse = problem.penalty.prox(dual + h * theta, h)
-        residual = theta - sparse
-        direction = h * residual
-        slope = _dot(direction, residual, count)
-        yield slope / step, _ready(sparse, dual)
+        residual = theta - sparse  # the part of the gradient that the ball does not block
+        slope = _dot(h * residual, residual, count)
+        yield slope, _ready(sparse, dual)
+        if step is not None and (product := _dot(step, change := earlier - residual, count)) > 0:
+            pairs = [*pairs[-3:], (step, change, product)]
+            factor *= min(max(_dot(step, earlier, count) / product, 0.5), 2.0) ** 0.5
+            factor = min(max(factor, 0.01), 10.0)
+        direction = _quasi_newton(residual, pairs, precondition, factor, count)
         reference = min(recent) - _rounding(problem, value)
-        for length in _BACKTRACKING:
-            trial = dual + length * direction
-            value, following = _dual_value(problem, trial, invert=True)
+        for attempt, length in enumerate([1.0, 0.3, *_BACKTRACKING]):
+            if attempt < 2:  # adding h * sparse holds the step on the face that `sparse` selects
+                trial = _project(problem, dual + length * direction + 2 * h * sparse, h)
+            else:
+                trial, pairs = dual + length * h * residual, []
+            value, theta = oracle(trial)
             if value >= reference + 1e-4 * length * slope:
                 break
         else:
             return
-        curvature, squared = _secant(theta, following, residual, metric, count)
-        if curvature > 0 and squared > 0:  # the two Barzilai-Borwein steps, in turn
-            long = length * slope / curvature
-            step = long if iteration % 2 else min(long, length * step * curvature / squared)
-        dual, theta = trial, following
-        recent = [*recent[-9:], value]
+        step, earlier, dual = trial - dual, residual, trial
+        recent = [*recent[-4:], value]
 
 
-_BACKTRACKING = [0.3**power for power in range(25)]  # the lengths that a line search tries
-
-
-def _rounding(problem: _Problem, value: float) -> float:
-    """A change in an objective that is too small to trust."""
-    return 1e-13 * (abs(value) + _size(problem))
-
-
-@_kernel
-def _secant(
-    before: _Array, after: _Array, residual: _Array, metric: _Array, count: _Array
-) -> tuple[float, float]:
-    """The gradient's change against the residual and itself, over the entries that were free."""
-    along = 0.0
-    squared = 0.0
-    for k in range(before.shape[0]):
-        for e in range(before.shape[1]):
-            change = before[k, e] - after[k, e]
-            weighted = change * metric[k, e] * count[e]
-            along += weighted * residual[k, e]
-            squared += weighted * change if abs(residual[k, e]) > 1e-13 * abs(before[k, e]) else 0.0
-    return along, squared
+def _spg(problem: _Problem, dual: _Array) -> _Steps:
+    """NSPG on the dual objective, whose gradient is inverse(W): one Cholesky inversion a step."""
+    return _ascend(problem, dual, functools.partial(_dual_value, problem, invert=True))
 
 
 def _anderson(point: _Array, apply: Callable, steps: int) -> Iterator[tuple[float, Any]]:
@@ -2090,7 +2075,7 @@ def _admm(problem: _Problem, dual: _Array) -> _Steps:
     """ADMM with Anderson acceleration, in rounds between which rho and the scaling adapt."""
     layout, w = problem.layout, problem.weights
     sparse = dense = _dual_value(problem, dual, invert=True)[1]
-    rho = TUNE.get("rho", 1.0)
+    rho = 1.0
     for number in itertools.count():
         variances = np.sqrt(problem.S[:, layout.diagonal] / dense[:, layout.diagonal])
         metric = _metric(problem, variances)
@@ -2109,40 +2094,30 @@ def _admm(problem: _Problem, dual: _Array) -> _Steps:
         balance = _dot(dual_move / metric, dual_move, layout.count)
         if primal > 0 and balance > 0:  # halfway to the rho at which both sides move equally
             rho *= float(np.clip((balance / primal / rho**2) ** 0.25, 0.25, 4))
-        if TUNE["log"]: print(number, rho, error / _size(problem))
 
 
-def _newton_point(problem: _Problem, theta: _Array, inverse: _Array) -> _Array:
-    """Minimise the quadratic model at theta by non-monotone spectral proximal gradient (NSPG)."""
+def _newton_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Array) -> tuple[_Array, _Array]:
+    """Minimise the objective's quadratic model at theta; return the minimiser and its dual.
+
+    NSPG runs on the model's dual. On the model itself, as in the paper, it meets the squared
+    condition number of W, and does not converge at small penalties.
+    """
     layout, w, count = problem.layout, problem.weights, problem.layout.count
-    W = _unpack(layout, inverse)
-    metric = _metric(problem, inverse[:, layout.diagonal])
-    gradient = w * (problem.S - inverse)
-    point = theta
-    stiffness = 1.0
-    recent = [0.0]  # upper bounds on the model, which unlike its values do not drown in rounding
-    enough = 0.0
-    for _ in range(1000):
-        h = stiffness * metric
-        trial = problem.penalty.prox(h * point - gradient, h)
-        move = trial - point
-        length = _dot(metric * move, move, count)
-        if length == 0:
-            return trial
-        response = w * _sandwich(layout, W, move)
-        curvature = _dot(move, response, count)
-        bound = recent[-1] - stiffness * length + curvature / 2
-        if bound > max(recent) - 1e-4 * stiffness * length:
-            stiffness = max(2 * stiffness, curvature / length)
-            continue
-        point, gradient = trial, gradient + response
-        recent = [*recent[-9:], bound]
-        residual = stiffness**2 * length
-        enough = enough or residual * float(np.clip(residual / _size(problem), 1e-6, 1e-2))
-        if residual <= enough:
+    T, W = _unpack(layout, theta), _unpack(layout, inverse)
+
+    def oracle(dual: _Array) -> tuple[float, _Array]:
+        mismatch = problem.S + dual / w - inverse
+        dense = theta - _sandwich(layout, T, mismatch)
+        return _dot(w * mismatch, theta + dense, count) / 2, dense
+
+    def energy(move: _Array) -> float:
+        return _dot(w * move, _sandwich(layout, W, move), count)
+
+    for n, (_, iterate) in enumerate(itertools.islice(_ascend(problem, dual, oracle, theta), 2000)):
+        point, dual = iterate()
+        if n % 5 == 4 and energy(oracle(dual)[1] - point) <= 1e-3 * energy(point - theta):
             break
-        stiffness = max(curvature / length, 1e-10)
-    return point
+    return point, dual
 
 
 def _newton(problem: _Problem, dual: _Array) -> _Steps:
@@ -2153,7 +2128,7 @@ def _newton(problem: _Problem, dual: _Array) -> _Steps:
         theta = min(theta, problem.init, key=lambda start: _objective(problem, start)[0])
     value, inverse = _objective(problem, theta)
     while True:
-        point = _newton_point(problem, theta, inverse)
+        point, dual = _newton_point(problem, theta, inverse, dual)
         direction = point - theta
         decrease = _linear_part(problem, theta) - _linear_part(problem, point)
         decrease += _dot(w * inverse, direction, layout.count)
@@ -2166,27 +2141,17 @@ def _newton(problem: _Problem, dual: _Array) -> _Steps:
         else:
             return
         theta = trial
-        yield _dot(direction * direction, _metric(problem, inverse[:, layout.diagonal]), layout.count) * 1e-4, _ready(theta, w * (inverse - problem.S))
+        yield 1e-3 * abs(decrease), _ready(theta, dual)  # about what the next step will gain
 
 
-class _Solver(NamedTuple):
-    steps: Callable[[_Problem, _Array], _Steps]
-    max_iter: int
-    patience: int  # iterations in which the residual should fall threefold
-
-
-_SOLVERS = {
-    "cd": _Solver(_cd, 2000, 40),
-    "spg": _Solver(_spg, 20000, 300),
-    "admm": _Solver(_admm, 10000, 100),
-    "newton": _Solver(_newton, 500, 500),
-}
+_SOLVERS: dict[str, Callable] = {"cd": _cd, "spg": _spg, "admm": _admm, "newton": _newton}
 
 
 # ==================================================================================================
 # 7. The driver: screen, solve the blocks, certify, assemble
 # ==================================================================================================
 
+_PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 2**13  # small blocks are solved together, in batches of about this many entries
 _BYTES_PER_ENTRY = 160  # a bound on the solvers' memory, per entry of each graph's full matrix
 
@@ -2295,7 +2260,8 @@ def _run_all(tasks: Iterable[Callable], executor: Executor | None) -> Iterator:
 def _checked(options: _Options, model: _Model) -> _Options:
     tol = _number(options.tol, "tol")
     _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
-    max_iter = None if options.max_iter is None else _integer(options.max_iter, "max_iter", 1)
+    default = 500 if str(options.solver) == "newton" else 10000
+    max_iter = _integer(default if options.max_iter is None else options.max_iter, "max_iter", 1)
     columnwise = model.layers is not None and model.layers.members.shape == (1, len(model.rank))
     solvers = [name for name in ("auto", *_SOLVERS) if columnwise or name != "cd"]
     _choice(options.solver, "solver", solvers)
@@ -2325,88 +2291,80 @@ def _packed(matrices: list, layout: _Layout) -> _Array:
     return np.array(parts, dtype=np.float64)
 
 
-def _schedule(problem: _Problem, solver: str) -> Iterator[tuple[str, int]]:
-    """The solvers to try and their patience. `auto` keeps rotating, ever more patiently."""
-    if solver != "auto":
-        yield solver, _SOLVERS[solver].patience
-        return
-    names = ["spg", "admm"] if problem.penalty.entrywise is None else ["cd", "spg", "admm"]
-    for rotation in range(20):
-        for name in names:
-            yield name, _SOLVERS[name].patience * 2**rotation
-
-
-def _definite(problem: _Problem, theta: _Array) -> tuple[_Array, float]:
-    """An unfinished estimate, shrunk to its diagonal until positive definite; and its objective."""
+def _salvage(problem: _Problem, best: _Solution, duals: list[_Array]) -> _Solution:
+    """Complete an uncertified solution: make it positive definite, and try the solver's duals."""
+    theta, objective = best.theta, best.objective
     diagonal = theta[:, problem.layout.diagonal]
     diagonal = np.where(diagonal > 0, diagonal, 1 / problem.S[:, problem.layout.diagonal])
     anchor = _diagonal_matrix(problem.layout, diagonal)
-    blends = (anchor + share * (theta - anchor) for share in (0.99, 0.9, 0.5, 0.0))
-    return min(((x, _objective(problem, x)[0]) for x in blends), key=lambda pair: pair[1])
+    for share in 1.0, 0.99, 0.9, 0.5, 0.0:
+        if objective == math.inf:
+            theta = share * best.theta + (1 - share) * anchor
+            objective = _objective(problem, theta)[0]
+    bound = max(best.bound, *(_lower_bound(problem, dual) for dual in duals))
+    return _Solution(theta, objective, bound, best.n_iter)
 
 
-def _follow(
-    problem: _Problem, name: str, patience: int, dual: _Array, best: _Solution, options: _Options,
-    cancelled: Callable[[], bool],
-) -> tuple[_Solution, _Array, bool]:  # fmt: skip
-    """Run one solver. Returns the best solution so far, a dual point, and whether to stop there."""
+def _follow(problem: _Problem, steps: _Steps, patience: int, best: _Solution, dual: _Array, options: _Options) -> tuple[_Solution, _Array]:
+    """Run a solver until it is certified, or `patience` iterations fail to cut its residual 3-fold.
+
+    Returns the best solution so far, and the last dual point.
+    """
     size = _size(problem)
-    target = options.tol * size
-    max_iter = options.max_iter or _SOLVERS.get(options.solver, _SOLVERS["spg"]).max_iter
-    next_check = target  # a certificate costs about two iterations, so the residual times them
+    tol = max(options.tol, _PRECISION)
+    next_check = tol * size / len(dual)  # certificates are costly, so the residual times them
     lowest = earlier = math.inf
-    for n, (residual, iterate) in enumerate(_SOLVERS[name].steps(problem, dual), 1):
+    for n, (residual, iterate) in enumerate(steps, 1):
         best = best._replace(n_iter=best.n_iter + 1)
         lowest = min(lowest, residual)
-        finished = best.n_iter >= max_iter or residual <= 1e-28 * size or cancelled()
-        stalled = n % patience == 0 and lowest > earlier / 3
+        last = best.n_iter == options.max_iter or residual <= 1e-28 * size
         if n % patience == 0:
-            earlier = lowest
-        elif residual > next_check and not finished:
+            last, earlier = last or lowest > earlier / 3, lowest
+        elif residual > next_check and not last:
             continue
         theta, dual = iterate()
         objective, bound = _certify(problem, theta)
-        gap = objective - bound
-        _report(options.verbose, f"{name}, {len(problem.layout.diagonal)} variables, iteration {best.n_iter}: gap {gap / size:.1e}")
-        if gap <= target:
-            return _Solution(theta, objective, bound, best.n_iter), dual, True
-        if objective < best.objective:
+        gap = (objective - bound) / size
+        _report(options.verbose, f"iteration {best.n_iter}, gap {gap:.1e}")
+        if gap <= tol:
+            return _Solution(theta, objective, bound, best.n_iter), dual
+        if objective <= best.objective:
             best = best._replace(theta=theta, objective=objective)
-        if finished or stalled:  # on hard problems the solver's own dual may be the better bound
-            bound = max(bound, _lower_bound(problem, dual))
-            if objective == math.inf and (repaired := _definite(problem, theta))[1] < best.objective:
-                best = best._replace(theta=repaired[0], objective=repaired[1])
         best = best._replace(bound=max(best.bound, bound))
-        if finished or (stalled and best.objective - best.bound <= target):
-            return best, dual, True
-        if stalled and options.solver == "auto":
+        if last:
             break
         if residual <= next_check:
-            next_check = residual * min(max(target / gap, 0.01), 0.5)
-    return best, dual, False
+            next_check = residual * min(max(0.6 * tol / gap, 0.01), 0.5)
+    return best, dual
 
 
 def _solve(problem: _Problem, options: _Options, cancelled: Callable[[], bool] = bool) -> _Solution:
-    """Solve one batch of blocks. The solution's `theta` is its nonzero `_Entries`."""
-    layout = problem.layout
-    dual = start = _feasible_dual(problem)
-    best = _Solution(None, math.inf, -math.inf, 0)
-    for name, patience in _schedule(problem, options.solver):
-        if best.n_iter:
-            problem = problem._replace(init=best.theta)
-            dual = _feasible_dual(problem, dual)
-        best, dual, finished = _follow(problem, name, patience, dual, best, options, cancelled)
-        if finished:
+    """Solve one batch of blocks. A solver that stalls hands over, and patience grows each round."""
+    turns = [(_SOLVERS.get(options.solver, _spg), 150)]
+    if options.solver == "auto":
+        turns += [(_admm, 100)]
+        if problem.penalty.entrywise is not None:
+            turns = [(_sparse_cd, 30), *turns, (_cd, 30)]
+    _report(options.verbose, f"solving {len(problem.layout.diagonal)} variables")
+    start = _feasible_dual(problem)
+    best = _Solution(np.zeros(start.shape), math.inf, -math.inf, 0)
+    target = max(options.tol, _PRECISION) * _size(problem)
+    gaps = [math.inf] * 2 * len(turns)
+    for turn, (solver, patience) in enumerate(itertools.cycle(turns)):
+        steps = itertools.takewhile(lambda _: not cancelled(), solver(problem, start))
+        best, dual = _follow(problem, steps, patience << turn // len(turns), best, start, options)
+        if best.objective - best.bound > target:
+            best = _salvage(problem, best, [start, dual])
+        gaps.append(best.objective - best.bound)
+        hopeless = not gaps[-1] < 0.99 * gaps[-1 - 2 * len(turns)]  # two rounds gained nothing
+        if gaps[-1] <= target or hopeless or best.n_iter == options.max_iter or cancelled():
             break
-    if best.theta is None:
-        theta, objective = _definite(problem, np.zeros(dual.shape))
-        best = best._replace(theta=theta, objective=objective)
-    if best.bound == -math.inf:
-        best = best._replace(bound=_lower_bound(problem, start))
-    graph, entry = np.divmod(np.flatnonzero(best.theta != 0), len(layout.rows))
-    ends = layout.rows[entry], layout.cols[entry]
-    found = _Entries(graph, np.minimum(*ends), np.maximum(*ends), best.theta[graph, entry])
-    return best._replace(theta=found)
+        if dual is not start:
+            problem = problem._replace(init=best.theta)
+            start = _feasible_dual(problem, dual)
+    graph, entry = np.divmod(np.flatnonzero(best.theta != 0), best.theta.shape[1])
+    rows, cols = np.sort([problem.layout.rows[entry], problem.layout.cols[entry]], axis=0)
+    return best._replace(theta=_Entries(graph, rows, cols, best.theta[graph, entry]))
 
 
 def _first_seen(labels: _Array) -> _Array:
@@ -2465,7 +2423,7 @@ def _solve_batches(model: _Model, batches: list[tuple[_Array, _Array]], options:
         return list(_run_all(tasks, options.executor))
     stop = threading.Event()
     local = [lambda batch=batch: _solve(build(*batch), portable, stop.is_set) for batch in batches]
-    threads = min(numba.config.NUMBA_NUM_THREADS, sum(sizes[0] > TUNE.get("thr", 100) for _, sizes in batches))
+    threads = min(numba.config.NUMBA_NUM_THREADS, sum(sizes[0] > 100 for _, sizes in batches))
     if threads < 2:
         return list(_run_all(local, None))
     with ThreadPoolExecutor(threads) as pool:
