@@ -1,7 +1,29 @@
-"""DOC"""
+"""Sparse precision matrices with known structure, each certified by its duality gap.
+
+Every estimator minimises ``sum_k w_k (tr(S_k T_k) - log det T_k) + penalty(T)`` and returns a
+`Fit`. This file needs only numpy, scipy and numba, and can be copied anywhere under any name.
+
+>>> fit = glasso(covariance(X, standardize=True), 0.1)
+>>> edges(fit.precision)
+
+The sections, each of which calls only those above it:
+
+ 1. Kernels           compiled proximal operators and array helpers
+ 2. Inputs            all validation; `covariance`, `lazy_covariance`, `expand_matrix`,
+                      `reduce_matrix`
+ 3. Packed blocks     the layout of block-diagonal matrices, and their linear algebra
+ 4. Penalties         the layered family and the tree: value, prox and screening
+ 5. The certificate   the duality gap, and whether a solution exists
+ 6. Solvers           cd, spg, admm and newton
+ 7. The driver        screen, solve the blocks, assemble a `Fit`
+ 8. Estimators        `glasso`, `fused_glasso`, `group_glasso`, `symmetric_glasso`, `tree_glasso`,
+                      `mixed_scale_glasso`, `structural_glasso`; `screen` and the public proxes
+ 9. Reading a graph   `partial_correlation`, `edges`, `symmetries`, `recovery`, `plot`
+10. Detrending        `detrend`
+11. Model selection   `refit`, `ebic`, `path`, `fit_edges`, `select`, `cross_validate`, `stability`
+"""
 
 import contextlib
-import functools
 import inspect
 import itertools
 import math
@@ -13,6 +35,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import numba
@@ -33,6 +56,8 @@ __all__ = [
 ]  # fmt: skip
 
 _Array = NDArray[Any]
+_numba_config: Any = numba.config
+_unsigned: Any = numba.uint64  # as an index, it spares the test for a negative one
 
 
 class ConvergenceWarning(UserWarning):
@@ -89,13 +114,11 @@ class Fit:
         )
 
 
-# ==================================================================================================
-# 1. Kernels
+# ==== 1. Kernels ==================================================================================
 #
 # Every proximal operator here minimises  sum(h x^2 / 2 - g x) + penalty(x),  with a curvature h
 # for each entry. The usual prox of v with step t is g = v / t and h = 1 / t. Letting h vary is
 # what makes the solvers indifferent to the units of each variable in each graph.
-# ==================================================================================================
 
 _CHAIN, _ALL_PAIRS, _GROUP = range(3)  # the ways to tie an entry across layers
 _PULL, _CURVATURE, _RESULT, _SHIFTED, _FUSED, _ORDER = range(6)  # rows of an `entry` work array
@@ -103,7 +126,7 @@ _PULL, _CURVATURE, _RESULT, _SHIFTED, _FUSED, _ORDER = range(6)  # rows of an `e
 
 def _kernel(function: Callable, *, inner: bool = False) -> Callable:
     """Compile `function` at its first call, with a disk cache wherever one can be kept."""
-    options = {
+    options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract", "nsz"},  # not "ninf": an infinite penalty is legal
@@ -121,14 +144,7 @@ def _kernel(function: Callable, *, inner: bool = False) -> Callable:
         return numba.njit(**options)(function)
 
 
-_inner_kernel = functools.partial(_kernel, inner=True)  # callable from other kernels only
-
-
-def _short_loops() -> None:
-    """Keep LLVM from vectorising the calling kernel, whose loops run over a few layers.
-
-    That would gain nothing, and would double the time that a first call spends compiling.
-    """
+_inner_kernel = partial(_kernel, inner=True)  # callable from other kernels only
 
 
 @intrinsic
@@ -140,8 +156,9 @@ def _mark_optsize(typing_context: Any) -> Any:
     return numba.none(), generate
 
 
-if not numba.config.DISABLE_JIT:
-    _short_loops = _mark_optsize
+# Calling this keeps LLVM from vectorising a kernel whose loops run over a few layers. That would
+# gain nothing, and would double the time that a first call spends compiling.
+_short_loops: Any = (lambda: None) if _numba_config.DISABLE_JIT else _mark_optsize
 
 
 @_inner_kernel
@@ -171,9 +188,9 @@ def _fuse_chain(entry: _Array, lam: float) -> None:
     member that set the violated bound, and hands a flow of +-lam to the next segment.
     """
     _short_loops()
-    size = numba.uint64(entry.shape[1])
-    one = numba.uint64(1)  # unsigned indices spare the test for negative ones
-    start = numba.uint64(0)
+    size = _unsigned(entry.shape[1])
+    one = _unsigned(1)
+    start = _unsigned(0)
     flow = 0.0
     while start < size:
         pull, mass = flow, 0.0
@@ -328,14 +345,11 @@ def _entry_prox(entry: _Array, kind: int, lam1: float, lam2: float) -> None:
 
 
 @_kernel
-def _tie_prox(
-    g: _Array, h: _Array, lam1: _Array, lam2: _Array, ties: _Array, kind: int, x: _Array,
-    entry: _Array,
-) -> None:  # fmt: skip
+def _tie_prox(g: _Array, h: _Array, spec: tuple, x: _Array, entry: _Array) -> None:
     """Turn the l1 prox x into the layered one. Column t of `ties` lists the entries tied in t."""
     _short_loops()
-    graphs = x.shape[0]
-    layers = ties.shape[0]
+    lam1, lam2, ties, kind = spec
+    graphs, layers = len(x), len(ties)
     for t in range(ties.shape[1]):
         survives = False
         for m in range(graphs):
@@ -393,10 +407,9 @@ def _update_ridges(nodes: _Array, parent: _Array, weight: _Array) -> bool:
 
 
 @_kernel
-def _nested_prox(
-    pull: _Array, h: _Array, node: _Array, parent: _Array, weight: _Array, x: _Array, nodes: _Array
-) -> None:
+def _nested_prox(pull: _Array, h: _Array, tree: tuple, x: _Array, nodes: _Array) -> None:
     """Prox of the weighted norms of nested groups. Entry e lies in the group `node[e]`."""
+    node, parent, weight = tree
     root = len(parent) - 1
     for e in range(len(x)):
         nodes[node[e], _NORM] += pull[e] * pull[e]
@@ -426,14 +439,6 @@ def _dot(a: _Array, b: _Array, weight: _Array) -> float:
         for e in range(a.shape[1]):
             total += a[k, e] * b[k, e] * weight[e]
     return total
-
-
-@_kernel
-def _add(target: _Array, source: _Array, factor: float) -> None:
-    """target += factor * source, without a temporary."""
-    for k in range(target.shape[0]):
-        for e in range(target.shape[1]):
-            target[k, e] += factor * source[k, e]
 
 
 @_kernel
@@ -478,7 +483,7 @@ def _row_products(data: _Array, rows: _Array, cols: _Array, out: _Array) -> None
 
 @_kernel
 def _join(label: _Array, rows: _Array, cols: _Array) -> None:
-    """Union-find: merge each rows[e] with cols[e], leaving each set labelled by its least member."""
+    """Union-find: merge rows[e] with cols[e], and label each set by its least member."""
     for e in range(len(rows)):
         a = rows[e]
         b = cols[e]
@@ -492,12 +497,10 @@ def _join(label: _Array, rows: _Array, cols: _Array) -> None:
         label[i] = label[label[i]]
 
 
-# ==================================================================================================
-# 2. Inputs
+# ==== 2. Inputs ===================================================================================
 #
 # All validation is here, and later sections trust what it returns: C-ordered, writable float64
 # and int64 arrays that the caller does not own, so that each kernel compiles exactly once.
-# ==================================================================================================
 
 _VARIANCE_RANGE = 1e-60, 1e60  # the solvers form fourth powers of a variance
 _TILE = 512  # rows and columns of the covariance that screening holds at a time
@@ -538,7 +541,9 @@ def _where(mask: _Array) -> tuple[int, ...]:
 def _floats(value: Any, name: str, *, infinite: bool = False) -> _Array:
     """A new float64 array of real, finite numbers."""
     parts = value if isinstance(value, list | tuple) else [value]
-    masked = any(getattr(part, "_mask", None) is not None and np.ma.is_masked(part) for part in parts)
+    masked = any(
+        getattr(part, "_mask", None) is not None and np.ma.is_masked(part) for part in parts
+    )
     _require(not masked, f"{name} has masked values; drop or impute them first")
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
@@ -623,7 +628,7 @@ def _tables(value: Any, name: str) -> tuple[list[_Array], bool]:
     for table, title in zip(tables, titles, strict=True):
         _require(
             table.ndim == 2 and table.size,
-            f"{title} has shape {table.shape}; pass a 2-D table that is not empty, or a list of them",
+            f"{title} has shape {table.shape}; pass a non-empty 2-D table, or a list of them",
         )
         _require(
             table.shape[1] == tables[0].shape[1],
@@ -734,7 +739,7 @@ def _entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
         return S.reshape(len(S), -1).take(rows * S.shape[1] + cols, axis=1)
     out = np.empty((len(S.data), len(rows)))
     for k, Z in enumerate(S.data):
-        Z = np.require(Z, np.float64, "CW")  # a worker may have been sent a read-only buffer
+        Z = np.require(Z, np.float64, ["C", "W"])  # a worker may have been sent a read-only buffer
         for part in _slices(len(rows), 2**20):  # short calls, so that Ctrl-C is heard
             _row_products(Z, rows[part], cols[part], out[k, part])
     return out
@@ -786,7 +791,9 @@ def covariance(X: Any, *, standardize: bool = False, center: bool = True) -> _Ar
     lazy = lazy_covariance(X, standardize=standardize, center=center)
     p = lazy.shape[-1]
     _check_memory(
-        8 * p * p * (len(lazy.data) + 2), f"X: a covariance of {p:,} variables", "use lazy_covariance"
+        8 * p * p * (len(lazy.data) + 2),
+        f"X: a covariance of {p:,} variables",
+        "use lazy_covariance",
     )
     S = np.empty((len(lazy.data), p, p))
     for matrix, Z in zip(S, lazy.data, strict=True):
@@ -864,7 +871,7 @@ def _levels(levels: Any, p: int) -> list[_Array]:
             _require(
                 not strays.any(),
                 f"levels do not nest: group {labels[j]!r} of levels[{depth}] lies in both "
-                f"{names[depth - 1][first[j]]!r} and {names[depth - 1][j]!r} of levels[{depth - 1}]; "
+                f"{names[depth - 1][first[j]]!r} and {names[depth - 1][j]!r} above it; "
                 "list the coarsest level first, and give each group one parent",
             )
         codes.append(code)
@@ -967,7 +974,8 @@ def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None
     size = P.shape[1]
     share = np.ones(size) if weights is None else _nonnegative(weights, "weights")
     _require(
-        share.shape == (size,), f"weights has shape {share.shape}; give {size}, one per expanded column"
+        share.shape == (size,),
+        f"weights has shape {share.shape}; give {size}, one per expanded column",
     )
     totals = P @ share
     _require(totals.all(), f"weights are 0 for all copies of column {totals.argmin()}; raise one")
@@ -975,13 +983,11 @@ def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None
     return P
 
 
-# ==================================================================================================
-# 3. Packed blocks
+# ==== 3. Packed blocks ============================================================================
 #
 # Screening leaves a block-diagonal problem. The upper triangles of its blocks lie end to end in
 # one (K, entries) array, so penalties and solvers handle one block or ten thousand with the same
 # few vector operations, and every iterate is symmetric by construction.
-# ==================================================================================================
 
 _SMALL = 32  # blocks up to this size are factorised as a stack, in one call
 
@@ -991,7 +997,7 @@ class _Layout(NamedTuple):
     rows: _Array  # the two variables of each entry
     cols: _Array
     diagonal: _Array  # the entries with rows == cols
-    count: _Array  # how often an entry occurs in the full matrix: 1 or 2
+    repeats: _Array  # how often an entry occurs in the full matrix: 1 or 2
     runs: list[tuple[int, int]]  # (size, number) for each run of equal-sized blocks
 
 
@@ -1000,11 +1006,13 @@ def _layout(variables: _Array, sizes: _Array) -> _Layout:
     lengths = np.repeat(np.cumsum(sizes), sizes) - np.arange(len(variables))
     diagonal = np.cumsum(lengths) - lengths
     rows = np.repeat(variables, lengths)
-    cols = variables[np.arange(len(rows)) - np.repeat(diagonal - np.arange(len(variables)), lengths)]
-    count = np.full(len(rows), 2.0)
-    count[diagonal] = 1.0
+    cols = variables[
+        np.arange(len(rows)) - np.repeat(diagonal - np.arange(len(variables)), lengths)
+    ]
+    repeats = np.full(len(rows), 2.0)
+    repeats[diagonal] = 1.0
     runs = [(size, len(list(run))) for size, run in itertools.groupby(sizes.tolist())]
-    return _Layout(sizes, rows, cols, diagonal, count, runs)
+    return _Layout(sizes, rows, cols, diagonal, repeats, runs)
 
 
 def _stacks(layout: _Layout, squares: _Array) -> Iterator[_Array]:
@@ -1105,13 +1113,11 @@ def _sandwich(layout: _Layout, bread: _Array, packed: _Array) -> _Array:
     return _pack(layout, squares)
 
 
-# ==================================================================================================
-# 4. Penalties
+# ==== 4. Penalties ================================================================================
 #
 # A model describes its penalty with a record (`_Layers` or `_Tree`). Two functions read each: one
 # screens the variables into blocks, and one restricts the penalty to packed blocks, as the value
 # and prox that are all a solver sees.
-# ==================================================================================================
 
 
 class _Penalty(NamedTuple):
@@ -1159,14 +1165,14 @@ def _layered_prox(ties: _Ties, g: _Array, h: _Array) -> _Array:
     _soft_prox(g, h, ties.lam1, x)
     if ties.tied.size:
         entry = np.empty((_ORDER + 1, len(g) * len(ties.tied)))
-        _tie_prox(g, h, ties.lam1, ties.lam2, ties.tied, ties.kind, x, entry)
+        _tie_prox(g, h, tuple(ties), x, entry)
     return x
 
 
-def _layered_value(ties: _Ties, count: _Array, x: _Array) -> float:
-    nonzero = x.any(axis=0)
+def _layered_value(ties: _Ties, repeats: _Array, x: _Array) -> float:
+    nonzero: Any = x.any(axis=0)
     used = np.flatnonzero(nonzero)
-    total = (np.abs(x[:, used]).sum(axis=0) * ties.lam1[used] * count[used]).sum()
+    total = (np.abs(x[:, used]).sum(axis=0) * ties.lam1[used] * repeats[used]).sum()
     used = np.flatnonzero(nonzero[ties.tied].any(axis=0))
     values = x[:, ties.tied[:, used]].reshape(len(x) * len(ties.tied), len(used))
     if ties.kind == _GROUP:
@@ -1176,13 +1182,13 @@ def _layered_value(ties: _Ties, count: _Array, x: _Array) -> float:
     else:
         below = np.arange(1, len(values))[:, None]  # so many values lie below each sorted gap
         spread = (np.diff(np.sort(values, axis=0), axis=0) * below * below[::-1]).sum(axis=0)
-    return float(total + (spread * ties.lam2[used] * count[ties.tied[0, used]]).sum())
+    return float(total + (spread * ties.lam2[used] * repeats[ties.tied[0, used]]).sum())
 
 
 def _entrywise_penalty(ties: _Ties, layout: _Layout) -> _Penalty:
-    value = functools.partial(_layered_value, ties, layout.count)
+    value = partial(_layered_value, ties, layout.repeats)
     separable = len(ties.tied) == 1
-    return _Penalty(value, functools.partial(_layered_prox, ties), ties if separable else None)
+    return _Penalty(value, partial(_layered_prox, ties), ties if separable else None)
 
 
 def _restrict_layers(spec: _Layers, size: int, layout: _Layout) -> _Penalty:
@@ -1199,7 +1205,7 @@ def _restrict_layers(spec: _Layers, size: int, layout: _Layout) -> _Penalty:
     else:
         shared = np.where(layer[rows] == layer[cols], layer[rows], -1)
         tied = np.array([np.flatnonzero(shared == k) for k in range(len(spec.members))])
-    lam2 = np.where(spec.tie_diagonal | (layout.count[tied[0]] == 2), spec.lam2, 0.0)
+    lam2 = np.where(spec.tie_diagonal | (layout.repeats[tied[0]] == 2), spec.lam2, 0.0)
     return _entrywise_penalty(_Ties(lam1, lam2, tied, spec.kind), layout)
 
 
@@ -1240,7 +1246,9 @@ def _link_tile(
         left, right = rows[0, i[now]], cols[0, j[now]]
         g = np.array([w * part[i[now], j[now]] for w, part in zip(weights, tiles, strict=True)])
         tested = np.arange(len(left) if spec.lam2 else 0)
-        ties = _Ties(_at(spec.lam1, left, right), np.full(len(left), spec.lam2), tested[None], spec.kind)
+        ties = _Ties(
+            _at(spec.lam1, left, right), np.full(len(left), spec.lam2), tested[None], spec.kind
+        )
         linked = _layered_prox(ties, g, np.ones(g.shape)).any(axis=0)
         _join(label, left[linked], right[linked])
         undecided = label[rows[0]][i] != label[cols[0]][j]
@@ -1248,7 +1256,9 @@ def _link_tile(
         i, j = i[undecided], j[undecided]
 
 
-def _screen_layers(spec: _Layers, size: int, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
+def _screen_layers(
+    spec: _Layers, size: int, tile: Callable, weights: _Array
+) -> tuple[_Array, _Array]:
     """Labels of the blocks, twice: here every block is also a problem of its own."""
     label = np.arange(size)
     members = spec.members
@@ -1329,7 +1339,7 @@ def _tree_prox(tree: _Nodes, g: _Array, h: _Array) -> _Array:
     values = np.empty(len(used))
     nodes = np.zeros((len(tree.parent), _STIFFNESS + 1))
     pull = x[0, used] * curvature
-    _nested_prox(pull, curvature, tree.node[used], tree.parent, tree.weight, values, nodes)
+    _nested_prox(pull, curvature, (tree.node[used], tree.parent, tree.weight), values, nodes)
     x[0, used] = values
     return x
 
@@ -1337,7 +1347,7 @@ def _tree_prox(tree: _Nodes, g: _Array, h: _Array) -> _Array:
 def _restrict_tree(spec: _Tree, layout: _Layout) -> _Penalty:
     leaf_lam = _at(spec.leaf_lam, layout.rows, layout.cols)
     leaf_lam[layout.diagonal] = 0.0
-    off_diagonal = layout.count == 2
+    off_diagonal = layout.repeats == 2
     rows, cols = layout.rows[off_diagonal], layout.cols[off_diagonal]
     links, weights, starts = [], [], [0]
     for level in spec.levels:
@@ -1352,7 +1362,7 @@ def _restrict_tree(spec: _Tree, layout: _Layout) -> _Penalty:
     node[off_diagonal] = links[0]
     parent = np.concatenate([*links[1:], [root]])
     tree = _Nodes(leaf_lam, node, parent, np.concatenate([*weights, [0.0]]), starts)
-    return _Penalty(functools.partial(_tree_value, tree), functools.partial(_tree_prox, tree))
+    return _Penalty(partial(_tree_value, tree), partial(_tree_prox, tree))
 
 
 _Energies = tuple[_Array, _Array, _Array]  # an entry's two variables, and a squared norm
@@ -1428,14 +1438,14 @@ def _custom_prox(prox: Callable, layout: _Layout, g: _Array, h: _Array) -> _Arra
 
 
 def _restrict_custom(penalty: Callable, prox: Callable, layout: _Layout) -> _Penalty:
-    value = functools.partial(_custom_value, penalty, layout)
-    step = functools.partial(_custom_prox, prox, layout)
+    value = partial(_custom_value, penalty, layout)
+    step = partial(_custom_prox, prox, layout)
     # The certificate holds only for a seminorm with its own prox, and those obey Euler's identity.
-    probe = np.cos(np.arange(len(layout.rows)))[None] + 2 * (layout.count == 1)
+    probe = np.cos(np.arange(len(layout.rows)))[None] + 2 * (layout.repeats == 1)
     unit = value(probe) if 0 < value(probe) < math.inf else 1.0
     for curvature in unit / probe.size * np.array([0.3, 3.0, 300.0]):
         x = step(curvature * probe, np.full(probe.shape, curvature))
-        expected = curvature * _dot(probe - x, x, layout.count)
+        expected = curvature * _dot(probe - x, x, layout.repeats)
         _require(
             abs(value(x) - expected) <= 1e-4 * abs(expected) + 1e-7 * unit,
             "penalty and prox disagree; penalty must be a norm or seminorm, and prox(A, step) "
@@ -1444,13 +1454,11 @@ def _restrict_custom(penalty: Callable, prox: Callable, layout: _Layout) -> _Pen
     return _Penalty(value, step, uniform=True)
 
 
-# ==================================================================================================
-# 5. The certificate
+# ==== 5. The certificate ==========================================================================
 #
 # The penalty is a seminorm, so it is the maximum of <U, Theta> over a convex set, its dual ball.
 # Any U in the ball with W = S + U / w positive definite gives sum w (log det W + p) <= minimum.
 # And g - h * prox(g, h) is in the ball for every g: a prox is all that is needed to get there.
-# ==================================================================================================
 
 _SINGULAR = 1e-10  # a correlation matrix with no larger least eigenvalue counts as singular
 
@@ -1492,7 +1500,7 @@ def _dual_value(problem: _Problem, dual: _Array, invert: bool = False) -> tuple[
 
 def _linear_part(problem: _Problem, theta: _Array) -> float:
     """The objective without its log determinant."""
-    trace = _dot(problem.S * problem.weights, theta, problem.layout.count)
+    trace = _dot(problem.S * problem.weights, theta, problem.layout.repeats)
     return trace + problem.penalty.value(theta)
 
 
@@ -1527,28 +1535,27 @@ def _is_feasible(problem: _Problem, dual: _Array) -> bool:
     return _logdet(problem.layout, W, problem.weights)[0] > -math.inf
 
 
-def _search_feasible(problem: _Problem, dual: _Array, h: _Array) -> _Array:
-    """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= `floor`.
+def _search_feasible(problem: _Problem, h: _Array) -> _Array:
+    """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= a floor.
 
-    The shortfall from that floor is a semidefinite matrix D. No W in the ball has a least
-    eigenvalue above (tr S D + penalty(D)) / tr D, which both lowers the floor and ends the search.
+    If the steps die out while a shortfall remains, the two sets do not meet. A high floor finds
+    a good start quickly; the lowest one decides whether there is any.
     """
     layout, w = problem.layout, problem.weights
     scale = np.sqrt(h / w)
-    floor = 0.1
-    ahead = dual
-    for step in range(500):
-        W = (problem.S + ahead / w) / scale
-        shortfall = _spectral(layout, W, lambda values, floor=floor: np.maximum(floor - values, 0))
-        trace = (w * shortfall[:, layout.diagonal]).sum()
-        previous, dual = dual, _project(problem, ahead + w * scale * shortfall, h)
-        if _is_feasible(problem, dual):
-            return dual
-        ceiling = _linear_part(problem, shortfall / scale) / trace if trace > 0 else floor
-        if ceiling <= 10 * _SINGULAR:
-            break
-        floor = min(floor, ceiling) * (0.25 if step % 40 == 39 else 1)
-        ahead = dual + (step % 40) / (step % 40 + 3) * (dual - previous)
+    for floor, steps in (0.1, 20), (3e-3, 40), (1e-6, 400):
+        ahead = dual = np.zeros(h.shape)
+        lack = partial(lambda floor, values: np.maximum(floor - values, 0), floor)
+        for step in range(steps):
+            push = w * scale * _spectral(layout, (problem.S + ahead / w) / scale, lack)
+            previous, dual = dual, _project(problem, ahead + push, h)
+            if _is_feasible(problem, dual):
+                farther = (_project(problem, dual * 4.0**power, h) for power in range(9))
+                return max(farther, key=lambda point: _dual_value(problem, point)[0])
+            move = dual - ahead
+            if _dot(move / h, move, layout.repeats) < 1e-6 * _dot(push / h, push, layout.repeats):
+                break
+            ahead = dual + step / (step + 3) * (dual - previous)
     raise _NoSolution(
         "S is singular or not positive definite, and the penalty is too small to make up for it, "
         "so there is no solution; raise the penalty, or drop redundant columns"
@@ -1576,17 +1583,15 @@ def _feasible_dual(problem: _Problem, hint: _Array | None = None) -> _Array:
         dual = _project(problem, guess, h)
         if _is_feasible(problem, dual):
             return dual
-    return _search_feasible(problem, dual, h)
+    return _search_feasible(problem, h)
 
 
-# ==================================================================================================
-# 6. Solvers
+# ==== 6. Solvers ==================================================================================
 #
 # A solver is a generator. It starts from a feasible dual point, and after each iteration yields a
 # cheap residual that falls in proportion to the gap, with a function that returns the sparse
 # estimate and its dual point. It returns only if it breaks down: `_solve` decides when to
 # certify, when to change solver and when to stop.
-# ==================================================================================================
 
 _Steps = Iterator[tuple[float, Callable[[], tuple[_Array, _Array]]]]
 _BACKTRACKING = [0.3**power for power in range(25)]  # the lengths that a line search tries
@@ -1619,7 +1624,7 @@ _PANEL = 16  # columns whose strided writes to W are put off, and then done toge
 def _append_marked(column: _Array, active: _Array, n: int) -> int:
     """Append the variables with a positive gain to active[:n]; return the new length."""
     for i in range(column.shape[2]):
-        active[numba.uint64(n)] = i
+        active[_unsigned(n)] = i
         n += column[_GAIN, 0, i] > 0.0
     return n
 
@@ -1630,7 +1635,7 @@ def _refresh(W: _Array, i: int, start: int, stop: int) -> None:
     _short_loops()
     for k in range(len(W)):
         for j in range(i + 1 if start <= i < stop else start, stop):
-            W[k, i, numba.uint64(j)] = W[k, numba.uint64(j), i]
+            W[k, i, _unsigned(j)] = W[k, _unsigned(j), i]
 
 
 @_inner_kernel
@@ -1647,10 +1652,10 @@ def _load(j: int, theta: _Array, S: _Array, column: _Array, entry: _Array, activ
 
 
 @_inner_kernel
-def _gather(j: int, W: _Array, theta: _Array, active: _Array, gram: _Array, column: _Array, entry: _Array) -> None:
+def _gather(j: int, n: int, W: _Array, theta: _Array, work: tuple) -> None:
     """Copy x, w s and W over the active variables, and multiply x by W."""
     _short_loops()
-    n = len(active)
+    active, _, gram, column, entry = work
     for k in range(len(W)):
         x = column[_X, k]
         for a in range(n):
@@ -1662,7 +1667,7 @@ def _gather(j: int, W: _Array, theta: _Array, active: _Array, gram: _Array, colu
             Ga, Gb = gram[(k * n + a) * n :], gram[(k * n + b) * n :]
             sum_a, sum_b = 0.0, 0.0
             for c in range(n):
-                u, v = Wa[numba.uint64(active[c])], Wb[numba.uint64(active[c])]
+                u, v = Wa[_unsigned(active[c])], Wb[_unsigned(active[c])]
                 sum_a += u * x[c]
                 sum_b += v * x[c]
                 Ga[c], Gb[c] = u, v
@@ -1680,15 +1685,15 @@ def _shuffle(order: _Array, state: int) -> None:
 
 
 @_inner_kernel
-def _descend(order: _Array, active: _Array, gram: _Array, column: _Array, entry: _Array, lam1: _Array, kind: int, lam2: float) -> tuple[float, float]:
+def _descend(n: int, work: tuple, lam1: _Array, kind: int, lam2: float) -> tuple[float, float]:
     """One pass over x. Returns the decrease, and w s' x + penalty(x), by Euler's identity."""
-    n = len(order)
+    active, order, gram, column, entry = work
     decrease = 0.0
     linear = 0.0
-    for position in order:
-        a = numba.uint64(position)
+    for position in order[:n]:
+        a = _unsigned(position)
         for k in range(entry.shape[1]):
-            h = entry[_RATE, k] * gram[numba.uint64((k * n + position) * n + position)]
+            h = entry[_RATE, k] * gram[_unsigned((k * n + position) * n + position)]
             slope = entry[_RATE, k] * column[_WX, k, a] + column[_WS, k, a]
             entry[_CURVATURE, k] = h
             entry[_PULL, k] = h * column[_X, k, a] - slope
@@ -1702,16 +1707,17 @@ def _descend(order: _Array, active: _Array, gram: _Array, column: _Array, entry:
             linear += x * (column[_WS, k, a] + entry[_PULL, k] - h * x)
             decrease += h * change * change
             column[_X, k, a] = x
-            row = gram[numba.uint64((k * n + position) * n) :]
+            row = gram[_unsigned((k * n + position) * n) :]
             for b in range(n if change != 0.0 else 0):
                 column[_WX, k, b] += change * row[b]
     return decrease, linear
 
 
 @_inner_kernel
-def _step_diagonal(j: int, n: int, column: _Array, entry: _Array, lam1: float, kind: int, lam2: float) -> tuple[float, float]:
+def _step_diagonal(j: int, n: int, work: tuple, lam1: float, kind: int, lam2: float) -> tuple:
     """Improve t. Returns the decrease, and the objective's terms in t that are linear in scale."""
     _short_loops()
+    column, entry = work[3], work[4]
     for k in range(entry.shape[1]):
         q = 0.0
         for a in range(n):
@@ -1758,9 +1764,9 @@ def _rescale(n: int, column: _Array, entry: _Array, linear: float) -> float:
 
 
 @_inner_kernel
-def _multiply(j: int, W: _Array, theta: _Array, active: _Array, column: _Array, entry: _Array) -> None:
+def _multiply(j: int, n: int, W: _Array, theta: _Array, work: tuple) -> None:
     """Save x in theta, and form the new column -W x / t from whole rows of W, four at a time."""
-    n = len(active)
+    active, _, _, column, entry = work
     for k in range(len(W)):
         x, new = column[_X, k], column[_NEW, k]
         scale = -1.0 / entry[_T, k]
@@ -1800,9 +1806,10 @@ def _mark_violations(column: _Array, entry: _Array, lam1: _Array, kind: int, lam
 
 
 @_inner_kernel
-def _admit(n: int, active: _Array, column: _Array, entry: _Array, lam1: _Array, kind: int, lam2: float, tol: float) -> int:
+def _admit(n: int, work: tuple, lam1: _Array, kind: int, lam2: float, tol: float) -> int:
     """Activate the marked variables that gain most, if they are worth `tol`; return the new n."""
     _short_loops()
+    active, _, _, column, entry = work
     gain = column[_GAIN, 0]
     for i in active[:n]:
         gain[i] = 0.0
@@ -1826,8 +1833,9 @@ def _admit(n: int, active: _Array, column: _Array, entry: _Array, lam1: _Array, 
 
 
 @_inner_kernel
-def _store(j: int, W: _Array, theta: _Array, column: _Array, entry: _Array, relaxation: float) -> float:
+def _store(j: int, W: _Array, theta: _Array, work: tuple, relaxation: float) -> float:
     """Write the new column to row j of W; return how far W had to move."""
+    column, entry = work[3], work[4]
     moved = 0.0
     for k in range(len(W)):
         t = entry[_T, k]
@@ -1846,7 +1854,7 @@ def _store(j: int, W: _Array, theta: _Array, column: _Array, entry: _Array, rela
 def _sweep(blocks: tuple, work: tuple, penalty: tuple, span: tuple, control: tuple) -> float:
     """Update a span of columns in each block of a stack; return how far W moved."""
     _short_loops()
-    active, order, gram, column, entry = work
+    active, order, _, column, entry = work
     kind, lam2, lam2_diagonal = penalty
     tol, relaxation, sweep = control
     moved = 0.0
@@ -1864,23 +1872,23 @@ def _sweep(blocks: tuple, work: tuple, penalty: tuple, span: tuple, control: tup
                 known = active[:n]
                 for i in known:
                     _refresh(W, i, panel, j)
-                _gather(j, W, theta, known, gram, column, entry)
+                _gather(j, n, W, theta, work)
                 for turn in range(5000):  # with only three orders, the CPU learns their branches
                     _shuffle(order[:n], 7919 * sweep + 104729 * j + 15485863 * (turn % 3))
-                    by_x, in_x = _descend(order[:n], active, gram, column, entry, lam1, kind, lam2)
-                    by_t, in_t = _step_diagonal(j, n, column, entry, lam1[j], kind, lam2_diagonal)
+                    by_x, in_x = _descend(n, work, lam1, kind, lam2)
+                    by_t, in_t = _step_diagonal(j, n, work, lam1[j], kind, lam2_diagonal)
                     if not by_x + by_t + _rescale(n, column, entry, 2.0 * in_x + in_t) > tol:
                         break
                 else:
                     return np.inf  # too ill-conditioned for this solver
-                _multiply(j, W, theta, known, column, entry)
+                _multiply(j, n, W, theta, work)
                 _mark_violations(column, entry, lam1, kind, lam2)
                 column[_GAIN, 0, j] = 0.0
-                n = _admit(n, active, column, entry, lam1, kind, lam2, tol)
+                n = _admit(n, work, lam1, kind, lam2, tol)
                 if n == len(known):
                     break
             _refresh(W, j, panel, j)
-            moved += _store(j, W, theta, column, entry, relaxation)
+            moved += _store(j, W, theta, work, relaxation)
             if j + 1 == panel + _PANEL or j + 1 == span[1]:
                 for i in range(W.shape[1]):
                     _refresh(W, i, panel, j + 1)
@@ -1891,15 +1899,19 @@ def _sweep_calls(problem: _Problem, W: _Array, theta: _Array) -> Iterator[Callab
     """The calls that make up one sweep, each short enough for Ctrl-C to be heard."""
     layout, ties, graphs = problem.layout, problem.penalty.entrywise, len(problem.S)
     tied = len(ties.lam2) > 0  # and then the first tie is on the diagonal
-    penalty = (ties.kind, float(ties.lam2.max()), float(ties.lam2[0])) if tied else (_GROUP, 0.0, 0.0)
+    penalty = (
+        (ties.kind, float(ties.lam2.max()), float(ties.lam2[0])) if tied else (_GROUP, 0.0, 0.0)
+    )
     squares = W, theta, _unpack(layout, problem.S), _unpack(layout, ties.lam1[None])
     entry = np.tile(problem.weights.T, (_WEIGHT + 1, 1))
-    for (p, number), *stacks in zip(layout.runs, *(_stacks(layout, x) for x in squares), strict=True):
+    for (p, number), *stacks in zip(
+        layout.runs, *(_stacks(layout, x) for x in squares), strict=True
+    ):
         blocks = tuple(stack.reshape(number, -1, p, p) for stack in stacks)
         gram = np.empty(graphs * p * p)  # its pages cost nothing until they are touched
         work = *np.zeros((2, p + 1), np.int64), gram, np.zeros((_DOWN + 1, graphs, p)), entry
         for part in _slices(p, _PANEL * max(1, 2**20 // gram.size)):
-            yield functools.partial(_sweep, blocks, work, penalty, (part.start, part.stop))
+            yield partial(_sweep, blocks, work, penalty, (part.start, part.stop))
 
 
 def _sweep_iterate(problem: _Problem, W: _Array, theta: _Array) -> tuple[_Array, _Array]:
@@ -1934,7 +1946,7 @@ def _cd(problem: _Problem, dual: _Array, max_density: float = 1.0) -> _Steps:
                 moves[-1] += call((tol, relaxation, sweep)) if moves[-1] < math.inf else 0
             if not moves[-1] < 1e3 * min(moves) + 1e-20 * _size(problem):
                 break
-            yield moves[-1], functools.partial(_sweep_iterate, problem, W, theta)
+            yield moves[-1], partial(_sweep_iterate, problem, W, theta)
             # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
             per_column = max(moves[-1] / len(layout.diagonal), 1e-25)
             tol = min(max(tol / 5, 1e-3 * accuracy * per_column), 1e-3 * per_column)
@@ -1966,28 +1978,33 @@ def _preconditioner(problem: _Problem, theta: _Array) -> tuple[_Array, Callable[
     return weighted * scale, lambda R: weighted * _sandwich(layout, M, scale * R)
 
 
-def _quasi_newton(gradient: _Array, pairs: list, initial: Callable, factor: float, count: _Array) -> _Array:
+def _quasi_newton(
+    gradient: _Array, pairs: list, initial: Callable, factor: float, repeats: _Array
+) -> _Array:
     """The L-BFGS recursion, over pairs of (step, change of gradient, their inner product)."""
     direction = gradient.copy()
     shares = []
     for step, change, product in reversed(pairs):
-        shares.append(_dot(step, direction, count) / product)
-        _add(direction, change, -shares[-1])
+        shares.append(_dot(step, direction, repeats) / product)
+        blas.daxpy(change.ravel(), direction.ravel(), a=-shares[-1])  # in place
     direction = initial(direction)
     direction *= factor
     for step, change, product in pairs:
-        _add(direction, step, shares.pop() - _dot(change, direction, count) / product)
+        share = shares.pop() - _dot(change, direction, repeats) / product
+        blas.daxpy(step.ravel(), direction.ravel(), a=share)
     return direction
 
 
-def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: _Array | None = None) -> _Steps:
+def _ascend(
+    problem: _Problem, dual: _Array, oracle: Callable, fixed: _Array | None = None
+) -> _Steps:
     """Non-monotone spectral projected gradient (NSPG) ascent over the dual ball.
 
     `oracle` gives a value and its gradient theta. The Hessian must be -(T x T), for T = `fixed`
     or else theta. Each step is preconditioned, scaled by a Barzilai-Borwein factor and corrected
     by the last few steps. If that fails to climb, the plain projected gradient step is taken.
     """
-    count = problem.layout.count
+    repeats = problem.layout.repeats
     value, theta = oracle(dual)
     recent = [value]
     pairs: list = []
@@ -1998,13 +2015,13 @@ def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: _Array | N
             h, precondition = _preconditioner(problem, theta if fixed is None else fixed)
         sparse = problem.penalty.prox(dual + h * theta, h)
         residual = theta - sparse  # the part of the gradient that the ball does not block
-        slope = _dot(h * residual, residual, count)
+        slope = _dot(h * residual, residual, repeats)
         yield slope, _ready(sparse, dual)
-        if step is not None and (product := _dot(step, change := earlier - residual, count)) > 0:
+        if step is not None and (product := _dot(step, change := earlier - residual, repeats)) > 0:
             pairs = [*pairs[-3:], (step, change, product)]
-            factor *= min(max(_dot(step, earlier, count) / product, 0.5), 2.0) ** 0.5
+            factor *= min(max(_dot(step, earlier, repeats) / product, 0.5), 2.0) ** 0.5
             factor = min(max(factor, 0.01), 10.0)
-        direction = _quasi_newton(residual, pairs, precondition, factor, count)
+        direction = _quasi_newton(residual, pairs, precondition, factor, repeats)
         reference = min(recent) - _rounding(problem, value)
         for attempt, length in enumerate([1.0, 0.3, *_BACKTRACKING]):
             if attempt < 2:  # adding h * sparse holds the step on the face that `sparse` selects
@@ -2022,7 +2039,7 @@ def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: _Array | N
 
 def _spg(problem: _Problem, dual: _Array) -> _Steps:
     """NSPG on the dual objective, whose gradient is inverse(W): one Cholesky inversion a step."""
-    return _ascend(problem, dual, functools.partial(_dual_value, problem, invert=True))
+    return _ascend(problem, dual, partial(_dual_value, problem, invert=True))
 
 
 def _anderson(point: _Array, apply: Callable, steps: int) -> Iterator[tuple[float, Any]]:
@@ -2058,7 +2075,7 @@ def _anderson(point: _Array, apply: Callable, steps: int) -> Iterator[tuple[floa
 def _admm_step(problem: _Problem, scale: _Array, rho: float, point: _Array) -> tuple[_Array, Any]:
     """One over-relaxed ADMM step, as a map of the single variable theta + dual / h, scaled."""
     h = rho * problem.weights * scale * scale
-    unit = np.sqrt(h * problem.layout.count)
+    unit = np.sqrt(h * problem.layout.repeats)
     joint = point.reshape(h.shape) / unit
     sparse = problem.penalty.prox(h * joint, h)
 
@@ -2079,39 +2096,42 @@ def _admm(problem: _Problem, dual: _Array) -> _Steps:
     for number in itertools.count():
         variances = np.sqrt(problem.S[:, layout.diagonal] / dense[:, layout.diagonal])
         metric = _metric(problem, variances)
-        point = np.sqrt(rho * metric * layout.count) * (sparse + dual / (rho * metric))
-        apply = functools.partial(_admm_step, problem, np.sqrt(metric / w), rho)
+        point = np.sqrt(rho * metric * layout.repeats) * (sparse + dual / (rho * metric))
+        apply = partial(_admm_step, problem, np.sqrt(metric / w), rho)
         trail = []
         steps = min(10 + 10 * number, 50)
-        for n, (error, (sparse, dual, dense)) in enumerate(_anderson(point.ravel(), apply, steps)):
+        for n, (error, iterates) in enumerate(_anderson(point.ravel(), apply, steps)):
+            sparse, dual, dense = iterates
             if not math.isfinite(error):
                 return
             yield error, _ready(sparse, dual)
             if n in (steps // 2, steps - 1):
                 trail.append(np.array([sparse, dual]))
         primal_move, dual_move = trail[1] - trail[0]
-        primal = _dot(primal_move * metric, primal_move, layout.count)
-        balance = _dot(dual_move / metric, dual_move, layout.count)
+        primal = _dot(primal_move * metric, primal_move, layout.repeats)
+        balance = _dot(dual_move / metric, dual_move, layout.repeats)
         if primal > 0 and balance > 0:  # halfway to the rho at which both sides move equally
             rho *= float(np.clip((balance / primal / rho**2) ** 0.25, 0.25, 4))
 
 
-def _newton_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Array) -> tuple[_Array, _Array]:
+def _newton_point(
+    problem: _Problem, theta: _Array, inverse: _Array, dual: _Array
+) -> tuple[_Array, _Array]:
     """Minimise the objective's quadratic model at theta; return the minimiser and its dual.
 
     NSPG runs on the model's dual. On the model itself, as in the paper, it meets the squared
     condition number of W, and does not converge at small penalties.
     """
-    layout, w, count = problem.layout, problem.weights, problem.layout.count
+    layout, w, repeats = problem.layout, problem.weights, problem.layout.repeats
     T, W = _unpack(layout, theta), _unpack(layout, inverse)
 
     def oracle(dual: _Array) -> tuple[float, _Array]:
         mismatch = problem.S + dual / w - inverse
         dense = theta - _sandwich(layout, T, mismatch)
-        return _dot(w * mismatch, theta + dense, count) / 2, dense
+        return _dot(w * mismatch, theta + dense, repeats) / 2, dense
 
     def energy(move: _Array) -> float:
-        return _dot(w * move, _sandwich(layout, W, move), count)
+        return _dot(w * move, _sandwich(layout, W, move), repeats)
 
     for n, (_, iterate) in enumerate(itertools.islice(_ascend(problem, dual, oracle, theta), 2000)):
         point, dual = iterate()
@@ -2131,7 +2151,7 @@ def _newton(problem: _Problem, dual: _Array) -> _Steps:
         point, dual = _newton_point(problem, theta, inverse, dual)
         direction = point - theta
         decrease = _linear_part(problem, theta) - _linear_part(problem, point)
-        decrease += _dot(w * inverse, direction, layout.count)
+        decrease += _dot(w * inverse, direction, layout.repeats)
         reference = value + _rounding(problem, value)
         for length in _BACKTRACKING:
             trial = point - (1 - length) * direction  # a full step keeps the prox's exact ties
@@ -2147,9 +2167,7 @@ def _newton(problem: _Problem, dual: _Array) -> _Steps:
 _SOLVERS: dict[str, Callable] = {"cd": _cd, "spg": _spg, "admm": _admm, "newton": _newton}
 
 
-# ==================================================================================================
-# 7. The driver: screen, solve the blocks, certify, assemble
-# ==================================================================================================
+# ==== 7. The driver ===============================================================================
 
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 2**13  # small blocks are solved together, in batches of about this many entries
@@ -2260,7 +2278,7 @@ def _run_all(tasks: Iterable[Callable], executor: Executor | None) -> Iterator:
 def _checked(options: _Options, model: _Model) -> _Options:
     tol = _number(options.tol, "tol")
     _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
-    default = 500 if str(options.solver) == "newton" else 10000
+    default = {"cd": 1000, "newton": 500}.get(str(options.solver), 10000)
     max_iter = _integer(default if options.max_iter is None else options.max_iter, "max_iter", 1)
     columnwise = model.layers is not None and model.layers.members.shape == (1, len(model.rank))
     solvers = [name for name in ("auto", *_SOLVERS) if columnwise or name != "cd"]
@@ -2305,7 +2323,14 @@ def _salvage(problem: _Problem, best: _Solution, duals: list[_Array]) -> _Soluti
     return _Solution(theta, objective, bound, best.n_iter)
 
 
-def _follow(problem: _Problem, steps: _Steps, patience: int, best: _Solution, dual: _Array, options: _Options) -> tuple[_Solution, _Array]:
+def _follow(
+    problem: _Problem,
+    steps: _Steps,
+    patience: int,
+    best: _Solution,
+    dual: _Array,
+    options: _Options,
+) -> tuple[_Solution, _Array]:
     """Run a solver until it is certified, or `patience` iterations fail to cut its residual 3-fold.
 
     Returns the best solution so far, and the last dual point.
@@ -2379,7 +2404,9 @@ def _partition(model: _Model, screening: bool) -> tuple[_Array, _Array]:
         whole = np.zeros(len(model.rank), dtype=np.int64)
         return whole, whole
     copies = np.arange(len(model.rank)) if model.copies is None else model.copies
-    return model.screen(lambda rows, cols: _tile(model.S, copies[rows], copies[cols]), model.weights)
+    return model.screen(
+        lambda rows, cols: _tile(model.S, copies[rows], copies[cols]), model.weights
+    )
 
 
 def _column_blocks(model: _Model, blocks: _Array) -> _Array:
@@ -2388,7 +2415,9 @@ def _column_blocks(model: _Model, blocks: _Array) -> _Array:
     return _first_seen(blocks)
 
 
-def _batches(blocks: _Array, coupled: _Array, rank: _Array, graphs: int) -> list[tuple[_Array, _Array]]:
+def _batches(
+    blocks: _Array, coupled: _Array, rank: _Array, graphs: int
+) -> list[tuple[_Array, _Array]]:
     """The variables and block sizes of each batch, the largest batch first."""
     size = np.bincount(blocks)[blocks]
     load = np.bincount(coupled, (size + 1) / 2)  # entries in each set of coupled blocks
@@ -2411,19 +2440,23 @@ def _problem(model: _Model, init: list | None, variables: _Array, sizes: _Array)
     if model.copies is not None:
         rows, cols = model.copies[rows], model.copies[cols]
     start = None if init is None else _packed(init, layout)
-    return _Problem(_entries(model.S, rows, cols), model.weights[:, None], layout, model.restrict(layout), start)
+    return _Problem(
+        _entries(model.S, rows, cols), model.weights[:, None], layout, model.restrict(layout), start
+    )
 
 
-def _solve_batches(model: _Model, batches: list[tuple[_Array, _Array]], options: _Options) -> list[_Solution]:
+def _solve_batches(
+    model: _Model, batches: list[tuple[_Array, _Array]], options: _Options
+) -> list[_Solution]:
     """Solve on the caller's executor; or else here, with threads if `cd` has work to share."""
-    build = functools.partial(_problem, model, options.init)
+    build = partial(_problem, model, options.init)
     portable = options._replace(init=None, executor=None)
     if options.executor is not None and model.screen is not None:
-        tasks = (functools.partial(_solve, build(*batch), portable) for batch in batches)
+        tasks = (partial(_solve, build(*batch), portable) for batch in batches)
         return list(_run_all(tasks, options.executor))
     stop = threading.Event()
     local = [lambda batch=batch: _solve(build(*batch), portable, stop.is_set) for batch in batches]
-    threads = min(numba.config.NUMBA_NUM_THREADS, sum(sizes[0] > 100 for _, sizes in batches))
+    threads = min(_numba_config.NUMBA_NUM_THREADS, sum(sizes[0] > 100 for _, sizes in batches))
     if threads < 2:
         return list(_run_all(local, None))
     with ThreadPoolExecutor(threads) as pool:
@@ -2454,7 +2487,9 @@ def _reduce(entries: _Entries, copies: _Array) -> _Entries:
     """The entries of P Psi P': each is the mean of its copies in Psi."""
     twice = (copies[entries.rows] == copies[entries.cols]) & (entries.rows != entries.cols)
     number = np.bincount(copies)
-    sums = _sum_repeats(_relabel(entries._replace(values=entries.values * (1 + twice)), copies), len(number))
+    sums = _sum_repeats(
+        _relabel(entries._replace(values=entries.values * (1 + twice)), copies), len(number)
+    )
     means = sums.values / (number[sums.rows] * number[sums.cols])
     return _subset(sums._replace(values=means), means != 0)
 
@@ -2519,12 +2554,10 @@ def _fit(model: _Model, options: _Options) -> Fit:
     )
 
 
-# ==================================================================================================
-# 8. Estimators
+# ==== 8. Estimators ===============================================================================
 #
 # Each is written as a function that describes its model. `_estimator` adds the common options and
 # the call to the driver.
-# ==================================================================================================
 
 _OPTIONS_DOC = """
     Other Parameters
@@ -2551,13 +2584,16 @@ _OPTIONS_DOC = """
 
 
 def _estimator(describe: Callable[..., _Model]) -> Callable[..., Fit]:
-    @functools.wraps(describe)
+    @wraps(describe)
     def estimator(*args: Any, **kwargs: Any) -> Fit:
         options = _pop_options(kwargs)
         return _fit(describe(*args, **kwargs), options)
 
     own = inspect.signature(describe).parameters.values()
-    common = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default) for name, default in _Options()._asdict().items()]
+    common = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in _Options()._asdict().items()
+    ]
     signature = inspect.Signature([*own, *common], return_annotation=Fit)
     estimator.__dict__.update(__signature__=signature, _describe=describe)
     estimator.__doc__ = f"{inspect.getdoc(describe)}\n\n{inspect.cleandoc(_OPTIONS_DOC)}"
@@ -2587,14 +2623,16 @@ def _layered_model(
         lams=(_plain(spec.lam1), spec.lam2),
         weights=_positives(weights, "weights", _graph_count(S), "per graph"),
         rank=_places(spec.members, size)[1],
-        restrict=functools.partial(_restrict_layers, spec, size),
-        screen=functools.partial(_screen_layers, spec, size),
+        restrict=partial(_restrict_layers, spec, size),
+        screen=partial(_screen_layers, spec, size),
         layers=spec,
         copies=copies,
     )
 
 
-def _joint_model(S: Any, lam1: Any, lam2: Any, kind: int, weights: Any, *diagonal: bool) -> _Model:
+def _joint_model(
+    S: Any, lam1: Any, lam2: Any, kind: int, weights: Any, diagonal: tuple[bool, bool]
+) -> _Model:
     S, _ = _covariances(S, stack=True)
     p = S.shape[-1]
     lams = _strength(lam1, "lam1", p), _number(lam2, "lam2")
@@ -2616,7 +2654,9 @@ def glasso(S: Any, lam: ArrayLike, *, penalize_diagonal: bool = False) -> _Model
     """
     S, _ = _covariances(S, stack=False)
     p = S.shape[-1]
-    spec = _Layers(_strength(lam, "lam", p), 0.0, _CHAIN, np.arange(p)[None], penalize_diagonal, False)
+    spec = _Layers(
+        _strength(lam, "lam", p), 0.0, _CHAIN, np.arange(p)[None], penalize_diagonal, False
+    )
     return _layered_model(S, False, spec)._replace(lams=(_plain(spec.lam1),))
 
 
@@ -2652,7 +2692,8 @@ def fused_glasso(
     """
     kinds = {"adjacent": _CHAIN, "all": _ALL_PAIRS}
     kind = kinds[_choice(fuse, "fuse", kinds)]
-    return _joint_model(S, lam1, lam2, kind, weights, penalize_diagonal, _flag(fuse_diagonal, "fuse_diagonal"))
+    diagonal = penalize_diagonal, _flag(fuse_diagonal, "fuse_diagonal")
+    return _joint_model(S, lam1, lam2, kind, weights, diagonal)
 
 
 @_estimator
@@ -2675,12 +2716,17 @@ def group_glasso(
     lam2 : float
         The penalty on each edge's norm across the graphs.
     """
-    return _joint_model(S, lam1, lam2, _GROUP, weights, penalize_diagonal, False)
+    return _joint_model(S, lam1, lam2, _GROUP, weights, (penalize_diagonal, False))
 
 
 @_estimator
 def symmetric_glasso(
-    S: Any, lam1: float, lam2: float, *, pairs: ArrayLike | None = None, penalize_diagonal: bool = True
+    S: Any,
+    lam1: float,
+    lam2: float,
+    *,
+    pairs: ArrayLike | None = None,
+    penalize_diagonal: bool = True,
 ) -> _Model:
     """One graph whose left and right halves are pulled together (Ranciati et al., 2021).
 
@@ -2743,14 +2789,14 @@ def tree_glasso(
     levels : list of array_like of shape (p,)
         Integer or string labels, coarsest level first. They must nest.
     size_power : float
-        ``w = lam * (entries in the block) ** size_power``. The paper has -0.5; the group lasso, 0.5.
+        ``w = lam * (entries in the block) ** size_power``. The paper has -0.5, group lasso 0.5.
     leaves : bool
         Add the level of single variables, which is an l1 penalty.
     """
     S, _ = _covariances(S, stack=False)
     p = S.shape[-1]
     spec, lam = _tree(lam, levels, size_power, leaves, p)
-    restrict, split = functools.partial(_restrict_tree, spec), functools.partial(_screen_tree, spec, p)
+    restrict, split = partial(_restrict_tree, spec), partial(_screen_tree, spec, p)
     return _Model(S, False, (lam,), np.ones(1), np.argsort(spec.order), restrict, split)
 
 
@@ -2789,7 +2835,9 @@ def mixed_scale_glasso(
     )
     result = 0 if isinstance(S, LazyCovariance) else 8
     graphs = _graph_count(S)
-    index = _expansion(scales, lambda size, largest: graphs * (result * size**2 + _BYTES_PER_ENTRY * largest**2))
+    index = _expansion(
+        scales, lambda size, largest: graphs * (result * size**2 + _BYTES_PER_ENTRY * largest**2)
+    )
     members = np.arange(index.size).reshape(index.shape)
     spec = _Layers(*lams, kind, members, False, False, region[index.ravel()])
     return _layered_model(S, stacked, spec, copies=index.ravel())
@@ -2814,7 +2862,7 @@ def structural_glasso(
     S, _ = _covariances(S, stack=False)
     for name, function in ("penalty", penalty), ("prox", prox):
         _require(callable(function), f"{name} is {function!r}; pass a function")
-    restrict = functools.partial(_restrict_custom, penalty, prox)
+    restrict = partial(_restrict_custom, penalty, prox)
     return _Model(S, False, (), np.ones(1), np.arange(S.shape[-1]), restrict)
 
 
@@ -2832,7 +2880,7 @@ def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> 
     -------
     ndarray of shape (p,)
     """
-    if isinstance(estimator, functools.partial):
+    if isinstance(estimator, partial):
         return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
     describe: Any = getattr(estimator, "_describe", None)
     _require(describe, f"estimator is {estimator!r}; pass one of ggl's, such as ggl.glasso")
@@ -2857,7 +2905,9 @@ def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
     try:
         shape = np.broadcast_shapes(values.shape, lam.shape)
     except ValueError:
-        raise ValueError(f"threshold has shape {lam.shape}; it must fit x's, {values.shape}") from None
+        raise ValueError(
+            f"threshold has shape {lam.shape}; it must fit x's, {values.shape}"
+        ) from None
     g, lam = (np.broadcast_to(array, shape).flatten() for array in (values, lam))
     out = np.empty((1, g.size))
     _soft_prox(g[None], np.ones(out.shape), lam, out)
@@ -2886,7 +2936,12 @@ def flsa(y: ArrayLike, lam1: float, lam2: float) -> _Array:
 
 
 def tree_prox(
-    A: ArrayLike, lam: Any, levels: Sequence[ArrayLike], *, size_power: float = -0.5, leaves: bool = True
+    A: ArrayLike,
+    lam: Any,
+    levels: Sequence[ArrayLike],
+    *,
+    size_power: float = -0.5,
+    leaves: bool = True,
 ) -> _Array:
     """The prox of `tree_glasso`'s penalty, in O(p^2) a level. The diagonal is left as it is.
 
@@ -2912,9 +2967,7 @@ def tree_prox(
     return matrix
 
 
-# ==================================================================================================
-# 9. Reading a graph
-# ==================================================================================================
+# ==== 9. Reading a graph ==========================================================================
 
 
 @dataclass(frozen=True, eq=False)
@@ -3057,7 +3110,7 @@ def _mirrored(found: _Graphs, sides: _Array) -> tuple[_Entries, _Array]:
         half = _subset(entries, (side[entries.rows] == which) & (side[entries.cols] == which))
         halves.append(half)
         keys.append(_flat(_relabel(half, position), found.p))
-    _, left, right = np.intersect1d(*keys, assume_unique=True, return_indices=True)
+    _, left, right = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
     both = _subset(halves[0], left)
     return both, np.isclose(both.values, halves[1].values[right], rtol=1e-12, atol=0)
 
@@ -3082,7 +3135,10 @@ def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
     ends = np.column_stack([both.rows, both.cols])
     records = []
     for k in range(found.graphs):
-        link, own = (both.graph == k) & (both.rows != both.cols), (both.graph == k) & (both.rows == both.cols)
+        link, own = (
+            (both.graph == k) & (both.rows != both.cols),
+            (both.graph == k) & (both.rows == both.cols),
+        )
         records.append(Symmetries(ends[link], ends[link & equal], both.rows[own & equal]))
     return records if found.stacked else records[0]
 
@@ -3143,7 +3199,9 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
 
 def _draw(ax: Any, matrix: _Array, names: list | None, groups: list | None, limit: float) -> Any:
     p = len(matrix)
-    image = ax.imshow(np.ma.masked_equal(matrix, 0), "coolwarm", vmin=-limit, vmax=limit, interpolation="nearest")
+    image = ax.imshow(
+        np.ma.masked_equal(matrix, 0), "coolwarm", vmin=-limit, vmax=limit, interpolation="nearest"
+    )
     if names is not None:
         shown = range(0, p, 1 + p // 100)  # more would overlap
         style = {"labels": [str(names[i]) for i in shown], "fontsize": min(9, 280 / len(shown))}
@@ -3156,7 +3214,9 @@ def _draw(ax: Any, matrix: _Array, names: list | None, groups: list | None, limi
     return image
 
 
-def plot(precision: Any, *, names: Sequence | None = None, groups: Sequence | None = None, ax: Any = None) -> Any:
+def plot(
+    precision: Any, *, names: Sequence | None = None, groups: Sequence | None = None, ax: Any = None
+) -> Any:
     """Draw partial correlations, one panel a graph. Zeros and the diagonal are left blank.
 
     Parameters
@@ -3178,7 +3238,9 @@ def plot(precision: Any, *, names: Sequence | None = None, groups: Sequence | No
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("plot needs matplotlib; install it with: pip install matplotlib") from error
+        raise ImportError(
+            "plot needs matplotlib; install it with: pip install matplotlib"
+        ) from error
     entries, p, graphs, stacked, _ = _partial(precision)
     _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
     order = np.arange(p)
@@ -3204,9 +3266,7 @@ def plot(precision: Any, *, names: Sequence | None = None, groups: Sequence | No
     return axes if stacked else axes[0]
 
 
-# ==================================================================================================
-# 10. Detrending
-# ==================================================================================================
+# ==== 10. Detrending ==============================================================================
 
 
 @_kernel
@@ -3270,7 +3330,11 @@ def _score_residuals(series: _Array) -> _Array:
     bounds = [(None, None), (-0.9999, 0.9999), (-2, 4), (-12, 12), (1e-3, 1)]
     fits = [  # the likelihood can have a mode for a quick signal and another for a slow one
         minimize(_score_loss, start, (x, residuals), "L-BFGS-B", jac=True, bounds=bounds)
-        for start in ([0, 0.5, 0.5, noise, 0.1], [0, 0.95, 0.2, noise, 0.2], [0, 0.95, 1, noise, 0.1])
+        for start in (
+            [0, 0.5, 0.5, noise, 0.1],
+            [0, 0.95, 0.2, noise, 0.2],
+            [0, 0.95, 1, noise, 0.1],
+        )
     ]
     _score_loss(min(fits, key=lambda fit: fit.fun).x, x, residuals)
     return unit * residuals
@@ -3328,12 +3392,10 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     return np.array(results) if isinstance(X, np.ndarray) else results
 
 
-# ==================================================================================================
-# 11. Choosing the penalties
-# ==================================================================================================
+# ==== 11. Model selection =========================================================================
 
 _GRID_POINTS = 20
-_RUN = 5  # grid points that share warm starts; fixed, so that results do not depend on an executor
+_RUN = 5  # grid points that share warm starts; fixed, so that no result depends on an executor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -3355,7 +3417,7 @@ class Selection:
     scores: _Array
 
     def __repr__(self) -> str:
-        return f"Selection(lams={self.fit.lams}, score={self.scores.min():.8g}, tried={len(self.grid)})"
+        return f"Selection(lams={self.fit.lams}, best of {len(self.grid)})"
 
 
 def _pattern_prox(colour: _Array, free: _Array, g: _Array, h: _Array) -> _Array:
@@ -3369,7 +3431,9 @@ def _pattern_value(x: _Array) -> float:
     return 0.0  # the solvers certify only what the prox returns, and that has the pattern
 
 
-def _restrict_pattern(flat: _Array, colours: _Array, graphs: int, p: int, layout: _Layout) -> _Penalty:
+def _restrict_pattern(
+    flat: _Array, colours: _Array, graphs: int, p: int, layout: _Layout
+) -> _Penalty:
     """The constraint of a refit: `flat` lists the nonzero entries, and ties share a colour."""
     wanted = (np.arange(graphs)[:, None] * p * p + layout.rows * p + layout.cols).ravel()
     slot = np.searchsorted(flat, wanted).clip(max=len(flat) - 1)
@@ -3379,12 +3443,14 @@ def _restrict_pattern(flat: _Array, colours: _Array, graphs: int, p: int, layout
     if graphs == 1 and len(kept) == len(free):  # only zeros, which `cd` can handle
         untied = np.empty(0), np.empty((1, 0), dtype=np.int64)
         return _entrywise_penalty(_Ties(np.where(allowed, 0.0, np.inf), *untied, _CHAIN), layout)
-    return _Penalty(_pattern_value, functools.partial(_pattern_prox, colour, free))
+    return _Penalty(_pattern_value, partial(_pattern_prox, colour, free))
 
 
 def _matching(S: Any, fit: Any) -> tuple[_Source, _Graphs]:
     """Validated covariances, and the graphs of a fit that has their shape."""
-    _require(isinstance(fit, Fit), "fit is not a Fit; pass an estimator's result, not its precision")
+    _require(
+        isinstance(fit, Fit), "fit is not a Fit; pass an estimator's result, not its precision"
+    )
     S, _ = _covariances(S)
     found = _graphs(fit)
     _require(
@@ -3395,7 +3461,7 @@ def _matching(S: Any, fit: Any) -> tuple[_Source, _Graphs]:
     return S, found
 
 
-def _refit(S: _Source, fit: Fit, found: _Graphs, options: _Options) -> Any:
+def _refit(S: _Source, fit: Fit, found: _Graphs, options: _Options) -> Fit:
     flat = _flat(found.entries, found.p)
     colours = np.arange(len(flat))
     if fit.ties is not None:
@@ -3407,11 +3473,11 @@ def _refit(S: _Source, fit: Fit, found: _Graphs, options: _Options) -> Any:
         lams=(),
         weights=_positives(fit.weights, "fit.weights", found.graphs, "per graph"),
         rank=np.arange(found.p),
-        restrict=functools.partial(_restrict_pattern, flat, colours, found.graphs, found.p),
+        restrict=partial(_restrict_pattern, flat, colours, found.graphs, found.p),
         screen=lambda *_: (fit.blocks, fit.blocks),
     )
     try:
-        return _fit(model, options._replace(init=fit)).precision
+        return _fit(model, options._replace(init=fit))
     except _NoSolution:
         raise _NoSolution(
             f"the refit does not exist: S is singular on this graph, which has too many edges "
@@ -3419,7 +3485,14 @@ def _refit(S: _Source, fit: Fit, found: _Graphs, options: _Options) -> Any:
         ) from None
 
 
-def refit(S: Any, fit: Fit, *, tol: float = 1e-9, max_iter: int | None = None, executor: Executor | None = None) -> Any:
+def refit(
+    S: Any,
+    fit: Fit,
+    *,
+    tol: float = 1e-9,
+    max_iter: int | None = None,
+    executor: Executor | None = None,
+) -> Any:
     """The maximum likelihood precision under a fit's zeros and ties (the RCON estimate).
 
     Parameters
@@ -3441,16 +3514,16 @@ def refit(S: Any, fit: Fit, *, tol: float = 1e-9, max_iter: int | None = None, e
         If the graph has too many edges for the estimate to exist.
     """
     S, found = _matching(S, fit)
-    return _refit(S, fit, found, _Options(tol, max_iter, executor=executor))
+    return _refit(S, fit, found, _Options(tol, max_iter, executor=executor)).precision
 
 
-def _deviance(S: _Source, precision: Any, blocks: _Array, n: _Array) -> float:
+def _deviance(S: _Source, fit: Fit, n: _Array) -> float:
     """sum_k n_k (tr S_k T_k - log det T_k), block by block."""
     total = 0.0
-    for batch in _batches(blocks, blocks, blocks, len(n)):
+    for batch in _batches(fit.blocks, fit.blocks, fit.blocks, len(n)):
         layout = _layout(*batch)
-        theta = _packed(_matrices(precision), layout)
-        total += _dot(_entries(S, layout.rows, layout.cols) * n[:, None], theta, layout.count)
+        theta = _packed(_matrices(fit.precision), layout)
+        total += _dot(_entries(S, layout.rows, layout.cols) * n[:, None], theta, layout.repeats)
         total -= _logdet(layout, theta, n[:, None])[0]
     return total
 
@@ -3483,15 +3556,19 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     S, found = _matching(S, fit)
     sizes = _sample_sizes(n, found.graphs)
     price = math.log(sizes.mean()) + 4 * _number(gamma, "gamma") * math.log(found.p)
-    precision = _refit(S, fit, found, _Options(tol=1e-9)) if _flag(refit, "refit") else fit.precision
-    return _deviance(S, precision, fit.blocks, sizes) + fit.df * price
+    scored = _refit(S, fit, found, _Options(tol=1e-9)) if _flag(refit, "refit") else fit
+    return _deviance(S, scored, sizes) + fit.df * price
 
 
 def _penalty_count(estimator: Any, kwargs: dict[str, Any]) -> int:
     """How many of the estimator's arguments are left for a grid item to fill."""
-    _require(callable(estimator), f"estimator is {estimator!r}; pass a function, such as ggl.glasso")
+    _require(
+        callable(estimator), f"estimator is {estimator!r}; pass a function, such as ggl.glasso"
+    )
     parameters = list(inspect.signature(estimator).parameters.values())[1:]
-    names = [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty]
+    names = [
+        p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty
+    ]
     for name in {"levels", "regions"}.intersection(names).difference(kwargs):
         raise ValueError(f"the estimator needs {name}; pass it by keyword, as {name}=...")
     return len(set(names).difference(kwargs))
@@ -3503,7 +3580,11 @@ def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
     _require(items, f"grid is {grid!r}; pass a list with at least one penalty")
     arguments = []
     for item in items:
-        unpack = np.iterable(item) if count > 1 else isinstance(item, tuple) and (len(item) == 1 or not count)
+        unpack = (
+            np.iterable(item)
+            if count > 1
+            else isinstance(item, tuple) and (len(item) == 1 or not count)
+        )
         arguments.append(tuple(item) if unpack else (item,))
         _require(
             count in (0, len(arguments[-1])),  # 0: a wrapper that takes *args
@@ -3512,7 +3593,9 @@ def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
     return items, arguments
 
 
-def _walk(S: Any, score: Callable | None, estimator: Callable, grid: list[tuple], kwargs: dict) -> list:
+def _walk(
+    estimator: Callable, S: Any, score: Callable | None, grid: list[tuple], kwargs: dict
+) -> list:
     """Warm-started fits. With `score`, (score, fit) pairs instead, keeping only the best fit."""
     results: list = []
     for lams in grid:
@@ -3532,35 +3615,22 @@ def _only_best(scored: list[tuple]) -> list[tuple]:
     return [(score, fit if i == best else None) for i, (score, fit) in enumerate(scored)]
 
 
-def _spread(task: Callable, estimator: Callable, shares: list, kwargs: dict, unit: str) -> Iterator:
-    """task(estimator, share, kwargs) for each share, on the executor in `kwargs` if it has one."""
+def _spread(task: Callable, shares: list, kwargs: dict, unit: str) -> Iterator:
+    """task(share, kwargs) for each share, on the executor in `kwargs` if it has one."""
     inner = {name: value for name, value in kwargs.items() if name != "verbose"}
     executor = inner.pop("executor", None) if len(shares) > 1 else None  # else it gets the blocks
-    calls = (functools.partial(_watch, task, estimator, share, inner) for share in shares)
-    for done, (result, gaps) in enumerate(_run_all(calls, executor), 1):
-        if gaps and executor is not None:  # a warning in another process would be lost
-            _warn(f"{len(gaps)} fits did not converge (gap up to {max(gaps):.1e}); raise max_iter or tol", ConvergenceWarning)
+    tasks = (partial(task, share, inner) for share in shares)
+    for done, result in enumerate(_run_all(tasks, executor), 1):
         _report(kwargs.get("verbose", False), f"{unit}: {done} of {len(shares)} done")
         yield result
 
 
-def _watch(task: Callable, estimator: Callable, share: Any, kwargs: dict) -> tuple[Any, list[float]]:
-    """Run one share of a search, and note the gap of each fit that did not converge."""
-    gaps = []
-
-    def watched(*args: Any, **options: Any) -> Fit:
-        fit = estimator(*args, **options)
-        if not fit.converged:
-            gaps.append(fit.gap)
-        return fit
-
-    return task(watched, share, kwargs), gaps
-
-
-def _walk_runs(estimator: Callable, S: Any, grid: list[tuple], kwargs: dict, score: Callable | None) -> list:
+def _walk_runs(
+    estimator: Callable, S: Any, grid: list[tuple], kwargs: dict, score: Callable | None
+) -> list:
     runs = [grid[part] for part in _slices(len(grid), _RUN)]
-    task = functools.partial(_walk, S, score)
-    return list(itertools.chain(*_spread(task, estimator, runs, kwargs, "runs of grid points")))
+    task = partial(_walk, estimator, S, score)
+    return list(itertools.chain(*_spread(task, runs, kwargs, "runs of grid points")))
 
 
 def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -> list[Fit]:
@@ -3585,7 +3655,9 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
 def _edge_count(fit: Fit) -> float:
     """The mean number of edges in a fit's graphs."""
     matrices = _matrices(fit.precision)
-    return (sum(int((matrix != 0).sum()) for matrix in matrices) / len(matrices) - len(fit.blocks)) / 2
+    return (
+        sum(int((matrix != 0).sum()) for matrix in matrices) / len(matrices) - len(fit.blocks)
+    ) / 2
 
 
 def _largest_covariance(S: Any) -> float:
@@ -3599,7 +3671,9 @@ def _largest_covariance(S: Any) -> float:
     return float(largest) or 1.0
 
 
-def _closest_fit(estimator: Callable, S: Any, n_edges: float, others: tuple, kwargs: dict) -> tuple[float, Fit]:
+def _closest_fit(
+    estimator: Callable, S: Any, n_edges: float, others: tuple, kwargs: dict
+) -> tuple[float, Fit]:
     """Search the first penalty for `n_edges`; for 0, for the least one that empties the graph."""
     lam = start = _largest_covariance(S) * (1 + 1e-9)
     factor = 1.02
@@ -3618,12 +3692,16 @@ def _closest_fit(estimator: Callable, S: Any, n_edges: float, others: tuple, kwa
         (low, surplus, _), (high, deficit, _) = ends[True], ends[False]
         if high / low < (1 + 1e-6 if n_edges else 1.021):
             break
-        lam = low * (high / low) ** (min(max(surplus / (surplus - deficit), 0.2), 0.8) if n_edges else 0.5)
+        lam = low * (high / low) ** (
+            min(max(surplus / (surplus - deficit), 0.2), 0.8) if n_edges else 0.5
+        )
     lam, _, fit = min(ends.values(), key=lambda end: abs(end[1]))
     return lam, fit
 
 
-def fit_edges(estimator: Callable[..., Fit], S: Any, n_edges: float, *other_lams: Any, **kwargs: Any) -> Fit:
+def fit_edges(
+    estimator: Callable[..., Fit], S: Any, n_edges: float, *other_lams: Any, **kwargs: Any
+) -> Fit:
     """The fit whose first penalty gives a wanted number of edges.
 
     Edges can enter several at a time, so this returns the closest count, and warns if that is
@@ -3645,10 +3723,15 @@ def fit_edges(estimator: Callable[..., Fit], S: Any, n_edges: float, *other_lams
     _penalty_count(estimator, dict.fromkeys(("levels", "regions")))
     wanted = _number(n_edges, "n_edges")
     possible = math.comb(_covariances(S)[0].shape[-1], 2)
-    _require(wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}, all there are")
+    _require(
+        wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}, all there are"
+    )
     _, fit = _closest_fit(estimator, S, wanted, other_lams, kwargs)
     if abs(_edge_count(fit) - wanted) > 2 + 0.02 * wanted:
-        _warn(f"no penalty gives n_edges={wanted:g}; the closest gives {_edge_count(fit):g}", UserWarning)
+        _warn(
+            f"no penalty gives n_edges={wanted:g}; the closest gives {_edge_count(fit):g}",
+            UserWarning,
+        )
     return fit
 
 
@@ -3659,7 +3742,9 @@ def _search(estimator: Callable, S: Any, grid: Any, kwargs: dict, evaluate: Call
         own = count in (1, 2) and getattr(estimator, "func", estimator) is not structural_glasso
         _require(own, "grid is needed: this estimator has no lam to derive one for")
         rest = (0.0,) * (count - 1)
-        top, _ = _closest_fit(estimator, S, 0, rest, kwargs | {"verbose": False} if "verbose" in kwargs else kwargs)
+        top, _ = _closest_fit(
+            estimator, S, 0, rest, kwargs | {"verbose": False} if "verbose" in kwargs else kwargs
+        )
         lams = np.geomspace(top, top / 100, _GRID_POINTS).tolist()
         items, arguments = _grid([(lam, *rest) for lam in lams] if rest else lams, count)
     else:
@@ -3672,12 +3757,16 @@ def _search(estimator: Callable, S: Any, grid: Any, kwargs: dict, evaluate: Call
     firsts = [lams[0] for lams in arguments]
     best = int(np.argmin([score for score, _ in scored]))
     if grid is None and count == 2:
-        second = [(firsts[best], lam2) for lam2 in np.geomspace(top / 1000, top, _GRID_POINTS).tolist()]
+        second = [
+            (firsts[best], lam2) for lam2 in np.geomspace(top / 1000, top, _GRID_POINTS).tolist()
+        ]
         scored = _only_best(scored + evaluate(second))
         items, arguments = items + second, arguments + second
     scores = np.array([score for score, _ in scored])
     best = int(scores.argmin())
-    if all(isinstance(lam, numbers.Real) for lam in firsts) and 0 < arguments[best][0] == min(firsts) < max(firsts):
+    if all(isinstance(lam, numbers.Real) for lam in firsts) and 0 < arguments[best][0] == min(
+        firsts
+    ) < max(firsts):
         _warn(
             f"the best penalty, {min(firsts):.3g}, is the smallest of the grid, at its dense end; "
             "pass a grid that goes lower",
@@ -3714,33 +3803,36 @@ def select(
     Selection
     """
     sizes = _sample_sizes(n, _graph_count(_covariances(S)[0]))
-    score = functools.partial(ebic, S, n=sizes, gamma=_number(gamma, "gamma"), refit=_flag(refit, "refit"))
-    return _search(estimator, S, grid, kwargs, lambda lams: _walk_runs(estimator, S, lams, kwargs, score))
+    score = partial(ebic, S, n=sizes, gamma=_number(gamma, "gamma"), refit=_flag(refit, "refit"))
+    return _search(
+        estimator, S, grid, kwargs, lambda lams: _walk_runs(estimator, S, lams, kwargs, score)
+    )
 
 
-def _subsample(tables: list[_Array], rows: list[_Array], stacked: bool, standardize: bool) -> _Array:
-    parts = [table[keep] for table, keep in zip(tables, rows, strict=True)]
+class _Data(NamedTuple):
+    tables: list[_Array]
+    stacked: bool
+    standardize: bool
+
+
+def _subsample(data: _Data, rows: list[_Array]) -> _Array:
+    parts = [table[keep] for table, keep in zip(data.tables, rows, strict=True)]
     try:
-        return covariance(parts if stacked else parts[0], standardize=standardize)
+        return covariance(parts if data.stacked else parts[0], standardize=data.standardize)
     except ValueError as error:
         raise ValueError(f"in a fold or subsample of {error}") from None
 
 
-def _fold_scores(
-    tables: list[_Array], stacked: bool, standardize: bool, grid: list[tuple],
-    estimator: Callable, held_out: list[_Array], kwargs: dict,
-) -> list[float]:  # fmt: skip
+def _fold_scores(estimator: Callable, data: _Data, grid: list, fold: list, kwargs: dict) -> list:
     """The deviance of one fold's rows, centred and scaled as the other rows were."""
-    tests = []
-    for table, test in zip(tables, held_out, strict=True):
-        train = table[~test]
-        deviation = train.std(axis=0) if standardize else 1.0
-        tests.append((table[test] - train.mean(axis=0), deviation))
-    S = _subsample(tables, [~test for test in held_out], stacked, standardize)
-    sums = np.array([_product((rows / scale).T, (rows / scale).T) for rows, scale in tests])
-    n = np.array([float(test.sum()) for test in held_out])
-    S_test = sums / n[:, None, None]
-    scored = _walk(S, lambda fit: _deviance(S_test, fit.precision, fit.blocks, n), estimator, grid, kwargs)
+    S = _subsample(data, [~held for held in fold])
+    n = np.array([held.sum() for held in fold], dtype=np.float64)
+    S_held = np.empty((len(n), *S.shape[-2:]))
+    for k, (table, held) in enumerate(zip(data.tables, fold, strict=True)):
+        rows = table[held] - table[~held].mean(axis=0)
+        rows /= table[~held].std(axis=0) if data.standardize else 1.0
+        S_held[k] = _product(rows.T, rows.T) / n[k]
+    scored = _walk(estimator, S, lambda fit: _deviance(S_held, fit, n), grid, kwargs)
     return [score for score, _ in scored]
 
 
@@ -3783,20 +3875,16 @@ def cross_validate(
     held_out = [[labels == fold for labels in fold_of_row] for fold in range(folds)]
 
     def evaluate(lams: list[tuple]) -> list[tuple]:
-        task = functools.partial(_fold_scores, tables, stacked, standardize, lams)
-        totals = np.sum(list(_spread(task, estimator, held_out, kwargs, "folds")), axis=0)
+        task = partial(_fold_scores, estimator, _Data(tables, stacked, standardize), lams)
+        totals = np.sum(list(_spread(task, held_out, kwargs, "folds")), axis=0)
         return [(total / sum(map(len, tables)), None) for total in totals]
 
     return _search(estimator, covariance(X, standardize=standardize), grid, kwargs, evaluate)
 
 
-def _edge_tally(
-    tables: list[_Array], stacked: bool, standardize: bool, lams: tuple,
-    estimator: Callable, draws: list[list[_Array]], kwargs: dict,
-) -> Any:  # fmt: skip
+def _edge_tally(estimator: Callable, data: _Data, lams: tuple, draws: list, kwargs: dict) -> Any:
     """How often each entry is nonzero over these subsamples."""
-    fits = (estimator(_subsample(tables, rows, stacked, standardize), *lams, **kwargs) for rows in draws)
-    return sum(fit.precision != 0 for fit in fits)
+    return sum(estimator(_subsample(data, rows), *lams, **kwargs).precision != 0 for rows in draws)
 
 
 def stability(
@@ -3841,7 +3929,7 @@ def stability(
         [rng.permutation(len(table))[: round(share * len(table))] for table in tables]
         for _ in range(_integer(repeats, "repeats", 1))
     ]
-    task = functools.partial(_edge_tally, tables, stacked, _flag(standardize, "standardize"), lams)
+    task = partial(_edge_tally, estimator, _Data(tables, stacked, standardize), lams)
     shares = [draws[part] for part in _slices(len(draws), _RUN)]
-    counts: Any = sum(_spread(task, estimator, shares, kwargs, "runs of subsamples"))
+    counts: Any = sum(_spread(task, shares, kwargs, "runs of subsamples"))
     return counts * (1 - np.eye(counts.shape[-1])) / len(draws)
