@@ -1,0 +1,1061 @@
+"""Tests for ggl. The references are CVXPY, scikit-learn, gglasso, SciPy and closed forms."""
+
+import dataclasses
+import inspect
+import itertools
+import os
+import pickle
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import warnings
+import zipfile
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+
+import cvxpy as cp
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+import scipy.sparse
+import scipy.stats
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.csgraph import connected_components
+
+import ggl
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parent
+SOLVERS = ["auto", "cd", "spg", "admm", "newton"]
+COUPLED_SOLVERS = ["auto", "spg", "admm", "newton"]
+parametrize = pytest.mark.parametrize
+
+# ==== Data and helpers ============================================================================
+
+
+def series(seed, p, n=60, graphs=None, density=0.15):
+    rng = np.random.default_rng(seed)
+    mixing = np.eye(p) + rng.normal(size=(p, p)) * (rng.random((p, p)) < density)
+    return rng.normal(size=(n, p) if graphs is None else (graphs, n, p)) @ mixing
+
+
+def corr(*args, **kwargs):
+    return ggl.covariance(series(*args, **kwargs), standardize=True)
+
+
+def chain(p, n, graphs=()):
+    truth = np.eye(p) + 0.4 * (np.eye(p, k=1) + np.eye(p, k=-1))
+    rng = np.random.default_rng(0)
+    return truth, rng.multivariate_normal(np.zeros(p), np.linalg.inv(truth), (*graphs, n))
+
+
+def dense(matrix):
+    if isinstance(matrix, list):
+        return np.array([dense(part) for part in matrix])
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def same_partition(a, b):
+    return len(set(zip(a, b, strict=True))) == len(set(a)) == len(set(b))
+
+
+def l1(T):
+    return np.abs(T).sum()
+
+
+INDEX = np.arange(24)
+REGIONS = [INDEX[:8], np.r_[INDEX[:8], 0, 0, 1, 2, 3, 3, 5, 7]]
+MODELS = {  # name: (estimator, graphs, number of penalties, structure), for 24 variables
+    "glasso": (ggl.glasso, None, 1, {}),
+    "fused": (ggl.fused_glasso, 3, 2, {}),
+    "fused-all": (ggl.fused_glasso, 4, 2, {"fuse": "all", "fuse_diagonal": True}),
+    "group": (ggl.group_glasso, 3, 2, {"weights": [1, 0.7, 1.2]}),
+    "symmetric": (ggl.symmetric_glasso, None, 2, {"pairs": INDEX[:20].reshape(-1, 2)[::-1]}),
+    "tree": (ggl.tree_glasso, None, 1, {"levels": [INDEX % 3, INDEX % 12]}),
+    "mixed": (ggl.mixed_scale_glasso, 2, 2, {"regions": REGIONS}),
+}
+
+
+def case(name, seed=0, lam=0.3, density=0.04):
+    """An estimator with its structure bound, its data and its penalties."""
+    estimator, graphs, count, structure = MODELS[name]
+    X = series(seed, 24, graphs=graphs, density=density)
+    return partial(estimator, **structure), X, (lam, 0.05)[:count]
+
+
+def python(code, cwd=ROOT, **env):
+    environment = {**os.environ, **env}
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=cwd, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+# ==== The objectives in CVXPY, from the papers' formulas ==========================================
+
+
+def cvx_l1(T, lam, diagonal):
+    weights = np.broadcast_to(lam, T.shape) * (1 if diagonal else 1 - np.eye(T.shape[0]))
+    return cp.sum(cp.multiply(weights, cp.abs(T)))
+
+
+def cvx_tie(layers, kind, diagonal=False):
+    if kind == "group":
+        off = 1 - np.eye(layers[0].shape[0])
+        return cp.sum(
+            cp.norm(cp.vstack([cp.vec(cp.multiply(off, T), "C") for T in layers]), axis=0)
+        )
+    links = itertools.pairwise(layers) if kind == "adjacent" else itertools.combinations(layers, 2)
+    return sum(cvx_l1(a - b, 1, diagonal) for a, b in links)
+
+
+def cvx_tree(T, lams, levels, power):
+    off = cp.multiply(1 - np.eye(T.shape[0]), T)
+    total = 0
+    for lam, labels in zip(lams, levels, strict=True):
+        groups = [np.flatnonzero(np.array(labels) == label) for label in sorted(set(labels))]
+        for (i, a), (j, b) in itertools.product(enumerate(groups), repeat=2):
+            if entries := len(a) * (len(b) - (i == j)):
+                weight = lam[i, j] if np.ndim(lam) else lam * entries**power
+                total += weight * cp.norm(off[a][:, b], "fro")
+    return total
+
+
+def cvx_minimum(S, penalty, weights=None, constraints=lambda Ts: []):
+    S = np.reshape(S, (-1, *np.shape(S)[-2:]))
+    w = np.ones(len(S)) if weights is None else weights
+    Ts = [cp.Variable(S.shape[1:], symmetric=True) for _ in S]
+    loss = sum(w[k] * (cp.trace(S[k] @ T) - cp.log_det(T)) for k, T in enumerate(Ts))
+    problem = cp.Problem(cp.Minimize(loss + penalty(Ts)), constraints(Ts))
+    problem.solve(solver="CLARABEL")
+    return problem, Ts
+
+
+def assert_optimal(estimate, solvers, S, penalty, weights=None, constraints=lambda Ts: []):
+    """Every solver reaches CVXPY's minimum, and reports the objective of what it returns."""
+    problem, Ts = cvx_minimum(S, penalty, weights, constraints)
+    minimum, minimiser = problem.value, np.array([T.value for T in Ts])
+    for solver in solvers:
+        fit = estimate(solver=solver, tol=1e-9)
+        found = (fit.precision if fit.expanded is None else fit.expanded).reshape(minimiser.shape)
+        assert fit.converged and 0 <= fit.gap <= 1e-9
+        assert_array_equal(found, found.transpose(0, 2, 1))
+        assert_allclose(found, minimiser, atol=2e-3 * np.abs(minimiser).max())
+        for T, value in zip(Ts, found, strict=True):
+            T.value = value
+        assert fit.objective == pytest.approx(problem.objective.value, abs=1e-9)
+        assert fit.objective == pytest.approx(minimum, abs=2e-5)
+        assert all(np.all(rule.violation() == 0) for rule in problem.constraints)
+
+
+# ==== Kernels =====================================================================================
+
+
+def test_soft_threshold():
+    assert_array_equal(ggl.soft_threshold([-3, 0.5, 2], 1), [-2, 0, 1])
+    assert_array_equal(ggl.soft_threshold([[3, -3]], [[1], [np.inf]]), [[2, -2], [0, 0]])
+    assert ggl.soft_threshold(2.5, 1) == 1.5
+
+
+def test_flsa_matches_the_bounded_least_squares_dual():
+    rng = np.random.default_rng(0)
+    for size in [2, 3, 5, 9, 40] * 40:
+        y, lam1, lam2 = rng.normal(size=size).round(1), rng.choice([0, 0.3]), rng.uniform(0, 1.5)
+        D = np.diff(np.eye(size), axis=0).T
+        fused = y - D @ scipy.optimize.lsq_linear(D, y, (-lam2, lam2), "bvls", 1e-14).x
+        assert_allclose(ggl.flsa(y, lam1, lam2), fused - fused.clip(-lam1, lam1), atol=1e-10)
+    assert ggl.flsa([], 1, 1).shape == (0,)
+    assert ggl.flsa([2.0], 0.5, 9) == 1.5
+
+
+@parametrize("kind", ["adjacent", "all", "group"])
+@parametrize("layers", [2, 3, 6])
+def test_layered_prox_with_unequal_curvatures(kind, layers):
+    rng = np.random.default_rng(layers)
+    g, h = rng.normal(size=(layers, 100)).round(1), np.exp(rng.normal(size=(layers, 100)))
+    x = cp.Variable(g.shape)
+    links = (
+        itertools.pairwise(range(layers))
+        if kind == "adjacent"
+        else itertools.combinations(range(layers), 2)
+    )
+    tie = cp.norm(x, axis=0) if kind == "group" else sum(cp.abs(x[a] - x[b]) for a, b in links)
+    smooth = cp.multiply(h / 2, x**2) - cp.multiply(g, x)
+    cp.Problem(cp.Minimize(cp.sum(smooth + 0.3 * cp.abs(x)) + 0.2 * cp.sum(tie))).solve("CLARABEL")
+    code = {"adjacent": ggl._CHAIN, "all": ggl._ALL_PAIRS, "group": ggl._GROUP}[kind]
+    ties = ggl._Ties(np.full(100, 0.3), np.full(100, 0.2), np.arange(100)[None], code)
+    assert_allclose(ggl._layered_prox(ties, g, h), x.value, atol=3e-3)
+
+
+def test_tree_prox():
+    A, levels = 2 * corr(0, 8, density=0.5), [list("abababab"), [3, 0, 3, 0, 1, 2, 1, 2]]
+    T = cp.Variable(A.shape, symmetric=True)
+    penalty = cvx_tree(T, [0.3, 0.2, 0.1], [*levels, range(8)], 0.25)
+    cp.Problem(cp.Minimize(cp.sum_squares(T - A) / 2 + penalty)).solve("CLARABEL")
+    assert_allclose(ggl.tree_prox(A, [0.3, 0.2, 0.1], levels, size_power=0.25), T.value, atol=2e-4)
+
+
+def test_hot_loops_are_vectorised(tmp_path):
+    code = """
+import numpy as np, ggl
+ggl.glasso(np.eye(4) + 0.5, 0.1)
+for kernel in ggl._multiply, ggl._descend, ggl._mark_violations, ggl._store, ggl._soft_prox:
+    assert " x double>" in kernel.inspect_llvm(kernel.signatures[0]), kernel
+"""
+    python(code, NUMBA_CACHE_DIR=str(tmp_path))
+
+
+# ==== Each model against CVXPY and its peers ======================================================
+
+
+@parametrize("diagonal", [False, True])
+def test_glasso_with_a_penalty_matrix(diagonal):
+    S = ggl.covariance(series(1, 7, density=0.5))
+    apart = np.abs(np.subtract.outer(range(7), range(7)))
+    lam, forbidden = 0.05 * np.abs(apart - 1), apart == 3
+    estimate = partial(ggl.glasso, S, np.where(forbidden, np.inf, lam), penalize_diagonal=diagonal)
+    assert_optimal(
+        estimate,
+        SOLVERS,
+        S,
+        lambda Ts: cvx_l1(Ts[0], lam, diagonal),
+        None,
+        lambda Ts: [Ts[0][forbidden] == 0],
+    )
+
+
+JOINT_OPTIONS = [{}, {"weights": [0.3, 1, 4]}, {"penalize_diagonal": True}, {"fuse_diagonal": True}]
+
+
+@parametrize(
+    "kind, options", list(itertools.product(["adjacent", "all", "group"], JOINT_OPTIONS))[:-1]
+)
+@parametrize("lam1", [0.1, 3.0])
+def test_joint_models(kind, options, lam1):
+    S = ggl.covariance(series(2, 5, graphs=3, density=0.4)) * np.array([1, 0.5, 3])[:, None, None]
+
+    def penalty(Ts):
+        sparsity = sum(cvx_l1(T, lam1, options.get("penalize_diagonal")) for T in Ts)
+        return sparsity + 0.15 * cvx_tie(Ts, kind, options.get("fuse_diagonal"))
+
+    estimator = ggl.group_glasso if kind == "group" else partial(ggl.fused_glasso, fuse=kind)
+    assert_optimal(
+        partial(estimator, S, lam1, 0.15, **options), SOLVERS, S, penalty, options.get("weights")
+    )
+
+
+@parametrize("pairs, diagonal", [(None, True), ([(5, 0), (1, 7), (3, 2)], False)])
+def test_symmetric(pairs, diagonal):
+    S = ggl.covariance(series(3, 8, density=0.4))
+    sides = np.arange(8).reshape(2, 4) if pairs is None else np.transpose(pairs)
+
+    def penalty(Ts):
+        halves = [Ts[0][side][:, side] for side in sides]
+        return cvx_l1(Ts[0], 0.1, diagonal) + 0.2 * cvx_tie(halves, "all", True)
+
+    estimate = partial(ggl.symmetric_glasso, S, 0.1, 0.2, pairs=pairs, penalize_diagonal=diagonal)
+    assert_optimal(estimate, COUPLED_SOLVERS, S, penalty)
+
+
+@parametrize(
+    "lam, power, leaves",
+    [
+        (0.2, -0.5, True),
+        ([0.05, 0, 0.1], 0.5, True),
+        (0.5, 0, False),
+        ([np.array([[0.1, 2], [2, 0.6]]), 0.2], -0.5, False),
+    ],
+)
+def test_tree(lam, power, leaves):
+    S = ggl.covariance(series(4, 8, density=0.4) * np.geomspace(0.5, 3, 8))
+    levels = [list("babababb"), [3, 0, 3, 0, 1, 2, 1, 7]]
+    lams = lam if isinstance(lam, list) else [lam] * (2 + leaves)
+    estimate = partial(ggl.tree_glasso, S, lam, levels, size_power=power, leaves=leaves)
+    assert_optimal(
+        estimate,
+        COUPLED_SOLVERS,
+        S,
+        lambda Ts: cvx_tree(Ts[0], lams, levels + [range(8)] * leaves, power),
+    )
+
+
+@parametrize("penalty", ["fused", "group"])
+@parametrize(
+    "regions, subjects, columns, owner",
+    [
+        ([["b", "a"], ["a", "b", "a"]], 2, [0, 1, 1, 3, 2, 4], [0, 1, 1]),
+        (
+            [[0, 1, 0], [1, 0, 0], [0, 1]],
+            None,
+            [0, 0, 2, 2, 1, 4, 4, 5, 5, 3, 6, 6, 6, 6, 7],
+            [0, 0, 0, 0, 1],
+        ),
+    ],
+)
+def test_mixed_scale(penalty, regions, subjects, columns, owner):
+    S = corr(5, max(columns) + 1, graphs=subjects, density=0.5)
+    E = np.eye(S.shape[-1])[columns]
+    assert_array_equal(ggl.expand_matrix(regions).toarray(), E)
+    scale, region = np.repeat(range(len(regions)), len(owner)), np.tile(owner, len(regions))
+    forbidden = (scale[:, None] != scale) & (region[:, None] != region)
+
+    def value(Ts):
+        layers = [T[scale == k][:, scale == k] for T in Ts for k in range(len(regions))]
+        return sum(cvx_l1(T, 0.1, False) for T in Ts) + 0.05 * cvx_tie(layers, penalty)
+
+    estimate = partial(ggl.mixed_scale_glasso, S, 0.1, 0.05, regions, penalty=penalty)
+    assert_optimal(
+        estimate,
+        COUPLED_SOLVERS,
+        E @ S @ E.T,
+        value,
+        None,
+        lambda Ts: [T[forbidden] == 0 for T in Ts],
+    )
+    fit, P = estimate(), E.T / E.sum(axis=0)[:, None]
+    assert_allclose(ggl.reduce_matrix(regions).toarray(), P)
+    assert_allclose(fit.precision, P @ fit.expanded @ P.T, atol=1e-14)
+
+
+def test_reduce_matrix_with_weights():
+    P = ggl.reduce_matrix([[0], [0, 0]], weights=[1, 3, 5, 5]).toarray()
+    assert_allclose(P, [[0.25, 0.75, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+
+
+def test_structural_with_the_frobenius_norm():
+    def prox(A, step):
+        return A * max(0, 1 - 0.7 * step / np.linalg.norm(A))
+
+    S = corr(6, 6, n=4)
+    estimate = partial(ggl.structural_glasso, S, lambda T: 0.7 * np.linalg.norm(T), prox)
+    assert_optimal(estimate, COUPLED_SOLVERS, S, lambda Ts: 0.7 * cp.norm(Ts[0], "fro"))
+
+
+def test_glasso_matches_scikit_learn():
+    from sklearn.covariance import graphical_lasso
+
+    S = corr(7, 50, n=200, density=0.03)
+    theirs = graphical_lasso(S, 0.15, tol=1e-9, enet_tol=1e-11)[1]
+    ours = ggl.glasso(S, 0.15, tol=1e-13).precision
+    assert_allclose(ours, theirs, atol=1e-5)
+    assert_array_equal(ours != 0, theirs != 0)
+
+
+@parametrize("estimator, name", [(ggl.fused_glasso, "FGL"), (ggl.group_glasso, "GGL")])
+def test_joint_models_match_gglasso(estimator, name):
+    from gglasso.solver.admm_solver import ADMM_MGL
+
+    S = corr(8, 40, graphs=4, density=0.03)
+    theirs = ADMM_MGL(S, 0.15, 0.05, name, np.array([np.eye(40)] * 4), tol=1e-10, rtol=1e-10)
+    assert_allclose(estimator(S, 0.15, 0.05, tol=1e-13).precision, theirs[0]["Theta"], atol=1e-5)
+
+
+# ==== Properties ==================================================================================
+
+
+@parametrize("name", MODELS)
+def test_screening_and_solver_do_not_change_the_answer(name, monkeypatch):
+    monkeypatch.setattr(ggl, "_TILE", 5)  # so that groups and ties straddle tiles
+    split = 0
+    for seed, solver in enumerate(COUPLED_SOLVERS * 3):
+        estimator, X, lams = case(name, seed, 0.3 + 0.04 * seed)
+        S = ggl.covariance(X, standardize=True)
+        fit = estimator(S, *lams, tol=1e-11, solver=solver)
+        whole = estimator(S, *lams, tol=1e-11, screening=False)
+        assert_allclose(fit.precision, whole.precision, atol=1e-4)
+        assert fit.objective == pytest.approx(whole.objective, abs=1e-8)
+        assert_array_equal(fit.blocks, ggl.screen(estimator, S, *lams))
+        if name in ("glasso", "fused", "fused-all", "group"):  # there the rule is also necessary
+            graph = whole.precision.reshape(-1, 24, 24).any(axis=0)
+            assert same_partition(fit.blocks, connected_components(graph)[1])
+        split += fit.blocks.max() > 0
+    assert split >= 4
+
+
+@parametrize("tile", [5, 512])
+def test_tree_screening_is_the_common_refinement_of_all_levels(tile, monkeypatch):
+    monkeypatch.setattr(ggl, "_TILE", tile)
+    for seed in range(30):
+        S, levels = corr(seed, 24, density=0.03), [INDEX % 4, INDEX % 12]
+        lams = list(np.random.default_rng(seed).uniform(0, [0.6, 0.4, 0.3]))
+        labels = []
+        for depth, level in enumerate([*levels, INDEX]):
+            shrunk = ggl.tree_prox(S, lams[depth:], levels[depth:], size_power=0)
+            labels.append(connected_components((shrunk != 0) | (level[:, None] == level))[1])
+        fit = ggl.tree_glasso(S, lams, levels, size_power=0, tol=1e-11)
+        whole = ggl.tree_glasso(S, lams, levels, size_power=0, tol=1e-11, screening=False)
+        assert same_partition(fit.blocks, list(zip(*labels, strict=True)))
+        assert_allclose(fit.precision, whole.precision, atol=1e-4)
+
+
+@parametrize("name", MODELS)
+@parametrize("unit", [1e-30, 1e20])
+def test_units_do_not_change_the_answer(name, unit):
+    estimator, X, lams = case(name)
+    S = ggl.covariance(X)
+    scaled = estimator(S * unit, *np.multiply(lams, unit), tol=1e-11)
+    assert_allclose(scaled.precision * unit, estimator(S, *lams, tol=1e-11).precision, atol=1e-4)
+
+
+def test_column_order_does_not_change_the_answer():
+    S, order = corr(1, 24), np.random.default_rng(0).permutation(24)
+    pairs, levels = INDEX[:20].reshape(-1, 2), [INDEX // 8, INDEX // 2]
+    swap = np.r_[
+        7:-1:-1, 8, 16, 17, 9, 10, 11, 12, 13, 14, 15, 18:24
+    ]  # a region's parts keep order
+    regions = np.split(np.concatenate(REGIONS)[swap], [8])
+    for index, before, after in [
+        (order, partial(ggl.glasso, lam=0.1), {}),
+        (
+            order,
+            partial(ggl.symmetric_glasso, lam1=0.1, lam2=0.1, pairs=pairs),
+            {"pairs": np.argsort(order)[pairs]},
+        ),
+        (
+            order,
+            partial(ggl.tree_glasso, lam=0.1, levels=levels),
+            {"levels": [level[order] for level in levels]},
+        ),
+        (
+            swap,
+            partial(ggl.mixed_scale_glasso, lam1=0.1, lam2=0.1, regions=REGIONS),
+            {"regions": regions},
+        ),
+    ]:
+        moved = before(S[np.ix_(index, index)], tol=1e-11, **after).precision
+        assert_allclose(moved, before(S, tol=1e-11).precision[np.ix_(index, index)], atol=1e-4)
+
+
+@parametrize("name", MODELS)
+@parametrize("solver", COUPLED_SOLVERS)
+def test_an_unfinished_fit_warns_and_its_gap_is_a_true_bound(name, solver):
+    estimator, X, lams = case(name, lam=0.05, density=0.3)
+    S = ggl.covariance(X, standardize=True)
+    with pytest.warns(ggl.ConvergenceWarning, match="gap.*max_iter") as caught:
+        fit = estimator(S, *lams, solver=solver, max_iter=2)
+    excess = fit.objective - estimator(S, *lams).objective
+    assert [warning.filename for warning in caught] == [__file__]
+    assert not fit.converged and fit.n_iter == 2
+    assert np.linalg.eigvalsh(fit.precision).min() > 0
+    variables = 24 if fit.expanded is None else fit.expanded.shape[-1]
+    assert 0 < excess / (variables * fit.weights.sum()) <= fit.gap < np.inf
+
+
+@parametrize("name", MODELS)
+def test_a_warm_start_saves_iterations(name):
+    estimator, X, lams = case(name, lam=0.1)
+    S = ggl.covariance(X, standardize=True)
+    cold = estimator(S, *lams)
+    warm = estimator(S, *lams, init=estimator(S, *lams, tol=1e-11))
+    assert warm.n_iter < cold.n_iter
+    assert warm.objective == pytest.approx(cold.objective, abs=1e-4)
+
+
+@parametrize("solver", COUPLED_SOLVERS)
+def test_small_penalties_on_singular_data(solver):
+    S = corr(0, 24, n=12)
+    fits = [
+        ggl.mixed_scale_glasso(S, 0.001, 0.001, REGIONS, solver=solver),
+        ggl.symmetric_glasso(S, 0.001, 0.001, solver=solver),
+        ggl.tree_glasso(S, 0.001, [INDEX // 6], solver=solver),
+    ]
+    assert all(fit.converged for fit in fits)
+
+
+@parametrize("solver", SOLVERS)
+def test_hard_inputs(solver):
+    from sklearn.datasets import load_breast_cancer
+
+    raw = np.cov(load_breast_cancer().data.T)  # variances from 1e-5 to 1e5
+    repeated = ggl.covariance(series(0, 4)[:, [0, 1, 2, 2, 3, 0]])
+    indefinite = corr(0, 20, n=15) - 0.02 * np.eye(20)
+    for S, lam in (raw, 1.0), (corr(0, 60, n=10), 0.02), (repeated, 0.01), (indefinite, 0.3):
+        T = ggl.glasso(S, lam, solver=solver).precision
+        slack = np.abs(np.linalg.inv(T) - S) - lam * (1 - np.eye(len(S)))
+        assert (slack / np.sqrt(np.outer(S.diagonal(), S.diagonal()))).max() < 5e-3
+    uneven = corr(0, 20, graphs=3) * np.array([1e-4, 1, 1e4])[:, None, None]
+    assert ggl.fused_glasso(uneven, 0.1, 0.05, solver=solver).converged
+    assert ggl.glasso([[4]], 1, penalize_diagonal=True, solver=solver).precision == pytest.approx(
+        0.2
+    )
+    assert_allclose(
+        ggl.glasso(corr(0, 9), 0, solver=solver, tol=1e-12).precision @ corr(0, 9),
+        np.eye(9),
+        atol=1e-4,
+    )
+
+
+def test_auto_hands_a_stalled_solver_over(monkeypatch):
+    def stuck(problem, dual):
+        return itertools.repeat((1.0, lambda: (np.zeros(dual.shape), dual)))
+
+    monkeypatch.setattr(ggl, "_sparse_cd", stuck)
+    monkeypatch.setattr(ggl, "_spg", stuck)
+    fit = ggl.glasso(corr(0, 10), 0.1)
+    assert fit.converged and fit.n_iter > 300
+
+
+def test_df_counts_ties_once_and_chance_equality_twice():
+    S = corr(0, 12, graphs=3)
+    assert ggl.glasso(S[0], 2).df == 12
+    assert ggl.fused_glasso(S, 2, 1).df == 36
+    assert ggl.fused_glasso(S, 2, 1, fuse_diagonal=True).df == 12
+    for fit in ggl.fused_glasso(S, 0.05, 0.1), ggl.fused_glasso(S, 0.05, 0.05, fuse="all"):
+        off = np.triu(fit.precision, 1)
+        assert (
+            fit.df == 36 + len(np.unique(off[off != 0])) < np.count_nonzero(np.triu(fit.precision))
+        )
+
+
+def test_fit_is_a_frozen_record_that_old_pickles_fill():
+    fit = ggl.glasso(corr(0, 4), 0.1)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        fit.gap = 0
+    assert "\n" not in repr(fit) and fit.lams == (0.1,)
+    del fit.__dict__["ties"]  # as if stored before that field existed
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert loaded.ties is None
+    assert_array_equal(ggl.refit(corr(0, 4), loaded) != 0, fit.precision != 0)
+
+
+def test_estimators_show_the_common_options(capsys):
+    assert inspect.signature(ggl.tree_glasso).parameters["tol"].default == 1e-7
+    assert "max_iter" in ggl.tree_glasso.__doc__
+    ggl.glasso(corr(0, 4), 0.1, verbose=True)
+    ggl.select(ggl.glasso, corr(0, 8), 60, verbose=True)
+    output = capsys.readouterr()
+    assert "gap" in output.err and "4 of 4" in output.err and not output.out
+
+
+# ==== Input =======================================================================================
+
+
+def test_covariance():
+    X = 1e4 + 20 * series(0, 5)
+    assert_allclose(ggl.covariance(X), np.cov(X.T, bias=True))
+    assert_allclose(ggl.covariance(X.astype("i2")), np.cov(X.astype("i2").T, bias=True))
+    assert_allclose(ggl.covariance(X, center=False), X.T @ X / 60)
+    both = ggl.covariance([pd.DataFrame(X), X[:9].tolist()], standardize=True)
+    assert_allclose(both, [np.corrcoef(X.T), np.corrcoef(X[:9].T)])
+
+
+def array_forms(S):
+    frozen = S.copy()
+    frozen.flags.writeable = False
+    strided = np.repeat(S, 2, axis=1)[:, ::2]
+    return [
+        S.astype("f4"),
+        S.astype(">f8"),
+        np.asfortranarray(S),
+        S.tolist(),
+        frozen,
+        strided,
+        pd.DataFrame(S),
+        np.ma.array(S),
+        S + 1e-9 * np.tri(len(S), k=-1),
+    ]
+
+
+def test_any_array_form_works_is_left_alone_and_compiles_nothing_new():
+    S = corr(0, 24)
+    for estimator in ggl.glasso, partial(ggl.tree_glasso, levels=[INDEX // 4]):
+        want = estimator(S, 0.1).precision
+        for form in array_forms(S):
+            before = np.array(form)
+            assert_allclose(estimator(form, np.float32(0.1)).precision, want, atol=5e-3)
+            assert_array_equal(form, before)
+    kernels = {name: item for name, item in vars(ggl).items() if hasattr(item, "signatures")}
+    assert not [name for name, kernel in kernels.items() if len(kernel.signatures) > 1]
+
+
+S6, X6 = corr(0, 6), series(0, 6)
+STACK, TABLE = [S6, S6], pd.DataFrame(X6, columns=list("abcdef"))
+BAD_INPUT = [
+    ("S.*square.*covariance", lambda: ggl.glasso(X6, 0.1)),
+    ("S is not symmetric", lambda: ggl.glasso(X6[:6], 0.1)),
+    (r"S is nan at \[0, 5\]", lambda: ggl.glasso(np.where(np.eye(6)[::-1], np.nan, S6), 0.1)),
+    ("S: column 0 has variance", lambda: ggl.glasso(S6 - np.eye(6), 0.1)),
+    ("S must hold only real", lambda: ggl.glasso(S6 * 1j, 0.1)),
+    ("S is a stack", lambda: ggl.glasso(STACK, 0.1)),
+    ("S is one matrix", lambda: ggl.fused_glasso(S6, 0.1, 0.1)),
+    ("S has shape", lambda: ggl.glasso([], 0.1)),
+    ("same variables", lambda: ggl.fused_glasso([S6, S6[:5, :5]], 0.1, 0.1)),
+    ("column 'f'", lambda: ggl.covariance([TABLE, TABLE.rename(columns={"f": "g"})])),
+    ("column 'a'", lambda: ggl.group_glasso([TABLE.cov(), TABLE.cov().iloc[::-1, ::-1]], 1, 1)),
+    (r"column 4 \('e'\) is constant", lambda: ggl.covariance(TABLE.assign(e=0.1))),
+    ("X must hold only real", lambda: ggl.covariance(TABLE.assign(e="text"))),
+    ("masked", lambda: ggl.covariance(np.ma.masked_greater(X6, 1))),
+    ("masked", lambda: ggl.covariance(np.ma.masked_greater([X6, X6], 1))),
+    ("one row", lambda: ggl.covariance(X6[:1])),
+    ("lam is negative", lambda: ggl.glasso(S6, -0.1)),
+    ("lam is nan", lambda: ggl.glasso(S6, np.nan)),
+    ("lam has shape", lambda: ggl.glasso(S6, [0.1, 0.2])),
+    ("lam is not symmetric", lambda: ggl.glasso(S6, np.tri(6))),
+    ("infinite on the diagonal", lambda: ggl.glasso(S6, np.inf, penalize_diagonal=True)),
+    ("no solution", lambda: ggl.glasso(corr(0, 6, n=3), 0)),
+    ("no solution", lambda: ggl.glasso([[1, 3], [3, 1]], 0.1)),
+    ("no solution", lambda: ggl.fused_glasso(corr(0, 9, n=3, graphs=2), 0, 0.1)),
+    ("weights has shape", lambda: ggl.fused_glasso(STACK, 0.1, 0.1, weights=[1, 2, 3])),
+    ("weights has a zero", lambda: ggl.group_glasso(STACK, 0.1, 0.1, weights=[1, 0])),
+    ("fuse.*adjacent", lambda: ggl.fused_glasso(STACK, 0.1, 0.1, fuse="chain")),
+    ("solver is 'cd'", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, solver="cd")),
+    ("tol is 0", lambda: ggl.glasso(S6, 0.1, tol=0)),
+    ("max_iter is 0", lambda: ggl.glasso(S6, 0.1, max_iter=0)),
+    ("executor is 2", lambda: ggl.glasso(S6, 0.1, executor=2)),
+    ("init is not a Fit", lambda: ggl.glasso(S6, 0.1, init=S6)),
+    ("init has another shape", lambda: ggl.glasso(S6, 0.1, init=ggl.glasso(S6[:3, :3], 0.1))),
+    ("odd", lambda: ggl.symmetric_glasso(S6[:5, :5], 0.1, 0.1)),
+    ("column 1 twice", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, pairs=[(0, 1), (1, 2)])),
+    ("column -1", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, pairs=[(0, -1)])),
+    ("nest.*'y'", lambda: ggl.tree_glasso(S6, 0.1, [[0, 0, 0, 1, 1, 1], list("xxyyzz")])),
+    (r"levels\[0\] has length 2", lambda: ggl.tree_glasso(S6, 0.1, [[0, 1]])),
+    ("levels must be a list", lambda: ggl.tree_glasso(S6, 0.1, [0, 0, 0, 1, 1, 1])),
+    (r"levels\[0\]\[5\] is nan", lambda: ggl.tree_glasso(S6, 0.1, [[0] * 5 + [np.nan]])),
+    ("lam has length 3", lambda: ggl.tree_glasso(S6, [1, 1, 1], [[0] * 6])),
+    ("region 'c'", lambda: ggl.mixed_scale_glasso(S6, 0.1, 0.1, [list("abc"), list("aab")])),
+    ("2 \\+ 3 labels", lambda: ggl.mixed_scale_glasso(S6, 0.1, 0.1, [[0, 1], [0, 0, 1]])),
+    ("6000000 columns.*GiB", lambda: ggl.mixed_scale_glasso(np.eye(60), 1, 1, [[0] * 10] * 6)),
+    ("expansion.*too large", lambda: ggl.expand_matrix([[0] * 10] * 30)),
+    (
+        "disagree",
+        lambda: ggl.structural_glasso(S6, l1, lambda A, step: ggl.soft_threshold(A, step / 2)),
+    ),
+    (
+        "disagree",
+        lambda: ggl.structural_glasso(
+            S6, lambda T: (T * T).sum() / 2, lambda A, step: A / (1 + step)
+        ),
+    ),
+    ("prox returned shape", lambda: ggl.structural_glasso(S6, l1, lambda A, step: A[0])),
+    ("estimator", lambda: ggl.screen(print, S6, 0.1)),
+    ("too short", lambda: ggl.detrend(X6[:8])),
+    ("too short", lambda: ggl.detrend(X6[:12], "henderson")),
+    ("too short", lambda: ggl.detrend(X6[:9], "score")),
+    ("method", lambda: ggl.detrend(X6, "linear")),
+    ("grid", lambda: ggl.path(ggl.glasso, S6, [])),
+    ("grid has the item", lambda: ggl.path(ggl.fused_glasso, STACK, [0.1])),
+    ("needs levels", lambda: ggl.select(ggl.tree_glasso, S6, 60)),
+    ("grid is needed", lambda: ggl.select(ggl.structural_glasso, S6, 60)),
+    ("n has shape", lambda: ggl.select(ggl.glasso, S6, [60, 60])),
+    ("fit is not a Fit", lambda: ggl.refit(S6, S6)),
+    ("folds", lambda: ggl.cross_validate(ggl.glasso, X6, folds=61)),
+    ("fraction", lambda: ggl.stability(ggl.glasso, X6, 0.1, fraction=2)),
+    ("n_edges", lambda: ggl.fit_edges(ggl.glasso, S6, 16)),
+    ("names has 2", lambda: ggl.edges(S6, ["a", "b"])),
+    ("diagonal entry 0", lambda: ggl.partial_correlation(-S6)),
+    ("same shape", lambda: ggl.recovery(S6, STACK)),
+]
+
+
+@parametrize("message, call", BAD_INPUT)
+def test_bad_input_is_named(message, call):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_a_block_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(ggl, "_memory_limit", lambda: 2**28)
+    with pytest.raises(ValueError, match="3000 variables.*GiB.*raise the penalty"):
+        ggl.glasso(ggl.lazy_covariance(np.random.default_rng(0).normal(size=(9, 3000))), 0.1)
+
+
+# ==== Detrending ==================================================================================
+
+
+def test_var_residuals_in_raw_units():
+    X = series(0, 4).cumsum(axis=0)
+    past = np.column_stack([np.ones(59), X[:-1]])
+    want = X[1:] - past @ np.linalg.lstsq(past, X[1:], rcond=None)[0]
+    units = np.array([1e-9, 1, 1e3, 1e9])
+    assert_allclose(ggl.detrend((X + 1e4) * units) / units, want, atol=1e-8)
+    assert [part.shape for part in ggl.detrend([X, X[:30]])] == [(59, 4), (29, 4)]
+
+
+def test_henderson_has_the_published_weights_and_passes_cubics():
+    impulse = np.eye(17)[:, [8]]
+    weights = (impulse[4:-4] - ggl.detrend(impulse, "henderson", half_width=4))[:5, 0]
+    assert_allclose(weights, [-0.041, -0.010, 0.119, 0.267, 0.331], atol=1e-3)
+    cubic = (np.arange(50.0)[:, None] - 20) ** 3
+    for h in 2, 6, 11:
+        assert_allclose(
+            ggl.detrend(cubic, "henderson", half_width=h), np.zeros((50 - 2 * h, 1)), atol=1e-9
+        )
+
+
+def test_score_filter_recovers_its_own_shocks():
+    shocks = 30 * np.random.default_rng(1).standard_t(5, size=(2500, 2))
+    X, level = shocks.copy(), np.full(2, 1e4)
+    for t, v in enumerate(shocks):
+        X[t] += level
+        level = 2e3 + 0.8 * level + 0.9 * v / (1 + v * v / (5 * 30**2))
+    assert np.std(ggl.detrend(X, "score") - shocks) < 0.05 * np.std(shocks)
+
+
+def test_score_loss_is_the_student_likelihood_with_its_gradient():
+    x, point = series(0, 1)[:, 0], np.array([0.1, 0.7, 0.5, -0.2, 0.2])
+    residuals = np.empty(60)
+    value, gradient = ggl._score_loss(point, x, residuals)
+    density = scipy.stats.t.logpdf(residuals, 5, scale=np.exp(-0.2))
+    assert value + np.log(np.pi) / 2 == pytest.approx(-density.mean())
+    numeric = scipy.optimize.approx_fprime(
+        point, lambda z: ggl._score_loss(z, x, residuals)[0], 1e-7
+    )
+    assert_allclose(gradient, numeric, atol=1e-5)
+
+
+# ==== Model selection =============================================================================
+
+
+@parametrize(
+    "estimator, graphs, lams",
+    [
+        (ggl.glasso, None, (0.2,)),
+        (ggl.symmetric_glasso, None, (0.1, 0.2)),
+        (partial(ggl.fused_glasso, weights=[1, 3]), 2, (0.2, 0.2)),
+    ],
+)
+def test_refit_and_ebic_match_cvxpy(estimator, graphs, lams):
+    S = ggl.covariance(series(0, 6, graphs=graphs, density=0.4))
+    fit = estimator(S, *lams)
+    values = fit.precision.ravel()
+
+    def pattern(Ts):
+        flat = cp.hstack([cp.vec(T, "C") for T in Ts])
+        first = [np.flatnonzero(values == value)[0] for value in values]
+        return [flat[values == 0] == 0, flat == flat[first]]
+
+    want = np.array([T.value for T in cvx_minimum(S, lambda Ts: 0, fit.weights, pattern)[1]])
+    T = ggl.refit(S, fit)
+    assert_allclose(T, want.reshape(S.shape), atol=1e-3)
+    assert len(np.unique(T[T != 0])) == fit.df
+    n = np.array([50, 150][: graphs or 1])
+    for refit, matrix in (True, T), (False, fit.precision):
+        loss = (S * matrix).sum(axis=(-2, -1)) - np.linalg.slogdet(matrix)[1]
+        want = (n * loss).sum() + fit.df * (np.log(n.mean()) + 1.2 * np.log(6))
+        assert ggl.ebic(S, fit, n, gamma=0.3, refit=refit) == pytest.approx(want)
+
+
+@parametrize("estimator", [ggl.glasso, partial(ggl.symmetric_glasso, lam2=0.01)])
+def test_a_refit_that_does_not_exist(estimator):
+    S = corr(0, 20, n=6)
+    with pytest.raises(ValueError, match="refit does not exist"):
+        ggl.refit(S, estimator(S, 0.01))
+    chosen = ggl.select(estimator, S, 6, grid=[1.0, 0.7, 0.01])
+    assert np.isinf(chosen.scores).tolist() == [False, False, True]
+
+
+@parametrize("name", MODELS)
+def test_default_grid_starts_where_the_graph_empties(name):
+    estimator, X, lams = case(name)
+    S = ggl.covariance(X)
+    chosen = ggl.select(estimator, S, 60)
+    top, second = ggl.path(estimator, S, chosen.grid[:2])
+    assert not np.triu(top.precision, 1).any() and np.triu(second.precision, 1).any()
+    assert len(chosen.grid) == len(chosen.scores) == 20 * len(lams)
+    assert ggl.ebic(S, chosen.fit, 60) == pytest.approx(chosen.scores.min())
+
+
+def test_select_finds_a_chain_and_warns_at_the_dense_end():
+    truth, X = chain(12, 1000)
+    S = ggl.covariance(X)
+    assert ggl.recovery(ggl.select(ggl.glasso, S, 1000).fit, truth)["f1"] > 0.9
+    with pytest.warns(UserWarning, match="dense end"):
+        ggl.select(ggl.glasso, S, 1000, grid=[5.0, 0.5])
+
+
+def test_path_matches_cold_fits():
+    S, grid = corr(0, 15, graphs=2), [(lam, 0.05) for lam in np.geomspace(0.8, 0.02, 7)]
+    for fit, lams in zip(ggl.path(ggl.fused_glasso, S, grid), grid, strict=True):
+        assert fit.lams == lams
+        assert fit.objective == pytest.approx(ggl.fused_glasso(S, *lams).objective, abs=1e-5)
+
+
+def test_cross_validation_scores_contiguous_folds():
+    from sklearn.model_selection import KFold
+
+    X, grid = 5 + series(0, 10, n=43), [1.0, 0.1, 0.001]
+    want = np.zeros(3)
+    for (train, test), k in itertools.product(KFold(4).split(X), range(3)):
+        T = ggl.glasso(np.corrcoef(X[train].T), grid[k], tol=1e-12).precision
+        Z = (X[test] - X[train].mean(axis=0)) / X[train].std(axis=0)
+        want[k] += (np.sum(Z @ T * Z) - len(Z) * np.linalg.slogdet(T)[1]) / 43
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        chosen = ggl.cross_validate(ggl.glasso, X, grid=grid, folds=4, standardize=True, tol=1e-12)
+    assert_allclose(chosen.scores, want, rtol=1e-4)
+    assert chosen.fit.lams == (grid[want.argmin()],)
+
+
+@parametrize("name", MODELS)
+def test_fit_edges(name):
+    estimator, X, lams = case(name)
+    S = ggl.covariance(X)
+    for wanted in 0, 5, 60:
+        T = ggl.fit_edges(estimator, S, wanted, *lams[1:]).precision
+        assert np.count_nonzero(np.triu(T, 1)) / (T.size / 24**2) == pytest.approx(wanted, abs=2)
+
+
+def test_stability():
+    truth, X = chain(10, 800, (2,))
+    run = partial(ggl.stability, ggl.group_glasso, X, 0.25, 0.05, repeats=12, standardize=True)
+    often = run()
+    assert often.shape == (2, 10, 10)
+    assert often[:, truth == 0.4].min() > 0.9 and np.triu(often, 4).max() < 0.2
+    assert_array_equal(often, run())
+    assert (often != run(seed=1)).any()
+
+
+# ==== Reading a graph =============================================================================
+
+SMALL = np.array([[4, -1, 0, 0.5], [-1, 1, 0, 0], [0, 0, 4, -1], [0.5, 0, -1, 4.0]])
+
+
+@parametrize("form", [np.array, scipy.sparse.csr_array])
+def test_readers(form):
+    T = form(SMALL)
+    want = [[1, 0.5, 0, -0.125], [0.5, 1, 0, 0], [0, 0, 1, 0.25], [-0.125, 0, 0.25, 1]]
+    assert type(ggl.partial_correlation(T)) is type(T)
+    assert_array_equal(dense(ggl.partial_correlation([T, T])), [want, want])
+    assert ggl.edges(T, list("abcd")) == [("a", "b", 0.5), ("c", "d", 0.25), ("a", "d", -0.125)]
+    assert ggl.edges([form(np.eye(4)), T]) == [[], ggl.edges(T)]
+    found = ggl.symmetries(T)
+    assert (found.edges.tolist(), found.off_diagonal.tolist(), found.diagonal.tolist()) == (
+        [[0, 1]],
+        [[0, 1]],
+        [0],
+    )
+    assert ggl.symmetries([T], [(3, 0), (2, 1)])[0].off_diagonal.tolist() == [[2, 3]]
+    truth = np.eye(4) * 4 - np.eye(4, k=1) - np.eye(4, k=-1)
+    assert ggl.recovery(T, truth, pairs=[(0, 2), (1, 3)]) == pytest.approx(
+        {"tpr": 2 / 3, "fpr": 1 / 3, "tnr": 2 / 3, "fdr": 1 / 3, "ppv": 2 / 3, "f1": 2 / 3}
+        | {"shd": 2, "sparsity": 0.5, "frobenius": np.linalg.norm(SMALL - truth)}
+        | {"sym_tpr": 2 / 3, "sym_tnr": 1, "sym_ppv": 1}
+    )
+    assert ggl.recovery(form(np.eye(3)), np.eye(3))["f1"] == 1
+
+
+def test_plot():
+    axes = ggl.plot([SMALL, np.eye(4)], names=list("abcd"), groups=[0, 1, 0, 1])
+    image = axes[0].images[0]
+    assert len(axes) == 2 and len(axes[0].lines) == 2
+    assert [label.get_text() for label in axes[0].get_xticklabels()] == list("acbd")
+    assert image.get_array().count() == 6 and image.get_array()[0, 2] == 0.5
+    assert image.get_clim() == (-0.5, 0.5)
+
+
+def test_plot_without_matplotlib(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        ggl.plot(SMALL)
+
+
+# ==== Lazy input and executors ====================================================================
+
+
+@parametrize("name", MODELS)
+def test_lazy_input_gives_the_dense_answer(name, monkeypatch):
+    monkeypatch.setattr(ggl, "_TILE", 7)
+    estimator, X, lams = case(name, lam=0.45)
+    S, lazy = ggl.covariance(X, standardize=True), ggl.lazy_covariance(X, standardize=True)
+    want, fit = estimator(S, *lams, tol=1e-11), estimator(lazy, *lams, tol=1e-11)
+    first = fit.precision[0] if S.ndim == 3 else fit.precision
+    assert isinstance(first, scipy.sparse.csr_array)
+    assert_array_equal(fit.blocks, want.blocks)
+    assert_allclose(dense(fit.precision), want.precision, atol=1e-4)
+    assert_allclose(dense(ggl.refit(lazy, fit)), ggl.refit(S, want), atol=1e-2)
+    grid = [(lam, *lams[1:]) for lam in (0.9, 0.4, 0.1)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        scores = [
+            ggl.select(estimator, source, 60, grid=grid, tol=1e-11).scores for source in (S, lazy)
+        ]
+    assert_allclose(*scores, rtol=1e-6)
+
+
+def many_blocks():
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(403), [140, 130, 120] + [5] * 400)
+    X = rng.normal(size=(300, len(group))) + 1.5 * rng.normal(size=(300, 403))[:, group]
+    return ggl.lazy_covariance(X, standardize=True), group
+
+
+def test_many_blocks_are_solved_as_they_would_be_alone():
+    lazy, group = many_blocks()
+    fit = ggl.glasso(lazy, 0.5, tol=1e-11)
+    assert same_partition(fit.blocks, group)
+    for block in 1, 7, 402:
+        members = np.flatnonzero(group == block)
+        alone = ggl.glasso(np.corrcoef(lazy.data[0][members]), 0.5, tol=1e-11).precision
+        assert_allclose(fit.precision[members][:, members].toarray(), alone, atol=1e-4)
+
+
+@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+def executor(request):
+    if request.param == "dask":
+        from distributed import Client, LocalCluster
+
+        options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+        with (
+            LocalCluster(n_workers=2, processes=True, **options) as cluster,
+            Client(cluster) as client,
+        ):
+            yield client.get_executor()
+        return
+    pools = {
+        "threads": ThreadPoolExecutor,
+        "processes": partial(ProcessPoolExecutor, mp_context=get_context("spawn")),
+    }
+    with pools[request.param](2) as pool:
+        yield pool
+
+
+def test_results_do_not_depend_on_the_executor(executor):
+    (lazy, group), X = many_blocks(), series(0, 10)
+    for job in [
+        lambda **how: ggl.glasso(lazy, 0.5, **how).precision,
+        lambda **how: ggl.tree_glasso(lazy, 0.5, [group // 50], **how).precision,
+        lambda **how: [
+            fit.precision for fit in ggl.path(ggl.glasso, S6, np.geomspace(1, 0.1, 8), **how)
+        ],
+        lambda **how: ggl.select(ggl.symmetric_glasso, ggl.covariance(X), 60, **how).scores,
+        lambda **how: ggl.cross_validate(ggl.glasso, X, grid=[2, 0.1, 0], **how).scores,
+        lambda **how: ggl.stability(ggl.glasso, X, 0.3, repeats=12, **how),
+        lambda **how: (
+            ggl.structural_glasso(S6, lambda T: l1(T), ggl.soft_threshold, **how).precision
+        ),
+    ]:
+        assert_allclose(dense(job(executor=executor)), dense(job()), atol=1e-6)
+
+
+def test_a_workers_error_reaches_the_caller(executor):
+    with pytest.raises(ValueError, match="no solution"):
+        ggl.glasso([[1, 3], [3, 1]], 0.1, executor=executor)
+
+
+# ==== Deployment ==================================================================================
+
+USE = """
+import numpy as np
+S = np.eye(2) + 0.5
+assert abs(ggl.glasso(S, 0.2).precision - np.linalg.inv([[1.5, 0.3], [0.3, 1.5]])).max() < 1e-3
+"""
+EVERY_KERNEL = """
+import numpy as np, ggl
+X = np.random.default_rng(0).normal(size=(3, 30, 18)).cumsum(axis=2)
+S, i = ggl.covariance(X, standardize=True), np.arange(18)
+fits = [ggl.fused_glasso(S, 0.3, 0.1, fuse=f, fuse_diagonal=True) for f in ("adjacent", "all")]
+fits += [ggl.group_glasso(S, 0.3, 0.1), ggl.symmetric_glasso(S[0], 0.3, 0.1)]
+fits += [ggl.glasso(S[0], 0.01), ggl.tree_glasso(ggl.lazy_covariance(X[0]), 2, [i // 6, i // 2])]
+print(*[fit.objective for fit in fits], ggl.detrend(X[0, :, :1], "score").std())
+"""
+
+
+@parametrize("setting", ["NUMBA_DISABLE_JIT", "NUMBA_BOUNDSCHECK"])
+def test_kernels_uncompiled_and_with_bounds_checks(setting, tmp_path):
+    outputs = (
+        python(EVERY_KERNEL),
+        python(EVERY_KERNEL, NUMBA_CACHE_DIR=str(tmp_path), **{setting: "1"}),
+    )
+    assert_allclose(*(np.array(output.split(), dtype=float) for output in outputs), atol=1e-4)
+
+
+def test_import_compiles_nothing_and_loads_no_extras():
+    python("""
+import sys, ggl
+assert not any(getattr(item, "signatures", None) for item in vars(ggl).values())
+assert not {"matplotlib", "pandas", "sklearn", "scipy.optimize"} & set(sys.modules)
+""")
+
+
+def test_vendored_under_two_names_from_a_cold_cache_at_once(tmp_path):
+    package = tmp_path / "host"
+    package.mkdir()
+    shutil.copy(ggl.__file__, package / "nets.py")
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(partial(python, cwd=tmp_path), ["from host import nets as ggl" + USE] * 8))
+    python("from host import nets as ggl" + USE + "assert ggl._sweep.stats.cache_hits", tmp_path)
+    python("import nets as ggl" + USE, package)
+
+
+def test_imported_from_a_zip_with_nowhere_to_cache(tmp_path):
+    with zipfile.ZipFile(tmp_path / "app.zip", "w") as archive:
+        archive.write(ggl.__file__, "zipped.py")
+    shutil.copy(ggl.__file__, tmp_path / "plain.py")
+    blocker = tmp_path / "__pycache__"
+    blocker.touch()  # a file where a folder is wanted stops even root
+    for name in "zipped", "plain":
+        code = f"import sys; sys.path.append('app.zip'); import {name} as ggl" + USE
+        python(code, tmp_path, HOME=str(blocker), XDG_CACHE_HOME=str(blocker), NUMBA_CACHE_DIR="")
+
+
+def test_from_several_threads_at_once():
+    stacks = [corr(seed, 40, graphs=2) for seed in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        fits = list(pool.map(partial(ggl.fused_glasso, lam1=0.2, lam2=0.1), stacks))
+    for S, fit in zip(stacks, fits, strict=True):
+        assert_allclose(fit.precision, ggl.fused_glasso(S, 0.2, 0.1).precision, atol=1e-9)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_after_a_fork():
+    python("""
+import multiprocessing, numpy as np, ggl
+S = np.kron(np.eye(2), np.eye(150) + 0.5)
+before = ggl.glasso(S, 0.4).objective
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert abs(pool.apply_async(ggl.glasso, (S, 0.4)).get(120).objective - before) < 1e-6
+""")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGINT")
+def test_ctrl_c_stops_a_long_fit():
+    code = """
+import signal, numpy as np, ggl
+signal.signal(signal.SIGINT, signal.default_int_handler)
+ggl.glasso(np.eye(2) + 0.5, 0.1)
+S = ggl.covariance(np.random.default_rng(0).normal(size=(50, 1200)))
+ggl.glasso(np.kron(np.eye(2), S), 0.002, solver="cd", verbose=True)
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", code], cwd=ROOT, stderr=subprocess.PIPE, text=True
+    ) as child:
+        try:
+            child.stderr.readline()
+            time.sleep(1)
+            child.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in child.communicate(timeout=120)[1]
+        finally:
+            child.kill()
+
+
+# ==== Documentation ===============================================================================
+
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text("utf-8")
+]
+
+
+@parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path):
+    script = tmp_path / "example.py"
+    script.write_text(
+        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    )
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"}
+    subprocess.run([sys.executable, script], cwd=tmp_path, env=environment, check=True)
+
+
+def test_the_demo_finds_homologous_regions(tmp_path):
+    output = python(f"import bench; bench.demo({str(tmp_path / 'figure.png')!r})", MPLBACKEND="Agg")
+    assert "| LPrec | RPrec |" in output
+    assert (tmp_path / "figure.png").stat().st_size > 10_000
