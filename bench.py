@@ -335,7 +335,7 @@ def paper_admm(problem: Any) -> Iterator[Array]:
 
 
 def paper_nspg(problem: Any, theta: Array, inverse: Array) -> Array:
-    """Spectral proximal gradient on the quadratic model at theta, with the paper's stopping rule."""
+    """Spectral proximal gradient on the quadratic model at theta, stopped as in the paper."""
     inner = partial(ggl._dot, weight=problem.layout.repeats)
     W = ggl._unpack(problem.layout, inverse)
     point, gradient, stiffness = theta, problem.S - inverse, 1.0
@@ -359,7 +359,7 @@ def paper_nspg(problem: Any, theta: Array, inverse: Array) -> Array:
 
 def paper_newton(problem: Any) -> Iterator[Array]:
     """Algorithm 1 of the tree paper."""
-    theta = ggl._diagonal_matrix(problem.layout, 1 / problem.S[:, problem.layout.diagonal])
+    theta = ggl._empty_graph(problem)
     value, inverse = ggl._objective(problem, theta)
     while True:
         direction = paper_nspg(problem, theta, inverse) - theta
@@ -375,7 +375,7 @@ def compare_with_paper(
     best = estimator(*args, **kwargs, tol=1e-10).objective
     model = estimator._describe(*args, **kwargs)
     (batch,) = ggl._batches(*ggl._partition(model, False), model.rank, len(model.weights))
-    problem = ggl._problem(model, None, *batch)
+    problem = ggl._problem(model, batch)
     steps = algorithm(problem)
     theirs, excess = 0.0, math.inf
     while excess > ACCURACY and theirs < PATIENCE:
@@ -398,22 +398,31 @@ def one_subject_analysis(X: Array) -> ggl.Selection:
     return ggl.select(ggl.symmetric_glasso, correlation(residuals), len(X), pairs=pairs)
 
 
-def compare_workflows() -> None:
+def compare_cross_validation(X: Array) -> None:
+    """At its default tolerances scikit-learn gives up part of the way down, so count its scores."""
     from sklearn.covariance import GraphicalLassoCV
 
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        default, short = ggl.cross_validate(ggl.glasso, X).grid, np.geomspace(0.5, 0.01, 10)
+        for grid, enet_tol in (default, 1e-4), (short, 1e-4), (short, 1e-6):
+            ours, _ = fastest(partial(ggl.cross_validate, ggl.glasso, X, grid=grid))
+            theirs, search = timed(partial(GraphicalLassoCV(alphas=grid, enet_tol=enet_tol).fit, X))
+            scored = np.isfinite(search.cv_results_["mean_test_score"][:-1]).sum()
+            peer = f"GraphicalLassoCV, enet_tol {enet_tol:.0e}, scoring {scored} of them"
+            row(
+                f"5-fold cross-validation, {len(grid)} penalties", ours, peer, theirs, theirs / ours
+            )
+
+
+def compare_workflows() -> None:
     def versus(name: str, ours: Callable, label: str, other: Callable) -> None:
         mine, theirs = fastest(ours)[0], fastest(other)[0]
         row(name, mine, label, theirs, theirs / mine)
 
     table("Workflows", "job", "seconds", "compared with", "seconds", "ratio")
     X = region_series()[0]
-    X = (X - X.mean(axis=0)) / X.std(axis=0)
-    grid = np.geomspace(0.5, 0.01, 10)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # scikit-learn does not converge at every penalty
-        ours = partial(ggl.cross_validate, ggl.glasso, X, grid=grid)
-        theirs = partial(GraphicalLassoCV(alphas=grid, cv=5).fit, X)
-        versus("cross-validation, 10 penalties, 5 folds", ours, "GraphicalLassoCV", theirs)
+    compare_cross_validation((X - X.mean(axis=0)) / X.std(axis=0))
     for S, last in (correlation(X), 0.02), (parcel_correlations()[1], 0.05):
         lams = np.geomspace(0.8, last, 20)
         cold = partial(lambda S, lams: [ggl.glasso(S, lam) for lam in lams], S, lams)
@@ -467,7 +476,7 @@ def sample(rng: np.random.Generator, precision: Array, n: int) -> Array:
 
 
 def definite(upper: Array, margin: float) -> Array:
-    """A symmetric matrix from its upper triangle, with the constant diagonal that leaves `margin`."""
+    """A symmetric matrix from its upper triangle, with `margin` as its least eigenvalue."""
     off = np.triu(upper, 1) + np.triu(upper, 1).T
     return off + (margin - scipy.linalg.eigvalsh(off)[0]) * np.eye(len(off))
 
@@ -497,7 +506,7 @@ def drifting_graphs(rng: np.random.Generator) -> Array:
 
 
 def fused_recovery(rng: np.random.Generator) -> None:
-    title = "Fused, 4.2.3: share of true edges found, at 200 edges a graph (10 draws). Paper: fused is higher."
+    title = "Fused, 4.2.3: true edges found, at 200 edges (10 draws). Paper: fused finds more."
     table(title, "n", "fused", "separate glasso")
     for n in range(40, 201, 20):
         found = []
@@ -599,7 +608,7 @@ def symmetric_scores(rng: np.random.Generator, truth: Array) -> list[dict[str, f
 
 def symmetric_recovery(rng: np.random.Generator) -> None:
     measures = "ppv", "tpr", "tnr", "sym_ppv", "sym_tpr", "sym_tnr"
-    title = "Symmetric, 6: percentages over 4 graphs x 9 samples, ours (the mean of the paper's Table 2)"
+    title = "Symmetric, 6: our percentages over 4 graphs x 9 samples (the paper's, Table 2)"
     table(title, "scenario", "method", *measures)
     scenarios = {
         "A": (0.231, 0.108, [(57, 58, 87, "-", "-", "-"), (55, 48, 88, 28, 45, 88)]),
@@ -634,11 +643,15 @@ def typed_graph(rng: np.random.Generator, kind: str, p: int) -> Array:
     }[kind]
 
 
+def side_by_side(*values: float) -> str:
+    return " / ".join(f"{value:.0f}" if value > 2 else f"{value:.3f}" for value in values)
+
+
 def mixed_recovery(rng: np.random.Generator) -> None:
     measures = "tpr", "fpr", "fdr", "sparsity", "shd", "f1", "frobenius"
     title = (
-        "Mixed scale, 7: mixed / glasso on each scale; 100 + 300 nodes, n = 300, lam2 = 0.01. Paper: "
-        "higher tpr at equal fpr; fdr, shd and f1 as good or better; frobenius equal or worse."
+        "Mixed scale, 7: mixed / glasso on each scale; 100 + 300 nodes, n = 300, lam2 = 0.01.\n"
+        "Paper: higher tpr at equal fpr; fdr, shd and f1 no worse; frobenius no better."
     )
     table(title, "graph", "lam1", *measures, "glasso's tpr at equal edges")
     for kind in "random", "hub", "cluster", "banded", "scale-free":
@@ -660,18 +673,12 @@ def mixed_recovery(rng: np.random.Generator) -> None:
             ours, theirs, equal = (
                 ggl.recovery(fit, truth) for fit in (mixed, separately(S, lam), matched)
             )
-            row(
-                kind,
-                lam,
-                *(
-                    f"{ours[m]:.{0 if ours[m] > 2 else 3}f} / {theirs[m]:.{0 if ours[m] > 2 else 3}f}"
-                    for m in measures
-                ),
-                equal["tpr"],
-            )
+            row(kind, lam, *(side_by_side(ours[m], theirs[m]) for m in measures), equal["tpr"])
 
 
 def papers() -> None:
+    # Strong group terms make edges enter in clumps, so a count can only be matched roughly.
+    warnings.filterwarnings("ignore", "no penalty gives")
     experiments = [fused_recovery, fused_screening, tree_recovery, tree_screening]
     for seed, experiment in enumerate([*experiments, symmetric_recovery, mixed_recovery]):
         experiment(np.random.default_rng(seed))

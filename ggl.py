@@ -33,7 +33,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial, wraps
 from typing import Any, NamedTuple
@@ -134,7 +134,8 @@ def _kernel(function: Callable, *, inner: bool = False) -> Callable:
         "no_cfunc_wrapper": True,
         "no_cpython_wrapper": inner,
     }
-    if inner or __name__ not in sys.modules:
+    # Numba reloads a cache through sys.modules, and inside a zip it fails only when first used.
+    if inner or __name__ not in sys.modules or not os.path.isfile(function.__code__.co_filename):
         return numba.njit(**options)(function)
     # A cache entry imports the module that wrote it, so each module name gets its own files.
     function.__qualname__ = f"{__name__}.{function.__name__}"
@@ -1041,12 +1042,6 @@ def _pack(layout: _Layout, squares: _Array) -> _Array:
     return packed
 
 
-def _diagonal_matrix(layout: _Layout, values: _Array) -> _Array:
-    packed = np.zeros((len(values), len(layout.rows)))
-    packed[:, layout.diagonal] = values
-    return packed
-
-
 def _outer(layout: _Layout, values: _Array) -> _Array:
     """For each graph, the packed outer product of a vector that runs along the diagonal."""
     variables = layout.rows[layout.diagonal]
@@ -1469,15 +1464,28 @@ class _Problem(NamedTuple):
     layout: _Layout
     penalty: _Penalty
     init: _Array | None  # a packed precision to start from
+    stop: threading.Event | None  # Ctrl-C reaches the main thread only, which then sets this
 
 
 class _NoSolution(ValueError):
     """The objective has no minimum."""
 
 
+def _check_stop(problem: _Problem) -> None:
+    if problem.stop is not None and problem.stop.is_set():
+        raise CancelledError
+
+
 def _size(problem: _Problem) -> float:
     """What a gap is divided by: the number of variables times the total weight."""
     return float(problem.weights.sum()) * len(problem.layout.diagonal)
+
+
+def _empty_graph(problem: _Problem) -> _Array:
+    """The precision with no edges that fits the variances."""
+    theta = np.zeros(problem.S.shape)
+    theta[:, problem.layout.diagonal] = 1 / problem.S[:, problem.layout.diagonal]
+    return theta
 
 
 def _metric(problem: _Problem, variances: _Array) -> _Array:
@@ -1547,6 +1555,7 @@ def _search_feasible(problem: _Problem, h: _Array) -> _Array:
         ahead = dual = np.zeros(h.shape)
         lack = partial(lambda floor, values: np.maximum(floor - values, 0), floor)
         for step in range(steps):
+            _check_stop(problem)
             push = w * scale * _spectral(layout, (problem.S + ahead / w) / scale, lack)
             previous, dual = dual, _project(problem, ahead + push, h)
             if _is_feasible(problem, dual):
@@ -1614,8 +1623,10 @@ def _rounding(problem: _Problem, value: float) -> float:
 # and then moves column j of W to -W x / t, and W_jj to x' W x / t^2 + 1 / t. That keeps W positive
 # definite however rough x is. The minimisation runs on `gram`, a copy of W over the `active`
 # entries of x, so a sweep costs O(nonzeros * p). Row j of theta remembers x and t.
-_X, _WX, _WS = range(3)  # planes of `column` that run over the active entries: x, W x and w s
-_NEW, _COV, _W_DIAGONAL, _T_DIAGONAL, _GAIN, _UP, _DOWN = range(3, 10)  # over all; -W x / t, s, ...
+#
+# The first planes of the `column` work array hold x, W x and w s for the active entries. The rest
+# run over all variables: -W x / t, s, the diagonals of W and theta, and scratch for violations.
+_X, _WX, _WS, _NEW, _COV, _W_DIAGONAL, _T_DIAGONAL, _GAIN, _UP, _DOWN = range(10)
 _T, _XWX, _RATE, _WEIGHT = range(_ORDER + 1, _ORDER + 5)  # more rows of `entry`: t, x'Wx, w / t, w
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
 
@@ -1678,7 +1689,7 @@ def _gather(j: int, n: int, W: _Array, theta: _Array, work: tuple) -> None:
 def _shuffle(order: _Array, state: int) -> None:
     """Draw a permutation. In a fixed order, descent crawls when all variables share a signal."""
     for a in range(len(order)):
-        state = (state * 1103515245 + 12345) & 0x7FFFFFFF
+        state = (state * 1103515245 + 12345) & 0x7FFFFFFF  # leaves NumPy's generator alone
         b = (state * (a + 1)) >> 31
         order[a] = order[b]
         order[b] = a
@@ -1688,28 +1699,30 @@ def _shuffle(order: _Array, state: int) -> None:
 def _descend(n: int, work: tuple, lam1: _Array, kind: int, lam2: float) -> tuple[float, float]:
     """One pass over x. Returns the decrease, and w s' x + penalty(x), by Euler's identity."""
     active, order, gram, column, entry = work
+    graphs = entry.shape[1]
     decrease = 0.0
     linear = 0.0
     for position in order[:n]:
         a = _unsigned(position)
-        for k in range(entry.shape[1]):
+        for k in range(graphs):
             h = entry[_RATE, k] * gram[_unsigned((k * n + position) * n + position)]
             slope = entry[_RATE, k] * column[_WX, k, a] + column[_WS, k, a]
             entry[_CURVATURE, k] = h
             entry[_PULL, k] = h * column[_X, k, a] - slope
-        if entry.shape[1] == 1:  # the commonest case is worth sparing a call
+        if graphs == 1:  # the commonest case is worth sparing a call
             entry[_RESULT, 0] = _soft(entry[_PULL, 0], lam1[active[a]]) * (1.0 / h)
         else:
             _entry_prox(entry, kind, lam1[active[a]], lam2)
-        for k in range(entry.shape[1]):
+        for k in range(graphs):
             x, h = entry[_RESULT, k], entry[_CURVATURE, k]
             change = x - column[_X, k, a]
             linear += x * (column[_WS, k, a] + entry[_PULL, k] - h * x)
             decrease += h * change * change
             column[_X, k, a] = x
             row = gram[_unsigned((k * n + position) * n) :]
-            for b in range(n if change != 0.0 else 0):
-                column[_WX, k, b] += change * row[b]
+            if change != 0.0:
+                for b in range(n):
+                    column[_WX, k, b] += change * row[b]
     return decrease, linear
 
 
@@ -1795,9 +1808,11 @@ def _mark_violations(column: _Array, entry: _Array, lam1: _Array, kind: int, lam
     for k in range(entry.shape[1]):
         new, s, w = column[_NEW, k], column[_COV, k], entry[_WEIGHT, k]
         capacity = lam2 if k + 1 < entry.shape[1] else 0.0
-        for i in range(len(gain) if kind == _GROUP else 0):
-            gain[i] += _soft(w * (new[i] - s[i]), lam1[i]) ** 2
-        for i in range(0 if kind == _GROUP else len(gain)):
+        if kind == _GROUP:
+            for i in range(len(gain)):
+                gain[i] += _soft(w * (new[i] - s[i]), lam1[i]) ** 2
+            continue
+        for i in range(len(gain)):
             rise = (up[i] if k else 0.0) + w * (new[i] - s[i]) - lam1[i]
             fall = (down[i] if k else 0.0) - w * (new[i] - s[i]) - lam1[i]
             gain[i] += (rise > capacity) | (fall > capacity)
@@ -1860,10 +1875,11 @@ def _sweep(blocks: tuple, work: tuple, penalty: tuple, span: tuple, control: tup
     moved = 0.0
     for b in range(len(blocks[0])):
         W, theta, S = blocks[0][b], blocks[1][b], blocks[2][b]
-        for k in range(len(W) if span[0] == 0 or len(blocks[0]) > 1 else 0):
-            for i in range(W.shape[1]):
-                column[_W_DIAGONAL, k, i] = W[k, i, i]
-                column[_T_DIAGONAL, k, i] = theta[k, i, i]
+        if span[0] == 0 or len(blocks[0]) > 1:  # otherwise the last call left them here
+            for k in range(len(W)):
+                for i in range(W.shape[1]):
+                    column[_W_DIAGONAL, k, i] = W[k, i, i]
+                    column[_T_DIAGONAL, k, i] = theta[k, i, i]
         for j in range(span[0], span[1]):
             lam1 = blocks[3][b, 0, j]
             panel = j - j % _PANEL
@@ -1898,15 +1914,13 @@ def _sweep(blocks: tuple, work: tuple, penalty: tuple, span: tuple, control: tup
 def _sweep_calls(problem: _Problem, W: _Array, theta: _Array) -> Iterator[Callable]:
     """The calls that make up one sweep, each short enough for Ctrl-C to be heard."""
     layout, ties, graphs = problem.layout, problem.penalty.entrywise, len(problem.S)
-    tied = len(ties.lam2) > 0  # and then the first tie is on the diagonal
-    penalty = (
-        (ties.kind, float(ties.lam2.max()), float(ties.lam2[0])) if tied else (_GROUP, 0.0, 0.0)
-    )
+    penalty = _GROUP, 0.0, 0.0  # with no tie, the group's test for violations is the cheapest
+    if len(ties.lam2):
+        penalty = ties.kind, float(ties.lam2.max()), float(ties.lam2[0])  # tie 0 is a diagonal
     squares = W, theta, _unpack(layout, problem.S), _unpack(layout, ties.lam1[None])
     entry = np.tile(problem.weights.T, (_WEIGHT + 1, 1))
-    for (p, number), *stacks in zip(
-        layout.runs, *(_stacks(layout, x) for x in squares), strict=True
-    ):
+    by_run = [_stacks(layout, buffer) for buffer in squares]
+    for (p, number), *stacks in zip(layout.runs, *by_run, strict=True):
         blocks = tuple(stack.reshape(number, -1, p, p) for stack in stacks)
         gram = np.empty(graphs * p * p)  # its pages cost nothing until they are touched
         work = *np.zeros((2, p + 1), np.int64), gram, np.zeros((_DOWN + 1, graphs, p)), entry
@@ -1929,9 +1943,7 @@ def _cd(problem: _Problem, dual: _Array, max_density: float = 1.0) -> _Steps:
     singular. The sweeps then start again without them.
     """
     layout = problem.layout
-    start = problem.init
-    if start is None:
-        start = _diagonal_matrix(layout, 1 / problem.S[:, layout.diagonal])
+    start = _empty_graph(problem) if problem.init is None else problem.init
     for ceiling, accuracy in (1.85, 1e-2), (1.0, 1e-9):
         W, theta = _unpack(layout, problem.S + dual / problem.weights), _unpack(layout, start)
         calls = list(_sweep_calls(problem, W, theta))
@@ -1943,6 +1955,7 @@ def _cd(problem: _Problem, dual: _Array, max_density: float = 1.0) -> _Steps:
                 return
             moves.append(1e-300)
             for call in calls:
+                _check_stop(problem)
                 moves[-1] += call((tol, relaxation, sweep)) if moves[-1] < math.inf else 0
             if not moves[-1] < 1e3 * min(moves) + 1e-20 * _size(problem):
                 break
@@ -1975,7 +1988,8 @@ def _preconditioner(problem: _Problem, theta: _Array) -> tuple[_Array, Callable[
     M = _unpack(layout, _logdet(layout, damped, problem.weights, invert=True)[1])
     M = (M + 1e-12).astype(np.float32)  # single precision is enough, if denormals are kept out
     weighted = problem.weights * scale
-    return weighted * scale, lambda R: weighted * _sandwich(layout, M, scale * R)
+    metric = _metric(problem, 1 / theta[:, layout.diagonal])
+    return metric, lambda R: weighted * _sandwich(layout, M, scale * R)
 
 
 def _quasi_newton(
@@ -2009,15 +2023,17 @@ def _ascend(
     recent = [value]
     pairs: list = []
     factor = 0.6
-    step = earlier = None
+    step = earlier = np.zeros(dual.shape)
     for iteration in itertools.count():
         if iteration == 0 or (fixed is None and iteration % 12 == 3):
             h, precondition = _preconditioner(problem, theta if fixed is None else fixed)
         sparse = problem.penalty.prox(dual + h * theta, h)
         residual = theta - sparse  # the part of the gradient that the ball does not block
         slope = _dot(h * residual, residual, repeats)
-        yield slope, _ready(sparse, dual)
-        if step is not None and (product := _dot(step, change := earlier - residual, repeats)) > 0:
+        yield 20 * slope, _ready(sparse, dual)  # the gap is rarely less
+        change = earlier - residual
+        product = _dot(step, change, repeats)
+        if product > 0:
             pairs = [*pairs[-3:], (step, change, product)]
             factor *= min(max(_dot(step, earlier, repeats) / product, 0.5), 2.0) ** 0.5
             factor = min(max(factor, 0.01), 10.0)
@@ -2143,7 +2159,7 @@ def _newton_point(
 def _newton(problem: _Problem, dual: _Array) -> _Steps:
     """Proximal Newton steps with an Armijo search: Algorithm 1 of Yang et al. (2015)."""
     layout, w = problem.layout, problem.weights
-    theta = _diagonal_matrix(layout, 1 / (problem.S + dual / w)[:, layout.diagonal])
+    theta = _empty_graph(problem)
     if problem.init is not None:
         theta = min(theta, problem.init, key=lambda start: _objective(problem, start)[0])
     value, inverse = _objective(problem, theta)
@@ -2172,6 +2188,9 @@ _SOLVERS: dict[str, Callable] = {"cd": _cd, "spg": _spg, "admm": _admm, "newton"
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 2**13  # small blocks are solved together, in batches of about this many entries
 _BYTES_PER_ENTRY = 160  # a bound on the solvers' memory, per entry of each graph's full matrix
+
+
+_Batch = tuple[_Array, _Array]  # variables, block after block, and the sizes of the blocks
 
 
 class _Model(NamedTuple):
@@ -2242,7 +2261,7 @@ def _report(verbose: bool, message: str) -> None:
         print(f"ggl: {message}", file=sys.stderr, flush=True)
 
 
-def _warn(message: str, category: type[Warning]) -> None:
+def _warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn on behalf of the nearest caller outside this module."""
     frame: Any = sys._getframe()
     depth = 1
@@ -2275,13 +2294,17 @@ def _run_all(tasks: Iterable[Callable], executor: Executor | None) -> Iterator:
             future.cancel()
 
 
+def _columnwise(model: _Model) -> bool:
+    """Whether the penalty leaves columns uncoupled, as `cd` needs."""
+    return model.layers is not None and model.layers.members.shape == (1, len(model.rank))
+
+
 def _checked(options: _Options, model: _Model) -> _Options:
     tol = _number(options.tol, "tol")
     _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
     default = {"cd": 1000, "newton": 500}.get(str(options.solver), 10000)
     max_iter = _integer(default if options.max_iter is None else options.max_iter, "max_iter", 1)
-    columnwise = model.layers is not None and model.layers.members.shape == (1, len(model.rank))
-    solvers = [name for name in ("auto", *_SOLVERS) if columnwise or name != "cd"]
+    solvers = [name for name in ("auto", *_SOLVERS) if _columnwise(model) or name != "cd"]
     _choice(options.solver, "solver", solvers)
     _flag(options.screening, "screening")
     _check_executor(options.executor)
@@ -2312,9 +2335,7 @@ def _packed(matrices: list, layout: _Layout) -> _Array:
 def _salvage(problem: _Problem, best: _Solution, duals: list[_Array]) -> _Solution:
     """Complete an uncertified solution: make it positive definite, and try the solver's duals."""
     theta, objective = best.theta, best.objective
-    diagonal = theta[:, problem.layout.diagonal]
-    diagonal = np.where(diagonal > 0, diagonal, 1 / problem.S[:, problem.layout.diagonal])
-    anchor = _diagonal_matrix(problem.layout, diagonal)
+    anchor = np.where((problem.layout.repeats == 1) & (theta > 0), theta, _empty_graph(problem))
     for share in 1.0, 0.99, 0.9, 0.5, 0.0:
         if objective == math.inf:
             theta = share * best.theta + (1 - share) * anchor
@@ -2337,9 +2358,10 @@ def _follow(
     """
     size = _size(problem)
     tol = max(options.tol, _PRECISION)
-    next_check = tol * size / len(dual)  # certificates are costly, so the residual times them
+    next_check = tol * size / (1 + len(dual))  # certificates are costly, so the residual times them
     lowest = earlier = math.inf
     for n, (residual, iterate) in enumerate(steps, 1):
+        _check_stop(problem)
         best = best._replace(n_iter=best.n_iter + 1)
         lowest = min(lowest, residual)
         last = best.n_iter == options.max_iter or residual <= 1e-28 * size
@@ -2363,30 +2385,36 @@ def _follow(
     return best, dual
 
 
-def _solve(problem: _Problem, options: _Options, cancelled: Callable[[], bool] = bool) -> _Solution:
+def _turns(problem: _Problem, solver: str) -> list[tuple[Callable, int]]:
+    """The solvers to take in turn, each with its patience."""
+    if solver != "auto":
+        return [(_SOLVERS[solver], 150)]
+    general = [(_spg, 150), (_admm, 100)]
+    return general if problem.penalty.entrywise is None else [(_sparse_cd, 30), *general, (_cd, 30)]
+
+
+def _solve(problem: _Problem, options: _Options) -> _Solution:
     """Solve one batch of blocks. A solver that stalls hands over, and patience grows each round."""
-    turns = [(_SOLVERS.get(options.solver, _spg), 150)]
-    if options.solver == "auto":
-        turns += [(_admm, 100)]
-        if problem.penalty.entrywise is not None:
-            turns = [(_sparse_cd, 30), *turns, (_cd, 30)]
     _report(options.verbose, f"solving {len(problem.layout.diagonal)} variables")
+    turns = _turns(problem, options.solver)
     start = _feasible_dual(problem)
-    best = _Solution(np.zeros(start.shape), math.inf, -math.inf, 0)
+    best = _Solution(None, math.inf, -math.inf, 0)
     target = max(options.tol, _PRECISION) * _size(problem)
-    gaps = [math.inf] * 2 * len(turns)
+    gaps: list[float] = []
     for turn, (solver, patience) in enumerate(itertools.cycle(turns)):
-        steps = itertools.takewhile(lambda _: not cancelled(), solver(problem, start))
+        steps = solver(problem, start)
         best, dual = _follow(problem, steps, patience << turn // len(turns), best, start, options)
-        if best.objective - best.bound > target:
+        if best.theta is not None and best.objective - best.bound > target:
             best = _salvage(problem, best, [start, dual])
         gaps.append(best.objective - best.bound)
-        hopeless = not gaps[-1] < 0.99 * gaps[-1 - 2 * len(turns)]  # two rounds gained nothing
-        if gaps[-1] <= target or hopeless or best.n_iter == options.max_iter or cancelled():
+        hopeless = turn >= 2 * len(turns) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(turns)]
+        if gaps[-1] <= target or hopeless or best.n_iter == options.max_iter:
             break
         if dual is not start:
             problem = problem._replace(init=best.theta)
             start = _feasible_dual(problem, dual)
+    if best.theta is None:  # every solver broke down before its first certificate
+        best = _salvage(problem, best._replace(theta=_empty_graph(problem)), [start])
     graph, entry = np.divmod(np.flatnonzero(best.theta != 0), best.theta.shape[1])
     rows, cols = np.sort([problem.layout.rows[entry], problem.layout.cols[entry]], axis=0)
     return best._replace(theta=_Entries(graph, rows, cols, best.theta[graph, entry]))
@@ -2404,9 +2432,7 @@ def _partition(model: _Model, screening: bool) -> tuple[_Array, _Array]:
         whole = np.zeros(len(model.rank), dtype=np.int64)
         return whole, whole
     copies = np.arange(len(model.rank)) if model.copies is None else model.copies
-    return model.screen(
-        lambda rows, cols: _tile(model.S, copies[rows], copies[cols]), model.weights
-    )
+    return model.screen(lambda i, j: _tile(model.S, copies[i], copies[j]), model.weights)
 
 
 def _column_blocks(model: _Model, blocks: _Array) -> _Array:
@@ -2415,9 +2441,7 @@ def _column_blocks(model: _Model, blocks: _Array) -> _Array:
     return _first_seen(blocks)
 
 
-def _batches(
-    blocks: _Array, coupled: _Array, rank: _Array, graphs: int
-) -> list[tuple[_Array, _Array]]:
+def _batches(blocks: _Array, coupled: _Array, rank: _Array, graphs: int) -> list[_Batch]:
     """The variables and block sizes of each batch, the largest batch first."""
     size = np.bincount(blocks)[blocks]
     load = np.bincount(coupled, (size + 1) / 2)  # entries in each set of coupled blocks
@@ -2434,30 +2458,28 @@ def _batches(
     return [(part, size[part[np.diff(blocks[part], prepend=-1) != 0]]) for part in parts]
 
 
-def _problem(model: _Model, init: list | None, variables: _Array, sizes: _Array) -> _Problem:
-    layout = _layout(variables, sizes)
+def _problem(model: _Model, batch: _Batch, init: list | None = None, stop: Any = None) -> _Problem:
+    layout = _layout(*batch)
     rows, cols = layout.rows, layout.cols
     if model.copies is not None:
         rows, cols = model.copies[rows], model.copies[cols]
     start = None if init is None else _packed(init, layout)
-    return _Problem(
-        _entries(model.S, rows, cols), model.weights[:, None], layout, model.restrict(layout), start
-    )
+    S = _entries(model.S, rows, cols)
+    return _Problem(S, model.weights[:, None], layout, model.restrict(layout), start, stop)
 
 
-def _solve_batches(
-    model: _Model, batches: list[tuple[_Array, _Array]], options: _Options
-) -> list[_Solution]:
-    """Solve on the caller's executor; or else here, with threads if `cd` has work to share."""
-    build = partial(_problem, model, options.init)
+def _solve_batches(model: _Model, batches: list[_Batch], options: _Options) -> list[_Solution]:
+    """Solve on the caller's executor, or else here. Only `cd` gains from threads: the other
+    solvers already use every core through BLAS."""
+    build = partial(_problem, model, init=options.init)
     portable = options._replace(init=None, executor=None)
     if options.executor is not None and model.screen is not None:
-        tasks = (partial(_solve, build(*batch), portable) for batch in batches)
+        tasks = (partial(_solve, build(batch), portable) for batch in batches)
         return list(_run_all(tasks, options.executor))
     stop = threading.Event()
-    local = [lambda batch=batch: _solve(build(*batch), portable, stop.is_set) for batch in batches]
+    local = [lambda batch=batch: _solve(build(batch, stop=stop), portable) for batch in batches]
     threads = min(_numba_config.NUMBA_NUM_THREADS, sum(sizes[0] > 100 for _, sizes in batches))
-    if threads < 2:
+    if threads < 2 or not _columnwise(model) or options.solver not in ("auto", "cd"):
         return list(_run_all(local, None))
     with ThreadPoolExecutor(threads) as pool:
         try:
@@ -2487,9 +2509,8 @@ def _reduce(entries: _Entries, copies: _Array) -> _Entries:
     """The entries of P Psi P': each is the mean of its copies in Psi."""
     twice = (copies[entries.rows] == copies[entries.cols]) & (entries.rows != entries.cols)
     number = np.bincount(copies)
-    sums = _sum_repeats(
-        _relabel(entries._replace(values=entries.values * (1 + twice)), copies), len(number)
-    )
+    counted = entries._replace(values=entries.values * (1 + twice))
+    sums = _sum_repeats(_relabel(counted, copies), len(number))
     means = sums.values / (number[sums.rows] * number[sums.cols])
     return _subset(sums._replace(values=means), means != 0)
 
@@ -2654,10 +2675,9 @@ def glasso(S: Any, lam: ArrayLike, *, penalize_diagonal: bool = False) -> _Model
     """
     S, _ = _covariances(S, stack=False)
     p = S.shape[-1]
-    spec = _Layers(
-        _strength(lam, "lam", p), 0.0, _CHAIN, np.arange(p)[None], penalize_diagonal, False
-    )
-    return _layered_model(S, False, spec)._replace(lams=(_plain(spec.lam1),))
+    lam = _strength(lam, "lam", p)
+    spec = _Layers(lam, 0.0, _CHAIN, np.arange(p)[None], penalize_diagonal, False)
+    return _layered_model(S, False, spec)._replace(lams=(_plain(lam),))
 
 
 @_estimator
@@ -3302,16 +3322,22 @@ def _score_filter(x: _Array, parameters: _Array, residuals: _Array, gradient: _A
 
 
 def _score_loss(point: _Array, x: _Array, residuals: _Array) -> tuple[float, _Array]:
-    """Mean negative log likelihood and its gradient, at (mean, phi, kappa, log sigma, 1 / nu)."""
+    """The mean negative log likelihood and its gradient.
+
+    `point` is (mean, phi, kappa - phi, log sigma, 1 / nu). Keeping the third within (-1, 1) keeps
+    the filter stable; beyond that it turns chaotic, and can be tuned to fit pure noise.
+    """
     from scipy.special import digamma
 
     nu = 1 / point[4]
     spread = nu * math.exp(2 * point[3])
     gradient = np.zeros(5)
-    tails = _score_filter(x, np.array([*point[:3], spread]), residuals, gradient) / len(x)
+    parameters = np.array([point[0], point[1], point[1] + point[2], spread])
+    tails = _score_filter(x, parameters, residuals, gradient) / len(x)
     gradient *= (nu + 1) / (2 * len(x))
     if not np.abs(gradient).max() < 1e100:  # a chaotic filter; the line search will back off
         return 1e3, np.zeros(5)
+    gradient[1] += gradient[2]
     by_log_spread = gradient[3] * spread + 0.5
     by_nu = (tails + digamma(nu / 2) - digamma((nu + 1) / 2)) / 2 + by_log_spread / nu
     gradient[3:] = 2 * by_log_spread, -nu * nu * by_nu
@@ -3327,13 +3353,13 @@ def _score_residuals(series: _Array) -> _Array:
     x = centred / unit
     residuals = np.empty(len(x))
     noise = math.log(max(np.median(np.abs(np.diff(x))), 1e-3))
-    bounds = [(None, None), (-0.9999, 0.9999), (-2, 4), (-12, 12), (1e-3, 1)]
+    bounds = [(None, None), (-0.9999, 0.9999), (-0.98, 0.98), (-12, 12), (1e-3, 1)]
     fits = [  # the likelihood can have a mode for a quick signal and another for a slow one
         minimize(_score_loss, start, (x, residuals), "L-BFGS-B", jac=True, bounds=bounds)
         for start in (
-            [0, 0.5, 0.5, noise, 0.1],
-            [0, 0.95, 0.2, noise, 0.2],
-            [0, 0.95, 1, noise, 0.1],
+            [0, 0.5, 0, noise, 0.1],
+            [0, 0.95, -0.75, noise, 0.2],
+            [0, 0.95, 0, noise, 0.1],
         )
     ]
     _score_loss(min(fits, key=lambda fit: fit.fun).x, x, residuals)
@@ -3383,7 +3409,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     shortest = min(map(len, tables))
     _require(
         shortest >= least,
-        f"X is too short: it has {shortest} rows and method={method!r} needs at least {least} here; "
+        f"X is too short: it has {shortest} rows and method={method!r} needs {least} here; "
         "use a longer series or another method",
     )
     results = [residuals(table) for table in tables]
@@ -3395,7 +3421,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
 # ==== 11. Model selection =========================================================================
 
 _GRID_POINTS = 20
-_RUN = 5  # grid points that share warm starts; fixed, so that no result depends on an executor
+_RUN = 5  # grid points that share warm starts; fixed, so no result depends on an executor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -3427,8 +3453,8 @@ def _pattern_prox(colour: _Array, free: _Array, g: _Array, h: _Array) -> _Array:
     return x
 
 
-def _pattern_value(x: _Array) -> float:
-    return 0.0  # the solvers certify only what the prox returns, and that has the pattern
+def _pattern_value(prox: Callable, x: _Array) -> float:
+    return 0.0 if np.allclose(prox(x, np.ones(x.shape)), x, rtol=1e-12, atol=0) else math.inf
 
 
 def _restrict_pattern(
@@ -3443,14 +3469,13 @@ def _restrict_pattern(
     if graphs == 1 and len(kept) == len(free):  # only zeros, which `cd` can handle
         untied = np.empty(0), np.empty((1, 0), dtype=np.int64)
         return _entrywise_penalty(_Ties(np.where(allowed, 0.0, np.inf), *untied, _CHAIN), layout)
-    return _Penalty(_pattern_value, partial(_pattern_prox, colour, free))
+    prox = partial(_pattern_prox, colour, free)
+    return _Penalty(partial(_pattern_value, prox), prox)
 
 
 def _matching(S: Any, fit: Any) -> tuple[_Source, _Graphs]:
     """Validated covariances, and the graphs of a fit that has their shape."""
-    _require(
-        isinstance(fit, Fit), "fit is not a Fit; pass an estimator's result, not its precision"
-    )
+    _require(isinstance(fit, Fit), "fit is not a Fit; pass an estimator's whole result")
     S, _ = _covariances(S)
     found = _graphs(fit)
     _require(
@@ -3560,18 +3585,29 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     return _deviance(S, scored, sizes) + fit.df * price
 
 
+def _required_arguments(estimator: Any) -> set[str]:
+    """The names of the arguments that an estimator needs after S."""
+    _require(callable(estimator), f"estimator is {estimator!r}; pass a function, like ggl.glasso")
+    _, *parameters = inspect.signature(estimator).parameters.values()
+    return {
+        x.name for x in parameters if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty
+    }
+
+
 def _penalty_count(estimator: Any, kwargs: dict[str, Any]) -> int:
     """How many of the estimator's arguments are left for a grid item to fill."""
-    _require(
-        callable(estimator), f"estimator is {estimator!r}; pass a function, such as ggl.glasso"
-    )
-    parameters = list(inspect.signature(estimator).parameters.values())[1:]
-    names = [
-        p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty
-    ]
-    for name in {"levels", "regions"}.intersection(names).difference(kwargs):
+    missing = _required_arguments(estimator).difference(kwargs)
+    for name in missing & {"levels", "regions"}:
         raise ValueError(f"the estimator needs {name}; pass it by keyword, as {name}=...")
-    return len(set(names).difference(kwargs))
+    return len(missing)
+
+
+def _check_arguments(estimator: Any, given: int, kwargs: dict[str, Any]) -> None:
+    missing = _required_arguments(estimator).difference(kwargs)
+    _require(
+        given >= len(missing),
+        f"the estimator needs {', '.join(sorted(missing))}; pass those that are missing",
+    )
 
 
 def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
@@ -3580,11 +3616,8 @@ def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
     _require(items, f"grid is {grid!r}; pass a list with at least one penalty")
     arguments = []
     for item in items:
-        unpack = (
-            np.iterable(item)
-            if count > 1
-            else isinstance(item, tuple) and (len(item) == 1 or not count)
-        )
+        wrapped = isinstance(item, tuple) and (len(item) == 1 or count == 0)
+        unpack = np.iterable(item) if count > 1 else wrapped  # one lam may itself be a sequence
         arguments.append(tuple(item) if unpack else (item,))
         _require(
             count in (0, len(arguments[-1])),  # 0: a wrapper that takes *args
@@ -3593,9 +3626,7 @@ def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
     return items, arguments
 
 
-def _walk(
-    estimator: Callable, S: Any, score: Callable | None, grid: list[tuple], kwargs: dict
-) -> list:
+def _walk(estimator: Callable, S: Any, score: Callable | None, grid: list, kwargs: dict) -> list:
     """Warm-started fits. With `score`, (score, fit) pairs instead, keeping only the best fit."""
     results: list = []
     for lams in grid:
@@ -3607,17 +3638,23 @@ def _walk(
             if score is None:
                 raise
             results.append((math.inf, None))
-    return _only_best(results) if score else results
+    if score is None:
+        return results
+    return [(s, fit if i == _best(results) else None) for i, (s, fit) in enumerate(results)]
 
 
-def _only_best(scored: list[tuple]) -> list[tuple]:
-    best = np.argmin([score for score, _ in scored])
-    return [(score, fit if i == best else None) for i, (score, fit) in enumerate(scored)]
+def _best(scored: list[tuple]) -> int:
+    return int(np.argmin([score for score, _ in scored]))
+
+
+def _quiet(kwargs: dict) -> dict:
+    """A search reports its own progress, and not that of each fit."""
+    return {name: value for name, value in kwargs.items() if name != "verbose"}
 
 
 def _spread(task: Callable, shares: list, kwargs: dict, unit: str) -> Iterator:
     """task(share, kwargs) for each share, on the executor in `kwargs` if it has one."""
-    inner = {name: value for name, value in kwargs.items() if name != "verbose"}
+    inner = _quiet(kwargs)
     executor = inner.pop("executor", None) if len(shares) > 1 else None  # else it gets the blocks
     tasks = (partial(task, share, inner) for share in shares)
     for done, result in enumerate(_run_all(tasks, executor), 1):
@@ -3625,9 +3662,7 @@ def _spread(task: Callable, shares: list, kwargs: dict, unit: str) -> Iterator:
         yield result
 
 
-def _walk_runs(
-    estimator: Callable, S: Any, grid: list[tuple], kwargs: dict, score: Callable | None
-) -> list:
+def _walk_runs(estimator: Callable, S: Any, score: Any, kwargs: dict, grid: list) -> list:
     runs = [grid[part] for part in _slices(len(grid), _RUN)]
     task = partial(_walk, estimator, S, score)
     return list(itertools.chain(*_spread(task, runs, kwargs, "runs of grid points")))
@@ -3649,15 +3684,14 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     -------
     list of Fit
     """
-    return _walk_runs(estimator, S, _grid(grid, _penalty_count(estimator, kwargs))[1], kwargs, None)
+    return _walk_runs(estimator, S, None, kwargs, _grid(grid, _penalty_count(estimator, kwargs))[1])
 
 
 def _edge_count(fit: Fit) -> float:
     """The mean number of edges in a fit's graphs."""
     matrices = _matrices(fit.precision)
-    return (
-        sum(int((matrix != 0).sum()) for matrix in matrices) / len(matrices) - len(fit.blocks)
-    ) / 2
+    nonzeros = sum(int((matrix != 0).sum()) for matrix in matrices)
+    return (nonzeros / len(matrices) - len(fit.blocks)) / 2
 
 
 def _largest_covariance(S: Any) -> float:
@@ -3692,9 +3726,8 @@ def _closest_fit(
         (low, surplus, _), (high, deficit, _) = ends[True], ends[False]
         if high / low < (1 + 1e-6 if n_edges else 1.021):
             break
-        lam = low * (high / low) ** (
-            min(max(surplus / (surplus - deficit), 0.2), 0.8) if n_edges else 0.5
-        )
+        share = min(max(surplus / (surplus - deficit), 0.2), 0.8) if n_edges else 0.5
+        lam = low * (high / low) ** share
     lam, _, fit = min(ends.values(), key=lambda end: abs(end[1]))
     return lam, fit
 
@@ -3720,59 +3753,44 @@ def fit_edges(
     -------
     Fit
     """
-    _penalty_count(estimator, dict.fromkeys(("levels", "regions")))
+    _check_arguments(estimator, 1 + len(other_lams), kwargs)
     wanted = _number(n_edges, "n_edges")
     possible = math.comb(_covariances(S)[0].shape[-1], 2)
-    _require(
-        wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}, all there are"
-    )
+    _require(wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}")
     _, fit = _closest_fit(estimator, S, wanted, other_lams, kwargs)
     if abs(_edge_count(fit) - wanted) > 2 + 0.02 * wanted:
-        _warn(
-            f"no penalty gives n_edges={wanted:g}; the closest gives {_edge_count(fit):g}",
-            UserWarning,
-        )
+        _warn(f"no penalty gives n_edges={wanted:g}; the closest gives {_edge_count(fit):g}")
     return fit
 
 
+def _default_grid(estimator: Callable, S: Any, count: int, kwargs: dict) -> list:
+    """Values of the first penalty, down from the one that empties the graph, with lam2 = 0."""
+    own = count in (1, 2) and getattr(estimator, "func", estimator) is not structural_glasso
+    _require(own, "grid is needed: this estimator has no lam to derive one for")
+    rest = (0.0,) * (count - 1)
+    top, _ = _closest_fit(estimator, S, 0, rest, _quiet(kwargs))
+    lams = np.geomspace(top, top / 100, _GRID_POINTS).tolist()
+    return [(lam, *rest) for lam in lams] if rest else lams
+
+
 def _search(estimator: Callable, S: Any, grid: Any, kwargs: dict, evaluate: Callable) -> Selection:
-    """Score a grid with `evaluate`. The default grid searches lam1 at lam2 = 0, and then lam2."""
+    """Score a grid with `evaluate`. By default, search lam1 first and then lam2."""
     count = _penalty_count(estimator, kwargs)
-    if grid is None:
-        own = count in (1, 2) and getattr(estimator, "func", estimator) is not structural_glasso
-        _require(own, "grid is needed: this estimator has no lam to derive one for")
-        rest = (0.0,) * (count - 1)
-        top, _ = _closest_fit(
-            estimator, S, 0, rest, kwargs | {"verbose": False} if "verbose" in kwargs else kwargs
-        )
-        lams = np.geomspace(top, top / 100, _GRID_POINTS).tolist()
-        items, arguments = _grid([(lam, *rest) for lam in lams] if rest else lams, count)
-    else:
-        items, arguments = _grid(grid, count)
-    scored = _only_best(evaluate(arguments))
-    _require(
-        min(score for score, _ in scored) < math.inf,
-        "no model in grid has a solution and a refit; use larger penalties, or refit=False",
-    )
-    firsts = [lams[0] for lams in arguments]
-    best = int(np.argmin([score for score, _ in scored]))
+    first_stage = _default_grid(estimator, S, count, kwargs) if grid is None else grid
+    items, arguments = _grid(first_stage, count)
+    scored = evaluate(arguments)
+    lam1s = [lams[0] for lams in arguments]
     if grid is None and count == 2:
-        second = [
-            (firsts[best], lam2) for lam2 in np.geomspace(top / 1000, top, _GRID_POINTS).tolist()
-        ]
-        scored = _only_best(scored + evaluate(second))
-        items, arguments = items + second, arguments + second
+        lam2s = np.geomspace(lam1s[0] / 1000, lam1s[0], _GRID_POINTS).tolist()
+        second_stage = [(lam1s[_best(scored)], lam2) for lam2 in lam2s]
+        scored += evaluate(second_stage)
+        items, arguments = items + second_stage, arguments + second_stage
+    (score, fit), lams = scored[_best(scored)], arguments[_best(scored)]
+    _require(score < math.inf, "no model in grid exists; use larger penalties, or refit=False")
+    if all(np.isscalar(lam) for lam in lam1s) and 0 < lams[0] == min(lam1s) < max(lam1s):
+        _warn(f"the best penalty, {lams[0]:.3g}, is at the grid's dense end; try smaller ones")
     scores = np.array([score for score, _ in scored])
-    best = int(scores.argmin())
-    if all(isinstance(lam, numbers.Real) for lam in firsts) and 0 < arguments[best][0] == min(
-        firsts
-    ) < max(firsts):
-        _warn(
-            f"the best penalty, {min(firsts):.3g}, is the smallest of the grid, at its dense end; "
-            "pass a grid that goes lower",
-            UserWarning,
-        )
-    return Selection(scored[best][1] or estimator(S, *arguments[best], **kwargs), items, scores)
+    return Selection(fit or estimator(S, *lams, **_quiet(kwargs)), items, scores)
 
 
 def select(
@@ -3804,9 +3822,7 @@ def select(
     """
     sizes = _sample_sizes(n, _graph_count(_covariances(S)[0]))
     score = partial(ebic, S, n=sizes, gamma=_number(gamma, "gamma"), refit=_flag(refit, "refit"))
-    return _search(
-        estimator, S, grid, kwargs, lambda lams: _walk_runs(estimator, S, lams, kwargs, score)
-    )
+    return _search(estimator, S, grid, kwargs, partial(_walk_runs, estimator, S, score, kwargs))
 
 
 class _Data(NamedTuple):
@@ -3917,7 +3933,7 @@ def stability(
     ndarray
         Frequencies, shaped like the precision, with a zero diagonal.
     """
-    _penalty_count(estimator, dict.fromkeys(("levels", "regions")))
+    _check_arguments(estimator, len(lams), kwargs)
     tables, stacked = _samples(X)
     share = _number(fraction, "fraction")
     _require(

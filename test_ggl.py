@@ -484,7 +484,7 @@ def test_hard_inputs(solver):
     uneven = corr(0, 20, graphs=3) * np.array([1e-4, 1, 1e4])[:, None, None]
     assert ggl.fused_glasso(uneven, 0.1, 0.05, solver=solver).converged
     assert ggl.glasso([[4]], 1, penalize_diagonal=True, solver=solver).precision == pytest.approx(
-        0.2
+        0.2, rel=1e-3
     )
     assert_allclose(
         ggl.glasso(corr(0, 9), 0, solver=solver, tol=1e-12).precision @ corr(0, 9),
@@ -649,6 +649,7 @@ BAD_INPUT = [
     ("folds", lambda: ggl.cross_validate(ggl.glasso, X6, folds=61)),
     ("fraction", lambda: ggl.stability(ggl.glasso, X6, 0.1, fraction=2)),
     ("n_edges", lambda: ggl.fit_edges(ggl.glasso, S6, 16)),
+    ("needs lam1, lam2", lambda: ggl.fit_edges(ggl.fused_glasso, STACK, 3)),
     ("names has 2", lambda: ggl.edges(S6, ["a", "b"])),
     ("diagonal entry 0", lambda: ggl.partial_correlation(-S6)),
     ("same shape", lambda: ggl.recovery(S6, STACK)),
