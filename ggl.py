@@ -1936,43 +1936,49 @@ def _sweep_iterate(problem: _Problem, W: _Array, theta: _Array) -> tuple[_Array,
     return _pack(problem.layout, mean), problem.weights * (_pack(problem.layout, W) - problem.S)
 
 
-def _cd(problem: _Problem, dual: _Array, max_density: float = 1.0) -> _Steps:
-    """Block coordinate descent, which gives up on a graph that is denser than `max_density`.
+def _sweeps(problem: _Problem, dual: _Array, bold: bool, max_density: float = 1.0) -> _Steps:
+    """Sweep until W diverges, or the graph proves denser than `max_density`.
 
-    Over-relaxation and rough columns save most of the work, but can diverge when W is nearly
-    singular. The sweeps then start again without them.
+    Bold sweeps over-relax W and solve their columns roughly. That saves most of the work, but can
+    diverge when W is nearly singular.
     """
     layout = problem.layout
-    start = _empty_graph(problem) if problem.init is None else problem.init
-    for ceiling, accuracy in (1.85, 1e-2), (1.0, 1e-9):
-        W, theta = _unpack(layout, problem.S + dual / problem.weights), _unpack(layout, start)
-        calls = list(_sweep_calls(problem, W, theta))
-        tol = accuracy * float(problem.weights.sum())
-        relaxation = 1.0
-        moves: list[float] = []
-        for sweep in itertools.count():
-            if sweep < 4 and np.count_nonzero(theta != 0) > max_density * theta.size:
+    W = _unpack(layout, problem.S + dual / problem.weights)
+    theta = _unpack(layout, _empty_graph(problem) if problem.init is None else problem.init)
+    calls = list(_sweep_calls(problem, W, theta))
+    roughness = 1e-2 if bold else 1e-9
+    tol = roughness * float(problem.weights.sum())
+    relaxation = 1.0
+    moves: list[float] = []
+    for sweep in itertools.count():
+        if sweep < 4 and np.count_nonzero(theta != 0) > max_density * theta.size:
+            return
+        moved = 1e-300
+        for call in calls:
+            _check_stop(problem)
+            moved += call((tol, relaxation, sweep))
+            if not moved < 1e3 * min(moves, default=math.inf) + 1e-20 * _size(problem):
                 return
-            moves.append(1e-300)
-            for call in calls:
-                _check_stop(problem)
-                moves[-1] += call((tol, relaxation, sweep)) if moves[-1] < math.inf else 0
-            if not moves[-1] < 1e3 * min(moves) + 1e-20 * _size(problem):
-                break
-            yield moves[-1], partial(_sweep_iterate, problem, W, theta)
-            # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
-            per_column = max(moves[-1] / len(layout.diagonal), 1e-25)
-            tol = min(max(tol / 5, 1e-3 * accuracy * per_column), 1e-3 * per_column)
-            if sweep == 1:
-                relaxation = min(1.35, ceiling)
-            elif sweep > 2:  # at its best value, the error shrinks by relaxation - 1 in a sweep
-                lag = math.sqrt(moves[-1] / moves[-2]) - (relaxation - 1)
-                relaxation = min(relaxation + 0.6 * min(max(lag, 0), 0.2), ceiling)
+        moves.append(moved)
+        yield moved, partial(_sweep_iterate, problem, W, theta)
+        # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
+        per_column = max(moved / len(layout.diagonal), 1e-25)
+        tol = min(max(tol / 5, 1e-3 * roughness * per_column), 1e-3 * per_column)
+        if bold and sweep == 1:
+            relaxation = 1.35
+        elif bold and sweep > 2:  # at its best, the error shrinks by relaxation - 1 in a sweep
+            lag = math.sqrt(moved / moves[-2]) - (relaxation - 1)
+            relaxation = min(relaxation + 0.6 * min(max(lag, 0), 0.2), 1.85)
+
+
+def _cd(problem: _Problem, dual: _Array) -> _Steps:
+    """Block coordinate descent: bold sweeps, and careful ones if those diverge."""
+    return itertools.chain(_sweeps(problem, dual, bold=True), _sweeps(problem, dual, bold=False))
 
 
 def _sparse_cd(problem: _Problem, dual: _Array) -> _Steps:
     """`cd` where it is measured to win: on small blocks, and up to a third of all edges."""
-    return _cd(problem, dual, 1.0 if problem.layout.sizes[0] <= _SMALL else 0.35)
+    return _sweeps(problem, dual, True, 1.0 if problem.layout.sizes[0] <= _SMALL else 0.35)
 
 
 def _preconditioner(problem: _Problem, theta: _Array) -> tuple[_Array, Callable[[_Array], _Array]]:
