@@ -1582,7 +1582,7 @@ def _dual_guesses(problem: _Problem, h: _Array) -> Iterator[_Array]:
             yield from (warm * fraction for fraction in (1.0, 0.7, 0.4))
     shrink = -w * problem.S  # towards the diagonal, which itself grows if the ball lets it
     shrink[:, layout.diagonal] *= -1
-    yield from (shrink * fraction for fraction in (0.5, 0.1, 0.02, 1e-3, 1e-6))
+    yield from (shrink * fraction for fraction in (1.0, 0.5, 0.1, 0.02, 1e-3, 1e-6))
 
 
 def _feasible_dual(problem: _Problem, hint: _Array | None = None) -> _Array:
@@ -2045,8 +2045,8 @@ def _ascend(
             factor = min(max(factor, 0.01), 10.0)
         direction = _quasi_newton(residual, pairs, precondition, factor, repeats)
         reference = min(recent) - _rounding(problem, value)
-        for attempt, length in enumerate([1.0, 0.3, *_BACKTRACKING]):
-            if attempt < 2:  # adding h * sparse holds the step on the face that `sparse` selects
+        for attempt, length in enumerate(_BACKTRACKING[:4] + _BACKTRACKING):
+            if attempt < 4:  # adding h * sparse holds the step on the face that `sparse` selects
                 trial = _project(problem, dual + length * direction + 2 * h * sparse, h)
             else:
                 trial, pairs = dual + length * h * residual, []
