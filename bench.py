@@ -8,6 +8,7 @@ python bench.py startup   each estimator's first call, cold and cached
 """
 
 import argparse
+import bisect
 import contextlib
 import gzip
 import importlib.util
@@ -690,10 +691,12 @@ def papers() -> None:
 def adhd_sized() -> Callable[[], ggl.Fit]:
     """Thirds of the scan at 2,834 vertices, at the lam1 that leaves a largest block near 630."""
     S = correlation(np.array_split(cortex()[0][:, :2834], 3))
-    lam1 = min(
-        np.arange(0.7, 0.95, 0.002).round(3),
-        key=lambda lam: abs(np.bincount(ggl.screen(ggl.fused_glasso, S, lam, 0.015)).max() - 630),
-    )
+
+    def largest_block(lam1: float) -> int:
+        return np.bincount(ggl.screen(ggl.fused_glasso, S, lam1, 0.015)).max()
+
+    grid = np.arange(0.99, 0.5, -0.0001).round(4).tolist()
+    lam1 = grid[bisect.bisect_left(grid, 630, key=largest_block)]
     return partial(ggl.fused_glasso, S, lam1, 0.015)
 
 

@@ -57,7 +57,7 @@ __all__ = [
 
 _Array = NDArray[Any]
 _numba_config: Any = numba.config
-_unsigned: Any = numba.uint64  # as an index, it spares the test for a negative one
+_unsigned: Any = int if _numba_config.DISABLE_JIT else numba.uint64  # skips the negative-index test
 
 
 class ConvergenceWarning(UserWarning):
@@ -2193,7 +2193,7 @@ _SOLVERS: dict[str, Callable] = {"cd": _cd, "spg": _spg, "admm": _admm, "newton"
 
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 2**13  # small blocks are solved together, in batches of about this many entries
-_BYTES_PER_ENTRY = 160  # a bound on the solvers' memory, per entry of each graph's full matrix
+_BYTES_PER_ENTRY = 180  # the solvers' peak memory on a large block, per p^2 and per graph
 
 
 _Batch = tuple[_Array, _Array]  # variables, block after block, and the sizes of the blocks
@@ -3102,7 +3102,7 @@ def partial_correlation(precision: Any) -> Any:
     return _assemble(*_partial(precision))
 
 
-def edges(precision: Any, names: Sequence | None = None) -> list:
+def edges(precision: Any, names: Iterable | None = None) -> list:
     """List a graph's edges, strongest first.
 
     Parameters
@@ -3241,7 +3241,7 @@ def _draw(ax: Any, matrix: _Array, names: list | None, groups: list | None, limi
 
 
 def plot(
-    precision: Any, *, names: Sequence | None = None, groups: Sequence | None = None, ax: Any = None
+    precision: Any, *, names: Iterable | None = None, groups: Iterable | None = None, ax: Any = None
 ) -> Any:
     """Draw partial correlations, one panel a graph. Zeros and the diagonal are left blank.
 

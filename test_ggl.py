@@ -719,7 +719,7 @@ def test_score_loss_is_the_student_likelihood_with_its_gradient():
     "estimator, graphs, lams",
     [
         (ggl.glasso, None, (0.2,)),
-        (ggl.symmetric_glasso, None, (0.1, 0.2)),
+        (ggl.symmetric_glasso, None, (0.4, 0.2)),
         (partial(ggl.fused_glasso, weights=[1, 3]), 2, (0.2, 0.2)),
     ],
 )
