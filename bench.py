@@ -406,11 +406,11 @@ def compare_cross_validation(X: Array) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         default, short = ggl.cross_validate(ggl.glasso, X).grid, np.geomspace(0.5, 0.01, 10)
-        for grid, enet_tol in (default, 1e-4), (short, 1e-4), (short, 1e-6):
+        for grid in default, short:
             ours, _ = fastest(partial(ggl.cross_validate, ggl.glasso, X, grid=grid))
-            theirs, search = timed(partial(GraphicalLassoCV(alphas=grid, enet_tol=enet_tol).fit, X))
+            theirs, search = timed(partial(GraphicalLassoCV(alphas=grid).fit, X))
             scored = np.isfinite(search.cv_results_["mean_test_score"][:-1]).sum()
-            peer = f"GraphicalLassoCV, enet_tol {enet_tol:.0e}, scoring {scored} of them"
+            peer = f"GraphicalLassoCV, scoring {scored} of them"
             row(
                 f"5-fold cross-validation, {len(grid)} penalties", ours, peer, theirs, theirs / ours
             )
