@@ -2006,12 +2006,11 @@ def _quasi_newton(
     shares = []
     for step, change, product in reversed(pairs):
         shares.append(_dot(step, direction, repeats) / product)
-        blas.daxpy(change.ravel(), direction.ravel(), a=-shares[-1])  # in place
+        direction -= shares[-1] * change
     direction = initial(direction)
     direction *= factor
     for step, change, product in pairs:
-        share = shares.pop() - _dot(change, direction, repeats) / product
-        blas.daxpy(step.ravel(), direction.ravel(), a=share)
+        direction += (shares.pop() - _dot(change, direction, repeats) / product) * step
     return direction
 
 
