@@ -1016,9 +1016,14 @@ def _layout(variables: _Array, sizes: _Array) -> _Layout:
     return _Layout(sizes, rows, cols, diagonal, repeats, runs)
 
 
+def _area(layout: _Layout) -> int:
+    """The number of entries in one graph's blocks, as squares."""
+    return 2 * len(layout.rows) - len(layout.diagonal)
+
+
 def _stacks(layout: _Layout, squares: _Array) -> Iterator[_Array]:
     """Views of unpacked matrices: a (blocks * graphs, size, size) stack for each run."""
-    graphs = len(squares) // (2 * len(layout.rows) - len(layout.diagonal))
+    graphs = len(squares) // _area(layout)
     start = 0
     for size, number in layout.runs:
         stop = start + number * graphs * size * size
@@ -1028,7 +1033,7 @@ def _stacks(layout: _Layout, squares: _Array) -> Iterator[_Array]:
 
 def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> _Array:
     """Every block of every graph as a square matrix, end to end in one buffer."""
-    squares = np.empty(len(packed) * (2 * len(layout.rows) - len(layout.diagonal)))
+    squares = np.empty(len(packed) * _area(layout))
     _transfer(packed, squares, layout.sizes, True)
     for stack in _stacks(layout, squares) if mirror else ():
         _mirror(stack, False)
@@ -1036,7 +1041,7 @@ def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> _Array:
 
 
 def _pack(layout: _Layout, squares: _Array) -> _Array:
-    graphs = len(squares) // (2 * len(layout.rows) - len(layout.diagonal))
+    graphs = len(squares) // _area(layout)
     packed = np.empty((graphs, len(layout.rows)))
     _transfer(packed, squares, layout.sizes, False)
     return packed
@@ -1437,7 +1442,8 @@ def _restrict_custom(penalty: Callable, prox: Callable, layout: _Layout) -> _Pen
     step = partial(_custom_prox, prox, layout)
     # The certificate holds only for a seminorm with its own prox, and those obey Euler's identity.
     probe = np.cos(np.arange(len(layout.rows)))[None] + 2 * (layout.repeats == 1)
-    unit = value(probe) if 0 < value(probe) < math.inf else 1.0
+    at_probe = value(probe)
+    unit = at_probe if 0 < at_probe < math.inf else 1.0
     for curvature in unit / probe.size * np.array([0.3, 3.0, 300.0]):
         x = step(curvature * probe, np.full(probe.shape, curvature))
         expected = curvature * _dot(probe - x, x, layout.repeats)
@@ -3160,10 +3166,8 @@ def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
     ends = np.column_stack([both.rows, both.cols])
     records = []
     for k in range(found.graphs):
-        link, own = (
-            (both.graph == k) & (both.rows != both.cols),
-            (both.graph == k) & (both.rows == both.cols),
-        )
+        link = (both.graph == k) & (both.rows != both.cols)
+        own = (both.graph == k) & (both.rows == both.cols)
         records.append(Symmetries(ends[link], ends[link & equal], both.rows[own & equal]))
     return records if found.stacked else records[0]
 
@@ -3645,7 +3649,8 @@ def _walk(estimator: Callable, S: Any, score: Callable | None, grid: list, kwarg
             results.append((math.inf, None))
     if score is None:
         return results
-    return [(s, fit if i == _best(results) else None) for i, (s, fit) in enumerate(results)]
+    best = _best(results)
+    return [(s, fit if i == best else None) for i, (s, fit) in enumerate(results)]
 
 
 def _best(scored: list[tuple]) -> int:
