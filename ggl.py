@@ -3,27 +3,33 @@
 Every estimator minimises ``sum_k w_k (tr(S_k T_k) - log det T_k) + penalty(T)`` and returns a
 `Fit`. This file needs only numpy, scipy and numba, and can be copied anywhere under any name.
 
->>> fit = glasso(covariance(X, standardize=True), 0.1)
->>> edges(fit.precision)
+>>> fit = learn(glasso, X).fit  # from a table of samples; the penalty is chosen for you
+>>> edges(fit)
 
 The sections, each of which calls only those above it:
 
- 1. Kernels           compiled proximal operators and array helpers
- 2. Inputs            all validation; `covariance`, `lazy_covariance`, `expand_matrix`,
-                      `reduce_matrix`
- 3. Packed blocks     the layout of block-diagonal matrices, and their linear algebra
- 4. Penalties         the layered family and the tree: value, prox and screening
- 5. The certificate   the duality gap, and whether a solution exists
- 6. Solvers           cd, spg, admm and newton
- 7. The driver        screen, solve the blocks, assemble a `Fit`
- 8. Estimators        `glasso`, `fused_glasso`, `group_glasso`, `symmetric_glasso`, `tree_glasso`,
-                      `mixed_scale_glasso`, `structural_glasso`; `screen` and the public proxes
- 9. Reading a graph   `partial_correlation`, `edges`, `symmetries`, `recovery`, `plot`
-10. Detrending        `detrend`
-11. Model selection   `refit`, `ebic`, `path`, `fit_edges`, `select`, `cross_validate`, `stability`
+ 1. Compiling            Numba's options, and a cache that can only miss
+ 2. Proximal operators   compiled, for tied layers and for nested groups
+ 3. Checking arguments   numbers, tables and labels
+ 4. The machine          memory, BLAS's threads, executors and Ctrl-C
+ 5. Covariances          `covariance`, `lazy_covariance`
+ 6. Graphs               the two forms of a precision matrix: sparse, and packed blocks
+ 7. Penalties            their values and proxes
+ 8. Screening            splitting a problem into blocks
+ 9. Dense solvers        the certificate; spg, admm and newton
+10. The sweep            cd, and its certificate
+11. The driver           screen, solve the parts, assemble a `Fit`
+12. Estimators           `glasso` and the six structured models, with their operators; `screen`
+13. Reading a graph      `partial_correlation`, `edges`, `symmetries`, `recovery`, `plot`
+14. Detrending           `detrend`
+15. Scoring a graph      `refit`, `ebic`, `log_likelihood`; redundant columns
+16. Searching            fits along grids and rays
+17. Choosing penalties   `learn`, `select`, `cross_validate`, `path`, `fit_edges`, `stability`
 """
 
 import contextlib
+import ctypes
+import hashlib
 import inspect
 import itertools
 import math
@@ -31,33 +37,35 @@ import numbers
 import os
 import sys
 import threading
+import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial, wraps
+from dataclasses import dataclass, replace
+from functools import cache, partial, singledispatch
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, cython_blas, eigh, lapack, qr, solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning", "Fit", "LazyCovariance", "Selection", "Symmetries",
-    "covariance", "lazy_covariance",
+    "covariance", "lazy_covariance", "detrend",
     "glasso", "fused_glasso", "group_glasso", "symmetric_glasso", "tree_glasso",
     "mixed_scale_glasso", "structural_glasso",
     "soft_threshold", "flsa", "tree_prox", "expand_matrix", "reduce_matrix", "screen",
-    "detrend", "path", "select", "cross_validate", "fit_edges", "stability", "refit", "ebic",
+    "learn", "select", "cross_validate", "path", "fit_edges", "stability",
+    "refit", "ebic", "log_likelihood",
     "partial_correlation", "edges", "symmetries", "recovery", "plot",
 ]  # fmt: skip
 
 _Array = NDArray[Any]
 _numba_config: Any = numba.config
-_unsigned: Any = int if _numba_config.DISABLE_JIT else numba.uint64  # skips the negative-index test
 
 
 class ConvergenceWarning(UserWarning):
@@ -92,6 +100,10 @@ class Fit:
     ties : ndarray of shape (t, 2)
         Pairs of upper-triangle entries that the penalty made equal, as flat indices of
         `precision`.
+    names, titles : list or None
+        The names of the variables and of the groups. Only `learn` sets them.
+    summed : ndarray, csr_array, list of csr_array or None
+        Mixed scale only: ``E.T @ expanded @ E``, the precision on the scale of the data.
     """
 
     precision: Any
@@ -106,6 +118,9 @@ class Fit:
     expanded: Any = None
     weights: Any = None
     ties: Any = None
+    names: list | None = None
+    titles: list | None = None
+    summed: Any = None
 
     def __repr__(self) -> str:
         return (
@@ -114,44 +129,78 @@ class Fit:
         )
 
 
-# ==== 1. Kernels ==================================================================================
-#
-# Every proximal operator here minimises  sum(h x^2 / 2 - g x) + penalty(x),  with a curvature h
-# for each entry. The usual prox of v with step t is g = v / t and h = 1 / t. Letting h vary is
-# what makes the solvers indifferent to the units of each variable in each graph.
+# ==== 1. Compiling ================================================================================
 
-_CHAIN, _ALL_PAIRS, _GROUP = range(3)  # the ways to tie an entry across layers
-_PULL, _CURVATURE, _RESULT, _SHIFTED, _FUSED, _ORDER = range(6)  # rows of an `entry` work array
+# These make a kernel smaller and faster, but are private to Numba, which may drop them.
+_PRIVATE_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}  # _nrt: no reference counting
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},  # not "ninf": an infinite penalty is legal
+}
 
 
-def _kernel(function: Callable, *, inner: bool = False) -> Callable:
-    """Compile `function` at its first call, with a disk cache wherever one can be kept."""
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"reassoc", "contract", "nsz"},  # not "ninf": an infinite penalty is legal
-        "_nrt": False,  # no reference counting, and any allocation fails to compile
-        "no_cfunc_wrapper": True,
-        "no_cpython_wrapper": inner,
-    }
-    # Numba reloads a cache through sys.modules, and inside a zip it fails only when first used.
-    if inner or __name__ not in sys.modules or not os.path.isfile(function.__code__.co_filename):
-        return numba.njit(**options)(function)
-    # A cache entry imports the module that wrote it, so each module name gets its own files.
-    function.__qualname__ = f"{__name__}.{function.__name__}"
+def _jit(function: Callable, private: dict[str, Any]) -> Any:
+    """numba.njit, with those of the private options that this Numba knows."""
+    with contextlib.suppress(Exception):
+        known = numba.core.cpu.CPUTargetOptions
+        kept = {name: value for name, value in private.items() if hasattr(known, name)}
+        return numba.njit(**_OPTIONS, **kept)(function)
+    return numba.njit(**_OPTIONS)(function)
+
+
+@cache
+def _cache_key() -> str:
+    """A digest of all that decides the machine code.
+
+    Numba numbers its data files and writes them after their index, so a failed or racing write
+    leaves an index that points at other code. With this in their names, no other code has them.
+    """
+    codegen: Any = numba.core.codegen
+    host = codegen.ll.get_host_cpu_name(), codegen.get_host_cpu_features()
+    settings = _numba_config.CPU_NAME, _numba_config.CPU_FEATURES, _numba_config.BOUNDSCHECK
+    with open(__file__, "rb") as source:
+        digest = hashlib.sha256(source.read() + repr((host, settings, numba.__version__)).encode())
+    return digest.hexdigest()[:16]
+
+
+def _or_miss(disk: Any, access: Callable, *args: Any) -> Any:
+    """Load from or save to a kernel's cache. Any failure is only a miss."""
     try:
-        return numba.njit(cache=True, **options)(function)
-    except (RuntimeError, OSError):  # no writable cache folder
-        return numba.njit(**options)(function)
+        return access(*args)
+    except Exception:
+        with contextlib.suppress(Exception):
+            disk.flush()  # a damaged index would block every later save
+        return None
 
 
-_inner_kernel = partial(_kernel, inner=True)  # callable from other kernels only
+def _kernel(function: Callable, variant: str = "") -> Any:
+    """Compile `function` at its first call, for one signature, with a disk cache if possible."""
+    kernel = _jit(function, _PRIVATE_OPTIONS)
+    if __name__ not in sys.modules:  # Numba reloads a cache through sys.modules
+        return kernel
+    with contextlib.suppress(Exception):  # in a zip, with no writable folder, or in a later Numba
+        # A cache entry imports the module that wrote it, so each module name gets its own files.
+        function.__qualname__ = f"{__name__}.{function.__name__}{variant}.{_cache_key()}"
+        cached = _jit(function, _PRIVATE_OPTIONS)
+        cached.enable_caching()
+        disk = cached._cache
+        disk.load_overload = partial(_or_miss, disk, disk.load_overload)
+        disk.save_overload = partial(_or_miss, disk, disk.save_overload)
+        return cached
+    return kernel
+
+
+def _inner_kernel(function: Callable) -> Any:
+    """A kernel that only other kernels call."""
+    return _jit(function, _PRIVATE_OPTIONS | {"no_cpython_wrapper": True})
 
 
 @intrinsic
 def _mark_optsize(typing_context: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.function.attributes.add("optsize")
+        with contextlib.suppress(ValueError):
+            builder.function.attributes.add("optsize")
         return context.get_dummy_value()
 
     return numba.none(), generate
@@ -160,11 +209,38 @@ def _mark_optsize(typing_context: Any) -> Any:
 # Calling this keeps LLVM from vectorising a kernel whose loops run over a few layers. That would
 # gain nothing, and would double the time that a first call spends compiling.
 _short_loops: Any = (lambda: None) if _numba_config.DISABLE_JIT else _mark_optsize
+_unsigned: Any = int if _numba_config.DISABLE_JIT else numba.uint64  # skips the negative-index test
+
+
+# ==== 2. Proximal operators =======================================================================
+#
+# Each minimises  sum(h x^2 / 2 - g x) + penalty(x),  with a pull g and a curvature h for each
+# entry. The usual prox of v with step t is g = v / t and h = 1 / t. Letting h vary is what makes
+# the solvers indifferent to the units of each variable in each graph.
+
+_CHAIN, _ALL_PAIRS, _GROUP, _PATTERN = range(4)  # the ways to tie an entry across layers
+
+# An `entry` is an array of these, one for each layer. `value` brings in a guess, which may be
+# anything, and takes out the prox. `shifted` to `start` are scratch.
+_LAYER = np.dtype(
+    [(name, np.float64) for name in ("pull", "curvature", "value", "shifted", "fused", "mass")]
+    + [(name, np.int64) for name in ("member", "start")]
+)
+
+
+def _records(count: int, dtype: np.dtype) -> Any:
+    return np.zeros(count, dtype).view(np.recarray)
 
 
 @_inner_kernel
 def _positive(value: float) -> float:
     return value if value > 0.0 else 0.0
+
+
+@_inner_kernel
+def _clip(value: float, low: float, high: float) -> float:
+    raised = value if value > low else low
+    return raised if raised < high else high
 
 
 @_inner_kernel
@@ -182,26 +258,25 @@ def _soft_prox(g: _Array, h: _Array, lam: _Array, x: _Array) -> None:
 
 
 @_inner_kernel
-def _fuse_chain(entry: _Array, lam: float) -> None:
-    """Prox of lam * sum |x[k] - x[k+1]|: Condat's direct method, with weights.
+def _fuse_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> None:
+    """Solve a run of a chain whose values have one sign: Condat's direct method, with weights.
 
     A segment grows while one value, from `low` to `high`, can serve all of it. It ends at the
-    member that set the violated bound, and hands a flow of +-lam to the next segment.
+    member that set the violated bound, and hands a flow of +-lam2 to the next segment.
     """
     _short_loops()
-    size = _unsigned(entry.shape[1])
-    one = _unsigned(1)
-    start = _unsigned(0)
-    flow = 0.0
-    while start < size:
+    sign = entry[start].value
+    flow = -lam2 if start > 0 else 0.0  # the run's neighbours pull it towards zero
+    drag = lam2 if stop < len(entry) else 0.0
+    while start < stop:
         pull, mass = flow, 0.0
         low, high, ceiling = -np.inf, np.inf, np.inf
-        low_end, high_end = start, start
-        for k in range(start, size):
-            pull += entry[_SHIFTED, k]
-            mass += entry[_CURVATURE, k]
-            slack = lam if k + one < size else 0.0
-            floor, ceiling = (pull - slack) * (1.0 / mass), (pull + slack) * (1.0 / mass)
+        low_end = high_end = start
+        for k in range(start, stop):
+            pull += sign * entry[_unsigned(k)].pull - lam1
+            mass += entry[_unsigned(k)].curvature
+            floor = (pull - (lam2 if k + 1 < stop else drag)) / mass
+            ceiling = (pull + (lam2 if k + 1 < stop else -drag)) / mass
             if (ceiling < low) | (floor > high):
                 break
             low_end = k if floor >= low else low_end
@@ -209,163 +284,189 @@ def _fuse_chain(entry: _Array, lam: float) -> None:
             low = floor if floor >= low else low
             high = ceiling if ceiling <= high else high
         falls = ceiling < low
-        stop = one + (low_end if falls else high_end)
-        for k in range(start, stop):
-            entry[_FUSED, k] = low if falls else high
-        flow = lam if falls else -lam
-        start = stop
+        end = 1 + (low_end if falls else high_end)
+        for k in range(start, end):
+            entry[_unsigned(k)].value = sign * _positive(low if falls else high)
+        flow = lam2 if falls else -lam2
+        start = end
 
 
 @_inner_kernel
-def _fuse_pair(entry: _Array, lam: float) -> None:
-    """Prox of lam * |x[0] - x[1]|, in closed form."""
-    mean = (entry[_SHIFTED, 0] + entry[_SHIFTED, 1]) / (entry[_CURVATURE, 0] + entry[_CURVATURE, 1])
-    for k in range(2):
-        away = entry[_SHIFTED, k] - entry[_CURVATURE, k] * mean
-        entry[_FUSED, k] = mean + _soft(away, lam) / entry[_CURVATURE, k]
+def _fuse_chain(entry: Any, lam1: float, lam2: float) -> None:
+    """Prox of lam1 |x|_1 + lam2 sum |x[k] - x[k + 1]|.
 
-
-@_inner_kernel
-def _split_run(entry: _Array, start: int, stop: int, level: float, lam: float) -> int:
-    """Sort a run by its members' pull away from `level`; return where it best breaks, or `stop`."""
-    _short_loops()
-    for a in range(start, stop):
-        k = int(entry[_ORDER, a])
-        entry[_FUSED, k] = entry[_SHIFTED, k] - entry[_CURVATURE, k] * level
-        b = a
-        while b > start and entry[_FUSED, int(entry[_ORDER, b - 1])] > entry[_FUSED, k]:
-            entry[_ORDER, b] = entry[_ORDER, b - 1]
-            b -= 1
-        entry[_ORDER, b] = k
-    cut = stop
-    lowest = 0.0
-    total = 0.0
-    for a in range(start, stop - 1):
-        total += entry[_FUSED, int(entry[_ORDER, a])] + lam * (entry.shape[1] - 1 - 2 * a)
-        if total < lowest:
-            lowest = total
-            cut = a + 1
-    return cut
-
-
-@_inner_kernel
-def _fuse_all_pairs(entry: _Array, lam: float) -> None:
-    """Prox of lam * sum over k < l of |x[k] - x[l]|.
-
-    Sorting once and pooling violators needs equal curvatures. Instead, give the lowest run its
-    best common value and split it at the minimum cut, until it holds together.
+    The signs come first. Forwards, find what each layer gains by rising or falling from zero, with
+    the help of those before it; backwards, add that of the one after it. Most layers stay zero.
     """
     _short_loops()
-    size = entry.shape[1]
-    for k in range(size):
-        entry[_ORDER, k] = k
-    start = numba.int64(0)
-    stop = size
-    while start < size:
-        pull = lam * (stop - start) * (size - stop - start)  # from the members above and below
-        mass = 0.0
-        for a in range(start, stop):
-            pull += entry[_SHIFTED, int(entry[_ORDER, a])]
-            mass += entry[_CURVATURE, int(entry[_ORDER, a])]
-        level = pull / mass
-        cut = _split_run(entry, start, stop, level, lam)
-        if cut < stop:
-            stop = cut
-            continue
-        for a in range(start, stop):
-            entry[_FUSED, int(entry[_ORDER, a])] = level
-        start = stop
-        stop = size
+    rise = fall = 0.0
+    for layer in entry:
+        layer.shifted = rise = _clip(rise, -lam2, lam2) + layer.pull - lam1
+        layer.fused = fall = _clip(fall, -lam2, lam2) - layer.pull - lam1
+    rise = fall = sign = 0.0
+    stop = len(entry)
+    for k in range(len(entry) - 1, -1, -1):
+        layer, following = entry[_unsigned(k)], sign
+        rises, falls = layer.shifted + rise > 0.0, layer.fused + fall > 0.0
+        rise, fall = lam2 if rises else -lam2, lam2 if falls else -lam2
+        layer.value = sign = 1.0 * rises - falls
+        if sign != following:
+            if following != 0.0:
+                _fuse_run(entry, k + 1, stop, lam1, lam2)
+            stop = k + 1
+    if sign != 0.0:
+        _fuse_run(entry, numba.int64(0), stop, lam1, lam2)
 
 
 @_inner_kernel
-def _shrink_group(entry: _Array, lam1: float, lam2: float) -> None:
+def _sort_members(entry: Any) -> bool:
+    """Order the layers by value, and equal ones by their pull away from it; tell if any moved."""
+    _short_loops()
+    moved = False
+    for a in range(len(entry)):
+        member = entry[a].member
+        layer = entry[_unsigned(member)]
+        value = layer.value
+        layer.shifted = away = layer.pull - layer.curvature * value
+        b = a
+        while b > 0:
+            other = entry[_unsigned(entry[_unsigned(b - 1)].member)]
+            if not (other.value > value) | ((other.value == value) & (other.shifted > away)):
+                break
+            entry[_unsigned(b)].member = entry[_unsigned(b - 1)].member
+            b -= 1
+        entry[_unsigned(b)].member = member
+        moved |= b < a
+    return moved
+
+
+@_inner_kernel
+def _pool_violators(entry: Any, lam1: float, lam2: float) -> None:
+    """The all-pairs prox among values that rise in the members' order, where fusion is linear."""
+    _short_loops()
+    size = len(entry)
+    depth = 0  # pools are stacked in the scratch fields
+    for a in range(size):
+        layer = entry[_unsigned(entry[a].member)]
+        pull, mass, start = layer.pull + lam2 * (size - 1 - 2 * a), layer.curvature, a
+        level = _soft(pull, lam1) / mass
+        while depth > 0 and entry[_unsigned(depth - 1)].fused >= level:
+            depth -= 1
+            below = entry[_unsigned(depth)]
+            pull, mass, start = pull + below.shifted, mass + below.mass, below.start
+            level = _soft(pull, lam1 * (a + 1 - start)) / mass
+        pool = entry[_unsigned(depth)]
+        pool.shifted, pool.mass, pool.start, pool.fused = pull, mass, start, level
+        depth += 1
+    for a in range(size - 1, -1, -1):
+        pool = entry[_unsigned(depth - 1)]
+        entry[_unsigned(entry[_unsigned(a)].member)].value = pool.fused
+        depth -= a == pool.start
+
+
+@_inner_kernel
+def _fuse_all_pairs(entry: Any, lam1: float, lam2: float) -> None:
+    """Prox of lam1 |x|_1 + lam2 sum over k < l of |x[k] - x[l]|.
+
+    With unequal curvatures the order of the result is not known in advance. So solve in the
+    guess's order, and sort again. Each round descends, and one that moves nothing is optimal.
+    """
+    _short_loops()
+    for k in range(len(entry)):
+        entry[k].member = k
+    for turn in range(10 * len(entry)):  # only rounding could reach this limit
+        if not _sort_members(entry) and turn > 0:
+            return
+        _pool_violators(entry, lam1, lam2)
+
+
+@_inner_kernel
+def _fuse_pair(entry: Any, lam1: float, lam2: float) -> None:
+    """Prox of lam1 |x|_1 + lam2 |x[0] - x[1]|, in closed form. lam2 may be infinite."""
+    a, b = entry[0], entry[1]
+    mass = a.curvature + b.curvature
+    common = _soft(a.pull + b.pull, 2.0 * lam1) / mass
+    a.value = b.value = common
+    for flow in lam2, -lam2:
+        first = _soft(a.pull - flow, lam1) / a.curvature
+        second = _soft(b.pull + flow, lam1) / b.curvature
+        apart = (first - second) * flow > 0.0
+        a.value = first if apart else a.value
+        b.value = second if apart else b.value
+
+
+@_inner_kernel
+def _shrink_group(entry: Any, lam1: float, lam2: float) -> None:
     """Prox of lam1 |x|_1 + lam2 |x|_2: x = z r / (h r + lam2), for z = soft(g) and r = |x|_2."""
     _short_loops()
-    size = entry.shape[1]
-    energy = 0.0
-    moment = 0.0
-    for k in range(size):
-        z = _soft(entry[_PULL, k], lam1)
-        entry[_SHIFTED, k] = z
-        entry[_RESULT, k] = 0.0
+    energy = moment = 0.0
+    for layer in entry:
+        layer.shifted = z = _soft(layer.pull, lam1)
+        layer.value = 0.0
         energy += z * z
-        moment += z * z * entry[_CURVATURE, k]
+        moment += z * z * layer.curvature
     excess = math.sqrt(energy) - lam2
     if not excess > 0.0:
         return
     radius = excess * energy / moment  # exact for equal curvatures, and otherwise too small
     for _ in range(50):  # Newton's method on 1 / |x / r| = 1, which rises to the root
-        length = 0.0
-        slope = 0.0
-        for k in range(size):
-            inverse = 1.0 / (entry[_CURVATURE, k] * radius + lam2)
-            square = (entry[_SHIFTED, k] * inverse) ** 2
+        length = slope = 0.0
+        for layer in entry:
+            inverse = 1.0 / (layer.curvature * radius + lam2)
+            square = (layer.shifted * inverse) * (layer.shifted * inverse)
             length += square
-            slope += square * inverse * entry[_CURVATURE, k]
+            slope += square * inverse * layer.curvature
         step = length * (math.sqrt(length) - 1.0) / slope
-        if step > 0.0:
-            radius += step
-        if not step > 1e-7 * radius:
+        radius += _positive(step)
+        if not step > 1e-7 * radius:  # the error left is the square of this
             break
-    for k in range(size):
-        entry[_RESULT, k] = entry[_SHIFTED, k] * radius / (entry[_CURVATURE, k] * radius + lam2)
+    for layer in entry:
+        layer.value = layer.shifted * radius / (layer.curvature * radius + lam2)
 
 
 @_inner_kernel
-def _entry_prox(entry: _Array, kind: int, lam1: float, lam2: float) -> None:
+def _entry_prox(entry: Any, kind: int, lam1: float, lam2: float) -> None:
     """Prox of lam1 * l1 + lam2 * tie, for one entry across its layers."""
     _short_loops()
-    size = entry.shape[1]
-    if lam2 == 0.0:
-        for k in range(size):
-            entry[_RESULT, k] = _soft(entry[_PULL, k], lam1) / entry[_CURVATURE, k]
-        return
-    if kind == _GROUP:
+    if lam2 == 0.0 or lam1 == np.inf:
+        for layer in entry:
+            layer.value = _soft(layer.pull, lam1) / layer.curvature
+    elif kind == _GROUP:
         _shrink_group(entry, lam1, lam2)
-        return
-    for k in range(size):
-        entry[_RESULT, k] = 0.0
-    # On either side of zero the l1 term is linear, so each side is a plain fusion.
-    for side in range(2):
-        sign = 1.0 - 2.0 * side
-        reached = False
-        for k in range(size):
-            entry[_SHIFTED, k] = sign * entry[_PULL, k] - lam1
-            reached |= entry[_SHIFTED, k] > 0.0
-        if not reached:
-            continue
-        if size == 2:
-            _fuse_pair(entry, lam2)
-        elif kind == _CHAIN:
-            _fuse_chain(entry, lam2)
-        else:
-            _fuse_all_pairs(entry, lam2)
-        for k in range(size):
-            entry[_RESULT, k] += sign * _positive(entry[_FUSED, k])
+    elif len(entry) == 2:
+        _fuse_pair(entry, lam1, lam2)
+    elif kind == _CHAIN:
+        _fuse_chain(entry, lam1, lam2)
+    else:
+        _fuse_all_pairs(entry, lam1, lam2)
+
+
+class _Ties(NamedTuple):
+    """An l1 penalty on a list of entries, and terms that tie some of them across all graphs."""
+
+    lam1: _Array  # for each entry
+    lam2: _Array  # for each column of `tied`
+    tied: _Array  # (layers, ties) entries
+    kind: int
 
 
 @_kernel
-def _tie_prox(g: _Array, h: _Array, spec: tuple, x: _Array, entry: _Array) -> None:
-    """Turn the l1 prox x into the layered one. Column t of `ties` lists the entries tied in t."""
+def _tie_prox(g: _Array, h: _Array, ties: _Ties, x: _Array, entry: Any) -> None:
+    """Turn the l1 prox x into the layered one."""
     _short_loops()
-    lam1, lam2, ties, kind = spec
-    graphs, layers = len(x), len(ties)
-    for t in range(ties.shape[1]):
+    graphs, layers = len(x), len(ties.tied)
+    for t in range(len(ties.lam2)):
         survives = False
-        for m in range(graphs):
-            for layer in range(layers):
-                survives |= x[m, ties[layer, t]] != 0.0
-        if not survives:
-            continue
-        for m in range(graphs):
-            for layer in range(layers):
-                entry[_PULL, m * layers + layer] = g[m, ties[layer, t]]
-                entry[_CURVATURE, m * layers + layer] = h[m, ties[layer, t]]
-        _entry_prox(entry, kind, lam1[ties[0, t]], lam2[t])
-        for m in range(graphs):
-            for layer in range(layers):
-                x[m, ties[layer, t]] = entry[_RESULT, m * layers + layer]
+        for k in range(graphs):
+            for m in range(layers):
+                layer, e = entry[_unsigned(k * layers + m)], _unsigned(ties.tied[m, t])
+                layer.pull, layer.curvature, layer.value = g[k, e], h[k, e], x[k, e]
+                survives |= layer.value != 0.0
+        if survives:
+            _entry_prox(entry, ties.kind, ties.lam1[ties.tied[0, t]], ties.lam2[t])
+            for k in range(graphs):
+                for m in range(layers):
+                    x[k, _unsigned(ties.tied[m, t])] = entry[_unsigned(k * layers + m)].value
 
 
 # The tree prox. Nodes are groups of entries, listed children first; the last is a weightless root.
@@ -374,164 +475,80 @@ def _tie_prox(g: _Array, h: _Array, spec: tuple, x: _Array, entry: _Array) -> No
 # the ridge adds weight / |x| over the node and its ancestors. A node acts on its parent like one
 # entry of some mean curvature. Means and ridges determine each other, so they are alternated;
 # with equal curvatures the first round is exact.
-_NORM, _KEPT, _RIDGE, _SIZE, _STIFFNESS = range(5)  # columns of a `nodes` work array
+_NODE = np.dtype(
+    [(name, np.float64) for name in ("weight", "norm", "kept", "ridge", "extent", "stiffness")]
+    + [("parent", np.int64)]
+)
 
 
 @_inner_kernel
-def _add_child(nodes: _Array, node: int, pull: float, curvature: float) -> None:
+def _add_child(node: Any, pull: float, curvature: float) -> None:
     """Add one child to the two sums that give a node's mean curvature."""
-    ridge = nodes[node, _RIDGE]
-    square = (pull / (curvature + ridge)) ** 2
-    nodes[node, _SIZE] += square
-    nodes[node, _STIFFNESS] += square * curvature * (curvature + 2.0 * ridge)
+    x = pull / (curvature + node.ridge)
+    node.extent += x * x
+    node.stiffness += x * x * curvature * (curvature + 2.0 * node.ridge)
 
 
 @_inner_kernel
-def _update_ridges(nodes: _Array, parent: _Array, weight: _Array) -> bool:
+def _update_ridges(nodes: Any) -> bool:
     """Pass mean curvatures up the tree and ridges down it; tell whether any ridge moved."""
-    root = len(parent) - 1
-    for v in range(root):
-        if nodes[v, _KEPT] > 0.0:
-            size = math.sqrt(nodes[v, _SIZE])
-            nodes[v, _STIFFNESS] /= size * (nodes[v, _NORM] + nodes[v, _RIDGE] * size)
-            _add_child(nodes, parent[v], nodes[v, _KEPT], nodes[v, _STIFFNESS])
+    for node in nodes[:-1]:
+        if node.kept > 0.0:
+            extent = math.sqrt(node.extent)
+            node.stiffness /= extent * (node.norm + node.ridge * extent)
+            _add_child(nodes[node.parent], node.kept, node.stiffness)
     moved = False
-    for v in range(root - 1, -1, -1):
-        if nodes[v, _KEPT] > 0.0:
-            above = nodes[parent[v], _RIDGE]
-            ridge = above + weight[v] * (nodes[v, _STIFFNESS] + above) / nodes[v, _KEPT]
-            moved |= abs(ridge - nodes[v, _RIDGE]) > 1e-10 * ridge
-            nodes[v, _RIDGE] = ridge
-            nodes[v, _SIZE] = 0.0
-            nodes[v, _STIFFNESS] = 0.0
+    for node in nodes[-2::-1]:
+        if node.kept > 0.0:
+            above = nodes[node.parent].ridge
+            ridge = above + node.weight * (node.stiffness + above) / node.kept
+            moved |= abs(ridge - node.ridge) > 1e-12 * ridge
+            node.ridge = ridge
+            node.extent = node.stiffness = 0.0
     return moved
 
 
 @_kernel
-def _nested_prox(pull: _Array, h: _Array, tree: tuple, x: _Array, nodes: _Array) -> None:
-    """Prox of the weighted norms of nested groups. Entry e lies in the group `node[e]`."""
-    node, parent, weight = tree
-    root = len(parent) - 1
-    for e in range(len(x)):
-        nodes[node[e], _NORM] += pull[e] * pull[e]
-    for v in range(root):
-        nodes[v, _NORM] = math.sqrt(nodes[v, _NORM])
-        nodes[v, _KEPT] = _soft(nodes[v, _NORM], weight[v])
-        nodes[parent[v], _NORM] += nodes[v, _KEPT] ** 2
-    nodes[root, _KEPT] = 1.0
-    for v in range(root - 1, -1, -1):
-        if nodes[parent[v], _KEPT] == 0.0:
-            nodes[v, _KEPT] = 0.0
-    for _ in range(500):
-        for e in range(len(x)):
-            if nodes[node[e], _KEPT] > 0.0:
-                _add_child(nodes, node[e], pull[e], h[e])
-        if not _update_ridges(nodes, parent, weight):
-            break
-    for e in range(len(x)):
-        x[e] = pull[e] / (h[e] + nodes[node[e], _RIDGE]) if nodes[node[e], _KEPT] > 0.0 else 0.0
-
-
-@_kernel
-def _dot(a: _Array, b: _Array, weight: _Array) -> float:
-    """sum(a * b * weight), with one weight for each column."""
-    total = 0.0
-    for k in range(a.shape[0]):
-        for e in range(a.shape[1]):
-            total += a[k, e] * b[k, e] * weight[e]
-    return total
-
-
-@_kernel
-def _transfer(packed: _Array, squares: _Array, sizes: _Array, unpack: bool) -> None:
-    """Copy the packed triangles to the upper triangles of the squares, or back."""
-    first = 0
-    corner = 0
-    for size in sizes:
-        for k in range(packed.shape[0]):
-            for i in range(size):
-                triangle = packed[k, first + i * size - i * (i - 1) // 2 :]
-                row = squares[corner + i * size + i :]
-                source, target = (triangle, row) if unpack else (row, triangle)
-                for j in range(size - i):
-                    target[j] = source[j]
-            corner += size * size
-        first += size * (size + 1) // 2
-
-
-@_kernel
-def _mirror(stack: _Array, average: bool) -> None:
-    """Make each matrix symmetric from its upper triangle, or from both; 16 rows at a time."""
+def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> None:
+    """Give each node its ridge, which is infinite if it is zero. Entry e lies in node `home[e]`."""
     _short_loops()
-    for matrix in stack:
-        for band in range(0, len(matrix), 16):
-            for j in range(band, len(matrix)):
-                for i in range(band, band + 16 if band + 16 < j else j):
-                    if average:
-                        matrix[i, j] = (matrix[i, j] + matrix[j, i]) / 2
-                    matrix[j, i] = matrix[i, j]
+    for e in range(len(pull)):
+        nodes[home[e]].norm += pull[e] * pull[e]
+    for node in nodes[:-1]:
+        node.norm = math.sqrt(node.norm)
+        node.kept = _positive(node.norm - node.weight)
+        nodes[node.parent].norm += node.kept * node.kept
+    nodes[-1].kept = 1.0
+    for node in nodes[-2::-1]:
+        if node.kept == 0.0 or nodes[node.parent].kept == 0.0:
+            node.kept, node.ridge = 0.0, np.inf
+    for _ in range(500):
+        for e in range(len(pull)):
+            if nodes[home[e]].kept > 0.0:
+                _add_child(nodes[home[e]], pull[e], h[e])
+        if not _update_ridges(nodes):
+            break
 
 
-@_kernel
-def _row_products(data: _Array, rows: _Array, cols: _Array, out: _Array) -> None:
-    """out[e] = data[rows[e]] . data[cols[e]]."""
-    for e in range(len(out)):
-        total = 0.0
-        for t in range(data.shape[1]):
-            total += data[rows[e], t] * data[cols[e], t]
-        out[e] = total
-
-
-@_kernel
-def _join(label: _Array, rows: _Array, cols: _Array) -> None:
-    """Union-find: merge rows[e] with cols[e], and label each set by its least member."""
-    for e in range(len(rows)):
-        a = rows[e]
-        b = cols[e]
-        while label[a] != label[b]:  # Rem's algorithm: climb from the higher, splicing on the way
-            if label[a] < label[b]:
-                a, b = b, a
-            above = label[a]
-            label[a] = label[b]
-            a = above
-    for i in range(len(label)):
-        label[i] = label[label[i]]
-
-
-# ==== 2. Inputs ===================================================================================
+# ==== 3. Checking arguments =======================================================================
 #
-# All validation is here, and later sections trust what it returns: C-ordered, writable float64
-# and int64 arrays that the caller does not own, so that each kernel compiles exactly once.
-
-_VARIANCE_RANGE = 1e-60, 1e60  # the solvers form fourth powers of a variance
-_TILE = 512  # rows and columns of the covariance that screening holds at a time
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class LazyCovariance:
-    """Covariances that are never formed whole. `lazy_covariance` makes one.
-
-    Attributes
-    ----------
-    data : tuple of ndarray
-        For each graph, a (p, n) array Z whose covariance is ``Z @ Z.T``.
-    shape : tuple
-        The shape that the dense covariance would have.
-    """
-
-    data: tuple[_Array, ...]
-    shape: tuple[int, ...]
-
-    def __repr__(self) -> str:
-        return f"LazyCovariance(shape={self.shape})"
-
-
-_Source = _Array | LazyCovariance  # validated covariances; a dense one is (K, p, p)
+# Public functions check their arguments with these, and private ones trust the results: C-ordered,
+# writable float64 and int64 arrays that the caller does not own, so each kernel compiles once.
 
 
 def _require(condition: Any, message: str) -> None:
     if not condition:
         raise ValueError(message)
+
+
+def _warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn on behalf of the nearest caller outside this module."""
+    frame: Any = sys._getframe()
+    depth = 1
+    while frame.f_back is not None and frame.f_globals is globals():
+        frame = frame.f_back
+        depth += 1
+    warnings.warn(message, category, stacklevel=depth)
 
 
 def _where(mask: _Array) -> tuple[int, ...]:
@@ -601,7 +618,50 @@ def _positives(value: Any, name: str, count: int, each: str) -> _Array:
     return array
 
 
-def _strength(value: Any, name: str, size: int) -> _Array:
+def _labels(value: Any, axis: int) -> list | None:
+    """The labels along one axis of a pandas, xarray or polars object, if it has any."""
+    if hasattr(value, "coords") and getattr(value, "dims", None):
+        dim = value.dims[axis]
+        return value.coords[dim].values.tolist() if dim in value.coords else None
+    if hasattr(value, "axes"):
+        return list(value.axes[axis])
+    return list(value.columns) if hasattr(value, "columns") and axis == -1 else None
+
+
+def _order(labels: list | None, names: Sequence | None, name: str) -> Any:
+    """The index that puts things with these labels in the order of `names`.
+
+    Labels that have nothing to do with the names, such as a default index, are read by position.
+    """
+    if labels is None or names is None or len(labels) != len(names) or labels == list(names):
+        return slice(None)
+    position = {label: i for i, label in enumerate(labels)}
+    if position.keys() == set(names):
+        _require(
+            len(position) == len(labels),
+            f"{name} has its labels in another order, and some repeat; make them unique",
+        )
+        return [position[label] for label in names]
+    misplaced = [label for i, label in enumerate(names) if position.get(label, i) != i]
+    if misplaced and labels != list(range(len(labels))):
+        _warn(
+            f"{name} is read by position, as only some of its labels are the expected ones, and "
+            f"{misplaced[0]!r} is then out of order; give it the same labels"
+        )
+    return slice(None)
+
+
+def _aligned(value: Any, names: Sequence | None, name: str) -> Any:
+    """A labelled vector, or a mapping, as a list in the order of `names`. Others pass through."""
+    if isinstance(value, Mapping) and names is not None:
+        _require(value.keys() == set(names), f"{name} has other keys than {names}; give those")
+        return [value[key] for key in names]
+    if getattr(value, "ndim", 0) != 1:
+        return value
+    return np.asarray(value)[_order(_labels(value, 0), names, name)].tolist()
+
+
+def _strength(value: Any, name: str, size: int, names: Sequence | None) -> _Array:
     """A penalty that is one number or a symmetric (size, size) matrix; inf forbids an edge."""
     lam = _nonnegative(value, name, infinite=True)
     if lam.ndim == 0:
@@ -610,6 +670,10 @@ def _strength(value: Any, name: str, size: int) -> _Array:
         lam.shape == (size, size),
         f"{name} has shape {lam.shape}; pass one number or a ({size}, {size}) matrix",
     )
+    columns = _labels(value, -1)
+    lam = lam[_order(_labels(value, 0), columns, name)]
+    order = _order(columns, names, name)
+    lam = np.ascontiguousarray(lam[order][:, order])
     _require(
         np.allclose(lam, lam.T, rtol=1e-6, atol=0),
         f"{name} is not symmetric; give (i, j) and (j, i) the same penalty",
@@ -617,50 +681,348 @@ def _strength(value: Any, name: str, size: int) -> _Array:
     return (lam + lam.T) / 2
 
 
-def _tables(value: Any, name: str) -> tuple[list[_Array], bool]:
-    """The 2-D tables in `value`, and whether they came as a list or stack."""
+class _Tables(NamedTuple):
+    arrays: list[_Array]
+    stacked: bool  # whether they came as a list or stack
+    names: list | None  # of the columns
+    titles: list[str]  # what a message calls each table
+
+
+def _columns(index: Iterable, names: list | None) -> str:
+    """What a message calls these columns."""
+    called = [f"{i} ({names[i]!r})" if names and names[i] != i else str(i) for i in index]
+    rest = f" and {len(called) - 8} more" if len(called) > 8 else ""
+    return f"column{'s' * (len(called) > 1)} {', '.join(called[:8])}{rest}"
+
+
+def _doubtful_columns(table: Any) -> list[int]:
+    """The columns that convert to numbers but are text, dates or categories."""
+    if np.iterable(getattr(table, "dtypes", None)):
+        kinds = [str(dtype).lower() for dtype in table.dtypes]
+    else:
+        kinds = [str(getattr(table, "dtype", ""))] * np.shape(table[0])[0]
+    first = np.asarray(table[:1])[0] if "object" in kinds else [None] * len(kinds)
+    words = "str", "date", "time", "duration", "categor", "enum", "period"
+    return [
+        j
+        for j, kind in enumerate(kinds)
+        if isinstance(first[j], str | bytes) or any(word in kind for word in words)
+    ]
+
+
+def _tables(value: Any, name: str, *, square: bool = False) -> _Tables:
+    """One 2-D table or several, with the same columns. Square ones get their rows in that order."""
     stacked = getattr(value, "ndim", 0) == 3
     if isinstance(value, list | tuple) and value:
         stacked = hasattr(value[0], "toarray") or _floats(value[0], f"{name}[0]").ndim == 2
     parts = list(value) if stacked else [value]
+    _require(parts, f"{name} is empty; pass at least one table")
     titles = [f"{name}[{k}]" if stacked else name for k in range(len(parts))]
-    tables = [_floats(part, title) for part, title in zip(parts, titles, strict=True)]
-    _require(tables, f"{name} is empty; pass at least one table")
-    for table, title in zip(tables, titles, strict=True):
+    tables: list[_Array] = []
+    names = None
+    for part, title in zip(parts, titles, strict=True):
+        table = _floats(part, title)
         _require(
             table.ndim == 2 and table.size,
             f"{title} has shape {table.shape}; pass a non-empty 2-D table, or a list of them",
         )
         _require(
-            table.shape[1] == tables[0].shape[1],
-            f"{title} has shape {table.shape} but {name}[0] has {tables[0].shape[1]} columns; "
-            "every group needs the same variables",
+            not tables or table.shape[1] == tables[0].shape[1],
+            f"{title} has shape {table.shape}, unlike {name}[0]; all need the same variables",
         )
-    headers = [list(part.columns) for part in parts if hasattr(part, "columns")]
-    for first, *others in zip(*headers, strict=True) if len(headers) > 1 else ():
         _require(
-            all(other == first for other in others),
-            f"{name}: column {first!r} of one table is {others} in the rest; "
-            "give all tables the same columns in the same order",
+            not square or table.shape[0] == table.shape[1],
+            f"{title} has shape {table.shape}, but must be square; "
+            "for a table of samples, pass ggl.covariance(X)",
         )
-    return tables, stacked
-
-
-def _samples(X: Any, *, center: bool = True) -> tuple[list[_Array], bool]:
-    """Tables of samples by variables in which every column varies."""
-    tables, stacked = _tables(X, "X")
-    for k, table in enumerate(tables):
-        title = f"X[{k}]" if stacked else "X"
-        _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
-        constant = np.flatnonzero((table == (table[0] if center else 0)).all(axis=0))
-        if constant.size:
-            header = getattr(X[k] if stacked else X, "columns", None)
-            named = "" if header is None else f" ({list(header)[constant[0]]!r})"
-            raise ValueError(
-                f"{title}: column {constant[0]}{named} is constant ({constant.size} in all), "
-                "so it has no variance; drop such columns"
+        header = _labels(part, -1)
+        for expected, label in zip(names or [], header or [], strict=False):
+            _require(
+                label == expected,
+                f"{name}: column {expected!r} of one table is {label!r} in {title}; "
+                "give all tables the same columns in the same order",
             )
-    return tables, stacked
+        names = names or header
+        if not hasattr(part, "toarray") and (doubtful := _doubtful_columns(part)):
+            _warn(
+                f"{title}: text, dates or categories are read as numbers in "
+                f"{_columns(doubtful, header)}; drop identifiers, and convert real measurements"
+            )
+        tables.append(table[_order(_labels(part, 0), header, title)] if square else table)
+    return _Tables(tables, stacked, names, titles)
+
+
+def _symmetrize(matrix: _Array, name: str, scale: _Array | None = None) -> _Array:
+    """Remove, in place, any asymmetry that rounding could explain. `scale` is each row's unit."""
+    if (matrix == matrix.T).all():
+        return matrix
+    scale = np.full(len(matrix), math.sqrt(np.abs(matrix).max())) if scale is None else scale
+    bad = np.abs(matrix - matrix.T) > 1e-3 * scale * scale[:, None]
+    _require(
+        not bad.any(),
+        f"{name} is not symmetric at {_where(bad)}; pass a symmetric matrix "
+        "(for a table of samples, ggl.covariance(X))",
+    )
+    matrix[...] = (matrix + matrix.T) / 2
+    return matrix
+
+
+def _label_lists(value: Any, name: str, columns: Callable[[int, int], list | None]) -> list[list]:
+    """A list of label sequences, as lists of plain Python values.
+
+    `columns` gives the names that a sequence should follow, from its span in them all, end to end.
+    """
+    usage = f"{name} must be a list of 1-D label arrays (integers or strings), as in [labels]"
+    _require(np.iterable(value) and not isinstance(value, str), usage)
+    lists: list[list] = []
+    for k, labels in enumerate(value):
+        array = np.asarray(labels, dtype=object)
+        _require(array.ndim == 1, usage)
+        for j, label in enumerate(array):
+            valid = isinstance(label, str | bytes | numbers.Real | np.bool_) and label == label
+            if not valid:
+                raise ValueError(f"{name}[{k}][{j}] is {label!r}; use an integer or a string")
+        start = sum(map(len, lists))
+        array = array[
+            _order(_labels(labels, 0), columns(start, start + len(array)), f"{name}[{k}]")
+        ]
+        lists.append([label.item() if isinstance(label, np.generic) else label for label in array])
+    return lists
+
+
+def _codes(labels: list, order: Iterable) -> _Array:
+    """Each label's position in `order`."""
+    position = {label: code for code, label in enumerate(order)}
+    return np.array([position[label] for label in labels], dtype=np.int64)
+
+
+def _per_column(value: Any, name: str, p: int) -> list:
+    listed = np.iterable(value) and not isinstance(value, str)
+    items = np.asarray(value).tolist() if listed and hasattr(value, "__array__") else value
+    items = list(items) if listed else []
+    _require(len(items) == p, f"{name} has {len(items)} items; give {p}, one per variable")
+    return items
+
+
+# ==== 4. The machine ==============================================================================
+
+_THREADED = 1000  # on smaller matrices BLAS's threads gain little, and stall if a core is busy
+_BLAS_CONTROLS = [  # the functions that get and set the number of threads
+    ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
+    ("openblas_get_num_threads", "openblas_set_num_threads"),
+    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
+    ("flexiblas_get_num_threads", "flexiblas_set_num_threads"),
+]
+_blas_lock = threading.Lock()
+_blas_holders: list[int] = []  # for each caller that holds the limit, the number it found
+_this_thread = threading.local()  # `jobs`: those that this thread is running a task of
+
+
+class _TooLarge(ValueError):
+    """A block would not fit in memory, or would hold up a search for too long."""
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The memory limits of this process's control groups and their ancestors, in v1 and v2."""
+    entries = [["", "memory", "/"]]
+    with contextlib.suppress(OSError), open("/proc/self/cgroup") as groups:
+        entries += [line.split(":", 2) for line in groups.read().splitlines() if ":" in line]
+    for _, controllers, folder in entries:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        file = "memory.limit_in_bytes" if controllers else "memory.max"
+        steps = [*f"/sys/fs/cgroup/{controllers}{folder}".replace("//", "/").rstrip("/").split("/")]
+        for depth in range(4, len(steps) + 1):
+            with contextlib.suppress(OSError, ValueError):
+                with open("/".join([*steps[:depth], file])) as limit:
+                    yield int(limit.read())
+
+
+def _memory_limit() -> float:
+    """Bytes this process may use: the machine's memory, or a lower ulimit or cgroup limit."""
+    limits = list(_cgroup_limits())
+    with contextlib.suppress(ImportError, AttributeError, ValueError, OSError):
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    if windows := getattr(ctypes, "windll", None):
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its own size, then physical memory
+        windows.kernel32.GlobalMemoryStatusEx(status)
+        limits.append(status[1])
+    return min((limit for limit in limits if limit > 0), default=2**36)
+
+
+def _fits(needed: float) -> bool:
+    return needed <= 2**27 or needed <= _memory_limit()  # small needs are not worth the look-up
+
+
+def _check_memory(needed: float, what: str, cure: str) -> None:
+    if not _fits(needed):
+        raise _TooLarge(
+            f"{what} is too large: it needs about {needed / 2**30:,.1f} GiB of memory, "
+            f"and there is {_memory_limit() / 2**30:.1f} GiB; {cure}"
+        )
+
+
+@cache
+def _blas_controls() -> tuple[Callable, Callable]:
+    """The functions that get and set the threads of SciPy's BLAS, or stand-ins that do nothing."""
+    bundled = os.path.join(os.path.dirname(cython_blas.__file__), "..", "..", "scipy.libs")
+    files = [cython_blas.__file__]  # a look-up also searches its dependencies, except on Windows
+    with contextlib.suppress(OSError):
+        files += [os.path.join(bundled, file) for file in os.listdir(bundled) if "blas" in file]
+    for file, (getter, setter) in itertools.product(files, _BLAS_CONTROLS):
+        with contextlib.suppress(OSError, AttributeError):
+            library = ctypes.CDLL(file)
+            return getattr(library, getter), getattr(library, setter)
+    return int, int
+
+
+@contextlib.contextmanager
+def _blas_for(size: int) -> Iterator[None]:
+    """Hold BLAS to one thread if matrices of this size are small. The last one out restores it."""
+    if size >= _THREADED:
+        yield
+        return
+    get_threads, set_threads = _blas_controls()
+    with _blas_lock:
+        _blas_holders.append(get_threads())
+        set_threads(1)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            set_threads(_blas_holders.pop())
+
+
+def _report(verbose: bool, message: str) -> None:
+    if verbose:
+        print(f"ggl: {message}", file=sys.stderr, flush=True)
+
+
+def _progress(verbose: bool) -> Callable[[str], None]:
+    """A reporter for frequent messages, which passes on one every two seconds."""
+    due = time.monotonic() + 2
+
+    def report(message: str) -> None:
+        nonlocal due
+        if verbose and time.monotonic() > due:
+            due = time.monotonic() + 2
+            _report(verbose, message)
+
+    return report
+
+
+def _check_stop() -> None:
+    """Ctrl-C reaches only the main thread, which then marks its jobs as over."""
+    if any(job["over"] for job in getattr(_this_thread, "jobs", ())):
+        raise CancelledError
+
+
+def _run_task(jobs: tuple, ticket: bytes, task: Callable) -> Any:
+    """`ticket` is unique, because Dask would give equal calls one key and cancel them together."""
+    outer, _this_thread.jobs = getattr(_this_thread, "jobs", ()), jobs
+    try:
+        return task()
+    finally:
+        _this_thread.jobs = outer
+
+
+def _run_all(tasks: Iterable[Callable], executor: Executor | None, threads: int = 1) -> Iterator:
+    """The results of the tasks, in order: from the executor, or from up to so many threads here.
+
+    The first error, or Ctrl-C, stops the others. A task never starts threads of its own.
+    """
+    outer = getattr(_this_thread, "jobs", ())
+    threads = 1 if outer else min(threads, _numba_config.NUMBA_NUM_THREADS)
+    if executor is None and threads < 2:
+        yield from (task() for task in tasks)
+        return
+    job = {"over": False}
+    futures: deque = deque()
+    with (
+        ThreadPoolExecutor(threads)
+        if executor is None
+        else contextlib.nullcontext(executor) as pool
+    ):
+        try:
+            for task in tasks:
+                futures.append(pool.submit(_run_task, (*outer, job), os.urandom(16), task))
+            while futures:
+                yield futures[0].result()
+                futures.popleft()
+        finally:
+            job["over"] = True
+            for future in futures:
+                future.cancel()
+
+
+# ==== 5. Covariances ==============================================================================
+
+_VARIANCE_RANGE = 1e-60, 1e60  # the solvers form fourth powers of a variance
+_TILE = 512  # rows and columns of the covariance that screening holds at a time
+_FLAT = 1e-11  # a column that varies by less, beside its mean or its peers, holds rounding errors
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LazyCovariance:
+    """Covariances that are never formed whole. `lazy_covariance` makes one.
+
+    Attributes
+    ----------
+    data : tuple of ndarray
+        For each graph, a (p, n) array Z whose covariance is ``Z @ Z.T``.
+    shape : tuple
+        The shape that the dense covariance would have.
+    names : list or None
+        The labels of the table's columns.
+    """
+
+    data: tuple[_Array, ...]
+    shape: tuple[int, ...]
+    names: list | None = None
+
+    def __repr__(self) -> str:
+        return f"LazyCovariance(shape={self.shape})"
+
+
+class _Source(NamedTuple):
+    """Validated covariances."""
+
+    data: Any  # a (K, p, p) array; or if lazy, a tuple of K arrays Z, as in `LazyCovariance`
+    lazy: bool
+    p: int
+    stacked: bool
+    names: list | None = None
+
+
+def _samples(X: Any, *, center: bool = True) -> _Tables:
+    """Tables of samples by variables in which every column varies."""
+    tables = _tables(X, "X")
+    for table, title in zip(tables.arrays, tables.titles, strict=True):
+        _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
+        spread = np.ptp(table, axis=0) if center else np.abs(table).max(axis=0)
+        constant = np.flatnonzero(spread == 0)
+        _require(
+            not constant.size,
+            f"{title}: {_columns(constant[:1], tables.names)} is constant ({constant.size} in "
+            "all), so it has no variance; drop such columns",
+        )
+        if table.shape[0] == table.shape[1] > 2 and np.allclose(table, table.T, atol=0):
+            _warn(
+                f"{title} is symmetric, like a covariance or correlation matrix, but is read as a "
+                "table of samples; pass such a matrix to select or an estimator, as S"
+            )
+        peers = np.sort(spread)[int(0.9 * len(spread))]
+        flat = np.flatnonzero(spread < _FLAT * np.maximum(peers, np.abs(table[0]) / 100))
+        if flat.size:
+            _warn(
+                f"{title} has almost no variance in {_columns(flat, tables.names)}, so what is "
+                "left may be rounding noise, as after confound regression of a region with no "
+                "signal; drop such columns, or rescale them if only their units are small"
+            )
+    return tables
 
 
 def _check_variances(variances: _Array, name: str) -> None:
@@ -674,44 +1036,32 @@ def _check_variances(variances: _Array, name: str) -> None:
     )
 
 
-def _symmetric(matrix: _Array, name: str, scale: _Array | float) -> _Array:
-    """`matrix`, less any asymmetry that rounding could explain."""
-    mean = (matrix + matrix.T) / 2
-    bad = np.abs(matrix - mean) > 5e-4 * scale
-    _require(
-        not bad.any(),
-        f"{name} is not symmetric at {_where(bad)}; pass a symmetric matrix "
-        "(for a table of samples, ggl.covariance(X))",
-    )
-    return mean
-
-
-def _covariances(S: Any, *, stack: bool | None = None) -> tuple[_Source, bool]:
-    """Validated covariances, and whether they came as a stack. `stack` demands one or the other."""
-    source: _Source
+def _covariances(S: Any, *, stack: bool | None = None) -> _Source:
+    """Validate covariances, unless that is done. `stack` demands a stack, or one matrix."""
     if isinstance(S, LazyCovariance):
-        source, stacked = S, len(S.shape) == 3
-    else:
-        tables, stacked = _tables(S, "S")
-        for k, table in enumerate(tables):
-            title = f"S[{k}]" if stacked else "S"
-            _require(
-                table.shape[0] == table.shape[1],
-                f"{title} has shape {table.shape}, but a covariance is square; "
-                "for a table of samples, pass ggl.covariance(X)",
-            )
-            deviation = np.sqrt(np.abs(table.diagonal()))
-            tables[k] = _symmetric(table, title, np.outer(deviation, deviation))
+        S = _Source(S.data, True, S.shape[-1], len(S.shape) == 3, S.names)
+    elif not isinstance(S, _Source):
+        tables, stacked, names, titles = _tables(S, "S", square=True)
+        for table, title in zip(tables, titles, strict=True):
+            _symmetrize(table, title, np.sqrt(np.abs(table.diagonal())))
             _check_variances(table.diagonal(), title)
-        source = np.stack(tables) if stacked else tables[0][None]
+        data = np.stack(tables) if stacked else tables[0][None]
+        S = _Source(data, False, data.shape[1], stacked, names)
     wanted = "(K, p, p); use glasso for one graph" if stack else "(p, p); fit one graph at a time"
-    got = "a stack of matrices" if stacked else "one matrix"
-    _require(stack in (None, stacked), f"S is {got}, but its shape must be {wanted}")
-    return source, stacked
+    got = "a stack of matrices" if S.stacked else "one matrix"
+    _require(stack in (None, S.stacked), f"S is {got}, but its shape must be {wanted}")
+    return S
 
 
-def _graph_count(S: _Source) -> int:
-    return len(S.data) if isinstance(S, LazyCovariance) else len(S)
+def _slices(length: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def _tiles(rows: int, cols: int | None = None) -> Iterator[tuple[slice, slice]]:
+    """Tiles that cover a rectangle; or, without `cols`, the lower triangle of a square."""
+    for band in _slices(rows, _TILE):
+        for part in _slices(band.stop if cols is None else cols, _TILE):
+            yield band, part
 
 
 def _product(a: _Array, b: _Array) -> _Array:
@@ -729,25 +1079,107 @@ def _take(array: _Array, index: _Array, axis: int) -> _Array:
 
 def _tile(S: _Source, rows: _Array, cols: _Array) -> list[_Array]:
     """Each graph's covariances between `rows` and `cols`."""
-    if isinstance(S, LazyCovariance):
+    _check_stop()
+    if S.lazy:
         return [_product(_take(Z, rows, 0), _take(Z, cols, 0)) for Z in S.data]
-    return list(_take(_take(S, rows, 1), cols, 2))
+    return list(_take(_take(S.data, rows, 1), cols, 2))
+
+
+def _subset(S: _Source, variables: _Array) -> _Source:
+    """A copy of the covariances of these variables; of lazy ones, just their data."""
+    if S.lazy:
+        data: Any = tuple(Z[variables] for Z in S.data)
+    else:
+        data = _take(S.data, variables, 1).take(variables, 2)
+    return _Source(data, S.lazy, len(variables), S.stacked)
+
+
+@_kernel
+def _row_products(data: _Array, rows: _Array, cols: _Array, out: _Array) -> None:
+    """out[e] = data[rows[e]] . data[cols[e]]."""
+    for e in range(len(out)):
+        total = 0.0
+        for t in range(data.shape[1]):
+            total += data[rows[e], t] * data[cols[e], t]
+        out[e] = total
 
 
 def _entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
     """The (K, len(rows)) covariances at the index pairs (rows, cols)."""
-    if not isinstance(S, LazyCovariance):
-        return S.reshape(len(S), -1).take(rows * S.shape[1] + cols, axis=1)
+    if not S.lazy:
+        return S.data.reshape(len(S.data), -1).take(rows * S.p + cols, axis=1)
     out = np.empty((len(S.data), len(rows)))
     for k, Z in enumerate(S.data):
-        Z = np.require(Z, np.float64, ["C", "W"])  # a worker may have been sent a read-only buffer
         for part in _slices(len(rows), 2**20):  # short calls, so that Ctrl-C is heard
-            _row_products(Z, rows[part], cols[part], out[k, part])
+            _row_products(_writable(Z), _writable(rows[part]), _writable(cols[part]), out[k, part])
     return out
 
 
-def _slices(length: int, step: int) -> list[slice]:
-    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+def _writable(array: _Array) -> _Array:
+    """A worker may be sent read-only buffers, for which Numba would compile again."""
+    return np.require(array, requirements=["C", "W"])
+
+
+@_kernel
+def _mirror(stack: _Array, upwards: bool) -> None:
+    """Copy each matrix's upper triangle to its lower one, or the reverse; 16 rows at a time."""
+    _short_loops()
+    for k in range(len(stack)):
+        for band in range(0, stack.shape[1], 16):
+            for j in range(band, stack.shape[1]):
+                for i in range(band, band + 16 if band + 16 < j else j):
+                    a, b = (i, j) if upwards else (j, i)
+                    stack[k, _unsigned(a), _unsigned(b)] = stack[k, _unsigned(b), _unsigned(a)]
+
+
+def _whole(S: _Source) -> _Array:
+    """The (K, p, p) covariances: the source's own array, unless it is lazy."""
+    if not S.lazy:
+        return _writable(S.data)
+    whole = np.empty((len(S.data), S.p, S.p))
+    for matrix, Z in zip(whole, S.data, strict=True):
+        for band in _slices(S.p, _TILE):
+            _check_stop()
+            with _blas_for(S.p):
+                matrix[band, band.start :] = _product(Z[band], Z[band.start :])
+    _mirror(whole, False)
+    return whole
+
+
+def _from_samples(tables: _Tables, standardize: bool, center: bool = True) -> _Source:
+    """The lazy covariances of validated tables."""
+    data = []
+    for table in tables.arrays:
+        Z = np.array(table.T, order="C")
+        if center:
+            Z -= Z.mean(axis=1, keepdims=True)
+        variances = np.einsum("ij,ij->i", Z, Z) / len(table)
+        _check_variances(variances, "X")
+        Z /= np.sqrt(len(table) * (variances[:, None] if _flag(standardize, "standardize") else 1))
+        data.append(Z)
+    return _Source(tuple(data), True, len(data[0]), tables.stacked, tables.names)
+
+
+def _formed(S: _Source, standardize: bool) -> _Source:
+    """Lazy covariances of X, as dense ones."""
+    what = f"X: a covariance of {S.p:,} variables"
+    _check_memory(8 * S.p * S.p * len(S.data), what, "use lazy_covariance")
+    whole = _whole(S)
+    if standardize:
+        _diagonals(whole)[...] = 1.0
+    return S._replace(data=whole, lazy=False)
+
+
+def _diagonals(stack: _Array) -> _Array:
+    """A writable view of each matrix's diagonal."""
+    return np.einsum("kii->ki", stack)
+
+
+def _public(S: _Source) -> Any:
+    """Covariances in the form that a caller knows."""
+    if S.lazy:
+        return LazyCovariance(S.data, (len(S.data), S.p, S.p)[not S.stacked :], S.names)
+    return S.data if S.stacked else S.data[0]
 
 
 def lazy_covariance(X: Any, *, standardize: bool = False, center: bool = True) -> LazyCovariance:
@@ -760,17 +1192,8 @@ def lazy_covariance(X: Any, *, standardize: bool = False, center: bool = True) -
     -------
     LazyCovariance
     """
-    tables, stacked = _samples(X, center=_flag(center, "center"))
-    data = []
-    for table in tables:
-        if center:
-            table -= table.mean(axis=0)
-        variances = np.einsum("ij,ij->j", table, table) / len(table)
-        _check_variances(variances, "X")
-        table /= np.sqrt(len(table) * (variances if _flag(standardize, "standardize") else 1))
-        data.append(np.ascontiguousarray(table.T))
-    p = len(data[0])
-    return LazyCovariance(tuple(data), (len(data), p, p) if stacked else (p, p))
+    tables = _samples(X, center=_flag(center, "center"))
+    return _public(_from_samples(tables, standardize, center))
 
 
 def covariance(X: Any, *, standardize: bool = False, center: bool = True) -> _Array:
@@ -789,94 +1212,2523 @@ def covariance(X: Any, *, standardize: bool = False, center: bool = True) -> _Ar
     -------
     ndarray of shape (p, p) or (K, p, p)
     """
-    lazy = lazy_covariance(X, standardize=standardize, center=center)
-    p = lazy.shape[-1]
-    _check_memory(
-        8 * p * p * (len(lazy.data) + 2),
-        f"X: a covariance of {p:,} variables",
-        "use lazy_covariance",
+    tables = _samples(X, center=_flag(center, "center"))
+    return _public(_formed(_from_samples(tables, standardize, center), standardize))
+
+
+# ==== 6. Graphs ===================================================================================
+#
+# A precision matrix is a sparse `_Graph` everywhere but inside the dense solvers. There it is
+# packed: the upper triangles of its diagonal blocks lie end to end in one (K, entries) array, so
+# one block or a hundred take the same few vector operations, and every iterate is symmetric.
+
+_SMALL = 32  # blocks up to this size are factorised as a stack, in one call
+_LARGE = 1500  # above this size, a dense factorisation costs more than sparse work does
+
+
+class _Graph(NamedTuple):
+    """K symmetric matrices, by the upper-triangle entries that are nonzero in any, in row order."""
+
+    p: int
+    rows: _Array
+    cols: _Array
+    values: _Array  # (K, entries)
+
+
+def _flat(p: int, rows: _Array, cols: _Array) -> _Array:
+    """The flat index of each pair's place in the upper triangle, whatever the default integer."""
+    return np.minimum(rows, cols).astype(np.int64) * p + np.maximum(rows, cols)
+
+
+def _collect(p: int, rows: _Array, cols: _Array, values: _Array) -> _Graph:
+    """The graph of these entries, in any order and either triangle. Repeated ones add up."""
+    flat = _flat(p, rows, cols)
+    order = np.argsort(flat, kind="stable")
+    flat = flat[order]
+    first = np.flatnonzero(np.append(True, flat[1:] != flat[:-1])[: len(flat)])
+    sums = np.add.reduceat(values.take(order, axis=1), first, axis=1)
+    return _keep(_Graph(p, *np.divmod(flat[first], p), sums), sums.any(axis=0))
+
+
+def _keep(graph: _Graph, kept: Any) -> _Graph:
+    return _Graph(graph.p, graph.rows[kept], graph.cols[kept], graph.values.compress(kept, axis=1))
+
+
+def _links(graph: _Graph) -> _Graph:
+    return _keep(graph, graph.rows != graph.cols)
+
+
+def _lookup(graph: _Graph, rows: _Array, cols: _Array) -> _Array:
+    """The (K, len(rows)) values at these index pairs."""
+    flat = np.append(graph.rows * graph.p + graph.cols, -1)
+    wanted = _flat(graph.p, rows, cols)
+    slot = np.searchsorted(flat[:-1], wanted)
+    padded = np.append(graph.values, np.zeros((len(graph.values), 1)), axis=1)
+    return padded.take(np.where(flat[slot] == wanted, slot, -1), axis=1)
+
+
+def _diagonal(graph: _Graph, name: str) -> _Array:
+    """The (K, p) diagonals, which must be positive."""
+    diagonal = _lookup(graph, np.arange(graph.p), np.arange(graph.p))
+    _require(
+        (diagonal > 0).all(),
+        f"{name}: diagonal entry {_where(diagonal <= 0)[1]} is not positive; "
+        "pass a positive definite precision, as an estimator returns",
     )
-    S = np.empty((len(lazy.data), p, p))
-    for matrix, Z in zip(S, lazy.data, strict=True):
-        product = _product(Z, Z)
-        np.add(product, product.T, out=matrix)
-        matrix /= 2
-        if standardize:
-            np.fill_diagonal(matrix, 1.0)
-    return S.reshape(lazy.shape)
+    return diagonal
 
 
-def _memory_limit() -> float:
-    """Bytes this process may use: the machine's memory, or a lower ulimit or cgroup limit."""
-    limits = []
-    with contextlib.suppress(ImportError, ValueError, OSError):
-        import resource
-
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    files = ["/sys/fs/cgroup/memory/memory.limit_in_bytes"]
-    with contextlib.suppress(OSError, IndexError), open("/proc/self/cgroup") as groups:
-        steps = groups.read().split("0::")[1].split()[0].split("/")
-        files += [f"/sys/fs/cgroup{'/'.join(steps[: n + 1])}/memory.max" for n in range(len(steps))]
-    for file in files:
-        with contextlib.suppress(OSError, ValueError), open(file) as limit:
-            limits.append(int(limit.read()))
-    return min((limit for limit in limits if limit > 0), default=2**36)
+def _subgraph(graph: _Graph, variables: _Array) -> _Graph:
+    """The graph among these variables, which become 0, 1, ..."""
+    local = np.full(graph.p, -1)
+    local[variables] = np.arange(len(variables))
+    _, rows, cols, values = _keep(graph, (local[graph.rows] >= 0) & (local[graph.cols] >= 0))
+    return _collect(len(variables), local[rows], local[cols], values)
 
 
-def _check_memory(needed: int, what: str, cure: str) -> None:
-    if needed > 2**27 and needed > (limit := _memory_limit()):
-        raise ValueError(
-            f"{what} is too large: it needs about {needed / 2**30:,.1f} GiB of memory, "
-            f"and there is {limit / 2**30:.1f} GiB; {cure}"
-        )
+def _both_triangles(graph: _Graph) -> tuple[_Array, _Array, _Array]:
+    _, rows, cols, values = _links(graph)
+    pairs = (graph.rows, cols), (graph.cols, rows), (graph.values, values)
+    return tuple(np.concatenate(pair, axis=-1) for pair in pairs)  # type: ignore[return-value]
 
 
-def _label_lists(value: Any, name: str) -> list[list]:
-    """A list of label sequences, as lists of plain Python values."""
-    usage = f"{name} must be a list of 1-D label arrays (integers or strings), as in [labels]"
-    _require(np.iterable(value) and not isinstance(value, str), usage)
-    lists = []
-    for k, labels in enumerate(value):
-        array = np.asarray(labels, dtype=object)
-        _require(array.ndim == 1, usage)
-        for j, label in enumerate(array):
-            valid = isinstance(label, str | bytes | numbers.Real | np.bool_) and label == label
-            if not valid:
-                raise ValueError(f"{name}[{k}][{j}] is {label!r}; use an integer or a string")
-        lists.append([label.item() if isinstance(label, np.generic) else label for label in array])
-    return lists
+def _matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
+    """A graph as a dense array, or as csr_arrays with the 32-bit indices that other code wants."""
+    if not sparse:
+        dense = np.zeros((len(graph.values), graph.p, graph.p))
+        dense[:, graph.rows, graph.cols] = dense[:, graph.cols, graph.rows] = graph.values
+        return dense if stacked else dense[0]
+    from scipy.sparse import csr_array
+
+    rows, cols, values = _both_triangles(graph)
+    index = np.array([rows, cols], dtype=np.int32)
+    matrices = [csr_array((x[x != 0], tuple(index[:, x != 0])), (graph.p,) * 2) for x in values]
+    return matrices if stacked else matrices[0]
 
 
-def _codes(labels: list, order: Iterable) -> _Array:
-    """Each label's position in `order`."""
-    position = {label: code for code, label in enumerate(order)}
-    return np.array([position[label] for label in labels], dtype=np.int64)
+def _is_sparse(precision: Any) -> bool:
+    matrices = precision if isinstance(precision, list | tuple) else [precision]
+    return bool(matrices) and all(hasattr(matrix, "tocsr") for matrix in matrices)
 
 
-def _levels(levels: Any, p: int) -> list[_Array]:
-    """Nested labels as integer codes, numbered in the sorted order of the labels."""
-    names = _label_lists(levels, "levels")
-    codes: list[_Array] = []
-    for depth, labels in enumerate(names):
+def _read_graph(precision: Any, name: str = "precision") -> tuple[_Graph, bool, list | None]:
+    """Validate a `Fit`, or one matrix or K, dense or sparse. Also: if stacked, and its labels."""
+    if isinstance(precision, Fit):
+        return *_read_graph(precision.precision, name)[:2], precision.names
+    if not _is_sparse(precision):
+        tables, stacked, names, _ = _tables(precision, name, square=True)
+        stack = np.array([_symmetrize(table, name) for table in tables])
+        rows, cols = np.nonzero(np.triu(stack.any(axis=0)))
+        return _collect(len(stack[0]), rows, cols, stack[:, rows, cols]), stacked, names
+    from scipy.sparse import triu
+
+    stacked = isinstance(precision, list | tuple)
+    matrices = [matrix.tocsr(copy=True) for matrix in (precision if stacked else [precision])]
+    p = matrices[0].shape[0]
+    for matrix in matrices:
+        _require(matrix.shape == (p, p), f"{name} has shape {matrix.shape}; it must be ({p}, {p})")
+        matrix.data = _floats(matrix.data, name)
+        symmetric = abs(matrix - matrix.T).max() <= 1e-3 * abs(matrix).max()
+        _require(symmetric, f"{name} is not symmetric; pass both triangles of a precision matrix")
+    union = triu(sum(map(abs, matrices)), format="coo")
+    index = np.append(union.row, 0), np.append(union.col, 0)  # SciPy treats an empty index apart
+    values = np.array([np.asarray(matrix[index]).ravel()[:-1] for matrix in matrices])
+    return _collect(p, union.row, union.col, values), stacked, None
+
+
+def _factorise(stack: _Array, invert: bool = False) -> _Array:
+    """Log determinants, -inf unless all are positive definite. Overwrites the upper triangles, on
+    request with the inverses."""
+    failed = np.full(len(stack), -np.inf)
+    if stack.shape[1] <= _SMALL and len(stack) > 3:
+        _mirror(stack, False)
+        try:
+            pivots = _diagonals(np.linalg.cholesky(stack))
+            if invert:
+                stack[...] = np.linalg.inv(stack)
+        except np.linalg.LinAlgError:
+            return failed
+    else:
+        pivots = np.empty(stack.shape[:2])
+        for k, matrix in enumerate(stack):
+            if lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)[1]:
+                return failed
+            pivots[k] = matrix.diagonal()
+            if invert and lapack.dpotri(matrix.T, lower=True, overwrite_c=True)[1]:
+                return failed
+    logdets = 2 * np.log(pivots).sum(axis=1)
+    return logdets if np.isfinite(logdets).all() else failed
+
+
+def _sparse_logdet(matrix: Any) -> float:
+    """The log determinant by sparse elimination, or -inf unless positive definite."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+    from scipy.sparse.linalg import splu
+
+    p = matrix.shape[0]
+    if not (matrix.diagonal() > 0).all():
+        return -math.inf
+    # Elimination fills a graph in unless it has some geometry, which a narrow band reveals.
+    place = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
+    widths = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
+    if np.mean((widths / p) ** 2) > 0.05 and matrix.nnz > 5 * p and _fits(32 * p * p):
+        return _factorise(matrix.toarray()[None])[0]
+    try:
+        lu = splu(matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:  # exactly singular
+        return -math.inf
+    pivots = lu.U.diagonal()
+    definite = (lu.perm_r == lu.perm_c).all() and (pivots > 0).all()
+    return np.log(pivots).sum() if definite else -math.inf
+
+
+def _graph_logdets(graph: _Graph) -> _Array:
+    if graph.p > _LARGE:
+        return np.array([_sparse_logdet(matrix) for matrix in _matrices(graph, sparse=True)])
+    with _blas_for(graph.p):
+        return _factorise(_matrices(graph, sparse=False))
+
+
+def _repeats(rows: _Array, cols: _Array) -> _Array:
+    """How often each entry of a triangle occurs in the full matrix."""
+    return 2.0 - (rows == cols)
+
+
+def _traces(S: _Source, graph: _Graph) -> _Array:
+    """tr(S T) for each graph."""
+    products = _entries(S, graph.rows, graph.cols) * graph.values
+    return (products * _repeats(graph.rows, graph.cols)).sum(axis=1)
+
+
+class _Layout(NamedTuple):
+    sizes: _Array  # of the blocks, whose variables are 0, 1, ... in order
+    rows: _Array  # the two variables of each packed entry
+    cols: _Array
+    diagonal: _Array  # the entries with rows == cols
+    repeats: _Array
+    runs: list[tuple[int, int]]  # (size, number) for each run of equal-sized blocks
+
+
+def _layout(sizes: _Array) -> _Layout:
+    variables = np.arange(sizes.sum(), dtype=np.int64)
+    lengths = np.repeat(np.cumsum(sizes), sizes) - variables
+    diagonal = np.cumsum(lengths) - lengths
+    rows = np.repeat(variables, lengths)
+    cols = np.arange(len(rows)) - np.repeat(diagonal - variables, lengths)
+    runs = [(size, len(list(run))) for size, run in itertools.groupby(sizes.tolist())]
+    return _Layout(sizes.astype(np.int64), rows, cols, diagonal, _repeats(rows, cols), runs)
+
+
+@_kernel
+def _dot(a: _Array, b: _Array, weight: _Array) -> float:
+    """sum(a * b * weight), with one weight for each column."""
+    total = 0.0
+    for k in range(a.shape[0]):
+        for e in range(a.shape[1]):
+            total += a[k, e] * b[k, e] * weight[e]
+    return total
+
+
+@_kernel
+def _transfer(packed: _Array, squares: _Array, sizes: _Array, unpack: bool) -> None:
+    """Copy the packed triangles to the upper triangles of the squares, or back."""
+    first = 0
+    corner = 0
+    for size in sizes:
+        for k in range(packed.shape[0]):
+            for i in range(size):
+                triangle = packed[k, first + i * size - i * (i - 1) // 2 :]
+                row = squares[corner + i * size + i :]
+                source, target = (triangle, row) if unpack else (row, triangle)
+                for j in range(size - i):
+                    target[j] = source[j]
+            corner += size * size
+        first += size * (size + 1) // 2
+
+
+def _area(layout: _Layout) -> int:
+    """The number of entries in one graph's blocks, as squares."""
+    return 2 * len(layout.rows) - len(layout.diagonal)
+
+
+def _stacks(layout: _Layout, squares: _Array) -> Iterator[_Array]:
+    """Views of unpacked matrices: a (blocks * graphs, size, size) stack for each run."""
+    graphs = len(squares) // _area(layout)
+    start = 0
+    for size, number in layout.runs:
+        stop = start + number * graphs * size * size
+        yield squares[start:stop].reshape(-1, size, size)
+        start = stop
+
+
+def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> _Array:
+    """Every block of every graph as a square matrix, end to end in one buffer."""
+    squares = np.empty(len(packed) * _area(layout))
+    _transfer(packed, squares, layout.sizes, True)
+    for stack in _stacks(layout, squares) if mirror else ():
+        _mirror(stack, False)
+    return squares
+
+
+def _pack(layout: _Layout, squares: _Array) -> _Array:
+    graphs = len(squares) // _area(layout)
+    packed = np.empty((graphs, len(layout.rows)))
+    _transfer(packed, squares, layout.sizes, False)
+    return packed
+
+
+def _outer(rows: _Array, cols: _Array, vectors: _Array) -> _Array:
+    """Each graph's outer product of its vector, at these index pairs."""
+    return vectors.take(rows, axis=1) * vectors.take(cols, axis=1)
+
+
+def _logdet(layout: _Layout, packed: _Array, w: _Array, invert: bool = False) -> tuple[float, Any]:
+    """The log determinant weighted by w, -inf unless positive definite; the inverse on request."""
+    squares = _unpack(layout, packed, mirror=False)
+    total = 0.0
+    for stack in _stacks(layout, squares):
+        total += float((_factorise(stack, invert).reshape(-1, len(w)) * w.T).sum())
+        if total == -math.inf:
+            return total, None
+    return total, _pack(layout, squares) if invert else None
+
+
+def _eigen(matrix: _Array) -> tuple[_Array, _Array]:
+    """Eigenvalues and eigenvectors. Divide and conquer is the fastest, but can fail to converge."""
+    values, vectors, failed = lapack.dsyevd(matrix.T)
+    return eigh(matrix, driver="ev") if failed else (values, vectors)
+
+
+def _spectral(layout: _Layout, packed: _Array, function: Callable[[_Array], _Array]) -> _Array:
+    """Apply `function` to the eigenvalues of every block."""
+    squares = _unpack(layout, packed)
+    for stack in _stacks(layout, squares):
+        if stack.shape[1] <= _SMALL:
+            values, vectors = np.linalg.eigh(stack)
+            stack[...] = (vectors * function(values)[:, None]) @ vectors.transpose(0, 2, 1)
+            continue
+        for matrix in stack:
+            values, vectors = _eigen(matrix)
+            matrix[...] = _product(vectors * function(values), vectors)
+    return _pack(layout, squares)
+
+
+def _sandwich(layout: _Layout, bread: _Array, packed: _Array) -> _Array:
+    """B X B for a packed X and an unpacked B, in B's precision."""
+    squares = _unpack(layout, packed)
+    for Bs, Xs in zip(_stacks(layout, bread), _stacks(layout, squares), strict=True):
+        if Xs.shape[1] <= _SMALL:
+            Xs[...] = Bs @ Xs @ Bs
+            continue
+        for B, X in zip(Bs, Xs, strict=True):
+            X[...] = _product(_product(B, X.astype(B.dtype, copy=False)), B)
+    return _pack(layout, squares)
+
+
+# ==== 7. Penalties ================================================================================
+#
+# A record describes each penalty: `_Layers`, `_Tree`, `_Pattern` or `_Custom`. `_narrow` cuts it
+# down to some variables, and `_restrict` to a list of entries, as the value and prox that are all
+# a dense solver or a certificate sees.
+
+
+class _Penalty(NamedTuple):
+    value: Callable[[_Array], float]
+    prox: Callable[[_Array, _Array], _Array]  # of a pull g and a curvature h, as in section 2
+    uniform: bool = False  # whether `prox` needs the same curvature for all entries
+
+
+@singledispatch
+def _restrict(spec: Any, rows: _Array, cols: _Array) -> _Penalty:
+    """The penalty on these entries of the upper triangle, the others being zero."""
+    raise TypeError(spec)
+
+
+@singledispatch
+def _narrow(spec: Any, variables: _Array) -> Any:
+    """The penalty on these variables, which become 0, 1, ... A custom one is never split."""
+    return spec
+
+
+class _Layers(NamedTuple):
+    """l1 on every entry, plus a term that ties each entry across graphs and layers."""
+
+    lam1: _Array  # one number or a matrix
+    penalize_diagonal: bool
+    layer: _Array  # of each variable; those in layer -1 get l1 only
+    position: _Array  # variables of different layers correspond if this is equal
+    kind: int = _CHAIN
+    lam2: float = 0.0  # on edges within a layer; inf forces a tie
+    lam2_diagonal: float = 0.0
+    lam2_across: float = 0.0  # on edges between two layers, each with its mirror image
+    region: _Array | None = None  # if given, edges between layers must stay inside a region
+
+
+def _at(lam: _Array, rows: _Array, cols: _Array) -> _Array:
+    """A penalty that is one number or a matrix, at these index pairs."""
+    return lam[rows, cols] if lam.ndim else np.full(len(rows), lam)
+
+
+def _among(lam: _Array, variables: _Array) -> _Array:
+    return lam[np.ix_(variables, variables)] if lam.ndim else lam
+
+
+def _places(members: _Array, size: int) -> tuple[_Array, _Array]:
+    """Each variable's layer and position, both -1 for a variable in no layer."""
+    layer, position = np.full((2, size), -1)
+    layer[members], position[members] = np.indices(members.shape)
+    return layer, position
+
+
+def _tie_strengths(spec: _Layers, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
+    """The lam2 of each entry, and whether it runs between layers."""
+    first, second = spec.layer[rows], spec.layer[cols]
+    across = first != second
+    partners = spec.position[rows] == spec.position[cols]
+    within = np.where(rows == cols, spec.lam2_diagonal, spec.lam2)
+    lam2 = np.where(across, np.where(partners, 0.0, spec.lam2_across), within)
+    return np.where((first < 0) | (second < 0), 0.0, lam2), across
+
+
+def _layered_prox(ties: _Ties, g: _Array, h: _Array) -> _Array:
+    x = np.empty(g.shape)
+    _soft_prox(g, h, ties.lam1, x)
+    if ties.tied.size:
+        _tie_prox(g, h, ties, x, _records(len(g) * len(ties.tied), _LAYER))
+    return x
+
+
+def _layered_value(ties: _Ties, repeats: _Array, x: _Array) -> float:
+    magnitudes = np.abs(x).sum(axis=0) * repeats
+    used = np.flatnonzero(magnitudes != 0)
+    total = (magnitudes[used] * ties.lam1[used]).sum()
+    if not ties.tied.size:
+        return float(total)
+    values = x.take(ties.tied, axis=1).reshape(-1, len(ties.lam2))
+    if ties.kind == _GROUP:
+        spread = np.sqrt((values * values).sum(axis=0))
+    elif ties.kind == _CHAIN or len(values) == 2:
+        spread = np.abs(np.diff(values, axis=0)).sum(axis=0)
+    else:
+        below = np.arange(1, len(values))[:, None]  # so many values lie below each sorted gap
+        spread = (np.diff(np.sort(values, axis=0), axis=0) * below * below[::-1]).sum(axis=0)
+    used = np.flatnonzero(spread != 0)
+    return float(total + (spread[used] * ties.lam2[used] * repeats[ties.tied[0, used]]).sum())
+
+
+@_restrict.register
+def _restrict_layers(spec: _Layers, rows: _Array, cols: _Array) -> _Penalty:
+    """Blocks list their variables by position, so all layers' entries come in the same order."""
+    lam1 = _at(spec.lam1, rows, cols)
+    if not spec.penalize_diagonal:
+        lam1[rows == cols] = 0.0
+    if spec.region is not None:
+        between = spec.layer[rows] != spec.layer[cols]
+        lam1[between & (spec.region[rows] != spec.region[cols])] = np.inf
+    ties = _Ties(lam1, np.empty(0), np.empty((1, 0), dtype=np.int64), spec.kind)
+    if spec.lam2 or spec.lam2_diagonal or spec.lam2_across:
+        lam2, across = _tie_strengths(spec, rows, cols)
+        candidates = np.append(*(np.flatnonzero((lam2 > 0) & kind) for kind in (~across, across)))
+        by_layer = candidates[np.argsort(spec.layer[rows[candidates]], kind="stable")]
+        tied = by_layer.reshape(spec.layer.max(initial=0) + 1, -1)
+        ties = ties._replace(lam2=lam2[tied[0]], tied=tied)
+    value = partial(_layered_value, ties, _repeats(rows, cols))
+    return _Penalty(value, partial(_layered_prox, ties))
+
+
+@_narrow.register
+def _narrow_layers(spec: _Layers, variables: _Array) -> _Layers:
+    return spec._replace(
+        lam1=_among(spec.lam1, variables),
+        layer=spec.layer[variables],
+        position=spec.position[variables],
+        region=None if spec.region is None else spec.region[variables],
+    )
+
+
+class _Level(NamedTuple):
+    code: _Array  # the group of each variable
+    sizes: _Array  # of the groups
+    lam: _Array  # one number, or a matrix of the weights themselves
+
+
+class _Tree(NamedTuple):
+    """The norms of the blocks between groups, summed over nested levels."""
+
+    levels: list[_Level]  # finest first, without the leaves
+    lam1: _Array  # on the leaves: one number or a matrix
+    size_power: float
+
+
+class _Nodes(NamedTuple):
+    """`_Tree`, restricted to a list of entries."""
+
+    lam1: _Array  # for each entry
+    home: _Array  # the node of each entry
+    nodes: Any  # `_NODE` records
+    level_starts: list[int]
+
+
+def _tree_order(spec: _Tree) -> _Array:
+    """The variables, arranged so that every group is contiguous."""
+    return np.lexsort([level.code for level in spec.levels])
+
+
+def _group_pairs(level: _Level, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
+    """Which pair of groups each entry lies in, and one entry for each of those pairs."""
+    keys = level.code[rows] * len(level.sizes) + level.code[cols]
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))  # sorting runs is cheaper than sorting all
+    _, first, pair = np.unique(keys[starts], return_index=True, return_inverse=True)
+    return np.repeat(pair, np.diff(starts, append=len(keys))), starts[first]
+
+
+def _block_weights(level: _Level, size_power: float, rows: _Array, cols: _Array) -> _Array:
+    """The weights of the blocks that hold these entries, for a norm over one triangle."""
+    a, b = level.code[rows], level.code[cols]
+    weight = _at(level.lam, a, b)
+    if not level.lam.ndim:
+        weight *= (level.sizes[a] * (level.sizes[b] - 1.0 * (a == b))) ** size_power
+    # Both triangles of a diagonal block share one norm, where other blocks have one each.
+    return np.where(a == b, weight / math.sqrt(2), weight)
+
+
+def _tree_nodes(spec: _Tree, rows: _Array, cols: _Array) -> _Nodes:
+    off_diagonal = rows != cols
+    lam1 = np.where(off_diagonal, _at(spec.lam1, rows, cols), 0.0)
+    rows, cols = rows[off_diagonal], cols[off_diagonal]
+    links, weights, starts = [], [], [0]
+    for level in spec.levels:
+        pair, first = _group_pairs(level, rows, cols)
+        rows, cols = rows[first], cols[first]
+        links.append(starts[-1] + pair)
+        weights.append(_block_weights(level, spec.size_power, rows, cols))
+        starts.append(starts[-1] + len(first))
+    root = starts[-1]
+    home = np.full(len(lam1), root, dtype=np.int64)
+    home[off_diagonal] = links[0]
+    nodes = _records(root + 1, _NODE)
+    nodes.parent = np.concatenate([*links[1:], np.full(len(rows) + 1, root)])
+    nodes.weight[:root] = np.concatenate(weights)
+    return _Nodes(lam1, home, nodes, starts)
+
+
+def _tree_value(tree: _Nodes, x: _Array) -> float:
+    used = np.flatnonzero(x[0] != 0)
+    values = x[0, used]
+    energy = np.bincount(tree.home[used], values * values, len(tree.nodes)).astype(float)
+    for start, stop in itertools.pairwise(tree.level_starts):
+        energy += np.bincount(tree.nodes.parent[start:stop], energy[start:stop], len(energy))
+    alive = energy > 0
+    norms = (tree.nodes.weight[alive] * np.sqrt(energy[alive])).sum()
+    return float(2 * (norms + (tree.lam1[used] * np.abs(values)).sum()))
+
+
+def _tree_ridges(tree: _Nodes, g: _Array, h: _Array) -> tuple[_Array, _Array]:
+    """The prox, and the ridge of each node."""
+    x = np.empty(g.shape)
+    _soft_prox(g, h, tree.lam1, x)
+    used = np.flatnonzero(x[0] != 0)
+    curvature, home, nodes = h[0, used], tree.home[used], tree.nodes.copy()
+    pull = x[0, used] * curvature
+    _find_ridges(pull, curvature, home, nodes)
+    x[0, used] = pull / (curvature + nodes.ridge[home]) + 0.0  # no negative zeros
+    return x, nodes.ridge
+
+
+@_restrict.register
+def _restrict_tree(spec: _Tree, rows: _Array, cols: _Array) -> _Penalty:
+    tree = _tree_nodes(spec, rows, cols)
+    return _Penalty(partial(_tree_value, tree), lambda g, h: _tree_ridges(tree, g, h)[0])
+
+
+@_narrow.register
+def _narrow_tree(spec: _Tree, variables: _Array) -> _Tree:
+    levels = []
+    for level in spec.levels:
+        groups, code = np.unique(level.code[variables], return_inverse=True)
+        levels.append(_Level(code.astype(np.int64), level.sizes[groups], _among(level.lam, groups)))
+    return _Tree(levels, _among(spec.lam1, variables), spec.size_power)
+
+
+class _Pattern(NamedTuple):
+    """The constraint of a refit: zero where `colours` is, and equal where it is equal."""
+
+    colours: _Graph
+    blocks: _Array
+    crosses_columns: bool  # whether any tie joins different entries, and not one across graphs
+
+
+def _pattern_prox(colour: _Array, free: _Array, g: _Array, h: _Array) -> _Array:
+    x = np.zeros(g.shape)
+    x.put(
+        free, np.bincount(colour, g.take(free))[colour] / np.bincount(colour, h.take(free))[colour]
+    )
+    return x
+
+
+def _pattern_value(prox: Callable, x: _Array) -> float:
+    return 0.0 if np.allclose(prox(x, np.ones(x.shape)), x, rtol=1e-12, atol=0) else math.inf
+
+
+@_restrict.register
+def _restrict_pattern(spec: _Pattern, rows: _Array, cols: _Array) -> _Penalty:
+    colours = _lookup(spec.colours, rows, cols).ravel()
+    free = np.flatnonzero(colours != 0)
+    prox = partial(_pattern_prox, colours[free].astype(np.int64), free)
+    return _Penalty(partial(_pattern_value, prox), prox)
+
+
+@_narrow.register
+def _narrow_pattern(spec: _Pattern, variables: _Array) -> _Pattern:
+    return spec._replace(colours=_subgraph(spec.colours, variables), blocks=spec.blocks[variables])
+
+
+class _Custom(NamedTuple):
+    """The caller's own functions, of a whole symmetric matrix."""
+
+    penalty: Callable
+    prox: Callable
+
+
+@_restrict.register
+def _restrict_custom(spec: _Custom, rows: _Array, cols: _Array) -> _Penalty:
+    def square(x: _Array) -> _Array:
+        return _matrices(_Graph(rows[-1] + 1, rows, cols, x), sparse=False, stacked=False)
+
+    def value(x: _Array) -> float:
+        return _number(spec.penalty(square(x)), "the result of penalty", infinite=True)
+
+    def prox(g: _Array, h: _Array) -> _Array:
+        step = 1 / float(h[0, 0])
+        A = square(g * step)
+        scale = np.full(len(A), math.sqrt(np.abs(A).max()))
+        T = _floats(spec.prox(A, step), "the result of prox")
+        _require(T.shape == A.shape, f"prox returned shape {T.shape}; it must be {A.shape}")
+        return _symmetrize(T, "the result of prox", scale)[None, rows, cols]
+
+    # The certificate holds only for a seminorm with its own prox, and those obey Euler's identity.
+    probe = np.cos(np.arange(len(rows)))[None] + 2 * (rows == cols)
+    at_probe = value(probe)
+    unit = at_probe if 0 < at_probe < math.inf else 1.0
+    for curvature in unit / probe.size * np.array([0.3, 3.0, 300.0]):
+        x = prox(curvature * probe, np.full(probe.shape, curvature))
+        expected = curvature * _dot(probe - x, x, _repeats(rows, cols))
         _require(
-            len(labels) == p,
-            f"levels[{depth}] has length {len(labels)} but there are {p} variables; "
-            "give one label per column",
+            abs(value(x) - expected) <= 1e-4 * abs(expected) + 1e-7 * unit,
+            "penalty and prox disagree; penalty must be a norm or seminorm, and prox(A, step) "
+            "must minimise |T - A|^2 / 2 + step * penalty(T), summed over both triangles",
         )
-        code = _codes(labels, sorted(set(labels), key=lambda x: (isinstance(x, str), x)))
-        if codes:
-            first = np.unique(code, return_index=True)[1][code]
-            strays = codes[-1] != codes[-1][first]
-            j = int(strays.argmax())
-            _require(
-                not strays.any(),
-                f"levels do not nest: group {labels[j]!r} of levels[{depth}] lies in both "
-                f"{names[depth - 1][first[j]]!r} and {names[depth - 1][j]!r} above it; "
-                "list the coarsest level first, and give each group one parent",
-            )
-        codes.append(code)
-    return codes
+    return _Penalty(value, prox, uniform=True)
+
+
+# ==== 8. Screening ================================================================================
+#
+# An entry can be nonzero only where the prox of w * S is. `tile(rows, cols)` reads S piece by
+# piece. Each rule returns the labels of the blocks, and of the sets of blocks that the penalty
+# couples, which must be solved together.
+
+
+@_kernel
+def _join(label: _Array, rows: _Array, cols: _Array) -> None:
+    """Union-find: merge rows[e] with cols[e], and label each set by its least member."""
+    for e in range(len(rows)):
+        a = rows[e]
+        b = cols[e]
+        while label[a] != label[b]:  # Rem's algorithm: climb from the higher, splicing on the way
+            if label[a] < label[b]:
+                a, b = b, a
+            above = label[a]
+            label[a] = label[b]
+            a = above
+    for i in range(len(label)):
+        label[i] = label[label[i]]
+
+
+def _exceeding(tiles: Any, limits: Iterable) -> tuple[_Array, _Array]:
+    """Where any tile exceeds its limit in magnitude."""
+    found = False
+    for tile, limit in zip(tiles, limits, strict=True):
+        if np.size(limit) > 1 or max(tile.max(), -tile.min()) > limit:  # most tiles stop here
+            found = found | (np.abs(tile) > limit)
+    return np.divmod(np.flatnonzero(found), tiles[0].shape[1])
+
+
+def _link_tile(
+    spec: _Layers, tile: Callable, weights: _Array, rows: _Array, cols: _Array, label: _Array
+) -> None:
+    """Join the variables whose entry may be nonzero. `rows` and `cols` have a row for each layer.
+
+    For a chain, this test is Theorem 2 of Yang et al. (2012), necessary and sufficient for every K.
+    """
+    if (label[np.append(rows[0], cols[0])] == label[cols[0, 0]]).all():
+        return
+    by_layer = [tile(r, c) for r, c in zip(rows, cols, strict=True)]
+    tiles = [part for graph in zip(*by_layer, strict=True) for part in graph]
+    weights = np.repeat(weights, len(rows))
+    lam1 = spec.lam1[np.ix_(rows[0], cols[0])] if spec.lam1.ndim else spec.lam1
+    i, j = _exceeding(tiles, (lam1 / weight for weight in weights))
+    while len(i):  # in rounds, since the first few edges usually connect most of a dense tile
+        now = slice(None, None, 1 + len(i) // (4 * rows.shape[1]))
+        left, right = rows[0, i[now]], cols[0, j[now]]
+        if spec.lam2:
+            g = np.array([w * part[i[now], j[now]] for w, part in zip(weights, tiles, strict=True)])
+            lams = _at(spec.lam1, left, right), np.full(len(left), spec.lam2)
+            ties = _Ties(*lams, np.arange(len(left), dtype=np.int64)[None], spec.kind)
+            linked = _layered_prox(ties, g, np.ones(g.shape)).any(axis=0)
+            left, right = left[linked], right[linked]
+        _join(label, left, right)
+        undecided = label[rows[0]][i] != label[cols[0]][j]
+        undecided[now] = False
+        i, j = i[undecided], j[undecided]
+
+
+def _screen_layers(spec: _Layers, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
+    variables = np.arange(len(spec.layer), dtype=np.int64)
+    label = variables.copy()
+    midline = variables[spec.layer < 0]
+    in_layers = np.lexsort((spec.position, spec.layer))[len(midline) :]
+    members = in_layers.reshape(spec.layer.max(initial=0) + 1, -1)
+    # A tie must not straddle two blocks, so corresponding variables stay together.
+    _join(label, np.tile(members[0], len(members)), in_layers)
+    if spec.region is not None:
+        _join(label, variables, np.unique(spec.region, return_index=True)[1][spec.region])
+    for band, part in _tiles(members.shape[1]):
+        _link_tile(spec, tile, weights, members[:, band], members[:, part], label)
+        if spec.region is None and len(members) == 2:
+            across = spec._replace(lam2=spec.lam2_across)
+            _link_tile(across, tile, weights, members[:, band], members[::-1, part], label)
+    for band, part in _tiles(len(midline), len(variables)):
+        untied = spec._replace(lam2=0.0)
+        _link_tile(untied, tile, weights, midline[None, band], variables[None, part], label)
+    return label, label
+
+
+_Energies = tuple[_Array, _Array, _Array]  # an entry's two variables, and a squared norm
+
+
+def _pool(level: _Level, parts: list[_Energies]) -> _Energies:
+    """Add up squared norms within each pair of groups."""
+    rows, cols, energy = map(np.concatenate, zip(*parts, strict=True))
+    pair, first = _group_pairs(level, rows, cols)
+    return rows[first], cols[first], np.bincount(pair, energy, len(first))
+
+
+def _leaf_energies(spec: _Tree, tile: Callable, rows: _Array, cols: _Array) -> _Energies:
+    """The entries of one tile that survive the leaves' threshold, below the diagonal."""
+    lam = spec.lam1[np.ix_(rows, cols)] if spec.lam1.ndim else spec.lam1
+    (values,) = tile(rows, cols)
+    i, j = _exceeding([values], [lam])
+    if rows[0] == cols[0]:
+        i, j = i[i > j], j[i > j]
+    return rows[i], cols[j], (np.abs(values[i, j]) - _at(lam, i, j)) ** 2
+
+
+def _screen_tree(spec: _Tree, tile: Callable) -> tuple[_Array, _Array]:
+    """By Theorem 1 of Yang et al. (2015), each level's shrunken covariance gives a safe partition
+    that keeps that level's groups whole. The blocks are the common refinement of them all. Rows
+    are read in bands, and a pair of groups is shrunk as soon as its last row has been seen.
+    """
+    order = _tree_order(spec)
+    size = len(order)
+    leaves = np.arange(size, dtype=np.int64)
+    groups = [np.arange(len(level.sizes), dtype=np.int64) for level in spec.levels]
+    waiting: list[list[_Energies]] = [[] for _ in spec.levels]
+    for band, tiles in itertools.groupby(_tiles(size), key=lambda pair: pair[0]):
+        for _, part in tiles:
+            found = _leaf_energies(spec, tile, order[band], order[part])
+            if len(found[0]) or part == band:
+                _join(leaves, found[0], found[1])
+                waiting[0].append(_pool(spec.levels[0], [found]))
+        passed: list[_Energies] = []
+        for depth, level in enumerate(spec.levels):
+            rows, cols, energy = _pool(level, waiting[depth] + passed)
+            unfinished = np.isin(level.code[rows], level.code[order[band.stop :][:1]])
+            waiting[depth] = [(rows[unfinished], cols[unfinished], energy[unfinished])]
+            excess = np.sqrt(energy) - _block_weights(level, spec.size_power, rows, cols)
+            kept = ~unfinished & (excess > 0)
+            passed = [(rows[kept], cols[kept], excess[kept] ** 2)]
+            _join(groups[depth], level.code[rows[kept]], level.code[cols[kept]])
+    blocks = leaves
+    for level, label in zip(spec.levels, groups, strict=True):
+        blocks = np.unique(blocks * size + label[level.code], return_inverse=True)[1]
+    coupled = np.arange(size, dtype=np.int64)
+    linked = np.flatnonzero(np.bincount(blocks)[blocks] > 1)  # a lone variable has no edges to tie
+    for level in spec.levels:
+        if level.lam.any():
+            _, first, group = np.unique(level.code[linked], return_index=True, return_inverse=True)
+            _join(coupled, blocks[linked], blocks[linked[first]][group])
+    return blocks, coupled[blocks]
+
+
+def _first_seen(labels: _Array) -> _Array:
+    """The same partition, labelled 0, 1, ... in order of first appearance."""
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+# ==== 9. Dense solvers ============================================================================
+#
+# The certificate. The penalty is a seminorm, so it is the maximum of <U, Theta> over a convex set,
+# its dual ball. Any U in the ball with W = S + U / w positive definite gives the lower bound
+# sum w (log det W + p). And g - h * prox(g, h) is in the ball for every g: a prox is all it takes.
+#
+# A solver is a generator. After each iteration it yields a cheap residual that falls in proportion
+# to the gap, with the sparse estimate and its dual point. It returns only if it breaks down: the
+# driver decides when to certify, when to change solver and when to stop.
+
+_SINGULAR = 1e-10  # a correlation matrix with no larger least eigenvalue counts as singular
+_BACKTRACKING = [0.3**power for power in range(25)]  # the lengths that a line search tries
+_SHRINKING = 1.0, 0.99, 0.9, 0.5, 0.0  # shares of its edges that an indefinite iterate may keep
+_Iterates = Iterator[tuple[float, _Array, _Array]]
+
+
+class _Part(NamedTuple):
+    """A problem that screening has left whole, or several small ones: all that a worker needs."""
+
+    S: _Source
+    weights: _Array
+    spec: Any  # the penalty's record
+    sizes: _Array  # of its blocks, which lie end to end
+    init: _Graph | None
+
+
+class _Solution(NamedTuple):
+    theta: Any = None  # a `_Graph`
+    objective: float = math.inf
+    bound: float = -math.inf
+    n_iter: int = 0
+    dual: _Array | None = None  # packed, for the next solver to start from
+
+
+# What the driver sees of a solver: residuals, each with a function that certifies that iterate.
+# Given True, the function does all it can for a last iterate that may be far from the minimum.
+_Steps = Iterator[tuple[float, Callable[[bool], _Solution]]]
+
+
+class _Problem(NamedTuple):
+    """A `_Part`, packed."""
+
+    S: _Array
+    weights: _Array  # (K, 1)
+    layout: _Layout
+    penalty: _Penalty
+    init: _Array | None
+
+
+class _NoSolution(ValueError):
+    """The objective has no minimum."""
+
+
+def _packed(part: _Part) -> _Problem:
+    layout = _layout(part.sizes)
+    ends = layout.rows, layout.cols
+    init = None if part.init is None else _lookup(part.init, *ends)
+    penalty = _restrict(part.spec, *ends)
+    return _Problem(_entries(part.S, *ends), part.weights[:, None], layout, penalty, init)
+
+
+def _size(problem: _Problem) -> float:
+    """What a gap is divided by: the number of variables times the total weight."""
+    return float(problem.weights.sum()) * len(problem.layout.diagonal)
+
+
+def _empty_graph(problem: _Problem) -> _Array:
+    """The precision with no edges that fits the variances, as far as forced ties let it."""
+    variances = problem.S[:, problem.layout.diagonal]
+    theta = np.zeros(problem.S.shape)
+    theta[:, problem.layout.diagonal] = 1 / variances
+    if problem.penalty.value(theta) < math.inf:
+        return theta
+    h = 1e12 * _metric(problem, variances)  # so stiff that only infinite penalties act
+    return problem.penalty.prox(h * theta, h)
+
+
+def _metric(problem: _Problem, variances: _Array) -> _Array:
+    """The likelihood's curvature in each entry, if the covariance were diag(variances)."""
+    if problem.penalty.uniform:
+        variances = np.full(variances.shape, np.exp(np.log(variances).mean()))
+    return _outer(problem.layout.rows, problem.layout.cols, variances * np.sqrt(problem.weights))
+
+
+def _project(problem: _Problem, g: _Array, h: _Array) -> _Array:
+    """The point of the dual ball nearest to g, in the metric 1 / h."""
+    return g - h * problem.penalty.prox(g, h)
+
+
+def _dual_value(problem: _Problem, dual: _Array, invert: bool = False) -> tuple[float, Any]:
+    W = problem.S + dual / problem.weights
+    logdet, inverse = _logdet(problem.layout, W, problem.weights, invert=invert)
+    return logdet + _size(problem), inverse
+
+
+def _linear_part(problem: _Problem, theta: _Array) -> float:
+    """The objective without its log determinant."""
+    trace = _dot(problem.S * problem.weights, theta, problem.layout.repeats)
+    return trace + problem.penalty.value(theta)
+
+
+def _objective(problem: _Problem, theta: _Array) -> tuple[float, _Array]:
+    """The objective, which is inf unless theta is positive definite; and theta's inverse."""
+    logdet, inverse = _logdet(problem.layout, theta, problem.weights, invert=True)
+    return _linear_part(problem, theta) - logdet, inverse
+
+
+def _lower_bound(problem: _Problem, dual: _Array) -> float:
+    """A value that the minimum cannot be below, from a point in or very near the dual ball."""
+    return _dual_value(problem, _project(problem, dual, np.ones(dual.shape)))[0]
+
+
+def _certify(
+    problem: _Problem, start: _Array, theta: _Array, dual: _Array, last: bool
+) -> _Solution:
+    """The objective at theta, and a lower bound on the minimum that is built from theta alone.
+
+    At the optimum U = w (inverse - S). Projecting U + h * theta instead of U puts the dual on the
+    face of the ball that theta's support selects, and makes the gap second order in the error.
+    A last iterate is made positive definite, and the solver's own duals are tried too.
+    """
+    layout, iterate = problem.layout, theta
+    for share in _SHRINKING if last else [1.0]:
+        theta = iterate if share == 1 else share * iterate + (1 - share) * _empty_graph(problem)
+        objective, inverse = _objective(problem, theta)
+        if objective < math.inf:
+            break
+    else:
+        return _Solution(dual=dual)
+    h = _metric(problem, inverse[:, layout.diagonal])
+    own = _project(problem, problem.weights * (inverse - problem.S) + h * theta, h)
+    bound = max(_lower_bound(problem, point) for point in ([own, dual, start] if last else [own]))
+    graph = _Graph(len(layout.diagonal), layout.rows, layout.cols, theta)
+    return _Solution(_keep(graph, theta.any(axis=0)), objective, bound, dual=dual)
+
+
+def _is_feasible(problem: _Problem, dual: _Array) -> bool:
+    W = problem.S + dual / problem.weights
+    W[:, problem.layout.diagonal] *= 1 - _SINGULAR
+    return _logdet(problem.layout, W, problem.weights)[0] > -math.inf
+
+
+def _search_feasible(problem: _Problem, h: _Array) -> _Array:
+    """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= a floor.
+
+    If the steps die out while a shortfall remains, the two sets do not meet. A high floor finds
+    a good start quickly; the lowest one decides whether there is any.
+    """
+    layout, w = problem.layout, problem.weights
+    scale = np.sqrt(h / w)
+    for floor, steps in (0.1, 20), (3e-3, 40), (1e-6, 400):
+        ahead = dual = np.zeros(h.shape)
+        lack = partial(lambda floor, values: np.maximum(floor - values, 0), floor)
+        for step in range(steps):
+            _check_stop()
+            push = w * scale * _spectral(layout, (problem.S + ahead / w) / scale, lack)
+            previous, dual = dual, _project(problem, ahead + push, h)
+            if _is_feasible(problem, dual):
+                farther = (_project(problem, dual * 4.0**power, h) for power in range(9))
+                return max(farther, key=lambda point: _dual_value(problem, point)[0])
+            move = dual - ahead
+            if _dot(move / h, move, layout.repeats) < 1e-6 * _dot(push / h, push, layout.repeats):
+                break
+            ahead = dual + step / (step + 3) * (dual - previous)
+    raise _NoSolution(
+        "S is singular or not positive definite, and the penalty is too small to make up for it, "
+        "so there is no solution; raise the penalty, or drop redundant columns"
+    )
+
+
+def _dual_guesses(problem: _Problem, h: _Array) -> Iterator[_Array]:
+    """Points whose projections are likely to be feasible, the most promising first."""
+    layout, w = problem.layout, problem.weights
+    if problem.init is not None:
+        logdet, inverse = _logdet(layout, problem.init, w, invert=True)
+        if logdet > -math.inf:
+            warm = w * (inverse - problem.S)
+            yield warm + h * problem.init
+            yield from (warm * fraction for fraction in (1.0, 0.7, 0.4))
+    shrink = -w * problem.S  # towards the diagonal, which itself grows if the ball lets it
+    shrink[:, layout.diagonal] *= -1
+    yield from (shrink * fraction for fraction in (1.0, 0.5, 0.1, 0.02, 1e-3, 1e-6))
+
+
+def _feasible_dual(problem: _Problem, hint: _Array | None = None) -> _Array:
+    """A dual point whose W is positive definite. There is one exactly if there is a solution."""
+    h = _metric(problem, problem.S[:, problem.layout.diagonal])
+    for guess in itertools.chain([] if hint is None else [hint], _dual_guesses(problem, h)):
+        dual = _project(problem, guess, h)
+        if _is_feasible(problem, dual):
+            return dual
+    return _search_feasible(problem, h)
+
+
+def _rounding(problem: _Problem, value: float) -> float:
+    """A change in an objective that is too small to trust."""
+    return 1e-13 * (abs(value) + _size(problem))
+
+
+def _preconditioner(problem: _Problem, theta: _Array) -> tuple[_Array, Callable[[_Array], _Array]]:
+    """The metric at theta, and a map R -> M R M that nearly inverts the dual's Hessian.
+
+    The exact inverse has M = inverse(theta). A few huge eigenvalues of that are what slow a
+    gradient method, but the constraints block most of their directions, so M damps them.
+    """
+    layout = problem.layout
+    scale = _outer(layout.rows, layout.cols, theta[:, layout.diagonal] ** -0.5)
+    damped = theta * scale / 1.5
+    damped[:, layout.diagonal] = 1.0
+    M = _unpack(layout, _logdet(layout, damped, problem.weights, invert=True)[1])
+    M = (M + 1e-12).astype(np.float32)  # single precision is enough, if denormals are kept out
+    weighted = problem.weights * scale
+    metric = _metric(problem, 1 / theta[:, layout.diagonal])
+    return metric, lambda R: weighted * _sandwich(layout, M, scale * R)
+
+
+def _quasi_newton(
+    gradient: _Array, pairs: list, initial: Callable, factor: float, repeats: _Array
+) -> _Array:
+    """The L-BFGS recursion, over pairs of (step, change of gradient, their inner product)."""
+    direction = gradient.copy()
+    shares = []
+    for step, change, product in reversed(pairs):
+        shares.append(_dot(step, direction, repeats) / product)
+        direction -= shares[-1] * change
+    direction = initial(direction)
+    direction *= factor
+    for step, change, product in pairs:
+        direction += (shares.pop() - _dot(change, direction, repeats) / product) * step
+    return direction
+
+
+def _ascend(
+    problem: _Problem, dual: _Array, oracle: Callable, fixed: _Array | None = None
+) -> _Iterates:
+    """Non-monotone spectral projected gradient (NSPG) ascent over the dual ball.
+
+    `oracle` gives a value and its gradient theta. The Hessian must be -(T x T), for T = `fixed`
+    or else theta. Each step is preconditioned, scaled by a Barzilai-Borwein factor and corrected
+    by the last few steps. If that fails to climb, the plain projected gradient step is taken.
+    """
+    repeats = problem.layout.repeats
+    value, theta = oracle(dual)
+    recent = [value]
+    pairs: list = []
+    factor = 0.6
+    step = earlier = np.zeros(dual.shape)
+    for iteration in itertools.count():
+        if iteration == 0 or (fixed is None and iteration % 12 == 3):
+            h, precondition = _preconditioner(problem, theta if fixed is None else fixed)
+        sparse = problem.penalty.prox(dual + h * theta, h)
+        residual = theta - sparse  # the part of the gradient that the ball does not block
+        slope = _dot(h * residual, residual, repeats)
+        yield 20 * slope, sparse, dual  # the gap is rarely less
+        change = earlier - residual
+        product = _dot(step, change, repeats)
+        if product > 0:
+            pairs = [*pairs[-3:], (step, change, product)]
+            factor *= min(max(_dot(step, earlier, repeats) / product, 0.5), 2.0) ** 0.5
+            factor = min(max(factor, 0.01), 10.0)
+        direction = _quasi_newton(residual, pairs, precondition, factor, repeats)
+        reference = min(recent) - _rounding(problem, value)
+        for attempt, length in enumerate(_BACKTRACKING[:4] + _BACKTRACKING):
+            if attempt < 4:  # adding h * sparse holds the step on the face that `sparse` selects
+                trial = _project(problem, dual + length * direction + 2 * h * sparse, h)
+            else:
+                trial, pairs = dual + length * h * residual, []
+            value, theta = oracle(trial)
+            if value >= reference + 1e-4 * length * slope:
+                break
+        else:
+            return
+        step, earlier, dual = trial - dual, residual, trial
+        recent = [*recent[-4:], value]
+
+
+def _spg(problem: _Problem, dual: _Array) -> _Iterates:
+    """NSPG on the dual objective, whose gradient is inverse(W): one Cholesky inversion a step."""
+    return _ascend(problem, dual, partial(_dual_value, problem, invert=True))
+
+
+def _anderson(point: _Array, apply: Callable, steps: int) -> Iterator[tuple[float, Any]]:
+    """Iterate point += residual, extrapolating from the last few points when that helps.
+
+    `apply` maps a point to its residual and a by-product; this yields the squared norm of each
+    residual with that by-product.
+    """
+    depth = int(np.clip(2**24 // point.size, 2, 10))  # at most 256 MiB of history, or two steps
+    residuals, images = np.zeros((2, depth, point.size))
+    gram = np.zeros((depth, depth))
+    stored = 0
+    lowest = math.inf
+    for _ in range(steps):
+        residual, product = apply(point)
+        error = blas.ddot(residual, residual)
+        yield error, product
+        if stored > 1 and not error <= 4 * lowest:  # go back to the last plain step
+            point = images[(stored - 1) % depth].copy()
+            stored = 0
+            continue
+        lowest = min(lowest, error)
+        slot = stored % depth
+        residuals[slot], images[slot] = residual, point + residual
+        stored += 1
+        n = min(stored, depth)
+        gram[slot, :n] = gram[:n, slot] = blas.dgemv(1.0, residuals[:n].T, residual, trans=True)
+        ridge = 1e-10 * gram.diagonal()[:n] + 1e-100
+        mix = np.linalg.solve(gram[:n, :n] + np.diag(ridge), np.ones(n))
+        point = blas.dgemv(1 / mix.sum(), images[:n].T, mix)
+
+
+def _admm_step(problem: _Problem, scale: _Array, rho: float, point: _Array) -> tuple[_Array, Any]:
+    """One over-relaxed ADMM step, as a map of the single variable theta + dual / h, scaled."""
+    h = rho * problem.weights * scale * scale
+    unit = np.sqrt(h * problem.layout.repeats)
+    joint = point.reshape(h.shape) / unit
+    sparse = problem.penalty.prox(h * joint, h)
+
+    def positive_root(values: _Array) -> _Array:  # of rho x^2 - values x - 1, without cancellation
+        larger = (np.abs(values) + np.sqrt(values * values + 4 * rho)) / 2
+        return np.where(values > 0, larger / rho, 1 / larger)
+
+    target = rho * scale * (2 * sparse - joint) - problem.S / scale
+    dense = _spectral(problem.layout, target, positive_root) / scale
+    return (1.6 * unit * (dense - sparse)).ravel(), (sparse, h * (joint - sparse), dense)
+
+
+def _admm(problem: _Problem, dual: _Array) -> _Iterates:
+    """ADMM with Anderson acceleration, in rounds between which rho and the scaling adapt."""
+    layout, w = problem.layout, problem.weights
+    sparse = dense = _dual_value(problem, dual, invert=True)[1]
+    rho = 1.0
+    for number in itertools.count():
+        variances = np.sqrt(problem.S[:, layout.diagonal] / dense[:, layout.diagonal])
+        metric = _metric(problem, variances)
+        point = np.sqrt(rho * metric * layout.repeats) * (sparse + dual / (rho * metric))
+        apply = partial(_admm_step, problem, np.sqrt(metric / w), rho)
+        trail = []
+        steps = min(10 + 10 * number, 50)
+        for n, (error, iterates) in enumerate(_anderson(point.ravel(), apply, steps)):
+            sparse, dual, dense = iterates
+            if not math.isfinite(error):
+                return
+            yield error, sparse, dual
+            if n in (steps // 2, steps - 1):
+                trail.append(np.array([sparse, dual]))
+        primal_move, dual_move = trail[1] - trail[0]
+        primal = _dot(primal_move * metric, primal_move, layout.repeats)
+        balance = _dot(dual_move / metric, dual_move, layout.repeats)
+        if primal > 0 and balance > 0:  # halfway to the rho at which both sides move equally
+            rho *= float(np.clip((balance / primal / rho**2) ** 0.25, 0.25, 4))
+
+
+def _newton_point(
+    problem: _Problem, theta: _Array, inverse: _Array, dual: _Array
+) -> tuple[_Array, _Array]:
+    """Minimise the objective's quadratic model at theta; return the minimiser and its dual.
+
+    NSPG runs on the model's dual. On the model itself, as in the paper, it meets the squared
+    condition number of W, and does not converge at small penalties.
+    """
+    layout, w, repeats = problem.layout, problem.weights, problem.layout.repeats
+    T, W = _unpack(layout, theta), _unpack(layout, inverse)
+
+    def oracle(dual: _Array) -> tuple[float, _Array]:
+        mismatch = problem.S + dual / w - inverse
+        dense = theta - _sandwich(layout, T, mismatch)
+        return _dot(w * mismatch, theta + dense, repeats) / 2, dense
+
+    def energy(move: _Array) -> float:
+        return _dot(w * move, _sandwich(layout, W, move), repeats)
+
+    steps = itertools.islice(_ascend(problem, dual, oracle, theta), 2000)
+    for n, (_, point, dual) in enumerate(steps):
+        _check_stop()
+        if n % 5 == 4 and energy(oracle(dual)[1] - point) <= 1e-3 * energy(point - theta):
+            break
+    return point, dual
+
+
+def _newton(problem: _Problem, dual: _Array) -> _Iterates:
+    """Proximal Newton steps with an Armijo search: Algorithm 1 of Yang et al. (2015)."""
+    layout, w = problem.layout, problem.weights
+    theta = _empty_graph(problem)
+    if problem.init is not None:
+        theta = min(theta, problem.init, key=lambda start: _objective(problem, start)[0])
+    value, inverse = _objective(problem, theta)
+    while True:
+        point, dual = _newton_point(problem, theta, inverse, dual)
+        direction = point - theta
+        decrease = _linear_part(problem, theta) - _linear_part(problem, point)
+        decrease += _dot(w * inverse, direction, layout.repeats)
+        reference = value + _rounding(problem, value)
+        for length in _BACKTRACKING:
+            trial = point - (1 - length) * direction  # a full step keeps the prox's exact ties
+            value, inverse = _objective(problem, trial)
+            if value <= reference - 1e-3 * length * decrease:
+                break
+        else:
+            return
+        theta = trial
+        yield 1e-3 * abs(decrease), theta, dual  # about what the next step will gain
+
+
+def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
+    """Run a dense solver from a feasible dual point."""
+    problem = _packed(part)
+    start = _feasible_dual(problem, hint)
+    for residual, theta, dual in solver(problem, start):
+        yield residual, partial(_certify, problem, start, theta, dual)
+
+
+# ==== 10. The sweep ================================================================================
+#
+# Block coordinate descent keeps W, the estimate of the covariance. For column j it minimises, over
+# the column's off-diagonal entries x and its diagonal entry t in each graph,
+#
+#     sum_k w_k (x' W x / t + 2 s' x + s_jj t - log t) + 2 penalty(x) + penalty(t),
+#
+# and then moves column j of W to -W x / t, and W_jj to x' W x / t^2 + 1 / t. That keeps W positive
+# definite however rough x is. Only the `active` entries of x are visited, so a sweep costs
+# O(nonzeros * p), and S and W are the only dense matrices. A tree's norms are held fixed during a
+# sweep, as a ridge on each pair of groups. A refit has no penalty, and a fixed active set.
+#
+# `tie` is None for one graph. Numba then compiles a sweep with no loops over graphs and no ties.
+
+_WEAK_RIDGES = 0.25  # their share of the curvature; from about 0.4, relaxed sweeps diverge
+_PANEL = 16  # columns whose strided writes to W are put off, and then done together
+_GRAM = 200  # the most active entries for which a compact copy of W stays in the CPU's cache
+_MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
+_ADMITTED = 0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
+_OVERSHOOT = 0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
+_ROUGH, _FINE = 1e-2, 1e-9  # the decrease at which a first sweep leaves a column: bold, careful
+_COLUMN_SHARE = 1e-3  # of the last sweep's move, the most error to leave in a column
+_DIVERGED = 1e3  # a sweep that moves W this much more than an earlier one did has diverged
+_FIRST_RELAXATION, _RELAXATION_STEP, _MOST_RELAXATION = (
+    1.35,
+    0.12,
+    1.85,
+)  # tuned on fMRI; 2 diverges
+_RIDGE_STIFFNESS = 3.0  # times the usual curvature; 1 diverges under strong groups, 10 is slow
+_TRUST = 0.3  # the relative change in t within which its quadratic model holds
+
+
+class _Rows(NamedTuple):
+    """Theta's off-diagonal entries, in compressed rows. Row j remembers column j's x."""
+
+    start: _Array
+    cols: _Array
+    values: _Array  # (entries, K)
+
+
+class _State(NamedTuple):
+    S: _Array  # (K, p, p)
+    W: _Array
+    diagonal: _Array  # (K, p): theta's
+    lam1: _Array  # (p, p), or one row that serves all
+    lam1_diagonal: _Array
+    group: _Array  # of each variable
+    ridge: _Array  # for each pair of groups
+    frozen: bool  # whether the active sets are fixed
+
+
+class _Tie(NamedTuple):
+    kind: int
+    lam2: float
+    lam2_diagonal: float
+    leaders: _Array  # a refit's pattern: a row for each of `_Rows.cols`, then for each diagonal
+
+
+class _Column(NamedTuple):
+    """Scratch for one column."""
+
+    active: _Array  # the variables whose x may be nonzero
+    order: _Array  # in which to visit them
+    cells: Any  # (active, K) `_CELL` records
+    graphs: Any  # a `_GRAPH` record for each
+    entry: Any
+
+
+class _View(NamedTuple):
+    """Where descent finds W and W x: in full, or in a compact copy over the active variables."""
+
+    W: _Array
+    Wx: _Array
+    place: _Array  # of each active variable in them
+
+
+# A cell is one entry of x in one graph, with w s. An entry's cells also list its segments, the sets
+# of graphs that share a nonzero value: `member` runs through them, and where one starts, `width`
+# is its length, and its penalty is  slope x + lam1 |x| + ridge x^2 / 2.  A width of 0 ends the list.
+_CELL = np.dtype(
+    [(name, np.float64) for name in ("x", "ws", "slope", "low", "high", "ridge")]
+    + [(name, np.uint32) for name in ("member", "width")]
+)
+_GRAPH = np.dtype([(name, np.float64) for name in ("weight", "variance", "t", "rate", "xWx")])
+
+
+@_inner_kernel
+def _refresh(W: _Array, variables: _Array, n: int, start: int, stop: int) -> None:
+    """Bring n variables' rows of W up to date with the rewritten rows from start to stop."""
+    _short_loops()
+    for k in range(len(W)):
+        for a in range(n):
+            i = variables[a]
+            for j in range(i + 1 if (start <= i) & (i < stop) else start, stop):
+                W[k, _unsigned(i), _unsigned(j)] = W[k, _unsigned(j), _unsigned(i)]
+
+
+@_inner_kernel
+def _multiply(n: int, W: _Array, active: _Array, cells: Any, Wx: _Array) -> None:
+    """Form W x from whole rows of W, four at a time."""
+    for k in range(len(W)):
+        for i in range(W.shape[1]):
+            Wx[k, i] = 0.0
+        A = B = C = 0
+        xa = xb = xc = 0.0
+        waiting = 0
+        for a in range(n):
+            D, xd = active[a], cells[a, k].x
+            waiting += xd != 0.0
+            if waiting == 4 or a == n - 1:
+                for i in range(W.shape[1]):
+                    Wx[k, i] += (
+                        xa * W[k, A, i] + xb * W[k, B, i] + xc * W[k, C, i] + xd * W[k, D, i]
+                    )
+                xa = xb = xc = 0.0
+                waiting = 0
+            elif xd != 0.0:
+                A, xa, B, xb, C, xc = B, xb, C, xc, D, xd
+
+
+@_inner_kernel
+def _gather(n: int, W: _Array, active: _Array, cells: Any, compact: _View) -> None:
+    """Copy W over the active variables, and multiply x by it."""
+    _short_loops()
+    for k in range(len(W)):
+        for a in range(0, n, 2):  # two rows at a time, to hide the latency of their sums
+            b = _unsigned(a + (a + 1 < n))
+            A, B = _unsigned(active[a]), _unsigned(active[b])
+            sum_a = sum_b = 0.0
+            for c in range(n):
+                u, v = W[k, A, _unsigned(active[c])], W[k, B, _unsigned(active[c])]
+                sum_a += u * cells[c, k].x
+                sum_b += v * cells[c, k].x
+                compact.W[k, a, c], compact.W[k, b, c] = u, v
+            compact.Wx[k, a], compact.Wx[k, b] = sum_a, sum_b
+
+
+@_inner_kernel
+def _shuffle(order: _Array, n: int, state: int) -> None:
+    """Draw a permutation. In a fixed order, descent crawls when all variables share a signal."""
+    _short_loops()
+    for a in range(n):
+        state = (state * 1103515245 + 12345) & 0x7FFFFFFF  # leaves NumPy's generator alone
+        b = _unsigned((state * (a + 1)) >> 31)
+        order[a] = order[b]
+        order[b] = a
+
+
+@_inner_kernel
+def _descend(
+    n: int, length: int, column: _Column, view: _View, lam1: _Array, scale: float
+) -> tuple:
+    """One pass over one graph's x. Returns the decrease, and the sums of the terms of
+    w s' x + penalty(x) that are linear and quadratic in the scale of x."""
+    W, Wx, place = view
+    rate = column.graphs[0].rate
+    decrease = linear = quadratic = 0.0
+    for step in range(n):
+        a = _unsigned(column.order[step])
+        i, cell = _unsigned(place[a]), column.cells[a, 0]
+        h = rate * W[0, i, i]
+        pull = h * cell.x - cell.ws - rate * Wx[0, i]
+        shrunk = _soft(pull, lam1[_unsigned(column.active[a])])
+        x = shrunk / (h + scale * cell.ridge)
+        change, cell.x = x - cell.x, x
+        for b in range(length):
+            Wx[0, b] += change * W[0, i, b]
+        decrease += h * change * change
+        linear += x * (cell.ws + pull - shrunk)
+        quadratic += x * (shrunk - h * x)
+    return decrease, linear, quadratic
+
+
+@_inner_kernel
+def _slide(n: int, length: int, column: _Column, view: _View) -> tuple:
+    """One pass over the segments. The last sum is the decrease that their bounds blocked."""
+    W, Wx, place = view
+    cells = column.cells
+    decrease = linear = blocked = 0.0
+    for step in range(n):
+        a = _unsigned(column.order[step])
+        i, start = _unsigned(place[a]), _unsigned(0)
+        while start < _unsigned(len(W)) and cells[a, start].width:
+            segment = cells[a, start]
+            stop = start + segment.width
+            h, slope = 0.0, segment.slope
+            for m in range(start, stop):
+                k = cells[a, m].member
+                h += column.graphs[k].rate * W[k, i, i]
+                slope += column.graphs[k].rate * Wx[k, i]
+            old = cells[a, segment.member].x
+            free = old - slope / h
+            x = _clip(free, segment.low, segment.high)
+            for m in range(start, stop):
+                k = cells[a, m].member
+                cells[a, k].x = x
+                for b in range(length):
+                    Wx[k, b] += (x - old) * W[k, i, b]
+            decrease += h * (x - old) * (x - old)
+            blocked += h * (x - free) * (x - free)
+            linear += x * segment.slope
+            start = stop
+    return decrease, linear, blocked
+
+
+@_inner_kernel
+def _tied_prox(entry: Any, tie: _Tie, lam1: float, lam2: float, row: int) -> None:
+    """The prox of one entry, which has this row of the leaders if the sweep is a refit."""
+    _short_loops()
+    if tie.kind != _PATTERN:
+        return _entry_prox(entry, tie.kind, lam1, lam2)
+    for k in range(len(entry)):
+        leader = tie.leaders[row, k]
+        entry[k].shifted = entry[k].mass = 0.0
+        if leader >= 0:
+            entry[leader].shifted += entry[k].pull
+            entry[leader].mass += entry[k].curvature
+    for k in range(len(entry)):
+        leader = tie.leaders[row, k]
+        entry[k].value = entry[leader].shifted / entry[leader].mass if leader >= 0 else 0.0
+
+
+@_inner_kernel
+def _list_segments(cells: Any, entry: Any, kind: int) -> None:
+    """Read an entry's segments off its prox, which this uses up."""
+    _short_loops()
+    size = len(entry)
+    listed = 0
+    for first in range(size):
+        x = entry[first].value
+        if x == 0.0:
+            continue
+        segment = cells[_unsigned(listed)]
+        before, slope, width = listed, 0.0, 0
+        low = 0.0 if (x > 0.0) & (kind != _PATTERN) else -np.inf
+        high = 0.0 if (x < 0.0) & (kind != _PATTERN) else np.inf
+        for k in range(first - (first > 0) if kind == _CHAIN else 0, size):
+            layer, other = entry[_unsigned(k)], cells[_unsigned(k)].x
+            if other == x:
+                layer.value = 0.0
+                cells[_unsigned(listed)].member = k
+                listed += 1
+                slope += cells[_unsigned(k)].ws + layer.pull - layer.curvature * x
+                continue
+            if (kind != _PATTERN) & (other != 0.0):
+                middle = (x + other) / 2
+                low = middle if (low < middle) & (middle < x) else low
+                high = middle if (x < middle) & (middle < high) else high
+            if (kind == _CHAIN) & (k > first):
+                break
+        segment.width, segment.slope, segment.low, segment.high = listed - before, slope, low, high
+    if listed < size:
+        cells[listed].width = 0
+
+
+@_inner_kernel
+def _settle(
+    n: int, length: int, column: _Column, view: _View, tie: _Tie, lam1: _Array, row: int
+) -> tuple:
+    """Like `_descend`, by each entry's whole prox, which finds its segments anew."""
+    W, Wx, place = view
+    entry = column.entry
+    decrease = linear = 0.0
+    for step in range(n):
+        a = column.order[step]
+        i, cells = _unsigned(place[a]), column.cells[a]
+        for k in range(len(entry)):
+            layer, rate = entry[k], column.graphs[k].rate
+            layer.value = cells[k].x
+            layer.curvature = rate * W[k, i, i]
+            layer.pull = layer.curvature * layer.value - cells[k].ws - rate * Wx[k, i]
+        _tied_prox(entry, tie, lam1[column.active[a]], tie.lam2, row + a)
+        for k in range(len(entry)):
+            x, h = entry[k].value, entry[k].curvature
+            change = x - cells[k].x
+            cells[k].x = x
+            decrease += h * change * change
+            linear += x * (cells[k].ws + entry[k].pull - h * x)  # Euler's identity
+            for b in range(length if change != 0.0 else 0):
+                Wx[k, b] += change * W[k, i, b]
+        if tie.kind != _GROUP:
+            _list_segments(cells, entry, tie.kind)
+    return decrease, linear, 0.0
+
+
+@_inner_kernel
+def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, scale: float) -> tuple:
+    """Improve t. Returns the decrease, and the objective's terms in t that are linear in scale."""
+    _short_loops()
+    entry, barrier = column.entry, 1.0 / scale  # the weight of -log t
+    for k in range(len(entry)):
+        q = 0.0
+        for a in range(n):
+            q += column.cells[a, k].x * view.Wx[k, _unsigned(view.place[a])]
+        graph, layer = column.graphs[k], entry[k]
+        t, s = graph.t, graph.variance
+        graph.xWx = q
+        layer.value = (barrier + math.sqrt(barrier * barrier + 4.0 * s * q)) / (2.0 * s)
+        layer.curvature = graph.weight * (2.0 * q / t + barrier) / (t * t)
+        layer.pull = graph.weight * ((3.0 * q / t + 2.0 * barrier) / t - s)
+    fused = False
+    if tie is not None:
+        fused = tie.lam2_diagonal > 0.0
+        if fused:  # a fused diagonal has no closed form, so it takes a proximal Newton step
+            _tied_prox(entry, tie, 0.0, tie.lam2_diagonal, row)
+    decrease = linear = 0.0
+    for k in range(len(entry)):
+        graph, layer = column.graphs[k], entry[k]
+        t = layer.value
+        if fused:
+            t += _positive(_TRUST * graph.t - t)
+            linear += t * (layer.pull - layer.curvature * layer.value)
+        elif (len(entry) > 1) & (abs(t - graph.t) < _TRUST * t):
+            t += _OVERSHOOT * (t - graph.t)
+        decrease += layer.curvature * (t - graph.t) * (t - graph.t)
+        linear += graph.weight * (graph.xWx / t + graph.variance * t)
+        graph.t, graph.rate = t, graph.weight / t
+    return decrease, linear
+
+
+@_inner_kernel
+def _solve_column(
+    n: int, column: _Column, view: _View, tie: Any, lam1: _Array, where: tuple, control: tuple
+) -> bool:
+    """Minimise over the active x and t; tell whether that converged.
+
+    They crawl unless they also move by their best common factor. It is kept apart as `scale` until
+    the end, since all else in the objective but -log t and the ridge is linear in it.
+    """
+    _short_loops()
+    length, seed, row, diagonal_row = where
+    tol, bold = control
+    total, scale, settled = 0.0, 1.0, False
+    untied = tie is not None and tie.kind == _PATTERN and tie.lam2 == 0.0
+    for graph in column.graphs:
+        total += graph.weight
+    for turn in range(_MAX_PASSES):  # with only three orders, the CPU learns their branches
+        _shuffle(column.order, n, seed + 15485863 * (turn % 3))
+        square = blocked = 0.0
+        if tie is None:
+            by_x, in_x, square = _descend(n, length, column, view, lam1, scale)
+        elif settled and bold and tie.kind != _GROUP:
+            by_x, in_x, blocked = _slide(n, length, column, view)
+        else:
+            by_x, in_x, square = _settle(n, length, column, view, tie, lam1, row)
+        settled = blocked <= by_x
+        if untied:
+            if not by_x > tol:
+                break
+            continue
+        by_t, in_t = _step_diagonal(n, column, view, tie, diagonal_row, scale)
+        linear = 2.0 * in_x + in_t
+        root = linear + math.sqrt(linear * linear + 8.0 * _positive(square) / scale * total)
+        factor = 2.0 * total / (root * scale) if root * scale > total else 2.0
+        scale *= factor
+        if not scale * (by_x + blocked + by_t) + total * (factor - 1.0) * (factor - 1.0) > tol:
+            break
+    else:
+        return False
+    for k in range(len(column.graphs)):
+        graph = column.graphs[k]
+        if untied:  # x / t does not depend on t, and each graph has a factor of its own
+            graph.xWx = linear = 0.0
+            for a in range(n):
+                graph.xWx += column.cells[a, k].x * view.Wx[k, view.place[a]]
+                linear += column.cells[a, k].x * column.cells[a, k].ws / graph.weight
+            scale = 1.0 / (graph.xWx / graph.t + 2.0 * linear + graph.variance * graph.t)
+        if not 0.0 < scale < 1.0 / _SINGULAR:
+            return False
+        graph.t *= scale
+        graph.xWx *= scale * scale
+        graph.rate /= scale
+        for a in range(n):
+            column.cells[a, k].x *= scale
+        for b in range(length):
+            view.Wx[k, b] *= scale
+    return True
+
+
+@_inner_kernel
+def _mark_violations(
+    j: int, state: _State, graphs: Any, Wx: _Array, marks: _Array, tie: Any
+) -> None:
+    """Give a positive marks[0] to each variable whose x may not stay zero, in vectorised passes.
+
+    For a chain, marks[1] and marks[2] track the least flow that must cross each link, upwards and
+    downwards. The all-pairs ball contains the chain's, so there the test errs on the safe side.
+    """
+    S, lam1 = state.S, state.lam1[j % len(state.lam1)]
+    if tie is None:
+        rate, w = graphs[0].rate, graphs[0].weight
+        for i in range(len(lam1)):
+            marks[0, i] = abs(rate * Wx[0, i] + w * S[0, j, i]) > lam1[i]
+        return
+    lam2 = tie.lam2
+    for i in range(len(lam1)):
+        marks[0, i] = -lam2 * lam2 if tie.kind == _GROUP else 0.0
+        marks[1, i] = marks[2, i] = 0.0
+    for k in range(len(S)):
+        rate, w = graphs[k].rate, graphs[k].weight
+        capacity = lam2 if k + 1 < len(S) else 0.0
+        if tie.kind == _GROUP:
+            for i in range(len(lam1)):
+                excess = _positive(abs(rate * Wx[k, i] + w * S[k, j, i]) - lam1[i])
+                marks[0, i] += excess * excess
+            continue
+        for i in range(len(lam1)):
+            slope = rate * Wx[k, i] + w * S[k, j, i]
+            rise, fall = marks[1, i] + slope - lam1[i], marks[2, i] - slope - lam1[i]
+            marks[0, i] += (rise > capacity) | (fall > capacity)
+            marks[1, i] = rise if rise > -lam2 else -lam2
+            marks[2, i] = fall if fall > -lam2 else -lam2
+
+
+@_inner_kernel
+def _activate(j: int, a: int, i: int, state: _State, column: _Column) -> None:
+    """Make variable i the a-th active one of column j, at zero. One graph is its own segment."""
+    _short_loops()
+    column.active[a] = i
+    for k in range(len(state.S)):
+        cell = column.cells[a, k]
+        cell.x = 0.0
+        cell.ws = column.graphs[k].weight * state.S[k, j, i]
+        cell.ridge = state.ridge[state.group[j], state.group[i]]
+
+
+@_inner_kernel
+def _admit(
+    j: int, n: int, state: _State, column: _Column, Wx: _Array, gain: _Array, tie: Any, tol: float
+) -> int:
+    """Activate the marked variables that gain most, if they are worth `tol`; return the new n."""
+    _short_loops()
+    active, entry = column.active, column.entry
+    gain[j] = 0.0
+    for a in range(n):
+        gain[active[a]] = 0.0
+    stop = n
+    for i in range(len(gain)):
+        if gain[i] > 0.0:
+            active[stop] = i
+            stop += 1
+    total = largest = 0.0
+    for a in range(n, stop):
+        i = active[a]
+        _activate(j, a, i, state, column)
+        for k in range(len(entry)):
+            entry[k].pull = -column.graphs[k].rate * Wx[k, i] - column.cells[a, k].ws
+            entry[k].curvature = column.graphs[k].rate * state.W[k, i, i]
+            entry[k].value = 0.0
+        if tie is None:
+            shrunk = _soft(entry[0].pull, state.lam1[j if len(state.lam1) > 1 else 0, i])
+            entry[0].value = shrunk / (entry[0].curvature + column.cells[a, 0].ridge)
+        else:
+            _entry_prox(entry, tie.kind, state.lam1[j if len(state.lam1) > 1 else 0, i], tie.lam2)
+        gain[i] = 0.0
+        for layer in entry:
+            gain[i] += layer.curvature * layer.value * layer.value
+        total += gain[i]
+        largest = gain[i] if gain[i] > largest else largest
+    for a in range(n, stop if total > tol else n):
+        if gain[active[a]] >= _ADMITTED * largest:
+            _activate(j, n, active[a], state, column)
+            n += 1
+    return n
+
+
+@_inner_kernel
+def _store(j: int, state: _State, graphs: Any, Wx: _Array, relaxation: float) -> float:
+    """Write the new column to row j of W; return how far W had to move."""
+    W, diagonal = state.W, state.diagonal
+    moved = 0.0
+    for k in range(len(W)):
+        t = diagonal[k, j] = graphs[k].t
+        variance = (graphs[k].xWx / t + 1.0) / t
+        Wx[k, j] = -t * variance
+        scale = -1.0 / t
+        distance = 0.0
+        for i in range(W.shape[1]):
+            step = scale * Wx[k, i] - W[k, j, i]
+            distance += step * step * diagonal[k, i]
+            W[k, j, i] += relaxation * step
+        W[k, j, j] = variance
+        moved += graphs[k].weight * t * distance
+    return moved
+
+
+def _sweep(
+    state: _State, tie: Any, scratch: tuple, old: _Rows, new: _Rows, control: tuple
+) -> float:
+    """Update a span of columns, reading x from `old` and writing it to `new`; return W's move."""
+    _short_loops()
+    column, full, compact, marks = scratch
+    first, last, tol, relaxation, sweep, bold = control
+    W, everyone, p = state.W, compact.place, state.W.shape[1]
+    moved = 0.0
+    for j in range(first, last):
+        panel, row = j - j % _PANEL, old.start[j]
+        n = old.start[j + 1] - row
+        lam1 = state.lam1[j % len(state.lam1)]
+        for a in range(n):
+            _activate(j, a, old.cols[row + a], state, column)
+        for k in range(len(W)):
+            graph = column.graphs[k]
+            graph.t = state.diagonal[k, j]
+            graph.rate = graph.weight / graph.t
+            graph.variance = state.S[k, j, j] + state.lam1_diagonal[j] / graph.weight
+            for a in range(n):
+                column.cells[a, k].x = old.values[row + a, k]
+        for admission in range(p):
+            _refresh(W, column.active, n, panel, j)
+            gathers = n <= compact.W.shape[1]
+            view, length = (compact, n) if gathers else (full, p)
+            if gathers:
+                _gather(n, W, column.active, column.cells, compact)
+            elif admission == 0:
+                _multiply(n, W, column.active, column.cells, full.Wx)
+            where = length, 7919 * sweep + 104729 * j, row, len(old.cols) + j
+            if not _solve_column(n, column, view, tie, lam1, where, (tol, bold)):
+                return np.inf
+            if gathers:
+                _multiply(n, W, column.active, column.cells, full.Wx)
+            if state.frozen:
+                break
+            _mark_violations(j, state, column.graphs, full.Wx, marks, tie)
+            known, n = n, _admit(j, n, state, column, full.Wx, marks[0], tie, tol)
+            if n == known:
+                break
+        end = new.start[j]
+        for a in range(n):
+            new.cols[end] = column.active[a]
+            kept = state.frozen
+            for k in range(len(W)):
+                new.values[end, k] = column.cells[a, k].x
+                kept |= column.cells[a, k].x != 0.0
+            end += kept
+        new.start[j + 1] = end
+        column.active[0] = j
+        _refresh(W, column.active, numba.int64(1), panel, j)
+        moved += _store(j, state, column.graphs, full.Wx, relaxation)
+        if j + 1 == panel + _PANEL or j + 1 == last:
+            _refresh(W, everyone, p, panel, j + 1)
+    return moved
+
+
+_sweep_alone, _sweep_tied = _kernel(_sweep, "_alone"), _kernel(_sweep, "_tied")
+
+
+def _sweepable(spec: Any) -> bool:
+    """Whether the penalty leaves the columns of theta uncoupled, or a ridge can stand in for it."""
+    if isinstance(spec, _Layers):
+        untied = not (spec.lam2 or spec.lam2_diagonal or spec.lam2_across) and spec.region is None
+        return untied or not (spec.layer > 0).any()
+    return isinstance(spec, _Tree) or (isinstance(spec, _Pattern) and not spec.crosses_columns)
+
+
+def _slack(part: _Part) -> float:
+    """How far beyond lam1 all graphs' duals can lie and still be in the ball."""
+    grouped = isinstance(part.spec, _Layers) and part.spec.kind == _GROUP
+    return part.spec.lam2 / math.sqrt(len(part.weights)) if grouped else 0.0
+
+
+def _pulls(part: _Part, state: _State, theta: _Graph, stiffness: float = 1.0) -> tuple:
+    """Theta's entries and those whose dual may lie outside the ball; and there, the pull and
+    curvature that `_certify` explains. Everywhere else the prox is zero."""
+    p, w = theta.p, part.weights[:, None]
+    own = theta.rows * p + theta.cols
+    found = [own]
+    for band in () if state.frozen else _slices(p, max(1, 2**16 // p)):  # each fits in the cache
+        upper = np.s_[..., band, band.start :]
+        lam1 = state.lam1[upper] if len(state.lam1) > 1 else state.lam1[0, 0]
+        i, j = _exceeding(state.W[upper] - state.S[upper], (lam1 + _slack(part)) / w[..., None])
+        found.append(((band.start + i) * p + band.start + j)[i < j])
+    _check_sweep_memory(part, sum(map(len, found)))
+    flat = np.sort(np.concatenate(found), kind="stable")
+    flat = flat[np.append(True, flat[1:] != flat[:-1])]
+    rows, cols = np.divmod(flat, p)
+    x = np.zeros((len(w), len(flat)))
+    x[:, np.searchsorted(flat, own)] = theta.values
+    S, W = (stack.reshape(len(w), -1).take(flat, axis=1) for stack in (state.S, state.W))
+    h = stiffness * w * _outer(rows, cols, np.array(_diagonals(state.W)))
+    return rows, cols, w * (W - S) + h * x, h
+
+
+def _write(stack: _Array, rows: _Array, cols: _Array, values: _Array) -> None:
+    stack[:, rows, cols] = stack[:, cols, rows] = values
+
+
+def _enter_ball(part: _Part, state: _State, theta: _Graph) -> Callable[[], None]:
+    """Move W - S into the dual ball, on the face that theta selects; return what moves it back."""
+    rows, cols, g, h = _pulls(part, state, theta)
+    undo = partial(_write, state.W, rows, cols, state.W[:, rows, cols])
+    dual = g - h * _restrict(part.spec, rows, cols).prox(g, h)
+    _write(state.W, rows, cols, state.S[:, rows, cols] + dual / part.weights[:, None])
+    return undo
+
+
+def _logdets_in_place(W: _Array, margin: float = 0.0) -> _Array:
+    """Factorise W, less a share of its diagonal, and then restore it from its other triangle."""
+    if W.shape[1] <= _LARGE:
+        W = W.copy()
+    variances = np.array(_diagonals(W))
+    _diagonals(W)[...] *= 1 - margin
+    logdets = _factorise(W)
+    if W.shape[1] > _LARGE:
+        _diagonals(W)[...] = variances
+        _mirror(W, True)
+    return logdets
+
+
+def _logdet_excess(theta: Any, W: _Array) -> float:
+    """A lower bound on log det (theta W) that needs no factorisation, for a definite theta.
+
+    With E = theta W - I, whose eigenvalues are real, and r = |E|_F < 1, that is at least
+    tr E - r^2 / (2 (1 - r)), and W is definite. Scaling E to correlations keeps its eigenvalues.
+    """
+    scale = np.sqrt(theta.diagonal())
+    trace = energy = 0.0
+    for band in _slices(len(W), 4 * _PANEL):
+        _check_stop()
+        E = theta[band] @ W
+        own = _diagonals(E[None, :, band])
+        own -= 1
+        trace += own.sum()
+        energy += (np.einsum("ij,ij,j->i", E, E, scale * scale) / scale[band] ** 2).sum()
+    norm = math.sqrt(energy)
+    return trace - energy / (2 * (1 - norm)) if norm < 1 else -math.inf
+
+
+def _sweep_iterate(state: _State, x: _Rows) -> _Graph:
+    """Theta's triangles differ slightly until the end. Their mean keeps what both have exact."""
+    variables = np.arange(len(x.start) - 1)
+    rows = np.append(variables, np.repeat(variables, np.diff(x.start)))
+    values = np.append(state.diagonal, x.values.T / 2, axis=1)
+    return _collect(len(variables), rows, np.append(variables, x.cols), values)
+
+
+def _certify_sweep(part: _Part, state: _State, x: _Rows, last: bool) -> _Solution:
+    """The objective at the sweep's theta, and a lower bound from its own W."""
+    iterate = _sweep_iterate(state, x)
+    if not (state.diagonal * _diagonals(state.S)).max() * _SINGULAR < 1:
+        return _Solution()
+    for share in _SHRINKING if last else [1.0]:
+        kept = np.where(iterate.rows == iterate.cols, 1.0, share)
+        theta = iterate._replace(values=iterate.values * kept)
+        logdets = _graph_logdets(theta)
+        if logdets.min() > -math.inf:
+            break
+    else:
+        return _Solution()
+    undo = _enter_ball(part, state, iterate)
+    lower = np.array([-math.inf])
+    if _LARGE < theta.p > 50 * len(theta.rows) / theta.p:  # the product costs nonzeros * p
+        lower = (
+            np.array(list(map(_logdet_excess, _matrices(theta, sparse=True), state.W))) - logdets
+        )
+        last &= lower.min() == -math.inf
+    if lower.min() == -math.inf and (last or len(lower) == 1):
+        lower = _logdets_in_place(state.W)
+    undo()
+    traces = _traces(_Source(state.S, False, theta.p, True), theta)
+    objective = (part.weights * (traces - logdets)).sum() + _restrict(
+        part.spec, theta.rows, theta.cols
+    ).value(theta.values)
+    bound = (part.weights * (lower + theta.p)).sum()
+    return _Solution(_keep(theta, theta.values.any(axis=0)), float(objective), float(bound))
+
+
+def _shrink_covariance(part: _Part, state: _State) -> None:
+    """Set W to S, shrunk towards its diagonal as far as the ball allows. Of data, that is definite."""
+    W, share = state.W, 0.0 if state.frozen else 1.0
+    W[...] = state.S
+    _diagonals(W)[...] = 0.0
+    for matrix, weight in zip(W, part.weights, strict=True):
+        largest = np.abs(matrix) if len(state.lam1) > 1 else max(matrix.max(), -matrix.min())
+        reach = (state.lam1 + _slack(part)) / (weight * largest + 1e-150)
+        share = min(share, np.where(largest > 0, reach, 1.0).min())
+    W *= 1 - share
+    _diagonals(W)[...] = _diagonals(state.S) + state.lam1_diagonal / part.weights[:, None]
+
+
+def _start_covariance(part: _Part, state: _State, theta: _Graph) -> None:
+    """Give W a positive definite start. A large one is not tested: the certificate will tell."""
+    W, large = state.W, theta.p > _LARGE
+    if part.init is not None and not large:
+        inverse = _matrices(theta, sparse=False)
+        definite = _factorise(inverse, invert=True).min() > -math.inf
+        _mirror(inverse, False)
+        for share in (1.0, 0.7, 0.4) if definite else ():
+            W[...] = share * inverse + (1 - share) * state.S
+            _enter_ball(part, state, theta)
+            if _logdets_in_place(W, _SINGULAR).min() > -math.inf:
+                return
+    _shrink_covariance(part, state)
+    if not large and _logdets_in_place(W, _SINGULAR).min() == -math.inf:
+        problem = _packed(part)
+        feasible = problem.S + _feasible_dual(problem) / problem.weights
+        _write(W, problem.layout.rows, problem.layout.cols, feasible)
+
+
+def _set_ridges(part: _Part, state: _State, theta: _Graph) -> bool:
+    """Fix a tree's norms for one sweep, at what its prox makes of the present iterate.
+
+    Returns whether they are weak enough to bear over-relaxation.
+    """
+    rows, cols, g, h = _pulls(part, state, theta, _RIDGE_STIFFNESS)
+    rows, cols, g, h = (field.compress(rows != cols, axis=-1) for field in (rows, cols, g, h))
+    tree = _tree_nodes(part.spec, rows, cols)
+    x, ridges = _tree_ridges(tree, g, h)
+    state.ridge[...] = np.inf
+    _write(state.ridge[None], state.group[rows], state.group[cols], ridges[tree.home])
+    unblocked = h / (h + _RIDGE_STIFFNESS * ridges[tree.home])
+    return (unblocked * x * x).sum() >= (1 - _WEAK_RIDGES) * (x * x).sum()
+
+
+def _sweep_state(part: _Part) -> tuple[_State, _Graph]:
+    """The sweep's arrays, with a diagonal W; and the theta to start from."""
+    spec, p = part.spec, part.S.p
+    S = _whole(part.S)
+    for start, stop in itertools.pairwise([0, *np.cumsum(part.sizes[:-1])]):
+        S[:, start:stop, stop:] = S[:, stop:, start:stop] = 0.0  # so that blocks stay apart
+    frozen = isinstance(spec, _Pattern)
+    lam1 = np.zeros(()) if frozen else spec.lam1
+    variables = np.arange(p, dtype=np.int64)
+    lam1_diagonal = np.zeros(p)
+    if isinstance(spec, _Layers) and spec.penalize_diagonal:
+        lam1_diagonal = _at(lam1, variables, variables)
+    group = _writable(spec.levels[0].code) if isinstance(spec, _Tree) else 0 * variables
+    W = np.zeros(S.shape)
+    _diagonals(W)[...] = variances = _diagonals(S) + lam1_diagonal / part.weights[:, None]
+    theta = part.init or _Graph(p, variables, variables, 1 / variances)
+    if frozen:
+        theta = spec.colours._replace(values=_lookup(theta, spec.colours.rows, spec.colours.cols))
+    lam1 = _writable(lam1) if lam1.ndim else np.full((1, p), lam1)
+    diagonal = theta.values.compress(theta.rows == theta.cols, axis=1)
+    ridge = np.zeros((group.max() + 1,) * 2)
+    return _State(S, W, diagonal, lam1, lam1_diagonal, group, ridge, frozen), theta
+
+
+def _sweep_rows(spec: Any, theta: _Graph) -> tuple[_Rows, _Tie | None]:
+    """Theta's rows, and what ties its graphs. A refit's theta has the entries of its pattern."""
+    rows, cols, values = _both_triangles(_links(theta))
+    order = np.argsort(rows, kind="stable")
+    start = np.searchsorted(rows[order], np.arange(theta.p + 1))
+    x = _Rows(start, cols[order], np.ascontiguousarray(values.T[order]))
+    if len(values) == 1:
+        return x, None
+    if isinstance(spec, _Layers):
+        kind = spec.kind if spec.lam2 or spec.lam2_diagonal else _GROUP  # the cheapest test
+        return x, _Tie(kind, spec.lam2, spec.lam2_diagonal, np.empty((0, 0), dtype=np.int64))
+    ends = (np.append(end[order], np.arange(theta.p)) for end in (rows, cols))
+    colours = _lookup(spec.colours, *ends).T
+    graphs = np.arange(len(values))
+    graph_of = np.full(int(colours.max()) + 1, -1, dtype=np.int64)
+    for k in graphs[::-1]:
+        graph_of[colours[:, k].astype(np.int64)] = k
+    graph_of[0] = -1
+    leaders = graph_of[colours.astype(np.int64, order="C")]
+    tied = (leaders >= 0) & (leaders != graphs)
+    return x, _Tie(_PATTERN, float(tied.any()), float(tied[-theta.p :].any()), leaders)
+
+
+def _sweep_scratch(weights: _Array, p: int) -> tuple:
+    count = len(weights)
+    graphs = _records(count, _GRAPH)
+    graphs.weight = weights
+    active, order, everyone = np.tile(np.arange(p, dtype=np.int64), (3, 1))
+    cells = _records(p * count, _CELL).reshape(p, count)
+    column = _Column(active, order, cells, graphs, _records(count, _LAYER))
+    room = min(_GRAM, p // 3)
+    compact = _View(np.empty((count, room, room)), np.zeros((count, room)), everyone)
+    return column, np.zeros((count, p)), compact, np.zeros((3, p))
+
+
+def _sweep_bytes(graphs: int, p: int, entries: int = 0) -> int:
+    """S and W, and the certificate's lists of so many entries."""
+    return 16 * graphs * p * p + (100 + 80 * graphs) * entries
+
+
+def _check_sweep_memory(part: _Part, entries: int) -> None:
+    needed = _sweep_bytes(len(part.weights), part.S.p, entries)
+    _check_memory(needed, f"the graph of a block of {part.S.p} variables", "raise the penalty")
+
+
+def _sweep_once(
+    part: _Part, state: _State, tie: Any, scratch: tuple, old: _Rows, control: tuple
+) -> tuple[_Rows, float]:
+    """Update every column, in calls short enough for Ctrl-C to be heard."""
+    graphs, p = state.diagonal.shape
+    kernel = _sweep_alone if tie is None else _sweep_tied
+    new = _Rows(np.zeros(p + 1, dtype=np.int64), old.cols[:0], old.values[:0])
+    moved = 1e-300
+    for span in _slices(p, _PANEL * max(1, 2**20 // state.W.size)):
+        _check_stop()
+        used, needed = new.start[span.start], (span.stop - span.start) * p
+        if used + needed > len(new.cols):
+            room = max(2 * used, len(old.cols)) + needed
+            _check_sweep_memory(part, used // 2)
+            grown = _Rows(new.start, np.empty(room, dtype=np.int64), np.empty((room, graphs)))
+            grown.cols[:used], grown.values[:used] = new.cols[:used], new.values[:used]
+            new = grown
+        moved += kernel(state, tie, scratch, old, new, (span.start, span.stop, *control))
+        if not moved < math.inf:
+            break
+    return _Rows(new.start, new.cols[: new.start[-1]], new.values[: new.start[-1]]), moved
+
+
+def _relax(relaxation: float, moves: list[float]) -> float:
+    """Steer towards the relaxation at which a sweep shrinks the error by relaxation - 1, the best."""
+    if len(moves) < 4:  # early ratios say little
+        return _FIRST_RELAXATION if len(moves) > 1 else 1.0
+    lag = math.sqrt(moves[-1] / moves[-2]) - (relaxation - 1)
+    return min(relaxation + min(0.6 * max(lag, 0), _RELAXATION_STEP), _MOST_RELAXATION)
+
+
+def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
+    """Sweep until W diverges, or the graph proves denser than `max_density`.
+
+    Bold sweeps over-relax W and solve their columns roughly. That saves most of the work, but can
+    diverge when W is nearly singular.
+    """
+    limit = max_density * len(part.weights) * part.S.p**2
+    if part.init and 2 * np.count_nonzero(_links(part.init).values) > limit:
+        return
+    state, theta = _sweep_state(part)
+    p, nested = theta.p, isinstance(part.spec, _Tree)
+    if nested and part.init is None:
+        _set_ridges(part, state, theta)
+    _start_covariance(part, state, theta)
+    x, tie = _sweep_rows(part.spec, theta)
+    column, Wx, compact, marks = _sweep_scratch(part.weights, p)
+    scratch = column, _View(state.W, Wx, column.active), compact, marks
+    total = float(part.weights.sum())
+    roughness = _ROUGH if bold else _FINE
+    tol, relaxation = roughness * total * (_ROUGH if state.frozen else 1), 1.0
+    moves: list[float] = []
+    for sweep in itertools.count():
+        if sweep < 4 and np.count_nonzero(x.values) > limit:
+            return
+        bears = True
+        if nested and (sweep or part.init):
+            bears = _set_ridges(part, state, _sweep_iterate(state, x))
+        relaxation = _relax(relaxation, moves) if bold and bears else 1.0
+        x, moved = _sweep_once(part, state, tie, scratch, x, (tol, relaxation, sweep, bold))
+        if not moved < _DIVERGED * min(moves, default=math.inf) + 1e-20 * total * p:
+            return
+        moves.append(moved)
+        yield moved, partial(_certify_sweep, part, state, x)
+        # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
+        most = _COLUMN_SHARE * max(moved / p, 1e-25)
+        tol = min(max(tol / 5, roughness * most), most)
+
+
+# ==== 11. The driver ==============================================================================
+#
+# Inside this module a `Fit` holds `_Graph`s. `_publish` turns them into the caller's matrices.
+
+_PRECISION = 1e-14  # rounding hides any smaller gap
+_BATCH = 128  # small blocks are solved together, in parts of about this many variables
+_DENSE_BYTES = 180  # the dense solvers' peak memory on a large block, per p^2 and per graph
+_CROSSOVER = 0.45  # the share of nonzero entries at which spg overtakes cd on fMRI data
+_DENSE_SOLVERS = {"spg": _spg, "admm": _admm, "newton": _newton}
+_MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 500}
+_GRAPH_FIELDS = "precision", "expanded", "summed"
+
+
+class _Model(NamedTuple):
+    """What an estimator hands to the driver. Its variables are the columns of S, or copies."""
+
+    S: _Source
+    spec: Any  # the penalty's record
+    lams: tuple
+    weights: _Array
+    copies: _Array | None = None  # the column of S behind each variable
+
+
+class _Options(NamedTuple):
+    tol: float = 1e-7
+    max_iter: int | None = None
+    solver: str = "auto"
+    screening: bool = True
+    init: Any = None
+    executor: Executor | None = None
+    verbose: bool = False
+    effort: float = math.inf  # the most multiplications that one iteration may take
+
+
+def _internal(fit: Any, name: str = "fit") -> Fit:
+    """A caller's `Fit`, with its matrices as graphs."""
+    _require(isinstance(fit, Fit), f"{name} is not a Fit; pass an estimator's whole result")
+    if isinstance(fit.precision, _Graph):
+        return fit
+    fields = {field: getattr(fit, field) for field in _GRAPH_FIELDS}
+    return replace(fit, **{f: _read_graph(x, name)[0] for f, x in fields.items() if x is not None})
+
+
+def _publish(fit: Fit, S: _Source) -> Fit:
+    """A `Fit` whose graphs are matrices, in the form of S."""
+    fields = {field: getattr(fit, field) for field in _GRAPH_FIELDS}
+    convert = partial(_matrices, sparse=S.lazy, stacked=S.stacked)
+    return replace(fit, **{f: convert(x) for f, x in fields.items() if isinstance(x, _Graph)})
+
+
+def _check_executor(executor: Any) -> None:
+    _require(
+        executor is None or callable(getattr(executor, "submit", None)),
+        f"executor is {executor!r}; pass a concurrent.futures.Executor, or None",
+    )
+
+
+def _columns_of(model: _Model) -> _Array:
+    return np.arange(model.S.p) if model.copies is None else model.copies
+
+
+def _initial_graph(init: Any, model: _Model) -> _Graph:
+    _require(hasattr(init, "precision"), "init is not a Fit; pass an estimator's result")
+    start = init.precision if model.copies is None else init.expanded
+    graph = start if isinstance(start, _Graph | None) else _read_graph(start, "init")[0]
+    shape = len(_columns_of(model)), len(model.weights)
+    if graph is None or (graph.p, len(graph.values)) != shape:
+        raise ValueError("init has another shape than this problem; pass a Fit of the same shape")
+    _diagonal(graph, "init")
+    return graph
+
+
+def _checked(options: _Options, model: _Model) -> _Options:
+    tol = _number(options.tol, "tol")
+    _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
+    solvers = [name for name in _MAX_ITER if name != "cd" or _sweepable(model.spec)]
+    default = _MAX_ITER[_choice(options.solver, "solver", solvers)]
+    max_iter = _integer(default if options.max_iter is None else options.max_iter, "max_iter", 1)
+    _flag(options.screening, "screening")
+    _check_executor(options.executor)
+    init = None if options.init is None else _initial_graph(options.init, model)
+    return options._replace(tol=tol, max_iter=max_iter, init=init)
+
+
+def _cd(part: _Part, hint: Any) -> _Steps:
+    """Bold sweeps, and careful ones if those diverge."""
+    return itertools.chain(_sweeps(part, bold=True), _sweeps(part, bold=False))
+
+
+def _sparse_cd(part: _Part, hint: Any) -> _Steps:
+    """`cd` where it is measured to win: on small blocks, and on graphs that stay sparse."""
+    return _sweeps(part, True, 1.0 if part.sizes[0] <= _SMALL else _CROSSOVER)
+
+
+def _turns(part: _Part, options: _Options) -> list[tuple[Callable, int]]:
+    """The solvers to take in turn, each with its patience. Those out of reach are left out."""
+    graphs, p, sizes = len(part.weights), part.S.p, part.sizes.astype(float)
+    area = (sizes * sizes).sum()
+    degree = 1 if part.init is None else 2 * len(part.init.rows) / p
+    dense = {name: partial(_dense_steps, solver) for name, solver in _DENSE_SOLVERS.items()}
+    turns: list[tuple[Callable, int]] = [(dense["spg"], 150), (dense["admm"], 100)]
+    if options.solver != "auto":
+        turns = [(dense.get(options.solver, _cd), 150)]
+    elif _sweepable(part.spec) and (p <= 2 * _BATCH or p * p <= 4 * area):  # W is not mostly zeros
+        turns = [(_sparse_cd, 30), *turns, (_cd, 30)]
+    costs = {  # bytes, and multiplications in an iteration; BLAS does four in the time of one
+        True: (_sweep_bytes(graphs, p), graphs * degree * p * p),
+        False: (_DENSE_BYTES * graphs * area, graphs * (sizes**3).sum() / 4),
+    }
+    needs = [costs[solver in (_cd, _sparse_cd)] for solver, _ in turns]
+    what = f"the largest block, of {p} variables,"
+    _check_memory(min(needs)[0], what, "raise the penalty, so that screening splits it")
+    within = [_fits(memory) and work <= options.effort for memory, work in needs]
+    if not any(within):
+        raise _TooLarge(f"{what} would take too long")
+    return list(itertools.compress(turns, within))
+
+
+def _merge(best: _Solution, other: _Solution) -> _Solution:
+    """The lower objective and the higher bound of two solutions."""
+    lower = other if other.objective <= best.objective else best
+    dual = best.dual if other.dual is None else other.dual
+    return lower._replace(bound=max(best.bound, other.bound), n_iter=best.n_iter, dual=dual)
+
+
+def _run_solver(
+    part: _Part, steps: _Steps, patience: int, best: _Solution, options: _Options
+) -> _Solution:
+    """Iterate until certified, or until `patience` iterations fail to cut the residual 3-fold."""
+    size = float(part.weights.sum()) * part.S.p
+    tol = max(options.tol, _PRECISION)
+    next_check = tol * size / 2  # certificates are costly, so the residual times them
+    lowest = earlier = math.inf
+    progress = _progress(options.verbose)
+    for n, (residual, certify) in enumerate(steps, 1):
+        _check_stop()
+        best = best._replace(n_iter=best.n_iter + 1)
+        progress(f"iteration {best.n_iter}, residual {residual / size:.1e}")
+        lowest = min(lowest, residual)
+        last = best.n_iter == options.max_iter or residual <= 1e-28 * size
+        if n % patience == 0:
+            last, earlier = last or lowest > earlier / 3, lowest
+        elif residual > next_check and not last:
+            continue
+        solution = certify(last)
+        gap = (solution.objective - solution.bound) / size
+        _report(options.verbose, f"iteration {best.n_iter}, gap {gap:.1e}")
+        if gap <= tol:
+            return solution._replace(n_iter=best.n_iter)
+        best = _merge(best, solution)
+        if last:
+            break
+        if residual <= next_check:  # aim a little below tol, as the ratio drifts
+            next_check = residual * min(max(0.6 * tol / gap, 0.01), 0.5)
+    return best
+
+
+def _solve(part: _Part, options: _Options) -> _Solution:
+    """Solve one part. A solver that stalls hands over, and patience doubles each round."""
+    _report(options.verbose, f"solving {part.S.p} variables")
+    turns = _turns(part, options)
+    target = max(options.tol, _PRECISION) * part.weights.sum() * part.S.p
+    best = _Solution()
+    gaps: list[float] = []
+    with _blas_for(part.sizes[0]):
+        for turn, (solver, patience) in enumerate(itertools.cycle(turns)):
+            patience <<= turn // len(turns)
+            best = _run_solver(part, solver(part, best.dual), patience, best, options)
+            gaps.append(best.objective - best.bound)
+            hopeless = turn >= 2 * len(turns) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(turns)]
+            if gaps[-1] <= target or hopeless or best.n_iter == options.max_iter:
+                break
+            part = part._replace(init=best.theta or part.init)
+        if gaps[-1] == math.inf and _fits(_DENSE_BYTES * len(part.weights) * part.S.p**2):
+            _, certify = next(_dense_steps(_spg, part, None))  # any bound, or proof of no solution
+            best = _merge(best, certify(True))
+    if best.theta is None:
+        raise _NoSolution(
+            f"no solution was found for a block of {part.S.p} variables, where S may be singular "
+            "or not positive definite; raise the penalty, or drop redundant columns"
+        )
+    return best._replace(dual=None)
+
+
+def _partition(model: _Model, options: _Options) -> tuple[_Array, _Array]:
+    """Each variable's block, and a label shared by the blocks that must be solved together."""
+    spec, columns = model.spec, _columns_of(model)
+    progress = _progress(options.verbose)
+
+    def tile(rows: _Array, cols: _Array) -> list[_Array]:
+        progress(f"screening variable {rows[0]} of {len(columns)}")
+        return _tile(model.S, columns[rows], columns[cols])
+
+    if isinstance(spec, _Pattern):
+        return spec.blocks, spec.blocks
+    if isinstance(spec, _Custom) or not options.screening:
+        return 0 * columns, 0 * columns
+    with _blas_for(len(columns)):
+        if isinstance(spec, _Tree):
+            return _screen_tree(spec, tile)
+        return _screen_layers(spec, tile, model.weights)
+
+
+def _column_blocks(model: _Model, blocks: _Array) -> _Array:
+    if model.copies is not None:
+        blocks = blocks[np.unique(model.copies, return_index=True)[1]]
+    return _first_seen(blocks)
+
+
+def _batches(spec: Any, blocks: _Array, coupled: _Array) -> list[tuple[_Array, _Array]]:
+    """The variables, block after block, and the block sizes of each part; the largest first."""
+    rank = np.argsort(_tree_order(spec)) if isinstance(spec, _Tree) else np.arange(len(blocks))
+    size, load = np.bincount(blocks)[blocks], np.bincount(coupled)
+    heaviest = np.argsort(-load, kind="stable")
+    batch = np.empty(len(load), dtype=np.int64)
+    batch[heaviest] = (np.cumsum(load[heaviest]) - load[heaviest]) // _BATCH
+    order = np.lexsort((getattr(spec, "position", rank), blocks, -size, batch[coupled]))
+    parts = np.split(order, 1 + np.flatnonzero(np.diff(batch[coupled[order]])))
+    return [(part, size[part[np.diff(blocks[part], prepend=-1) != 0]]) for part in parts]
+
+
+def _part(model: _Model, init: _Graph | None, variables: _Array, sizes: _Array) -> _Part:
+    S = _subset(model.S, _columns_of(model)[variables])
+    init = None if init is None else _subgraph(init, variables)
+    return _Part(S, model.weights, _narrow(model.spec, variables), sizes, init)
+
+
+def _solve_parts(model: _Model, batches: list, options: _Options) -> list[_Solution]:
+    """Solve on the caller's executor, or else here, on threads if several parts are worth one."""
+    build = partial(_part, model, options.init)
+    task = partial(_solve, options=options._replace(init=None, executor=None))
+    if options.executor is not None and not isinstance(model.spec, _Custom):
+        tasks = (partial(task, build(*batch)) for batch in batches)
+        return list(_run_all(tasks, options.executor))
+    large = [len(variables) for variables, sizes in batches if sizes[0] > 100]
+    roomy = _fits(_DENSE_BYTES * len(model.weights) * sum(p * p for p in large))
+    threads = len(large) if roomy and _sweepable(model.spec) else 1  # dense solvers hold the GIL
+    local = (lambda batch=batch: task(build(*batch)) for batch in batches)
+    return list(_run_all(local, None, threads))
+
+
+def _reduce(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
+    """P Psi P' and E' Psi E: each entry is the mean, or the sum, of its copies in Psi."""
+    rows, cols, number = copies[graph.rows], copies[graph.cols], np.bincount(copies)
+    twice = (rows == cols) & (graph.rows != graph.cols)
+    sums = _collect(len(number), rows, cols, graph.values * (1 + twice))
+    return sums._replace(values=sums.values / (number[sums.rows] * number[sums.cols])), sums
+
+
+def _find_ties(model: _Model, graph: _Graph) -> _Array:
+    """Pairs of equal entries that the penalty links; entries equal by chance are not ties."""
+    spec, p = model.spec, graph.p
+    fuses = isinstance(spec, _Layers) and (spec.lam2 or spec.lam2_diagonal or spec.lam2_across)
+    if not fuses or spec.kind == _GROUP:
+        return np.empty((0, 2), dtype=np.int64)
+    if model.copies is not None:  # any two parts of a region have copies that correspond
+        first = np.unique(model.copies, return_index=True)[1]
+        spec = spec._replace(layer=spec.layer[first], position=spec.region[first])
+    lam2, across = _tie_strengths(spec, graph.rows, graph.cols)
+    k, entry = np.nonzero((graph.values != 0) & (lam2 > 0))
+    rows, cols, values = graph.rows[entry], graph.cols[entry], graph.values[k, entry]
+    place = 2 * _flat(p, spec.position[rows], spec.position[cols]) + across[entry]
+    order = np.lexsort((k if spec.kind == _CHAIN else values, place))
+    tied = (np.diff(place[order]) == 0) & (np.diff(values[order]) == 0)
+    if spec.kind == _CHAIN:
+        tied &= np.diff(k[order]) == 1
+    flat = (k * p * p + rows * p + cols)[order]
+    return np.column_stack([flat[:-1][tied], flat[1:][tied]])
+
+
+def _estimate(model: _Model, options: _Options) -> Fit:
+    """Solve a model. The `Fit` holds graphs, and nothing is said if it has not converged."""
+    options = _checked(options, model)
+    blocks, coupled = _partition(model, options)
+    if init := options.init:
+        options = options._replace(init=_keep(init, blocks[init.rows] == blocks[init.cols]))
+    batches = _batches(model.spec, blocks, coupled)
+    solutions = _solve_parts(model, batches, options)
+    pieces = [
+        (variables[solution.theta.rows], variables[solution.theta.cols], solution.theta.values)
+        for (variables, _), solution in zip(batches, solutions, strict=True)
+    ]
+    graph = _collect(len(blocks), *(np.hstack(field) for field in zip(*pieces, strict=True)))
+    excess = math.fsum(max(solution.objective - solution.bound, 0) for solution in solutions)
+    gap = excess / (float(model.weights.sum()) * len(blocks))
+    precision, summed = (graph, None) if model.copies is None else _reduce(graph, model.copies)
+    ties = _find_ties(model, precision)
+    return Fit(
+        precision=precision,
+        objective=math.fsum(solution.objective for solution in solutions),
+        gap=gap,
+        converged=gap <= options.tol,
+        n_iter=max(solution.n_iter for solution in solutions),
+        blocks=_column_blocks(model, blocks),
+        df=int(np.count_nonzero(precision.values)) - len(ties),
+        lams=model.lams,
+        expanded=None if summed is None else graph,
+        weights=model.weights,
+        ties=ties,
+        summed=summed,
+    )
+
+
+def _warn_if_unconverged(fit: Fit) -> Fit:
+    if not fit.converged:
+        _warn(
+            f"the duality gap is {fit.gap:.1e} after {fit.n_iter} iterations, above tol; "
+            "raise max_iter, tol or the penalty, standardize the data, or try another solver",
+            ConvergenceWarning,
+        )
+    return fit
+
+
+def _fit(model: _Model, options: _Options) -> Fit:
+    return _publish(_warn_if_unconverged(_estimate(model, options)), model.S)
+
+
+# ==== 12. Estimators ==============================================================================
+#
+# Each has a private twin, which checks its arguments and describes its model. Searches call that.
+
+_SYMMETRIES = "diagonal", "within", "across"
+
+
+def _plain(lam: _Array) -> Any:
+    return lam if lam.ndim else float(lam)
+
+
+def _layered_model(S: _Source, spec: _Layers, lam2: float | None, weights: Any = None) -> _Model:
+    _require(
+        not _flag(spec.penalize_diagonal, "penalize_diagonal")
+        or np.isfinite(spec.lam1.diagonal() if spec.lam1.ndim else spec.lam1).all(),
+        "the penalty is infinite on the diagonal; make it finite there, or penalize_diagonal=False",
+    )
+    lams = (_plain(spec.lam1),) if lam2 is None else (_plain(spec.lam1), lam2)
+    return _Model(S, spec, lams, _positives(weights, "weights", len(S.data), "per graph"))
+
+
+def _one_layer(S: _Source, lam: Any, name: str, penalize_diagonal: bool) -> _Layers:
+    lam1 = _strength(lam, name, S.p, S.names)
+    return _Layers(lam1, penalize_diagonal, *_places(np.arange(S.p)[None], S.p))
+
+
+def _glasso_model(S: Any, lam: Any, penalize_diagonal: bool) -> _Model:
+    S = _covariances(S, stack=False)
+    return _layered_model(S, _one_layer(S, lam, "lam", penalize_diagonal), None)
+
+
+def glasso(
+    S: Any,
+    lam: ArrayLike,
+    *,
+    penalize_diagonal: bool = False,
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
+    """Graphical lasso: minimise ``tr(S T) - log det T + lam * sum |T_ij|``.
+
+    Parameters
+    ----------
+    S : array_like of shape (p, p), or LazyCovariance
+        A covariance or correlation matrix.
+    lam : float or symmetric array_like of shape (p, p)
+        The penalty, summed over both triangles. An infinite entry forbids that edge.
+    penalize_diagonal : bool
+        Whether the sum includes the diagonal.
+    tol : float
+        Stop when the duality gap per variable is at most this.
+    max_iter : int, optional
+        At this limit, return the best positive definite iterate with a `ConvergenceWarning`.
+    solver : {"auto", "cd", "admm", "spg", "newton"}
+        All reach the same minimum. "cd" is for this model, the fused, the group and the tree.
+    screening : bool
+        Find the solution's diagonal blocks first. It never changes the answer.
+    init : Fit, optional
+        An earlier fit to start from.
+    executor : concurrent.futures.Executor, optional
+        Where to solve independent blocks.
+    verbose : bool
+        Report progress on stderr.
+
+    Returns
+    -------
+    Fit
+    """
+    model = _glasso_model(S, lam, penalize_diagonal)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+
+
+def _fused_model(
+    S: Any,
+    lam1: Any,
+    lam2: Any,
+    fuse: str,
+    weights: Any,
+    penalize_diagonal: bool,
+    fuse_diagonal: bool,
+) -> _Model:
+    S, lam2 = _covariances(S, stack=True), _number(lam2, "lam2")
+    kinds = {"adjacent": _CHAIN, "all": _ALL_PAIRS}
+    spec = _one_layer(S, lam1, "lam1", penalize_diagonal)._replace(
+        kind=kinds[_choice(fuse, "fuse", kinds)],
+        lam2=lam2,
+        lam2_diagonal=lam2 * _flag(fuse_diagonal, "fuse_diagonal"),
+    )
+    return _layered_model(S, spec, lam2, weights)
+
+
+def fused_glasso(
+    S: Any,
+    lam1: ArrayLike,
+    lam2: float,
+    *,
+    fuse: str = "adjacent",
+    weights: ArrayLike | None = None,
+    penalize_diagonal: bool = False,
+    fuse_diagonal: bool = False,
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
+    """K graphs whose entries are pulled towards equal values.
+
+    The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum |T_ij(k) - T_ij(k')|``.
+
+    Parameters
+    ----------
+    S : array_like of shape (K, p, p), or LazyCovariance
+        One covariance for each group.
+    lam1 : float or symmetric array_like of shape (p, p)
+        Sparsity, as `lam` in `glasso`.
+    lam2 : float
+        Fusion.
+    fuse : {"adjacent", "all"}
+        Tie neighbours in the given order (Yang et al., 2012), or every pair (Danaher et al., 2014).
+    weights : array_like of shape (K,), optional
+        The weight of each group's likelihood. Default: all 1.
+    penalize_diagonal, fuse_diagonal : bool
+        Whether the first and the second sum include the diagonal.
+    tol, max_iter, solver, screening, init, executor, verbose
+        As in `glasso`.
+
+    Returns
+    -------
+    Fit
+    """
+    model = _fused_model(S, lam1, lam2, fuse, weights, penalize_diagonal, fuse_diagonal)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+
+
+def _group_model(S: Any, lam1: Any, lam2: Any, weights: Any, penalize_diagonal: bool) -> _Model:
+    S, lam2 = _covariances(S, stack=True), _number(lam2, "lam2")
+    spec = _one_layer(S, lam1, "lam1", penalize_diagonal)._replace(kind=_GROUP, lam2=lam2)
+    return _layered_model(S, spec, lam2, weights)
+
+
+def group_glasso(
+    S: Any,
+    lam1: ArrayLike,
+    lam2: float,
+    *,
+    weights: ArrayLike | None = None,
+    penalize_diagonal: bool = False,
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
+    """K graphs that are pulled towards the same edges (Danaher et al., 2014).
+
+    The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum_{i != j} sqrt(sum_k T_ij(k)^2)``.
+
+    Parameters
+    ----------
+    S, lam1, weights, penalize_diagonal
+        As in `fused_glasso`.
+    lam2 : float
+        The penalty on each edge's norm across the graphs.
+    tol, max_iter, solver, screening, init, executor, verbose
+        As in `glasso`.
+
+    Returns
+    -------
+    Fit
+    """
+    model = _group_model(S, lam1, lam2, weights, penalize_diagonal)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
 def _pairs(pairs: Any, p: int) -> _Array:
@@ -898,9 +3750,173 @@ def _pairs(pairs: Any, p: int) -> _Array:
     return sides
 
 
-def _regions(regions: Any) -> list[_Array]:
+def _symmetry_kinds(value: Any, name: str) -> set[str]:
+    several = np.iterable(value) and not isinstance(value, str)
+    return {_choice(kind, name, _SYMMETRIES) for kind in (value if several else [value])}
+
+
+def _symmetric_model(
+    S: Any, lam1: Any, lam2: Any, pairs: Any, penalize_diagonal: bool, fuse: Any, force: Any
+) -> _Model:
+    S = _covariances(S, stack=False)
+    lam1, lam2 = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
+    fused, forced = _symmetry_kinds(fuse, "fuse"), _symmetry_kinds(force, "force")
+    diagonal, within, across = (
+        math.inf if k in forced else lam2 * (k in fused) for k in _SYMMETRIES
+    )
+    places = _places(_pairs(pairs, S.p), S.p)
+    spec = _Layers(lam1, penalize_diagonal, *places, _ALL_PAIRS, within, diagonal, across)
+    return _layered_model(S, spec, lam2)
+
+
+def symmetric_glasso(
+    S: Any,
+    lam1: float,
+    lam2: float,
+    *,
+    pairs: ArrayLike | None = None,
+    penalize_diagonal: bool = True,
+    fuse: str | Iterable[str] = ("diagonal", "within"),
+    force: str | Iterable[str] = (),
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
+    """One graph whose left and right halves are pulled together (Ranciati et al., 2021).
+
+    By default the penalty is ``lam1 * |T|_1 + lam2 * |T_LL - T_RR|_1``, diagonal included.
+
+    Parameters
+    ----------
+    S : array_like of shape (p, p), or LazyCovariance
+    lam1, lam2 : float
+        Sparsity and symmetry.
+    pairs : array_like of shape (q, 2), optional
+        Column indices, left then right. Default: the first half with the second. Columns in no
+        pair get the l1 term only.
+    penalize_diagonal : bool
+        Whether the l1 term includes the diagonal.
+    fuse : one or several of "diagonal", "within" and "across"
+        The terms that `lam2` multiplies. With i' the partner of i, they sum ``|T_ii - T_i'i'|``,
+        and over i != j, ``|T_ij - T_i'j'|`` and ``|T_ij' - T_i'j|``.
+    force : one or several of the same
+        The kinds that are held exactly equal, whether or not `fuse` has them.
+    tol, max_iter, solver, screening, init, executor, verbose
+        As in `glasso`.
+
+    Returns
+    -------
+    Fit
+    """
+    model = _symmetric_model(S, lam1, lam2, pairs, penalize_diagonal, fuse, force)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+
+
+def _levels(levels: Any, p: int, columns: list | None) -> tuple[list[_Array], list[list]]:
+    """Nested labels as integer codes, and each level's labels in the order of their codes."""
+    names = _label_lists(levels, "levels", lambda start, stop: columns)
+    groups = [sorted(set(labels), key=lambda x: (isinstance(x, str), x)) for labels in names]
+    codes: list[_Array] = []
+    for depth, labels in enumerate(names):
+        _require(
+            len(labels) == p,
+            f"levels[{depth}] has length {len(labels)} but there are {p} variables; "
+            "give one label per column",
+        )
+        code = _codes(labels, groups[depth])
+        if codes:
+            first = np.unique(code, return_index=True)[1][code]
+            strays = codes[-1] != codes[-1][first]
+            j = int(strays.argmax())
+            _require(
+                not strays.any(),
+                f"levels do not nest: group {labels[j]!r} of levels[{depth}] lies in both "
+                f"{names[depth - 1][first[j]]!r} and {names[depth - 1][j]!r} above it; "
+                "list the coarsest level first, and give each group one parent",
+            )
+        codes.append(code)
+    return codes, groups
+
+
+def _tree(
+    lam: Any, levels: Any, size_power: float, leaves: bool, p: int, names: list | None
+) -> tuple[_Tree, Any]:
+    """The tree that these arguments describe, and a copy of `lam`."""
+    codes, labels = _levels(levels, p, names)
+    groups = [int(code.max()) + 1 for code in codes] + [p] * _flag(leaves, "leaves")
+    _require(groups, "levels is empty and leaves=False, so nothing is penalised; give a level")
+    shared = not np.iterable(lam) or isinstance(lam, str)
+    parts = [lam] * len(groups) if shared else list(lam)
+    _require(
+        len(parts) == len(groups),
+        f"lam has length {len(parts)} but there are {len(groups)} levels"
+        f"{' with the leaves' * leaves}; give one number, or one per level",
+    )
+    titles = ["lam" if shared else f"lam[{depth}]" for depth in range(len(groups))]
+    lams = list(map(_strength, parts, titles, groups, [*labels, names]))
+    power = _floats(size_power, "size_power")
+    _require(power.ndim == 0 and abs(power) <= 8, "size_power must be one number from -8 to 8")
+    nested = [_Level(code, np.bincount(code), lams[depth]) for depth, code in enumerate(codes)]
+    nested = nested or [_Level(np.zeros(p, dtype=np.int64), np.array([p]), np.zeros(()))]
+    spec = _Tree(nested[::-1], lams[-1] if leaves else np.zeros(()), float(power))
+    return spec, _plain(lams[0]) if shared else [_plain(part) for part in lams]
+
+
+def _tree_model(S: Any, lam: Any, levels: Any, size_power: float, leaves: bool) -> _Model:
+    S = _covariances(S, stack=False)
+    spec, lam = _tree(lam, levels, size_power, leaves, S.p, S.names)
+    return _Model(S, spec, (lam,), np.ones(1))
+
+
+def tree_glasso(
+    S: Any,
+    lam: Any,
+    levels: Sequence[ArrayLike],
+    *,
+    size_power: float = -0.5,
+    leaves: bool = True,
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
+    """One graph whose edges gather in the blocks of a hierarchy (Yang et al., 2015).
+
+    The penalty sums ``w * |block without the diagonal|_F`` over every pair of groups of each level.
+
+    Parameters
+    ----------
+    S : array_like of shape (p, p), or LazyCovariance
+    lam : float, or a list with one item per level, the leaves last
+        An item is a number, or a symmetric matrix of that level's weights ``w``, whose rows follow
+        the sorted labels.
+    levels : list of array_like of shape (p,)
+        Integer or string labels, coarsest level first. They must nest.
+    size_power : float
+        ``w = lam * (entries in the block) ** size_power``. The paper has -0.5, group lasso 0.5.
+    leaves : bool
+        Add the level of single variables, which is an l1 penalty.
+    tol, max_iter, solver, screening, init, executor, verbose
+        As in `glasso`.
+
+    Returns
+    -------
+    Fit
+    """
+    model = _tree_model(S, lam, levels, size_power, leaves)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+
+
+def _regions(regions: Any, names: list | None = None) -> list[_Array]:
     """Each scale's region codes, numbered by first appearance at the first scale."""
-    scales = _label_lists(regions, "regions")
+    scales = _label_lists(regions, "regions", lambda start, stop: names and names[start:stop])
     _require(scales and scales[0], "regions is empty; give one label array per scale")
     known = dict.fromkeys(scales[0])
     for k, labels in enumerate(scales):
@@ -984,1863 +4000,46 @@ def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None
     return P
 
 
-# ==== 3. Packed blocks ============================================================================
-#
-# Screening leaves a block-diagonal problem. The upper triangles of its blocks lie end to end in
-# one (K, entries) array, so penalties and solvers handle one block or ten thousand with the same
-# few vector operations, and every iterate is symmetric by construction.
-
-_SMALL = 32  # blocks up to this size are factorised as a stack, in one call
-
-
-class _Layout(NamedTuple):
-    sizes: _Array  # of the blocks
-    rows: _Array  # the two variables of each entry
-    cols: _Array
-    diagonal: _Array  # the entries with rows == cols
-    repeats: _Array  # how often an entry occurs in the full matrix: 1 or 2
-    runs: list[tuple[int, int]]  # (size, number) for each run of equal-sized blocks
-
-
-def _layout(variables: _Array, sizes: _Array) -> _Layout:
-    """The packing of blocks with these sizes, whose members are `variables` in order."""
-    lengths = np.repeat(np.cumsum(sizes), sizes) - np.arange(len(variables))
-    diagonal = np.cumsum(lengths) - lengths
-    rows = np.repeat(variables, lengths)
-    cols = variables[
-        np.arange(len(rows)) - np.repeat(diagonal - np.arange(len(variables)), lengths)
-    ]
-    repeats = np.full(len(rows), 2.0)
-    repeats[diagonal] = 1.0
-    runs = [(size, len(list(run))) for size, run in itertools.groupby(sizes.tolist())]
-    return _Layout(sizes, rows, cols, diagonal, repeats, runs)
-
-
-def _area(layout: _Layout) -> int:
-    """The number of entries in one graph's blocks, as squares."""
-    return 2 * len(layout.rows) - len(layout.diagonal)
-
-
-def _stacks(layout: _Layout, squares: _Array) -> Iterator[_Array]:
-    """Views of unpacked matrices: a (blocks * graphs, size, size) stack for each run."""
-    graphs = len(squares) // _area(layout)
-    start = 0
-    for size, number in layout.runs:
-        stop = start + number * graphs * size * size
-        yield squares[start:stop].reshape(-1, size, size)
-        start = stop
-
-
-def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> _Array:
-    """Every block of every graph as a square matrix, end to end in one buffer."""
-    squares = np.empty(len(packed) * _area(layout))
-    _transfer(packed, squares, layout.sizes, True)
-    for stack in _stacks(layout, squares) if mirror else ():
-        _mirror(stack, False)
-    return squares
-
-
-def _pack(layout: _Layout, squares: _Array) -> _Array:
-    graphs = len(squares) // _area(layout)
-    packed = np.empty((graphs, len(layout.rows)))
-    _transfer(packed, squares, layout.sizes, False)
-    return packed
-
-
-def _outer(layout: _Layout, values: _Array) -> _Array:
-    """For each graph, the packed outer product of a vector that runs along the diagonal."""
-    variables = layout.rows[layout.diagonal]
-    by_variable = np.empty((len(values), variables.max() + 1))
-    by_variable[:, variables] = values
-    return by_variable.take(layout.rows, axis=1) * by_variable.take(layout.cols, axis=1)
-
-
-def _factorise(stack: _Array, invert: bool) -> _Array | None:
-    """Log determinants, or None unless all are positive definite. Inverts in place on request."""
-    if stack.shape[1] <= _SMALL:
-        try:
-            pivots = np.linalg.cholesky(stack).diagonal(axis1=1, axis2=2)
-            if invert:
-                stack[...] = np.linalg.inv(stack)
-        except np.linalg.LinAlgError:
-            return None
-        return 2 * np.log(pivots).sum(axis=1)
-    logdets = np.empty(len(stack))
-    for k, matrix in enumerate(stack):
-        if lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)[1]:
-            return None
-        logdets[k] = 2 * np.log(matrix.diagonal()).sum()
-        if invert:
-            lapack.dpotri(matrix.T, lower=True, overwrite_c=True)
-    return logdets
-
-
-def _logdet(layout: _Layout, packed: _Array, w: _Array, invert: bool = False) -> tuple[float, Any]:
-    """The log determinant weighted by w, -inf unless positive definite; the inverse on request."""
-    squares = _unpack(layout, packed, mirror=layout.sizes[-1] <= _SMALL)
-    total = 0.0
-    for stack in _stacks(layout, squares):
-        logdets = _factorise(stack, invert)
-        if logdets is None or not math.isfinite(logdets.sum()):
-            return -math.inf, None
-        total += float((logdets.reshape(-1, len(w)) * w.T).sum())
-    return total, _pack(layout, squares) if invert else None
-
-
-def _spectral(layout: _Layout, packed: _Array, function: Callable[[_Array], _Array]) -> _Array:
-    """Apply `function` to the eigenvalues of every block."""
-    squares = _unpack(layout, packed)
-    for stack in _stacks(layout, squares):
-        if stack.shape[1] <= _SMALL:
-            values, vectors = np.linalg.eigh(stack)
-            stack[...] = (vectors * function(values)[:, None]) @ vectors.transpose(0, 2, 1)
-            continue
-        for matrix in stack:
-            values, vectors, _ = lapack.dsyevd(matrix.T, overwrite_a=True)
-            matrix[...] = _product(vectors * function(values), vectors)
-    return _pack(layout, squares)
-
-
-def _sandwich(layout: _Layout, bread: _Array, packed: _Array) -> _Array:
-    """B X B for a packed X and an unpacked B, in B's precision."""
-    squares = _unpack(layout, packed)
-    for Bs, Xs in zip(_stacks(layout, bread), _stacks(layout, squares), strict=True):
-        if Xs.shape[1] <= _SMALL:
-            Xs[...] = Bs @ Xs @ Bs
-            continue
-        for B, X in zip(Bs, Xs, strict=True):
-            X[...] = _product(_product(B, X.astype(B.dtype, copy=False)), B)
-    return _pack(layout, squares)
-
-
-# ==== 4. Penalties ================================================================================
-#
-# A model describes its penalty with a record (`_Layers` or `_Tree`). Two functions read each: one
-# screens the variables into blocks, and one restricts the penalty to packed blocks, as the value
-# and prox that are all a solver sees.
-
-
-class _Penalty(NamedTuple):
-    value: Callable[[_Array], float]
-    prox: Callable[[_Array, _Array], _Array]  # of a pull g and a curvature h, as in section 1
-    entrywise: Any = None  # the `_Ties`, if no two columns are coupled; `cd` needs that
-    uniform: bool = False  # whether `prox` needs the same curvature for all entries
-
-
-class _Layers(NamedTuple):
-    """l1 on every entry, plus a term that ties each entry across graphs and layers."""
-
-    lam1: _Array  # one number or a matrix
-    lam2: float
-    kind: int
-    members: _Array  # (layers, positions): the variables that correspond; others get l1 only
-    penalize_diagonal: bool
-    tie_diagonal: bool
-    region: _Array | None = None  # if given, edges between layers must stay inside a region
-
-
-class _Ties(NamedTuple):
-    """`_Layers`, restricted to packed entries."""
-
-    lam1: _Array  # for each entry
-    lam2: _Array  # for each column of `tied`
-    tied: _Array  # (layers, ties) entries
-    kind: int
-
-
-def _at(lam: _Array, rows: _Array, cols: _Array) -> _Array:
-    """A penalty that is one number or a matrix, at these index pairs."""
-    return lam[rows, cols] if lam.ndim else np.full(len(rows), lam)
-
-
-def _places(members: _Array, size: int) -> tuple[_Array, _Array]:
-    """Each variable's layer and position, both -1 for a variable in no layer."""
-    layer, position = np.full((2, size), -1)
-    layer[members], position[members] = np.indices(members.shape)
-    return layer, position
-
-
-def _layered_prox(ties: _Ties, g: _Array, h: _Array) -> _Array:
-    x = np.empty(g.shape)
-    _soft_prox(g, h, ties.lam1, x)
-    if ties.tied.size:
-        entry = np.empty((_ORDER + 1, len(g) * len(ties.tied)))
-        _tie_prox(g, h, tuple(ties), x, entry)
-    return x
-
-
-def _layered_value(ties: _Ties, repeats: _Array, x: _Array) -> float:
-    nonzero: Any = x.any(axis=0)
-    used = np.flatnonzero(nonzero)
-    total = (np.abs(x[:, used]).sum(axis=0) * ties.lam1[used] * repeats[used]).sum()
-    used = np.flatnonzero(nonzero[ties.tied].any(axis=0))
-    values = x[:, ties.tied[:, used]].reshape(len(x) * len(ties.tied), len(used))
-    if ties.kind == _GROUP:
-        spread = np.sqrt((values * values).sum(axis=0))
-    elif ties.kind == _CHAIN:
-        spread = np.abs(np.diff(values, axis=0)).sum(axis=0)
-    else:
-        below = np.arange(1, len(values))[:, None]  # so many values lie below each sorted gap
-        spread = (np.diff(np.sort(values, axis=0), axis=0) * below * below[::-1]).sum(axis=0)
-    return float(total + (spread * ties.lam2[used] * repeats[ties.tied[0, used]]).sum())
-
-
-def _entrywise_penalty(ties: _Ties, layout: _Layout) -> _Penalty:
-    value = partial(_layered_value, ties, layout.repeats)
-    separable = len(ties.tied) == 1
-    return _Penalty(value, partial(_layered_prox, ties), ties if separable else None)
-
-
-def _restrict_layers(spec: _Layers, size: int, layout: _Layout) -> _Penalty:
-    """Blocks list their variables by position, so all layers' entries come in the same order."""
-    rows, cols = layout.rows, layout.cols
-    lam1 = _at(spec.lam1, rows, cols)
-    if not spec.penalize_diagonal:
-        lam1[layout.diagonal] = 0.0
-    layer, _ = _places(spec.members, size)
-    if spec.region is not None:
-        lam1[(layer[rows] != layer[cols]) & (spec.region[rows] != spec.region[cols])] = np.inf
-    if spec.lam2 == 0:
-        tied = np.empty((1, 0), dtype=np.int64)
-    else:
-        shared = np.where(layer[rows] == layer[cols], layer[rows], -1)
-        tied = np.array([np.flatnonzero(shared == k) for k in range(len(spec.members))])
-    lam2 = np.where(spec.tie_diagonal | (layout.repeats[tied[0]] == 2), spec.lam2, 0.0)
-    return _entrywise_penalty(_Ties(lam1, lam2, tied, spec.kind), layout)
-
-
-def _tiles(rows: int, cols: int | None = None) -> Iterator[tuple[slice, slice]]:
-    """Tiles that cover a rectangle; or, without `cols`, the lower triangle of a square."""
-    for band in _slices(rows, _TILE):
-        for part in _slices(band.stop if cols is None else cols, _TILE):
-            yield band, part
-
-
-def _exceeding(tiles: list[_Array], limits: Iterable) -> tuple[_Array, _Array]:
-    """Where any tile exceeds its limit in magnitude."""
-    found = False
-    for tile, limit in zip(tiles, limits, strict=True):
-        if np.ndim(limit) or max(tile.max(), -tile.min()) > limit:  # most tiles stop here
-            found = found | (np.abs(tile) > limit)
-    return np.divmod(np.flatnonzero(found), tiles[0].shape[1])
-
-
-def _link_tile(
-    spec: _Layers, tile: Callable, weights: _Array, rows: _Array, cols: _Array, label: _Array
-) -> None:
-    """Join the variables whose entry may be nonzero: those where the prox of w * S is not zero.
-
-    `rows` and `cols` have a row for each tied layer. For a chain, this test is Theorem 2 of
-    Yang et al. (2012), and it is necessary and sufficient for every K.
-    """
-    if (label[rows[0]] == label[cols[0, 0]]).all() and (label[cols[0]] == label[cols[0, 0]]).all():
-        return
-    by_layer = [tile(r, c) for r, c in zip(rows, cols, strict=True)]
-    tiles = [part for graph in zip(*by_layer, strict=True) for part in graph]
-    weights = np.repeat(weights, len(rows))
-    lam1 = spec.lam1[np.ix_(rows[0], cols[0])] if spec.lam1.ndim else spec.lam1
-    i, j = _exceeding(tiles, (lam1 / weight for weight in weights))
-    while len(i):  # in rounds, since the first few edges usually connect most of a dense tile
-        step = 1 + len(i) // (4 * _TILE)
-        now = slice(None, None, step)
-        left, right = rows[0, i[now]], cols[0, j[now]]
-        g = np.array([w * part[i[now], j[now]] for w, part in zip(weights, tiles, strict=True)])
-        tested = np.arange(len(left) if spec.lam2 else 0)
-        ties = _Ties(
-            _at(spec.lam1, left, right), np.full(len(left), spec.lam2), tested[None], spec.kind
-        )
-        linked = _layered_prox(ties, g, np.ones(g.shape)).any(axis=0)
-        _join(label, left[linked], right[linked])
-        undecided = label[rows[0]][i] != label[cols[0]][j]
-        undecided[now] = False
-        i, j = i[undecided], j[undecided]
-
-
-def _screen_layers(
-    spec: _Layers, size: int, tile: Callable, weights: _Array
-) -> tuple[_Array, _Array]:
-    """Labels of the blocks, twice: here every block is also a problem of its own."""
-    label = np.arange(size)
-    members = spec.members
-    # A tie must not straddle two blocks, so corresponding variables stay together.
-    _join(label, np.tile(members[0], len(members)), members.ravel())
-    if spec.region is not None:
-        _join(label, np.arange(size), np.unique(spec.region, return_index=True)[1][spec.region])
-    for band, part in _tiles(members.shape[1]):
-        _link_tile(spec, tile, weights, members[:, band], members[:, part], label)
-    if spec.region is None:
-        untied = spec._replace(lam2=0.0)
-        midline = np.flatnonzero(_places(members, size)[0] < 0)
-        for rows, cols in [*itertools.combinations(members, 2), (midline, np.arange(size))]:
-            for band, part in _tiles(len(rows), len(cols)):
-                _link_tile(untied, tile, weights, rows[None, band], cols[None, part], label)
-    return label, label
-
-
-class _Level(NamedTuple):
-    code: _Array  # the group of each variable
-    sizes: _Array  # of the groups
-    lam: _Array  # one number, or a matrix of the weights themselves
-
-
-class _Tree(NamedTuple):
-    """The norms of the blocks between groups, summed over nested levels."""
-
-    levels: list[_Level]  # finest first, without the leaves
-    leaf_lam: _Array
-    size_power: float
-    order: _Array  # the variables, arranged so that every group is contiguous
-
-
-class _Nodes(NamedTuple):
-    """`_Tree`, restricted to packed entries, in the form that `_nested_prox` takes."""
-
-    leaf_lam: _Array  # for each entry
-    node: _Array
-    parent: _Array
-    weight: _Array
-    level_starts: list[int]
-
-
-def _group_pairs(level: _Level, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
-    """Which pair of groups each entry lies in, and one entry for each of those pairs."""
-    keys = level.code[rows] * len(level.sizes) + level.code[cols]
-    starts = np.flatnonzero(np.diff(keys, prepend=-1))  # sorting runs is cheaper than sorting all
-    _, first, pair = np.unique(keys[starts], return_index=True, return_inverse=True)
-    return np.repeat(pair, np.diff(starts, append=len(keys))), starts[first]
-
-
-def _block_weights(level: _Level, size_power: float, rows: _Array, cols: _Array) -> _Array:
-    """The weights of the blocks that hold these entries, for a norm over one triangle."""
-    a, b = level.code[rows], level.code[cols]
-    weight = _at(level.lam, a, b)
-    if not level.lam.ndim:
-        weight *= (level.sizes[a] * (level.sizes[b] - 1.0 * (a == b))) ** size_power
-    # Both triangles of a diagonal block share one norm, where other blocks have one each.
-    return np.where(a == b, weight / math.sqrt(2), weight)
-
-
-def _tree_value(tree: _Nodes, x: _Array) -> float:
-    used = np.flatnonzero(x[0])
-    values = x[0, used]
-    energy = np.bincount(tree.node[used], values * values, len(tree.parent)).astype(float)
-    for start, stop in itertools.pairwise(tree.level_starts):
-        energy += np.bincount(tree.parent[start:stop], energy[start:stop], len(energy))
-    alive = energy > 0
-    norms = (tree.weight[alive] * np.sqrt(energy[alive])).sum()
-    return float(2 * (norms + (tree.leaf_lam[used] * np.abs(values)).sum()))
-
-
-def _tree_prox(tree: _Nodes, g: _Array, h: _Array) -> _Array:
-    x = np.empty(g.shape)
-    _soft_prox(g, h, tree.leaf_lam, x)
-    used = np.flatnonzero(x[0] != 0)
-    curvature = h[0, used]
-    values = np.empty(len(used))
-    nodes = np.zeros((len(tree.parent), _STIFFNESS + 1))
-    pull = x[0, used] * curvature
-    _nested_prox(pull, curvature, (tree.node[used], tree.parent, tree.weight), values, nodes)
-    x[0, used] = values
-    return x
-
-
-def _restrict_tree(spec: _Tree, layout: _Layout) -> _Penalty:
-    leaf_lam = _at(spec.leaf_lam, layout.rows, layout.cols)
-    leaf_lam[layout.diagonal] = 0.0
-    off_diagonal = layout.repeats == 2
-    rows, cols = layout.rows[off_diagonal], layout.cols[off_diagonal]
-    links, weights, starts = [], [], [0]
-    for level in spec.levels:
-        pair, first = _group_pairs(level, rows, cols)
-        rows, cols = rows[first], cols[first]
-        links.append(starts[-1] + pair)
-        weights.append(_block_weights(level, spec.size_power, rows, cols))
-        starts.append(starts[-1] + len(first))
-    root = starts[-1]
-    links.append(np.full(len(rows), root))
-    node = np.full(len(leaf_lam), root)
-    node[off_diagonal] = links[0]
-    parent = np.concatenate([*links[1:], [root]])
-    tree = _Nodes(leaf_lam, node, parent, np.concatenate([*weights, [0.0]]), starts)
-    return _Penalty(partial(_tree_value, tree), partial(_tree_prox, tree))
-
-
-_Energies = tuple[_Array, _Array, _Array]  # an entry's two variables, and a squared norm
-
-
-def _pool(level: _Level, parts: list[_Energies]) -> _Energies:
-    """Add up squared norms within each pair of groups."""
-    rows, cols, energy = map(np.concatenate, zip(*parts, strict=True))
-    pair, first = _group_pairs(level, rows, cols)
-    return rows[first], cols[first], np.bincount(pair, energy, len(first))
-
-
-def _leaf_energies(spec: _Tree, tile: Callable, band: slice, part: slice) -> _Energies:
-    """The entries of one tile that survive the leaves' threshold, below the diagonal."""
-    rows, cols = spec.order[band], spec.order[part]
-    lam = spec.leaf_lam[np.ix_(rows, cols)] if spec.leaf_lam.ndim else spec.leaf_lam
-    (values,) = tile(rows, cols)
-    i, j = _exceeding([values], [lam])
-    below = band.start + i > part.start + j
-    i, j = i[below], j[below]
-    return rows[i], cols[j], (np.abs(values[i, j]) - _at(lam, i, j)) ** 2
-
-
-def _screen_tree(spec: _Tree, size: int, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
-    """Labels of the blocks, and of the sets of blocks that share a group and so form one problem.
-
-    By Theorem 1 of Yang et al. (2015), each level's shrunken covariance gives a safe partition
-    that keeps that level's groups whole. The blocks are the common refinement of them all. Rows
-    are read in bands, and a pair of groups is shrunk as soon as its last row has been seen.
-    """
-    leaves = np.arange(size)
-    groups = [np.arange(len(level.sizes)) for level in spec.levels]
-    waiting: list[list[_Energies]] = [[] for _ in spec.levels]
-    for band, tiles in itertools.groupby(_tiles(size), key=lambda pair: pair[0]):
-        for _, part in tiles:
-            found = _leaf_energies(spec, tile, band, part)
-            if len(found[0]) or part == band:
-                _join(leaves, found[0], found[1])
-                waiting[0].append(_pool(spec.levels[0], [found]))
-        passed: list[_Energies] = []
-        for depth, level in enumerate(spec.levels):
-            rows, cols, energy = _pool(level, waiting[depth] + passed)
-            unfinished = np.isin(level.code[rows], level.code[spec.order[band.stop :][:1]])
-            waiting[depth] = [(rows[unfinished], cols[unfinished], energy[unfinished])]
-            excess = np.sqrt(energy) - _block_weights(level, spec.size_power, rows, cols)
-            kept = ~unfinished & (excess > 0)
-            passed = [(rows[kept], cols[kept], excess[kept] ** 2)]
-            _join(groups[depth], level.code[rows[kept]], level.code[cols[kept]])
-    blocks = leaves
-    for level, label in zip(spec.levels, groups, strict=True):
-        blocks = np.unique(blocks * size + label[level.code], return_inverse=True)[1]
-    coupled = np.arange(size)
-    linked = np.flatnonzero(np.bincount(blocks)[blocks] > 1)  # a lone variable has no edges to tie
-    for level in spec.levels:
-        if level.lam.any():
-            _, first, group = np.unique(level.code[linked], return_index=True, return_inverse=True)
-            _join(coupled, blocks[linked], blocks[linked[first]][group])
-    return blocks, coupled[blocks]
-
-
-def _custom_value(penalty: Callable, layout: _Layout, x: _Array) -> float:
-    value = penalty(_unpack(layout, x).reshape(-1, layout.sizes[0]))
-    return _number(value, "the result of penalty", infinite=True)
-
-
-def _custom_prox(prox: Callable, layout: _Layout, g: _Array, h: _Array) -> _Array:
-    step = 1 / float(h[0, 0])
-    A = _unpack(layout, g * step).reshape(-1, layout.sizes[0])
-    result = _floats(prox(A, step), "the result of prox")
-    _require(result.shape == A.shape, f"prox returned shape {result.shape}; it must be {A.shape}")
-    result = _symmetric(result, "the result of prox", np.abs(g).max() * step)
-    return _pack(layout, result.ravel())
-
-
-def _restrict_custom(penalty: Callable, prox: Callable, layout: _Layout) -> _Penalty:
-    value = partial(_custom_value, penalty, layout)
-    step = partial(_custom_prox, prox, layout)
-    # The certificate holds only for a seminorm with its own prox, and those obey Euler's identity.
-    probe = np.cos(np.arange(len(layout.rows)))[None] + 2 * (layout.repeats == 1)
-    at_probe = value(probe)
-    unit = at_probe if 0 < at_probe < math.inf else 1.0
-    for curvature in unit / probe.size * np.array([0.3, 3.0, 300.0]):
-        x = step(curvature * probe, np.full(probe.shape, curvature))
-        expected = curvature * _dot(probe - x, x, layout.repeats)
-        _require(
-            abs(value(x) - expected) <= 1e-4 * abs(expected) + 1e-7 * unit,
-            "penalty and prox disagree; penalty must be a norm or seminorm, and prox(A, step) "
-            "must minimise |T - A|^2 / 2 + step * penalty(T), summed over both triangles",
-        )
-    return _Penalty(value, step, uniform=True)
-
-
-# ==== 5. The certificate ==========================================================================
-#
-# The penalty is a seminorm, so it is the maximum of <U, Theta> over a convex set, its dual ball.
-# Any U in the ball with W = S + U / w positive definite gives sum w (log det W + p) <= minimum.
-# And g - h * prox(g, h) is in the ball for every g: a prox is all that is needed to get there.
-
-_SINGULAR = 1e-10  # a correlation matrix with no larger least eigenvalue counts as singular
-
-
-class _Problem(NamedTuple):
-    S: _Array  # packed
-    weights: _Array  # (K, 1)
-    layout: _Layout
-    penalty: _Penalty
-    init: _Array | None  # a packed precision to start from
-    stop: threading.Event | None  # Ctrl-C reaches the main thread only, which then sets this
-
-
-class _NoSolution(ValueError):
-    """The objective has no minimum."""
-
-
-def _check_stop(problem: _Problem) -> None:
-    if problem.stop is not None and problem.stop.is_set():
-        raise CancelledError
-
-
-def _size(problem: _Problem) -> float:
-    """What a gap is divided by: the number of variables times the total weight."""
-    return float(problem.weights.sum()) * len(problem.layout.diagonal)
-
-
-def _empty_graph(problem: _Problem) -> _Array:
-    """The precision with no edges that fits the variances."""
-    theta = np.zeros(problem.S.shape)
-    theta[:, problem.layout.diagonal] = 1 / problem.S[:, problem.layout.diagonal]
-    return theta
-
-
-def _metric(problem: _Problem, variances: _Array) -> _Array:
-    """The likelihood's curvature in each entry, if the covariance were diag(variances)."""
-    if problem.penalty.uniform:
-        variances = np.full(variances.shape, np.exp(np.log(variances).mean()))
-    return _outer(problem.layout, variances * np.sqrt(problem.weights))
-
-
-def _project(problem: _Problem, g: _Array, h: _Array) -> _Array:
-    """The point of the dual ball nearest to g, in the metric 1 / h."""
-    return g - h * problem.penalty.prox(g, h)
-
-
-def _dual_value(problem: _Problem, dual: _Array, invert: bool = False) -> tuple[float, Any]:
-    W = problem.S + dual / problem.weights
-    logdet, inverse = _logdet(problem.layout, W, problem.weights, invert=invert)
-    return logdet + _size(problem), inverse
-
-
-def _linear_part(problem: _Problem, theta: _Array) -> float:
-    """The objective without its log determinant."""
-    trace = _dot(problem.S * problem.weights, theta, problem.layout.repeats)
-    return trace + problem.penalty.value(theta)
-
-
-def _objective(problem: _Problem, theta: _Array) -> tuple[float, _Array]:
-    """The objective, which is inf unless theta is positive definite; and theta's inverse."""
-    logdet, inverse = _logdet(problem.layout, theta, problem.weights, invert=True)
-    return _linear_part(problem, theta) - logdet, inverse
-
-
-def _lower_bound(problem: _Problem, dual: _Array) -> float:
-    """A value that the minimum cannot be below, from a point in or very near the dual ball."""
-    return _dual_value(problem, _project(problem, dual, np.ones(dual.shape)))[0]
-
-
-def _certify(problem: _Problem, theta: _Array) -> tuple[float, float]:
-    """The objective at theta, and a lower bound on the minimum that is built from theta alone.
-
-    At the optimum U = w (inverse - S). Projecting U + h * theta instead of U puts the dual on the
-    face of the ball that theta's support selects, and makes the gap second order in the error.
-    """
-    objective, inverse = _objective(problem, theta)
-    if objective == math.inf:
-        return math.inf, -math.inf
-    h = _metric(problem, inverse[:, problem.layout.diagonal])
-    dual = _project(problem, problem.weights * (inverse - problem.S) + h * theta, h)
-    return objective, _lower_bound(problem, dual)
-
-
-def _is_feasible(problem: _Problem, dual: _Array) -> bool:
-    W = problem.S + dual / problem.weights
-    W[:, problem.layout.diagonal] *= 1 - _SINGULAR
-    return _logdet(problem.layout, W, problem.weights)[0] > -math.inf
-
-
-def _search_feasible(problem: _Problem, h: _Array) -> _Array:
-    """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= a floor.
-
-    If the steps die out while a shortfall remains, the two sets do not meet. A high floor finds
-    a good start quickly; the lowest one decides whether there is any.
-    """
-    layout, w = problem.layout, problem.weights
-    scale = np.sqrt(h / w)
-    for floor, steps in (0.1, 20), (3e-3, 40), (1e-6, 400):
-        ahead = dual = np.zeros(h.shape)
-        lack = partial(lambda floor, values: np.maximum(floor - values, 0), floor)
-        for step in range(steps):
-            _check_stop(problem)
-            push = w * scale * _spectral(layout, (problem.S + ahead / w) / scale, lack)
-            previous, dual = dual, _project(problem, ahead + push, h)
-            if _is_feasible(problem, dual):
-                farther = (_project(problem, dual * 4.0**power, h) for power in range(9))
-                return max(farther, key=lambda point: _dual_value(problem, point)[0])
-            move = dual - ahead
-            if _dot(move / h, move, layout.repeats) < 1e-6 * _dot(push / h, push, layout.repeats):
-                break
-            ahead = dual + step / (step + 3) * (dual - previous)
-    raise _NoSolution(
-        "S is singular or not positive definite, and the penalty is too small to make up for it, "
-        "so there is no solution; raise the penalty, or drop redundant columns"
-    )
-
-
-def _dual_guesses(problem: _Problem, h: _Array) -> Iterator[_Array]:
-    """Points whose projections are likely to be feasible, the most promising first."""
-    layout, w = problem.layout, problem.weights
-    if problem.init is not None:
-        logdet, inverse = _logdet(layout, problem.init, w, invert=True)
-        if logdet > -math.inf:
-            warm = w * (inverse - problem.S)
-            yield warm + h * problem.init
-            yield from (warm * fraction for fraction in (1.0, 0.7, 0.4))
-    shrink = -w * problem.S  # towards the diagonal, which itself grows if the ball lets it
-    shrink[:, layout.diagonal] *= -1
-    yield from (shrink * fraction for fraction in (1.0, 0.5, 0.1, 0.02, 1e-3, 1e-6))
-
-
-def _feasible_dual(problem: _Problem, hint: _Array | None = None) -> _Array:
-    """A dual point whose W is positive definite. There is one exactly if there is a solution."""
-    h = _metric(problem, problem.S[:, problem.layout.diagonal])
-    for guess in itertools.chain([] if hint is None else [hint], _dual_guesses(problem, h)):
-        dual = _project(problem, guess, h)
-        if _is_feasible(problem, dual):
-            return dual
-    return _search_feasible(problem, h)
-
-
-# ==== 6. Solvers ==================================================================================
-#
-# A solver is a generator. It starts from a feasible dual point, and after each iteration yields a
-# cheap residual that falls in proportion to the gap, with a function that returns the sparse
-# estimate and its dual point. It returns only if it breaks down: `_solve` decides when to
-# certify, when to change solver and when to stop.
-
-_Steps = Iterator[tuple[float, Callable[[], tuple[_Array, _Array]]]]
-_BACKTRACKING = [0.3**power for power in range(25)]  # the lengths that a line search tries
-
-
-def _ready(theta: _Array, dual: _Array) -> Callable[[], tuple[_Array, _Array]]:
-    return lambda: (theta, dual)
-
-
-def _rounding(problem: _Problem, value: float) -> float:
-    """A change in an objective that is too small to trust."""
-    return 1e-13 * (abs(value) + _size(problem))
-
-
-# Block coordinate descent keeps W, the estimate of the covariance. For column j it minimises, over
-# the column's off-diagonal entries x and its diagonal entry t in each graph,
-#
-#     sum_k w_k (x' W x / t + 2 s' x + s_jj t - log t) + 2 penalty(x) + penalty(t),
-#
-# and then moves column j of W to -W x / t, and W_jj to x' W x / t^2 + 1 / t. That keeps W positive
-# definite however rough x is. The minimisation runs on `gram`, a copy of W over the `active`
-# entries of x, so a sweep costs O(nonzeros * p). Row j of theta remembers x and t.
-#
-# The first planes of the `column` work array hold x, W x and w s for the active entries. The rest
-# run over all variables: -W x / t, s, the diagonals of W and theta, and scratch for violations.
-_X, _WX, _WS, _NEW, _COV, _W_DIAGONAL, _T_DIAGONAL, _GAIN, _UP, _DOWN = range(10)
-_T, _XWX, _RATE, _WEIGHT = range(_ORDER + 1, _ORDER + 5)  # more rows of `entry`: t, x'Wx, w / t, w
-_PANEL = 16  # columns whose strided writes to W are put off, and then done together
-
-
-@_inner_kernel
-def _append_marked(column: _Array, active: _Array, n: int) -> int:
-    """Append the variables with a positive gain to active[:n]; return the new length."""
-    for i in range(column.shape[2]):
-        active[_unsigned(n)] = i
-        n += column[_GAIN, 0, i] > 0.0
-    return n
-
-
-@_inner_kernel
-def _refresh(W: _Array, i: int, start: int, stop: int) -> None:
-    """Bring row i of W up to date with the rewritten rows from start to stop."""
-    _short_loops()
-    for k in range(len(W)):
-        for j in range(i + 1 if start <= i < stop else start, stop):
-            W[k, i, _unsigned(j)] = W[k, _unsigned(j), i]
-
-
-@_inner_kernel
-def _load(j: int, theta: _Array, S: _Array, column: _Array, entry: _Array, active: _Array) -> int:
-    """Start column j from its last solution; return the number of active entries."""
-    for k in range(len(S)):
-        entry[_T, k] = theta[k, j, j]
-        entry[_RATE, k] = entry[_WEIGHT, k] / theta[k, j, j]
-        for i in range(S.shape[1]):
-            column[_COV, k, i] = S[k, j, i]
-            column[_GAIN, 0, i] = abs(theta[k, j, i]) + (column[_GAIN, 0, i] if k else 0.0)
-    column[_GAIN, 0, j] = 0.0
-    return _append_marked(column, active, numba.int64(0))
-
-
-@_inner_kernel
-def _gather(j: int, n: int, W: _Array, theta: _Array, work: tuple) -> None:
-    """Copy x, w s and W over the active variables, and multiply x by W."""
-    _short_loops()
-    active, _, gram, column, entry = work
-    for k in range(len(W)):
-        x = column[_X, k]
-        for a in range(n):
-            x[a] = theta[k, j, active[a]]
-            column[_WS, k, a] = entry[_WEIGHT, k] * column[_COV, k, active[a]]
-        for a in range(0, n, 2):  # two rows at a time, to hide the latency of their sums
-            b = a + (a + 1 < n)
-            Wa, Wb = W[k, active[a]], W[k, active[b]]
-            Ga, Gb = gram[(k * n + a) * n :], gram[(k * n + b) * n :]
-            sum_a, sum_b = 0.0, 0.0
-            for c in range(n):
-                u, v = Wa[_unsigned(active[c])], Wb[_unsigned(active[c])]
-                sum_a += u * x[c]
-                sum_b += v * x[c]
-                Ga[c], Gb[c] = u, v
-            column[_WX, k, a], column[_WX, k, b] = sum_a, sum_b
-
-
-@_inner_kernel
-def _shuffle(order: _Array, state: int) -> None:
-    """Draw a permutation. In a fixed order, descent crawls when all variables share a signal."""
-    for a in range(len(order)):
-        state = (state * 1103515245 + 12345) & 0x7FFFFFFF  # leaves NumPy's generator alone
-        b = (state * (a + 1)) >> 31
-        order[a] = order[b]
-        order[b] = a
-
-
-@_inner_kernel
-def _descend(n: int, work: tuple, lam1: _Array, kind: int, lam2: float) -> tuple[float, float]:
-    """One pass over x. Returns the decrease, and w s' x + penalty(x), by Euler's identity."""
-    active, order, gram, column, entry = work
-    graphs = entry.shape[1]
-    decrease = 0.0
-    linear = 0.0
-    for position in order[:n]:
-        a = _unsigned(position)
-        for k in range(graphs):
-            h = entry[_RATE, k] * gram[_unsigned((k * n + position) * n + position)]
-            slope = entry[_RATE, k] * column[_WX, k, a] + column[_WS, k, a]
-            entry[_CURVATURE, k] = h
-            entry[_PULL, k] = h * column[_X, k, a] - slope
-        if graphs == 1:  # the commonest case is worth sparing a call
-            entry[_RESULT, 0] = _soft(entry[_PULL, 0], lam1[active[a]]) * (1.0 / h)
-        else:
-            _entry_prox(entry, kind, lam1[active[a]], lam2)
-        for k in range(graphs):
-            x, h = entry[_RESULT, k], entry[_CURVATURE, k]
-            change = x - column[_X, k, a]
-            linear += x * (column[_WS, k, a] + entry[_PULL, k] - h * x)
-            decrease += h * change * change
-            column[_X, k, a] = x
-            row = gram[_unsigned((k * n + position) * n) :]
-            if change != 0.0:
-                for b in range(n):
-                    column[_WX, k, b] += change * row[b]
-    return decrease, linear
-
-
-@_inner_kernel
-def _step_diagonal(j: int, n: int, work: tuple, lam1: float, kind: int, lam2: float) -> tuple:
-    """Improve t. Returns the decrease, and the objective's terms in t that are linear in scale."""
-    _short_loops()
-    column, entry = work[3], work[4]
-    for k in range(entry.shape[1]):
-        q = 0.0
-        for a in range(n):
-            q += column[_X, k, a] * column[_WX, k, a]
-        t, w = entry[_T, k], entry[_WEIGHT, k]
-        s = column[_COV, k, j] + lam1 / w
-        entry[_XWX, k] = q
-        entry[_RESULT, k] = (1.0 + math.sqrt(1.0 + 4.0 * s * q)) / (2.0 * s)
-        entry[_CURVATURE, k] = w * (2.0 * q / t + 1.0) / (t * t)
-        entry[_PULL, k] = w * ((3.0 * q / t + 2.0) / t - s)
-    if lam2 > 0.0:  # a fused diagonal has no closed form, so it takes a proximal Newton step
-        _entry_prox(entry, kind, 0.0, lam2)
-    decrease = 0.0
-    linear = 0.0
-    for k in range(entry.shape[1]):
-        t = entry[_RESULT, k]
-        if lam2 > 0.0:
-            t += _positive(0.3 * entry[_T, k] - t)
-            linear += t * (entry[_PULL, k] - entry[_CURVATURE, k] * entry[_RESULT, k])
-        elif entry.shape[1] > 1 and abs(t - entry[_T, k]) < 0.3 * t:
-            t += 0.6 * (t - entry[_T, k])  # x will follow, so overshoot
-        decrease += entry[_CURVATURE, k] * (t - entry[_T, k]) ** 2
-        linear += entry[_WEIGHT, k] * (entry[_XWX, k] / t + column[_COV, k, j] * t) + lam1 * t
-        entry[_T, k] = t
-    return decrease, linear
-
-
-@_inner_kernel
-def _rescale(n: int, column: _Array, entry: _Array, linear: float) -> float:
-    """Scale x and t by their best common factor, without which they crawl; return the decrease."""
-    _short_loops()
-    total = 0.0
-    for k in range(entry.shape[1]):
-        total += entry[_WEIGHT, k]
-    factor = total / linear if 2.0 * linear > total else 2.0
-    for k in range(entry.shape[1]):
-        entry[_T, k] *= factor
-        entry[_XWX, k] *= factor * factor
-        entry[_RATE, k] = entry[_WEIGHT, k] / entry[_T, k]
-        for a in range(n):
-            column[_X, k, a] *= factor
-            column[_WX, k, a] *= factor
-    return total * (factor - 1.0) ** 2
-
-
-@_inner_kernel
-def _multiply(j: int, n: int, W: _Array, theta: _Array, work: tuple) -> None:
-    """Save x in theta, and form the new column -W x / t from whole rows of W, four at a time."""
-    active, _, _, column, entry = work
-    for k in range(len(W)):
-        x, new = column[_X, k], column[_NEW, k]
-        scale = -1.0 / entry[_T, k]
-        for i in range(len(new)):
-            new[i] = 0.0
-        for a in range(0, n, 4):
-            b, c, d = a + (a + 1 < n), a + 2 * (a + 2 < n), a + 3 * (a + 3 < n)  # or a, as padding
-            Wa, Wb, Wc, Wd = W[k, active[a]], W[k, active[b]], W[k, active[c]], W[k, active[d]]
-            xa, xb, xc, xd = x[a], x[b] * (b > a), x[c] * (c > a), x[d] * (d > a)
-            for i in range(len(new)):
-                new[i] += scale * (xa * Wa[i] + xb * Wb[i] + xc * Wc[i] + xd * Wd[i])
-        for a in range(n):
-            theta[k, j, active[a]] = x[a]
-
-
-@_inner_kernel
-def _mark_violations(column: _Array, entry: _Array, lam1: _Array, kind: int, lam2: float) -> None:
-    """Give a positive gain to each variable whose x may not stay zero, in vectorised passes.
-
-    For a chain, this tracks the least flow that must cross each link, upwards and downwards. The
-    all-pairs ball contains the chain's, so there the test errs on the safe side.
-    """
-    gain, up, down = column[_GAIN, 0], column[_UP, 0], column[_DOWN, 0]
-    for i in range(len(gain)):
-        gain[i] = -lam2 * lam2 if kind == _GROUP else 0.0
-    for k in range(entry.shape[1]):
-        new, s, w = column[_NEW, k], column[_COV, k], entry[_WEIGHT, k]
-        capacity = lam2 if k + 1 < entry.shape[1] else 0.0
-        if kind == _GROUP:
-            for i in range(len(gain)):
-                gain[i] += _soft(w * (new[i] - s[i]), lam1[i]) ** 2
-            continue
-        for i in range(len(gain)):
-            rise = (up[i] if k else 0.0) + w * (new[i] - s[i]) - lam1[i]
-            fall = (down[i] if k else 0.0) - w * (new[i] - s[i]) - lam1[i]
-            gain[i] += (rise > capacity) | (fall > capacity)
-            up[i] = rise if rise > -lam2 else -lam2
-            down[i] = fall if fall > -lam2 else -lam2
-
-
-@_inner_kernel
-def _admit(n: int, work: tuple, lam1: _Array, kind: int, lam2: float, tol: float) -> int:
-    """Activate the marked variables that gain most, if they are worth `tol`; return the new n."""
-    _short_loops()
-    active, _, _, column, entry = work
-    gain = column[_GAIN, 0]
-    for i in active[:n]:
-        gain[i] = 0.0
-    candidates = active[n : _append_marked(column, active, n)]
-    total = 0.0
-    largest = 0.0
-    for i in candidates:
-        for k in range(entry.shape[1]):
-            entry[_PULL, k] = entry[_WEIGHT, k] * (column[_NEW, k, i] - column[_COV, k, i])
-            entry[_CURVATURE, k] = entry[_RATE, k] * column[_W_DIAGONAL, k, i]
-        _entry_prox(entry, kind, lam1[i], lam2)
-        gain[i] = 0.0
-        for k in range(entry.shape[1]):
-            gain[i] += entry[_CURVATURE, k] * entry[_RESULT, k] ** 2
-        total += gain[i]
-        largest = gain[i] if gain[i] > largest else largest
-    for i in candidates:
-        active[n] = i
-        n += total > tol and gain[i] >= 0.25 * largest
-    return n
-
-
-@_inner_kernel
-def _store(j: int, W: _Array, theta: _Array, work: tuple, relaxation: float) -> float:
-    """Write the new column to row j of W; return how far W had to move."""
-    column, entry = work[3], work[4]
-    moved = 0.0
-    for k in range(len(W)):
-        t = entry[_T, k]
-        variance = (entry[_XWX, k] / t + 1.0) / t
-        theta[k, j, j] = column[_T_DIAGONAL, k, j] = t
-        column[_NEW, k, j] = column[_W_DIAGONAL, k, j] = variance
-        for i in range(W.shape[1]):
-            step = column[_NEW, k, i] - W[k, j, i]
-            moved += entry[_WEIGHT, k] * t * step * step * column[_T_DIAGONAL, k, i]
-            W[k, j, i] += relaxation * step
-        W[k, j, j] = variance
-    return moved
-
-
-@_kernel
-def _sweep(blocks: tuple, work: tuple, penalty: tuple, span: tuple, control: tuple) -> float:
-    """Update a span of columns in each block of a stack; return how far W moved."""
-    _short_loops()
-    active, order, _, column, entry = work
-    kind, lam2, lam2_diagonal = penalty
-    tol, relaxation, sweep = control
-    moved = 0.0
-    for b in range(len(blocks[0])):
-        W, theta, S = blocks[0][b], blocks[1][b], blocks[2][b]
-        if span[0] == 0 or len(blocks[0]) > 1:  # otherwise the last call left them here
-            for k in range(len(W)):
-                for i in range(W.shape[1]):
-                    column[_W_DIAGONAL, k, i] = W[k, i, i]
-                    column[_T_DIAGONAL, k, i] = theta[k, i, i]
-        for j in range(span[0], span[1]):
-            lam1 = blocks[3][b, 0, j]
-            panel = j - j % _PANEL
-            n = _load(j, theta, S, column, entry, active)
-            for _ in range(100):
-                known = active[:n]
-                for i in known:
-                    _refresh(W, i, panel, j)
-                _gather(j, n, W, theta, work)
-                for turn in range(5000):  # with only three orders, the CPU learns their branches
-                    _shuffle(order[:n], 7919 * sweep + 104729 * j + 15485863 * (turn % 3))
-                    by_x, in_x = _descend(n, work, lam1, kind, lam2)
-                    by_t, in_t = _step_diagonal(j, n, work, lam1[j], kind, lam2_diagonal)
-                    if not by_x + by_t + _rescale(n, column, entry, 2.0 * in_x + in_t) > tol:
-                        break
-                else:
-                    return np.inf  # too ill-conditioned for this solver
-                _multiply(j, n, W, theta, work)
-                _mark_violations(column, entry, lam1, kind, lam2)
-                column[_GAIN, 0, j] = 0.0
-                n = _admit(n, work, lam1, kind, lam2, tol)
-                if n == len(known):
-                    break
-            _refresh(W, j, panel, j)
-            moved += _store(j, W, theta, work, relaxation)
-            if j + 1 == panel + _PANEL or j + 1 == span[1]:
-                for i in range(W.shape[1]):
-                    _refresh(W, i, panel, j + 1)
-    return moved
-
-
-def _sweep_calls(problem: _Problem, W: _Array, theta: _Array) -> Iterator[Callable]:
-    """The calls that make up one sweep, each short enough for Ctrl-C to be heard."""
-    layout, ties, graphs = problem.layout, problem.penalty.entrywise, len(problem.S)
-    penalty = _GROUP, 0.0, 0.0  # with no tie, the group's test for violations is the cheapest
-    if len(ties.lam2):
-        penalty = ties.kind, float(ties.lam2.max()), float(ties.lam2[0])  # tie 0 is a diagonal
-    squares = W, theta, _unpack(layout, problem.S), _unpack(layout, ties.lam1[None])
-    entry = np.tile(problem.weights.T, (_WEIGHT + 1, 1))
-    by_run = [_stacks(layout, buffer) for buffer in squares]
-    for (p, number), *stacks in zip(layout.runs, *by_run, strict=True):
-        blocks = tuple(stack.reshape(number, -1, p, p) for stack in stacks)
-        gram = np.empty(graphs * p * p)  # its pages cost nothing until they are touched
-        work = *np.zeros((2, p + 1), np.int64), gram, np.zeros((_DOWN + 1, graphs, p)), entry
-        for part in _slices(p, _PANEL * max(1, 2**20 // gram.size)):
-            yield partial(_sweep, blocks, work, penalty, (part.start, part.stop))
-
-
-def _sweep_iterate(problem: _Problem, W: _Array, theta: _Array) -> tuple[_Array, _Array]:
-    """Theta's triangles differ slightly until the end. Their mean keeps what both have exact."""
-    mean = theta.copy()
-    for stack in _stacks(problem.layout, mean):
-        _mirror(stack, True)
-    return _pack(problem.layout, mean), problem.weights * (_pack(problem.layout, W) - problem.S)
-
-
-def _sweeps(problem: _Problem, dual: _Array, bold: bool, max_density: float = 1.0) -> _Steps:
-    """Sweep until W diverges, or the graph proves denser than `max_density`.
-
-    Bold sweeps over-relax W and solve their columns roughly. That saves most of the work, but can
-    diverge when W is nearly singular.
-    """
-    layout = problem.layout
-    W = _unpack(layout, problem.S + dual / problem.weights)
-    theta = _unpack(layout, _empty_graph(problem) if problem.init is None else problem.init)
-    calls = list(_sweep_calls(problem, W, theta))
-    roughness = 1e-2 if bold else 1e-9
-    tol = roughness * float(problem.weights.sum())
-    relaxation = 1.0
-    moves: list[float] = []
-    for sweep in itertools.count():
-        if sweep < 4 and np.count_nonzero(theta != 0) > max_density * theta.size:
-            return
-        moved = 1e-300
-        for call in calls:
-            _check_stop(problem)
-            moved += call((tol, relaxation, sweep))
-            if not moved < 1e3 * min(moves, default=math.inf) + 1e-20 * _size(problem):
-                return
-        moves.append(moved)
-        yield moved, partial(_sweep_iterate, problem, W, theta)
-        # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
-        per_column = max(moved / len(layout.diagonal), 1e-25)
-        tol = min(max(tol / 5, 1e-3 * roughness * per_column), 1e-3 * per_column)
-        if bold and sweep == 1:
-            relaxation = 1.35
-        elif bold and sweep > 2:  # at its best, the error shrinks by relaxation - 1 in a sweep
-            lag = math.sqrt(moved / moves[-2]) - (relaxation - 1)
-            relaxation = min(relaxation + 0.6 * min(max(lag, 0), 0.2), 1.85)
-
-
-def _cd(problem: _Problem, dual: _Array) -> _Steps:
-    """Block coordinate descent: bold sweeps, and careful ones if those diverge."""
-    return itertools.chain(_sweeps(problem, dual, bold=True), _sweeps(problem, dual, bold=False))
-
-
-def _sparse_cd(problem: _Problem, dual: _Array) -> _Steps:
-    """`cd` where it is measured to win: on small blocks, and up to a third of all edges."""
-    return _sweeps(problem, dual, True, 1.0 if problem.layout.sizes[0] <= _SMALL else 0.35)
-
-
-def _preconditioner(problem: _Problem, theta: _Array) -> tuple[_Array, Callable[[_Array], _Array]]:
-    """The metric at theta, and a map R -> M R M that nearly inverts the dual's Hessian.
-
-    The exact inverse has M = inverse(theta). A few huge eigenvalues of that are what slow a
-    gradient method, but the constraints block most of their directions, so M damps them.
-    """
-    layout = problem.layout
-    scale = _outer(layout, theta[:, layout.diagonal] ** -0.5)
-    damped = theta * scale / 1.5
-    damped[:, layout.diagonal] = 1.0
-    M = _unpack(layout, _logdet(layout, damped, problem.weights, invert=True)[1])
-    M = (M + 1e-12).astype(np.float32)  # single precision is enough, if denormals are kept out
-    weighted = problem.weights * scale
-    metric = _metric(problem, 1 / theta[:, layout.diagonal])
-    return metric, lambda R: weighted * _sandwich(layout, M, scale * R)
-
-
-def _quasi_newton(
-    gradient: _Array, pairs: list, initial: Callable, factor: float, repeats: _Array
-) -> _Array:
-    """The L-BFGS recursion, over pairs of (step, change of gradient, their inner product)."""
-    direction = gradient.copy()
-    shares = []
-    for step, change, product in reversed(pairs):
-        shares.append(_dot(step, direction, repeats) / product)
-        direction -= shares[-1] * change
-    direction = initial(direction)
-    direction *= factor
-    for step, change, product in pairs:
-        direction += (shares.pop() - _dot(change, direction, repeats) / product) * step
-    return direction
-
-
-def _ascend(
-    problem: _Problem, dual: _Array, oracle: Callable, fixed: _Array | None = None
-) -> _Steps:
-    """Non-monotone spectral projected gradient (NSPG) ascent over the dual ball.
-
-    `oracle` gives a value and its gradient theta. The Hessian must be -(T x T), for T = `fixed`
-    or else theta. Each step is preconditioned, scaled by a Barzilai-Borwein factor and corrected
-    by the last few steps. If that fails to climb, the plain projected gradient step is taken.
-    """
-    repeats = problem.layout.repeats
-    value, theta = oracle(dual)
-    recent = [value]
-    pairs: list = []
-    factor = 0.6
-    step = earlier = np.zeros(dual.shape)
-    for iteration in itertools.count():
-        if iteration == 0 or (fixed is None and iteration % 12 == 3):
-            h, precondition = _preconditioner(problem, theta if fixed is None else fixed)
-        sparse = problem.penalty.prox(dual + h * theta, h)
-        residual = theta - sparse  # the part of the gradient that the ball does not block
-        slope = _dot(h * residual, residual, repeats)
-        yield 20 * slope, _ready(sparse, dual)  # the gap is rarely less
-        change = earlier - residual
-        product = _dot(step, change, repeats)
-        if product > 0:
-            pairs = [*pairs[-3:], (step, change, product)]
-            factor *= min(max(_dot(step, earlier, repeats) / product, 0.5), 2.0) ** 0.5
-            factor = min(max(factor, 0.01), 10.0)
-        direction = _quasi_newton(residual, pairs, precondition, factor, repeats)
-        reference = min(recent) - _rounding(problem, value)
-        for attempt, length in enumerate(_BACKTRACKING[:4] + _BACKTRACKING):
-            if attempt < 4:  # adding h * sparse holds the step on the face that `sparse` selects
-                trial = _project(problem, dual + length * direction + 2 * h * sparse, h)
-            else:
-                trial, pairs = dual + length * h * residual, []
-            value, theta = oracle(trial)
-            if value >= reference + 1e-4 * length * slope:
-                break
-        else:
-            return
-        step, earlier, dual = trial - dual, residual, trial
-        recent = [*recent[-4:], value]
-
-
-def _spg(problem: _Problem, dual: _Array) -> _Steps:
-    """NSPG on the dual objective, whose gradient is inverse(W): one Cholesky inversion a step."""
-    return _ascend(problem, dual, partial(_dual_value, problem, invert=True))
-
-
-def _anderson(point: _Array, apply: Callable, steps: int) -> Iterator[tuple[float, Any]]:
-    """Iterate point += residual, extrapolating from the last few points when that helps.
-
-    `apply` maps a point to its residual and a by-product; this yields the squared norm of each
-    residual with that by-product.
-    """
-    depth = int(np.clip(2**24 // point.size, 2, 10))  # at most 256 MiB of history, or two steps
-    residuals, images = np.zeros((2, depth, point.size))
-    gram = np.zeros((depth, depth))
-    stored = 0
-    lowest = math.inf
-    for _ in range(steps):
-        residual, product = apply(point)
-        error = blas.ddot(residual, residual)
-        yield error, product
-        if stored > 1 and not error <= 4 * lowest:  # go back to the last plain step
-            point = images[(stored - 1) % depth].copy()
-            stored = 0
-            continue
-        lowest = min(lowest, error)
-        slot = stored % depth
-        residuals[slot], images[slot] = residual, point + residual
-        stored += 1
-        n = min(stored, depth)
-        gram[slot, :n] = gram[:n, slot] = blas.dgemv(1.0, residuals[:n].T, residual, trans=True)
-        ridge = 1e-10 * gram.diagonal()[:n] + 1e-100
-        mix = np.linalg.solve(gram[:n, :n] + np.diag(ridge), np.ones(n))
-        point = blas.dgemv(1 / mix.sum(), images[:n].T, mix)
-
-
-def _admm_step(problem: _Problem, scale: _Array, rho: float, point: _Array) -> tuple[_Array, Any]:
-    """One over-relaxed ADMM step, as a map of the single variable theta + dual / h, scaled."""
-    h = rho * problem.weights * scale * scale
-    unit = np.sqrt(h * problem.layout.repeats)
-    joint = point.reshape(h.shape) / unit
-    sparse = problem.penalty.prox(h * joint, h)
-
-    def positive_root(values: _Array) -> _Array:  # of rho x^2 - values x - 1, without cancellation
-        larger = (np.abs(values) + np.sqrt(values * values + 4 * rho)) / 2
-        return np.where(values > 0, larger / rho, 1 / larger)
-
-    target = rho * scale * (2 * sparse - joint) - problem.S / scale
-    dense = _spectral(problem.layout, target, positive_root) / scale
-    return (1.6 * unit * (dense - sparse)).ravel(), (sparse, h * (joint - sparse), dense)
-
-
-def _admm(problem: _Problem, dual: _Array) -> _Steps:
-    """ADMM with Anderson acceleration, in rounds between which rho and the scaling adapt."""
-    layout, w = problem.layout, problem.weights
-    sparse = dense = _dual_value(problem, dual, invert=True)[1]
-    rho = 1.0
-    for number in itertools.count():
-        variances = np.sqrt(problem.S[:, layout.diagonal] / dense[:, layout.diagonal])
-        metric = _metric(problem, variances)
-        point = np.sqrt(rho * metric * layout.repeats) * (sparse + dual / (rho * metric))
-        apply = partial(_admm_step, problem, np.sqrt(metric / w), rho)
-        trail = []
-        steps = min(10 + 10 * number, 50)
-        for n, (error, iterates) in enumerate(_anderson(point.ravel(), apply, steps)):
-            sparse, dual, dense = iterates
-            if not math.isfinite(error):
-                return
-            yield error, _ready(sparse, dual)
-            if n in (steps // 2, steps - 1):
-                trail.append(np.array([sparse, dual]))
-        primal_move, dual_move = trail[1] - trail[0]
-        primal = _dot(primal_move * metric, primal_move, layout.repeats)
-        balance = _dot(dual_move / metric, dual_move, layout.repeats)
-        if primal > 0 and balance > 0:  # halfway to the rho at which both sides move equally
-            rho *= float(np.clip((balance / primal / rho**2) ** 0.25, 0.25, 4))
-
-
-def _newton_point(
-    problem: _Problem, theta: _Array, inverse: _Array, dual: _Array
-) -> tuple[_Array, _Array]:
-    """Minimise the objective's quadratic model at theta; return the minimiser and its dual.
-
-    NSPG runs on the model's dual. On the model itself, as in the paper, it meets the squared
-    condition number of W, and does not converge at small penalties.
-    """
-    layout, w, repeats = problem.layout, problem.weights, problem.layout.repeats
-    T, W = _unpack(layout, theta), _unpack(layout, inverse)
-
-    def oracle(dual: _Array) -> tuple[float, _Array]:
-        mismatch = problem.S + dual / w - inverse
-        dense = theta - _sandwich(layout, T, mismatch)
-        return _dot(w * mismatch, theta + dense, repeats) / 2, dense
-
-    def energy(move: _Array) -> float:
-        return _dot(w * move, _sandwich(layout, W, move), repeats)
-
-    for n, (_, iterate) in enumerate(itertools.islice(_ascend(problem, dual, oracle, theta), 2000)):
-        point, dual = iterate()
-        if n % 5 == 4 and energy(oracle(dual)[1] - point) <= 1e-3 * energy(point - theta):
-            break
-    return point, dual
-
-
-def _newton(problem: _Problem, dual: _Array) -> _Steps:
-    """Proximal Newton steps with an Armijo search: Algorithm 1 of Yang et al. (2015)."""
-    layout, w = problem.layout, problem.weights
-    theta = _empty_graph(problem)
-    if problem.init is not None:
-        theta = min(theta, problem.init, key=lambda start: _objective(problem, start)[0])
-    value, inverse = _objective(problem, theta)
-    while True:
-        point, dual = _newton_point(problem, theta, inverse, dual)
-        direction = point - theta
-        decrease = _linear_part(problem, theta) - _linear_part(problem, point)
-        decrease += _dot(w * inverse, direction, layout.repeats)
-        reference = value + _rounding(problem, value)
-        for length in _BACKTRACKING:
-            trial = point - (1 - length) * direction  # a full step keeps the prox's exact ties
-            value, inverse = _objective(problem, trial)
-            if value <= reference - 1e-3 * length * decrease:
-                break
-        else:
-            return
-        theta = trial
-        yield 1e-3 * abs(decrease), _ready(theta, dual)  # about what the next step will gain
-
-
-_SOLVERS: dict[str, Callable] = {"cd": _cd, "spg": _spg, "admm": _admm, "newton": _newton}
-
-
-# ==== 7. The driver ===============================================================================
-
-_PRECISION = 1e-14  # rounding hides any smaller gap
-_BATCH = 2**13  # small blocks are solved together, in batches of about this many entries
-_BYTES_PER_ENTRY = 180  # the solvers' peak memory on a large block, per p^2 and per graph
-
-
-_Batch = tuple[_Array, _Array]  # variables, block after block, and the sizes of the blocks
-
-
-class _Model(NamedTuple):
-    """What an estimator hands to the driver. Its variables are the columns of S, or copies."""
-
-    S: _Source
-    stacked: bool
-    lams: tuple
-    weights: _Array
-    rank: _Array  # the order of the variables within a block
-    restrict: Callable[[_Layout], _Penalty]
-    screen: Callable[[Callable, _Array], tuple[_Array, _Array]] | None = None
-    layers: _Layers | None = None  # if the penalty has them
-    copies: _Array | None = None  # the column of S behind each variable
-
-
-class _Options(NamedTuple):
-    tol: float = 1e-7
-    max_iter: int | None = None
-    solver: str = "auto"
-    screening: bool = True
-    init: Any = None
-    executor: Executor | None = None
-    verbose: bool = False
-
-
-class _Solution(NamedTuple):
-    theta: Any
-    objective: float
-    bound: float
-    n_iter: int
-
-
-class _Entries(NamedTuple):
-    """The nonzero entries in the upper triangles of K symmetric matrices."""
-
-    graph: _Array
-    rows: _Array
-    cols: _Array
-    values: _Array
-
-
-def _concatenate(parts: Iterable[tuple]) -> _Entries:
-    return _Entries(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _subset(entries: _Entries, keep: _Array) -> _Entries:
-    return _Entries(*(part[keep] for part in entries))
-
-
-def _relabel(entries: _Entries, label: _Array) -> _Entries:
-    """The entries after variable i is renamed label[i], moved to the upper triangle."""
-    ends = label[entries.rows], label[entries.cols]
-    return entries._replace(rows=np.minimum(*ends), cols=np.maximum(*ends))
-
-
-def _flat(entries: _Entries, p: int) -> _Array:
-    return (entries.graph * p + entries.rows) * p + entries.cols
-
-
-def _sum_repeats(entries: _Entries, p: int) -> _Entries:
-    _, first, slot = np.unique(_flat(entries, p), return_index=True, return_inverse=True)
-    return _subset(entries, first)._replace(values=np.bincount(slot, entries.values, len(first)))
-
-
-def _report(verbose: bool, message: str) -> None:
-    if verbose:
-        print(f"ggl: {message}", file=sys.stderr, flush=True)
-
-
-def _warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn on behalf of the nearest caller outside this module."""
-    frame: Any = sys._getframe()
-    depth = 1
-    while frame.f_back is not None and frame.f_globals is globals():
-        frame = frame.f_back
-        depth += 1
-    warnings.warn(message, category, stacklevel=depth)
-
-
-def _check_executor(executor: Any) -> None:
+def _mixed_model(S: Any, lam1: Any, lam2: Any, regions: Any, penalty: str) -> _Model:
+    S = _covariances(S)
+    kinds = {"fused": _ALL_PAIRS, "group": _GROUP}
+    kind = kinds[_choice(penalty, "penalty", kinds)]
+    lam1, lam2 = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
+    scales = _regions(regions, S.names)
+    region = np.concatenate(scales)
     _require(
-        executor is None or callable(getattr(executor, "submit", None)),
-        f"executor is {executor!r}; pass a concurrent.futures.Executor, or None",
+        len(region) == S.p,
+        f"regions has {' + '.join(str(len(codes)) for codes in scales)} labels but S has "
+        f"{S.p} columns; give one label for each column of each scale",
     )
+    graphs, result = len(S.data), 0 if S.lazy else 8
+    index = _expansion(scales, lambda p, block: graphs * (result * p**2 + _DENSE_BYTES * block**2))
+    places = _places(np.arange(index.size).reshape(index.shape), index.size)
+    spec = _Layers(lam1, False, *places, kind, lam2, region=region[index.ravel()])
+    return _layered_model(S, spec, lam2)._replace(copies=index.ravel())
 
 
-def _run_all(tasks: Iterable[Callable], executor: Executor | None) -> Iterator:
-    """The results of the tasks, in order. The first error cancels those that have not started."""
-    _check_executor(executor)
-    if executor is None:
-        yield from (task() for task in tasks)
-        return
-    futures = []
-    try:
-        for task in tasks:
-            futures.append(executor.submit(task))
-        yield from (future.result() for future in futures)
-    finally:
-        for future in futures:
-            future.cancel()
-
-
-def _columnwise(model: _Model) -> bool:
-    """Whether the penalty leaves columns uncoupled, as `cd` needs."""
-    return model.layers is not None and model.layers.members.shape == (1, len(model.rank))
-
-
-def _checked(options: _Options, model: _Model) -> _Options:
-    tol = _number(options.tol, "tol")
-    _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
-    default = {"cd": 1000, "newton": 500}.get(str(options.solver), 10000)
-    max_iter = _integer(default if options.max_iter is None else options.max_iter, "max_iter", 1)
-    solvers = [name for name in ("auto", *_SOLVERS) if _columnwise(model) or name != "cd"]
-    _choice(options.solver, "solver", solvers)
-    _flag(options.screening, "screening")
-    _check_executor(options.executor)
-    init = options.init
-    if init is not None:
-        _require(hasattr(init, "precision"), "init is not a Fit; pass an estimator's result")
-        matrices = _matrices(init.precision if model.copies is None else init.expanded)
-        p = len(model.rank)
-        _require(
-            [np.shape(matrix) for matrix in matrices] == [(p, p)] * len(model.weights),
-            "init has another shape than this problem; pass a Fit of the same variables and graphs",
-        )
-        init = matrices
-    return options._replace(tol=tol, max_iter=max_iter, init=init)
-
-
-def _matrices(precision: Any) -> list:
-    """A `Fit`'s matrix, dense or sparse, as a list with one item for each graph."""
-    stacked = isinstance(precision, list) or getattr(precision, "ndim", 2) == 3
-    return list(precision) if stacked else [precision]
-
-
-def _packed(matrices: list, layout: _Layout) -> _Array:
-    parts = [np.asarray(matrix[layout.rows, layout.cols]).ravel() for matrix in matrices]
-    return np.array(parts, dtype=np.float64)
-
-
-def _salvage(problem: _Problem, best: _Solution, duals: list[_Array]) -> _Solution:
-    """Complete an uncertified solution: make it positive definite, and try the solver's duals."""
-    theta, objective = best.theta, best.objective
-    anchor = np.where((problem.layout.repeats == 1) & (theta > 0), theta, _empty_graph(problem))
-    for share in 1.0, 0.99, 0.9, 0.5, 0.0:
-        if objective == math.inf:
-            theta = share * best.theta + (1 - share) * anchor
-            objective = _objective(problem, theta)[0]
-    bound = max(best.bound, *(_lower_bound(problem, dual) for dual in duals))
-    return _Solution(theta, objective, bound, best.n_iter)
-
-
-def _follow(
-    problem: _Problem,
-    steps: _Steps,
-    patience: int,
-    best: _Solution,
-    dual: _Array,
-    options: _Options,
-) -> tuple[_Solution, _Array]:
-    """Run a solver until it is certified, or `patience` iterations fail to cut its residual 3-fold.
-
-    Returns the best solution so far, and the last dual point.
-    """
-    size = _size(problem)
-    tol = max(options.tol, _PRECISION)
-    next_check = tol * size / (1 + len(dual))  # certificates are costly, so the residual times them
-    lowest = earlier = math.inf
-    for n, (residual, iterate) in enumerate(steps, 1):
-        _check_stop(problem)
-        best = best._replace(n_iter=best.n_iter + 1)
-        lowest = min(lowest, residual)
-        last = best.n_iter == options.max_iter or residual <= 1e-28 * size
-        if n % patience == 0:
-            last, earlier = last or lowest > earlier / 3, lowest
-        elif residual > next_check and not last:
-            continue
-        theta, dual = iterate()
-        objective, bound = _certify(problem, theta)
-        gap = (objective - bound) / size
-        _report(options.verbose, f"iteration {best.n_iter}, gap {gap:.1e}")
-        if gap <= tol:
-            return _Solution(theta, objective, bound, best.n_iter), dual
-        if objective <= best.objective:
-            best = best._replace(theta=theta, objective=objective)
-        best = best._replace(bound=max(best.bound, bound))
-        if last:
-            break
-        if residual <= next_check:
-            next_check = residual * min(max(0.6 * tol / gap, 0.01), 0.5)
-    return best, dual
-
-
-def _turns(problem: _Problem, solver: str) -> list[tuple[Callable, int]]:
-    """The solvers to take in turn, each with its patience."""
-    if solver != "auto":
-        return [(_SOLVERS[solver], 150)]
-    general = [(_spg, 150), (_admm, 100)]
-    return general if problem.penalty.entrywise is None else [(_sparse_cd, 30), *general, (_cd, 30)]
-
-
-def _solve(problem: _Problem, options: _Options) -> _Solution:
-    """Solve one batch of blocks. A solver that stalls hands over, and patience grows each round."""
-    _report(options.verbose, f"solving {len(problem.layout.diagonal)} variables")
-    turns = _turns(problem, options.solver)
-    start = _feasible_dual(problem)
-    best = _Solution(None, math.inf, -math.inf, 0)
-    target = max(options.tol, _PRECISION) * _size(problem)
-    gaps: list[float] = []
-    for turn, (solver, patience) in enumerate(itertools.cycle(turns)):
-        steps = solver(problem, start)
-        best, dual = _follow(problem, steps, patience << turn // len(turns), best, start, options)
-        if best.theta is not None and best.objective - best.bound > target:
-            best = _salvage(problem, best, [start, dual])
-        gaps.append(best.objective - best.bound)
-        hopeless = turn >= 2 * len(turns) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(turns)]
-        if gaps[-1] <= target or hopeless or best.n_iter == options.max_iter:
-            break
-        if dual is not start:
-            problem = problem._replace(init=best.theta)
-            start = _feasible_dual(problem, dual)
-    if best.theta is None:  # every solver broke down before its first certificate
-        best = _salvage(problem, best._replace(theta=_empty_graph(problem)), [start])
-    graph, entry = np.divmod(np.flatnonzero(best.theta != 0), best.theta.shape[1])
-    rows, cols = np.sort([problem.layout.rows[entry], problem.layout.cols[entry]], axis=0)
-    return best._replace(theta=_Entries(graph, rows, cols, best.theta[graph, entry]))
-
-
-def _first_seen(labels: _Array) -> _Array:
-    """The same partition, labelled 0, 1, ... in order of first appearance."""
-    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[inverse]
-
-
-def _partition(model: _Model, screening: bool) -> tuple[_Array, _Array]:
-    """Each variable's block, and a label shared by the blocks that must be solved together."""
-    if model.screen is None or not screening:
-        whole = np.zeros(len(model.rank), dtype=np.int64)
-        return whole, whole
-    copies = np.arange(len(model.rank)) if model.copies is None else model.copies
-    return model.screen(lambda i, j: _tile(model.S, copies[i], copies[j]), model.weights)
-
-
-def _column_blocks(model: _Model, blocks: _Array) -> _Array:
-    if model.copies is not None:
-        blocks = blocks[np.unique(model.copies, return_index=True)[1]]
-    return _first_seen(blocks)
-
-
-def _batches(blocks: _Array, coupled: _Array, rank: _Array, graphs: int) -> list[_Batch]:
-    """The variables and block sizes of each batch, the largest batch first."""
-    size = np.bincount(blocks)[blocks]
-    load = np.bincount(coupled, (size + 1) / 2)  # entries in each set of coupled blocks
-    _check_memory(
-        int(2 * load.max()) * graphs * _BYTES_PER_ENTRY,
-        f"the largest block, of {np.count_nonzero(coupled == load.argmax())} variables,",
-        "raise the penalty, so that screening splits it",
-    )
-    heaviest = np.argsort(-load, kind="stable")
-    batch = np.empty(len(load), dtype=np.int64)
-    batch[heaviest] = (np.cumsum(load[heaviest]) - load[heaviest]) // _BATCH
-    order = np.lexsort((rank, blocks, -size, batch[coupled]))
-    parts = np.split(order, 1 + np.flatnonzero(np.diff(batch[coupled[order]])))
-    return [(part, size[part[np.diff(blocks[part], prepend=-1) != 0]]) for part in parts]
-
-
-def _problem(model: _Model, batch: _Batch, init: list | None = None, stop: Any = None) -> _Problem:
-    layout = _layout(*batch)
-    rows, cols = layout.rows, layout.cols
-    if model.copies is not None:
-        rows, cols = model.copies[rows], model.copies[cols]
-    start = None if init is None else _packed(init, layout)
-    S = _entries(model.S, rows, cols)
-    return _Problem(S, model.weights[:, None], layout, model.restrict(layout), start, stop)
-
-
-def _solve_batches(model: _Model, batches: list[_Batch], options: _Options) -> list[_Solution]:
-    """Solve on the caller's executor, or else here. Only `cd` gains from threads: the other
-    solvers already use every core through BLAS."""
-    build = partial(_problem, model, init=options.init)
-    portable = options._replace(init=None, executor=None)
-    if options.executor is not None and model.screen is not None:
-        tasks = (partial(_solve, build(batch), portable) for batch in batches)
-        return list(_run_all(tasks, options.executor))
-    stop = threading.Event()
-    local = [lambda batch=batch: _solve(build(batch, stop=stop), portable) for batch in batches]
-    threads = min(_numba_config.NUMBA_NUM_THREADS, sum(sizes[0] > 100 for _, sizes in batches))
-    if threads < 2 or not _columnwise(model) or options.solver not in ("auto", "cd"):
-        return list(_run_all(local, None))
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            return list(_run_all(local, pool))
-        finally:
-            stop.set()
-
-
-def _assemble(entries: _Entries, p: int, graphs: int, stacked: bool, sparse: bool) -> Any:
-    """The symmetric matrices that have these entries."""
-    graph, rows, cols, values = entries
-    if not sparse:
-        dense = np.zeros((graphs, p, p))
-        dense[graph, rows, cols] = dense[graph, cols, rows] = values
-        return dense if stacked else dense[0]
-    from scipy.sparse import csr_array
-
-    matrices = []
-    for k in range(graphs):
-        upper, lower = graph == k, (graph == k) & (rows != cols)
-        index = np.r_[rows[upper], cols[lower]], np.r_[cols[upper], rows[lower]]
-        matrices.append(csr_array((np.r_[values[upper], values[lower]], index), shape=(p, p)))
-    return matrices if stacked else matrices[0]
-
-
-def _reduce(entries: _Entries, copies: _Array) -> _Entries:
-    """The entries of P Psi P': each is the mean of its copies in Psi."""
-    twice = (copies[entries.rows] == copies[entries.cols]) & (entries.rows != entries.cols)
-    number = np.bincount(copies)
-    counted = entries._replace(values=entries.values * (1 + twice))
-    sums = _sum_repeats(_relabel(counted, copies), len(number))
-    means = sums.values / (number[sums.rows] * number[sums.cols])
-    return _subset(sums._replace(values=means), means != 0)
-
-
-def _find_ties(model: _Model, entries: _Entries, p: int) -> _Array:
-    """Pairs of equal entries that the penalty links; entries equal by chance are not ties."""
-    spec = model.layers
-    if spec is None or spec.kind == _GROUP or spec.lam2 == 0:
-        return np.empty((0, 2), dtype=np.int64)
-    layer, position = _places(spec.members, len(model.rank))
-    if model.copies is not None and spec.region is not None:
-        first = np.unique(model.copies, return_index=True)[1]
-        layer, position = layer[first], spec.region[first]
-    tieable = (layer[entries.rows] == layer[entries.cols]) & (layer[entries.rows] >= 0)
-    tieable &= spec.tie_diagonal | (entries.rows != entries.cols)
-    entries = _subset(entries, tieable)
-    place = _flat(_relabel(entries, position), p) % (p * p)
-    level = entries.graph * len(spec.members) + layer[entries.rows]
-    order = np.lexsort((level, place) if spec.kind == _CHAIN else (entries.values, place))
-    tied = (np.diff(place[order]) == 0) & (np.diff(entries.values[order]) == 0)
-    if spec.kind == _CHAIN:
-        tied &= np.diff(level[order]) == 1
-    flat = _flat(entries, p)[order]
-    return np.column_stack([flat[:-1][tied], flat[1:][tied]])
-
-
-def _fit(model: _Model, options: _Options) -> Fit:
-    options = _checked(options, model)
-    graphs = len(model.weights)
-    blocks, coupled = _partition(model, options.screening)
-    solutions = _solve_batches(model, _batches(blocks, coupled, model.rank, graphs), options)
-    objective = math.fsum(solution.objective for solution in solutions)
-    excess = math.fsum(max(solution.objective - solution.bound, 0) for solution in solutions)
-    gap = excess / (float(model.weights.sum()) * len(blocks))
-    n_iter = max(solution.n_iter for solution in solutions)
-    if gap > options.tol:
-        _warn(
-            f"the duality gap is {gap:.1e} after {n_iter} iterations, above tol={options.tol:g}; "
-            "raise max_iter, tol or the penalty, standardize the data, or try another solver",
-            ConvergenceWarning,
-        )
-    entries = _concatenate(solution.theta for solution in solutions)
-    form = graphs, model.stacked, isinstance(model.S, LazyCovariance)
-    expanded = None
-    if model.copies is not None:
-        expanded = _assemble(entries, len(blocks), *form)
-        entries = _reduce(entries, model.copies)
-    p = model.S.shape[-1]
-    ties = _find_ties(model, entries, p)
-    return Fit(
-        precision=_assemble(entries, p, *form),
-        objective=objective,
-        gap=gap,
-        converged=gap <= options.tol,
-        n_iter=n_iter,
-        blocks=_column_blocks(model, blocks),
-        df=len(entries.values) - len(ties),
-        lams=model.lams,
-        expanded=expanded,
-        weights=model.weights,
-        ties=ties,
-    )
-
-
-# ==== 8. Estimators ===============================================================================
-#
-# Each is written as a function that describes its model. `_estimator` adds the common options and
-# the call to the driver.
-
-_OPTIONS_DOC = """
-    Other Parameters
-    ----------------
-    tol : float
-        Stop when the duality gap per variable is at most this.
-    max_iter : int, optional
-        At this limit, return the best positive definite iterate with a `ConvergenceWarning`.
-    solver : {"auto", "cd", "admm", "spg", "newton"}
-        All reach the same minimum. "cd" is for `glasso`, `fused_glasso` and `group_glasso`.
-    screening : bool
-        Find the solution's diagonal blocks first. It never changes the answer.
-    init : Fit, optional
-        An earlier fit to start from.
-    executor : concurrent.futures.Executor, optional
-        Where to solve independent blocks.
-    verbose : bool
-        Report progress on stderr.
-
-    Returns
-    -------
-    Fit
-    """
-
-
-def _estimator(describe: Callable[..., _Model]) -> Callable[..., Fit]:
-    @wraps(describe)
-    def estimator(*args: Any, **kwargs: Any) -> Fit:
-        options = _pop_options(kwargs)
-        return _fit(describe(*args, **kwargs), options)
-
-    own = inspect.signature(describe).parameters.values()
-    common = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
-        for name, default in _Options()._asdict().items()
-    ]
-    signature = inspect.Signature([*own, *common], return_annotation=Fit)
-    estimator.__dict__.update(__signature__=signature, _describe=describe)
-    estimator.__doc__ = f"{inspect.getdoc(describe)}\n\n{inspect.cleandoc(_OPTIONS_DOC)}"
-    return estimator
-
-
-def _pop_options(kwargs: dict[str, Any]) -> _Options:
-    return _Options(**{name: kwargs.pop(name) for name in _Options._fields if name in kwargs})
-
-
-def _plain(lam: _Array) -> Any:
-    return lam if lam.ndim else float(lam)
-
-
-def _layered_model(
-    S: _Source, stacked: bool, spec: _Layers, weights: Any = None, copies: _Array | None = None
-) -> _Model:
-    size = S.shape[-1] if copies is None else len(copies)
-    _require(
-        not _flag(spec.penalize_diagonal, "penalize_diagonal")
-        or np.isfinite(spec.lam1.diagonal() if spec.lam1.ndim else spec.lam1).all(),
-        "the penalty is infinite on the diagonal; make it finite there, or penalize_diagonal=False",
-    )
-    return _Model(
-        S=S,
-        stacked=stacked,
-        lams=(_plain(spec.lam1), spec.lam2),
-        weights=_positives(weights, "weights", _graph_count(S), "per graph"),
-        rank=_places(spec.members, size)[1],
-        restrict=partial(_restrict_layers, spec, size),
-        screen=partial(_screen_layers, spec, size),
-        layers=spec,
-        copies=copies,
-    )
-
-
-def _joint_model(
-    S: Any, lam1: Any, lam2: Any, kind: int, weights: Any, diagonal: tuple[bool, bool]
-) -> _Model:
-    S, _ = _covariances(S, stack=True)
-    p = S.shape[-1]
-    lams = _strength(lam1, "lam1", p), _number(lam2, "lam2")
-    return _layered_model(S, True, _Layers(*lams, kind, np.arange(p)[None], *diagonal), weights)
-
-
-@_estimator
-def glasso(S: Any, lam: ArrayLike, *, penalize_diagonal: bool = False) -> _Model:
-    """Graphical lasso: minimise ``tr(S T) - log det T + lam * sum |T_ij|``.
-
-    Parameters
-    ----------
-    S : array_like of shape (p, p), or LazyCovariance
-        A covariance or correlation matrix.
-    lam : float or symmetric array_like of shape (p, p)
-        The penalty, summed over both triangles. An infinite entry forbids that edge.
-    penalize_diagonal : bool
-        Whether the sum includes the diagonal.
-    """
-    S, _ = _covariances(S, stack=False)
-    p = S.shape[-1]
-    lam = _strength(lam, "lam", p)
-    spec = _Layers(lam, 0.0, _CHAIN, np.arange(p)[None], penalize_diagonal, False)
-    return _layered_model(S, False, spec)._replace(lams=(_plain(lam),))
-
-
-@_estimator
-def fused_glasso(
-    S: Any,
-    lam1: ArrayLike,
-    lam2: float,
-    *,
-    fuse: str = "adjacent",
-    weights: ArrayLike | None = None,
-    penalize_diagonal: bool = False,
-    fuse_diagonal: bool = False,
-) -> _Model:
-    """K graphs whose entries are pulled towards equal values.
-
-    The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum |T_ij(k) - T_ij(k')|``.
-
-    Parameters
-    ----------
-    S : array_like of shape (K, p, p), or LazyCovariance
-        One covariance for each group.
-    lam1 : float or symmetric array_like of shape (p, p)
-        Sparsity, as `lam` in `glasso`.
-    lam2 : float
-        Fusion.
-    fuse : {"adjacent", "all"}
-        Tie neighbours in the given order (Yang et al., 2012), or every pair (Danaher et al., 2014).
-    weights : array_like of shape (K,), optional
-        The weight of each group's likelihood. Default: all 1.
-    penalize_diagonal, fuse_diagonal : bool
-        Whether the first and the second sum include the diagonal.
-    """
-    kinds = {"adjacent": _CHAIN, "all": _ALL_PAIRS}
-    kind = kinds[_choice(fuse, "fuse", kinds)]
-    diagonal = penalize_diagonal, _flag(fuse_diagonal, "fuse_diagonal")
-    return _joint_model(S, lam1, lam2, kind, weights, diagonal)
-
-
-@_estimator
-def group_glasso(
-    S: Any,
-    lam1: ArrayLike,
-    lam2: float,
-    *,
-    weights: ArrayLike | None = None,
-    penalize_diagonal: bool = False,
-) -> _Model:
-    """K graphs that are pulled towards the same edges (Danaher et al., 2014).
-
-    The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum_{i != j} sqrt(sum_k T_ij(k)^2)``.
-
-    Parameters
-    ----------
-    S, lam1, weights, penalize_diagonal
-        As in `fused_glasso`.
-    lam2 : float
-        The penalty on each edge's norm across the graphs.
-    """
-    return _joint_model(S, lam1, lam2, _GROUP, weights, (penalize_diagonal, False))
-
-
-@_estimator
-def symmetric_glasso(
+def mixed_scale_glasso(
     S: Any,
     lam1: float,
     lam2: float,
+    regions: Sequence[ArrayLike],
     *,
-    pairs: ArrayLike | None = None,
-    penalize_diagonal: bool = True,
-) -> _Model:
-    """One graph whose left and right halves are pulled together (Ranciati et al., 2021).
-
-    The penalty is ``lam1 * |T|_1 + lam2 * |T_LL - T_RR|_1``; the fusion includes the diagonal.
-
-    Parameters
-    ----------
-    S : array_like of shape (p, p), or LazyCovariance
-    lam1, lam2 : float
-        Sparsity and symmetry.
-    pairs : array_like of shape (q, 2), optional
-        Column indices, left then right. Default: the first half with the second. Columns in no
-        pair get the l1 term only.
-    penalize_diagonal : bool
-        Whether the l1 term includes the diagonal.
-    """
-    S, _ = _covariances(S, stack=False)
-    lams = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
-    spec = _Layers(*lams, _CHAIN, _pairs(pairs, S.shape[-1]), penalize_diagonal, True)
-    return _layered_model(S, False, spec)
-
-
-def _tree(lam: Any, levels: Any, size_power: float, leaves: bool, p: int) -> tuple[_Tree, Any]:
-    """The tree that these arguments describe, and a copy of `lam`."""
-    codes = _levels(levels, p)
-    groups = [int(code.max()) + 1 for code in codes] + [p] * _flag(leaves, "leaves")
-    _require(groups, "levels is empty and leaves=False, so nothing is penalised; give a level")
-    shared = not np.iterable(lam) or isinstance(lam, str)
-    parts = [lam] * len(groups) if shared else list(lam)
-    _require(
-        len(parts) == len(groups),
-        f"lam has length {len(parts)} but there are {len(groups)} levels"
-        f"{' with the leaves' * leaves}; give one number, or one per level",
-    )
-    titles = ["lam" if shared else f"lam[{depth}]" for depth in range(len(groups))]
-    lams = list(map(_strength, parts, titles, groups))
-    power = _floats(size_power, "size_power")
-    _require(power.ndim == 0 and abs(power) <= 8, "size_power must be one number from -8 to 8")
-    nested = [_Level(code, np.bincount(code), lams[depth]) for depth, code in enumerate(codes)]
-    nested = nested or [_Level(np.zeros(p, dtype=np.int64), np.array([p]), np.zeros(()))]
-    order = np.lexsort([level.code for level in nested[::-1]])
-    spec = _Tree(nested[::-1], lams[-1] if leaves else np.zeros(()), float(power), order)
-    return spec, _plain(lams[0]) if shared else [_plain(part) for part in lams]
-
-
-@_estimator
-def tree_glasso(
-    S: Any, lam: Any, levels: Sequence[ArrayLike], *, size_power: float = -0.5, leaves: bool = True
-) -> _Model:
-    """One graph whose edges gather in the blocks of a hierarchy (Yang et al., 2015).
-
-    The penalty sums ``w * |block without the diagonal|_F`` over every pair of groups of each level.
-
-    Parameters
-    ----------
-    S : array_like of shape (p, p), or LazyCovariance
-    lam : float, or a list with one item per level, the leaves last
-        An item is a number, or a symmetric matrix of that level's weights ``w``, whose rows follow
-        the sorted labels.
-    levels : list of array_like of shape (p,)
-        Integer or string labels, coarsest level first. They must nest.
-    size_power : float
-        ``w = lam * (entries in the block) ** size_power``. The paper has -0.5, group lasso 0.5.
-    leaves : bool
-        Add the level of single variables, which is an l1 penalty.
-    """
-    S, _ = _covariances(S, stack=False)
-    p = S.shape[-1]
-    spec, lam = _tree(lam, levels, size_power, leaves, p)
-    restrict, split = partial(_restrict_tree, spec), partial(_screen_tree, spec, p)
-    return _Model(S, False, (lam,), np.ones(1), np.argsort(spec.order), restrict, split)
-
-
-@_estimator
-def mixed_scale_glasso(
-    S: Any, lam1: float, lam2: float, regions: Sequence[ArrayLike], *, penalty: str = "fused"
-) -> _Model:
+    penalty: str = "fused",
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
     """One graph over the same regions at several scales (Pircalabelu et al., 2016).
 
     Columns are repeated until all scales have the same length (`expand_matrix`). On that matrix,
     `lam1` is an l1 penalty, `lam2` ties each entry across scales and subjects, and two scales may
-    be joined only within a region. `Fit.expanded` is the solution, and `Fit.precision` averages
-    its copies (`reduce_matrix`).
+    be joined only within a region. `Fit.expanded` is the solution. `Fit.precision` averages its
+    copies (`reduce_matrix`), and `Fit.summed` adds them up.
 
     Parameters
     ----------
@@ -2852,32 +4051,36 @@ def mixed_scale_glasso(
         ``regions[k][j]`` labels the coarse region of column j of scale k.
     penalty : {"fused", "group"}
         Pull entries towards equal values, over all pairs; or towards the same edges.
+    tol, max_iter, solver, screening, init, executor, verbose
+        As in `glasso`.
+
+    Returns
+    -------
+    Fit
     """
-    S, stacked = _covariances(S)
-    kinds = {"fused": _ALL_PAIRS, "group": _GROUP}
-    kind = kinds[_choice(penalty, "penalty", kinds)]
-    lams = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
-    scales = _regions(regions)
-    region = np.concatenate(scales)
-    _require(
-        len(region) == S.shape[-1],
-        f"regions has {' + '.join(str(len(codes)) for codes in scales)} labels but S has "
-        f"{S.shape[-1]} columns; give one label for each column of each scale",
-    )
-    result = 0 if isinstance(S, LazyCovariance) else 8
-    graphs = _graph_count(S)
-    index = _expansion(
-        scales, lambda size, largest: graphs * (result * size**2 + _BYTES_PER_ENTRY * largest**2)
-    )
-    members = np.arange(index.size).reshape(index.shape)
-    spec = _Layers(*lams, kind, members, False, False, region[index.ravel()])
-    return _layered_model(S, stacked, spec, copies=index.ravel())
+    model = _mixed_model(S, lam1, lam2, regions, penalty)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
-@_estimator
+def _structural_model(S: Any, penalty: Callable, prox: Callable) -> _Model:
+    for name, function in ("penalty", penalty), ("prox", prox):
+        _require(callable(function), f"{name} is {function!r}; pass a function")
+    return _Model(_covariances(S, stack=False), _Custom(penalty, prox), (), np.ones(1))
+
+
 def structural_glasso(
-    S: Any, penalty: Callable[[_Array], float], prox: Callable[[_Array, float], _Array]
-) -> _Model:
+    S: Any,
+    penalty: Callable[[_Array], float],
+    prox: Callable[[_Array, float], _Array],
+    *,
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
     """One graph under the caller's own norm or seminorm.
 
     Nothing is known of the penalty's groups, so no screening is safe and none is done.
@@ -2889,12 +4092,83 @@ def structural_glasso(
         ``penalty(T)`` is the value at a symmetric matrix.
     prox : callable
         ``prox(A, step)`` minimises ``|T - A|_F^2 / 2 + step * penalty(T)``.
+    tol, max_iter, solver, screening, init, executor, verbose
+        As in `glasso`.
+
+    Returns
+    -------
+    Fit
     """
-    S, _ = _covariances(S, stack=False)
-    for name, function in ("penalty", penalty), ("prox", prox):
-        _require(callable(function), f"{name} is {function!r}; pass a function")
-    restrict = partial(_restrict_custom, penalty, prox)
-    return _Model(S, False, (), np.ones(1), np.arange(S.shape[-1]), restrict)
+    model = _structural_model(S, penalty, prox)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+
+
+_TWINS: dict[Callable, tuple[Callable[..., _Model], tuple[str, ...]]] = {  # and arguments after S
+    glasso: (_glasso_model, ("lam",)),
+    fused_glasso: (_fused_model, ("lam1", "lam2")),
+    group_glasso: (_group_model, ("lam1", "lam2")),
+    symmetric_glasso: (_symmetric_model, ("lam1", "lam2")),
+    tree_glasso: (_tree_model, ("lam", "levels")),
+    mixed_scale_glasso: (_mixed_model, ("lam1", "lam2", "regions")),
+    structural_glasso: (_structural_model, ("penalty", "prox")),
+}
+
+
+class _Method(NamedTuple):
+    """An estimator with everything settled but its penalties."""
+
+    function: Callable  # the twin of one of ours, or else the caller's own function
+    S: Any  # what to call it on: a `_Source`, or else covariances as the caller knows them
+    free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
+    keywords: dict[str, Any]
+    options: _Options  # for the caller's function, only `init`, `executor` and `verbose` are used
+    accepted: set[str] | None  # those of these, and `weights`, that it takes; None if it is ours
+
+
+def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: Any = None) -> _Method:
+    """Settle a caller's estimator and keywords. `source` is S, if that has been validated."""
+    _require(callable(estimator), f"estimator is {estimator!r}; pass a function, like ggl.glasso")
+    plain = isinstance(estimator, partial) and not estimator.args
+    inner = estimator.func if plain else estimator
+    ours = any(inner is function for function in _TWINS)
+    keywords = (
+        inner.__kwdefaults__ | (estimator.keywords if plain else {}) | kwargs
+        if ours
+        else dict(kwargs)
+    )
+    common = _Options._fields[:-1] if ours else ("init", "executor", "verbose")
+    options = _Options(**{name: keywords.pop(name) for name in common if name in keywords})
+    _check_executor(options.executor)
+    if ours:
+        twin, required = _TWINS[inner]
+        free = tuple(name for name in required if name not in keywords)
+        return _Method(twin, source or _covariances(S), free, keywords, options, None)
+    _, *rest = inspect.signature(estimator).parameters.values()
+    needed = (x.name for x in rest if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty)
+    open_ended = any(x.kind == x.VAR_KEYWORD for x in rest)
+    accepted = {*common, "weights"} if open_ended else {x.name for x in rest}
+    free = tuple(name for name in needed if name not in keywords)
+    return _on(_Method(estimator, None, free, keywords, options, accepted), S)
+
+
+def _on(method: _Method, S: Any) -> _Method:
+    """The same method on other covariances."""
+    return method._replace(
+        S=_public(S) if isinstance(S, _Source) and method.accepted is not None else S
+    )
+
+
+def _with(method: _Method, **options: Any) -> _Method:
+    return method._replace(options=method.options._replace(**options))
+
+
+def _describe(method: _Method, lams: tuple) -> _Model:
+    _require(
+        len(lams) == len(method.free),
+        f"the estimator needs {', '.join(method.free) or 'no more'}, but got {len(lams)} values; "
+        "pass each of those once",
+    )
+    return method.function(method.S, **dict(zip(method.free, lams, strict=True)), **method.keywords)
 
 
 def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> _Array:
@@ -2913,11 +4187,11 @@ def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> 
     """
     if isinstance(estimator, partial):
         return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
-    describe: Any = getattr(estimator, "_describe", None)
-    _require(describe, f"estimator is {estimator!r}; pass one of ggl's, such as ggl.glasso")
-    options = _pop_options(kwargs)
-    model = describe(S, *args, **kwargs)
-    return _column_blocks(model, _partition(model, _checked(options, model).screening)[0])
+    ours = any(estimator is function for function in _TWINS)
+    _require(ours, f"estimator is {estimator!r}; pass one of ggl's, such as ggl.glasso")
+    method = _bind(estimator, S, kwargs)
+    model = _describe(method, args)
+    return _column_blocks(model, _partition(model, _checked(method.options, model))[0])
 
 
 def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
@@ -2986,19 +4260,16 @@ def tree_prox(
     -------
     ndarray of shape (p, p)
     """
-    matrix = _floats(A, "A")
-    square = matrix.ndim == 2 and matrix.size and matrix.shape[0] == matrix.shape[1]
-    _require(square, f"A has shape {matrix.shape}; pass a square matrix")
-    matrix = _symmetric(matrix, "A", np.abs(matrix).max())
-    spec, _ = _tree(lam, levels, size_power, leaves, len(matrix))
-    layout = _layout(spec.order, np.array([len(matrix)]))
-    g = _packed([matrix], layout)
-    x = _restrict_tree(spec, layout).prox(g, np.ones(g.shape))[0]
-    matrix[layout.rows, layout.cols] = matrix[layout.cols, layout.rows] = x
+    (matrix, *_), stacked, names, _ = _tables(A, "A", square=True)
+    _require(not stacked, "A is a stack of matrices; pass one square matrix")
+    spec, _ = _tree(lam, levels, size_power, leaves, len(matrix), names)
+    rows, cols = _tree_order(spec)[np.array(np.triu_indices(len(matrix)))]
+    g = _symmetrize(matrix, "A")[None, rows, cols]
+    _write(matrix[None], rows, cols, _restrict(spec, rows, cols).prox(g, np.ones(g.shape)))
     return matrix
 
 
-# ==== 9. Reading a graph ==========================================================================
+# ==== 13. Reading a graph =========================================================================
 
 
 @dataclass(frozen=True, eq=False)
@@ -3013,82 +4284,28 @@ class Symmetries:
         Those of them that also have equal values.
     diagonal : ndarray of shape (m,)
         Regions with equal diagonal entries.
+    across : ndarray of shape (m, 2)
+        Pairs i < j with equal edges from i to j's partner and from j to i's.
     """
 
     edges: _Array
     off_diagonal: _Array
     diagonal: _Array
+    across: Any = None
 
 
-class _Graphs(NamedTuple):
-    """Validated precision matrices; the fields are the arguments of `_assemble`."""
-
-    entries: _Entries
-    p: int
-    graphs: int
-    stacked: bool
-    sparse: bool
+def _partial(precision: Any) -> tuple[_Graph, bool]:
+    """The partial correlations, and whether the precision is a stack."""
+    graph, stacked, _ = _read_graph(precision)
+    scale = _outer(graph.rows, graph.cols, np.sqrt(_diagonal(graph, "precision")))
+    values = np.where(graph.rows == graph.cols, 1.0, 0.0 - graph.values / scale)
+    return graph._replace(values=values), stacked
 
 
-def _sparse_entries(matrix: Any, name: str) -> tuple[_Array, _Array, _Array]:
-    matrix = matrix.tocsr(copy=True)
-    matrix.data = _floats(matrix.data, name)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    symmetric = abs(matrix - matrix.T).max() <= 1e-3 * abs(matrix).max()
-    _require(symmetric, f"{name} is not symmetric; pass both triangles of a precision matrix")
-    coo = matrix.tocoo()
-    upper = coo.row <= coo.col
-    return coo.row[upper].astype(np.int64), coo.col[upper].astype(np.int64), coo.data[upper]
-
-
-def _graphs(precision: Any, name: str = "precision") -> _Graphs:
-    """Read a `Fit`, or one matrix or K, dense or sparse."""
-    precision = precision.precision if isinstance(precision, Fit) else precision
-    stacked = isinstance(precision, list | tuple)
-    matrices = list(precision) if stacked else [precision]
-    sparse = bool(matrices) and all(hasattr(matrix, "tocsr") for matrix in matrices)
-    if not sparse:
-        matrices, stacked = _tables(precision, name)
-    p = matrices[0].shape[0]
-    parts = []
-    for k, matrix in enumerate(matrices):
-        _require(matrix.shape == (p, p), f"{name} has shape {matrix.shape}; it must be ({p}, {p})")
-        if sparse:
-            rows, cols, values = _sparse_entries(matrix, name)
-        else:
-            matrix = _symmetric(matrix, name, np.abs(matrix).max())
-            rows, cols = np.nonzero(np.triu(matrix))
-            values = matrix[rows, cols]
-        parts.append((np.full(len(rows), k), rows, cols, values))
-    return _Graphs(_concatenate(parts), p, len(matrices), stacked, sparse)
-
-
-def _links(entries: _Entries) -> _Entries:
-    return _subset(entries, entries.rows != entries.cols)
-
-
-def _partial(precision: Any) -> _Graphs:
-    found = _graphs(precision)
-    graph, rows, cols, values = found.entries
-    on = rows == cols
-    diagonal = np.zeros((found.graphs, found.p))
-    diagonal[graph[on], rows[on]] = values[on]
-    _require(
-        (diagonal > 0).all(),
-        f"precision: diagonal entry {_where(diagonal <= 0)[1]} is not positive; "
-        "pass a positive definite matrix, such as fit.precision",
-    )
-    root = np.sqrt(diagonal)
-    values = np.where(on, 1.0, -values / (root[graph, rows] * root[graph, cols]))
-    return found._replace(entries=found.entries._replace(values=values))
-
-
-def _per_column(value: Any, name: str, p: int) -> list:
-    listed = np.iterable(value) and not isinstance(value, str)
-    items = list(value.tolist() if hasattr(value, "tolist") else value) if listed else []
-    _require(len(items) == p, f"{name} has {len(items)} items; give {p}, one per variable")
-    return items
+def _variable_names(precision: Any, names: Any, p: int) -> list | None:
+    """The caller's names for the variables, or else the fit's."""
+    own = precision.names if isinstance(precision, Fit) else None
+    return own if names is None else _per_column(_aligned(names, own, "names"), "names", p)
 
 
 def partial_correlation(precision: Any) -> Any:
@@ -3104,7 +4321,9 @@ def partial_correlation(precision: Any) -> Any:
     ndarray, csr_array or list of csr_array
         In the form of `precision`.
     """
-    return _assemble(*_partial(precision))
+    graph, stacked = _partial(precision)
+    sparse = _is_sparse(precision.precision if isinstance(precision, Fit) else precision)
+    return _matrices(graph, sparse=sparse, stacked=stacked)
 
 
 def edges(precision: Any, names: Iterable | None = None) -> list:
@@ -3115,35 +4334,37 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
     precision
         As in `partial_correlation`.
     names : sequence of length p, optional
-        What to call the variables. Default: their indices.
+        What to call the variables. Default: the fit's names, or else their indices.
 
     Returns
     -------
     list of (i, j, partial correlation)
         For K graphs, a list of K such lists.
     """
-    found = _partial(precision)
-    labels = _per_column(range(found.p) if names is None else names, "names", found.p)
-    links = _links(found.entries)
-    strongest = _subset(links, np.argsort(-np.abs(links.values), kind="stable"))
-    lists: list[list] = [[] for _ in range(found.graphs)]
-    for k, i, j, value in zip(*(part.tolist() for part in strongest), strict=True):
-        lists[k].append((labels[i], labels[j], value))
-    return lists if found.stacked else lists[0]
+    graph, stacked = _partial(precision)
+    labels = _variable_names(precision, names, graph.p) or range(graph.p)
+    _, rows, cols, stack = _links(graph)
+    lists = []
+    for values in stack:
+        order = np.argsort(-np.abs(values), kind="stable")[: np.count_nonzero(values)]
+        found = zip(rows[order].tolist(), cols[order].tolist(), values[order].tolist(), strict=True)
+        lists.append([(labels[i], labels[j], value) for i, j, value in found])
+    return lists if stacked else lists[0]
 
 
-def _mirrored(found: _Graphs, sides: _Array) -> tuple[_Entries, _Array]:
-    """The left side's entries that are nonzero on the right too, and which are equal there."""
-    side, position = _places(sides, found.p)
-    entries = found.entries
-    halves, keys = [], []
-    for which in 0, 1:
-        half = _subset(entries, (side[entries.rows] == which) & (side[entries.cols] == which))
-        halves.append(half)
-        keys.append(_flat(_relabel(half, position), found.p))
-    _, left, right = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
-    both = _subset(halves[0], left)
-    return both, np.isclose(both.values, halves[1].values[right], rtol=1e-12, atol=0)
+def _mirrored(graph: _Graph, sides: _Array, across: bool = False) -> tuple[_Array, _Array, _Array]:
+    """The entries on the left, or from left to right, as pairs i <= j of left columns; and for
+    each graph, which are nonzero in the mirror image too, and which are equal there."""
+    side, position = _places(sides, graph.p)
+    rows, cols, values = _both_triangles(graph)
+    left, right = (
+        sides[:, position[[rows, cols]]] if sides.size else np.zeros((2, 2, len(rows)), int)
+    )
+    kept = (side[rows] == 0) & (side[cols] == across) & (left[0] + across <= left[1])
+    kept = np.flatnonzero(kept)[np.argsort(_flat(graph.p, *left[:, kept]))]
+    image = _lookup(graph, right[0, kept], (left if across else right)[1, kept])
+    both = (values[:, kept] != 0) & (image != 0)
+    return left.T[kept], both, both & np.isclose(values[:, kept], image, rtol=1e-12, atol=0)
 
 
 def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
@@ -3161,15 +4382,16 @@ def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
     Symmetries
         For K graphs, a list of K.
     """
-    found = _graphs(precision)
-    both, equal = _mirrored(found, _pairs(pairs, found.p))
-    ends = np.column_stack([both.rows, both.cols])
-    records = []
-    for k in range(found.graphs):
-        link = (both.graph == k) & (both.rows != both.cols)
-        own = (both.graph == k) & (both.rows == both.cols)
-        records.append(Symmetries(ends[link], ends[link & equal], both.rows[own & equal]))
-    return records if found.stacked else records[0]
+    graph, stacked, _ = _read_graph(precision)
+    sides = _pairs(pairs, graph.p)
+    ends, both, equal = _mirrored(graph, sides)
+    crossing, _, equal_across = _mirrored(graph, sides, across=True)
+    link = ends[:, 0] != ends[:, 1]
+    records = [
+        Symmetries(ends[link & shared], ends[link & tied], ends[~link & tied, 0], crossing[across])
+        for shared, tied, across in zip(both, equal, equal_across, strict=True)
+    ]
+    return records if stacked else records[0]
 
 
 def _confusion(estimate: _Array, truth: _Array, possible: int) -> dict[str, float]:
@@ -3189,6 +4411,12 @@ def _confusion(estimate: _Array, truth: _Array, possible: int) -> dict[str, floa
     }
 
 
+def _keys(p: int, rows: _Array, cols: _Array, present: _Array) -> _Array:
+    """A number for each entry that is present in each graph."""
+    k, entry = np.nonzero(present)
+    return k * p * p + _flat(p, rows, cols)[entry]
+
+
 def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> dict[str, float]:
     """Score an estimated graph against the true one. K graphs are pooled.
 
@@ -3206,21 +4434,23 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
         delete) and ``sparsity`` (the share absent from the estimate). Over all entries:
         ``frobenius``. With `pairs`: ``sym_tpr``, ``sym_tnr`` and ``sym_ppv``.
     """
-    ours, true = both = _graphs(estimate, "estimate"), _graphs(truth, "truth")
-    graphs, p = ours.graphs, ours.p
+    ours, _, names = _read_graph(estimate, "estimate")
+    true, _, labels = _read_graph(truth, "truth")
+    graphs, p = len(ours.values), ours.p
     _require(
-        (graphs, p) == (true.graphs, true.p),
-        f"estimate has {graphs} graph(s) of {p} variables but truth has {true.graphs} of {true.p}; "
-        "pass the same shape",
+        (graphs, p) == (len(true.values), true.p),
+        f"estimate has {graphs} graph(s) of {p} variables but truth has {len(true.values)} of "
+        f"{true.p}; pass the same shape",
     )
-    found, wanted = (_flat(_links(one.entries), p) for one in both)
-    scores = _confusion(found, wanted, graphs * p * (p - 1) // 2)
-    signed = _concatenate([ours.entries, true.entries._replace(values=-true.entries.values)])
-    error = _sum_repeats(signed, p)
-    scores["frobenius"] = math.sqrt((error.values**2 * (1 + (error.rows != error.cols))).sum())
+    true = _subgraph(true, np.arange(p)[_order(labels, names, "truth")])
+    scores = _confusion(_keys(*_links(ours)), _keys(*_links(true)), graphs * math.comb(p, 2))
+    signed = zip(ours[1:], (true.rows, true.cols, -true.values), strict=True)
+    error = _collect(p, *map(np.hstack, signed))
+    scores["frobenius"] = math.sqrt((error.values**2 * _repeats(error.rows, error.cols)).sum())
     if pairs is not None:
         sides = _pairs(pairs, p)
-        found, wanted = (_flat(_subset(*_mirrored(one, sides)), p) for one in both)
+        mirrored = (_mirrored(graph, sides) for graph in (ours, true))
+        found, wanted = (_keys(p, ends[:, 0], ends[:, 1], equal) for ends, _, equal in mirrored)
         rates = _confusion(found, wanted, graphs * math.comb(sides.shape[1] + 1, 2))
         scores |= {f"sym_{name}": rates[name] for name in ("tpr", "tnr", "ppv")}
     return scores
@@ -3253,7 +4483,7 @@ def plot(
     precision
         As in `partial_correlation`.
     names : sequence of length p, optional
-        Tick labels.
+        Tick labels. Default: the fit's names.
     groups : sequence of length p, optional
         A label for each variable. Each group is drawn together, with lines between groups.
     ax : matplotlib Axes, or one for each graph, optional
@@ -3270,16 +4500,17 @@ def plot(
         raise ImportError(
             "plot needs matplotlib; install it with: pip install matplotlib"
         ) from error
-    entries, p, graphs, stacked, _ = _partial(precision)
+    graph, stacked = _partial(precision)
+    p, graphs = graph.p, len(graph.values)
     _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
     order = np.arange(p)
-    labels = None if names is None else _per_column(names, "names", p)
+    labels = _variable_names(precision, names, p)
     if groups is not None:
-        groups = _per_column(groups, "groups", p)
+        groups = _per_column(_aligned(groups, labels, "groups"), "groups", p)
         order = np.argsort(_codes(groups, dict.fromkeys(groups)), kind="stable")
         groups = [groups[i] for i in order]
         labels = [labels[i] if labels else i for i in order]
-    matrices = _assemble(_relabel(_links(entries), np.argsort(order)), p, graphs, True, False)
+    matrices = _matrices(_subgraph(_links(graph), order), sparse=False)
     if ax is None:
         rows, cols = math.ceil(graphs / 4), min(graphs, 4)
         figure = pyplot.figure(figsize=(5 * cols + 1, 5 * rows), layout="constrained")
@@ -3287,15 +4518,18 @@ def plot(
     axes = np.ravel(ax)
     _require(len(axes) == graphs, f"ax has {len(axes)} axes; give {graphs}, one per graph")
     limit = float(np.abs(matrices).max()) or 1.0
-    for k, (panel, matrix) in enumerate(zip(axes, matrices, strict=True)):
+    titles = getattr(precision, "titles", None) or [f"graph {k}" for k in range(graphs)]
+    for panel, matrix, title in zip(axes, matrices, titles, strict=True):
         image = _draw(panel, matrix, labels, groups, limit)
         if stacked:
-            panel.set_title(f"graph {k}")
+            panel.set_title(str(title))
     axes[0].figure.colorbar(image, ax=list(axes), label="partial correlation", shrink=0.8)
     return axes if stacked else axes[0]
 
 
-# ==== 10. Detrending ==============================================================================
+# ==== 14. Detrending ==============================================================================
+
+_PREDICTED = 1e-3  # residuals this much smaller than their series hold little but rounding
 
 
 @_kernel
@@ -3378,7 +4612,16 @@ def _score_residuals(series: _Array) -> _Array:
 def _var_residuals(table: _Array) -> _Array:
     past, present = table[:-1] - table[:-1].mean(axis=0), table[1:] - table[1:].mean(axis=0)
     past /= table.std(axis=0)  # so that no column's units can make it look negligible
-    return present - past @ np.linalg.lstsq(past, present, rcond=None)[0]
+    residuals = present - past @ np.linalg.lstsq(past, present, rcond=None)[0]
+    singular_values = np.linalg.svd(residuals / table.std(axis=0), compute_uv=False)
+    rank = np.count_nonzero(singular_values > _PREDICTED * math.sqrt(len(past)))
+    if rank < 0.9 * table.shape[1]:  # a repeated column or a regressed-out mean costs only one
+        _warn(
+            f"X is predicted almost exactly by its past, so its {table.shape[1]} columns of VAR "
+            f"residuals have rank {rank} and the rest is rounding noise; detrend before any "
+            'band-pass filter, with over twice as many rows as columns, or use method="score"'
+        )
+    return residuals
 
 
 def _henderson_residuals(table: _Array, h: int) -> _Array:
@@ -3407,7 +4650,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     ndarray, or a list or stack of them
         Residuals, with n - 1, n or ``n - 2 * half_width`` rows respectively.
     """
-    tables, stacked = _samples(X)
+    tables, stacked, _, _ = _samples(X)
     h = _integer(half_width, "half_width", 2)  # a cubic passes through any three points
     methods: dict[str, tuple[int, Callable]] = {
         "var": (tables[0].shape[1] + 3, _var_residuals),
@@ -3427,91 +4670,52 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     return np.array(results) if isinstance(X, np.ndarray) else results
 
 
-# ==== 11. Model selection =========================================================================
+# ==== 15. Scoring a graph =========================================================================
 
-_GRID_POINTS = 20
-_RUN = 5  # grid points that share warm starts; fixed, so no result depends on an executor
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Selection:
-    """The result of a search over penalties.
-
-    Attributes
-    ----------
-    fit : Fit
-        The penalised fit with the best score.
-    grid : list
-        The penalties tried: numbers, or tuples for an estimator that has two.
-    scores : ndarray
-        One for each item of `grid`. Lower is better, and inf marks a model that does not exist.
-    """
-
-    fit: Fit
-    grid: list
-    scores: _Array
-
-    def __repr__(self) -> str:
-        return f"Selection(lams={self.fit.lams}, best of {len(self.grid)})"
+_REFIT_TOL = 1e-9
+_NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
 
 
-def _pattern_prox(colour: _Array, free: _Array, g: _Array, h: _Array) -> _Array:
-    """Project onto the matrices that are zero outside `free` and constant within each colour."""
-    x = np.zeros(g.shape)
-    x.put(free, (np.bincount(colour, g.take(free)) / np.bincount(colour, h.take(free)))[colour])
-    return x
-
-
-def _pattern_value(prox: Callable, x: _Array) -> float:
-    return 0.0 if np.allclose(prox(x, np.ones(x.shape)), x, rtol=1e-12, atol=0) else math.inf
-
-
-def _restrict_pattern(
-    flat: _Array, colours: _Array, graphs: int, p: int, layout: _Layout
-) -> _Penalty:
-    """The constraint of a refit: `flat` lists the nonzero entries, and ties share a colour."""
-    wanted = (np.arange(graphs)[:, None] * p * p + layout.rows * p + layout.cols).ravel()
-    slot = np.searchsorted(flat, wanted).clip(max=len(flat) - 1)
-    allowed = flat[slot] == wanted
-    free = np.flatnonzero(allowed)
-    kept, colour = np.unique(colours[slot[free]], return_inverse=True)
-    if graphs == 1 and len(kept) == len(free):  # only zeros, which `cd` can handle
-        untied = np.empty(0), np.empty((1, 0), dtype=np.int64)
-        return _entrywise_penalty(_Ties(np.where(allowed, 0.0, np.inf), *untied, _CHAIN), layout)
-    prox = partial(_pattern_prox, colour, free)
-    return _Penalty(partial(_pattern_value, prox), prox)
-
-
-def _matching(S: Any, fit: Any) -> tuple[_Source, _Graphs]:
-    """Validated covariances, and the graphs of a fit that has their shape."""
-    _require(isinstance(fit, Fit), "fit is not a Fit; pass an estimator's whole result")
-    S, _ = _covariances(S)
-    found = _graphs(fit)
+def _matching(S: Any, fit: Any) -> tuple[_Source, Fit]:
+    """Validated covariances, in the order of a fit's variables; and that fit, with graphs."""
+    S, fit = _covariances(S), _internal(fit)
+    graph = fit.precision
     _require(
-        (_graph_count(S), S.shape[-1]) == (found.graphs, found.p),
-        f"S has {_graph_count(S)} graph(s) of {S.shape[-1]} variables but fit has {found.graphs} "
-        f"of {found.p}; pass a covariance of the same shape as the fit's",
+        (len(S.data), S.p) == (len(graph.values), graph.p),
+        f"S has {len(S.data)} graph(s) of {S.p} variables but fit has {len(graph.values)} "
+        f"of {graph.p}; pass a covariance of the same shape as the fit's",
     )
-    return S, found
+    order = _order(S.names, fit.names, "S")
+    return _subset(S, np.array(order)) if isinstance(order, list) else S, fit
 
 
-def _refit(S: _Source, fit: Fit, found: _Graphs, options: _Options) -> Fit:
-    flat = _flat(found.entries, found.p)
-    colours = np.arange(len(flat))
-    if fit.ties is not None:
-        ties = fit.ties[np.isin(fit.ties, flat).all(axis=1)]
-        _join(colours, np.searchsorted(flat, ties[:, 0]), np.searchsorted(flat, ties[:, 1]))
-    model = _Model(
-        S=S,
-        stacked=found.stacked,
-        lams=(),
-        weights=_positives(fit.weights, "fit.weights", found.graphs, "per graph"),
-        rank=np.arange(found.p),
-        restrict=partial(_restrict_pattern, flat, colours, found.graphs, found.p),
-        screen=lambda *_: (fit.blocks, fit.blocks),
-    )
+def _tied_entries(fit: Fit) -> _Array:
+    """The (2, ties) flat positions in a fit's `values` of its ties, where both are nonzero."""
+    keys = _keys(*fit.precision)
+    ties = np.empty((0, 2), dtype=np.int64) if fit.ties is None else fit.ties
+    slots = np.searchsorted(keys, ties).clip(max=len(keys) - 1)
+    return np.flatnonzero(fit.precision.values)[slots[(keys[slots] == ties).all(axis=1)]].T
+
+
+def _classes(count: int, pairs: _Array) -> _Array:
+    """Label `count` items so that each pair shares a label."""
+    label = np.arange(count, dtype=np.int64)
+    _join(label, *np.ascontiguousarray(pairs, dtype=np.int64))
+    return label
+
+
+def _pattern(fit: Fit) -> _Pattern:
+    graph, tied = fit.precision, _tied_entries(fit)
+    colours = (1.0 + _classes(graph.values.size, tied)).reshape(graph.values.shape)
+    crosses = np.ptp(tied % len(graph.rows), axis=0).any()
+    return _Pattern(graph._replace(values=colours * (graph.values != 0)), fit.blocks, bool(crosses))
+
+
+def _refit(S: _Source, fit: Fit, options: _Options) -> Fit:
+    weights = _positives(fit.weights, "fit.weights", len(S.data), "per graph")
     try:
-        return _fit(model, options._replace(init=fit))
+        model = _Model(S, _pattern(fit), (), weights)
+        return _estimate(model, options._replace(init=options.init or fit))
     except _NoSolution:
         raise _NoSolution(
             f"the refit does not exist: S is singular on this graph, which has too many edges "
@@ -3547,19 +4751,35 @@ def refit(
     ValueError
         If the graph has too many edges for the estimate to exist.
     """
-    S, found = _matching(S, fit)
-    return _refit(S, fit, found, _Options(tol, max_iter, executor=executor)).precision
+    S, fit = _matching(S, fit)
+    unshrunk = _refit(S, fit, _Options(tol, max_iter, executor=executor))
+    return _publish(_warn_if_unconverged(unshrunk), S).precision
 
 
-def _deviance(S: _Source, fit: Fit, n: _Array) -> float:
-    """sum_k n_k (tr S_k T_k - log det T_k), block by block."""
-    total = 0.0
-    for batch in _batches(fit.blocks, fit.blocks, fit.blocks, len(n)):
-        layout = _layout(*batch)
-        theta = _packed(_matrices(fit.precision), layout)
-        total += _dot(_entries(S, layout.rows, layout.cols) * n[:, None], theta, layout.repeats)
-        total -= _logdet(layout, theta, n[:, None])[0]
-    return total
+def _losses(S: _Source, fit: Fit) -> _Array:
+    """tr(S T) - log det T for each graph, with T on the scale of the data."""
+    if fit.expanded is not None and fit.summed is None:
+        _warn("fit was stored without its `summed` field, so its likelihood is off; fit it again")
+    graph = fit.summed or fit.precision
+    return _traces(S, graph) - _graph_logdets(graph)
+
+
+def log_likelihood(S: Any, fit: Fit) -> Any:
+    """The mean Gaussian log likelihood, under a fit, of a sample whose covariance is `S`.
+
+    Parameters
+    ----------
+    S : array_like or LazyCovariance
+    fit : Fit
+        A mixed-scale fit is judged by its `summed`.
+
+    Returns
+    -------
+    float, or ndarray with one for each graph
+    """
+    S, fit = _matching(S, fit)
+    values = -(_losses(S, fit) + S.p * math.log(2 * math.pi)) / 2
+    return values if S.stacked else float(values[0])
 
 
 def _sample_sizes(n: Any, graphs: int) -> _Array:
@@ -3567,6 +4787,30 @@ def _sample_sizes(n: Any, graphs: int) -> _Array:
     sizes = _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs, "per graph")
     _require((sizes >= 1).all(), "n is below 1; pass the number of samples")
     return sizes
+
+
+def _ebic_price(gamma: float, n: _Array, fit: Fit) -> float:
+    return fit.df * (math.log(n.mean()) + 4 * gamma * math.log(fit.precision.p))
+
+
+def _aic_price(n: _Array, fit: Fit) -> float:
+    return 2.0 * fit.df
+
+
+def _support_price(n: _Array, fit: Fit) -> float:
+    """A price for each value and each edge, plus twice the length of a code for the graph.
+
+    The code names m discoveries among M pairs, at about log(M / m) each, and then the graphs that
+    have each. So the bar falls as discoveries mount, as it does under a false discovery rate.
+    """
+    graph, graphs = fit.precision, len(n)
+    links = graph.rows != graph.cols
+    found = len(np.unique(_classes(len(links), _tied_entries(fit) % len(links))[links]))
+    having = np.count_nonzero(graph.values[:, links], axis=0)
+    where = found * math.log(4 + math.comb(graph.p, 2) / max(found, 1))  # 4: no edge comes free
+    which = np.array([math.log(math.comb(graphs, k)) for k in range(graphs + 1)])[having].sum()
+    value = max(math.log(n.mean()) / 2, 2)
+    return float(value * fit.df + (value - 2) * having.sum() + 2 * (where + which))
 
 
 def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = True) -> float:
@@ -3581,42 +4825,378 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     gamma : float
         0 gives the ordinary BIC.
     refit : bool
-        Take T from `refit`, and not from the penalised fit.
+        Take T from `refit`, and not from the penalised fit. One that does not converge scores inf.
 
     Returns
     -------
     float
     """
-    S, found = _matching(S, fit)
-    sizes = _sample_sizes(n, found.graphs)
-    price = math.log(sizes.mean()) + 4 * _number(gamma, "gamma") * math.log(found.p)
-    scored = _refit(S, fit, found, _Options(tol=1e-9)) if _flag(refit, "refit") else fit
-    return _deviance(S, scored, sizes) + fit.df * price
+    S, fit = _matching(S, fit)
+    sizes = _sample_sizes(n, len(S.data))
+    price = _ebic_price(_number(gamma, "gamma"), sizes, fit)
+    scored = _refit(S, fit, _Options(_REFIT_TOL)) if _flag(refit, "refit") else fit
+    if refit and not _warn_if_unconverged(scored).converged:
+        return math.inf
+    return float((sizes * _losses(S, scored)).sum()) + price
 
 
-def _required_arguments(estimator: Any) -> set[str]:
-    """The names of the arguments that an estimator needs after S."""
-    _require(callable(estimator), f"estimator is {estimator!r}; pass a function, like ggl.glasso")
-    _, *parameters = inspect.signature(estimator).parameters.values()
-    return {
-        x.name for x in parameters if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty
-    }
+def _isolate(S: _Source, alone: _Array) -> _Source:
+    """Covariances in which the (K, p) marked columns keep their variances, and nothing else."""
+    data = []
+    for matrix, marked in zip(S.data, alone, strict=True):
+        own = np.flatnonzero(marked)
+        if S.lazy:  # each gets a sample to itself
+            extra = np.zeros((S.p, len(own)))
+            extra[own, np.arange(len(own))] = np.linalg.norm(matrix[own], axis=1)
+            data.append(np.hstack([matrix * ~marked[:, None], extra]))
+        else:
+            data.append(matrix * np.outer(~marked, ~marked) + np.diag(matrix.diagonal() * marked))
+    return S._replace(data=tuple(data) if S.lazy else np.array(data))
 
 
-def _penalty_count(estimator: Any, kwargs: dict[str, Any]) -> int:
-    """How many of the estimator's arguments are left for a grid item to fill."""
-    missing = _required_arguments(estimator).difference(kwargs)
-    for name in missing & {"levels", "regions"}:
-        raise ValueError(f"the estimator needs {name}; pass it by keyword, as {name}=...")
-    return len(missing)
+def _correlations(S: _Source, rows: _Array, cols: _Array) -> _Array:
+    """A tile of one graph's correlations."""
+    deviations = [np.sqrt(_entries(S, side, side)[0]) for side in (rows, cols)]
+    return _tile(S, rows, cols)[0] / deviations[0][:, None] / deviations[1]
 
 
-def _check_arguments(estimator: Any, given: int, kwargs: dict[str, Any]) -> None:
-    missing = _required_arguments(estimator).difference(kwargs)
+def _singular_neighbourhoods(S: _Source, columns: _Array, size: int) -> Iterator[_Array]:
+    """Sets of a column and those most like it, on which one graph's S is singular."""
+    for band in _slices(len(columns), max(1, 2**22 // len(columns))):
+        likeness = np.abs(_correlations(S, columns[band], columns))
+        near = np.sort(columns[np.argpartition(likeness, -size, axis=1)[:, -size:]], axis=1)
+        if S.lazy:
+            R = (Z := S.data[0][near]) @ Z.swapaxes(1, 2)
+        else:
+            R = S.data[0][near[:, :, None], near[:, None]]
+        scale = _diagonals(R) ** -0.5
+        least = np.abs(np.linalg.eigvalsh(R * scale[:, None] * scale[:, :, None])).min(axis=1)
+        yield from near[least < _SINGULAR]
+
+
+def _relations(S: _Source, columns: _Array, cutoff: float) -> Iterator[list[int]]:
+    """Sets of these columns in which the first is a copy or a total of the others.
+
+    A relation that takes in most of the rank is what few samples or a filter would leave, and is
+    passed over, unless one column stands against all the rest.
+    """
+    values, vectors = _eigen(_correlations(S, columns, columns))
+    null = vectors[:, np.abs(values) < cutoff].T
+    if not len(null):
+        return
+    pivots = qr(null, mode="r", pivoting=True)[1][: len(null)]
+    for weights in solve(null[:, pivots], null):  # in echelon form, each is as sparse as can be
+        members = np.flatnonzero(np.abs(weights) > 1e-4 * np.abs(weights).max())[::-1]
+        fewer = min(members[weights[members] > 0], members[weights[members] < 0], key=len)
+        total = len(fewer) == 1 and len(members) > 2
+        if len(members) <= max(2, (len(columns) - len(null)) / 2) or (total and len(null) < 4):
+            first = fewer[0] if total else members[0]
+            yield columns[[first, *members[members != first][::-1]]].tolist()
+
+
+def _redundancy(S: _Source, n: float) -> tuple[list[list[int]], str]:
+    """One graph's relations, as in `_relations`; and what else is wrong with its S, if anything."""
+    cutoff = 1e-6 if n >= 2 * S.p else _SINGULAR  # with few samples, small eigenvalues are ordinary
+    columns = np.arange(S.p, dtype=np.int64)
+    relations: list[list[int]] = []
+    while True:
+        small = len(columns) <= _LARGE
+        values = (
+            eigh(_correlations(S, columns, columns), eigvals_only=True) if small else np.ones(0)
+        )
+        rank = np.count_nonzero(values > cutoff) if small else n
+        if small and rank == len(columns):
+            return relations, ""
+        sets = [columns] if small and len(columns) < max(n, rank + 4) else []
+        sets += _singular_neighbourhoods(
+            S, columns, int(min(n // 2, _NEIGHBOURS, len(columns) - 1)) + 1
+        )
+        known = len(relations)
+        taken: set[int] = set()
+        for relation in (found for some in sets for found in _relations(S, some, cutoff)):
+            if taken.isdisjoint(relation):  # else it may be an old one in another guise
+                taken.add(relation[0])
+                relations.append(relation)
+        if len(relations) == known:
+            break
+        columns = np.setdiff1d(columns, list(taken))
+    if values.min(initial=0) < -1e-5:  # more than single precision would explain
+        return relations, f"not positive definite (least eigenvalue {values.min():.2g})"
+    deficient = rank < min(len(columns), n - 1)
+    return relations, f"singular (rank {rank} of {len(columns)})" if deficient else ""
+
+
+def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
+    """Warn of what would let a likelihood grow without bound.
+
+    Returns the (K, p) redundant columns, and whether S is singular or indefinite without them.
+    """
+    redundant = np.zeros((len(n), S.p), dtype=bool)
+    unbounded = False
+    for k, size in enumerate(n):
+        title = f"S[{k}]" if S.stacked else "S"
+        relations, fault = _redundancy(S._replace(data=S.data[k : k + 1]), size)
+        redundant[k, [first for first, *_ in relations]] = True
+        if relations:
+            told = [
+                f"{_columns(r[:1], S.names)} follows from {_columns(r[1:], S.names)}"
+                for r in relations[:5]
+            ]
+            _warn(
+                f"{title} is singular, as {'; '.join(told)} ({len(relations)} in all); drop such "
+                f"copies and totals{', which this search leaves out' * isolating}"
+            )
+        if fault:
+            unbounded = True
+            _warn(
+                f"{title} is {fault}, which n={size:g} does not explain: centred rows, "
+                "compositions, filters, and tetrachoric or pairwise correlations do this. Dense "
+                "graphs then score ever better, so the first minimum from the sparse end is "
+                "taken; if you can, use data without that step"
+            )
+    return redundant, unbounded
+
+
+# ==== 16. Searching ===============================================================================
+#
+# A judge fits and scores one point. A grid is judged whole. Without one, the search walks down a
+# few rays, on which both penalties shrink together, each until it is past its minimum; then it
+# looks between the best point's neighbours. Its points are solved roughly, and only a winner to
+# `tol`. Runs and rays never share state, so no result depends on who runs them.
+
+_RUN = 5  # grid points that share warm starts, or subsamples in one task
+_NOTCH, _STRIDE = 0.75**0.25, 4  # a ray's finest step, and the notches in a first one
+_NOTCHES = 192  # a ray ends at a millionth of its top
+_RISES = 3  # denser and worse points, after which the scout is past its minimum
+_LEVEL = 1e-4  # of all that a ray has gained, a step that counts as nothing
+# Steps to a point's neighbours, in rays and notches. A stronger tie suits a smaller first penalty.
+_MOVES = (
+    [(0, -4), (0, 4), (-1, -4), (-1, 0), (1, 0), (1, 4)],
+    [(0, -2), (0, 2), (-0.5, -2), (-0.5, 0), (0.5, 0), (0.5, 2)],
+    [(0, -1), (0, 1)],
+)
+_ROUGH_TOL = 1e-5  # few edges differ from the certified graph's
+_EFFORT = 5e8  # an iteration of about half a second: the most for a default search of lazy input
+
+
+def _call(method: _Method, lams: tuple, init: Fit | None = None, rough: bool = False) -> Fit:
+    """One fit, which holds graphs if the estimator is ours."""
+    options = method.options._replace(init=init or method.options.init)
+    if method.accepted is None:
+        if rough:
+            options = options._replace(tol=max(_number(options.tol, "tol"), _ROUGH_TOL))
+        fit = _estimate(_describe(method, lams), options)
+        return fit if rough else _warn_if_unconverged(fit)
+    given = {name: x for name, x in options._asdict().items() if name in ("init", "executor")}
+    extras = {name: x for name, x in given.items() if x is not None and name in method.accepted}
+    return method.function(method.S, *lams, **method.keywords, **extras)
+
+
+def _result(method: _Method, fit: Fit) -> Fit:
+    return _publish(fit, method.S) if method.accepted is None else fit
+
+
+def _edge_count(fit: Fit) -> float:
+    """The mean number of edges in a fit's graphs."""
+    graph = _internal(fit, "the estimator's result").precision
+    return np.count_nonzero(graph.values) / len(graph.values) - graph.p
+
+
+def _threads(method: _Method, S: _Source) -> int:
+    """How many threads may fit at once. They pay only while compiled sweeps do most of the work."""
+    sweeps = method.function in (_glasso_model, _fused_model, _group_model, _tree_model)
+    return sys.maxsize if sweeps and 80 <= len(S.data) * S.p and S.p <= _LARGE else 1
+
+
+def _share_out(method: _Method, task: Callable, shares: list, threads: int, unit: str = "") -> list:
+    """task(method, share) for each share. With only one, the executor gets that one's blocks."""
+    executor = method.options.executor if len(shares) > 1 else None
+    inner = _with(method, executor=None) if executor else method
+    tasks = (partial(task, inner, share) for share in shares)
+    results = []
+    for result in _run_all(tasks, executor, min(threads, len(shares))):
+        results.append(result)
+        _report(
+            method.options.verbose and bool(unit), f"{unit}: {len(results)} of {len(shares)} done"
+        )
+    return results
+
+
+class _Trial(NamedTuple):
+    """A point that has been judged."""
+
+    lams: tuple
+    score: float = math.inf
+    edges: float = math.inf
+    fits: Any = None  # for a neighbour to start from
+    rough: bool = False
+    obstacle: str = ""  # why it was too large to fit
+
+
+class _Search(NamedTuple):
+    judge: Callable[..., _Trial]  # of a method, penalties, a near trial, a score to beat, `rough`
+    p: int
+    threads: int
+    unbounded: bool  # whether only the first minimum from the sparse end is real
+    verbose: bool
+
+
+def _try(search: _Search, rival: float, rough: bool, method: _Method, start: tuple) -> _Trial:
+    """Judge some penalties, from a near trial."""
+    lams, near = start
+    method = _with(method, verbose=search.verbose and search.p > _LARGE)
+    try:
+        trial = search.judge(method, lams, near, rival, rough)
+    except (_NoSolution, _TooLarge) as error:
+        trial = _Trial(lams, obstacle=str(error) * isinstance(error, _TooLarge))
+    shown = ", ".join(f"{lam:.3g}" for lam in lams if isinstance(lam, float))
+    _report(search.verbose, f"penalties ({shown}): {trial.edges:g} edges, score {trial.score:.8g}")
+    return trial
+
+
+def _best(trials: dict[Any, _Trial]) -> Any:
+    """The key of the best trial."""
+    return min(trials, key=lambda key: trials[key].score)
+
+
+def _is_past(search: _Search, best: _Trial, later: list[_Trial], rises: int) -> bool:
+    """Whether ever denser trials, all worse than the best, show that it is a minimum."""
+    counts = {trial.edges for trial in later if trial.edges > best.edges}
+    return len(counts) >= rises and max(counts) >= best.edges + search.p / 2
+
+
+def _walk_run(search: _Search, method: _Method, run: list[tuple]) -> list[_Trial]:
+    trials = [_Trial(())]
+    for lams in run:
+        trials.append(_try(search, math.inf, False, method, (lams, trials[-1])))
+    lowest = min(trial.score for trial in trials)
+    return [trial._replace(fits=None) if trial.score > lowest else trial for trial in trials[1:]]
+
+
+def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[list, _Trial]:
+    """Every point's trial, and the chosen one."""
+    task = partial(_walk_run, search)
+    runs = [grid[part] for part in _slices(len(grid), _RUN)]
+    trials = sum(_share_out(method, task, runs, search.threads, "runs of the grid"), [])
+    ranked = sorted(trials, key=lambda trial: trial.edges) if search.unbounded else trials
+    best, later = ranked[0], []
+    for trial in ranked[1:]:
+        best, later = (trial, []) if trial.score < best.score else (best, [*later, trial])
+        if search.unbounded and _is_past(search, best, later, 2 * len(grid[0]) - 1):
+            break
+    firsts = [lams[0] for lams in grid]
+    if all(map(np.isscalar, firsts)) and 0 < best.lams[0] == min(firsts) < max(firsts):
+        _warn(f"the best penalty, {best.lams[0]:.3g}, is at the grid's dense end; try smaller ones")
+    return trials, best
+
+
+def _judge_points(
+    search: _Search, method: _Method, tops: _Array, trials: dict, points: list
+) -> None:
+    """Add rough trials at these (ray, notch) points. Half rays lie between whole ones."""
+    best = trials[_best(trials)] if trials else _Trial(())
+    starts = []
+    for ray, notch in points:
+        top = (tops[math.floor(ray)] + tops[math.ceil(ray)]) / 2
+        before = trials.get((ray, notch - _STRIDE), best)
+        starts.append((tuple((top * _NOTCH**notch).tolist()), before if before.fits else best))
+    judged = _share_out(method, partial(_try, search, best.score, True), starts, search.threads)
+    trials.update({key: old._replace(fits=None) for key, old in trials.items() if old is not best})
+    trials.update(zip(points, judged, strict=True))
+
+
+def _scout(search: _Search, trials: dict, ray: int) -> Iterator[list]:
+    """Walk from the empty graph until an obstacle, the far side of a minimum, or a level end."""
+    for notch in range(0, _NOTCHES, _STRIDE):
+        yield [(ray, notch)]
+        walked = list(trials.values())
+        first, before, last = walked[0], walked[-2:][0], walked[-1]
+        dense = last.edges >= min(math.comb(search.p, 2), search.p + search.p**2 / 8)
+        level = abs(last.score - before.score) <= _LEVEL * (first.score - last.score)
+        best, *later = walked[_best(trials)[1] // _STRIDE :]
+        past = _is_past(search, best, later, 1 if search.unbounded else _RISES)
+        if last.score == math.inf or past or (dense and level):
+            return
+
+
+def _zoom(trials: dict, moves: list) -> Iterator[list]:
+    while True:
+        ray, notch = _best(trials)
+        yield [(ray + sideways, notch + down) for sideways, down in moves]
+
+
+def _count_edges(method: _Method, lams: tuple) -> float:
+    try:
+        return _edge_count(_call(method, lams, rough=True))
+    except (_NoSolution, _TooLarge):
+        return math.inf
+
+
+def _largest_covariance(S: _Source) -> float:
+    """The largest magnitude off the diagonal, or 1 if all are zero."""
+    index = np.arange(S.p)
+    largest = 0.0
+    for band, part in _tiles(S.p):
+        for tile in _tile(S, index[band], index[part]):
+            largest = max(largest, np.abs(np.tril(tile, -1) if band == part else tile).max())
+    return float(largest) * (1 + 1e-9) or 1.0
+
+
+def _top(method: _Method, S: _Source) -> float:
+    """A first penalty at which the graph has only the edges that no penalty removes."""
+    top = _largest_covariance(S)
+    rest = (0.0,) * (len(method.free) - 1)
+    edges = 0.0 if method.free == ("lam2",) else _count_edges(method, (top, *rest))
+    unpenalised = edges and _count_edges(method, (1e9 * top, *rest))
+    while edges > unpenalised:
+        top *= 2
+        edges = _count_edges(method, (top, *rest))
+    return top
+
+
+def _directions(method: _Method, S: _Source) -> list[tuple]:
+    """The penalties at the top of each ray, from no tie to the strongest."""
+    graphs, top = len(S.data), _top(method, S)
+    if len(method.free) == 1:
+        return [(top,)]
+    if method.accepted is None:
+        grouped = method.function is _group_model
+    else:  # only a group term can empty the graph by itself
+        grouped = graphs > 1 and _count_edges(method, (top / 10, 100 * top)) == 0
+    if grouped:
+        return [((1 - r) * top, r * top * math.sqrt(graphs)) for r in (0, 0.3, 0.6, 0.85, 1)]
+    if "regions" in method.keywords:  # stronger fusion joins a region's parts by false edges
+        return [(top, r * top / graphs) for r in (0, 0.05, 0.15, 0.4, 1)]
+    neighbours = max(graphs / 2, 1) if method.keywords.get("fuse") == "all" else 1
+    return [(top, r * top / neighbours) for r in (0, 0.15, 0.4, 1, 3, 10)]
+
+
+def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _Trial]:
+    """The trials of a default search, and the chosen one."""
     _require(
-        given >= len(missing),
-        f"the estimator needs {', '.join(sorted(missing))}; pass those that are missing",
+        len(method.free) in (1, 2) and method.function is not _structural_model,
+        "grid is needed: this estimator has no lam to derive one for",
     )
+    method = _with(method, effort=_EFFORT if S.lazy else math.inf)
+    tops = np.array(_directions(_with(method, verbose=False), S))
+    trials: dict[tuple[float, int], _Trial] = {}
+    for stage in [
+        _scout(search, trials, (len(tops) - 1) // 2),
+        *(_zoom(trials, moves) for moves in _MOVES),
+    ]:
+        for points in stage:
+            within = [(r, n) for r, n in points if 0 <= r <= len(tops) - 1 and 0 <= n < _NOTCHES]
+            if not (new := [point for point in within if point not in trials]):
+                break
+            _judge_points(search, method, tops, trials, new)
+    while (rough := trials[best := _best(trials)]).rough:
+        trials[best] = _try(search, math.inf, False, method, (rough.lams, rough))
+    return [trials[point] for point in sorted(trials)], trials[best]
+
+
+def _check_structure(method: _Method) -> None:
+    for name in {"levels", "regions"}.intersection(method.free):
+        raise ValueError(f"the estimator needs {name}; pass it by keyword, as {name}=...")
 
 
 def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
@@ -3635,47 +5215,358 @@ def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
     return items, arguments
 
 
-def _walk(estimator: Callable, S: Any, score: Callable | None, grid: list, kwargs: dict) -> list:
-    """Warm-started fits. With `score`, (score, fit) pairs instead, keeping only the best fit."""
-    results: list = []
-    for lams in grid:
-        try:
-            fit = estimator(S, *lams, **kwargs)
-            kwargs = kwargs | {"init": fit}
-            results.append((score(fit), fit) if score else fit)
-        except _NoSolution:
-            if score is None:
-                raise
-            results.append((math.inf, None))
-    if score is None:
-        return results
-    best = _best(results)
-    return [(s, fit if i == best else None) for i, (s, fit) in enumerate(results)]
+def _run_search(
+    search: _Search, method: _Method, S: _Source, grid: Any
+) -> tuple[list, _Array, _Trial]:
+    """The points that were scored, their scores, and the chosen trial."""
+    if grid is None:
+        trials, best = _search_rays(search, method, S)
+        items = [trial.lams if len(trial.lams) > 1 else trial.lams[0] for trial in trials]
+    else:
+        items, arguments = _grid(grid, len(method.free))
+        trials, best = _search_grid(search, method, arguments)
+    obstacle = next((trial.obstacle for trial in trials if trial.obstacle), "")
+    cure = obstacle or "use larger penalties, or refit=False"
+    _require(best.score < math.inf, f"no model in grid exists; {cure}")
+    if obstacle:
+        _warn(
+            f"the search stopped before its smallest penalties, where {obstacle}. A denser graph "
+            "may be better; to see, search fewer variables, or pass a grid"
+        )
+    if best.edges == 0 and S.p > 1:
+        _warn(
+            "the chosen graph has no edges; check that rows are samples, that n is their number, "
+            "and that the penalties tried go low enough"
+        )
+    return items, np.array([trial.score for trial in trials]), best
 
 
-def _best(scored: list[tuple]) -> int:
-    return int(np.argmin([score for score, _ in scored]))
+# ==== 17. Choosing penalties ======================================================================
+
+_LAZY = 5000  # above this many variables, `learn` does not form the covariance
 
 
-def _quiet(kwargs: dict) -> dict:
-    """A search reports its own progress, and not that of each fit."""
-    return {name: value for name, value in kwargs.items() if name != "verbose"}
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """The result of a search over penalties.
+
+    Attributes
+    ----------
+    fit : Fit
+        The penalised fit with the best score.
+    grid : list
+        The penalties scored: numbers, or tuples for an estimator that has two.
+    scores : ndarray
+        One for each item of `grid`. Lower is better, and inf marks a model that does not exist.
+        A default search scores its losing points only roughly.
+    """
+
+    fit: Fit
+    grid: list
+    scores: _Array
+
+    def __repr__(self) -> str:
+        return f"Selection(lams={self.fit.lams}, best of {len(self.grid)})"
 
 
-def _spread(task: Callable, shares: list, kwargs: dict, unit: str) -> Iterator:
-    """task(share, kwargs) for each share, on the executor in `kwargs` if it has one."""
-    inner = _quiet(kwargs)
-    executor = inner.pop("executor", None) if len(shares) > 1 else None  # else it gets the blocks
-    tasks = (partial(task, share, inner) for share in shares)
-    for done, result in enumerate(_run_all(tasks, executor), 1):
-        _report(kwargs.get("verbose", False), f"{unit}: {done} of {len(shares)} done")
-        yield result
+class _Criterion(NamedTuple):
+    S: _Source
+    n: _Array
+    price: Callable[[Fit], float]
+    refit: bool
+    ignored: _Array | None  # columns whose edges are fitted, but not scored
 
 
-def _walk_runs(estimator: Callable, S: Any, score: Any, kwargs: dict, grid: list) -> list:
-    runs = [grid[part] for part in _slices(len(grid), _RUN)]
-    task = partial(_walk, estimator, S, score)
-    return list(itertools.chain(*_spread(task, runs, kwargs, "runs of grid points")))
+def _without(fit: Fit, ignored: _Array) -> Fit:
+    """A fit less the edges of some columns. It stays positive definite."""
+    graph = fit.precision
+    kept = (graph.rows == graph.cols) | ~(ignored[graph.rows] | ignored[graph.cols])
+    fit = replace(fit, precision=_keep(graph, kept))
+    return replace(fit, df=np.count_nonzero(fit.precision.values) - _tied_entries(fit).shape[1])
+
+
+def _refit_deviance(
+    criterion: _Criterion, fit: Fit, options: _Options, rival: float, rough: bool
+) -> float:
+    """The refit's deviance; if rough, only as exactly as tells it from `rival`."""
+    scale = criterion.n.sum() * criterion.S.p
+    options = _Options(executor=options.executor, verbose=options.verbose, effort=options.effort)
+    for tol in (10 * _ROUGH_TOL, 0.01 / scale) if rough else (_REFIT_TOL,):
+        unshrunk = _refit(criterion.S, fit, options._replace(tol=max(tol, _REFIT_TOL)))
+        if not unshrunk.converged:
+            return math.inf
+        deviance = float((criterion.n * _losses(criterion.S, unshrunk)).sum())
+        if abs(deviance - rival) > 4 * scale * unshrunk.gap:
+            break
+        options = options._replace(init=unshrunk)
+    return deviance
+
+
+def _same_pattern(fit: Fit, other: Fit) -> bool:
+    entries = (_keys(*_internal(one).precision) for one in (fit, other))
+    return fit.df == other.df and np.array_equal(*entries) and np.array_equal(fit.ties, other.ties)
+
+
+def _judge_by_criterion(
+    criterion: _Criterion, method: _Method, lams: tuple, near: _Trial, rival: float, rough: bool
+) -> _Trial:
+    found = _call(method, lams, near.fits, rough)
+    if rough and criterion.refit and near.fits and _same_pattern(found, near.fits):
+        return near._replace(lams=lams, fits=found)
+    fit = _matching(criterion.S, found)[1]
+    if criterion.ignored is not None:
+        fit = _without(fit, criterion.ignored)
+    price = criterion.price(fit)
+    if criterion.refit:
+        deviance = _refit_deviance(criterion, fit, method.options, rival - price, rough)
+    else:
+        deviance = float((criterion.n * _losses(criterion.S, fit)).sum())
+    return _Trial(lams, deviance + price, _edge_count(fit), found, rough)
+
+
+def select(
+    estimator: Callable[..., Fit],
+    S: Any,
+    n: ArrayLike,
+    *,
+    grid: Iterable | None = None,
+    gamma: float = 0.5,
+    refit: bool = True,
+    criterion: str = "ebic",
+    **kwargs: Any,
+) -> Selection:
+    """Choose the penalties with the lowest information criterion.
+
+    Parameters
+    ----------
+    estimator : callable
+        One of this module's, a `functools.partial` of one, or a function of S and the penalties.
+    S, n, gamma, refit
+        As in `ebic`. A refit that does not exist, or does not converge, scores inf.
+    grid : iterable, optional
+        As in `path`; every point is scored. The default is a search of both penalties together,
+        from the empty graph until it is past the minimum.
+    criterion : {"ebic", "aic", "support"}
+        The extended BIC; the deviance plus twice `df`; or a score that aims at the true edges,
+        and counts one that several graphs share as one discovery.
+    **kwargs
+        For the estimator.
+
+    Returns
+    -------
+    Selection
+    """
+    source = _covariances(S)
+    method = _bind(estimator, S, kwargs, source)
+    _check_structure(method)
+    sizes = _sample_sizes(n, len(source.data))
+    prices = {
+        "ebic": partial(_ebic_price, _number(gamma, "gamma")),
+        "aic": _aic_price,
+        "support": _support_price,
+    }
+    price = partial(prices[_choice(criterion, "criterion", prices)], sizes)
+    # A mixed-scale model needs its coarse columns, even if they are means of its fine ones.
+    nested = "regions" in method.keywords
+    isolating = _flag(refit, "refit") or (grid is None and not nested)
+    with _blas_for(source.p):
+        redundant, unbounded = _diagnose(source, sizes, isolating)
+        ignored = redundant.any(axis=0) if isolating and nested and redundant.any() else None
+        if isolating and redundant.any() and not nested:
+            source = _isolate(source, redundant)
+            method = _on(method, source)
+        judge = partial(_judge_by_criterion, _Criterion(source, sizes, price, refit, ignored))
+        search = _Search(
+            judge, source.p, _threads(method, source), unbounded, method.options.verbose
+        )
+        items, scores, best = _run_search(search, method, source, grid)
+        return Selection(_result(method, best.fits or _call(method, best.lams)), items, scores)
+
+
+def _takes_weights(method: _Method, weights: _Array) -> bool:
+    if method.accepted is None or "weights" not in method.accepted:
+        return "weights" in method.keywords and method.accepted is None
+    try:  # a wrapper that takes any keyword may still have no use for this one
+        _call(
+            method._replace(keywords=method.keywords | {"weights": weights}),
+            (1e30, 0.0)[: len(method.free)],
+        )
+    except TypeError:
+        return False
+    return True
+
+
+def learn(
+    estimator: Callable[..., Fit],
+    X: Any,
+    *,
+    names: Iterable | None = None,
+    grid: Iterable | None = None,
+    standardize: bool = True,
+    **kwargs: Any,
+) -> Selection:
+    """Go from data to a graph: form the covariances, and `select` by ``criterion="support"``.
+
+    Parameters
+    ----------
+    estimator, grid
+        As in `select`.
+    X : table, list or stack of tables, mapping from group names to tables, or LazyCovariance
+        Independent samples by variables; `detrend` time series first. Groups are weighted by
+        their shares of the rows, unless `weights` is given. Above 5,000 variables the covariance
+        is lazy, and the precision sparse.
+    names : sequence, optional
+        What to call the variables. Default: the table's column labels.
+    standardize : bool
+        Use correlations. A `LazyCovariance` is taken as it is.
+    **kwargs
+        For the estimator.
+
+    Returns
+    -------
+    Selection
+        Its fit carries the `names`, and a mapping's keys as `titles`.
+    """
+    titles = list(X) if isinstance(X, Mapping) else None
+    if isinstance(X, LazyCovariance):
+        S = _covariances(X)
+    else:
+        S = _from_samples(_samples(list(X.values()) if isinstance(X, Mapping) else X), standardize)
+    n = np.array([Z.shape[1] for Z in S.data], dtype=np.float64)
+    if not isinstance(X, LazyCovariance) and S.p <= _LAZY:
+        S = _formed(S, standardize)
+    labels = (
+        S.names if names is None else _per_column(_aligned(names, S.names, "names"), "names", S.p)
+    )
+    S = S._replace(names=S.names or labels)
+    weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
+    if weights is not None:
+        kwargs["weights"] = _aligned(weights, titles, "weights")
+    elif np.ptp(n) and _takes_weights(_bind(estimator, S, kwargs), n / n.mean()):
+        kwargs["weights"] = n / n.mean()
+    chosen = select(estimator, S, n, grid=grid, **{"criterion": "support", **kwargs})
+    return replace(chosen, fit=replace(chosen.fit, names=labels, titles=titles))
+
+
+def _subsample(tables: _Tables, rows: list[_Array], standardize: bool) -> tuple[_Source, list]:
+    """The covariances of some rows of each table, and the means and units that they used.
+
+    A column that is constant in those rows gets its variance in all rows, and no covariances.
+    """
+    data, scalings, constant = [], [], []
+    for table, kept in zip(tables.arrays, rows, strict=True):
+        part = table[kept]
+        flat = np.ptp(part, axis=0) <= _FLAT * np.ptp(table, axis=0)
+        mean, deviation = part.mean(axis=0), part.std(axis=0)
+        deviation[flat] = table[:, flat].std(axis=0)
+        unit = deviation if standardize else 1.0
+        centred = np.where(flat, deviation, part - mean)
+        data.append(
+            np.ascontiguousarray(centred.T) / np.reshape(unit, (-1, 1)) / math.sqrt(len(part))
+        )
+        scalings.append((mean, unit))
+        constant.append(flat)
+    S = _Source(tuple(data), True, len(data[0]), tables.stacked, tables.names)
+    S = _isolate(S, np.array(constant)) if np.any(constant) else S
+    return _formed(S, standardize), scalings
+
+
+class _Fold(NamedTuple):
+    S: _Source  # of the other rows
+    held: _Source  # lazy, and centred and scaled as the other rows were
+    shares: _Array  # of all rows, for each graph
+
+
+def _fold(tables: _Tables, held: list[_Array], standardize: bool, redundant: _Array) -> _Fold:
+    S, scalings = _subsample(tables, [~rows for rows in held], standardize)
+    data = tuple(
+        np.ascontiguousarray(((table[rows] - mean) / unit).T / math.sqrt(rows.sum()))
+        for table, rows, (mean, unit) in zip(tables.arrays, held, scalings, strict=True)
+    )
+    shares = np.array([rows.sum() for rows in held]) / sum(map(len, held))
+    return _Fold(_isolate(S, redundant), S._replace(data=data, lazy=True), shares)
+
+
+def _judge_fold(lams: tuple, rough: bool, method: _Method, start: tuple[_Fold, Any]) -> tuple:
+    fold, init = start
+    found = _call(_on(method, fold.S), lams, init, rough)
+    fit = _matching(fold.held, found)[1]
+    return (fold.shares * _losses(fold.held, fit)).sum(), _edge_count(fit), found
+
+
+def _judge_by_folds(
+    folds: list[_Fold],
+    threads: int,
+    method: _Method,
+    lams: tuple,
+    near: _Trial,
+    _: float,
+    rough: bool,
+) -> _Trial:
+    starts = list(zip(folds, near.fits or itertools.repeat(None), strict=False))
+    judged = _share_out(method, partial(_judge_fold, lams, rough), starts, threads)
+    losses, edges, fits = zip(*judged, strict=True)
+    return _Trial(lams, math.fsum(losses), float(np.mean(edges)), fits, rough)
+
+
+def cross_validate(
+    estimator: Callable[..., Fit],
+    X: Any,
+    *,
+    grid: Iterable | None = None,
+    folds: int = 5,
+    standardize: bool = False,
+    **kwargs: Any,
+) -> Selection:
+    """Choose the penalties that best predict held-out rows. Their graphs are too dense.
+
+    Parameters
+    ----------
+    estimator : callable
+    X, standardize
+        As in `covariance`.
+    grid : iterable, optional
+        As in `select`.
+    folds : int
+        Each is a contiguous stretch of rows, since rows are often a time series.
+    **kwargs
+        For the estimator.
+
+    Returns
+    -------
+    Selection
+        Its scores are ``tr(S T) - log det T`` per held-out row, and its fit uses all rows.
+    """
+    tables = _samples(X)
+    folds = _integer(folds, "folds", 2)
+    n = np.array([len(table) for table in tables.arrays])
+    _require(
+        folds <= n.min() and n.min() - math.ceil(n.min() / folds) >= 2,
+        f"folds is {folds} but X has {n.min()} rows; use fewer folds, or more rows",
+    )
+    S = _formed(_from_samples(tables, standardize), standardize)
+    method = _bind(estimator, S, kwargs)
+    _check_structure(method)
+    isolating = grid is None and "regions" not in method.keywords
+    fold_of_row = [np.sort(np.arange(size) % folds) for size in n]
+    with _blas_for(S.p):
+        redundant, unbounded = _diagnose(S, n, isolating)
+        redundant &= isolating
+        method = _on(method, _isolate(S, redundant))
+        held_out = ([labels == fold for labels in fold_of_row] for fold in range(folds))
+        parts = [_fold(tables, held, standardize, redundant) for held in held_out]
+        judge = partial(_judge_by_folds, parts, _threads(method, S))
+        search = _Search(judge, S.p, _threads(method, S), unbounded, method.options.verbose)
+        items, scores, best = _run_search(search, method, S, grid)
+        return Selection(_result(method, _call(method, best.lams)), items, scores)
+
+
+def _walk_path(method: _Method, run: list[tuple]) -> list[Fit]:
+    method = _with(method, verbose=False)
+    fits: list = [None]
+    for lams in run:
+        fits.append(_call(method, lams, fits[-1]))
+    return [_result(method, fit) for fit in fits[1:]]
 
 
 def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -> list[Fit]:
@@ -3694,52 +5585,41 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     -------
     list of Fit
     """
-    return _walk_runs(estimator, S, None, kwargs, _grid(grid, _penalty_count(estimator, kwargs))[1])
+    method = _bind(estimator, S, kwargs)
+    _check_structure(method)
+    arguments = _grid(grid, len(method.free))[1]
+    runs = [arguments[part] for part in _slices(len(arguments), _RUN)]
+    threads = _threads(method, method.S)
+    return list(itertools.chain(*_share_out(method, _walk_path, runs, threads, "runs of the grid")))
 
 
-def _edge_count(fit: Fit) -> float:
-    """The mean number of edges in a fit's graphs."""
-    matrices = _matrices(fit.precision)
-    nonzeros = sum(int((matrix != 0).sum()) for matrix in matrices)
-    return (nonzeros / len(matrices) - len(fit.blocks)) / 2
+def _check_count(method: _Method, given: int) -> None:
+    _require(
+        given >= len(method.free),
+        f"the estimator needs {', '.join(method.free)}; pass those that are missing",
+    )
 
 
-def _largest_covariance(S: Any) -> float:
-    """The largest magnitude off the diagonal, or 1 if all are zero."""
-    S, _ = _covariances(S)
-    index = np.arange(S.shape[-1])
-    largest = 0.0
-    for band, part in _tiles(len(index)):
-        for tile in _tile(S, index[band], index[part]):
-            largest = max(largest, np.abs(np.tril(tile, -1) if band == part else tile).max())
-    return float(largest) or 1.0
-
-
-def _closest_fit(
-    estimator: Callable, S: Any, n_edges: float, others: tuple, kwargs: dict
-) -> tuple[float, Fit]:
-    """Search the first penalty for `n_edges`; for 0, for the least one that empties the graph."""
-    lam = start = _largest_covariance(S) * (1 + 1e-9)
-    factor = 1.02
+def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -> Fit:
+    """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
+    lam, factor, fit = start, 1.02, None
     ends: dict[bool, tuple[float, float, Fit]] = {}  # the closest fits with too many and too few
     while 1e-6 < lam / start < 1e12:
-        fit = estimator(S, lam, *others, **kwargs)
-        kwargs = kwargs | {"init": fit}
+        fit = _call(method, (lam, *others), fit)
         excess = _edge_count(fit) - n_edges
         ends[excess > 0] = lam, excess, fit
-        if n_edges and abs(excess) * len(_matrices(fit.precision)) <= 0.5:
+        if n_edges and abs(excess) * len(fit.weights) <= 0.5:
             break
         if len(ends) == 1:
             lam *= factor if excess > 0 else 1 / factor
             factor = min(factor * factor, 1.5)
             continue
         (low, surplus, _), (high, deficit, _) = ends[True], ends[False]
-        if high / low < (1 + 1e-6 if n_edges else 1.021):
+        if high / low < (1 + 1e-6 if n_edges else 1.021):  # for 0, the least that empties it
             break
         share = min(max(surplus / (surplus - deficit), 0.2), 0.8) if n_edges else 0.5
         lam = low * (high / low) ** share
-    lam, _, fit = min(ends.values(), key=lambda end: abs(end[1]))
-    return lam, fit
+    return min(ends.values(), key=lambda end: abs(end[1]))[2]
 
 
 def fit_edges(
@@ -3763,154 +5643,24 @@ def fit_edges(
     -------
     Fit
     """
-    _check_arguments(estimator, 1 + len(other_lams), kwargs)
-    wanted = _number(n_edges, "n_edges")
-    possible = math.comb(_covariances(S)[0].shape[-1], 2)
+    source = _covariances(S)
+    method = _bind(estimator, S, kwargs, source)
+    _check_count(method, 1 + len(other_lams))
+    wanted, possible = _number(n_edges, "n_edges"), math.comb(source.p, 2)
     _require(wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}")
-    _, fit = _closest_fit(estimator, S, wanted, other_lams, kwargs)
+    fit = _closest_fit(method, _largest_covariance(source), wanted, other_lams)
     if abs(_edge_count(fit) - wanted) > 2 + 0.02 * wanted:
         _warn(f"no penalty gives n_edges={wanted:g}; the closest gives {_edge_count(fit):g}")
-    return fit
+    return _result(method, fit)
 
 
-def _default_grid(estimator: Callable, S: Any, count: int, kwargs: dict) -> list:
-    """Values of the first penalty, down from the one that empties the graph, with lam2 = 0."""
-    own = count in (1, 2) and getattr(estimator, "func", estimator) is not structural_glasso
-    _require(own, "grid is needed: this estimator has no lam to derive one for")
-    rest = (0.0,) * (count - 1)
-    top, _ = _closest_fit(estimator, S, 0, rest, _quiet(kwargs))
-    lams = np.geomspace(top, top / 100, _GRID_POINTS).tolist()
-    return [(lam, *rest) for lam in lams] if rest else lams
-
-
-def _search(estimator: Callable, S: Any, grid: Any, kwargs: dict, evaluate: Callable) -> Selection:
-    """Score a grid with `evaluate`. By default, search lam1 first and then lam2."""
-    count = _penalty_count(estimator, kwargs)
-    first_stage = _default_grid(estimator, S, count, kwargs) if grid is None else grid
-    items, arguments = _grid(first_stage, count)
-    scored = evaluate(arguments)
-    lam1s = [lams[0] for lams in arguments]
-    if grid is None and count == 2:
-        lam2s = np.geomspace(lam1s[0] / 1000, lam1s[0], _GRID_POINTS).tolist()
-        second_stage = [(lam1s[_best(scored)], lam2) for lam2 in lam2s]
-        scored += evaluate(second_stage)
-        items, arguments = items + second_stage, arguments + second_stage
-    (score, fit), lams = scored[_best(scored)], arguments[_best(scored)]
-    _require(score < math.inf, "no model in grid exists; use larger penalties, or refit=False")
-    if all(np.isscalar(lam) for lam in lam1s) and 0 < lams[0] == min(lam1s) < max(lam1s):
-        _warn(f"the best penalty, {lams[0]:.3g}, is at the grid's dense end; try smaller ones")
-    scores = np.array([score for score, _ in scored])
-    return Selection(fit or estimator(S, *lams, **_quiet(kwargs)), items, scores)
-
-
-def select(
-    estimator: Callable[..., Fit],
-    S: Any,
-    n: ArrayLike,
-    *,
-    grid: Iterable | None = None,
-    gamma: float = 0.5,
-    refit: bool = True,
-    **kwargs: Any,
-) -> Selection:
-    """Choose the penalties with the lowest extended BIC.
-
-    Parameters
-    ----------
-    estimator : callable
-    S, n, gamma, refit
-        As in `ebic`. A refit that does not exist scores inf.
-    grid : iterable, optional
-        As in `path`. The default has 20 values, from the one that empties the graph down to a
-        hundredth of it; a second penalty then gets 20 values at the best of those.
-    **kwargs
-        For the estimator.
-
-    Returns
-    -------
-    Selection
-    """
-    sizes = _sample_sizes(n, _graph_count(_covariances(S)[0]))
-    score = partial(ebic, S, n=sizes, gamma=_number(gamma, "gamma"), refit=_flag(refit, "refit"))
-    return _search(estimator, S, grid, kwargs, partial(_walk_runs, estimator, S, score, kwargs))
-
-
-class _Data(NamedTuple):
-    tables: list[_Array]
-    stacked: bool
-    standardize: bool
-
-
-def _subsample(data: _Data, rows: list[_Array]) -> _Array:
-    parts = [table[keep] for table, keep in zip(data.tables, rows, strict=True)]
-    try:
-        return covariance(parts if data.stacked else parts[0], standardize=data.standardize)
-    except ValueError as error:
-        raise ValueError(f"in a fold or subsample of {error}") from None
-
-
-def _fold_scores(estimator: Callable, data: _Data, grid: list, fold: list, kwargs: dict) -> list:
-    """The deviance of one fold's rows, centred and scaled as the other rows were."""
-    S = _subsample(data, [~held for held in fold])
-    n = np.array([held.sum() for held in fold], dtype=np.float64)
-    S_held = np.empty((len(n), *S.shape[-2:]))
-    for k, (table, held) in enumerate(zip(data.tables, fold, strict=True)):
-        rows = table[held] - table[~held].mean(axis=0)
-        rows /= table[~held].std(axis=0) if data.standardize else 1.0
-        S_held[k] = _product(rows.T, rows.T) / n[k]
-    scored = _walk(estimator, S, lambda fit: _deviance(S_held, fit, n), grid, kwargs)
-    return [score for score, _ in scored]
-
-
-def cross_validate(
-    estimator: Callable[..., Fit],
-    X: Any,
-    *,
-    grid: Iterable | None = None,
-    folds: int = 5,
-    standardize: bool = False,
-    **kwargs: Any,
-) -> Selection:
-    """Choose the penalties that best predict held-out rows.
-
-    Parameters
-    ----------
-    estimator : callable
-    X, standardize
-        As in `covariance`.
-    grid : iterable, optional
-        As in `select`.
-    folds : int
-        Each is a contiguous stretch of rows, since rows are often a time series.
-    **kwargs
-        For the estimator. An `executor` is given the folds.
-
-    Returns
-    -------
-    Selection
-        Its scores are ``tr(S T) - log det T`` per held-out row, and its fit uses all rows.
-    """
-    tables, stacked = _samples(X)
-    folds = _integer(folds, "folds", 2)
-    shortest = min(map(len, tables))
-    _require(
-        folds <= shortest and shortest - math.ceil(shortest / folds) >= 2,
-        f"folds is {folds} but X has {shortest} rows; use fewer folds, or more rows",
-    )
-    fold_of_row = [np.sort(np.arange(len(table)) % folds) for table in tables]
-    held_out = [[labels == fold for labels in fold_of_row] for fold in range(folds)]
-
-    def evaluate(lams: list[tuple]) -> list[tuple]:
-        task = partial(_fold_scores, estimator, _Data(tables, stacked, standardize), lams)
-        totals = np.sum(list(_spread(task, held_out, kwargs, "folds")), axis=0)
-        return [(total / sum(map(len, tables)), None) for total in totals]
-
-    return _search(estimator, covariance(X, standardize=standardize), grid, kwargs, evaluate)
-
-
-def _edge_tally(estimator: Callable, data: _Data, lams: tuple, draws: list, kwargs: dict) -> Any:
+def _edge_tally(
+    tables: _Tables, standardize: bool, lams: tuple, method: _Method, draws: list
+) -> Any:
     """How often each entry is nonzero over these subsamples."""
-    return sum(estimator(_subsample(data, rows), *lams, **kwargs).precision != 0 for rows in draws)
+    method = _with(method, verbose=False)
+    methods = (_on(method, _subsample(tables, rows, standardize)[0]) for rows in draws)
+    return sum(_result(one, _call(one, lams)).precision != 0 for one in methods)
 
 
 def stability(
@@ -3943,19 +5693,21 @@ def stability(
     ndarray
         Frequencies, shaped like the precision, with a zero diagonal.
     """
-    _check_arguments(estimator, len(lams), kwargs)
-    tables, stacked = _samples(X)
+    tables = _samples(X)
+    S = _from_samples(tables, standardize)
+    method = _bind(estimator, S, kwargs)._replace(S=None)
+    _check_count(method, len(lams))
     share = _number(fraction, "fraction")
     _require(
-        share <= 1 and round(share * min(map(len, tables))) >= 2,
+        share <= 1 and round(share * min(map(len, tables.arrays))) >= 2,
         f"fraction is {share:g}; it must be at most 1, and leave at least 2 rows",
     )
     rng = np.random.default_rng(_integer(seed, "seed", 0))
     draws = [
-        [rng.permutation(len(table))[: round(share * len(table))] for table in tables]
+        [rng.permutation(len(table))[: round(share * len(table))] for table in tables.arrays]
         for _ in range(_integer(repeats, "repeats", 1))
     ]
-    task = partial(_edge_tally, estimator, _Data(tables, stacked, standardize), lams)
-    shares = [draws[part] for part in _slices(len(draws), _RUN)]
-    counts: Any = sum(_spread(task, shares, kwargs, "runs of subsamples"))
-    return counts * (1 - np.eye(counts.shape[-1])) / len(draws)
+    runs = [draws[part] for part in _slices(len(draws), _RUN)]
+    task = partial(_edge_tally, tables, standardize, lams)
+    counts: Any = sum(_share_out(method, task, runs, _threads(method, S), "runs of subsamples"))
+    return counts * (1 - np.eye(S.p)) / len(draws)

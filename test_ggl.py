@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import io
 import itertools
 import os
 import pickle
@@ -11,6 +12,8 @@ import signal
 import subprocess
 import sys
 import time
+import tracemalloc
+import types
 import warnings
 import zipfile
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -22,10 +25,14 @@ import cvxpy as cp
 import matplotlib
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 import scipy.stats
+import threadpoolctl
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import connected_components
 
@@ -35,6 +42,7 @@ matplotlib.use("Agg")
 ROOT = Path(__file__).parent
 SOLVERS = ["auto", "cd", "spg", "admm", "newton"]
 COUPLED_SOLVERS = ["auto", "spg", "admm", "newton"]
+KINDS = "diagonal", "within", "across"
 parametrize = pytest.mark.parametrize
 
 # ==== Data and helpers ============================================================================
@@ -70,6 +78,23 @@ def l1(T):
     return np.abs(T).sum()
 
 
+def f1(fit, truth):
+    return ggl.recovery(fit, truth)["f1"]
+
+
+def quietly(function, *args, **kwargs):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return function(*args, **kwargs)
+
+
+def silently(function, *args, **kwargs):
+    """Call a function that must give no warning."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        return function(*args, **kwargs)
+
+
 INDEX = np.arange(24)
 REGIONS = [INDEX[:8], np.r_[INDEX[:8], 0, 0, 1, 2, 3, 3, 5, 7]]
 MODELS = {  # name: (estimator, graphs, number of penalties, structure), for 24 variables
@@ -78,6 +103,7 @@ MODELS = {  # name: (estimator, graphs, number of penalties, structure), for 24 
     "fused-all": (ggl.fused_glasso, 4, 2, {"fuse": "all", "fuse_diagonal": True}),
     "group": (ggl.group_glasso, 3, 2, {"weights": [1, 0.7, 1.2]}),
     "symmetric": (ggl.symmetric_glasso, None, 2, {"pairs": INDEX[:20].reshape(-1, 2)[::-1]}),
+    "paired": (ggl.symmetric_glasso, None, 2, {"fuse": KINDS, "force": "across"}),
     "tree": (ggl.tree_glasso, None, 1, {"levels": [INDEX % 3, INDEX % 12]}),
     "mixed": (ggl.mixed_scale_glasso, 2, 2, {"regions": REGIONS}),
 }
@@ -177,7 +203,7 @@ def test_flsa_matches_the_bounded_least_squares_dual():
 
 
 @parametrize("kind", ["adjacent", "all", "group"])
-@parametrize("layers", [2, 3, 6])
+@parametrize("layers", [2, 3, 6, 20])
 def test_layered_prox_with_unequal_curvatures(kind, layers):
     rng = np.random.default_rng(layers)
     g, h = rng.normal(size=(layers, 100)).round(1), np.exp(rng.normal(size=(layers, 100)))
@@ -266,6 +292,41 @@ def test_symmetric(pairs, diagonal):
 
 
 @parametrize(
+    "fuse, force",
+    [("across", ()), (KINDS, "diagonal"), ((), ["within", "across"]), ("diagonal", KINDS)],
+)
+def test_every_kind_of_symmetry(fuse, force):
+    S = ggl.covariance(series(3, 9, density=0.4))
+    left, right = np.array([7, 1, 4, 2]), np.array([0, 8, 3, 5])  # 6 is on the midline
+
+    def differences(T):
+        within = T[left][:, left] - T[right][:, right]
+        off = 1 - np.eye(4)
+        across = T[left][:, right] - T[right][:, left]
+        return dict(zip(KINDS, (cp.diag(within), cp.multiply(off, within), across), strict=True))
+
+    def penalty(Ts):
+        terms = (cp.sum(cp.abs(d)) for kind, d in differences(Ts[0]).items() if kind in fuse)
+        return cvx_l1(Ts[0], 0.1, True) + 0.2 * sum(terms)
+
+    def forced(Ts):
+        return [d == 0 for kind, d in differences(Ts[0]).items() if kind in force]
+
+    options = {"pairs": np.c_[left, right], "fuse": fuse, "force": force}
+    estimate = partial(ggl.symmetric_glasso, S, 0.1, 0.2, **options)
+    assert_optimal(estimate, COUPLED_SOLVERS, S, penalty, None, forced)
+    fit = estimate()
+    T = fit.precision
+    for matrix in T, ggl.refit(S, fit):
+        assert len(np.unique(matrix[matrix != 0])) == fit.df < np.count_nonzero(np.triu(T))
+    crossing = T[np.ix_(left, right)]
+    equal = left[np.argwhere(np.triu((crossing == crossing.T) & (crossing != 0), 1))]
+    assert ggl.symmetries(fit, options["pairs"]).across.tolist() == sorted(np.sort(equal).tolist())
+    with pytest.warns(ggl.ConvergenceWarning):
+        assert estimate(max_iter=1).gap < np.inf
+
+
+@parametrize(
     "lam, power, leaves",
     [
         (0.2, -0.5, True),
@@ -280,10 +341,7 @@ def test_tree(lam, power, leaves):
     lams = lam if isinstance(lam, list) else [lam] * (2 + leaves)
     estimate = partial(ggl.tree_glasso, S, lam, levels, size_power=power, leaves=leaves)
     assert_optimal(
-        estimate,
-        COUPLED_SOLVERS,
-        S,
-        lambda Ts: cvx_tree(Ts[0], lams, levels + [range(8)] * leaves, power),
+        estimate, SOLVERS, S, lambda Ts: cvx_tree(Ts[0], lams, levels + [range(8)] * leaves, power)
     )
 
 
@@ -494,13 +552,52 @@ def test_hard_inputs(solver):
 
 
 def test_auto_hands_a_stalled_solver_over(monkeypatch):
-    def stuck(problem, dual):
-        return itertools.repeat((1.0, lambda: (np.zeros(dual.shape), dual)))
+    def stuck(*_):
+        return itertools.repeat((1.0, lambda last: ggl._Solution()))
 
     monkeypatch.setattr(ggl, "_sparse_cd", stuck)
-    monkeypatch.setattr(ggl, "_spg", stuck)
+    monkeypatch.setitem(ggl._DENSE_SOLVERS, "spg", lambda *_: iter(()))
     fit = ggl.glasso(corr(0, 10), 0.1)
-    assert fit.converged and fit.n_iter > 300
+    assert fit.converged and fit.n_iter > 60
+    assert fit.objective == pytest.approx(ggl.glasso(corr(0, 10), 0.1, solver="cd").objective)
+
+
+@parametrize("name", ["glasso", "fused", "fused-all", "group", "tree"])
+@pytest.mark.filterwarnings("ignore::ggl.ConvergenceWarning")
+def test_the_sparse_certificate_is_a_true_bound(name, monkeypatch):
+    estimator, graphs, count, structure = MODELS[name]
+    truth, X = chain(240, 100, (graphs,) if graphs else ())
+    structure = {"levels": [np.arange(240) // 8]} if name == "tree" else structure
+    S = ggl.lazy_covariance(X, standardize=True)
+    estimate = partial(estimator, S, *(0.3, 0.02)[:count], screening=False, **structure)
+    best = estimate(solver="spg", tol=1e-12)
+    monkeypatch.setattr(ggl, "_LARGE", 100)
+    for steps in 1, 2, 3, 5:
+        fit = estimate(solver="cd", max_iter=steps)
+        assert -1e-11 <= (fit.objective - best.objective) / 240 / fit.weights.sum() <= fit.gap < 9
+    monkeypatch.setattr(ggl, "_factorise", None)
+    fit = estimate(tol=1e-10)
+    assert fit.converged and fit.objective == pytest.approx(best.objective, abs=1e-7)
+    assert_allclose(dense(fit.precision), dense(best.precision), atol=1e-4)
+
+
+def test_sparse_elimination_refuses_what_is_not_definite():
+    T = chain(30, 1)[0]
+    logdet = ggl._sparse_logdet(scipy.sparse.csr_array(T))
+    assert logdet == pytest.approx(np.linalg.slogdet(T)[1])
+    for shift in 0.3, 0.6, 1.0:
+        assert ggl._sparse_logdet(scipy.sparse.csr_array(T - shift * np.eye(30))) == -np.inf
+
+
+@parametrize("options", [{}, {"fuse": "all"}, {"fuse_diagonal": True}])
+def test_many_graphs_on_the_sweep_match_spg(options):
+    S = corr(3, 16, n=40, graphs=25)
+    lam2 = 0.004 if options.get("fuse") else 0.05
+    fit, other = (
+        ggl.fused_glasso(S, 0.08, lam2, solver=s, tol=1e-12, **options) for s in ("cd", "spg")
+    )
+    assert_allclose(fit.precision, other.precision, atol=1e-4)
+    assert fit.df == pytest.approx(other.df, abs=2)
 
 
 def test_df_counts_ties_once_and_chance_equality_twice():
@@ -532,7 +629,7 @@ def test_estimators_show_the_common_options(capsys):
     ggl.glasso(corr(0, 4), 0.1, verbose=True)
     ggl.select(ggl.glasso, corr(0, 8), 60, verbose=True)
     output = capsys.readouterr()
-    assert "gap" in output.err and "4 of 4" in output.err and not output.out
+    assert "gap" in output.err and "edges, score" in output.err and not output.out
 
 
 # ==== Input =======================================================================================
@@ -646,6 +743,13 @@ BAD_INPUT = [
     ("grid is needed", lambda: ggl.select(ggl.structural_glasso, S6, 60)),
     ("n has shape", lambda: ggl.select(ggl.glasso, S6, [60, 60])),
     ("fit is not a Fit", lambda: ggl.refit(S6, S6)),
+    ("criterion.*support", lambda: ggl.select(ggl.glasso, S6, 60, criterion="bic")),
+    ("names has 2", lambda: ggl.learn(ggl.glasso, X6, names=["a", "b"])),
+    ("X has shape.*non-empty", lambda: ggl.learn(ggl.group_glasso, {})),
+    ("weights has other keys", lambda: ggl.learn(ggl.group_glasso, {"a": X6}, weights={"b": 1})),
+    ("fuse is 'inside'", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, fuse=["inside"])),
+    ("force is True", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, force=True)),
+    ("S has 1 graph", lambda: ggl.log_likelihood(S6[:3, :3], ggl.glasso(S6, 0.1))),
     ("folds", lambda: ggl.cross_validate(ggl.glasso, X6, folds=61)),
     ("fraction", lambda: ggl.stability(ggl.glasso, X6, 0.1, fraction=2)),
     ("n_edges", lambda: ggl.fit_edges(ggl.glasso, S6, 16)),
@@ -664,8 +768,98 @@ def test_bad_input_is_named(message, call):
 
 def test_a_block_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr(ggl, "_memory_limit", lambda: 2**28)
-    with pytest.raises(ValueError, match="3000 variables.*GiB.*raise the penalty"):
-        ggl.glasso(ggl.lazy_covariance(np.random.default_rng(0).normal(size=(9, 3000))), 0.1)
+    with pytest.raises(ValueError, match="5000 variables.*0.4 GiB.*raise the penalty"):
+        ggl.glasso(ggl.lazy_covariance(np.random.default_rng(0).normal(size=(9, 5000))), 0.1)
+
+
+def test_memory_follows_the_solver_that_runs(monkeypatch):
+    steps = np.random.default_rng(0).normal(size=(300, 2001))
+    lazy = ggl.lazy_covariance(steps[:, 1:] + steps[:, :-1], standardize=True)
+    monkeypatch.setattr(ggl, "_memory_limit", lambda: 2**28)
+    with pytest.raises(ValueError, match="2000 variables.*GiB"):
+        ggl.glasso(lazy, 0.3, solver="spg")
+    ggl.glasso(lazy, 0.3, tol=1)  # so that imports and compiling are not measured
+    tracemalloc.start()
+    fit = ggl.glasso(lazy, 0.3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert fit.converged and not fit.blocks.any() and peak < 22 * 2000**2
+    monkeypatch.setattr(ggl, "_sweeps", lambda *_, **__: iter(()))
+    monkeypatch.setattr(ggl, "_packed", None)  # a fallback that does not fit is not tried
+    with pytest.raises(ValueError, match="no solution was found"):
+        ggl.glasso(lazy, 0.3)
+
+
+LABELS = list("abcdef")
+
+
+SHUFFLED = list("cafbed")
+
+
+def test_labelled_arguments_are_aligned():
+    S, lam = TABLE.corr(), pd.DataFrame(0.01 + 0.1 * np.abs(corr(1, 6)), LABELS, LABELS)
+    want = ggl.glasso(S.to_numpy(), lam.to_numpy()).precision
+    labelled = xr.DataArray(lam.loc[SHUFFLED, LABELS[::-1]])
+    for penalty in lam.loc[SHUFFLED, SHUFFLED], lam.loc[SHUFFLED], labelled:
+        for form in (
+            S,
+            S.loc[SHUFFLED],
+            xr.DataArray(S),
+            ggl.lazy_covariance(TABLE, standardize=True),
+        ):
+            assert_allclose(dense(silently(ggl.glasso, form, penalty).precision), want, atol=1e-9)
+    level = pd.Series(list("xxyyzz"), LABELS)
+    weights = pd.DataFrame(np.diag([0.1, 0.2, 0.3]) + 0.2, list("xyz"), list("xyz"))
+    fit = ggl.tree_glasso(S, [weights.iloc[::-1, ::-1], 0.05], [level[SHUFFLED]])
+    assert fit.objective == ggl.tree_glasso(S, [weights.values, 0.05], [level.values]).objective
+    regions = [pd.Series([0, 1], list("ab")), pd.Series([0, 0, 1, 1], list("cdef"))]
+    fit = ggl.mixed_scale_glasso(S, 0.1, 0.1, [scale[::-1] for scale in regions])
+    assert fit.objective == ggl.mixed_scale_glasso(S.to_numpy(), 0.1, 0.1, regions).objective
+    assert silently(ggl.tree_glasso, S, 0.1, [level.reset_index(drop=True)]).converged
+    with pytest.warns(UserWarning, match="levels.0. is read by position"):
+        ggl.tree_glasso(S, 0.1, [level[SHUFFLED].rename({"a": "A"})])
+
+
+def test_labels_reach_through_learn_and_back():
+    level = pd.Series(list("xxyyzz"), LABELS)
+    fit = ggl.learn(ggl.tree_glasso, TABLE, levels=[level[SHUFFLED]]).fit
+    assert fit.objective == ggl.learn(ggl.tree_glasso, X6, levels=[level.values]).fit.objective
+    assert ggl.log_likelihood(TABLE[SHUFFLED].corr(), fit) == pytest.approx(
+        ggl.log_likelihood(S6, fit)
+    )
+    truth = pd.DataFrame(fit.precision, LABELS, LABELS).loc[SHUFFLED, SHUFFLED]
+    assert ggl.recovery(fit, truth)["frobenius"] == 0
+
+
+def test_xarray_groups_and_names():
+    table = xr.DataArray(X6, dims=["time", "region"], coords={"region": LABELS})
+    with pytest.raises(ValueError, match="same order"):
+        ggl.covariance([table, table.sel(region=SHUFFLED)])
+    assert {type(edge[0]) for edge in ggl.edges(S6, table.region)} == {str}
+
+
+def test_identifiers_and_dates_are_pointed_out():
+    subjects = [f"{i:03}" for i in range(60)]
+    dated = pl.DataFrame(X6).with_columns(day=pl.Series(range(60)).cast(pl.Date))
+    for table, name in [
+        (TABLE.assign(subject=subjects), "subject"),
+        (TABLE.assign(subject=subjects).astype(object), "subject"),
+        (TABLE.assign(site=pd.Categorical(np.arange(60) % 3)), "site"),
+        (pl.DataFrame(X6).with_columns(subject=pl.Series(subjects)), "subject"),
+        (dated, "day"),
+    ]:
+        with pytest.warns(UserWarning, match=f"read as numbers in column 6 .'{name}'"):
+            ggl.covariance(table)
+    for table in TABLE.astype(object), TABLE.convert_dtypes(), pl.DataFrame(X6):
+        assert_allclose(silently(ggl.covariance, table), np.cov(X6.T, bias=True))
+
+
+def test_rounding_noise_and_a_matrix_passed_as_data_are_pointed_out():
+    for flat in X6[:, 2] * 1e-15, 1e4 + X6[:, 2] * 1e-11:
+        with pytest.warns(UserWarning, match="column 2 .'c'.*rounding noise"):
+            ggl.covariance(TABLE.assign(c=flat), standardize=True)
+    with pytest.warns(UserWarning, match="correlation matrix"):
+        ggl.covariance(S6)
 
 
 # ==== Detrending ==================================================================================
@@ -676,8 +870,19 @@ def test_var_residuals_in_raw_units():
     past = np.column_stack([np.ones(59), X[:-1]])
     want = X[1:] - past @ np.linalg.lstsq(past, X[1:], rcond=None)[0]
     units = np.array([1e-9, 1, 1e3, 1e9])
-    assert_allclose(ggl.detrend((X + 1e4) * units) / units, want, atol=1e-8)
+    with pytest.warns(UserWarning, match="only their units are small"):
+        assert_allclose(ggl.detrend((X + 1e4) * units) / units, want, atol=1e-8)
     assert [part.shape for part in ggl.detrend([X, X[:30]])] == [(59, 4), (29, 4)]
+
+
+@parametrize("volumes, kept, dtype", [(200, 33, "f8"), (600, 50, "f4")])
+def test_var_residuals_of_band_passed_series_are_pointed_out(volumes, kept, dtype):
+    X = chain(60, volumes)[1]
+    spectrum = np.fft.rfft(X, axis=0)
+    spectrum[:4] = spectrum[kept:] = 0
+    with pytest.warns(UserWarning, match="rank.*band-pass"):
+        ggl.detrend((100 + np.fft.irfft(spectrum, axis=0)).astype(dtype))
+    assert silently(ggl.detrend, X).shape == (volumes - 1, 60)
 
 
 def test_henderson_has_the_published_weights_and_passes_cubics():
@@ -721,6 +926,8 @@ def test_score_loss_is_the_student_likelihood_with_its_gradient():
         (ggl.glasso, None, (0.2,)),
         (ggl.symmetric_glasso, None, (0.4, 0.2)),
         (partial(ggl.fused_glasso, weights=[1, 3]), 2, (0.2, 0.2)),
+        (partial(ggl.fused_glasso, fuse="all", fuse_diagonal=True), 4, (0.2, 0.08)),
+        (ggl.group_glasso, 3, (0.2, 0.1)),
     ],
 )
 def test_refit_and_ebic_match_cvxpy(estimator, graphs, lams):
@@ -737,7 +944,7 @@ def test_refit_and_ebic_match_cvxpy(estimator, graphs, lams):
     T = ggl.refit(S, fit)
     assert_allclose(T, want.reshape(S.shape), atol=1e-3)
     assert len(np.unique(T[T != 0])) == fit.df
-    n = np.array([50, 150][: graphs or 1])
+    n = np.array([50, 150, 70, 90][: graphs or 1])
     for refit, matrix in (True, T), (False, fit.precision):
         loss = (S * matrix).sum(axis=(-2, -1)) - np.linalg.slogdet(matrix)[1]
         want = (n * loss).sum() + fit.df * (np.log(n.mean()) + 1.2 * np.log(6))
@@ -749,19 +956,240 @@ def test_a_refit_that_does_not_exist(estimator):
     S = corr(0, 20, n=6)
     with pytest.raises(ValueError, match="refit does not exist"):
         ggl.refit(S, estimator(S, 0.01))
-    chosen = ggl.select(estimator, S, 6, grid=[1.0, 0.7, 0.01])
+    with pytest.warns(UserWarning, match="no edges"):
+        chosen = ggl.select(estimator, S, 6, grid=[1.0, 0.7, 0.01])
     assert np.isinf(chosen.scores).tolist() == [False, False, True]
 
 
+@parametrize("name", ["glasso", "fused", "fused-all", "group"])
+def test_refits_run_on_the_sweep(name, monkeypatch):
+    estimator, X, lams = case(name, lam=0.2)
+    S = ggl.covariance(X, standardize=True)
+    fit = estimator(S, *lams)
+    monkeypatch.setattr(ggl, "_packed", None)
+    T = ggl.refit(S, fit, tol=1e-13).reshape(-1, 24, 24)
+    moments = fit.weights[:, None, None] * (np.linalg.inv(T) - S) * (T != 0)
+    assert np.abs(moments.sum(axis=0)).max() < 1e-5
+
+
 @parametrize("name", MODELS)
-def test_default_grid_starts_where_the_graph_empties(name):
-    estimator, X, lams = case(name)
-    S = ggl.covariance(X)
+def test_the_default_search_matches_a_wide_grid(name):
+    estimator, X, lams = case(name, density=0.1)
+    S = ggl.covariance(X, standardize=True)
     chosen = ggl.select(estimator, S, 60)
-    top, second = ggl.path(estimator, S, chosen.grid[:2])
-    assert not np.triu(top.precision, 1).any() and np.triu(second.precision, 1).any()
-    assert len(chosen.grid) == len(chosen.scores) == 20 * len(lams)
+    ratios = [(1,)] if len(lams) == 1 else [(1, 0), (1, 0.2), (1, 1)]
+    grid = [tuple(t * np.array(ratio)) for ratio in ratios for t in np.geomspace(2, 0.05, 20)]
+    wide = ggl.select(estimator, S, 60, grid=grid).scores
+    assert wide[0] - chosen.scores.min() >= 0.95 * (wide[0] - wide.min()) > 0
+    assert len(chosen.grid) == len(chosen.scores) and chosen.fit.gap <= 1e-7
+    assert chosen.fit.lams == tuple(np.atleast_1d(chosen.grid[chosen.scores.argmin()]))
     assert ggl.ebic(S, chosen.fit, 60) == pytest.approx(chosen.scores.min())
+
+
+def test_the_criteria_follow_their_formulas():
+    S, n = corr(0, 10, graphs=3), np.array([200, 300, 400])
+    fit = ggl.fused_glasso(S, 0.1, 0.03)
+    deviance = ggl.ebic(S, fit, n, gamma=0) - fit.df * np.log(300)
+    having = np.count_nonzero(np.triu(fit.precision, 1), axis=0)
+    m, value = np.count_nonzero(having), np.log(300) / 2
+    code = m * np.log(4 + 45 / m) + np.log(3) * np.isin(having, [1, 2]).sum()
+    prices = {"aic": 2 * fit.df, "support": value * fit.df + (value - 2) * having.sum() + 2 * code}
+    for criterion, price in prices.items():
+        chosen = ggl.select(ggl.fused_glasso, S, n, grid=[fit.lams], criterion=criterion)
+        assert chosen.scores[0] == pytest.approx(deviance + price)
+
+
+def test_log_likelihood_matches_scikit_learn():
+    from sklearn.covariance import log_likelihood
+
+    S, held = corr(0, 8, graphs=2), corr(1, 8, graphs=2)
+    fit, single = ggl.group_glasso(S, 0.1, 0.1), ggl.glasso(S[0], 0.1)
+    assert_allclose(ggl.log_likelihood(held, fit), list(map(log_likelihood, held, fit.precision)))
+    assert ggl.log_likelihood(held[0], single) == pytest.approx(
+        log_likelihood(held[0], single.precision)
+    )
+
+
+def test_mixed_scale_is_scored_on_the_scale_of_the_data():
+    regions, truth = [[0, 1], [0, 0, 1, 1, 1]], np.eye(7)
+    for i, j in (0, 1), (0, 2), (1, 5), (2, 3), (4, 6):
+        truth[i, j] = truth[j, i] = 0.4
+    S, E = np.linalg.inv(truth), ggl.expand_matrix(regions).toarray()
+    fit = ggl.mixed_scale_glasso(S, 1e-4, 0, regions)
+    assert_allclose(fit.summed, E.T @ fit.expanded @ E, atol=1e-9)
+    assert_allclose(fit.summed, truth, atol=5e-3)
+    ideal = scipy.stats.multivariate_normal(cov=S).entropy()
+    assert ggl.log_likelihood(S, fit) == pytest.approx(-ideal, abs=1e-4)
+    assert (
+        f1(ggl.select(ggl.mixed_scale_glasso, S, 500, refit=False, regions=regions).fit, truth)
+        > 0.8
+    )
+    with pytest.warns(UserWarning, match="stored without"):
+        ggl.log_likelihood(S, dataclasses.replace(fit, summed=None))
+
+
+@parametrize(
+    "estimator, sizes",
+    [(ggl.fused_glasso, [40] * 6), (ggl.group_glasso, [40] * 12), (ggl.fused_glasso, [400, 30])],
+)
+def test_learn_pools_small_groups(estimator, sizes):
+    truth, X = chain(20, 400, (len(sizes),))
+    fit = silently(ggl.learn, estimator, [x[:n] for x, n in zip(X, sizes, strict=True)]).fit
+    assert f1(fit, [truth] * len(sizes)) > 0.9
+    assert_allclose(fit.weights, sizes / np.mean(sizes))
+
+
+@parametrize("estimator, shape", [(ggl.glasso, (100, 40)), (ggl.group_glasso, (5, 40, 20))])
+def test_learn_finds_nothing_in_noise_and_says_so(estimator, shape):
+    with pytest.warns(UserWarning, match="no edges"):
+        fit = ggl.learn(estimator, np.random.default_rng(0).normal(size=shape)).fit
+    assert not np.triu(fit.precision, 1).any()
+
+
+def test_learn_names_variables_and_groups():
+    X = chain(6, 200, (2,))[1]
+    tables = {"well": pd.DataFrame(X[0], columns=LABELS), "ill": pd.DataFrame(X[1], columns=LABELS)}
+    fit = ggl.learn(ggl.group_glasso, tables, weights=pd.Series({"ill": 2, "well": 1})).fit
+    assert (fit.names, fit.titles, fit.weights.tolist()) == (LABELS, ["well", "ill"], [1, 2])
+    assert ggl.edges(fit) == ggl.edges(fit.precision, LABELS)
+    axes = ggl.plot(fit)
+    assert [ax.get_title() for ax in axes] == fit.titles
+    assert [label.get_text() for label in axes[0].get_xticklabels()] == LABELS
+    assert ggl.learn(ggl.glasso, X[0], names="u v w x y z".split()).fit.names[-1] == "z"
+
+
+@parametrize("name", MODELS)
+def test_learn_takes_partials_wrappers_and_lazy_input(name):
+    estimator, X, lams = case(name, density=0.1)
+    wrappers = {
+        1: lambda S, lam: estimator(S, lam),
+        2: lambda S, a, b, **more: estimator(S, a, b, **more),
+    }
+    fit = ggl.learn(estimator, X).fit
+    assert f1(ggl.learn(wrappers[len(lams)], X).fit, fit) > 0.8
+    assert f1(ggl.learn(estimator, ggl.lazy_covariance(X, standardize=True)).fit, fit) > 0.95
+
+
+def test_a_wrapper_gets_weights_only_if_it_can_use_them():
+    X = [x[:n] for x, n in zip(chain(6, 300, (2,))[1], (300, 100), strict=True)]
+    for wrapper, weights in [
+        (lambda S, lam, **more: ggl.fused_glasso(S, lam, 0.05, **more), [1.5, 0.5]),
+        (lambda S, lam, **more: ggl.fused_glasso(S, lam, 0.05, weights=[1, 2], **more), [1, 2]),
+        (lambda S, lam: ggl.fused_glasso(S, lam, 0.05), [1, 1]),
+    ]:
+        assert ggl.learn(wrapper, X).fit.weights.tolist() == weights
+
+
+def test_either_penalty_can_be_fixed():
+    X = chain(8, 200, (3,))[1]
+    assert ggl.learn(ggl.fused_glasso, X, lam2=0.02).fit.lams[1] == 0.02
+    assert ggl.learn(partial(ggl.group_glasso, lam1=0.01), X).fit.lams[0] == 0.01
+
+
+def test_a_search_validates_once(monkeypatch):
+    calls, tables = [], ggl._tables
+    monkeypatch.setattr(ggl, "_tables", lambda *a, **k: calls.append(a[1]) or tables(*a, **k))
+    ggl.select(ggl.fused_glasso, [S6, S6], 60)
+    ggl.cross_validate(ggl.glasso, X6)
+    assert calls == ["S", "X"]
+
+
+def test_a_search_gives_the_same_on_any_number_of_threads(monkeypatch):
+    X, results = chain(30, 80, (4,))[1], []
+    for threads in 1, 3:
+        monkeypatch.setattr(ggl._numba_config, "NUMBA_NUM_THREADS", threads)
+        results.append(
+            [
+                search(ggl.fused_glasso, X).scores.tolist()
+                for search in (ggl.learn, ggl.cross_validate)
+            ]
+        )
+    assert results[0] == results[1]
+
+
+def test_an_unpenalised_edge_does_not_derail_the_search():
+    (truth, X), prior = chain(12, 500), np.full((12, 12), 0.01)
+    prior[0, 1] = prior[1, 0] = 0
+    chosen = ggl.learn(lambda S, lam: ggl.glasso(S, lam * prior), X)
+    assert f1(chosen.fit, truth) > 0.9 and max(chosen.grid) < 200
+
+
+@parametrize("n", [400, 26])
+@parametrize(
+    "items, told",
+    [
+        ([7], "column 30 follows from column 7 "),
+        ([3, 4, 20], "column 30 follows from columns 3, 4, 20"),
+    ],
+)
+def test_copies_and_totals_are_named_and_left_out(n, items, told):
+    X = chain(30, n)[1]
+    want = quietly(ggl.learn, ggl.glasso, X).fit
+    X = np.c_[X, X[:, items].sum(axis=1)]
+    for data in X, ggl.lazy_covariance(X, standardize=True):
+        with pytest.warns(UserWarning, match=told):
+            T = dense(ggl.learn(ggl.glasso, data).fit.precision)
+        assert f1(T[:30, :30], want) > 0.8 and not T[30, :30].any()
+
+
+def test_coarse_regions_that_average_their_parts_keep_their_edges():
+    truth, X = chain(12, 500)
+    regions = [np.arange(4), np.arange(12) // 3]
+    with pytest.warns(UserWarning, match="column 0 follows from columns 4, 5, 6"):
+        fit = ggl.learn(
+            ggl.mixed_scale_glasso, np.c_[X.reshape(-1, 4, 3).mean(axis=2), X], regions=regions
+        ).fit
+    assert f1(fit.precision[4:, 4:], truth) > 0.8 and fit.precision[:4, 4:].any()
+
+
+@parametrize("grid", [None, np.geomspace(0.8, 0.002, 30)])
+def test_the_densest_model_does_not_win_on_a_singular_or_indefinite_matrix(grid):
+    truth, X = chain(20, 2000)
+    centred = ggl.covariance(X - X.mean(axis=1, keepdims=True), standardize=True)
+    signs = np.sign(X[:60])
+    for S, n, told in (
+        (centred, 2000, "singular .rank 19"),
+        (np.sin(np.pi / 2 * signs.T @ signs / 60), 60, "not positive definite"),
+    ):
+        with pytest.warns(UserWarning, match=told):
+            assert 0 < len(ggl.edges(ggl.select(ggl.glasso, S, n, grid=grid).fit)) < 60
+    assert f1(silently(ggl.learn, ggl.glasso, chain(60, 50)[1]).fit, chain(60, 1)[0]) > 0.5
+
+
+def test_a_refit_that_does_not_converge_is_not_scored(monkeypatch):
+    S = corr(0, 12, density=0.4)
+    fit = ggl.glasso(S, 0.1)
+    monkeypatch.setitem(ggl._MAX_ITER, "auto", 1)
+    with pytest.warns(ggl.ConvergenceWarning):
+        assert ggl.ebic(S, fit, 60) == np.inf
+    scores = quietly(ggl.select, ggl.glasso, S, 60, grid=[1.0, 0.1], max_iter=100).scores
+    assert np.isinf(scores).tolist() == [False, True]
+
+
+@parametrize("standardize", [False, True])
+def test_a_column_that_is_constant_in_a_subsample_has_no_edges_there(standardize):
+    X = chain(6, 100)[1]
+    X[:, 5] = np.arange(100) == X[:, 0].argmax()
+    often = ggl.stability(ggl.glasso, X, 1e-6, repeats=40, standardize=standardize)
+    assert often[0, 1] == 1 and 0.3 < often[0, 5] < 0.7
+    assert np.isfinite(ggl.cross_validate(ggl.glasso, X, standardize=standardize).scores).all()
+
+
+@parametrize(
+    "limit, value, told",
+    [("_EFFORT", 2e6, "too long"), ("_fits", lambda needed: needed < 3e6, "GiB")],
+)
+def test_a_lazy_search_stops_before_a_block_out_of_reach(limit, value, told, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = (
+        rng.normal(size=(200, 600))
+        + np.repeat(rng.normal(size=(200, 150)), 4, axis=1)
+        + rng.normal(size=(200, 1))
+    )
+    monkeypatch.setattr(ggl, limit, value)
+    with pytest.warns(UserWarning, match=f"stopped before.*{told}"):
+        fit = ggl.learn(ggl.glasso, ggl.lazy_covariance(X, standardize=True)).fit
+    assert fit.converged and fit.df > 1000
 
 
 def test_select_finds_a_chain_and_warns_at_the_dense_end():
@@ -869,6 +1297,7 @@ def test_lazy_input_gives_the_dense_answer(name, monkeypatch):
     want, fit = estimator(S, *lams, tol=1e-11), estimator(lazy, *lams, tol=1e-11)
     first = fit.precision[0] if S.ndim == 3 else fit.precision
     assert isinstance(first, scipy.sparse.csr_array)
+    assert first.indices.dtype == first.indptr.dtype == np.int32
     assert_array_equal(fit.blocks, want.blocks)
     assert_allclose(dense(fit.precision), want.precision, atol=1e-4)
     assert_allclose(dense(ggl.refit(lazy, fit)), ggl.refit(S, want), atol=1e-2)
@@ -898,9 +1327,9 @@ def test_many_blocks_are_solved_as_they_would_be_alone():
         assert_allclose(fit.precision[members][:, members].toarray(), alone, atol=1e-4)
 
 
-@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+@pytest.fixture(scope="module", params=["threads", "processes", "dask", "client"])
 def executor(request):
-    if request.param == "dask":
+    if request.param in ("dask", "client"):
         from distributed import Client, LocalCluster
 
         options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
@@ -908,7 +1337,7 @@ def executor(request):
             LocalCluster(n_workers=2, processes=True, **options) as cluster,
             Client(cluster) as client,
         ):
-            yield client.get_executor()
+            yield client.get_executor() if request.param == "dask" else client
         return
     pools = {
         "threads": ThreadPoolExecutor,
@@ -928,6 +1357,7 @@ def test_results_do_not_depend_on_the_executor(executor):
         ],
         lambda **how: ggl.select(ggl.symmetric_glasso, ggl.covariance(X), 60, **how).scores,
         lambda **how: ggl.cross_validate(ggl.glasso, X, grid=[2, 0.1, 0], **how).scores,
+        lambda **how: ggl.cross_validate(ggl.glasso, X, **how).scores,
         lambda **how: ggl.stability(ggl.glasso, X, 0.3, repeats=12, **how),
         lambda **how: (
             ggl.structural_glasso(S6, lambda T: l1(T), ggl.soft_threshold, **how).precision
@@ -941,6 +1371,24 @@ def test_a_workers_error_reaches_the_caller(executor):
         ggl.glasso([[1, 3], [3, 1]], 0.1, executor=executor)
 
 
+def test_the_same_call_can_be_repeated(executor):
+    assert len({ggl.glasso(S6, 0.1, executor=executor).objective for _ in range(30)}) == 1
+
+
+def test_a_task_carries_only_its_blocks_data():
+    sizes = []
+
+    def submit(*task):
+        sizes.append(len(pickle.dumps(task)))
+        return pool.submit(*task)
+
+    X = chain(300, 40)[1]
+    with ThreadPoolExecutor(1) as pool:
+        for S in ggl.lazy_covariance(X), ggl.covariance(X):
+            ggl.glasso(S, 0.9, screening=False, executor=types.SimpleNamespace(submit=submit))
+    assert sizes[0] < 1.2 * X.nbytes and sizes[1] < 8.2 * 300**2
+
+
 # ==== Deployment ==================================================================================
 
 USE = """
@@ -951,10 +1399,12 @@ assert abs(ggl.glasso(S, 0.2).precision - np.linalg.inv([[1.5, 0.3], [0.3, 1.5]]
 EVERY_KERNEL = """
 import numpy as np, ggl
 X = np.random.default_rng(0).normal(size=(3, 30, 18)).cumsum(axis=2)
-S, i = ggl.covariance(X, standardize=True), np.arange(18)
+whole, i = ggl.covariance(X, standardize=True), np.arange(18)
+S = whole[:, ::3, ::3]
 fits = [ggl.fused_glasso(S, 0.3, 0.1, fuse=f, fuse_diagonal=True) for f in ("adjacent", "all")]
 fits += [ggl.group_glasso(S, 0.3, 0.1), ggl.symmetric_glasso(S[0], 0.3, 0.1)]
-fits += [ggl.glasso(S[0], 0.01), ggl.tree_glasso(ggl.lazy_covariance(X[0]), 2, [i // 6, i // 2])]
+fits += [ggl.select(ggl.fused_glasso, S, 300, grid=[(0.3, 0.1), (0.4, 0.0)]).fit]
+fits += [ggl.glasso(whole[0], 0.3), ggl.tree_glasso(ggl.lazy_covariance(X[0]), 2, [i // 6, i // 2])]
 print(*[fit.objective for fit in fits], ggl.detrend(X[0, :, :1], "score").std())
 """
 
@@ -982,7 +1432,9 @@ def test_vendored_under_two_names_from_a_cold_cache_at_once(tmp_path):
     shutil.copy(ggl.__file__, package / "nets.py")
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(partial(python, cwd=tmp_path), ["from host import nets as ggl" + USE] * 8))
-    python("from host import nets as ggl" + USE + "assert ggl._sweep.stats.cache_hits", tmp_path)
+    python(
+        "from host import nets as ggl" + USE + "assert ggl._sweep_alone.stats.cache_hits", tmp_path
+    )
     python("import nets as ggl" + USE, package)
 
 
@@ -995,6 +1447,109 @@ def test_imported_from_a_zip_with_nowhere_to_cache(tmp_path):
     for name in "zipped", "plain":
         code = f"import sys; sys.path.append('app.zip'); import {name} as ggl" + USE
         python(code, tmp_path, HOME=str(blocker), XDG_CACHE_HOME=str(blocker), NUMBA_CACHE_DIR="")
+
+
+SOFT = "import ggl; assert ggl.soft_threshold([3.0] * 64, 1.0)[0] == 2; "
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on file sizes")
+def test_a_failing_cache_is_only_a_miss_and_heals(tmp_path):
+    shutil.copy(ggl.__file__, tmp_path)
+    run = partial(python, cwd=tmp_path, NUMBA_CACHE_DIR="cache", PYTHONDONTWRITEBYTECODE="1")
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)); "
+    run(full + SOFT)
+    for pattern in "*.nbi", "*.nbc":
+        run(SOFT)
+        (file,) = tmp_path.rglob(pattern)
+        file.write_bytes(file.read_bytes()[:50])
+        run(SOFT)
+        run(SOFT + "assert ggl._soft_prox.stats.cache_hits")
+    source = tmp_path / "ggl.py"  # an upgrade on a full disk
+    source.write_text(source.read_text().replace("lam[e]) / h[k, e]", "lam[e]) / h[k, e] + 1"))
+    for prefix in full, "":
+        run(prefix + SOFT.replace("== 2", "== 3"))
+    run("import ggl, shutil; shutil.rmtree('cache'); open('cache', 'w'); ggl.soft_threshold(1, 1)")
+
+
+def test_two_kinds_of_cpu_share_no_cache_file(tmp_path):
+    python(SOFT, NUMBA_CACHE_DIR=str(tmp_path))
+    python(SOFT, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic")
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2
+
+
+def test_a_numba_without_the_private_options(tmp_path):
+    code = """
+import numba
+def njit(*args, real=numba.njit, **options):
+    if "_nrt" in options:
+        raise KeyError("_nrt")
+    return real(*args, **options)
+numba.njit = njit
+"""
+    python(code + SOFT + "assert ggl.flsa([1, 3], 0, 5)[0] == 2", NUMBA_CACHE_DIR=str(tmp_path))
+    code = "import ggl; ggl._PRIVATE_OPTIONS['_gone'] = True; assert ggl._kernel(lambda: 7)() == 7"
+    python(code, NUMBA_CACHE_DIR=str(tmp_path))
+
+
+@parametrize(
+    "groups, folder",
+    [
+        (
+            "5:cpu:/\n4:memory:/slurm/job_7/step_0\n0::/\n",
+            "memory/slurm/job_7/memory.limit_in_bytes",
+        ),
+        ("0::/slurm/job_7/step_0\n", "slurm/job_7/memory.max"),
+        ("4:memory:/docker/abc\n", "memory/memory.limit_in_bytes"),
+    ],
+)
+def test_a_jobs_memory_limit_is_found(groups, folder, monkeypatch):
+    files = {"/proc/self/cgroup": groups, f"/sys/fs/cgroup/{folder}": "123456789\n"}
+    monkeypatch.setattr(
+        ggl, "open", lambda name: io.StringIO(files.get(name, "max")), raising=False
+    )
+    assert ggl._memory_limit() == 123456789
+
+
+def test_windows_reports_its_memory(monkeypatch):
+    kernel32 = types.SimpleNamespace(GlobalMemoryStatusEx=lambda status: status.__setitem__(1, 777))
+    monkeypatch.setattr("ctypes.windll", types.SimpleNamespace(kernel32=kernel32), raising=False)
+    assert ggl._memory_limit() == 777
+
+
+def test_flat_indices_do_not_overflow_32_bits():
+    ends = np.array([[69_998, 69_999], [69_999, 69_999]], dtype=np.int32)
+    graph = ggl._collect(70_000, *ends, np.array([[1.0, 2.0]]))
+    assert ggl._lookup(graph, *ends[::-1]).tolist() == [[1, 2]]
+
+
+def test_a_failed_eigendecomposition_is_done_again(monkeypatch):
+    S = corr(0, 40)
+    monkeypatch.setattr(ggl.lapack, "dsyevd", lambda A: (np.ones(len(A)), np.eye(len(A)), 1))
+    assert ggl.glasso(S, 0.1, solver="admm").objective == pytest.approx(
+        ggl.glasso(S, 0.1).objective
+    )
+
+
+def test_small_blocks_stay_off_the_blas_pool_which_is_then_restored():
+    def threads():
+        return [
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        ]
+
+    def penalty(T):
+        seen.append(sum(threads()))
+        if len(seen) > 4:
+            raise KeyboardInterrupt
+        return l1(T)
+
+    seen = []
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        with pytest.raises(KeyboardInterrupt):
+            ggl.structural_glasso(S6, penalty, ggl.soft_threshold)
+        assert threads() == before and max(seen) < sum(before)
 
 
 def test_from_several_threads_at_once():
@@ -1017,13 +1572,24 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGINT")
-def test_ctrl_c_stops_a_long_fit():
-    code = """
+@parametrize(
+    "call",
+    [
+        "ggl.glasso(np.kron(np.eye(2), S), 0.002, **options)",
+        "ggl.glasso(S, 0.002, executor=pool, **options)",
+        "ggl.path(lambda S, lam: ggl.glasso(S, lam, **options), S, [0.002] * 9, executor=pool)",
+    ],
+)
+def test_ctrl_c_stops_a_long_fit(call):
+    code = f"""
 import signal, numpy as np, ggl
+from concurrent.futures import ThreadPoolExecutor
 signal.signal(signal.SIGINT, signal.default_int_handler)
 ggl.glasso(np.eye(2) + 0.5, 0.1)
 S = ggl.covariance(np.random.default_rng(0).normal(size=(50, 1200)))
-ggl.glasso(np.kron(np.eye(2), S), 0.002, solver="cd", verbose=True)
+options = dict(solver="cd", verbose=True)
+with ThreadPoolExecutor(2) as pool:
+    {call}
 """
     with subprocess.Popen(
         [sys.executable, "-c", code], cwd=ROOT, stderr=subprocess.PIPE, text=True
@@ -1032,9 +1598,37 @@ ggl.glasso(np.kron(np.eye(2), S), 0.002, solver="cd", verbose=True)
             child.stderr.readline()
             time.sleep(1)
             child.send_signal(signal.SIGINT)
-            assert "KeyboardInterrupt" in child.communicate(timeout=120)[1]
+            told = child.communicate(timeout=120)[1]
+            assert "KeyboardInterrupt" in told and ", gap" not in told
         finally:
             child.kill()
+
+
+def test_a_type_checker_sees_each_signature(tmp_path):
+    shutil.copy(ggl.__file__, tmp_path)
+    calls = ["ggl.glasso([], 0.1, tol=1e-6).gap.is_integer()", "ggl.group_glasso([], 1, 1, tl=1)"]
+    (tmp_path / "use.py").write_text("\n".join(["import ggl", *calls]))
+    code = "from mypy import api; print(api.run(['--ignore-missing-imports', 'use.py'])[0])"
+    assert re.findall(r"use.py:(\d+): error", python(code, tmp_path)) == ["3"]
+
+
+def test_records_of_format_1_open_and_work():
+    """Format 1 pickles each record as its class and these fields."""
+
+    def stored(record, fields):
+        old = object.__new__(type(record))
+        old.__dict__.update({name: getattr(record, name) for name in fields.split()})
+        return pickle.loads(pickle.dumps(old))
+
+    fit = ggl.symmetric_glasso(S6, 0.1, 0.1)
+    old = stored(
+        fit, "precision objective gap converged n_iter blocks df lams expanded weights ties"
+    )
+    lazy = stored(ggl.lazy_covariance(X6, standardize=True), "data shape")
+    assert ggl.edges(old) == ggl.edges(fit) and old.names is old.titles is old.summed is None
+    assert ggl.ebic(lazy, old, 60) == pytest.approx(ggl.ebic(S6, fit, 60))
+    assert "across=None" in repr(stored(ggl.symmetries(fit), "edges off_diagonal diagonal"))
+    assert ggl.symmetric_glasso(lazy, 0.1, 0.1, init=old).converged
 
 
 # ==== Documentation ===============================================================================
