@@ -22,9 +22,10 @@ The sections, each of which calls only those above it:
 12. Estimators           `glasso` and the six structured models, with their operators; `screen`
 13. Reading a graph      `partial_correlation`, `edges`, `symmetries`, `recovery`, `plot`
 14. Detrending           `detrend`
-15. Scoring a graph      `refit`, `ebic`, `log_likelihood`; redundant columns
-16. Searching            fits along grids and rays
-17. Choosing penalties   `learn`, `select`, `cross_validate`, `path`, `fit_edges`, `stability`
+15. Scoring a graph      `refit`, `ebic`, `log_likelihood`
+16. Redundant columns    copies, totals, and singular or indefinite covariances
+17. Searching            fits along grids and rays
+18. Choosing penalties   `learn`, `select`, `cross_validate`, `path`, `fit_edges`, `stability`
 """
 
 import contextlib
@@ -35,6 +36,7 @@ import itertools
 import math
 import numbers
 import os
+import re
 import sys
 import threading
 import time
@@ -699,15 +701,13 @@ def _doubtful_columns(table: Any) -> list[int]:
     """The columns that convert to numbers but are text, dates or categories."""
     if np.iterable(getattr(table, "dtypes", None)):
         kinds = [str(dtype).lower() for dtype in table.dtypes]
+    elif getattr(table, "dtype", None) == np.dtype(object):
+        kinds = ["object"] * table.shape[1]
     else:
-        kinds = [str(getattr(table, "dtype", ""))] * np.shape(table[0])[0]
+        return []
     first = np.asarray(table[:1])[0] if "object" in kinds else [None] * len(kinds)
-    words = "str", "date", "time", "duration", "categor", "enum", "period"
-    return [
-        j
-        for j, kind in enumerate(kinds)
-        if isinstance(first[j], str | bytes) or any(word in kind for word in words)
-    ]
+    doubtful = re.compile("str|date|time|duration|categor|enum|period").search
+    return [j for j, kind in enumerate(kinds) if doubtful(kind) or isinstance(first[j], str)]
 
 
 def _tables(value: Any, name: str, *, square: bool = False) -> _Tables:
@@ -719,7 +719,7 @@ def _tables(value: Any, name: str, *, square: bool = False) -> _Tables:
     _require(parts, f"{name} is empty; pass at least one table")
     titles = [f"{name}[{k}]" if stacked else name for k in range(len(parts))]
     tables: list[_Array] = []
-    names = None
+    names: Any = None
     for part, title in zip(parts, titles, strict=True):
         table = _floats(part, title)
         _require(
@@ -743,7 +743,7 @@ def _tables(value: Any, name: str, *, square: bool = False) -> _Tables:
                 "give all tables the same columns in the same order",
             )
         names = names or header
-        if not hasattr(part, "toarray") and (doubtful := _doubtful_columns(part)):
+        if doubtful := _doubtful_columns(part):
             _warn(
                 f"{title}: text, dates or categories are read as numbers in "
                 f"{_columns(doubtful, header)}; drop identifiers, and convert real measurements"
@@ -831,11 +831,11 @@ def _cgroup_limits() -> Iterator[int]:
         if controllers and "memory" not in controllers.split(","):
             continue
         file = "memory.limit_in_bytes" if controllers else "memory.max"
-        steps = [*f"/sys/fs/cgroup/{controllers}{folder}".replace("//", "/").rstrip("/").split("/")]
-        for depth in range(4, len(steps) + 1):
-            with contextlib.suppress(OSError, ValueError):
-                with open("/".join([*steps[:depth], file])) as limit:
-                    yield int(limit.read())
+        steps = [step for step in folder.split("/") if step]
+        for depth in range(len(steps) + 1):
+            name = os.path.join("/sys/fs/cgroup", controllers, *steps[:depth], file)
+            with contextlib.suppress(OSError, ValueError), open(name) as limit:
+                yield int(limit.read())
 
 
 def _memory_limit() -> float:
@@ -1222,7 +1222,6 @@ def covariance(X: Any, *, standardize: bool = False, center: bool = True) -> _Ar
 # packed: the upper triangles of its diagonal blocks lie end to end in one (K, entries) array, so
 # one block or a hundred take the same few vector operations, and every iterate is symmetric.
 
-_SMALL = 32  # blocks up to this size are factorised as a stack, in one call
 _LARGE = 1500  # above this size, a dense factorisation costs more than sparse work does
 
 
@@ -1336,28 +1335,18 @@ def _read_graph(precision: Any, name: str = "precision") -> tuple[_Graph, bool, 
     return _collect(p, union.row, union.col, values), stacked, None
 
 
-def _factorise(stack: _Array, invert: bool = False) -> _Array:
+def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
     """Log determinants, -inf unless all are positive definite. Overwrites the upper triangles, on
     request with the inverses."""
-    failed = np.full(len(stack), -np.inf)
-    if stack.shape[1] <= _SMALL and len(stack) > 3:
-        _mirror(stack, False)
-        try:
-            pivots = _diagonals(np.linalg.cholesky(stack))
-            if invert:
-                stack[...] = np.linalg.inv(stack)
-        except np.linalg.LinAlgError:
-            return failed
-    else:
-        pivots = np.empty(stack.shape[:2])
-        for k, matrix in enumerate(stack):
-            if lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)[1]:
-                return failed
-            pivots[k] = matrix.diagonal()
-            if invert and lapack.dpotri(matrix.T, lower=True, overwrite_c=True)[1]:
-                return failed
-    logdets = 2 * np.log(pivots).sum(axis=1)
-    return logdets if np.isfinite(logdets).all() else failed
+    logdets = np.empty(len(stack))
+    for k, matrix in enumerate(stack):
+        failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)[1]
+        logdets[k] = math.nan if failed else 2 * np.log(matrix.diagonal()).sum()
+        if not math.isfinite(logdets[k]):
+            return np.full(len(stack), -np.inf)
+        if invert:
+            lapack.dpotri(matrix.T, lower=True, overwrite_c=True)  # fails only on a zero pivot
+    return logdets
 
 
 def _sparse_logdet(matrix: Any) -> float:
@@ -1406,7 +1395,6 @@ class _Layout(NamedTuple):
     cols: _Array
     diagonal: _Array  # the entries with rows == cols
     repeats: _Array
-    runs: list[tuple[int, int]]  # (size, number) for each run of equal-sized blocks
 
 
 def _layout(sizes: _Array) -> _Layout:
@@ -1415,8 +1403,7 @@ def _layout(sizes: _Array) -> _Layout:
     diagonal = np.cumsum(lengths) - lengths
     rows = np.repeat(variables, lengths)
     cols = np.arange(len(rows)) - np.repeat(diagonal - variables, lengths)
-    runs = [(size, len(list(run))) for size, run in itertools.groupby(sizes.tolist())]
-    return _Layout(sizes.astype(np.int64), rows, cols, diagonal, _repeats(rows, cols), runs)
+    return _Layout(sizes, rows, cols, diagonal, _repeats(rows, cols))
 
 
 @_kernel
@@ -1430,50 +1417,34 @@ def _dot(a: _Array, b: _Array, weight: _Array) -> float:
 
 
 @_kernel
-def _transfer(packed: _Array, squares: _Array, sizes: _Array, unpack: bool) -> None:
-    """Copy the packed triangles to the upper triangles of the squares, or back."""
-    first = 0
-    corner = 0
-    for size in sizes:
-        for k in range(packed.shape[0]):
-            for i in range(size):
-                triangle = packed[k, first + i * size - i * (i - 1) // 2 :]
-                row = squares[corner + i * size + i :]
-                source, target = (triangle, row) if unpack else (row, triangle)
-                for j in range(size - i):
-                    target[j] = source[j]
-            corner += size * size
+def _transfer(packed: _Array, first: int, stack: _Array, unpack: bool) -> None:
+    """Copy one block's packed triangles to the upper triangles of a stack, or back."""
+    size = stack.shape[1]
+    for k in range(len(stack)):
+        for i in range(size):
+            triangle, row = packed[k, first + i * size - i * (i - 1) // 2 :], stack[k, i, i:]
+            source, target = (triangle, row) if unpack else (row, triangle)
+            for j in range(size - i):
+                target[j] = source[j]
+
+
+def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> list[_Array]:
+    """Each block as a (K, size, size) stack."""
+    stacks, first = [], 0
+    for size in layout.sizes.tolist():
+        stacks.append(np.empty((len(packed), size, size)))
+        _transfer(packed, first, stacks[-1], True)
+        if mirror:
+            _mirror(stacks[-1], False)
         first += size * (size + 1) // 2
+    return stacks
 
 
-def _area(layout: _Layout) -> int:
-    """The number of entries in one graph's blocks, as squares."""
-    return 2 * len(layout.rows) - len(layout.diagonal)
-
-
-def _stacks(layout: _Layout, squares: _Array) -> Iterator[_Array]:
-    """Views of unpacked matrices: a (blocks * graphs, size, size) stack for each run."""
-    graphs = len(squares) // _area(layout)
-    start = 0
-    for size, number in layout.runs:
-        stop = start + number * graphs * size * size
-        yield squares[start:stop].reshape(-1, size, size)
-        start = stop
-
-
-def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> _Array:
-    """Every block of every graph as a square matrix, end to end in one buffer."""
-    squares = np.empty(len(packed) * _area(layout))
-    _transfer(packed, squares, layout.sizes, True)
-    for stack in _stacks(layout, squares) if mirror else ():
-        _mirror(stack, False)
-    return squares
-
-
-def _pack(layout: _Layout, squares: _Array) -> _Array:
-    graphs = len(squares) // _area(layout)
-    packed = np.empty((graphs, len(layout.rows)))
-    _transfer(packed, squares, layout.sizes, False)
+def _pack(layout: _Layout, stacks: list[_Array]) -> _Array:
+    packed, first = np.empty((len(stacks[0]), len(layout.rows))), 0
+    for stack in stacks:
+        _transfer(packed, first, stack, False)
+        first += math.comb(stack.shape[1] + 1, 2)
     return packed
 
 
@@ -1484,13 +1455,10 @@ def _outer(rows: _Array, cols: _Array, vectors: _Array) -> _Array:
 
 def _logdet(layout: _Layout, packed: _Array, w: _Array, invert: bool = False) -> tuple[float, Any]:
     """The log determinant weighted by w, -inf unless positive definite; the inverse on request."""
-    squares = _unpack(layout, packed, mirror=False)
-    total = 0.0
-    for stack in _stacks(layout, squares):
-        total += float((_factorise(stack, invert).reshape(-1, len(w)) * w.T).sum())
-        if total == -math.inf:
-            return total, None
-    return total, _pack(layout, squares) if invert else None
+    stacks = _unpack(layout, packed, mirror=False)
+    logdets = _factorise(list(itertools.chain(*stacks)), invert)
+    total = float((logdets.reshape(-1, len(w)) * w.T).sum())
+    return total, _pack(layout, stacks) if invert and total > -math.inf else None
 
 
 def _eigen(matrix: _Array) -> tuple[_Array, _Array]:
@@ -1501,28 +1469,19 @@ def _eigen(matrix: _Array) -> tuple[_Array, _Array]:
 
 def _spectral(layout: _Layout, packed: _Array, function: Callable[[_Array], _Array]) -> _Array:
     """Apply `function` to the eigenvalues of every block."""
-    squares = _unpack(layout, packed)
-    for stack in _stacks(layout, squares):
-        if stack.shape[1] <= _SMALL:
-            values, vectors = np.linalg.eigh(stack)
-            stack[...] = (vectors * function(values)[:, None]) @ vectors.transpose(0, 2, 1)
-            continue
-        for matrix in stack:
-            values, vectors = _eigen(matrix)
-            matrix[...] = _product(vectors * function(values), vectors)
-    return _pack(layout, squares)
+    stacks = _unpack(layout, packed)
+    for matrix in itertools.chain(*stacks):
+        values, vectors = _eigen(matrix)
+        matrix[...] = _product(vectors * function(values), vectors)
+    return _pack(layout, stacks)
 
 
-def _sandwich(layout: _Layout, bread: _Array, packed: _Array) -> _Array:
+def _sandwich(layout: _Layout, bread: list[_Array], packed: _Array) -> _Array:
     """B X B for a packed X and an unpacked B, in B's precision."""
-    squares = _unpack(layout, packed)
-    for Bs, Xs in zip(_stacks(layout, bread), _stacks(layout, squares), strict=True):
-        if Xs.shape[1] <= _SMALL:
-            Xs[...] = Bs @ Xs @ Bs
-            continue
-        for B, X in zip(Bs, Xs, strict=True):
-            X[...] = _product(_product(B, X.astype(B.dtype, copy=False)), B)
-    return _pack(layout, squares)
+    stacks = _unpack(layout, packed)
+    for B, X in zip(itertools.chain(*bread), itertools.chain(*stacks), strict=True):
+        X[...] = _product(_product(B, X.astype(B.dtype, copy=False)), B)
+    return _pack(layout, stacks)
 
 
 # ==== 7. Penalties ================================================================================
@@ -1979,6 +1938,10 @@ def _first_seen(labels: _Array) -> _Array:
 _SINGULAR = 1e-10  # a correlation matrix with no larger least eigenvalue counts as singular
 _BACKTRACKING = [0.3**power for power in range(25)]  # the lengths that a line search tries
 _SHRINKING = 1.0, 0.99, 0.9, 0.5, 0.0  # shares of its edges that an indefinite iterate may keep
+_DAMPING = 1.5  # of the partial correlations behind the preconditioner; tuned on fMRI, as are:
+_REFRESH = 12  # the iterations that a preconditioner lasts
+_MEMORY = 4  # the steps that L-BFGS recalls, and the earlier values that a new one may fall below
+_OVER_RELAXATION = 1.6  # of ADMM, which converges up to 2
 _Iterates = Iterator[tuple[float, _Array, _Array]]
 
 
@@ -2173,10 +2136,11 @@ def _preconditioner(problem: _Problem, theta: _Array) -> tuple[_Array, Callable[
     """
     layout = problem.layout
     scale = _outer(layout.rows, layout.cols, theta[:, layout.diagonal] ** -0.5)
-    damped = theta * scale / 1.5
+    damped = theta * scale / _DAMPING
     damped[:, layout.diagonal] = 1.0
-    M = _unpack(layout, _logdet(layout, damped, problem.weights, invert=True)[1])
-    M = (M + 1e-12).astype(np.float32)  # single precision is enough, if denormals are kept out
+    inverse = _logdet(layout, damped, problem.weights, invert=True)[1]
+    # Single precision is enough, if denormals are kept out.
+    M = [stack.astype(np.float32) for stack in _unpack(layout, inverse + 1e-12)]
     weighted = problem.weights * scale
     metric = _metric(problem, 1 / theta[:, layout.diagonal])
     return metric, lambda R: weighted * _sandwich(layout, M, scale * R)
@@ -2211,10 +2175,10 @@ def _ascend(
     value, theta = oracle(dual)
     recent = [value]
     pairs: list = []
-    factor = 0.6
+    factor = 0.6  # about where it settles; it moves slowly, within bounds, as its ratio is noisy
     step = earlier = np.zeros(dual.shape)
     for iteration in itertools.count():
-        if iteration == 0 or (fixed is None and iteration % 12 == 3):
+        if iteration == 0 or (fixed is None and iteration % _REFRESH == 3):  # early, too
             h, precondition = _preconditioner(problem, theta if fixed is None else fixed)
         sparse = problem.penalty.prox(dual + h * theta, h)
         residual = theta - sparse  # the part of the gradient that the ball does not block
@@ -2223,7 +2187,7 @@ def _ascend(
         change = earlier - residual
         product = _dot(step, change, repeats)
         if product > 0:
-            pairs = [*pairs[-3:], (step, change, product)]
+            pairs = [*pairs[1 - _MEMORY :], (step, change, product)]
             factor *= min(max(_dot(step, earlier, repeats) / product, 0.5), 2.0) ** 0.5
             factor = min(max(factor, 0.01), 10.0)
         direction = _quasi_newton(residual, pairs, precondition, factor, repeats)
@@ -2239,7 +2203,7 @@ def _ascend(
         else:
             return
         step, earlier, dual = trial - dual, residual, trial
-        recent = [*recent[-4:], value]
+        recent = [*recent[-_MEMORY:], value]
 
 
 def _spg(problem: _Problem, dual: _Array) -> _Iterates:
@@ -2290,7 +2254,11 @@ def _admm_step(problem: _Problem, scale: _Array, rho: float, point: _Array) -> t
 
     target = rho * scale * (2 * sparse - joint) - problem.S / scale
     dense = _spectral(problem.layout, target, positive_root) / scale
-    return (1.6 * unit * (dense - sparse)).ravel(), (sparse, h * (joint - sparse), dense)
+    return (_OVER_RELAXATION * unit * (dense - sparse)).ravel(), (
+        sparse,
+        h * (joint - sparse),
+        dense,
+    )
 
 
 def _admm(problem: _Problem, dual: _Array) -> _Iterates:
@@ -2304,7 +2272,7 @@ def _admm(problem: _Problem, dual: _Array) -> _Iterates:
         point = np.sqrt(rho * metric * layout.repeats) * (sparse + dual / (rho * metric))
         apply = partial(_admm_step, problem, np.sqrt(metric / w), rho)
         trail = []
-        steps = min(10 + 10 * number, 50)
+        steps = min(10 + 10 * number, 50)  # short at first, while rho is far off
         for n, (error, iterates) in enumerate(_anderson(point.ravel(), apply, steps)):
             sparse, dual, dense = iterates
             if not math.isfinite(error):
@@ -2378,7 +2346,7 @@ def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
         yield residual, partial(_certify, problem, start, theta, dual)
 
 
-# ==== 10. The sweep ================================================================================
+# ==== 10. The sweep ===============================================================================
 #
 # Block coordinate descent keeps W, the estimate of the covariance. For column j it minimises, over
 # the column's off-diagonal entries x and its diagonal entry t in each graph,
@@ -2390,24 +2358,23 @@ def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
 # O(nonzeros * p), and S and W are the only dense matrices. A tree's norms are held fixed during a
 # sweep, as a ridge on each pair of groups. A refit has no penalty, and a fixed active set.
 #
+# With K graphs, most of the cost is the prox, and most passes leave its zeros and ties as they
+# were. So one pass settles those, and the next ones only slide the values that are left.
+#
 # `tie` is None for one graph. Numba then compiles a sweep with no loops over graphs and no ties.
 
-_WEAK_RIDGES = 0.25  # their share of the curvature; from about 0.4, relaxed sweeps diverge
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
 _GRAM = 200  # the most active entries for which a compact copy of W stays in the CPU's cache
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
 _ADMITTED = 0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
 _OVERSHOOT = 0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
+_TRUST = 0.3  # the relative change in t within which its quadratic model holds
 _ROUGH, _FINE = 1e-2, 1e-9  # the decrease at which a first sweep leaves a column: bold, careful
 _COLUMN_SHARE = 1e-3  # of the last sweep's move, the most error to leave in a column
 _DIVERGED = 1e3  # a sweep that moves W this much more than an earlier one did has diverged
-_FIRST_RELAXATION, _RELAXATION_STEP, _MOST_RELAXATION = (
-    1.35,
-    0.12,
-    1.85,
-)  # tuned on fMRI; 2 diverges
+_RELAXATION = 1.35, 1.85  # the first, which suits parcels, and the most, as 2 diverges
 _RIDGE_STIFFNESS = 3.0  # times the usual curvature; 1 diverges under strong groups, 10 is slow
-_TRUST = 0.3  # the relative change in t within which its quadratic model holds
+_WEAK_RIDGES = 0.25  # their share of the curvature; from about 0.4, relaxed sweeps diverge
 
 
 class _Rows(NamedTuple):
@@ -2433,7 +2400,7 @@ class _Tie(NamedTuple):
     kind: int
     lam2: float
     lam2_diagonal: float
-    leaders: _Array  # a refit's pattern: a row for each of `_Rows.cols`, then for each diagonal
+    leaders: _Array  # a refit's pattern: a row for each of `_Rows.cols`, and -1 - j for diagonal j
 
 
 class _Column(NamedTuple):
@@ -2446,6 +2413,13 @@ class _Column(NamedTuple):
     entry: Any
 
 
+class _Control(NamedTuple):
+    tol: float  # the decrease at which a column is left
+    relaxation: float
+    sweep: int
+    bold: bool
+
+
 class _View(NamedTuple):
     """Where descent finds W and W x: in full, or in a compact copy over the active variables."""
 
@@ -2454,9 +2428,10 @@ class _View(NamedTuple):
     place: _Array  # of each active variable in them
 
 
-# A cell is one entry of x in one graph, with w s. An entry's cells also list its segments, the sets
-# of graphs that share a nonzero value: `member` runs through them, and where one starts, `width`
-# is its length, and its penalty is  slope x + lam1 |x| + ridge x^2 / 2.  A width of 0 ends the list.
+# A cell is one entry of x in one graph, with its w s and ridge. An entry's cells also list its
+# segments, the sets of graphs that share a nonzero value. `member` runs through their graphs. The
+# cell where one starts has its `width`, or 0 after the last; and the `slope` that w s' x + penalty
+# has while its value stays from `low` to `high`, clear of zero and of the other segments.
 _CELL = np.dtype(
     [(name, np.float64) for name in ("x", "ws", "slope", "low", "high", "ridge")]
     + [(name, np.uint32) for name in ("member", "width")]
@@ -2477,7 +2452,7 @@ def _refresh(W: _Array, variables: _Array, n: int, start: int, stop: int) -> Non
 
 @_inner_kernel
 def _multiply(n: int, W: _Array, active: _Array, cells: Any, Wx: _Array) -> None:
-    """Form W x from whole rows of W, four at a time."""
+    """Form W x from whole rows of W, four at a time and skipping zeros."""
     for k in range(len(W)):
         for i in range(W.shape[1]):
             Wx[k, i] = 0.0
@@ -2489,9 +2464,8 @@ def _multiply(n: int, W: _Array, active: _Array, cells: Any, Wx: _Array) -> None
             waiting += xd != 0.0
             if waiting == 4 or a == n - 1:
                 for i in range(W.shape[1]):
-                    Wx[k, i] += (
-                        xa * W[k, A, i] + xb * W[k, B, i] + xc * W[k, C, i] + xd * W[k, D, i]
-                    )
+                    pair = xa * W[k, A, i] + xb * W[k, B, i]
+                    Wx[k, i] += pair + xc * W[k, C, i] + xd * W[k, D, i]
                 xa = xb = xc = 0.0
                 waiting = 0
             elif xd != 0.0:
@@ -2611,7 +2585,7 @@ def _list_segments(cells: Any, entry: Any, kind: int) -> None:
         if x == 0.0:
             continue
         segment = cells[_unsigned(listed)]
-        before, slope, width = listed, 0.0, 0
+        before, slope = listed, 0.0
         low = 0.0 if (x > 0.0) & (kind != _PATTERN) else -np.inf
         high = 0.0 if (x < 0.0) & (kind != _PATTERN) else np.inf
         for k in range(first - (first > 0) if kind == _CHAIN else 0, size):
@@ -2700,7 +2674,15 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
 
 @_inner_kernel
 def _solve_column(
-    n: int, column: _Column, view: _View, tie: Any, lam1: _Array, where: tuple, control: tuple
+    j: int,
+    n: int,
+    length: int,
+    column: _Column,
+    view: _View,
+    tie: Any,
+    lam1: _Array,
+    row: int,
+    control: _Control,
 ) -> bool:
     """Minimise over the active x and t; tell whether that converged.
 
@@ -2708,14 +2690,13 @@ def _solve_column(
     the end, since all else in the objective but -log t and the ridge is linear in it.
     """
     _short_loops()
-    length, seed, row, diagonal_row = where
-    tol, bold = control
+    tol, bold = control.tol, control.bold
     total, scale, settled = 0.0, 1.0, False
     untied = tie is not None and tie.kind == _PATTERN and tie.lam2 == 0.0
     for graph in column.graphs:
         total += graph.weight
     for turn in range(_MAX_PASSES):  # with only three orders, the CPU learns their branches
-        _shuffle(column.order, n, seed + 15485863 * (turn % 3))
+        _shuffle(column.order, n, 7919 * control.sweep + 104729 * j + 15485863 * (turn % 3))
         square = blocked = 0.0
         if tie is None:
             by_x, in_x, square = _descend(n, length, column, view, lam1, scale)
@@ -2728,7 +2709,7 @@ def _solve_column(
             if not by_x > tol:
                 break
             continue
-        by_t, in_t = _step_diagonal(n, column, view, tie, diagonal_row, scale)
+        by_t, in_t = _step_diagonal(n, column, view, tie, -1 - j, scale)
         linear = 2.0 * in_x + in_t
         root = linear + math.sqrt(linear * linear + 8.0 * _positive(square) / scale * total)
         factor = 2.0 * total / (root * scale) if root * scale > total else 2.0
@@ -2805,6 +2786,39 @@ def _activate(j: int, a: int, i: int, state: _State, column: _Column) -> None:
 
 
 @_inner_kernel
+def _load(j: int, old: _Rows, state: _State, column: _Column) -> int:
+    """Start column j from its last solution; return the number of active entries."""
+    _short_loops()
+    row = old.start[j]
+    n = old.start[j + 1] - row
+    for a in range(n):
+        _activate(j, a, old.cols[row + a], state, column)
+    for k in range(len(state.W)):
+        graph = column.graphs[k]
+        graph.t = state.diagonal[k, j]
+        graph.rate = graph.weight / graph.t
+        graph.variance = state.S[k, j, j] + state.lam1_diagonal[j] / graph.weight
+        for a in range(n):
+            column.cells[a, k].x = old.values[row + a, k]
+    return n
+
+
+@_inner_kernel
+def _save(j: int, n: int, column: _Column, new: _Rows, frozen: bool) -> None:
+    """Append column j's nonzero entries to the rows."""
+    _short_loops()
+    end = new.start[j]
+    for a in range(n):
+        new.cols[end] = column.active[a]
+        kept = frozen
+        for k in range(len(column.graphs)):
+            new.values[end, k] = column.cells[a, k].x
+            kept |= column.cells[a, k].x != 0.0
+        end += kept
+    new.start[j + 1] = end
+
+
+@_inner_kernel
 def _admit(
     j: int, n: int, state: _State, column: _Column, Wx: _Array, gain: _Array, tie: Any, tol: float
 ) -> int:
@@ -2865,27 +2879,17 @@ def _store(j: int, state: _State, graphs: Any, Wx: _Array, relaxation: float) ->
 
 
 def _sweep(
-    state: _State, tie: Any, scratch: tuple, old: _Rows, new: _Rows, control: tuple
+    state: _State, tie: Any, scratch: tuple, rows: tuple, span: tuple, control: _Control
 ) -> float:
-    """Update a span of columns, reading x from `old` and writing it to `new`; return W's move."""
+    """Update a span of columns, from the old rows of x to the new; return how far W moved."""
     _short_loops()
     column, full, compact, marks = scratch
-    first, last, tol, relaxation, sweep, bold = control
+    (old, new), (first, last) = rows, span
     W, everyone, p = state.W, compact.place, state.W.shape[1]
     moved = 0.0
     for j in range(first, last):
-        panel, row = j - j % _PANEL, old.start[j]
-        n = old.start[j + 1] - row
+        panel, n = j - j % _PANEL, _load(j, old, state, column)
         lam1 = state.lam1[j % len(state.lam1)]
-        for a in range(n):
-            _activate(j, a, old.cols[row + a], state, column)
-        for k in range(len(W)):
-            graph = column.graphs[k]
-            graph.t = state.diagonal[k, j]
-            graph.rate = graph.weight / graph.t
-            graph.variance = state.S[k, j, j] + state.lam1_diagonal[j] / graph.weight
-            for a in range(n):
-                column.cells[a, k].x = old.values[row + a, k]
         for admission in range(p):
             _refresh(W, column.active, n, panel, j)
             gathers = n <= compact.W.shape[1]
@@ -2894,29 +2898,19 @@ def _sweep(
                 _gather(n, W, column.active, column.cells, compact)
             elif admission == 0:
                 _multiply(n, W, column.active, column.cells, full.Wx)
-            where = length, 7919 * sweep + 104729 * j, row, len(old.cols) + j
-            if not _solve_column(n, column, view, tie, lam1, where, (tol, bold)):
+            if not _solve_column(j, n, length, column, view, tie, lam1, old.start[j], control):
                 return np.inf
             if gathers:
                 _multiply(n, W, column.active, column.cells, full.Wx)
             if state.frozen:
                 break
             _mark_violations(j, state, column.graphs, full.Wx, marks, tie)
-            known, n = n, _admit(j, n, state, column, full.Wx, marks[0], tie, tol)
+            known, n = n, _admit(j, n, state, column, full.Wx, marks[0], tie, control.tol)
             if n == known:
                 break
-        end = new.start[j]
-        for a in range(n):
-            new.cols[end] = column.active[a]
-            kept = state.frozen
-            for k in range(len(W)):
-                new.values[end, k] = column.cells[a, k].x
-                kept |= column.cells[a, k].x != 0.0
-            end += kept
-        new.start[j + 1] = end
-        column.active[0] = j
-        _refresh(W, column.active, numba.int64(1), panel, j)
-        moved += _store(j, state, column.graphs, full.Wx, relaxation)
+        _save(j, n, column, new, state.frozen)
+        _refresh(W, everyone[j:], numba.int64(1), panel, j)
+        moved += _store(j, state, column.graphs, full.Wx, control.relaxation)
         if j + 1 == panel + _PANEL or j + 1 == last:
             _refresh(W, everyone, p, panel, j + 1)
     return moved
@@ -2976,14 +2970,11 @@ def _enter_ball(part: _Part, state: _State, theta: _Graph) -> Callable[[], None]
 
 def _logdets_in_place(W: _Array, margin: float = 0.0) -> _Array:
     """Factorise W, less a share of its diagonal, and then restore it from its other triangle."""
-    if W.shape[1] <= _LARGE:
-        W = W.copy()
     variances = np.array(_diagonals(W))
     _diagonals(W)[...] *= 1 - margin
     logdets = _factorise(W)
-    if W.shape[1] > _LARGE:
-        _diagonals(W)[...] = variances
-        _mirror(W, True)
+    _diagonals(W)[...] = variances
+    _mirror(W, True)
     return logdets
 
 
@@ -3006,6 +2997,15 @@ def _logdet_excess(theta: Any, W: _Array) -> float:
     return trace - energy / (2 * (1 - norm)) if norm < 1 else -math.inf
 
 
+def _sweep_bound(state: _State, theta: _Graph, logdets: _Array, last: bool) -> _Array:
+    """Lower bounds on log det W. A large W is factorised only if theta is dense, or cut short."""
+    if theta.p > _LARGE and 50 * len(theta.rows) < theta.p**2:  # BLAS is 15 times the faster
+        excess = np.array(list(map(_logdet_excess, _matrices(theta, sparse=True), state.W)))
+        if excess.min() > -math.inf or not last:
+            return excess - logdets
+    return _logdets_in_place(state.W)
+
+
 def _sweep_iterate(state: _State, x: _Rows) -> _Graph:
     """Theta's triangles differ slightly until the end. Their mean keeps what both have exact."""
     variables = np.arange(len(x.start) - 1)
@@ -3016,9 +3016,9 @@ def _sweep_iterate(state: _State, x: _Rows) -> _Graph:
 
 def _certify_sweep(part: _Part, state: _State, x: _Rows, last: bool) -> _Solution:
     """The objective at the sweep's theta, and a lower bound from its own W."""
-    iterate = _sweep_iterate(state, x)
     if not (state.diagonal * _diagonals(state.S)).max() * _SINGULAR < 1:
         return _Solution()
+    iterate = _sweep_iterate(state, x)
     for share in _SHRINKING if last else [1.0]:
         kept = np.where(iterate.rows == iterate.cols, 1.0, share)
         theta = iterate._replace(values=iterate.values * kept)
@@ -3028,25 +3028,16 @@ def _certify_sweep(part: _Part, state: _State, x: _Rows, last: bool) -> _Solutio
     else:
         return _Solution()
     undo = _enter_ball(part, state, iterate)
-    lower = np.array([-math.inf])
-    if _LARGE < theta.p > 50 * len(theta.rows) / theta.p:  # the product costs nonzeros * p
-        lower = (
-            np.array(list(map(_logdet_excess, _matrices(theta, sparse=True), state.W))) - logdets
-        )
-        last &= lower.min() == -math.inf
-    if lower.min() == -math.inf and (last or len(lower) == 1):
-        lower = _logdets_in_place(state.W)
+    bound = (part.weights * (_sweep_bound(state, theta, logdets, last) + theta.p)).sum()
     undo()
-    traces = _traces(_Source(state.S, False, theta.p, True), theta)
-    objective = (part.weights * (traces - logdets)).sum() + _restrict(
-        part.spec, theta.rows, theta.cols
-    ).value(theta.values)
-    bound = (part.weights * (lower + theta.p)).sum()
-    return _Solution(_keep(theta, theta.values.any(axis=0)), float(objective), float(bound))
+    losses = _traces(_Source(state.S, False, theta.p, True), theta) - logdets
+    penalty = _restrict(part.spec, theta.rows, theta.cols).value(theta.values)
+    objective = float((part.weights * losses).sum() + penalty)
+    return _Solution(_keep(theta, theta.values.any(axis=0)), objective, float(bound))
 
 
 def _shrink_covariance(part: _Part, state: _State) -> None:
-    """Set W to S, shrunk towards its diagonal as far as the ball allows. Of data, that is definite."""
+    """Set W to S, shrunk towards its diagonal as far as the ball allows: definite, for data."""
     W, share = state.W, 0.0 if state.frozen else 1.0
     W[...] = state.S
     _diagonals(W)[...] = 0.0
@@ -3127,7 +3118,7 @@ def _sweep_rows(spec: Any, theta: _Graph) -> tuple[_Rows, _Tie | None]:
     if isinstance(spec, _Layers):
         kind = spec.kind if spec.lam2 or spec.lam2_diagonal else _GROUP  # the cheapest test
         return x, _Tie(kind, spec.lam2, spec.lam2_diagonal, np.empty((0, 0), dtype=np.int64))
-    ends = (np.append(end[order], np.arange(theta.p)) for end in (rows, cols))
+    ends = (np.append(end[order], np.arange(theta.p)[::-1]) for end in (rows, cols))
     colours = _lookup(spec.colours, *ends).T
     graphs = np.arange(len(values))
     graph_of = np.full(int(colours.max()) + 1, -1, dtype=np.int64)
@@ -3139,16 +3130,16 @@ def _sweep_rows(spec: Any, theta: _Graph) -> tuple[_Rows, _Tie | None]:
     return x, _Tie(_PATTERN, float(tied.any()), float(tied[-theta.p :].any()), leaders)
 
 
-def _sweep_scratch(weights: _Array, p: int) -> tuple:
-    count = len(weights)
+def _sweep_scratch(state: _State, weights: _Array) -> tuple:
+    count, p = state.diagonal.shape
     graphs = _records(count, _GRAPH)
     graphs.weight = weights
     active, order, everyone = np.tile(np.arange(p, dtype=np.int64), (3, 1))
     cells = _records(p * count, _CELL).reshape(p, count)
     column = _Column(active, order, cells, graphs, _records(count, _LAYER))
-    room = min(_GRAM, p // 3)
+    room = min(_GRAM, p // 3)  # beyond a third, whole rows cost less than copying
     compact = _View(np.empty((count, room, room)), np.zeros((count, room)), everyone)
-    return column, np.zeros((count, p)), compact, np.zeros((3, p))
+    return column, _View(state.W, np.zeros((count, p)), active), compact, np.zeros((3, p))
 
 
 def _sweep_bytes(graphs: int, p: int, entries: int = 0) -> int:
@@ -3162,7 +3153,7 @@ def _check_sweep_memory(part: _Part, entries: int) -> None:
 
 
 def _sweep_once(
-    part: _Part, state: _State, tie: Any, scratch: tuple, old: _Rows, control: tuple
+    part: _Part, state: _State, tie: Any, scratch: tuple, old: _Rows, control: _Control
 ) -> tuple[_Rows, float]:
     """Update every column, in calls short enough for Ctrl-C to be heard."""
     graphs, p = state.diagonal.shape
@@ -3178,18 +3169,19 @@ def _sweep_once(
             grown = _Rows(new.start, np.empty(room, dtype=np.int64), np.empty((room, graphs)))
             grown.cols[:used], grown.values[:used] = new.cols[:used], new.values[:used]
             new = grown
-        moved += kernel(state, tie, scratch, old, new, (span.start, span.stop, *control))
+        moved += kernel(state, tie, scratch, (old, new), (span.start, span.stop), control)
         if not moved < math.inf:
             break
     return _Rows(new.start, new.cols[: new.start[-1]], new.values[: new.start[-1]]), moved
 
 
 def _relax(relaxation: float, moves: list[float]) -> float:
-    """Steer towards the relaxation at which a sweep shrinks the error by relaxation - 1, the best."""
+    """Edge towards the best relaxation, at which a sweep shrinks the error by relaxation - 1."""
+    first, most = _RELAXATION
     if len(moves) < 4:  # early ratios say little
-        return _FIRST_RELAXATION if len(moves) > 1 else 1.0
+        return first if len(moves) > 1 else 1.0
     lag = math.sqrt(moves[-1] / moves[-2]) - (relaxation - 1)
-    return min(relaxation + min(0.6 * max(lag, 0), _RELAXATION_STEP), _MOST_RELAXATION)
+    return min(relaxation + 0.6 * min(max(lag, 0), 0.2), most)  # damped, as it never steps back
 
 
 def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
@@ -3207,11 +3199,11 @@ def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
         _set_ridges(part, state, theta)
     _start_covariance(part, state, theta)
     x, tie = _sweep_rows(part.spec, theta)
-    column, Wx, compact, marks = _sweep_scratch(part.weights, p)
-    scratch = column, _View(state.W, Wx, column.active), compact, marks
+    scratch = _sweep_scratch(state, part.weights)
     total = float(part.weights.sum())
     roughness = _ROUGH if bold else _FINE
-    tol, relaxation = roughness * total * (_ROUGH if state.frozen else 1), 1.0
+    tol = roughness * total * (_ROUGH if state.frozen else 1)  # a refit's ball leaves no slack
+    relaxation = 1.0
     moves: list[float] = []
     for sweep in itertools.count():
         if sweep < 4 and np.count_nonzero(x.values) > limit:
@@ -3220,7 +3212,7 @@ def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
         if nested and (sweep or part.init):
             bears = _set_ridges(part, state, _sweep_iterate(state, x))
         relaxation = _relax(relaxation, moves) if bold and bears else 1.0
-        x, moved = _sweep_once(part, state, tie, scratch, x, (tol, relaxation, sweep, bold))
+        x, moved = _sweep_once(part, state, tie, scratch, x, _Control(tol, relaxation, sweep, bold))
         if not moved < _DIVERGED * min(moves, default=math.inf) + 1e-20 * total * p:
             return
         moves.append(moved)
@@ -3321,7 +3313,7 @@ def _cd(part: _Part, hint: Any) -> _Steps:
 
 def _sparse_cd(part: _Part, hint: Any) -> _Steps:
     """`cd` where it is measured to win: on small blocks, and on graphs that stay sparse."""
-    return _sweeps(part, True, 1.0 if part.sizes[0] <= _SMALL else _CROSSOVER)
+    return _sweeps(part, True, 1.0 if part.sizes[0] <= _BATCH // 4 else _CROSSOVER)
 
 
 def _turns(part: _Part, options: _Options) -> list[tuple[Callable, int]]:
@@ -4294,17 +4286,16 @@ class Symmetries:
     across: Any = None
 
 
-def _partial(precision: Any) -> tuple[_Graph, bool]:
-    """The partial correlations, and whether the precision is a stack."""
-    graph, stacked, _ = _read_graph(precision)
+def _partial(precision: Any) -> tuple[_Graph, bool, list | None]:
+    """The partial correlations, whether the precision is a stack, and a fit's names."""
+    graph, stacked, labels = _read_graph(precision)
     scale = _outer(graph.rows, graph.cols, np.sqrt(_diagonal(graph, "precision")))
     values = np.where(graph.rows == graph.cols, 1.0, 0.0 - graph.values / scale)
-    return graph._replace(values=values), stacked
+    return graph._replace(values=values), stacked, labels if isinstance(precision, Fit) else None
 
 
-def _variable_names(precision: Any, names: Any, p: int) -> list | None:
-    """The caller's names for the variables, or else the fit's."""
-    own = precision.names if isinstance(precision, Fit) else None
+def _variable_names(own: list | None, names: Any, p: int) -> list | None:
+    """The caller's names for the variables, or else their own."""
     return own if names is None else _per_column(_aligned(names, own, "names"), "names", p)
 
 
@@ -4321,7 +4312,7 @@ def partial_correlation(precision: Any) -> Any:
     ndarray, csr_array or list of csr_array
         In the form of `precision`.
     """
-    graph, stacked = _partial(precision)
+    graph, stacked, _ = _partial(precision)
     sparse = _is_sparse(precision.precision if isinstance(precision, Fit) else precision)
     return _matrices(graph, sparse=sparse, stacked=stacked)
 
@@ -4341,8 +4332,8 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
     list of (i, j, partial correlation)
         For K graphs, a list of K such lists.
     """
-    graph, stacked = _partial(precision)
-    labels = _variable_names(precision, names, graph.p) or range(graph.p)
+    graph, stacked, own = _partial(precision)
+    labels = _variable_names(own, names, graph.p) or range(graph.p)
     _, rows, cols, stack = _links(graph)
     lists = []
     for values in stack:
@@ -4500,11 +4491,11 @@ def plot(
         raise ImportError(
             "plot needs matplotlib; install it with: pip install matplotlib"
         ) from error
-    graph, stacked = _partial(precision)
+    graph, stacked, own = _partial(precision)
     p, graphs = graph.p, len(graph.values)
     _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
     order = np.arange(p)
-    labels = _variable_names(precision, names, p)
+    labels = _variable_names(own, names, p)
     if groups is not None:
         groups = _per_column(_aligned(groups, labels, "groups"), "groups", p)
         order = np.argsort(_codes(groups, dict.fromkeys(groups)), kind="stable")
@@ -4673,7 +4664,6 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
 # ==== 15. Scoring a graph =========================================================================
 
 _REFIT_TOL = 1e-9
-_NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
 
 
 def _matching(S: Any, fit: Any) -> tuple[_Source, Fit]:
@@ -4840,6 +4830,12 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     return float((sizes * _losses(S, scored)).sum()) + price
 
 
+# ==== 16. Redundant columns =======================================================================
+
+_NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
+_FEW = 4  # with fewer dimensions than this missing, a long total is no coincidence
+
+
 def _isolate(S: _Source, alone: _Array) -> _Source:
     """Covariances in which the (K, p) marked columns keep their variances, and nothing else."""
     data = []
@@ -4889,7 +4885,7 @@ def _relations(S: _Source, columns: _Array, cutoff: float) -> Iterator[list[int]
         members = np.flatnonzero(np.abs(weights) > 1e-4 * np.abs(weights).max())[::-1]
         fewer = min(members[weights[members] > 0], members[weights[members] < 0], key=len)
         total = len(fewer) == 1 and len(members) > 2
-        if len(members) <= max(2, (len(columns) - len(null)) / 2) or (total and len(null) < 4):
+        if len(members) <= max(2, (len(columns) - len(null)) / 2) or (total and len(null) < _FEW):
             first = fewer[0] if total else members[0]
             yield columns[[first, *members[members != first][::-1]]].tolist()
 
@@ -4900,30 +4896,25 @@ def _redundancy(S: _Source, n: float) -> tuple[list[list[int]], str]:
     columns = np.arange(S.p, dtype=np.int64)
     relations: list[list[int]] = []
     while True:
-        small = len(columns) <= _LARGE
-        values = (
-            eigh(_correlations(S, columns, columns), eigvals_only=True) if small else np.ones(0)
-        )
-        rank = np.count_nonzero(values > cutoff) if small else n
-        if small and rank == len(columns):
-            return relations, ""
-        sets = [columns] if small and len(columns) < max(n, rank + 4) else []
-        sets += _singular_neighbourhoods(
-            S, columns, int(min(n // 2, _NEIGHBOURS, len(columns) - 1)) + 1
-        )
-        known = len(relations)
+        p, least, rank, sets = len(columns), 0.0, n, []
+        if p <= _LARGE:
+            values = eigh(_correlations(S, columns, columns), eigvals_only=True)
+            least, rank = values[0], int(np.count_nonzero(values > cutoff))
+            if rank == p:
+                return relations, ""
+            sets = [columns] if p < max(n, rank + _FEW) else []
+        sets += _singular_neighbourhoods(S, columns, int(min(n // 2, _NEIGHBOURS, p - 1)) + 1)
         taken: set[int] = set()
         for relation in (found for some in sets for found in _relations(S, some, cutoff)):
             if taken.isdisjoint(relation):  # else it may be an old one in another guise
                 taken.add(relation[0])
                 relations.append(relation)
-        if len(relations) == known:
+        if not taken:
             break
         columns = np.setdiff1d(columns, list(taken))
-    if values.min(initial=0) < -1e-5:  # more than single precision would explain
-        return relations, f"not positive definite (least eigenvalue {values.min():.2g})"
-    deficient = rank < min(len(columns), n - 1)
-    return relations, f"singular (rank {rank} of {len(columns)})" if deficient else ""
+    if least < -1e-5:  # more than single precision would explain
+        return relations, f"not positive definite (least eigenvalue {least:.2g})"
+    return relations, f"singular (rank {rank} of {p})" if rank < min(p, n - 1) else ""
 
 
 def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
@@ -4957,12 +4948,13 @@ def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
     return redundant, unbounded
 
 
-# ==== 16. Searching ===============================================================================
+# ==== 17. Searching ===============================================================================
 #
-# A judge fits and scores one point. A grid is judged whole. Without one, the search walks down a
-# few rays, on which both penalties shrink together, each until it is past its minimum; then it
-# looks between the best point's neighbours. Its points are solved roughly, and only a winner to
-# `tol`. Runs and rays never share state, so no result depends on who runs them.
+# A judge fits and scores one point. A grid is judged whole. Without one, the points lie on a few
+# rays, along which both penalties shrink together. A scout walks down the middle ray until it is
+# past the minimum, and then the best point moves downhill, along and across the rays, in ever finer
+# steps. These points are solved roughly, and only a winner to `tol`. The points of a round start
+# from earlier rounds alone, so no result depends on who runs them.
 
 _RUN = 5  # grid points that share warm starts, or subsamples in one task
 _NOTCH, _STRIDE = 0.75**0.25, 4  # a ray's finest step, and the notches in a first one
@@ -5016,9 +5008,8 @@ def _share_out(method: _Method, task: Callable, shares: list, threads: int, unit
     results = []
     for result in _run_all(tasks, executor, min(threads, len(shares))):
         results.append(result)
-        _report(
-            method.options.verbose and bool(unit), f"{unit}: {len(results)} of {len(shares)} done"
-        )
+        if unit:
+            _report(method.options.verbose, f"{unit}: {len(results)} of {len(shares)} done")
     return results
 
 
@@ -5048,7 +5039,7 @@ def _try(search: _Search, rival: float, rough: bool, method: _Method, start: tup
     try:
         trial = search.judge(method, lams, near, rival, rough)
     except (_NoSolution, _TooLarge) as error:
-        trial = _Trial(lams, obstacle=str(error) * isinstance(error, _TooLarge))
+        trial = _Trial(lams, obstacle=str(error) if isinstance(error, _TooLarge) else "")
     shown = ", ".join(f"{lam:.3g}" for lam in lams if isinstance(lam, float))
     _report(search.verbose, f"penalties ({shown}): {trial.edges:g} edges, score {trial.score:.8g}")
     return trial
@@ -5077,12 +5068,15 @@ def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[l
     """Every point's trial, and the chosen one."""
     task = partial(_walk_run, search)
     runs = [grid[part] for part in _slices(len(grid), _RUN)]
-    trials = sum(_share_out(method, task, runs, search.threads, "runs of the grid"), [])
+    walked = _share_out(method, task, runs, search.threads, "runs of the grid")
+    trials = list(itertools.chain(*walked))
     ranked = sorted(trials, key=lambda trial: trial.edges) if search.unbounded else trials
-    best, later = ranked[0], []
+    rises = 1 if len(grid[0]) == 1 else _RISES  # two penalties make a ragged sequence
+    best = ranked[0]
+    later: list[_Trial] = []
     for trial in ranked[1:]:
         best, later = (trial, []) if trial.score < best.score else (best, [*later, trial])
-        if search.unbounded and _is_past(search, best, later, 2 * len(grid[0]) - 1):
+        if search.unbounded and _is_past(search, best, later, rises):
             break
     firsts = [lams[0] for lams in grid]
     if all(map(np.isscalar, firsts)) and 0 < best.lams[0] == min(firsts) < max(firsts):
@@ -5105,24 +5099,22 @@ def _judge_points(
     trials.update(zip(points, judged, strict=True))
 
 
-def _scout(search: _Search, trials: dict, ray: int) -> Iterator[list]:
-    """Walk from the empty graph until an obstacle, the far side of a minimum, or a level end."""
-    for notch in range(0, _NOTCHES, _STRIDE):
-        yield [(ray, notch)]
-        walked = list(trials.values())
-        first, before, last = walked[0], walked[-2:][0], walked[-1]
-        dense = last.edges >= min(math.comb(search.p, 2), search.p + search.p**2 / 8)
-        level = abs(last.score - before.score) <= _LEVEL * (first.score - last.score)
-        best, *later = walked[_best(trials)[1] // _STRIDE :]
-        past = _is_past(search, best, later, 1 if search.unbounded else _RISES)
-        if last.score == math.inf or past or (dense and level):
-            return
+def _scout_is_done(search: _Search, walked: list[_Trial]) -> bool:
+    """Whether a walk from the empty graph is at an obstacle, past a minimum, or at a level end."""
+    first, before, last = walked[0], walked[-2:][0], walked[-1]
+    dense = last.edges >= min(math.comb(search.p, 2), search.p + search.p**2 / 8)
+    level = abs(last.score - before.score) <= _LEVEL * (first.score - last.score)
+    best, *later = walked[_best(dict(enumerate(walked))) :]
+    past = _is_past(search, best, later, 1 if search.unbounded else _RISES)
+    return last.score == math.inf or past or (dense and level)
 
 
-def _zoom(trials: dict, moves: list) -> Iterator[list]:
-    while True:
-        ray, notch = _best(trials)
-        yield [(ray + sideways, notch + down) for sideways, down in moves]
+def _neighbours(trials: dict, moves: list, last_ray: int) -> list:
+    """The points around the best one that are still to be judged."""
+    ray, notch = _best(trials)
+    around = [(ray + sideways, notch + down) for sideways, down in moves]
+    within = [(r, n) for r, n in around if 0 <= r <= last_ray and 0 <= n < _NOTCHES]
+    return [point for point in within if point not in trials]
 
 
 def _count_edges(method: _Method, lams: tuple) -> float:
@@ -5180,23 +5172,27 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
     method = _with(method, effort=_EFFORT if S.lazy else math.inf)
     tops = np.array(_directions(_with(method, verbose=False), S))
     trials: dict[tuple[float, int], _Trial] = {}
-    for stage in [
-        _scout(search, trials, (len(tops) - 1) // 2),
-        *(_zoom(trials, moves) for moves in _MOVES),
-    ]:
-        for points in stage:
-            within = [(r, n) for r, n in points if 0 <= r <= len(tops) - 1 and 0 <= n < _NOTCHES]
-            if not (new := [point for point in within if point not in trials]):
-                break
-            _judge_points(search, method, tops, trials, new)
-    while (rough := trials[best := _best(trials)]).rough:
-        trials[best] = _try(search, math.inf, False, method, (rough.lams, rough))
+    middle = (len(tops) - 1) // 2
+    for notch in range(0, _NOTCHES, _STRIDE):
+        _judge_points(search, method, tops, trials, [(middle, notch)])
+        if _scout_is_done(search, list(trials.values())):
+            break
+    for moves in _MOVES:
+        while points := _neighbours(trials, moves, len(tops) - 1):
+            _judge_points(search, method, tops, trials, points)
+    while trials[best := _best(trials)].rough:
+        trials[best] = _try(search, math.inf, False, method, (trials[best].lams, trials[best]))
     return [trials[point] for point in sorted(trials)], trials[best]
 
 
-def _check_structure(method: _Method) -> None:
-    for name in {"levels", "regions"}.intersection(method.free):
-        raise ValueError(f"the estimator needs {name}; pass it by keyword, as {name}=...")
+def _check_free(method: _Method, given: int | None = None) -> None:
+    """Refuse a call that leaves out an argument: any, or with a grid, any but the penalties."""
+    missing = method.free[given:] if given is not None else {"levels", "regions"} & {*method.free}
+    _require(
+        not missing,
+        f"the estimator needs {', '.join(missing if given is None else method.free)}; "
+        "pass what is missing, and levels or regions by keyword",
+    )
 
 
 def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
@@ -5241,7 +5237,7 @@ def _run_search(
     return items, np.array([trial.score for trial in trials]), best
 
 
-# ==== 17. Choosing penalties ======================================================================
+# ==== 18. Choosing penalties ======================================================================
 
 _LAZY = 5000  # above this many variables, `learn` does not form the covariance
 
@@ -5274,7 +5270,7 @@ class _Criterion(NamedTuple):
     n: _Array
     price: Callable[[Fit], float]
     refit: bool
-    ignored: _Array | None  # columns whose edges are fitted, but not scored
+    ignored: Any  # columns whose edges are fitted, but not scored
 
 
 def _without(fit: Fit, ignored: _Array) -> Fit:
@@ -5302,17 +5298,10 @@ def _refit_deviance(
     return deviance
 
 
-def _same_pattern(fit: Fit, other: Fit) -> bool:
-    entries = (_keys(*_internal(one).precision) for one in (fit, other))
-    return fit.df == other.df and np.array_equal(*entries) and np.array_equal(fit.ties, other.ties)
-
-
 def _judge_by_criterion(
     criterion: _Criterion, method: _Method, lams: tuple, near: _Trial, rival: float, rough: bool
 ) -> _Trial:
     found = _call(method, lams, near.fits, rough)
-    if rough and criterion.refit and near.fits and _same_pattern(found, near.fits):
-        return near._replace(lams=lams, fits=found)
     fit = _matching(criterion.S, found)[1]
     if criterion.ignored is not None:
         fit = _without(fit, criterion.ignored)
@@ -5358,9 +5347,9 @@ def select(
     """
     source = _covariances(S)
     method = _bind(estimator, S, kwargs, source)
-    _check_structure(method)
+    _check_free(method)
     sizes = _sample_sizes(n, len(source.data))
-    prices = {
+    prices: dict[str, Callable] = {
         "ebic": partial(_ebic_price, _number(gamma, "gamma")),
         "aic": _aic_price,
         "support": _support_price,
@@ -5384,13 +5373,11 @@ def select(
 
 
 def _takes_weights(method: _Method, weights: _Array) -> bool:
-    if method.accepted is None or "weights" not in method.accepted:
-        return "weights" in method.keywords and method.accepted is None
-    try:  # a wrapper that takes any keyword may still have no use for this one
-        _call(
-            method._replace(keywords=method.keywords | {"weights": weights}),
-            (1e30, 0.0)[: len(method.free)],
-        )
+    if method.accepted is None:
+        return "weights" in method.keywords
+    probe = method._replace(keywords=method.keywords | {"weights": weights})
+    try:  # even a wrapper that takes any keyword may have no use for this one
+        _call(probe, (1e30, 0.0)[: len(method.free)])
     except TypeError:
         return False
     return True
@@ -5435,9 +5422,7 @@ def learn(
     n = np.array([Z.shape[1] for Z in S.data], dtype=np.float64)
     if not isinstance(X, LazyCovariance) and S.p <= _LAZY:
         S = _formed(S, standardize)
-    labels = (
-        S.names if names is None else _per_column(_aligned(names, S.names, "names"), "names", S.p)
-    )
+    labels = _variable_names(S.names, names, S.p)
     S = S._replace(names=S.names or labels)
     weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
     if weights is not None:
@@ -5461,9 +5446,7 @@ def _subsample(tables: _Tables, rows: list[_Array], standardize: bool) -> tuple[
         deviation[flat] = table[:, flat].std(axis=0)
         unit = deviation if standardize else 1.0
         centred = np.where(flat, deviation, part - mean)
-        data.append(
-            np.ascontiguousarray(centred.T) / np.reshape(unit, (-1, 1)) / math.sqrt(len(part))
-        )
+        data.append(np.ascontiguousarray((centred / unit).T / math.sqrt(len(part))))
         scalings.append((mean, unit))
         constant.append(flat)
     S = _Source(tuple(data), True, len(data[0]), tables.stacked, tables.names)
@@ -5546,7 +5529,7 @@ def cross_validate(
     )
     S = _formed(_from_samples(tables, standardize), standardize)
     method = _bind(estimator, S, kwargs)
-    _check_structure(method)
+    _check_free(method)
     isolating = grid is None and "regions" not in method.keywords
     fold_of_row = [np.sort(np.arange(size) % folds) for size in n]
     with _blas_for(S.p):
@@ -5586,18 +5569,11 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     list of Fit
     """
     method = _bind(estimator, S, kwargs)
-    _check_structure(method)
+    _check_free(method)
     arguments = _grid(grid, len(method.free))[1]
     runs = [arguments[part] for part in _slices(len(arguments), _RUN)]
     threads = _threads(method, method.S)
     return list(itertools.chain(*_share_out(method, _walk_path, runs, threads, "runs of the grid")))
-
-
-def _check_count(method: _Method, given: int) -> None:
-    _require(
-        given >= len(method.free),
-        f"the estimator needs {', '.join(method.free)}; pass those that are missing",
-    )
 
 
 def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -> Fit:
@@ -5645,7 +5621,7 @@ def fit_edges(
     """
     source = _covariances(S)
     method = _bind(estimator, S, kwargs, source)
-    _check_count(method, 1 + len(other_lams))
+    _check_free(method, 1 + len(other_lams))
     wanted, possible = _number(n_edges, "n_edges"), math.comb(source.p, 2)
     _require(wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}")
     fit = _closest_fit(method, _largest_covariance(source), wanted, other_lams)
@@ -5696,7 +5672,7 @@ def stability(
     tables = _samples(X)
     S = _from_samples(tables, standardize)
     method = _bind(estimator, S, kwargs)._replace(S=None)
-    _check_count(method, len(lams))
+    _check_free(method, len(lams))
     share = _number(fraction, "fraction")
     _require(
         share <= 1 and round(share * min(map(len, tables.arrays))) >= 2,
