@@ -2361,10 +2361,12 @@ def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
 # With K graphs, most of the cost is the prox, and most passes leave its zeros and ties as they
 # were. So one pass settles those, and the next ones only slide the values that are left.
 #
-# `tie` is None for one graph. Numba then compiles a sweep with no loops over graphs and no ties.
+# Of `alone` (one graph), `tie` (K graphs) and `factor` (an untied refit), all but one are None.
+# Numba compiles no branch that needs such an argument, which spares a first call half the code.
 
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
 _GRAM = 200  # the most active entries for which a compact copy of W stays in the CPU's cache
+_DIRECT = 64  # the mean degree up to which a refit solves its columns by factorising
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
 _ADMITTED = 0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
 _OVERSHOOT = 0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
@@ -2373,7 +2375,7 @@ _ROUGH, _FINE = 1e-2, 1e-9  # the decrease at which a first sweep leaves a colum
 _COLUMN_SHARE = 1e-3  # of the last sweep's move, the most error to leave in a column
 _DIVERGED = 1e3  # a sweep that moves W this much more than an earlier one did has diverged
 _RELAXATION = 1.35, 1.85  # the first, which suits parcels, and the most, as 2 diverges
-_RIDGE_STIFFNESS = 3.0  # times the usual curvature; 1 diverges under strong groups, 10 is slow
+_STIFFNESS = 1.5, 3.0  # of the tree prox, by the usual curvature: for no ridges, and strong ones
 _WEAK_RIDGES = 0.25  # their share of the curvature; from about 0.4, relaxed sweeps diverge
 
 
@@ -2505,23 +2507,30 @@ def _descend(
     n: int, length: int, column: _Column, view: _View, lam1: _Array, scale: float
 ) -> tuple:
     """One pass over one graph's x. Returns the decrease, and the sums of the terms of
-    w s' x + penalty(x) that are linear and quadratic in the scale of x."""
+    w s' x + penalty(x) that are linear and quadratic in the scale of x.
+
+    Each step readies the next one's division and product, so that it need wait for neither.
+    """
     W, Wx, place = view
     rate = column.graphs[0].rate
-    decrease = linear = quadratic = 0.0
-    for step in range(n):
-        a = _unsigned(column.order[step])
-        i, cell = _unsigned(place[a]), column.cells[a, 0]
-        h = rate * W[0, i, i]
-        pull = h * cell.x - cell.ws - rate * Wx[0, i]
-        shrunk = _soft(pull, lam1[_unsigned(column.active[a])])
-        x = shrunk / (h + scale * cell.ridge)
-        change, cell.x = x - cell.x, x
+    decrease = linear = quadratic = inverse = product = change = 0.0
+    a = i = _unsigned(0)
+    for step in range(n + (n > 0)):
+        if step > 0:
+            cell, h = column.cells[a, 0], rate * W[0, i, i]
+            pull = h * cell.x - cell.ws - rate * product
+            shrunk = _soft(pull, lam1[_unsigned(column.active[a])])
+            x = shrunk * inverse
+            change, cell.x = x - cell.x, x
+            decrease += h * change * change
+            linear += x * (cell.ws + pull - shrunk)
+            quadratic += x * (shrunk - h * x)
+        a = _unsigned(column.order[step] if step < n else 0)
+        done, i = i, _unsigned(place[a])
+        inverse = 1.0 / (rate * W[0, i, i] + scale * column.cells[a, 0].ridge)
+        product = Wx[0, i] + change * W[0, done, i]
         for b in range(length):
-            Wx[0, b] += change * W[0, i, b]
-        decrease += h * change * change
-        linear += x * (cell.ws + pull - shrunk)
-        quadratic += x * (shrunk - h * x)
+            Wx[0, b] += change * W[0, done, b]
     return decrease, linear, quadratic
 
 
@@ -2679,6 +2688,7 @@ def _solve_column(
     length: int,
     column: _Column,
     view: _View,
+    alone: Any,
     tie: Any,
     lam1: _Array,
     row: int,
@@ -2692,23 +2702,19 @@ def _solve_column(
     _short_loops()
     tol, bold = control.tol, control.bold
     total, scale, settled = 0.0, 1.0, False
-    untied = tie is not None and tie.kind == _PATTERN and tie.lam2 == 0.0
     for graph in column.graphs:
         total += graph.weight
     for turn in range(_MAX_PASSES):  # with only three orders, the CPU learns their branches
         _shuffle(column.order, n, 7919 * control.sweep + 104729 * j + 15485863 * (turn % 3))
-        square = blocked = 0.0
-        if tie is None:
+        by_x = in_x = square = blocked = 0.0
+        if alone is not None:
             by_x, in_x, square = _descend(n, length, column, view, lam1, scale)
-        elif settled and bold and tie.kind != _GROUP:
-            by_x, in_x, blocked = _slide(n, length, column, view)
-        else:
-            by_x, in_x, square = _settle(n, length, column, view, tie, lam1, row)
+        if tie is not None:
+            if settled and bold and tie.kind != _GROUP:
+                by_x, in_x, blocked = _slide(n, length, column, view)
+            else:
+                by_x, in_x, square = _settle(n, length, column, view, tie, lam1, row)
         settled = blocked <= by_x
-        if untied:
-            if not by_x > tol:
-                break
-            continue
         by_t, in_t = _step_diagonal(n, column, view, tie, -1 - j, scale)
         linear = 2.0 * in_x + in_t
         root = linear + math.sqrt(linear * linear + 8.0 * _positive(square) / scale * total)
@@ -2720,14 +2726,6 @@ def _solve_column(
         return False
     for k in range(len(column.graphs)):
         graph = column.graphs[k]
-        if untied:  # x / t does not depend on t, and each graph has a factor of its own
-            graph.xWx = linear = 0.0
-            for a in range(n):
-                graph.xWx += column.cells[a, k].x * view.Wx[k, view.place[a]]
-                linear += column.cells[a, k].x * column.cells[a, k].ws / graph.weight
-            scale = 1.0 / (graph.xWx / graph.t + 2.0 * linear + graph.variance * graph.t)
-        if not 0.0 < scale < 1.0 / _SINGULAR:
-            return False
         graph.t *= scale
         graph.xWx *= scale * scale
         graph.rate /= scale
@@ -2735,6 +2733,38 @@ def _solve_column(
             column.cells[a, k].x *= scale
         for b in range(length):
             view.Wx[k, b] *= scale
+    return scale < 1.0 / _SINGULAR
+
+
+@_inner_kernel
+def _regress(n: int, W: _Array, column: _Column, L: _Array) -> bool:
+    """Solve a column that has no penalty and no ties exactly; tell whether it has a solution.
+
+    Such columns can be too ill-conditioned for descent. L becomes the Cholesky factor, with its
+    diagonal inverted, of W over the nonzero x, bordered by s.
+    """
+    for k in range(len(W)):
+        cells, graph, m = column.cells[:, k], column.graphs[k], 0
+        for a in range(n):
+            cells[m].member = a
+            m += cells[a].x != 0.0
+        for r in range(m + 1):
+            for c in range(r + 1):
+                a, b = cells[r if r < m else 0].member, cells[c if c < m else 0].member
+                border = cells[b].ws / graph.weight if c < m else graph.variance
+                rest = W[k, column.active[a], column.active[b]] if r < m else border
+                for e in range(c):
+                    rest -= L[r, e] * L[c, e]
+                L[r, c] = rest * L[c, c] if c < r else 1.0 / math.sqrt(_positive(rest) + 1e-300)
+        graph.t = L[m, m] * L[m, m]
+        graph.xWx = graph.t * (graph.t * graph.variance - 1.0)
+        if not graph.t * graph.variance * _SINGULAR < 1.0:
+            return False
+        for r in range(m - 1, -1, -1):
+            slope = L[m, r] * L[r, r]
+            cells[cells[r].member].x = -graph.t * slope
+            for e in range(r):
+                L[m, e] -= slope * L[r, e]
     return True
 
 
@@ -2879,7 +2909,14 @@ def _store(j: int, state: _State, graphs: Any, Wx: _Array, relaxation: float) ->
 
 
 def _sweep(
-    state: _State, tie: Any, scratch: tuple, rows: tuple, span: tuple, control: _Control
+    state: _State,
+    alone: Any,
+    tie: Any,
+    factor: Any,
+    scratch: tuple,
+    rows: tuple,
+    span: tuple,
+    control: _Control,
 ) -> float:
     """Update a span of columns, from the old rows of x to the new; return how far W moved."""
     _short_loops()
@@ -2889,16 +2926,21 @@ def _sweep(
     moved = 0.0
     for j in range(first, last):
         panel, n = j - j % _PANEL, _load(j, old, state, column)
-        lam1 = state.lam1[j % len(state.lam1)]
+        lam1, row = state.lam1[j % len(state.lam1)], old.start[j]
         for admission in range(p):
             _refresh(W, column.active, n, panel, j)
+            if factor is not None:
+                if not _regress(n, W, column, factor):
+                    return np.inf
+                _multiply(n, W, column.active, column.cells, full.Wx)
+                break
             gathers = n <= compact.W.shape[1]
             view, length = (compact, n) if gathers else (full, p)
             if gathers:
                 _gather(n, W, column.active, column.cells, compact)
             elif admission == 0:
                 _multiply(n, W, column.active, column.cells, full.Wx)
-            if not _solve_column(j, n, length, column, view, tie, lam1, old.start[j], control):
+            if not _solve_column(j, n, length, column, view, alone, tie, lam1, row, control):
                 return np.inf
             if gathers:
                 _multiply(n, W, column.active, column.cells, full.Wx)
@@ -2916,7 +2958,7 @@ def _sweep(
     return moved
 
 
-_sweep_alone, _sweep_tied = _kernel(_sweep, "_alone"), _kernel(_sweep, "_tied")
+_sweep_alone, _sweep_tied, _sweep_exact = (_kernel(_sweep, f"_{variant}") for variant in range(3))
 
 
 def _sweepable(spec: Any) -> bool:
@@ -3068,19 +3110,20 @@ def _start_covariance(part: _Part, state: _State, theta: _Graph) -> None:
         _write(W, problem.layout.rows, problem.layout.cols, feasible)
 
 
-def _set_ridges(part: _Part, state: _State, theta: _Graph) -> bool:
+def _set_ridges(part: _Part, state: _State, theta: _Graph, strength: float) -> float:
     """Fix a tree's norms for one sweep, at what its prox makes of the present iterate.
 
-    Returns whether they are weak enough to bear over-relaxation.
+    Takes and returns their share of the curvature. The larger it is, the less they may move.
     """
-    rows, cols, g, h = _pulls(part, state, theta, _RIDGE_STIFFNESS)
+    stiffness = float(np.interp(strength, (0, _WEAK_RIDGES), _STIFFNESS))
+    rows, cols, g, h = _pulls(part, state, theta, stiffness)
     rows, cols, g, h = (field.compress(rows != cols, axis=-1) for field in (rows, cols, g, h))
     tree = _tree_nodes(part.spec, rows, cols)
     x, ridges = _tree_ridges(tree, g, h)
     state.ridge[...] = np.inf
     _write(state.ridge[None], state.group[rows], state.group[cols], ridges[tree.home])
-    unblocked = h / (h + _RIDGE_STIFFNESS * ridges[tree.home])
-    return (unblocked * x * x).sum() >= (1 - _WEAK_RIDGES) * (x * x).sum()
+    shares = 1 - h / (h + stiffness * ridges[tree.home])
+    return float(np.average(shares, weights=x * x)) if x.any() else 0.0
 
 
 def _sweep_state(part: _Part) -> tuple[_State, _Graph]:
@@ -3107,27 +3150,22 @@ def _sweep_state(part: _Part) -> tuple[_State, _Graph]:
     return _State(S, W, diagonal, lam1, lam1_diagonal, group, ridge, frozen), theta
 
 
-def _sweep_rows(spec: Any, theta: _Graph) -> tuple[_Rows, _Tie | None]:
-    """Theta's rows, and what ties its graphs. A refit's theta has the entries of its pattern."""
-    rows, cols, values = _both_triangles(_links(theta))
-    order = np.argsort(rows, kind="stable")
-    start = np.searchsorted(rows[order], np.arange(theta.p + 1))
-    x = _Rows(start, cols[order], np.ascontiguousarray(values.T[order]))
-    if len(values) == 1:
-        return x, None
-    if isinstance(spec, _Layers):
-        kind = spec.kind if spec.lam2 or spec.lam2_diagonal else _GROUP  # the cheapest test
-        return x, _Tie(kind, spec.lam2, spec.lam2_diagonal, np.empty((0, 0), dtype=np.int64))
-    ends = (np.append(end[order], np.arange(theta.p)[::-1]) for end in (rows, cols))
-    colours = _lookup(spec.colours, *ends).T
-    graphs = np.arange(len(values))
-    graph_of = np.full(int(colours.max()) + 1, -1, dtype=np.int64)
-    for k in graphs[::-1]:
-        graph_of[colours[:, k].astype(np.int64)] = k
-    graph_of[0] = -1
-    leaders = graph_of[colours.astype(np.int64, order="C")]
-    tied = (leaders >= 0) & (leaders != graphs)
-    return x, _Tie(_PATTERN, float(tied.any()), float(tied[-theta.p :].any()), leaders)
+def _sweep_tie(spec: Any, rows: _Array, cols: _Array, graphs: int) -> _Tie:
+    """What ties the graphs. A refit's lam2 and lam2_diagonal only say whether anything does."""
+    if isinstance(spec, _Layers) and spec.lam2 and (graphs > 1 or spec.kind == _GROUP):
+        return _Tie(spec.kind, spec.lam2, spec.lam2_diagonal, np.empty((0, 0), dtype=np.int64))
+    if not isinstance(spec, _Pattern):  # with no tie, the group's test for violations is cheapest
+        return _Tie(_GROUP, 0.0, 0.0, np.empty((0, 0), dtype=np.int64))
+    diagonal = np.arange(spec.colours.p)[::-1]
+    colours = _lookup(spec.colours, np.append(rows, diagonal), np.append(cols, diagonal))
+    colours = colours.T.astype(np.int64, order="C")
+    first_graph = np.empty(colours.max() + 1, dtype=np.int64)
+    for k in reversed(range(graphs)):
+        first_graph[colours[:, k]] = k
+    first_graph[0] = -1
+    leaders = first_graph[colours]
+    tied = (leaders >= 0) & (leaders != np.arange(graphs))
+    return _Tie(_PATTERN, float(tied.any()), float(tied[len(rows) :].any()), leaders)
 
 
 def _sweep_scratch(state: _State, weights: _Array) -> tuple:
@@ -3142,6 +3180,24 @@ def _sweep_scratch(state: _State, weights: _Array) -> tuple:
     return column, _View(state.W, np.zeros((count, p)), active), compact, np.zeros((3, p))
 
 
+def _sweep_kernel(
+    state: _State, spec: Any, theta: _Graph, weights: _Array
+) -> tuple[Callable, _Rows]:
+    """The sweep that suits a penalty, given all but rows, span and control; and theta's rows."""
+    rows, cols, values = _both_triangles(_links(theta))
+    order = np.argsort(rows, kind="stable")
+    start = np.searchsorted(rows[order], np.arange(theta.p + 1))
+    x = _Rows(start, cols[order], np.ascontiguousarray(values.T[order]))
+    scratch = _sweep_scratch(state, weights)
+    tie = _sweep_tie(spec, rows[order], x.cols, len(weights))
+    if state.frozen and not tie.lam2 and np.count_nonzero(values) < _DIRECT * state.diagonal.size:
+        factor = np.empty((np.diff(start).max() + 1,) * 2)
+        return partial(_sweep_exact, state, None, None, factor, scratch), x
+    if len(weights) == 1 and not (tie.kind == _GROUP and tie.lam2):
+        return partial(_sweep_alone, state, True, None, None, scratch), x
+    return partial(_sweep_tied, state, None, tie, None, scratch), x
+
+
 def _sweep_bytes(graphs: int, p: int, entries: int = 0) -> int:
     """S and W, and the certificate's lists of so many entries."""
     return 16 * graphs * p * p + (100 + 80 * graphs) * entries
@@ -3153,14 +3209,13 @@ def _check_sweep_memory(part: _Part, entries: int) -> None:
 
 
 def _sweep_once(
-    part: _Part, state: _State, tie: Any, scratch: tuple, old: _Rows, control: _Control
+    part: _Part, kernel: Callable, old: _Rows, control: _Control
 ) -> tuple[_Rows, float]:
     """Update every column, in calls short enough for Ctrl-C to be heard."""
-    graphs, p = state.diagonal.shape
-    kernel = _sweep_alone if tie is None else _sweep_tied
+    graphs, p = len(part.weights), part.S.p
     new = _Rows(np.zeros(p + 1, dtype=np.int64), old.cols[:0], old.values[:0])
     moved = 1e-300
-    for span in _slices(p, _PANEL * max(1, 2**20 // state.W.size)):
+    for span in _slices(p, _PANEL * max(1, 2**20 // (graphs * p * p))):
         _check_stop()
         used, needed = new.start[span.start], (span.stop - span.start) * p
         if used + needed > len(new.cols):
@@ -3169,7 +3224,7 @@ def _sweep_once(
             grown = _Rows(new.start, np.empty(room, dtype=np.int64), np.empty((room, graphs)))
             grown.cols[:used], grown.values[:used] = new.cols[:used], new.values[:used]
             new = grown
-        moved += kernel(state, tie, scratch, (old, new), (span.start, span.stop), control)
+        moved += kernel((old, new), (span.start, span.stop), control)
         if not moved < math.inf:
             break
     return _Rows(new.start, new.cols[: new.start[-1]], new.values[: new.start[-1]]), moved
@@ -3195,11 +3250,11 @@ def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
         return
     state, theta = _sweep_state(part)
     p, nested = theta.p, isinstance(part.spec, _Tree)
+    strength = float(nested)
     if nested and part.init is None:
-        _set_ridges(part, state, theta)
+        _set_ridges(part, state, theta, strength)
     _start_covariance(part, state, theta)
-    x, tie = _sweep_rows(part.spec, theta)
-    scratch = _sweep_scratch(state, part.weights)
+    kernel, x = _sweep_kernel(state, part.spec, theta, part.weights)
     total = float(part.weights.sum())
     roughness = _ROUGH if bold else _FINE
     tol = roughness * total * (_ROUGH if state.frozen else 1)  # a refit's ball leaves no slack
@@ -3208,11 +3263,10 @@ def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
     for sweep in itertools.count():
         if sweep < 4 and np.count_nonzero(x.values) > limit:
             return
-        bears = True
         if nested and (sweep or part.init):
-            bears = _set_ridges(part, state, _sweep_iterate(state, x))
-        relaxation = _relax(relaxation, moves) if bold and bears else 1.0
-        x, moved = _sweep_once(part, state, tie, scratch, x, _Control(tol, relaxation, sweep, bold))
+            strength = _set_ridges(part, state, _sweep_iterate(state, x), strength)
+        relaxation = _relax(relaxation, moves) if bold and strength < _WEAK_RIDGES else 1.0
+        x, moved = _sweep_once(part, kernel, x, _Control(tol, relaxation, sweep, bold))
         if not moved < _DIVERGED * min(moves, default=math.inf) + 1e-20 * total * p:
             return
         moves.append(moved)
@@ -3316,25 +3370,36 @@ def _sparse_cd(part: _Part, hint: Any) -> _Steps:
     return _sweeps(part, True, 1.0 if part.sizes[0] <= _BATCH // 4 else _CROSSOVER)
 
 
+def _cost(part: _Part, sweeping: bool) -> tuple[float, float]:
+    """A solver's bytes, and an iteration's multiplications; BLAS does four in the time of one."""
+    graphs, p, sizes = len(part.weights), part.S.p, part.sizes.astype(float)
+    if not sweeping:
+        return _DENSE_BYTES * graphs * (sizes**2).sum(), graphs * (sizes**3).sum() / 4
+    degree = 1 if part.init is None else 2 * len(part.init.rows) / p
+    return _sweep_bytes(graphs, p), graphs * degree * p * p
+
+
+def _within_reach(part: _Part, sweeping: bool, options: _Options) -> bool:
+    memory, work = _cost(part, sweeping)
+    return _fits(memory) and work <= options.effort
+
+
 def _turns(part: _Part, options: _Options) -> list[tuple[Callable, int]]:
     """The solvers to take in turn, each with its patience. Those out of reach are left out."""
-    graphs, p, sizes = len(part.weights), part.S.p, part.sizes.astype(float)
-    area = (sizes * sizes).sum()
-    degree = 1 if part.init is None else 2 * len(part.init.rows) / p
+    p = part.S.p
     dense = {name: partial(_dense_steps, solver) for name, solver in _DENSE_SOLVERS.items()}
     turns: list[tuple[Callable, int]] = [(dense["spg"], 150), (dense["admm"], 100)]
+    scattered = p > 2 * _BATCH and p * p > 4 * (part.sizes**2).sum()  # W would be mostly zeros
     if options.solver != "auto":
         turns = [(dense.get(options.solver, _cd), 150)]
-    elif _sweepable(part.spec) and (p <= 2 * _BATCH or p * p <= 4 * area):  # W is not mostly zeros
+    elif _sweepable(part.spec) and not scattered:
         turns = [(_sparse_cd, 30), *turns, (_cd, 30)]
-    costs = {  # bytes, and multiplications in an iteration; BLAS does four in the time of one
-        True: (_sweep_bytes(graphs, p), graphs * degree * p * p),
-        False: (_DENSE_BYTES * graphs * area, graphs * (sizes**3).sum() / 4),
-    }
-    needs = [costs[solver in (_cd, _sparse_cd)] for solver, _ in turns]
+    sweeping = [solver in (_cd, _sparse_cd) for solver, _ in turns]
     what = f"the largest block, of {p} variables,"
-    _check_memory(min(needs)[0], what, "raise the penalty, so that screening splits it")
-    within = [_fits(memory) and work <= options.effort for memory, work in needs]
+    _check_memory(
+        _cost(part, sweeping[0])[0], what, "raise the penalty, so that screening splits it"
+    )
+    within = [_within_reach(part, sweeps, options) for sweeps in sweeping]
     if not any(within):
         raise _TooLarge(f"{what} would take too long")
     return list(itertools.compress(turns, within))
@@ -3381,8 +3446,10 @@ def _run_solver(
 
 def _solve(part: _Part, options: _Options) -> _Solution:
     """Solve one part. A solver that stalls hands over, and patience doubles each round."""
-    _report(options.verbose, f"solving {part.S.p} variables")
     turns = _turns(part, options)
+    _report(options.verbose, f"solving {part.S.p} variables")
+    if options.effort < math.inf and part.S.p > _LARGE:
+        options = options._replace(max_iter=50)  # a search has no time for a large, hard block
     target = max(options.tol, _PRECISION) * part.weights.sum() * part.S.p
     best = _Solution()
     gaps: list[float] = []
@@ -3395,7 +3462,7 @@ def _solve(part: _Part, options: _Options) -> _Solution:
             if gaps[-1] <= target or hopeless or best.n_iter == options.max_iter:
                 break
             part = part._replace(init=best.theta or part.init)
-        if gaps[-1] == math.inf and _fits(_DENSE_BYTES * len(part.weights) * part.S.p**2):
+        if gaps[-1] == math.inf and _within_reach(part, False, options):
             _, certify = next(_dense_steps(_spg, part, None))  # any bound, or proof of no solution
             best = _merge(best, certify(True))
     if best.theta is None:
@@ -3452,15 +3519,25 @@ def _part(model: _Model, init: _Graph | None, variables: _Array, sizes: _Array) 
 def _solve_parts(model: _Model, batches: list, options: _Options) -> list[_Solution]:
     """Solve on the caller's executor, or else here, on threads if several parts are worth one."""
     build = partial(_part, model, options.init)
-    task = partial(_solve, options=options._replace(init=None, executor=None))
+    portable = options._replace(init=None, executor=None)
+
+    def task(variables: _Array, sizes: _Array) -> Callable[[], _Solution]:
+        notable = len(variables) > 2 * _BATCH or len(batches) == 1
+        told = portable._replace(verbose=options.verbose and notable)
+        return partial(_solve, build(variables, sizes), told)
+
     if options.executor is not None and not isinstance(model.spec, _Custom):
-        tasks = (partial(task, build(*batch)) for batch in batches)
-        return list(_run_all(tasks, options.executor))
-    large = [len(variables) for variables, sizes in batches if sizes[0] > 100]
-    roomy = _fits(_DENSE_BYTES * len(model.weights) * sum(p * p for p in large))
-    threads = len(large) if roomy and _sweepable(model.spec) else 1  # dense solvers hold the GIL
-    local = (lambda batch=batch: task(build(*batch)) for batch in batches)
-    return list(_run_all(local, None, threads))
+        results = _run_all(itertools.starmap(task, batches), options.executor)
+    else:  # a part is built only when its turn comes
+        large = [len(variables) for variables, sizes in batches if sizes[0] > 100]
+        roomy = _fits(_DENSE_BYTES * len(model.weights) * sum(p * p for p in large))
+        threads = len(large) if roomy and _sweepable(model.spec) else 1  # others hold the GIL
+        results = _run_all((lambda batch=batch: task(*batch)() for batch in batches), None, threads)
+    progress, solutions = _progress(options.verbose), []
+    for solution in results:
+        solutions.append(solution)
+        progress(f"parts: {len(solutions)} of {len(batches)} done")
+    return solutions
 
 
 def _reduce(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
@@ -4977,7 +5054,9 @@ def _call(method: _Method, lams: tuple, init: Fit | None = None, rough: bool = F
     if method.accepted is None:
         if rough:
             options = options._replace(tol=max(_number(options.tol, "tol"), _ROUGH_TOL))
-        fit = _estimate(_describe(method, lams), options)
+        fit = _estimate(
+            _describe(method, lams), options if rough else options._replace(effort=math.inf)
+        )
         return fit if rough else _warn_if_unconverged(fit)
     given = {name: x for name, x in options._asdict().items() if name in ("init", "executor")}
     extras = {name: x for name, x in given.items() if x is not None and name in method.accepted}
@@ -5021,7 +5100,7 @@ class _Trial(NamedTuple):
     edges: float = math.inf
     fits: Any = None  # for a neighbour to start from
     rough: bool = False
-    obstacle: str = ""  # why it was too large to fit
+    obstacle: str = ""  # why the search could not go on here, if the user should know
 
 
 class _Search(NamedTuple):
@@ -5182,6 +5261,9 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
             _judge_points(search, method, tops, trials, points)
     while trials[best := _best(trials)].rough:
         trials[best] = _try(search, math.inf, False, method, (trials[best].lams, trials[best]))
+    beyond = trials.get(denser := (best[0], best[1] + 1))
+    if beyond and beyond.score == math.inf and not beyond.obstacle:
+        trials[denser] = beyond._replace(obstacle="the score still fell but no refit was found")
     return [trials[point] for point in sorted(trials)], trials[best]
 
 
@@ -5221,13 +5303,13 @@ def _run_search(
     else:
         items, arguments = _grid(grid, len(method.free))
         trials, best = _search_grid(search, method, arguments)
-    obstacle = next((trial.obstacle for trial in trials if trial.obstacle), "")
+    obstacle = next((trial.obstacle for trial in trials[::-1] if trial.obstacle), "")
     cure = obstacle or "use larger penalties, or refit=False"
     _require(best.score < math.inf, f"no model in grid exists; {cure}")
     if obstacle:
         _warn(
             f"the search stopped before its smallest penalties, where {obstacle}. A denser graph "
-            "may be better; to see, search fewer variables, or pass a grid"
+            "may be better; to see, search fewer variables, or pass a grid or refit=False"
         )
     if best.edges == 0 and S.p > 1:
         _warn(
@@ -5305,10 +5387,13 @@ def _judge_by_criterion(
     fit = _matching(criterion.S, found)[1]
     if criterion.ignored is not None:
         fit = _without(fit, criterion.ignored)
-    price = criterion.price(fit)
+    price, deviance = criterion.price(fit), math.inf
     if criterion.refit:
-        deviance = _refit_deviance(criterion, fit, method.options, rival - price, rough)
-    else:
+        with contextlib.suppress(_NoSolution, _TooLarge):
+            deviance = _refit_deviance(criterion, fit, method.options, rival - price, rough)
+    # A large block's refit may be out of reach. The penalised deviance bounds it from above.
+    hurried = method.options.effort < math.inf and np.bincount(fit.blocks).max() > _LARGE
+    if not criterion.refit or (hurried and deviance == math.inf):
         deviance = float((criterion.n * _losses(criterion.S, fit)).sum())
     return _Trial(lams, deviance + price, _edge_count(fit), found, rough)
 
