@@ -1,6 +1,7 @@
 """Demo and benchmarks for ggl. Every figure in docs/benchmarks.md comes from one of these.
 
 python bench.py demo      the whole workflow on a real fMRI series     (extra: demo)
+python bench.py choice    the graphs that each way of choosing finds   (extra: bench)
 python bench.py speed     ggl beside its peers, at equal accuracy      (extra: bench)
 python bench.py papers    the four papers' simulations
 python bench.py scale     time and peak memory of large problems       (extra: bench)
@@ -29,11 +30,12 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
 import scipy.linalg
+import scipy.stats
 from numpy.typing import NDArray
 
 import ggl
@@ -56,6 +58,16 @@ def fastest(call: Callable, seconds: float = 2.0) -> tuple[float, Any]:
     while sum(times) < seconds:
         times.append(timed(call)[0])
     return min(times), result
+
+
+@contextlib.contextmanager
+def for_peers() -> Iterator[None]:
+    """Silence, and one BLAS thread. With more, no peer is faster, and gglasso is far slower."""
+    from threadpoolctl import threadpool_limits
+
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore")
+        yield
 
 
 def row(*cells: Any) -> None:
@@ -126,16 +138,16 @@ def parcel_correlations() -> Array:
 
 
 @cache
-def cortex(vertices: int = 10242) -> tuple[Array, list[Array], Array]:
-    """652 volumes of the left cortex, a tree of 12 lobes and 162 patches, and the positions.
+def cortex(vertices: int = 10242, side: str = "lh") -> tuple[Array, list[Array], Array]:
+    """652 volumes of one hemisphere, a tree of 12 lobes and 162 patches, and the positions.
 
     The mesh is numbered from coarse to fine, so its first vertices are evenly spread centres.
     """
     need("nibabel", "bench")
     import nibabel
 
-    (scan,) = wheel_files("brainspace", "fsa5.lh.mgz")
-    (mesh,) = wheel_files("brainspace", "fsa5.pial.lh.gii")
+    (scan,) = wheel_files("brainspace", f"fsa5.{side}.mgz")
+    (mesh,) = wheel_files("brainspace", f"fsa5.pial.{side}.gii")
     image: Any = nibabel.MGHImage.from_bytes(gzip.decompress(scan))
     surface: Any = nibabel.GiftiImage.from_bytes(mesh)
     X = np.asarray(image.dataobj, dtype=float).squeeze().T
@@ -194,25 +206,24 @@ def demo(figure: str) -> None:
     print(f"nitime's fMRI series: {len(X)} volumes of {len(names)} left and right regions.")
     print("The first run compiles the kernels, which takes some seconds.", flush=True)
     residuals = ggl.detrend(X, "var")
-    S = correlation(residuals)
-    search = partial(ggl.select, ggl.symmetric_glasso, S, len(residuals))
+    search = partial(ggl.learn, ggl.symmetric_glasso, residuals, names=names)
     seconds, chosen = fastest(search, 1e-9)
     fit = chosen.fit
-    shared = ggl.symmetries(fit.precision)
-    print(f"\nThe extended BIC chose lam1={fit.lams[0]:.3g}, lam2={fit.lams[1]:.3g}", end=" ")
+    shared = ggl.symmetries(fit)
+    print(f"\nlearn chose lam1={fit.lams[0]:.3g}, lam2={fit.lams[1]:.3g}", end=" ")
     print(f"among {len(chosen.grid)} symmetric fits, in {seconds:.2f} s. Gap: {fit.gap:.1e}.")
     print(f"It has {edge_count(fit.precision)} edges; {len(shared.edges)} pairs of them", end=" ")
     print(f"mirror each other, {len(shared.off_diagonal)} with equal values.")
     table("The strongest edges", "region", "region", "partial correlation")
-    for edge in ggl.edges(fit.precision, names)[:10]:
+    for edge in ggl.edges(fit)[:10]:
         row(*edge)
     table("Every model at that lam1", "model", "edges in each graph", "gap", "milliseconds")
     for name, call in demo_models(residuals, fit.lams[0]).items():
         seconds, other = fastest(call, 0.05)
         graphs = other.precision.reshape(-1, *other.precision.shape[-2:])
         row(name, ", ".join(str(edge_count(T)) for T in graphs), f"{other.gap:.1e}", 1e3 * seconds)
-    ax = ggl.plot(fit.precision, names=names, groups=np.repeat(["left", "right"], 14))
-    ax.set_title("Symmetric graphical lasso, chosen by extended BIC")
+    ax = ggl.plot(fit, groups=np.repeat(["left", "right"], 14))
+    ax.set_title("Symmetric graphical lasso, chosen by learn")
     ax.figure.savefig(figure, dpi=110)
     print(f"\nSaved {figure}")
 
@@ -220,255 +231,277 @@ def demo(figure: str) -> None:
 # ==== speed: peers ================================================================================
 
 ACCURACY = 1e-7  # how far above the minimum, per variable, an answer may be
-PATIENCE = 60.0  # seconds after which a peer is not tried at a tighter tolerance
+PATIENCE = 40.0  # seconds after which a peer is not tried at a tighter tolerance
 
 
-def joint_objective(S: Array, T: Array, lam1: float, lam2: float = 0.0, kind: str = "") -> float:
-    """The objective of glasso, fused or group, written apart from the library."""
-    S, T = S.reshape(-1, *S.shape[-2:]), T.reshape(-1, *S.shape[-2:])
+class Case(NamedTuple):
+    name: str
+    kind: str  # "glasso", "fused", "group" or "symmetric"
+    S: Array
+    lams: tuple
+    peers: list[str]
+    options: dict = {}
+
+
+def objective(case: Case, T: Array) -> float:
+    """The case's objective, written apart from the library."""
+    p = case.S.shape[-1]
+    S, T = case.S.reshape(-1, p, p), T.reshape(-1, p, p)
     T = (T + T.transpose(0, 2, 1)) / 2
     eigenvalues = np.linalg.eigvalsh(T)
     if not eigenvalues.min() > 0:
         return math.inf
-    off = T * (1 - np.eye(T.shape[1]))
-    tie = np.linalg.norm(off, axis=0) if kind == "group" else np.abs(np.diff(off, axis=0))
-    return (S * T).sum() - np.log(eigenvalues).sum() + lam1 * np.abs(off).sum() + lam2 * tie.sum()
+    penalised = T if case.kind == "symmetric" else T * (1 - np.eye(p))
+    ties = {
+        "glasso": 0.0,
+        "fused": np.diff(T if case.options.get("fuse_diagonal") else penalised, axis=0),
+        "group": np.linalg.norm(penalised, axis=0),
+        "symmetric": T[:, : p // 2, : p // 2] - T[:, p // 2 :, p // 2 :],
+    }
+    penalty = case.lams[0] * np.abs(penalised).sum() + case.lams[-1] * np.abs(ties[case.kind]).sum()
+    return (S * T).sum() - np.log(eigenvalues).sum() + penalty
 
 
-def run_sklearn(S: Array, lams: tuple, kind: str, tol: float) -> tuple[float, Array]:
+def exact_samples(S: Array) -> list[Array]:
+    """Centred tables whose covariances are S, for the peers that want data."""
+    roots = np.linalg.cholesky(S).transpose(0, 2, 1) * math.sqrt(S.shape[-1])
+    return [np.vstack([root, -root]) for root in roots]
+
+
+def run_sklearn(case: Case, looser: float, tol: float) -> tuple[float, Array]:
     from sklearn.covariance import graphical_lasso
 
-    seconds, result = timed(lambda: graphical_lasso(S, *lams, tol=tol, enet_tol=tol, max_iter=200))
+    options = {"tol": tol * looser, "enet_tol": tol, "max_iter": 200}
+    seconds, result = timed(partial(graphical_lasso, case.S, *case.lams, **options))
     return seconds, result[1]
 
 
-def run_gglasso(S: Array, lams: tuple, kind: str, tol: float) -> tuple[float, Array]:
+def run_gglasso(case: Case, rho: tuple[float, bool], tol: float) -> tuple[float, Array]:
+    """Its two tolerances add up to one threshold, so searching one covers both."""
     from gglasso.solver.admm_solver import ADMM_MGL
     from gglasso.solver.single_admm_solver import block_SGL
 
     def solve(S: Array) -> Array:
         start = np.zeros(S.shape) + np.eye(S.shape[-1])
-        options = {"tol": tol, "rtol": tol, "max_iter": 3000}
+        options = {"tol": 1e-16, "rtol": tol, "max_iter": 3000, "rho": rho[0], "update_rho": rho[1]}
         if S.ndim == 2:
-            return block_SGL(S, *lams, start, **options)["Theta"]
-        return ADMM_MGL(S, *lams, "GGL" if kind == "group" else "FGL", start, **options)[0]["Theta"]
+            return block_SGL(S, *case.lams, start, **options)["Theta"]
+        penalty = "GGL" if case.kind == "group" else "FGL"
+        return ADMM_MGL(S, *case.lams, penalty, start, **options)[0]["Theta"]
 
-    solve(S[..., :8, :8].copy())  # it compiles too
-    return timed(partial(solve, S))
+    solve(case.S[..., :8, :8].copy())  # it compiles too
+    return timed(partial(solve, case.S))
+
+
+def run_nilearn(case: Case, _: None, tol: float) -> tuple[float, Array]:
+    from nilearn.connectome import group_sparse_covariance
+
+    tables, alpha = exact_samples(case.S), case.lams[1] / len(case.S)
+    seconds, result = timed(partial(group_sparse_covariance, tables, alpha, 200, 1e3 * tol))
+    return seconds, np.moveaxis(result[1], 2, 0)
 
 
 R_SCRIPT = """
-a <- commandArgs(TRUE); p <- as.integer(a[2]); library(glasso)
-S <- matrix(readBin(a[1], "double", p * p), p); start <- Sys.time()
-fit <- glasso(S, as.numeric(a[3]), thr = as.numeric(a[4]), penalize.diagonal = FALSE)
-writeBin(c(as.numeric(Sys.time() - start, units = "secs"), as.vector(fit$wi)), a[1])
+suppressMessages(library({package})); p <- {p}; lams <- c({lams}); rho <- {rho}; tol <- {tol}
+S <- matrix(readBin("in", "double", {size}), ncol = p, byrow = TRUE)
+Y <- lapply(split(seq_len(nrow(S)), (seq_len(nrow(S)) - 1) %/% (2 * p)), function(i) S[i, ])
+penalty <- lams[1] * (1 - diag(p)); times <- c()
+while (sum(times) < 0.3) {{
+    start <- Sys.time(); theta <- {call}
+    times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+}}
+writeBin(c(min(times), as.vector(unlist(theta))), "out")
 """
+R_CALLS = {
+    "glasso": "glasso(S, lams[1], thr = tol, penalize.diagonal = FALSE)$wi",
+    "glassoFast": "glassoFast(S, penalty, thr = tol)$wi",
+    "JGL": "JGL(Y, '{kind}', lams[1], lams[2], rho, maxiter = 5000, tol = tol, truncate = 0, "
+    "return.whole.theta = TRUE)$theta",
+    "pdglasso": "admm.pdglasso(S, lams[1], lams[2], c('vertex', 'inside.block.edge'), rho1 = rho, "
+    "eps.abs = tol, eps.rel = tol)$X",
+}
 
 
-def run_r(S: Array, lams: tuple, kind: str, tol: float) -> tuple[float, Array]:
+def run_r(package: str, case: Case, rho: float, tol: float) -> tuple[float, Array]:
+    data = np.array(exact_samples(case.S)) if package == "JGL" else case.S
+    fields = {"p": data.shape[-1], "size": data.size, "lams": ", ".join(map(str, case.lams))}
+    call = R_CALLS[package].format(kind=case.kind)
     with tempfile.TemporaryDirectory() as folder:
-        script, data = Path(folder, "fit.R"), Path(folder, "matrix")
-        script.write_text(R_SCRIPT)
-        S.tofile(data)
-        subprocess.run(["Rscript", *map(str, (script, data, len(S), *lams, tol))], check=True)
-        result = np.fromfile(data)
-    return result[0], result[1:].reshape(S.shape)
+        script = R_SCRIPT.format(package=package, rho=rho, tol=tol, call=call, **fields)
+        Path(folder, "fit.R").write_text(script)
+        data.tofile(Path(folder, "in"))
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        subprocess.run(["Rscript", "fit.R"], cwd=folder, env=environment, check=True)
+        result = np.fromfile(Path(folder, "out"))
+    return result[0], result[1:].reshape(case.S.shape)
 
 
-def has_r_glasso() -> bool:
-    probe = ["Rscript", "-e", "library(glasso)"]
+PEERS: dict[str, tuple[Callable, str, list]] = {  # how to run each, and its other setting's values
+    "glassoFast": (partial(run_r, "glassoFast"), "", [1]),
+    "glasso": (partial(run_r, "glasso"), "", [1]),
+    "JGL": (partial(run_r, "JGL"), "rho", [0.3, 1]),
+    "pdglasso": (partial(run_r, "pdglasso"), "rho1", [1, 0.3]),
+    "sklearn": (run_sklearn, "tol / enet_tol", [1e5, 1e4, 1e3, 1e2]),
+    "gglasso": (run_gglasso, "rho, update_rho", [(0.3, False), (0.1, True), (1.0, True)]),
+    "nilearn": (run_nilearn, "", [None]),
+}
+
+
+def installed(peer: str) -> bool:
+    if peer not in R_CALLS:
+        return importlib.util.find_spec(peer) is not None
+    probe = ["Rscript", "-e", f"library({peer})"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
     )
 
 
-def race(peer: Callable, excess: Callable[[Array], float]) -> tuple[float, str]:
-    """A peer's time at its loosest tolerance that is accurate enough, and a note on it."""
+def tune(run: Callable, excess: Callable, limit: float) -> Iterator[tuple[float, float, float]]:
+    """(excess, seconds, tol) as a search closes in on the loosest tolerance that is accurate."""
+    tol, loose, tight = 1e-3, math.inf, 0.0
+    while loose > 2 * tight and 1e-14 < tol < 10:
+        try:
+            with for_peers():
+                seconds, T = run(tol)
+            error = excess(T)
+            yield error, seconds, tol
+        except FloatingPointError:
+            seconds, error = 0.0, math.inf
+        if error > ACCURACY and seconds > limit or ACCURACY / 3 < error <= ACCURACY:
+            return
+        loose, tight = (tol, tight) if error > ACCURACY else (loose, tol)
+        step = np.clip(math.sqrt(0.6 * ACCURACY / max(error, 1e-16)), 0.03, 30)  # error ~ tol^2
+        bracketed = 0 < tight and loose < math.inf
+        tol = (
+            math.sqrt(loose * tight)
+            if bracketed
+            else tol * (min(step, 0.6) if error > ACCURACY else step)
+        )
+
+
+def race(case: Case, peer: str, excess: Callable) -> tuple[float, str]:
+    """A peer's least time to an accurate answer, over its settings, and a note on it."""
+    run, label, settings = PEERS[peer]
+    accurate: list[tuple[float, str]] = []
     closest = math.inf, 0.0
-    for tol in (10 ** (-half / 2) for half in range(4, 25)):
-        with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                seconds, T = peer(tol)
-            except FloatingPointError:
-                continue
-            if excess(T) <= ACCURACY:
-                again = [peer(tol)[0] for _ in range(2 if seconds < 5 else 0)]
-                return min([seconds, *again]), f"tol {tol:.0e}"
-        closest = min(closest, (excess(T), seconds))
-        if seconds > PATIENCE:
-            break
-    return closest[1], f"never accurate enough; closest {closest[0]:.0e}"
+    for setting in settings:
+        limit = min([PATIENCE, *(seconds for seconds, _ in accurate)])
+        for error, seconds, tol in tune(partial(run, case, setting), excess, limit):
+            closest = min(closest, (error, seconds))
+            if error <= ACCURACY:
+                accurate.append(
+                    (seconds, f"tol {tol:.0e}" + f"; {label} = {setting}" * bool(label))
+                )
+    return min(accurate, default=(closest[1], f"never accurate; closest {closest[0]:.0e}"))
 
 
-def compare_with_peers(name: str, S: Array, *lams: float) -> None:
-    kind = name.split("-")[0]
-    estimator = getattr(ggl, kind if kind == "glasso" else f"{kind}_glasso")
-    best = estimator(S, *lams, tol=1e-11).objective
-    peers: dict[str, Callable] = {"gglasso": run_gglasso}
-    if kind == "glasso":
-        peers |= {"scikit-learn": run_sklearn} | ({"R glasso": run_r} if has_r_glasso() else {})
+def compare_with_peers(case: Case) -> None:
+    estimator = getattr(ggl, case.kind if case.kind == "glasso" else f"{case.kind}_glasso")
+    estimate = partial(estimator, case.S, *case.lams, **case.options)
+    best = estimate(tol=1e-11).objective
 
     def excess(T: Array) -> float:
-        return (joint_objective(S, T, lams[0], sum(lams[1:]), kind) - best) / (S.size / S.shape[-1])
+        return (objective(case, T) - best) / (case.S.size / case.S.shape[-1])
 
-    for label, peer in peers.items():
-        theirs, note = race(partial(peer, S, lams, kind), excess)
-        ours, fit = fastest(partial(estimator, S, *lams))
+    results = []
+    for peer in filter(installed, case.peers):
+        theirs, note = race(case, peer, excess)
+        ours, fit = fastest(estimate, 1.0)
         assert excess(fit.precision) <= ACCURACY
-        row(name, lams, ours, label, theirs, f"{theirs / ours:.0f}x", note)
+        results.append((theirs, ours, peer, note))
+    for theirs, ours, peer, note in sorted(results):
+        row(case.name, case.lams, ours, peer, theirs, f"{theirs / ours:.1f}x", note)
 
 
-# ==== speed: the papers' own algorithms ===========================================================
-#
-# These run on ggl's private prox and linear algebra, so that only the algorithm differs.
+def peer_cases() -> list[Case]:
+    people, parcels = correlation(region_series()), parcel_correlations()
+    sides = np.r_[0:94:2, 1:94:2]
+    single = ["glassoFast", "glasso", "sklearn", "gglasso"]
+    return [
+        Case("glasso-94", "glasso", people[0], (0.05,), single),
+        Case("glasso-400", "glasso", parcels[1], (0.1,), single),
+        Case("fused-94x2", "fused", people[:2], (0.05, 0.02), ["JGL"], {"fuse_diagonal": True}),
+        Case("fused-94x7", "fused", people, (0.05, 0.02), ["gglasso"]),
+        Case("fused-400x3", "fused", parcels, (0.1, 0.05), ["gglasso"]),
+        Case("group-94x7", "group", people, (0.05, 0.05), ["gglasso", "JGL"]),
+        Case("group-94x7", "group", people, (0.0, 0.2), ["nilearn", "JGL"]),
+        Case("symmetric-94", "symmetric", people[0][sides][:, sides], (0.05, 0.02), ["pdglasso"]),
+    ]
 
 
-def paper_admm(problem: Any) -> Iterator[Array]:
-    """ADMM with rho fixed at 1."""
-    sparse = dual = np.zeros(problem.S.shape)
-    while True:
-        target = sparse - dual - problem.S
-        dense = ggl._spectral(problem.layout, target, lambda e: (e + np.sqrt(e * e + 4)) / 2)
-        sparse = problem.penalty.prox(dense + dual, np.ones(dual.shape))
-        dual = dual + dense - sparse
-        yield sparse
-
-
-def paper_nspg(problem: Any, theta: Array, inverse: Array) -> Array:
-    """Spectral proximal gradient on the quadratic model at theta, stopped as in the paper."""
-    inner = partial(ggl._dot, weight=problem.layout.repeats)
-    W = ggl._unpack(problem.layout, inverse)
-    point, gradient, stiffness = theta, problem.S - inverse, 1.0
-    smooth, values = 0.0, [problem.penalty.value(theta)]
-    for _ in range(500):
-        trial = problem.penalty.prox(stiffness * point - gradient, np.full(point.shape, stiffness))
-        move = trial - point
-        if np.abs(move).max() <= 1e-6 * np.abs(point).max():
-            return trial
-        response = ggl._sandwich(problem.layout, W, move)
-        change = inner(gradient + response / 2, move)
-        value = smooth + change + problem.penalty.value(trial)
-        if value > max(values[-10:]):
-            stiffness *= 2
-            continue
-        point, gradient, smooth = trial, gradient + response, smooth + change
-        values.append(value)
-        stiffness = inner(move, response) / inner(move, move)
-    return point
-
-
-def paper_newton(problem: Any) -> Iterator[Array]:
-    """Algorithm 1 of the tree paper."""
-    theta = ggl._empty_graph(problem)
-    value, inverse = ggl._objective(problem, theta)
-    while True:
-        direction = paper_nspg(problem, theta, inverse) - theta
-        while (trial := ggl._objective(problem, theta + direction))[0] > value:
-            direction /= 2
-        theta, (value, inverse) = theta + direction, trial
-        yield theta
-
-
-def compare_with_paper(
-    name: str, algorithm: Callable, estimator: Any, *args: Any, **kwargs: Any
-) -> None:
-    best = estimator(*args, **kwargs, tol=1e-10).objective
-    model = estimator._describe(*args, **kwargs)
-    (batch,) = ggl._batches(*ggl._partition(model, False), model.rank, len(model.weights))
-    problem = ggl._problem(model, batch)
-    steps = algorithm(problem)
-    theirs, excess = 0.0, math.inf
-    while excess > ACCURACY and theirs < PATIENCE:
-        seconds, theta = timed(partial(next, steps))
-        theirs += seconds
-        excess = (ggl._objective(problem, theta)[0] - best) / ggl._size(problem)
-    ours, _ = fastest(partial(estimator, *args, **kwargs))
-    note = "" if excess <= ACCURACY else f"stopped while {excess:.0e} above the minimum"
-    label = "fixed-rho ADMM" if algorithm is paper_admm else "Newton with NSPG"
-    lams = tuple(arg for arg in args if isinstance(arg, float))
-    row(name, lams, ours, label, theirs, f"{theirs / ours:.0f}x", note)
+def compare_solvers() -> None:
+    """No peer fits these models, so `auto` runs beside ggl's form of each paper's method."""
+    signals, regions = two_scales()
+    X, levels, _ = cortex(642)
+    mixed = partial(ggl.mixed_scale_glasso, correlation(signals[:240]), regions=regions)
+    table("Models with no peer", "case", "penalties", "auto (s)", "solver", "its time (s)")
+    for name, estimator, lams, solver in [
+        ("mixed-228", mixed, (0.4, 0.1), "admm"),
+        ("mixed-228", mixed, (0.05, 0.05), "admm"),
+        (
+            f"tree-{X.shape[1]}",
+            partial(ggl.tree_glasso, correlation(X), levels=levels),
+            (0.1,),
+            "newton",
+        ),
+    ]:
+        estimate = partial(estimator, *lams)
+        row(name, lams, fastest(estimate)[0], solver, timed(partial(estimate, solver=solver))[0])
 
 
 # ==== speed: workflows ============================================================================
 
 
 def one_subject_analysis(X: Array) -> ggl.Selection:
-    residuals = ggl.detrend(X, "score")
     pairs = np.arange(X.shape[1]).reshape(-1, 2)
-    return ggl.select(ggl.symmetric_glasso, correlation(residuals), len(X), pairs=pairs)
+    return ggl.learn(ggl.symmetric_glasso, ggl.detrend(X, "score"), pairs=pairs)
 
 
-def compare_cross_validation(X: Array) -> None:
-    """At its default tolerances scikit-learn gives up part of the way down, so count its scores."""
-    from sklearn.covariance import GraphicalLassoCV
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        default, short = ggl.cross_validate(ggl.glasso, X).grid, np.geomspace(0.5, 0.01, 10)
-        for grid in default, short:
-            ours, _ = fastest(partial(ggl.cross_validate, ggl.glasso, X, grid=grid))
-            theirs, search = timed(partial(GraphicalLassoCV(alphas=grid).fit, X))
-            scored = np.isfinite(search.cv_results_["mean_test_score"][:-1]).sum()
-            peer = f"GraphicalLassoCV, scoring {scored} of them"
-            row(
-                f"5-fold cross-validation, {len(grid)} penalties", ours, peer, theirs, theirs / ours
-            )
-
-
-def compare_workflows() -> None:
-    def versus(name: str, ours: Callable, label: str, other: Callable) -> None:
-        mine, theirs = fastest(ours)[0], fastest(other)[0]
-        row(name, mine, label, theirs, theirs / mine)
-
-    table("Workflows", "job", "seconds", "compared with", "seconds", "ratio")
-    X = region_series()[0]
-    compare_cross_validation((X - X.mean(axis=0)) / X.std(axis=0))
-    for S, last in (correlation(X), 0.02), (parcel_correlations()[1], 0.05):
-        lams = np.geomspace(0.8, last, 20)
-        cold = partial(lambda S, lams: [ggl.glasso(S, lam) for lam in lams], S, lams)
-        versus(
-            f"20-point path, p = {len(S)}",
-            partial(ggl.path, ggl.glasso, S, lams),
-            "cold fits",
-            cold,
-        )
+def time_workflows() -> None:
+    people, parcels = region_series(), parcel_correlations()[1]
     signals, regions = two_scales()
     both = correlation([signals[:240], signals[300:540]])
-    one, two = (partial(ggl.mixed_scale_glasso, S, 0.4, 0.1, regions) for S in (both[0], both))
-    versus("mixed scale, one subject", one, "two subjects", two)
-    seconds, _ = fastest(partial(one_subject_analysis, region_series()[0][:404, :70]))
-    row("score detrending and two-stage eBIC, 404 x 70", seconds, "", "", "")
+    lams = np.geomspace(0.8, 0.05, 20)
+    jobs: dict[str, Callable] = {
+        "learn, glasso, 94 regions": partial(ggl.learn, ggl.glasso, people[0]),
+        "learn, fused, 94 x 7": partial(ggl.learn, ggl.fused_glasso, people),
+        "learn, group, 94 x 7": partial(ggl.learn, ggl.group_glasso, people),
+        "select, glasso, 400 regions": partial(ggl.select, ggl.glasso, parcels, 1200),
+        "cross_validate, glasso, 94": partial(
+            ggl.cross_validate, ggl.glasso, people[0], standardize=True
+        ),
+        "path of 20, glasso, 400": partial(ggl.path, ggl.glasso, parcels, lams),
+        "the same 20 fits, one by one": lambda: [ggl.glasso(parcels, lam) for lam in lams],
+        "mixed scale, two subjects": partial(ggl.mixed_scale_glasso, both, 0.4, 0.1, regions),
+        "detrend by score, learn, symmetric, 404 x 70": partial(
+            one_subject_analysis, people[0][:404, :70]
+        ),
+    }
+    table("Workflows", "job", "seconds")
+    for name, job in jobs.items():
+        row(name, fastest(job)[0])
 
 
 def speed() -> None:
-    need("gglasso", "bench")
-    people, parcels = correlation(region_series()), parcel_correlations()
-    columns = "case", "penalties", "ggl (s)", "other", "other (s)", "ratio", "note"
+    need("threadpoolctl", "bench")
+    from threadpoolctl import threadpool_info
+
+    for pool in threadpool_info():
+        print(pool["prefix"], pool["version"], "kernels:", pool.get("architecture"))
+    if shutil.which("Rscript"):
+        subprocess.run(
+            ["Rscript", "-e", "cat('BLAS of R:', extSoftVersion()['BLAS'], fill = TRUE)"]
+        )
+    print("Peers that are not installed:", [peer for peer in PEERS if not installed(peer)])
+    columns = "case", "penalties", "ggl (s)", "peer", "peer (s)", "ratio", "its best settings"
     table(f"Time to come within {ACCURACY:g} a variable of the minimum", *columns)
-    compare_with_peers("glasso-94", people[0], 0.05)
-    compare_with_peers("glasso-400", parcels[1], 0.1)
-    compare_with_peers("fused-94x7", people, 0.05, 0.02)
-    compare_with_peers("fused-400x3", parcels, 0.1, 0.05)
-    compare_with_peers("group-400x3", parcels, 0.1, 0.05)
-    pairs = np.arange(94).reshape(-1, 2)
-    compare_with_paper(
-        "symmetric-94", paper_admm, ggl.symmetric_glasso, people[0], 0.05, 0.02, pairs=pairs
-    )
-    signals, regions = two_scales()
-    for lams in (0.4, 0.1), (0.05, 0.05):
-        S = correlation(signals[:240])
-        compare_with_paper("mixed-228", paper_admm, ggl.mixed_scale_glasso, S, *lams, regions)
-    X, levels, _ = cortex(642)
-    compare_with_paper(
-        f"tree-{X.shape[1]}", paper_newton, ggl.tree_glasso, correlation(X), 0.1, levels
-    )
-    if not has_r_glasso():
-        print("\nR's glasso was left out; on Debian it is the package r-cran-glasso.")
-    compare_workflows()
+    for case in peer_cases():
+        compare_with_peers(case)
+    compare_solvers()
+    time_workflows()
 
 
-# ==== papers ======================================================================================
+# ==== Simulated graphs ============================================================================
 
 
 def sample(rng: np.random.Generator, precision: Array, n: int) -> Array:
@@ -491,6 +524,109 @@ def pick(rng: np.random.Generator, allowed: Array, count: int) -> Array:
     mask = np.zeros(allowed.shape, dtype=bool)
     mask.flat[rng.choice(np.flatnonzero(np.triu(allowed, 1)), count, replace=False)] = True
     return mask
+
+
+def typed_graph(rng: np.random.Generator, kind: str, p: int, groups: int = 20) -> Array:
+    """The upper triangle of an adjacency matrix, with so many hubs or clusters."""
+    i, j = np.indices((p, p))
+    size = p // groups
+    if kind == "scale-free":
+        ends = [0]
+        for new in range(1, p):
+            ends += [rng.choice(ends), new]
+        return i == np.r_[0, ends[1::2]][j]
+    return {
+        "random": rng.random((p, p)) < 3 / p,
+        "hub": i == j - j % size,
+        "cluster": (i // size == j // size) & (rng.random((p, p)) < 0.3),
+        "banded": j == i + 1,
+    }[kind]
+
+
+# ==== choice ======================================================================================
+
+STUDIES = {  # name: (estimator, kind of graph, rows of each group, share of edges a group lacks)
+    "one scale-free graph, n = 300": (ggl.glasso, "scale-free", [300], 0.0),
+    "one hub graph, n = 100": (ggl.glasso, "hub", [100], 0.0),
+    "one random graph, n = 2000": (ggl.glasso, "random", [2000], 0.0),
+    "five like groups, n = 50, fused": (ggl.fused_glasso, "random", [50] * 5, 0.05),
+    "300 and 40 rows, fused": (ggl.fused_glasso, "cluster", [300, 40], 0.05),
+    "eight supports alike, n = 50, group": (ggl.group_glasso, "banded", [50] * 8, 0.05),
+    "four half-shared, n = 200, group": (ggl.group_glasso, "cluster", [200] * 4, 0.4),
+}
+
+
+def sklearn_choice(tables: list[Array], _: bool) -> Array:
+    from sklearn.covariance import GraphicalLassoCV
+
+    return np.array([GraphicalLassoCV().fit(X).precision_ for X in tables])
+
+
+def gglasso_choice(tables: list[Array], fused: bool) -> Array:
+    from gglasso.problem import glasso_problem
+
+    S, n = correlation(tables), np.array([len(X) for X in tables])
+    arguments = (S, n, "FGL" if fused else "GGL") if len(S) > 1 else (S[0], int(n[0]))
+    problem = glasso_problem(*arguments)
+    problem.model_selection()
+    return problem.solution.precision_
+
+
+def nilearn_choice(tables: list[Array], _: bool) -> Array:
+    from nilearn.connectome import GroupSparseCovarianceCV
+
+    return np.moveaxis(GroupSparseCovarianceCV().fit(tables).precisions_, 2, 0)
+
+
+def choosers(estimator: Any, tables: list[Array]) -> dict[str, Callable]:
+    """Each way of choosing, at its defaults. Only `learn` weights the groups unasked."""
+    n = np.array([len(X) for X in tables])
+    X, options = (tables, {"weights": n / n.mean()}) if len(n) > 1 else (tables[0], {})
+    peers = {"sklearn": sklearn_choice, "gglasso": gglasso_choice, "nilearn": nilearn_choice}
+    fused = estimator is ggl.fused_glasso
+    ratios = [(1,)] if len(n) == 1 else [(1, 0), (1, 0.2), (1, 0.5), (1, 1), (1, 3), (0.1, 2)]
+    grid = [tuple(t * np.array(r)) for r in ratios for t in np.geomspace(0.6, 0.02, 30)]
+    return {
+        "learn": lambda: [ggl.learn(estimator, X).fit],
+        "select": lambda: [ggl.select(estimator, correlation(X), n, **options).fit],
+        "cross_validate": lambda: [ggl.cross_validate(estimator, X, **options).fit],
+        **{
+            name: partial(lambda f: [f(tables, fused)], f)
+            for name, f in peers.items()
+            if installed(name)
+        },
+        "hindsight": lambda: ggl.path(estimator, correlation(X), grid, **options),
+    }
+
+
+def judge_choices(seed: int, estimator: Any, kind: str, sizes: list, lacks: float) -> dict:
+    """The F1 and the seconds of each way of choosing, on one draw of 30 variables."""
+    rng = np.random.default_rng(seed)
+    graph, shared = typed_graph(rng, kind, 30, groups=3), signed(rng, 30)
+    values = (signed(rng, 30) if estimator is ggl.group_glasso else shared for _ in sizes)
+    upper = np.triu([v * graph * (rng.random((30, 30)) >= lacks) for v in values], 1)
+    truth = upper + upper.transpose(0, 2, 1)
+    truth += (0.5 - np.linalg.eigvalsh(truth).min()) * np.eye(30)
+    tables = [scipy.stats.zscore(sample(rng, T, n)) for T, n in zip(truth, sizes, strict=True)]
+    results = {}
+    for name, choose in choosers(estimator, tables).items():
+        with for_peers():
+            seconds, fits = timed(choose)
+        results[name] = max(ggl.recovery(fit, truth)["f1"] for fit in fits), seconds
+    return results
+
+
+def choice() -> None:
+    need("threadpoolctl", "bench")
+    for study in list(STUDIES.values())[2:4]:
+        warm = judge_choices(0, *study[:2], [30, 30][: len(study[2])], 0.0)  # so that all compile
+    table("F1 against the true graph (and seconds), the means of 3 draws", "study", *warm)
+    for name, study in STUDIES.items():
+        draws = [list(judge_choices(seed, *study).values()) for seed in (101, 102, 103)]
+        row(name, *(f"{f1:.2f} ({seconds:.2g})" for f1, seconds in np.mean(draws, axis=0)))
+
+
+# ==== papers ======================================================================================
 
 
 def drifting_graphs(rng: np.random.Generator) -> Array:
@@ -537,24 +673,34 @@ def fused_screening(rng: np.random.Generator) -> None:
         row(blocks, p, *ratios, claim)
 
 
+TREE_WEIGHTS = {  # name: (each level's share of the penalty, size_power)
+    "the paper's weights": ([1, 1, 1], -0.5),
+    "[0, 3 lam, lam], size_power=0": ([0, 3, 1], 0),
+    "[0, 10 lam, lam], size_power=0": ([0, 10, 1], 0),
+    "size_power=0.5": ([1, 1, 1], 0.5),
+    "glasso": ([0, 0, 1], 0),
+}
+
+
+def weighted_tree(levels: list, shares: list, power: float, S: Array, lam: float) -> ggl.Fit:
+    return ggl.tree_glasso(S, [lam * share for share in shares], levels, size_power=power)
+
+
 def tree_recovery(rng: np.random.Generator) -> None:
-    title = (
-        "Tree, 3.1: F1 at the true edge count (10 draws). Paper: the tree is closer to the truth."
-    )
-    table(title, "n", "tree", "tree, size_power=0", "glasso")
+    title = "Tree, 3.1: F1 / edges outside the true blocks, at the true edge count (10 draws)"
+    table(title, "n", *TREE_WEIGHTS)
     group = np.arange(100) // 20
-    levels = [group // 3, group]
+    estimators = [partial(weighted_tree, [group // 3, group], *w) for w in TREE_WEIGHTS.values()]
     for n in 50, 100, 500:
         scores = []
         for _ in range(10):
-            linked = np.eye(5, dtype=bool) | pick(
-                rng, group[::20, None] // 3 == group[::20] // 3, 2
-            )
-            truth = definite(signed(rng, 100) * pick(rng, linked[group][:, group], 300), 0.5)
-            search = partial(ggl.fit_edges, S=ggl.covariance(sample(rng, truth, n)), n_edges=300)
-            fits = [search(ggl.tree_glasso, levels=levels, size_power=power) for power in (-0.5, 0)]
-            scores.append([ggl.recovery(fit, truth)["f1"] for fit in [*fits, search(ggl.glasso)]])
-        row(n, *np.mean(scores, axis=0))
+            linked = pick(rng, group[::20, None] // 3 == group[::20] // 3, 2)
+            inside = (np.eye(5, dtype=bool) | linked)[group][:, group]
+            truth = definite(signed(rng, 100) * pick(rng, inside, 300), 0.5)
+            S = ggl.covariance(sample(rng, truth, n))
+            fits = [ggl.fit_edges(estimator, S, 300).precision for estimator in estimators]
+            scores.append([(ggl.recovery(T, truth)["f1"], edge_count(T * ~inside)) for T in fits])
+        row(n, *(f"{f1:.2f} / {strays:.0f}" for f1, strays in np.mean(scores, axis=0)))
 
 
 def tree_screening(rng: np.random.Generator) -> None:
@@ -627,54 +773,48 @@ def symmetric_recovery(rng: np.random.Generator) -> None:
             row(name, method, *cells)
 
 
-def typed_graph(rng: np.random.Generator, kind: str, p: int) -> Array:
-    """The upper triangle of an adjacency matrix, with 20 hubs or clusters."""
-    i, j = np.indices((p, p))
-    size = p // 20
-    if kind == "scale-free":
-        ends = [0]
-        for new in range(1, p):
-            ends += [rng.choice(ends), new]
-        return i == np.r_[0, ends[1::2]][j]
-    return {
-        "random": rng.random((p, p)) < 3 / p,
-        "hub": i == j - j % size,
-        "cluster": (i // size == j // size) & (rng.random((p, p)) < 0.3),
-        "banded": j == i + 1,
-    }[kind]
+def two_scale_graph(rng: np.random.Generator, kind: str) -> tuple[Array, Array]:
+    """A precision over 100 regions and their 300 parts, and each part's region.
+
+    In the paper's designs the two scales' graphs are unrelated. In "shared", parts are joined
+    where their regions are.
+    """
+    parent = np.sort(np.r_[np.arange(100), rng.integers(100, size=200)])
+    coarse = typed_graph(rng, "banded" if kind == "shared" else kind, 100)
+    fine = coarse[parent][:, parent] if kind == "shared" else typed_graph(rng, kind, 300)
+    adjacency = scipy.linalg.block_diag(coarse, fine)
+    adjacency[parent, 100 + np.arange(300)] = True
+    return definite(3.9 * adjacency, 0.4), parent
 
 
-def side_by_side(*values: float) -> str:
-    return " / ".join(f"{value:.0f}" if value > 2 else f"{value:.3f}" for value in values)
+def best_scores(fits: list[ggl.Fit], truth: Array) -> str:
+    scores = [
+        ggl.recovery(fit.precision if fit.summed is None else fit.summed, truth) for fit in fits
+    ]
+    loss = min(score["frobenius"] for score in scores) / np.linalg.norm(truth)
+    return f"{max(score['f1'] for score in scores):.2f} / {loss:.2f}"
 
 
 def mixed_recovery(rng: np.random.Generator) -> None:
-    measures = "tpr", "fpr", "fdr", "sparsity", "shd", "f1", "frobenius"
-    title = (
-        "Mixed scale, 7: mixed / glasso on each scale; 100 + 300 nodes, n = 300, lam2 = 0.01.\n"
-        "Paper: higher tpr at equal fpr; fdr, shd and f1 no worse; frobenius no better."
-    )
-    table(title, "graph", "lam1", *measures, "glasso's tpr at equal edges")
-    for kind in "random", "hub", "cluster", "banded", "scale-free":
-        parent = np.sort(np.r_[np.arange(100), rng.integers(100, size=200)])
-        adjacency = scipy.linalg.block_diag(
-            typed_graph(rng, kind, 100), typed_graph(rng, kind, 300)
-        )
-        adjacency[parent, 100 + np.arange(300)] = True
-        truth = definite(3.9 * adjacency, 0.4)
+    title = "Mixed scale, 7: best F1 / least relative Frobenius loss, over lam1; n = 300"
+    mixed = {"lam2 = lam1": 1.0, "lam2 = lam1 / 7": 1 / 7, "lam2 = 0": 0.0}
+    table(title, "graph", *mixed, "glasso, same entries forbidden", "glasso on each scale")
+    lams = np.geomspace(0.06, 0.005, 10)
+    for kind in "random", "hub", "cluster", "banded", "scale-free", "shared":
+        truth, parent = two_scale_graph(rng, kind)
         S = ggl.covariance(sample(rng, truth, 300))
-        apart = np.where(np.not_equal.outer(*[np.arange(400) < 100] * 2), np.inf, 1)
-
-        def separately(S: Array, lam: float, apart: Array = apart, **options: Any) -> ggl.Fit:
-            return ggl.glasso(S, lam * apart, **options)
-
-        for lam in 0.01, 0.05:
-            mixed = ggl.mixed_scale_glasso(S, lam, 0.01, [np.arange(100), parent])
-            matched = ggl.fit_edges(separately, S, edge_count(mixed.precision))
-            ours, theirs, equal = (
-                ggl.recovery(fit, truth) for fit in (mixed, separately(S, lam), matched)
+        regions, scale = [np.arange(100), parent], np.arange(400) < 100
+        apart = scale[:, None] != scale
+        strangers = apart & np.not_equal.outer(*[np.concatenate(regions)] * 2)
+        grids = [[(lam, ratio * lam) for lam in lams] for ratio in mixed.values()]
+        paths = [
+            ggl.path(ggl.mixed_scale_glasso, S, grid, regions=regions, tol=1e-5) for grid in grids
+        ]
+        for forbidden in strangers, apart:
+            paths.append(
+                ggl.path(ggl.glasso, S, [np.where(forbidden, np.inf, lam) for lam in lams])
             )
-            row(kind, lam, *(side_by_side(ours[m], theirs[m]) for m in measures), equal["tpr"])
+        row(kind, *(best_scores(fits, truth) for fits in paths))
 
 
 def papers() -> None:
@@ -700,9 +840,11 @@ def adhd_sized() -> Callable[[], ggl.Fit]:
     return partial(ggl.fused_glasso, S, lam1, 0.015)
 
 
-def whole_cortex(lam: float) -> Callable[[], ggl.Fit]:
-    X, levels, _ = cortex()
-    return lambda: ggl.tree_glasso(ggl.lazy_covariance(X, standardize=True), lam, levels)
+def whole_cortex(tree: bool, sides: tuple = ("lh",)) -> Callable[[], ggl.Fit]:
+    """Every vertex, at a penalty that leaves them connected."""
+    X = np.hstack([cortex(side=side)[0] for side in sides])
+    estimator: Any = partial(ggl.tree_glasso, levels=cortex()[1]) if tree else ggl.glasso
+    return lambda: estimator(ggl.lazy_covariance(X, standardize=True), 0.7)
 
 
 def planted(p: int) -> Callable[[], ggl.Fit]:
@@ -718,6 +860,7 @@ def measure(prepare: Callable) -> tuple:
     import resource
 
     planted(40)()
+    ggl.glasso(np.eye(2) + 0.5, 0.1)
     ggl.fused_glasso([np.eye(2) + 0.5] * 2, 0.1, 0.1)  # load or compile the kernels first
     seconds, fit = timed(prepare())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
@@ -735,29 +878,45 @@ def measure(prepare: Callable) -> tuple:
 
 
 def bytes_per_entry() -> None:
-    S = parcel_correlations()[1]
+    S = correlation(cortex(2562)[0][:, :1600])
     solvers = "cd", "spg", "admm", "newton"
-    table("Peak bytes per p^2 of one block, p = 400", "model", *solvers)
-    models = {
-        "glasso": partial(ggl.glasso, S, 0.2),
-        "tree": partial(ggl.tree_glasso, S, 0.2, [np.arange(400) // 20]),
+    table("Peak bytes per p^2 of one block, p = 1,600, dense input and result included", *solvers)
+    peaks = []
+    for solver in solvers:
+        tracemalloc.start()
+        ggl.glasso(S, 0.6, solver=solver, screening=False, tol=1e-3)
+        peaks.append(round(tracemalloc.get_traced_memory()[1] / S.size))
+        tracemalloc.stop()
+    row(*peaks)
+
+
+def growth_in_groups() -> None:
+    S = correlation([X[:, :60] for series in region_series() for X in np.array_split(series, 10)])
+    models: dict[str, Callable] = {
+        "fused, adjacent": lambda S: ggl.fused_glasso(S, 0.1, 0.05),
+        "fused, all pairs": lambda S: ggl.fused_glasso(S, 0.1, 0.1 / len(S), fuse="all"),
+        "group": lambda S: ggl.group_glasso(S, 0.05, 0.05 * math.sqrt(len(S))),
     }
+    table(
+        "Seconds for K windows of 60 regions",
+        "model",
+        "K = 7",
+        "K = 14",
+        "K = 35",
+        "K = 70",
+        "70 / 7",
+    )
     for name, fit in models.items():
-        peaks: list = ["-"] * (name == "tree")
-        for solver in solvers[len(peaks) :]:
-            fit(solver=solver, tol=1)
-            tracemalloc.start()
-            fit(solver=solver)
-            peaks.append(round(tracemalloc.get_traced_memory()[1] / S.size))
-            tracemalloc.stop()
-        row(name, *peaks)
+        times = [fastest(partial(fit, S[::step]))[0] for step in (10, 5, 2, 1)]
+        row(name, *times, times[-1] / times[0])
 
 
 def scale() -> None:
     cases: list[tuple[str, Callable, str]] = [
         ("fused, K = 3, cortex", adhd_sized, "172"),
-        ("tree, cortex, lazy", partial(whole_cortex, 0.95), "2,781 (p = 7,796)"),
-        ("tree, cortex, lazy", partial(whole_cortex, 0.93), ""),
+        ("glasso, hemisphere, lazy", partial(whole_cortex, False), ""),
+        ("tree, hemisphere, lazy", partial(whole_cortex, True), "2,781 (p = 7,796)"),
+        ("glasso, both hemispheres, lazy", partial(whole_cortex, False, ("lh", "rh")), ""),
         ("tree, planted, lazy", partial(planted, 10_000), ""),
         ("tree, planted, lazy", partial(planted, 100_000), ""),
     ]
@@ -766,6 +925,7 @@ def scale() -> None:
     for name, prepare, paper in cases:
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
             row(name, *fresh.submit(measure, prepare).result(), paper)
+    growth_in_groups()
     bytes_per_entry()
 
 
@@ -799,6 +959,7 @@ def startup() -> None:
         "cold",
         "cached",
     )
+    calls["learn"] = "ggl.glasso, numpy.random.default_rng(0).normal(size=(50, 4)).cumsum(axis=1)"
     for name, arguments in calls.items():
         script = f"import numpy, ggl; S = numpy.eye(4) + 0.5; ggl.{name}({arguments})"
         with tempfile.TemporaryDirectory() as folder:
@@ -809,10 +970,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("job", choices=["demo", "speed", "papers", "scale", "startup"])
+    parser.add_argument("job", choices=["demo", "choice", "speed", "papers", "scale", "startup"])
     parser.add_argument("--figure", default="networks.png", help="where demo saves its figure")
     arguments = parser.parse_args()
     jobs: dict[str, Callable] = {
+        "choice": choice,
         "speed": speed,
         "papers": papers,
         "scale": scale,

@@ -10,8 +10,8 @@ The sections, each of which calls only those above it:
 
  1. Compiling            Numba's options, and a cache that can only miss
  2. Proximal operators   compiled, for tied layers and for nested groups
- 3. Checking arguments   numbers, tables and labels
- 4. The machine          memory, BLAS's threads, executors and Ctrl-C
+ 3. Checking arguments   numbers, tables and labels; errors and warnings
+ 4. The machine          memory, BLAS's threads, progress, executors and Ctrl-C
  5. Covariances          `covariance`, `lazy_covariance`
  6. Graphs               the two forms of a precision matrix: sparse, and packed blocks
  7. Penalties            their values and proxes
@@ -178,19 +178,17 @@ def _or_miss(disk: Any, access: Callable, *args: Any) -> Any:
 
 def _kernel(function: Callable, variant: str = "") -> Any:
     """Compile `function` at its first call, for one signature, with a disk cache if possible."""
-    kernel = _jit(function, _PRIVATE_OPTIONS)
-    if __name__ not in sys.modules:  # Numba reloads a cache through sys.modules
-        return kernel
     with contextlib.suppress(Exception):  # in a zip, with no writable folder, or in a later Numba
-        # A cache entry imports the module that wrote it, so each module name gets its own files.
-        function.__qualname__ = f"{__name__}.{function.__name__}{variant}.{_cache_key()}"
+        # A cache entry is reloaded through the module that wrote it, which must be in sys.modules.
+        module = sys.modules[__name__].__name__
+        function.__qualname__ = f"{module}.{function.__name__}{variant}.{_cache_key()}"
         cached = _jit(function, _PRIVATE_OPTIONS)
         cached.enable_caching()
         disk = cached._cache
         disk.load_overload = partial(_or_miss, disk, disk.load_overload)
         disk.save_overload = partial(_or_miss, disk, disk.save_overload)
         return cached
-    return kernel
+    return _jit(function, _PRIVATE_OPTIONS)
 
 
 def _inner_kernel(function: Callable) -> Any:
@@ -222,8 +220,8 @@ _unsigned: Any = int if _numba_config.DISABLE_JIT else numba.uint64  # skips the
 
 _CHAIN, _ALL_PAIRS, _GROUP, _PATTERN = range(4)  # the ways to tie an entry across layers
 
-# An `entry` is an array of these, one for each layer. `value` brings in a guess, which may be
-# anything, and takes out the prox. `shifted` to `start` are scratch.
+# An `entry` is an array of these, one for each layer. `value` takes out the prox, and brings in any
+# guess at it. `shifted` to `start` are scratch.
 _LAYER = np.dtype(
     [(name, np.float64) for name in ("pull", "curvature", "value", "shifted", "fused", "mass")]
     + [(name, np.int64) for name in ("member", "start")]
@@ -534,8 +532,8 @@ def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> None:
 
 # ==== 3. Checking arguments =======================================================================
 #
-# Public functions check their arguments with these, and private ones trust the results: C-ordered,
-# writable float64 and int64 arrays that the caller does not own, so each kernel compiles once.
+# The checks that many functions share; a model's own are beside its estimator. They return writable
+# C-ordered float64 and int64 arrays that the caller does not own, so each kernel compiles once.
 
 
 def _require(condition: Any, message: str) -> None:
@@ -654,13 +652,15 @@ def _order(labels: list | None, names: Sequence | None, name: str) -> Any:
 
 
 def _aligned(value: Any, names: Sequence | None, name: str) -> Any:
-    """A labelled vector, or a mapping, as a list in the order of `names`. Others pass through."""
+    """A vector or a mapping as a list of plain values, in the order of `names` if it has labels."""
     if isinstance(value, Mapping) and names is not None:
         _require(value.keys() == set(names), f"{name} has other keys than {names}; give those")
         return [value[key] for key in names]
     if getattr(value, "ndim", 0) != 1:
         return value
-    return np.asarray(value)[_order(_labels(value, 0), names, name)].tolist()
+    items = (value if hasattr(value, "tolist") else np.asarray(value)).tolist()
+    order = _order(_labels(value, 0), names, name)
+    return [items[i] for i in order] if isinstance(order, list) else items
 
 
 def _strength(value: Any, name: str, size: int, names: Sequence | None) -> _Array:
@@ -796,10 +796,12 @@ def _codes(labels: list, order: Iterable) -> _Array:
     return np.array([position[label] for label in labels], dtype=np.int64)
 
 
-def _per_column(value: Any, name: str, p: int) -> list:
+def _per_column(value: Any, name: str, p: int, own: list | None) -> list | None:
+    """One item for each variable, in the order of the variables' `own` names."""
+    if value is None:
+        return None
     listed = np.iterable(value) and not isinstance(value, str)
-    items = np.asarray(value).tolist() if listed and hasattr(value, "__array__") else value
-    items = list(items) if listed else []
+    items = list(_aligned(value, own, name)) if listed else []
     _require(len(items) == p, f"{name} has {len(items)} items; give {p}, one per variable")
     return items
 
@@ -3269,8 +3271,10 @@ def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
         x, moved = _sweep_once(part, kernel, x, _Control(tol, relaxation, sweep, bold))
         if not moved < _DIVERGED * min(moves, default=math.inf) + 1e-20 * total * p:
             return
+        # The gap is about what the next sweep will move; with ridges, which lag, it is more.
+        rate = 2.0 if nested else min(moved / moves[-1], 1.0) if moves else 1.0
         moves.append(moved)
-        yield moved, partial(_certify_sweep, part, state, x)
+        yield moved * rate, partial(_certify_sweep, part, state, x)
         # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
         most = _COLUMN_SHARE * max(moved / p, 1e-25)
         tol = min(max(tol / 5, roughness * most), most)
@@ -4038,8 +4042,8 @@ def expand_matrix(regions: Sequence[ArrayLike]) -> Any:
     """
     from scipy.sparse import csr_array
 
-    index = _expansion(_regions(regions), lambda size, _: 64 * size).ravel()
-    return csr_array((np.ones(len(index)), (np.arange(len(index)), index)))
+    index = _expansion(_regions(regions), lambda size, _: 64 * size).ravel().astype(np.int32)
+    return csr_array((np.ones(len(index)), (np.arange(len(index), dtype=np.int32), index)))
 
 
 def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None) -> Any:
@@ -4371,11 +4375,6 @@ def _partial(precision: Any) -> tuple[_Graph, bool, list | None]:
     return graph._replace(values=values), stacked, labels if isinstance(precision, Fit) else None
 
 
-def _variable_names(own: list | None, names: Any, p: int) -> list | None:
-    """The caller's names for the variables, or else their own."""
-    return own if names is None else _per_column(_aligned(names, own, "names"), "names", p)
-
-
 def partial_correlation(precision: Any) -> Any:
     """The partial correlations ``-T_ij / sqrt(T_ii T_jj)``, with a unit diagonal.
 
@@ -4410,7 +4409,7 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
         For K graphs, a list of K such lists.
     """
     graph, stacked, own = _partial(precision)
-    labels = _variable_names(own, names, graph.p) or range(graph.p)
+    labels = _per_column(names, "names", graph.p, own) or own or range(graph.p)
     _, rows, cols, stack = _links(graph)
     lists = []
     for values in stack:
@@ -4572,9 +4571,8 @@ def plot(
     p, graphs = graph.p, len(graph.values)
     _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
     order = np.arange(p)
-    labels = _variable_names(own, names, p)
-    if groups is not None:
-        groups = _per_column(_aligned(groups, labels, "groups"), "groups", p)
+    labels = _per_column(names, "names", p, own) or own
+    if groups := _per_column(groups, "groups", p, labels):
         order = np.argsort(_codes(groups, dict.fromkeys(groups)), kind="stable")
         groups = [groups[i] for i in order]
         labels = [labels[i] if labels else i for i in order]
@@ -4806,7 +4804,7 @@ def refit(
     fit : Fit
         It also supplies the graphs' weights.
     tol, max_iter, executor
-        As for the estimators.
+        As in `glasso`.
 
     Returns
     -------
@@ -5388,11 +5386,11 @@ def _judge_by_criterion(
     if criterion.ignored is not None:
         fit = _without(fit, criterion.ignored)
     price, deviance = criterion.price(fit), math.inf
-    if criterion.refit:
-        with contextlib.suppress(_NoSolution, _TooLarge):
-            deviance = _refit_deviance(criterion, fit, method.options, rival - price, rough)
     # A large block's refit may be out of reach. The penalised deviance bounds it from above.
     hurried = method.options.effort < math.inf and np.bincount(fit.blocks).max() > _LARGE
+    if criterion.refit:
+        with contextlib.suppress(_NoSolution, _TooLarge) if hurried else contextlib.nullcontext():
+            deviance = _refit_deviance(criterion, fit, method.options, rival - price, rough)
     if not criterion.refit or (hurried and deviance == math.inf):
         deviance = float((criterion.n * _losses(criterion.S, fit)).sum())
     return _Trial(lams, deviance + price, _edge_count(fit), found, rough)
@@ -5507,7 +5505,7 @@ def learn(
     n = np.array([Z.shape[1] for Z in S.data], dtype=np.float64)
     if not isinstance(X, LazyCovariance) and S.p <= _LAZY:
         S = _formed(S, standardize)
-    labels = _variable_names(S.names, names, S.p)
+    labels = _per_column(names, "names", S.p, S.names) or S.names
     S = S._replace(names=S.names or labels)
     weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
     if weights is not None:

@@ -385,6 +385,7 @@ def test_mixed_scale(penalty, regions, subjects, columns, owner):
 
 def test_reduce_matrix_with_weights():
     P = ggl.reduce_matrix([[0], [0, 0]], weights=[1, 3, 5, 5]).toarray()
+    assert ggl.reduce_matrix([[0], [0, 0]]).indices.dtype == np.int32
     assert_allclose(P, [[0.25, 0.75, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 
 
@@ -416,6 +417,24 @@ def test_joint_models_match_gglasso(estimator, name):
     assert_allclose(estimator(S, 0.15, 0.05, tol=1e-13).precision, theirs[0]["Theta"], atol=1e-5)
 
 
+def test_the_group_model_matches_nilearn():
+    from nilearn.connectome import group_sparse_covariance
+
+    n = np.array([60, 30, 45])
+    tables = [
+        scipy.stats.zscore(X[:rows]) for X, rows in zip(series(9, 8, graphs=3), n, strict=True)
+    ]
+    theirs = group_sparse_covariance(tables, 0.05, max_iter=300, tol=1e-10)[1]
+    fit = ggl.group_glasso(ggl.covariance(tables), 0, 0.05, weights=n / n.sum(), tol=1e-12)
+    assert_allclose(fit.precision, np.moveaxis(theirs, 2, 0), atol=1e-3)
+
+
+def test_a_group_of_one_graph_is_glasso():
+    S = corr(0, 12)
+    fit = ggl.group_glasso([S], 0.05, 0.1, solver="cd")
+    assert fit.objective == pytest.approx(ggl.glasso(S, 0.15).objective, abs=1e-5)
+
+
 # ==== Properties ==================================================================================
 
 
@@ -427,7 +446,7 @@ def test_screening_and_solver_do_not_change_the_answer(name, monkeypatch):
         estimator, X, lams = case(name, seed, 0.3 + 0.04 * seed)
         S = ggl.covariance(X, standardize=True)
         fit = estimator(S, *lams, tol=1e-11, solver=solver)
-        whole = estimator(S, *lams, tol=1e-11, screening=False)
+        whole = estimator(S, *lams, tol=1e-13, screening=False)
         assert_allclose(fit.precision, whole.precision, atol=1e-4)
         assert fit.objective == pytest.approx(whole.objective, abs=1e-8)
         assert_array_equal(fit.blocks, ggl.screen(estimator, S, *lams))
@@ -970,6 +989,28 @@ def test_refits_run_on_the_sweep(name, monkeypatch):
     T = ggl.refit(S, fit, tol=1e-13).reshape(-1, 24, 24)
     moments = fit.weights[:, None, None] * (np.linalg.inv(T) - S) * (T != 0)
     assert np.abs(moments.sum(axis=0)).max() < 1e-5
+
+
+def test_a_refit_with_nearly_collinear_columns_stays_on_the_sweep(monkeypatch):
+    X = np.random.default_rng(0).normal(size=(200, 12))
+    X[:, :4] = X[:, [0]] + 1e-3 * X[:, :4]
+    S = ggl.covariance(X, standardize=True)
+    fit = ggl.glasso(S, 0.5)
+    monkeypatch.setattr(ggl, "_packed", None)
+    assert_allclose(ggl.refit(S, fit)[:4, :4], np.linalg.inv(S[:4, :4]), rtol=1e-3)
+
+
+def test_a_lazy_search_scores_the_penalised_fit_of_a_block_with_no_refit(monkeypatch):
+    def out_of_reach(*_):
+        raise ggl._TooLarge
+
+    truth, X = chain(30, 400)
+    lazy = ggl.lazy_covariance(X, standardize=True)
+    monkeypatch.setattr(ggl, "_LARGE", 20)
+    monkeypatch.setattr(ggl, "_refit", out_of_reach)
+    chosen = quietly(ggl.select, ggl.glasso, lazy, 400)
+    assert chosen.scores.min() == pytest.approx(ggl.ebic(lazy, chosen.fit, 400, refit=False))
+    assert f1(chosen.fit, truth) > 0.7
 
 
 @parametrize("name", MODELS)
