@@ -4424,14 +4424,14 @@ def _mirrored(graph: _Graph, sides: _Array, across: bool = False) -> tuple[_Arra
     each graph, which are nonzero in the mirror image too, and which are equal there."""
     side, position = _places(sides, graph.p)
     rows, cols, values = _both_triangles(graph)
-    left, right = (
-        sides[:, position[[rows, cols]]] if sides.size else np.zeros((2, 2, len(rows)), int)
-    )
-    kept = (side[rows] == 0) & (side[cols] == across) & (left[0] + across <= left[1])
-    kept = np.flatnonzero(kept)[np.argsort(_flat(graph.p, *left[:, kept]))]
-    image = _lookup(graph, right[0, kept], (left if across else right)[1, kept])
-    both = (values[:, kept] != 0) & (image != 0)
-    return left.T[kept], both, both & np.isclose(values[:, kept], image, rtol=1e-12, atol=0)
+    kept = np.flatnonzero((side[rows] == 0) & (side[cols] == across))
+    left, right = sides[:, position[np.array([rows[kept], cols[kept]])]]
+    order = np.lexsort(left[::-1])
+    order = order[left[0, order] + across <= left[1, order]]
+    own = values[:, kept[order]]
+    image = _lookup(graph, right[0, order], (left if across else right)[1, order])
+    both = (own != 0) & (image != 0)
+    return left.T[order], both, both & np.isclose(own, image, rtol=1e-12, atol=0)
 
 
 def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
@@ -5017,8 +5017,8 @@ def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
             _warn(
                 f"{title} is {fault}, which n={size:g} does not explain: centred rows, "
                 "compositions, filters, and tetrachoric or pairwise correlations do this. Dense "
-                "graphs then score ever better, so the first minimum from the sparse end is "
-                "taken; if you can, use data without that step"
+                "graphs then score ever better, so the first minimum or plateau from the sparse "
+                "end is taken; if you can, use data without that step"
             )
     return redundant, unbounded
 
@@ -5133,6 +5133,23 @@ def _is_past(search: _Search, best: _Trial, later: list[_Trial], rises: int) -> 
     return len(counts) >= rises and max(counts) >= best.edges + search.p / 2
 
 
+def _before_the_slide(search: _Search, trials: list[_Trial], rises: int) -> int:
+    """How many trials, from sparse to dense, come before an unbounded score slides away.
+
+    They end at its first minimum among graphs up to half full; or failing that, its flattest step.
+    """
+    best, gains = 0, {}
+    for i, (before, after) in enumerate(itertools.pairwise(trials), 1):
+        if after.score == math.inf or before.edges > search.p**2 / 4:
+            break
+        best = i if after.score < trials[best].score else best
+        if _is_past(search, trials[best], trials[best + 1 : i + 1], rises):
+            return i + 1
+        if before.edges >= search.p / 2:
+            gains[i] = before.score - after.score
+    return min(gains, key=gains.__getitem__, default=len(trials))
+
+
 def _walk_run(search: _Search, method: _Method, run: list[tuple]) -> list[_Trial]:
     trials = [_Trial(())]
     for lams in run:
@@ -5147,14 +5164,12 @@ def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[l
     runs = [grid[part] for part in _slices(len(grid), _RUN)]
     walked = _share_out(method, task, runs, search.threads, "runs of the grid")
     trials = list(itertools.chain(*walked))
-    ranked = sorted(trials, key=lambda trial: trial.edges) if search.unbounded else trials
-    rises = 1 if len(grid[0]) == 1 else _RISES  # two penalties make a ragged sequence
-    best = ranked[0]
-    later: list[_Trial] = []
-    for trial in ranked[1:]:
-        best, later = (trial, []) if trial.score < best.score else (best, [*later, trial])
-        if search.unbounded and _is_past(search, best, later, rises):
-            break
+    eligible = trials
+    if search.unbounded:
+        ranked = sorted(trials, key=lambda trial: trial.edges)
+        rises = 1 if len(grid[0]) == 1 else _RISES  # two penalties make a ragged sequence
+        eligible = ranked[: _before_the_slide(search, ranked, rises)]
+    best = min(eligible, key=lambda trial: trial.score)
     firsts = [lams[0] for lams in grid]
     if all(map(np.isscalar, firsts)) and 0 < best.lams[0] == min(firsts) < max(firsts):
         _warn(f"the best penalty, {best.lams[0]:.3g}, is at the grid's dense end; try smaller ones")
@@ -5186,11 +5201,11 @@ def _scout_is_done(search: _Search, walked: list[_Trial]) -> bool:
     return last.score == math.inf or past or (dense and level)
 
 
-def _neighbours(trials: dict, moves: list, last_ray: int) -> list:
+def _neighbours(trials: dict, moves: list, last_ray: int, end: int) -> list:
     """The points around the best one that are still to be judged."""
     ray, notch = _best(trials)
     around = [(ray + sideways, notch + down) for sideways, down in moves]
-    within = [(r, n) for r, n in around if 0 <= r <= last_ray and 0 <= n < _NOTCHES]
+    within = [(r, n) for r, n in around if 0 <= r <= last_ray and 0 <= n < end]
     return [point for point in within if point not in trials]
 
 
@@ -5254,8 +5269,12 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
         _judge_points(search, method, tops, trials, [(middle, notch)])
         if _scout_is_done(search, list(trials.values())):
             break
+    end = _NOTCHES
+    if search.unbounded:
+        end = _STRIDE * _before_the_slide(search, list(trials.values()), 1)
+        trials = {point: trial for point, trial in trials.items() if point[1] < end}
     for moves in _MOVES:
-        while points := _neighbours(trials, moves, len(tops) - 1):
+        while points := _neighbours(trials, moves, len(tops) - 1, end):
             _judge_points(search, method, tops, trials, points)
     while trials[best := _best(trials)].rough:
         trials[best] = _try(search, math.inf, False, method, (trials[best].lams, trials[best]))

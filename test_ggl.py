@@ -689,7 +689,8 @@ def test_any_array_form_works_is_left_alone_and_compiles_nothing_new():
             assert_allclose(estimator(form, np.float32(0.1)).precision, want, atol=5e-3)
             assert_array_equal(form, before)
     kernels = {name: item for name, item in vars(ggl).items() if hasattr(item, "signatures")}
-    assert not [name for name, kernel in kernels.items() if len(kernel.signatures) > 1]
+    called = {name: kernel for name, kernel in kernels.items() if kernel.stats.cache_path}
+    assert called and not [name for name, kernel in called.items() if len(kernel.signatures) > 1]
 
 
 S6, X6 = corr(0, 6), series(0, 6)
@@ -1195,6 +1196,18 @@ def test_the_densest_model_does_not_win_on_a_singular_or_indefinite_matrix(grid)
         with pytest.warns(UserWarning, match=told):
             assert 0 < len(ggl.edges(ggl.select(ggl.glasso, S, n, grid=grid).fit)) < 60
     assert f1(silently(ggl.learn, ggl.glasso, chain(60, 50)[1]).fit, chain(60, 1)[0]) > 0.5
+
+
+def test_a_score_with_no_minimum_stops_at_its_plateau():
+    truth, X = chain(12, 3000)
+    X -= X.mean(axis=1, keepdims=True)
+    S, grid = ggl.covariance(X, standardize=True), np.geomspace(0.8, 0.002, 30)
+    for search in [
+        partial(ggl.learn, ggl.glasso, X),
+        partial(ggl.select, ggl.glasso, S, 3000, criterion="aic", grid=grid),
+    ]:
+        with pytest.warns(UserWarning, match="singular.*plateau"):
+            assert f1(search().fit, truth) > 0.9
 
 
 def test_a_refit_that_does_not_converge_is_not_scored(monkeypatch):
