@@ -1639,8 +1639,10 @@ def _group_pairs(level: _Level, rows: _Array, cols: _Array) -> tuple[_Array, _Ar
     """Which pair of groups each entry lies in, and one entry for each of those pairs."""
     keys = level.code[rows] * len(level.sizes) + level.code[cols]
     starts = np.flatnonzero(np.diff(keys, prepend=-1))  # sorting runs is cheaper than sorting all
-    _, first, pair = np.unique(keys[starts], return_index=True, return_inverse=True)
-    return np.repeat(pair, np.diff(starts, append=len(keys))), starts[first]
+    distinct, pair = np.unique(keys[starts], return_inverse=True)
+    sample = np.empty(len(distinct), dtype=np.int64)
+    sample[pair] = starts  # any entry will do, and finding the first takes a slower sort
+    return np.repeat(pair, np.diff(starts, append=len(keys))), sample
 
 
 def _block_weights(level: _Level, size_power: float, rows: _Array, cols: _Array) -> _Array:
@@ -1940,9 +1942,9 @@ def _first_seen(labels: _Array) -> _Array:
 _SINGULAR = 1e-10  # a correlation matrix with no larger least eigenvalue counts as singular
 _BACKTRACKING = [0.3**power for power in range(25)]  # the lengths that a line search tries
 _SHRINKING = 1.0, 0.99, 0.9, 0.5, 0.0  # shares of its edges that an indefinite iterate may keep
-_DAMPING = 1.5  # of the partial correlations behind the preconditioner; tuned on fMRI, as are:
-_REFRESH = 12  # the iterations that a preconditioner lasts
-_MEMORY = 4  # the steps that L-BFGS recalls, and the earlier values that a new one may fall below
+_DAMPING = 1.6  # of the partial correlations behind the preconditioner; tuned on fMRI, as are:
+_REFRESH = 20  # the iterations that a preconditioner lasts
+_MEMORY = 3  # the steps that L-BFGS recalls, and the earlier values that a new one may fall below
 _OVER_RELAXATION = 1.6  # of ADMM, which converges up to 2
 _Iterates = Iterator[tuple[float, _Array, _Array]]
 
@@ -3271,10 +3273,9 @@ def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
         x, moved = _sweep_once(part, kernel, x, _Control(tol, relaxation, sweep, bold))
         if not moved < _DIVERGED * min(moves, default=math.inf) + 1e-20 * total * p:
             return
-        # The gap is about what the next sweep will move; with ridges, which lag, it is more.
-        rate = 2.0 if nested else min(moved / moves[-1], 1.0) if moves else 1.0
         moves.append(moved)
-        yield moved * rate, partial(_certify_sweep, part, state, x)
+        lag = 2 if nested else 1  # ridges trail the iterate, so the gap exceeds what a sweep moves
+        yield lag * moved, partial(_certify_sweep, part, state, x)
         # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
         most = _COLUMN_SHARE * max(moved / p, 1e-25)
         tol = min(max(tol / 5, roughness * most), most)
@@ -3287,7 +3288,7 @@ def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 128  # small blocks are solved together, in parts of about this many variables
 _DENSE_BYTES = 180  # the dense solvers' peak memory on a large block, per p^2 and per graph
-_CROSSOVER = 0.45  # the share of nonzero entries at which spg overtakes cd on fMRI data
+_CROSSOVER = 0.4  # the share of nonzero entries at which spg overtakes cd on one fMRI graph
 _DENSE_SOLVERS = {"spg": _spg, "admm": _admm, "newton": _newton}
 _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 500}
 _GRAPH_FIELDS = "precision", "expanded", "summed"
@@ -3371,7 +3372,8 @@ def _cd(part: _Part, hint: Any) -> _Steps:
 
 def _sparse_cd(part: _Part, hint: Any) -> _Steps:
     """`cd` where it is measured to win: on small blocks, and on graphs that stay sparse."""
-    return _sweeps(part, True, 1.0 if part.sizes[0] <= _BATCH // 4 else _CROSSOVER)
+    crossover = _CROSSOVER * len(part.weights) ** (1 / 7)  # measured: 0.5 at K = 7, and 0.7 at 70
+    return _sweeps(part, True, 1.0 if part.sizes[0] <= _BATCH // 4 else crossover)
 
 
 def _cost(part: _Part, sweeping: bool) -> tuple[float, float]:

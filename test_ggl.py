@@ -619,6 +619,12 @@ def test_many_graphs_on_the_sweep_match_spg(options):
     assert fit.df == pytest.approx(other.df, abs=2)
 
 
+def test_many_half_full_graphs_stay_on_the_sweep(monkeypatch):
+    monkeypatch.setattr(ggl, "_packed", None)
+    fit = ggl.group_glasso(corr(0, 40, graphs=40), 0.09, 0.15)
+    assert fit.converged and np.count_nonzero(fit.precision) > 0.5 * fit.precision.size
+
+
 def test_df_counts_ties_once_and_chance_equality_twice():
     S = corr(0, 12, graphs=3)
     assert ggl.glasso(S[0], 2).df == 12
@@ -811,8 +817,6 @@ def test_memory_follows_the_solver_that_runs(monkeypatch):
 
 
 LABELS = list("abcdef")
-
-
 SHUFFLED = list("cafbed")
 
 
