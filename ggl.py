@@ -381,18 +381,13 @@ def _fuse_all_pairs(entry: Any, lam1: float, lam2: float) -> None:
 
 
 @_inner_kernel
-def _fuse_pair(entry: Any, lam1: float, lam2: float) -> None:
-    """Prox of lam1 |x|_1 + lam2 |x[0] - x[1]|, in closed form. lam2 may be infinite."""
-    a, b = entry[0], entry[1]
-    mass = a.curvature + b.curvature
-    common = _soft(a.pull + b.pull, 2.0 * lam1) / mass
-    a.value = b.value = common
-    for flow in lam2, -lam2:
-        first = _soft(a.pull - flow, lam1) / a.curvature
-        second = _soft(b.pull + flow, lam1) / b.curvature
-        apart = (first - second) * flow > 0.0
-        a.value = first if apart else a.value
-        b.value = second if apart else b.value
+def _fuse_pair(ga: float, gb: float, ha: float, hb: float, lam1: float, lam2: float) -> tuple:
+    """Prox of lam1 (|a| + |b|) + lam2 |a - b|, in closed form. lam2 may be infinite."""
+    a = b = _soft(ga + gb, 2.0 * lam1) / (ha + hb)
+    flow = lam2 if ga - ha * a > gb - hb * b else -lam2
+    first, second = _soft(ga - flow, lam1) / ha, _soft(gb + flow, lam1) / hb
+    apart = (first - second) * flow > 0.0
+    return first if apart else a, second if apart else b
 
 
 @_inner_kernel
@@ -434,7 +429,8 @@ def _entry_prox(entry: Any, kind: int, lam1: float, lam2: float) -> None:
     elif kind == _GROUP:
         _shrink_group(entry, lam1, lam2)
     elif len(entry) == 2:
-        _fuse_pair(entry, lam1, lam2)
+        a, b = entry[0], entry[1]
+        a.value, b.value = _fuse_pair(a.pull, b.pull, a.curvature, b.curvature, lam1, lam2)
     elif kind == _CHAIN:
         _fuse_chain(entry, lam1, lam2)
     else:
@@ -467,6 +463,14 @@ def _tie_prox(g: _Array, h: _Array, ties: _Ties, x: _Array, entry: Any) -> None:
             for k in range(graphs):
                 for m in range(layers):
                     x[k, _unsigned(ties.tied[m, t])] = entry[_unsigned(k * layers + m)].value
+
+
+@_kernel
+def _pair_prox(g: _Array, h: _Array, ties: _Ties, x: _Array) -> None:
+    """`_tie_prox` for two fused layers of one graph, which needs no scratch and no branch."""
+    for t in range(len(ties.lam2)):
+        a, b = _unsigned(ties.tied[0, t]), _unsigned(ties.tied[1, t])
+        x[a], x[b] = _fuse_pair(g[a], g[b], h[a], h[b], ties.lam1[a], ties.lam2[t])
 
 
 # The tree prox. Nodes are groups of entries, listed children first; the last is a weightless root.
@@ -1068,8 +1072,7 @@ def _tiles(rows: int, cols: int | None = None) -> Iterator[tuple[slice, slice]]:
 
 def _product(a: _Array, b: _Array) -> _Array:
     """a @ b.T through SciPy's BLAS: alternating with NumPy's makes their thread pools fight."""
-    gemm = blas.sgemm if a.dtype == np.float32 else blas.dgemm
-    return gemm(1.0, b.T, a.T, trans_a=True).T
+    return blas.dgemm(1.0, b.T, a.T, trans_a=True).T
 
 
 def _take(array: _Array, index: _Array, axis: int) -> _Array:
@@ -1431,10 +1434,10 @@ def _transfer(packed: _Array, first: int, stack: _Array, unpack: bool) -> None:
 
 
 def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> list[_Array]:
-    """Each block as a (K, size, size) stack."""
+    """Each block as a (K, size, size) stack. Unless mirrored, one triangle is zero."""
     stacks, first = [], 0
     for size in layout.sizes.tolist():
-        stacks.append(np.empty((len(packed), size, size)))
+        stacks.append(np.zeros((len(packed), size, size)))
         _transfer(packed, first, stacks[-1], True)
         if mirror:
             _mirror(stacks[-1], False)
@@ -1479,10 +1482,12 @@ def _spectral(layout: _Layout, packed: _Array, function: Callable[[_Array], _Arr
 
 
 def _sandwich(layout: _Layout, bread: list[_Array], packed: _Array) -> _Array:
-    """B X B for a packed X and an unpacked B, in B's precision."""
-    stacks = _unpack(layout, packed)
+    """B X B for a packed X and an unpacked B, in B's precision. With X = L + L', that is
+    (B L) B' + B (B L)', which takes a quarter less work than two products."""
+    stacks = _unpack(layout, packed * (layout.repeats / 2), mirror=False)
+    trmm, syr2k = blas.get_blas_funcs(("trmm", "syr2k"), dtype=bread[0].dtype)
     for B, X in zip(itertools.chain(*bread), itertools.chain(*stacks), strict=True):
-        X[...] = _product(_product(B, X.astype(B.dtype, copy=False)), B)
+        X.T[...] = syr2k(1.0, trmm(1.0, X.T, B.T, side=1, lower=True), B.T, lower=True)
     return _pack(layout, stacks)
 
 
@@ -1554,7 +1559,9 @@ def _tie_strengths(spec: _Layers, rows: _Array, cols: _Array) -> tuple[_Array, _
 def _layered_prox(ties: _Ties, g: _Array, h: _Array) -> _Array:
     x = np.empty(g.shape)
     _soft_prox(g, h, ties.lam1, x)
-    if ties.tied.size:
+    if (len(g), len(ties.tied)) == (1, 2) and ties.kind != _GROUP:
+        _pair_prox(g[0], h[0], ties, x[0])
+    elif ties.tied.size:
         _tie_prox(g, h, ties, x, _records(len(g) * len(ties.tied), _LAYER))
     return x
 
