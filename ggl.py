@@ -787,10 +787,8 @@ def _label_lists(value: Any, name: str, columns: Callable[[int, int], list | Non
             if not valid:
                 raise ValueError(f"{name}[{k}][{j}] is {label!r}; use an integer or a string")
         start = sum(map(len, lists))
-        array = array[
-            _order(_labels(labels, 0), columns(start, start + len(array)), f"{name}[{k}]")
-        ]
-        lists.append([label.item() if isinstance(label, np.generic) else label for label in array])
+        order = _order(_labels(labels, 0), columns(start, start + len(array)), f"{name}[{k}]")
+        lists.append([x.item() if isinstance(x, np.generic) else x for x in array[order]])
     return lists
 
 
@@ -947,11 +945,8 @@ def _run_all(tasks: Iterable[Callable], executor: Executor | None, threads: int 
         return
     job = {"over": False}
     futures: deque = deque()
-    with (
-        ThreadPoolExecutor(threads)
-        if executor is None
-        else contextlib.nullcontext(executor) as pool
-    ):
+    scope = ThreadPoolExecutor(threads) if executor is None else contextlib.nullcontext(executor)
+    with scope as pool:
         try:
             for task in tasks:
                 futures.append(pool.submit(_run_task, (*outer, job), os.urandom(16), task))
@@ -1730,9 +1725,8 @@ class _Pattern(NamedTuple):
 
 def _pattern_prox(colour: _Array, free: _Array, g: _Array, h: _Array) -> _Array:
     x = np.zeros(g.shape)
-    x.put(
-        free, np.bincount(colour, g.take(free))[colour] / np.bincount(colour, h.take(free))[colour]
-    )
+    pull, curvature = (np.bincount(colour, field.take(free))[colour] for field in (g, h))
+    x.put(free, pull / curvature)
     return x
 
 
@@ -2265,11 +2259,8 @@ def _admm_step(problem: _Problem, scale: _Array, rho: float, point: _Array) -> t
 
     target = rho * scale * (2 * sparse - joint) - problem.S / scale
     dense = _spectral(problem.layout, target, positive_root) / scale
-    return (_OVER_RELAXATION * unit * (dense - sparse)).ravel(), (
-        sparse,
-        h * (joint - sparse),
-        dense,
-    )
+    residual = _OVER_RELAXATION * unit * (dense - sparse)
+    return residual.ravel(), (sparse, h * (joint - sparse), dense)
 
 
 def _admm(problem: _Problem, dual: _Array) -> _Iterates:
@@ -2816,7 +2807,7 @@ def _mark_violations(
 
 @_inner_kernel
 def _activate(j: int, a: int, i: int, state: _State, column: _Column) -> None:
-    """Make variable i the a-th active one of column j, at zero. One graph is its own segment."""
+    """Make variable i the a-th active one of column j, at zero."""
     _short_loops()
     column.active[a] = i
     for k in range(len(state.S)):
@@ -3191,20 +3182,18 @@ def _sweep_scratch(state: _State, weights: _Array) -> tuple:
     return column, _View(state.W, np.zeros((count, p)), active), compact, np.zeros((3, p))
 
 
-def _sweep_kernel(
-    state: _State, spec: Any, theta: _Graph, weights: _Array
-) -> tuple[Callable, _Rows]:
+def _sweep_kernel(part: _Part, state: _State, theta: _Graph) -> tuple[Callable, _Rows]:
     """The sweep that suits a penalty, given all but rows, span and control; and theta's rows."""
     rows, cols, values = _both_triangles(_links(theta))
     order = np.argsort(rows, kind="stable")
     start = np.searchsorted(rows[order], np.arange(theta.p + 1))
     x = _Rows(start, cols[order], np.ascontiguousarray(values.T[order]))
-    scratch = _sweep_scratch(state, weights)
-    tie = _sweep_tie(spec, rows[order], x.cols, len(weights))
+    scratch = _sweep_scratch(state, part.weights)
+    tie = _sweep_tie(part.spec, rows[order], x.cols, len(part.weights))
     if state.frozen and not tie.lam2 and np.count_nonzero(values) < _DIRECT * state.diagonal.size:
         factor = np.empty((np.diff(start).max() + 1,) * 2)
         return partial(_sweep_exact, state, None, None, factor, scratch), x
-    if len(weights) == 1 and not (tie.kind == _GROUP and tie.lam2):
+    if len(part.weights) == 1 and not (tie.kind == _GROUP and tie.lam2):
         return partial(_sweep_alone, state, True, None, None, scratch), x
     return partial(_sweep_tied, state, None, tie, None, scratch), x
 
@@ -3265,7 +3254,7 @@ def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
     if nested and part.init is None:
         _set_ridges(part, state, theta, strength)
     _start_covariance(part, state, theta)
-    kernel, x = _sweep_kernel(state, part.spec, theta, part.weights)
+    kernel, x = _sweep_kernel(part, state, theta)
     total = float(part.weights.sum())
     roughness = _ROUGH if bold else _FINE
     tol = roughness * total * (_ROUGH if state.frozen else 1)  # a refit's ball leaves no slack
@@ -3409,9 +3398,8 @@ def _turns(part: _Part, options: _Options) -> list[tuple[Callable, int]]:
         turns = [(_sparse_cd, 30), *turns, (_cd, 30)]
     sweeping = [solver in (_cd, _sparse_cd) for solver, _ in turns]
     what = f"the largest block, of {p} variables,"
-    _check_memory(
-        _cost(part, sweeping[0])[0], what, "raise the penalty, so that screening splits it"
-    )
+    memory, _ = _cost(part, sweeping[0])
+    _check_memory(memory, what, "raise the penalty, so that screening splits it")
     within = [_within_reach(part, sweeps, options) for sweeps in sweeping]
     if not any(within):
         raise _TooLarge(f"{what} would take too long")
@@ -3843,9 +3831,8 @@ def _symmetric_model(
     S = _covariances(S, stack=False)
     lam1, lam2 = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
     fused, forced = _symmetry_kinds(fuse, "fuse"), _symmetry_kinds(force, "force")
-    diagonal, within, across = (
-        math.inf if k in forced else lam2 * (k in fused) for k in _SYMMETRIES
-    )
+    strengths = (math.inf if kind in forced else lam2 * (kind in fused) for kind in _SYMMETRIES)
+    diagonal, within, across = strengths
     places = _places(_pairs(pairs, S.p), S.p)
     spec = _Layers(lam1, penalize_diagonal, *places, _ALL_PAIRS, within, diagonal, across)
     return _layered_model(S, spec, lam2)
@@ -4213,11 +4200,8 @@ def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: Any = None) ->
     plain = isinstance(estimator, partial) and not estimator.args
     inner = estimator.func if plain else estimator
     ours = any(inner is function for function in _TWINS)
-    keywords = (
-        inner.__kwdefaults__ | (estimator.keywords if plain else {}) | kwargs
-        if ours
-        else dict(kwargs)
-    )
+    settled = inner.__kwdefaults__ | getattr(estimator, "keywords", {}) if ours else {}
+    keywords = settled | kwargs
     common = _Options._fields[:-1] if ours else ("init", "executor", "verbose")
     options = _Options(**{name: keywords.pop(name) for name in common if name in keywords})
     _check_executor(options.executor)
@@ -4235,9 +4219,8 @@ def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: Any = None) ->
 
 def _on(method: _Method, S: Any) -> _Method:
     """The same method on other covariances."""
-    return method._replace(
-        S=_public(S) if isinstance(S, _Source) and method.accepted is not None else S
-    )
+    foreign = method.accepted is not None
+    return method._replace(S=_public(S) if foreign and isinstance(S, _Source) else S)
 
 
 def _with(method: _Method, **options: Any) -> _Method:
@@ -4292,9 +4275,8 @@ def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
     try:
         shape = np.broadcast_shapes(values.shape, lam.shape)
     except ValueError:
-        raise ValueError(
-            f"threshold has shape {lam.shape}; it must fit x's, {values.shape}"
-        ) from None
+        message = f"threshold has shape {lam.shape}; it must fit x's, {values.shape}"
+        raise ValueError(message) from None
     g, lam = (np.broadcast_to(array, shape).flatten() for array in (values, lam))
     out = np.empty((1, g.size))
     _soft_prox(g[None], np.ones(out.shape), lam, out)
@@ -4573,9 +4555,7 @@ def plot(
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError(
-            "plot needs matplotlib; install it with: pip install matplotlib"
-        ) from error
+        raise ImportError("plot needs matplotlib; run: pip install matplotlib") from error
     graph, stacked, own = _partial(precision)
     p, graphs = graph.p, len(graph.values)
     _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
@@ -4672,14 +4652,10 @@ def _score_residuals(series: _Array) -> _Array:
     residuals = np.empty(len(x))
     noise = math.log(max(np.median(np.abs(np.diff(x))), 1e-3))
     bounds = [(None, None), (-0.9999, 0.9999), (-0.98, 0.98), (-12, 12), (1e-3, 1)]
-    fits = [  # the likelihood can have a mode for a quick signal and another for a slow one
-        minimize(_score_loss, start, (x, residuals), "L-BFGS-B", jac=True, bounds=bounds)
-        for start in (
-            [0, 0.5, 0, noise, 0.1],
-            [0, 0.95, -0.75, noise, 0.2],
-            [0, 0.95, 0, noise, 0.1],
-        )
-    ]
+    # The likelihood can have a mode for a quick signal and another for a slow one.
+    starts = [0, 0.5, 0, noise, 0.1], [0, 0.95, -0.75, noise, 0.2], [0, 0.95, 0, noise, 0.1]
+    descend = partial(minimize, _score_loss, args=(x, residuals), jac=True, bounds=bounds)
+    fits = (descend(start, method="L-BFGS-B") for start in starts)
     _score_loss(min(fits, key=lambda fit: fit.fun).x, x, residuals)
     return unit * residuals
 
@@ -5059,12 +5035,10 @@ def _call(method: _Method, lams: tuple, init: Fit | None = None, rough: bool = F
     """One fit, which holds graphs if the estimator is ours."""
     options = method.options._replace(init=init or method.options.init)
     if method.accepted is None:
+        model, tol = _describe(method, lams), _number(options.tol, "tol")
         if rough:
-            options = options._replace(tol=max(_number(options.tol, "tol"), _ROUGH_TOL))
-        fit = _estimate(
-            _describe(method, lams), options if rough else options._replace(effort=math.inf)
-        )
-        return fit if rough else _warn_if_unconverged(fit)
+            return _estimate(model, options._replace(tol=max(tol, _ROUGH_TOL)))
+        return _warn_if_unconverged(_estimate(model, options._replace(effort=math.inf)))
     given = {name: x for name, x in options._asdict().items() if name in ("init", "executor")}
     extras = {name: x for name, x in given.items() if x is not None and name in method.accepted}
     return method.function(method.S, *lams, **method.keywords, **extras)
@@ -5097,6 +5071,12 @@ def _share_out(method: _Method, task: Callable, shares: list, threads: int, unit
         if unit:
             _report(method.options.verbose, f"{unit}: {len(results)} of {len(shares)} done")
     return results
+
+
+def _share_runs(method: _Method, task: Callable, items: list, threads: int, unit: str) -> list:
+    """task(method, run) for each run of a few items."""
+    runs = [items[part] for part in _slices(len(items), _RUN)]
+    return _share_out(method, task, runs, threads, f"runs of {unit}")
 
 
 class _Trial(NamedTuple):
@@ -5169,9 +5149,7 @@ def _walk_run(search: _Search, method: _Method, run: list[tuple]) -> list[_Trial
 
 def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[list, _Trial]:
     """Every point's trial, and the chosen one."""
-    task = partial(_walk_run, search)
-    runs = [grid[part] for part in _slices(len(grid), _RUN)]
-    walked = _share_out(method, task, runs, search.threads, "runs of the grid")
+    walked = _share_runs(method, partial(_walk_run, search), grid, search.threads, "the grid")
     trials = list(itertools.chain(*walked))
     eligible = trials
     if search.unbounded:
@@ -5320,9 +5298,10 @@ def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
 
 
 def _run_search(
-    search: _Search, method: _Method, S: _Source, grid: Any
+    judge: Callable, method: _Method, S: _Source, grid: Any, unbounded: bool
 ) -> tuple[list, _Array, _Trial]:
     """The points that were scored, their scores, and the chosen trial."""
+    search = _Search(judge, S.p, _threads(method, S), unbounded, method.options.verbose)
     if grid is None:
         trials, best = _search_rays(search, method, S)
         items = [trial.lams if len(trial.lams) > 1 else trial.lams[0] for trial in trials]
@@ -5476,10 +5455,7 @@ def select(
             source = _isolate(source, redundant)
             method = _on(method, source)
         judge = partial(_judge_by_criterion, _Criterion(source, sizes, price, refit, ignored))
-        search = _Search(
-            judge, source.p, _threads(method, source), unbounded, method.options.verbose
-        )
-        items, scores, best = _run_search(search, method, source, grid)
+        items, scores, best = _run_search(judge, method, source, grid, unbounded)
         return Selection(_result(method, best.fits or _call(method, best.lams)), items, scores)
 
 
@@ -5589,15 +5565,10 @@ def _judge_fold(lams: tuple, rough: bool, method: _Method, start: tuple[_Fold, A
 
 
 def _judge_by_folds(
-    folds: list[_Fold],
-    threads: int,
-    method: _Method,
-    lams: tuple,
-    near: _Trial,
-    _: float,
-    rough: bool,
+    folds: list[_Fold], method: _Method, lams: tuple, near: _Trial, _: float, rough: bool
 ) -> _Trial:
     starts = list(zip(folds, near.fits or itertools.repeat(None), strict=False))
+    threads = _threads(method, folds[0].S)
     judged = _share_out(method, partial(_judge_fold, lams, rough), starts, threads)
     losses, edges, fits = zip(*judged, strict=True)
     return _Trial(lams, math.fsum(losses), float(np.mean(edges)), fits, rough)
@@ -5649,9 +5620,8 @@ def cross_validate(
         method = _on(method, _isolate(S, redundant))
         held_out = ([labels == fold for labels in fold_of_row] for fold in range(folds))
         parts = [_fold(tables, held, standardize, redundant) for held in held_out]
-        judge = partial(_judge_by_folds, parts, _threads(method, S))
-        search = _Search(judge, S.p, _threads(method, S), unbounded, method.options.verbose)
-        items, scores, best = _run_search(search, method, S, grid)
+        judge = partial(_judge_by_folds, parts)
+        items, scores, best = _run_search(judge, method, S, grid, unbounded)
         return Selection(_result(method, _call(method, best.lams)), items, scores)
 
 
@@ -5682,9 +5652,8 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     method = _bind(estimator, S, kwargs)
     _check_free(method)
     arguments = _grid(grid, len(method.free))[1]
-    runs = [arguments[part] for part in _slices(len(arguments), _RUN)]
-    threads = _threads(method, method.S)
-    return list(itertools.chain(*_share_out(method, _walk_path, runs, threads, "runs of the grid")))
+    walked = _share_runs(method, _walk_path, arguments, _threads(method, method.S), "the grid")
+    return list(itertools.chain(*walked))
 
 
 def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -> Fit:
@@ -5794,7 +5763,6 @@ def stability(
         [rng.permutation(len(table))[: round(share * len(table))] for table in tables.arrays]
         for _ in range(_integer(repeats, "repeats", 1))
     ]
-    runs = [draws[part] for part in _slices(len(draws), _RUN)]
     task = partial(_edge_tally, tables, standardize, lams)
-    counts: Any = sum(_share_out(method, task, runs, _threads(method, S), "runs of subsamples"))
+    counts: Any = sum(_share_runs(method, task, draws, _threads(method, S), "subsamples"))
     return counts * (1 - np.eye(S.p)) / len(draws)
