@@ -3283,7 +3283,7 @@ def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
 
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 128  # small blocks are solved together, in parts of about this many variables
-_DENSE_BYTES = 180  # the dense solvers' peak memory on a large block, per p^2 and per graph
+_DENSE_BYTES = {"spg": 180, "admm": 250, "newton": 190}  # peak memory, per p^2 and per graph
 _CROSSOVER = 0.4  # the share of nonzero entries at which spg overtakes cd on one fMRI graph
 _DENSE_SOLVERS = {"spg": _spg, "admm": _admm, "newton": _newton}
 _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 500}
@@ -3361,49 +3361,47 @@ def _checked(options: _Options, model: _Model) -> _Options:
     return options._replace(tol=tol, max_iter=max_iter, init=init)
 
 
-def _cd(part: _Part, hint: Any) -> _Steps:
-    """Bold sweeps, and careful ones if those diverge."""
-    return itertools.chain(_sweeps(part, bold=True), _sweeps(part, bold=False))
-
-
-def _sparse_cd(part: _Part, hint: Any) -> _Steps:
-    """`cd` where it is measured to win: on small blocks, and on graphs that stay sparse."""
+def _steps(part: _Part, solver: str, dual: _Array | None) -> _Steps:
+    """A solver's iterations. Only the dense ones can start from another's dual point."""
+    if solver in _DENSE_SOLVERS:
+        return _dense_steps(_DENSE_SOLVERS[solver], part, dual)
+    if solver == "cd":  # careful sweeps follow if the bold ones diverge
+        return itertools.chain(_sweeps(part, bold=True), _sweeps(part, bold=False))
+    # Otherwise sweep only where that is measured to win: on small blocks, and while sparse.
     crossover = _CROSSOVER * len(part.weights) ** (1 / 7)  # measured: 0.5 at K = 7, and 0.7 at 70
     return _sweeps(part, True, 1.0 if part.sizes[0] <= _BATCH // 4 else crossover)
 
 
-def _cost(part: _Part, sweeping: bool) -> tuple[float, float]:
+def _cost(part: _Part, solver: str) -> tuple[float, float]:
     """A solver's bytes, and an iteration's multiplications; BLAS does four in the time of one."""
     graphs, p, sizes = len(part.weights), part.S.p, part.sizes.astype(float)
-    if not sweeping:
-        return _DENSE_BYTES * graphs * (sizes**2).sum(), graphs * (sizes**3).sum() / 4
+    if solver in _DENSE_SOLVERS:
+        return _DENSE_BYTES[solver] * graphs * (sizes**2).sum(), graphs * (sizes**3).sum() / 4
     degree = 1 if part.init is None else 2 * len(part.init.rows) / p
     return _sweep_bytes(graphs, p), graphs * degree * p * p
 
 
-def _within_reach(part: _Part, sweeping: bool, options: _Options) -> bool:
-    memory, work = _cost(part, sweeping)
+def _within_reach(part: _Part, solver: str, options: _Options) -> bool:
+    memory, work = _cost(part, solver)
     return _fits(memory) and work <= options.effort
 
 
-def _turns(part: _Part, options: _Options) -> list[tuple[Callable, int]]:
+def _turns(part: _Part, options: _Options) -> list[tuple[str, int]]:
     """The solvers to take in turn, each with its patience. Those out of reach are left out."""
     p = part.S.p
-    dense = {name: partial(_dense_steps, solver) for name, solver in _DENSE_SOLVERS.items()}
-    turns: list[tuple[Callable, int]] = [(dense["spg"], 150), (dense["admm"], 100)]
+    turns = [("spg", 150), ("admm", 100)]
     scattered = p > 2 * _BATCH and p * p > 4 * (part.sizes**2).sum()  # W would be mostly zeros
     if options.solver != "auto":
-        turns = [(dense.get(options.solver, _cd), 150)]
+        turns = [(options.solver, 150)]
     elif _sweepable(part.spec) and not scattered:
-        turns = [(_sparse_cd, 30), *turns, (_cd, 30)]
-    sweeping = [solver in (_cd, _sparse_cd) for solver, _ in turns]
+        turns = [("cd while sparse", 30), *turns, ("cd", 30)]
     what = f"the largest block, of {p} variables,"
-    memory, _ = _cost(part, sweeping[0])
+    memory, _ = _cost(part, turns[0][0])
     _check_memory(memory, what, "raise the penalty, so that screening splits it")
-    within = [_within_reach(part, sweeps, options) for sweeps in sweeping]
-    if not any(within):
+    turns = [turn for turn in turns if _within_reach(part, turn[0], options)]
+    if not turns:
         raise _TooLarge(f"{what} would take too long")
-    return list(itertools.compress(turns, within))
+    return turns
 
 
 def _merge(best: _Solution, other: _Solution) -> _Solution:
@@ -3457,14 +3455,14 @@ def _solve(part: _Part, options: _Options) -> _Solution:
     with _blas_for(part.sizes[0]):
         for turn, (solver, patience) in enumerate(itertools.cycle(turns)):
             patience <<= turn // len(turns)
-            best = _run_solver(part, solver(part, best.dual), patience, best, options)
+            best = _run_solver(part, _steps(part, solver, best.dual), patience, best, options)
             gaps.append(best.objective - best.bound)
             hopeless = turn >= 2 * len(turns) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(turns)]
             if gaps[-1] <= target or hopeless or best.n_iter == options.max_iter:
                 break
             part = part._replace(init=best.theta or part.init)
-        if gaps[-1] == math.inf and _within_reach(part, False, options):
-            _, certify = next(_dense_steps(_spg, part, None))  # any bound, or proof of no solution
+        if gaps[-1] == math.inf and _within_reach(part, "spg", options):
+            _, certify = next(_steps(part, "spg", None))  # any bound, or proof of no solution
             best = _merge(best, certify(True))
     if best.theta is None:
         raise _NoSolution(
@@ -3531,7 +3529,7 @@ def _solve_parts(model: _Model, batches: list, options: _Options) -> list[_Solut
         results = _run_all(itertools.starmap(task, batches), options.executor)
     else:  # a part is built only when its turn comes
         large = [len(variables) for variables, sizes in batches if sizes[0] > 100]
-        roomy = _fits(_DENSE_BYTES * len(model.weights) * sum(p * p for p in large))
+        roomy = _fits(_DENSE_BYTES["admm"] * len(model.weights) * sum(p * p for p in large))
         threads = len(large) if roomy and _sweepable(model.spec) else 1  # others hold the GIL
         results = _run_all((lambda batch=batch: task(*batch)() for batch in batches), None, threads)
     progress, solutions = _progress(options.verbose), []
@@ -4082,7 +4080,8 @@ def _mixed_model(S: Any, lam1: Any, lam2: Any, regions: Any, penalty: str) -> _M
         f"{S.p} columns; give one label for each column of each scale",
     )
     graphs, result = len(S.data), 0 if S.lazy else 8
-    index = _expansion(scales, lambda p, block: graphs * (result * p**2 + _DENSE_BYTES * block**2))
+    solving = _DENSE_BYTES["spg"]
+    index = _expansion(scales, lambda p, block: graphs * (result * p**2 + solving * block**2))
     places = _places(np.arange(index.size).reshape(index.shape), index.size)
     spec = _Layers(lam1, False, *places, kind, lam2, region=region[index.ravel()])
     return _layered_model(S, spec, lam2)._replace(copies=index.ravel())

@@ -574,7 +574,7 @@ def test_auto_hands_a_stalled_solver_over(monkeypatch):
     def stuck(*_):
         return itertools.repeat((1.0, lambda last: ggl._Solution()))
 
-    monkeypatch.setattr(ggl, "_sparse_cd", stuck)
+    monkeypatch.setattr(ggl, "_sweeps", stuck)
     monkeypatch.setitem(ggl._DENSE_SOLVERS, "spg", lambda *_: iter(()))
     fit = ggl.glasso(corr(0, 10), 0.1)
     assert fit.converged and fit.n_iter > 60
@@ -814,6 +814,21 @@ def test_memory_follows_the_solver_that_runs(monkeypatch):
     monkeypatch.setattr(ggl, "_packed", None)  # a fallback that does not fit is not tried
     with pytest.raises(ValueError, match="no solution was found"):
         ggl.glasso(lazy, 0.3)
+
+
+@parametrize("solver", ["spg", "admm", "newton"])
+def test_a_dense_solver_is_refused_less_memory_than_it_uses(solver, monkeypatch):
+    steps = np.random.default_rng(0).normal(size=(400, 200))
+    lazy = ggl.lazy_covariance(steps.cumsum(axis=1), standardize=True)
+    solve = partial(ggl.glasso, lazy, 0.3, solver=solver, tol=1e-2)
+    solve()  # so that compiling is not measured
+    tracemalloc.start()
+    solve()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    monkeypatch.setattr(ggl, "_fits", lambda size: size <= peak)
+    with pytest.raises(ValueError, match="200 variables.*GiB"):
+        solve()
 
 
 LABELS = list("abcdef")
