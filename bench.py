@@ -379,20 +379,30 @@ def tune(run: Callable, excess: Callable, limit: float) -> Iterator[tuple[float,
         )
 
 
-def race(case: Case, peer: str, excess: Callable) -> tuple[float, str]:
-    """A peer's least time to an accurate answer, over its settings, and a note on it."""
+def best_settings(case: Case, peer: str, excess: Callable) -> tuple[Callable, str]:
+    """A peer's quickest run to an accurate answer, or else its closest, and a note on it."""
     run, label, settings = PEERS[peer]
-    accurate: list[tuple[float, str]] = []
-    closest = math.inf, 0.0
+    tried: list[tuple[float, float, float, Any]] = []
     for setting in settings:
-        limit = min([PATIENCE, *(seconds for seconds, _ in accurate)])
+        limit = min([PATIENCE, *(seconds for error, seconds, *_ in tried if error == ACCURACY)])
         for error, seconds, tol in tune(partial(run, case, setting), excess, limit):
-            closest = min(closest, (error, seconds))
-            if error <= ACCURACY:
-                accurate.append(
-                    (seconds, f"tol {tol:.0e}" + f"; {label} = {setting}" * bool(label))
-                )
-    return min(accurate, default=(closest[1], f"never accurate; closest {closest[0]:.0e}"))
+            tried.append((max(error, ACCURACY), seconds, tol, setting))
+    error, _, tol, setting = min(tried, key=lambda trial: trial[:2])
+    note = f"tol {tol:.0e}" + (f"; {label} = {setting}" if label else "")
+    if error > ACCURACY:
+        note += f"; never accurate, closest {error:.0e}"
+    return partial(run, case, setting, tol), note
+
+
+def race(estimate: Callable, run: Callable) -> tuple[float, float]:
+    """The best times of ggl and of a peer. They take turns, so that both meet the same noise."""
+    ours: list[float] = []
+    theirs: list[float] = []
+    while len(ours) < 9 and sum(theirs) < 15:
+        ours.append(fastest(estimate, 0.3)[0])
+        with for_peers():
+            theirs.append(run()[0])
+    return min(ours), min(theirs)
 
 
 def compare_with_peers(case: Case) -> None:
@@ -403,11 +413,11 @@ def compare_with_peers(case: Case) -> None:
     def excess(T: Array) -> float:
         return (objective(case, T) - best) / (case.S.size / case.S.shape[-1])
 
+    assert excess(estimate().precision) <= ACCURACY
     results = []
     for peer in filter(installed, case.peers):
-        theirs, note = race(case, peer, excess)
-        ours, fit = fastest(estimate, 1.0)
-        assert excess(fit.precision) <= ACCURACY
+        run, note = best_settings(case, peer, excess)
+        ours, theirs = race(estimate, run)
         results.append((theirs, ours, peer, note))
     for theirs, ours, peer, note in sorted(results):
         row(case.name, case.lams, ours, peer, theirs, f"{theirs / ours:.1f}x", note)
