@@ -3283,7 +3283,7 @@ def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
 
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 128  # small blocks are solved together, in parts of about this many variables
-_DENSE_BYTES = {"spg": 180, "admm": 250, "newton": 190}  # peak memory, per p^2 and per graph
+_DENSE_BYTES = {"spg": 180, "admm": 250, "newton": 210}  # peak memory, per p^2 and per graph
 _CROSSOVER = 0.4  # the share of nonzero entries at which spg overtakes cd on one fMRI graph
 _DENSE_SOLVERS = {"spg": _spg, "admm": _admm, "newton": _newton}
 _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 500}

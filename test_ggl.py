@@ -571,14 +571,15 @@ def test_hard_inputs(solver):
 
 
 def test_auto_hands_a_stalled_solver_over(monkeypatch):
-    def stuck(*_):
+    def stuck(*_, **__):
         return itertools.repeat((1.0, lambda last: ggl._Solution()))
 
+    want = ggl.glasso(corr(0, 10), 0.1, solver="cd").objective
     monkeypatch.setattr(ggl, "_sweeps", stuck)
     monkeypatch.setitem(ggl._DENSE_SOLVERS, "spg", lambda *_: iter(()))
     fit = ggl.glasso(corr(0, 10), 0.1)
     assert fit.converged and fit.n_iter > 60
-    assert fit.objective == pytest.approx(ggl.glasso(corr(0, 10), 0.1, solver="cd").objective)
+    assert fit.objective == pytest.approx(want)
 
 
 @parametrize("name", ["glasso", "fused", "fused-all", "group", "tree"])
