@@ -3215,7 +3215,8 @@ def _sweep_once(
     graphs, p = len(part.weights), part.S.p
     new = _Rows(np.zeros(p + 1, dtype=np.int64), old.cols[:0], old.values[:0])
     moved = 1e-300
-    for span in _slices(p, _PANEL * max(1, 2**20 // (graphs * p * p))):
+    quick = control.sweep > 0 and len(old.cols) < _DIRECT * p  # sparse columns can share a call
+    for span in _slices(p, _PANEL * max(4 if quick else 1, 2**20 // (graphs * p * p))):
         _check_stop()
         used, needed = new.start[span.start], (span.stop - span.start) * p
         if used + needed > len(new.cols):
@@ -3270,7 +3271,9 @@ def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
         if not moved < _DIVERGED * min(moves, default=math.inf) + 1e-20 * total * p:
             return
         moves.append(moved)
-        lag = 2 if nested else 1  # ridges trail the iterate, so the gap exceeds what a sweep moves
+        # Ridges trail the iterate, so the gap exceeds what a sweep moves. Without them it is less,
+        # and a large block's sweep is too dear to spend on a margin.
+        lag = 2 if nested else 0.5 if p > _LARGE else 1
         yield lag * moved, partial(_certify_sweep, part, state, x)
         # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
         most = _COLUMN_SHARE * max(moved / p, 1e-25)
