@@ -2369,6 +2369,7 @@ def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
 _GRAM = 200  # the most active entries for which a compact copy of W stays in the CPU's cache
 _DIRECT = 64  # the mean degree up to which a refit solves its columns by factorising
+_QUICK_DEGREE, _QUICK_PANELS = 64, 4  # below this mean degree, Ctrl-C can wait for so many panels
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
 _ADMITTED = 0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
 _OVERSHOOT = 0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
@@ -3215,8 +3216,9 @@ def _sweep_once(
     graphs, p = len(part.weights), part.S.p
     new = _Rows(np.zeros(p + 1, dtype=np.int64), old.cols[:0], old.values[:0])
     moved = 1e-300
-    quick = control.sweep > 0 and len(old.cols) < _DIRECT * p  # sparse columns can share a call
-    for span in _slices(p, _PANEL * max(4 if quick else 1, 2**20 // (graphs * p * p))):
+    quick = control.sweep > 0 and len(old.cols) < _QUICK_DEGREE * p
+    panels = max(_QUICK_PANELS if quick else 1, 2**20 // (graphs * p * p))
+    for span in _slices(p, _PANEL * panels):
         _check_stop()
         used, needed = new.start[span.start], (span.stop - span.start) * p
         if used + needed > len(new.cols):
@@ -3532,7 +3534,7 @@ def _solve_parts(model: _Model, batches: list, options: _Options) -> list[_Solut
         results = _run_all(itertools.starmap(task, batches), options.executor)
     else:  # a part is built only when its turn comes
         large = [len(variables) for variables, sizes in batches if sizes[0] > 100]
-        roomy = _fits(_DENSE_BYTES["admm"] * len(model.weights) * sum(p * p for p in large))
+        roomy = _fits(max(_DENSE_BYTES.values()) * len(model.weights) * sum(p * p for p in large))
         threads = len(large) if roomy and _sweepable(model.spec) else 1  # others hold the GIL
         results = _run_all((lambda batch=batch: task(*batch)() for batch in batches), None, threads)
     progress, solutions = _progress(options.verbose), []
@@ -5037,9 +5039,10 @@ def _call(method: _Method, lams: tuple, init: Fit | None = None, rough: bool = F
     """One fit, which holds graphs if the estimator is ours."""
     options = method.options._replace(init=init or method.options.init)
     if method.accepted is None:
-        model, tol = _describe(method, lams), _number(options.tol, "tol")
+        model = _describe(method, lams)
         if rough:
-            return _estimate(model, options._replace(tol=max(tol, _ROUGH_TOL)))
+            tol = max(_number(options.tol, "tol"), _ROUGH_TOL)
+            return _estimate(model, options._replace(tol=tol))
         return _warn_if_unconverged(_estimate(model, options._replace(effort=math.inf)))
     given = {name: x for name, x in options._asdict().items() if name in ("init", "executor")}
     extras = {name: x for name, x in given.items() if x is not None and name in method.accepted}

@@ -799,6 +799,15 @@ def test_a_block_too_large_for_memory_is_refused(monkeypatch):
         ggl.glasso(ggl.lazy_covariance(np.random.default_rng(0).normal(size=(9, 5000))), 0.1)
 
 
+def traced(call):
+    """A call's result, and its peak memory."""
+    tracemalloc.start()
+    result = call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return result, peak
+
+
 def test_memory_follows_the_solver_that_runs(monkeypatch):
     steps = np.random.default_rng(0).normal(size=(300, 2001))
     lazy = ggl.lazy_covariance(steps[:, 1:] + steps[:, :-1], standardize=True)
@@ -806,10 +815,7 @@ def test_memory_follows_the_solver_that_runs(monkeypatch):
     with pytest.raises(ValueError, match="2000 variables.*GiB"):
         ggl.glasso(lazy, 0.3, solver="spg")
     ggl.glasso(lazy, 0.3, tol=1)  # so that imports and compiling are not measured
-    tracemalloc.start()
-    fit = ggl.glasso(lazy, 0.3)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    fit, peak = traced(partial(ggl.glasso, lazy, 0.3))
     assert fit.converged and not fit.blocks.any() and peak < 22 * 2000**2
     monkeypatch.setattr(ggl, "_sweeps", lambda *_, **__: iter(()))
     monkeypatch.setattr(ggl, "_packed", None)  # a fallback that does not fit is not tried
@@ -823,10 +829,7 @@ def test_a_dense_solver_is_refused_less_memory_than_it_uses(solver, monkeypatch)
     lazy = ggl.lazy_covariance(steps.cumsum(axis=1), standardize=True)
     solve = partial(ggl.glasso, lazy, 0.3, solver=solver, tol=1e-2)
     solve()  # so that compiling is not measured
-    tracemalloc.start()
-    solve()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    _, peak = traced(solve)
     monkeypatch.setattr(ggl, "_fits", lambda size: size <= peak)
     with pytest.raises(ValueError, match="200 variables.*GiB"):
         solve()
