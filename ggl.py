@@ -36,6 +36,7 @@ import itertools
 import math
 import numbers
 import os
+import pickle
 import re
 import sys
 import threading
@@ -43,7 +44,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial, singledispatch
 from typing import Any, NamedTuple
@@ -176,6 +177,18 @@ def _or_miss(disk: Any, access: Callable, *args: Any) -> Any:
         return None
 
 
+def _seal(reduce: Callable, compiled: Any) -> tuple[bytes, bytes]:
+    """A kernel as bytes, with their digest. Numba would run damaged machine code, and crash."""
+    content = numba.core.serialize.dumps(reduce(compiled))
+    return content, hashlib.sha256(content).digest()
+
+
+def _unseal(rebuild: Callable, context: Any, sealed: tuple[bytes, bytes]) -> Any:
+    content, digest = sealed
+    intact = hashlib.sha256(content).digest() == digest
+    return rebuild(context, pickle.loads(content)) if intact else None
+
+
 def _kernel(function: Callable, variant: str = "") -> Any:
     """Compile `function` at its first call, for one signature, with a disk cache if possible."""
     with contextlib.suppress(Exception):  # in a zip, with no writable folder, or in a later Numba
@@ -185,6 +198,8 @@ def _kernel(function: Callable, variant: str = "") -> Any:
         cached = _jit(function, _PRIVATE_OPTIONS)
         cached.enable_caching()
         disk = cached._cache
+        disk._impl.reduce = partial(_seal, disk._impl.reduce)
+        disk._impl.rebuild = partial(_unseal, disk._impl.rebuild)
         disk.load_overload = partial(_or_miss, disk, disk.load_overload)
         disk.save_overload = partial(_or_miss, disk, disk.save_overload)
         return cached
@@ -229,7 +244,8 @@ _LAYER = np.dtype(
 
 
 def _records(count: int, dtype: np.dtype) -> Any:
-    return np.zeros(count, dtype).view(np.recarray)
+    records = np.zeros(count, dtype)
+    return records.view(np.recarray) if _numba_config.DISABLE_JIT else records  # for `.field`
 
 
 @_inner_kernel
@@ -817,34 +833,40 @@ _BLAS_CONTROLS = [  # the functions that get and set the number of threads
     ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
     ("flexiblas_get_num_threads", "flexiblas_set_num_threads"),
 ]
+_MEMORY_FILES = "memory.max", "memory.limit_in_bytes"
+_QUOTA_FILES = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
+_THREAD_LIMITS = "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"
 _blas_lock = threading.Lock()
-_blas_holders: list[int] = []  # for each caller that holds the limit, the number it found
-_this_thread = threading.local()  # `jobs`: those that this thread is running a task of
+_blas_holders: list[int] = []  # for each thread that holds the limit, the number it found
+_this_thread = threading.local()  # `jobs` that it runs a task of; `holds`: the limit on BLAS
 
 
 class _TooLarge(ValueError):
     """A block would not fit in memory, or would hold up a search for too long."""
 
 
-def _cgroup_limits() -> Iterator[int]:
-    """The memory limits of this process's control groups and their ancestors, in v1 and v2."""
-    entries = [["", "memory", "/"]]
+def _cgroup_files(controller: str, *files: str) -> Iterator[list[str]]:
+    """The words of these files, in each control group that has them, from the root down to ours."""
+    entries = [["", controller, "/"]]
     with contextlib.suppress(OSError), open("/proc/self/cgroup") as groups:
         entries += [line.split(":", 2) for line in groups.read().splitlines() if ":" in line]
     for _, controllers, folder in entries:
-        if controllers and "memory" not in controllers.split(","):
+        if controllers and controller not in controllers.split(","):  # version 2 names none
             continue
-        file = "memory.limit_in_bytes" if controllers else "memory.max"
         steps = [step for step in folder.split("/") if step]
         for depth in range(len(steps) + 1):
-            name = os.path.join("/sys/fs/cgroup", controllers, *steps[:depth], file)
-            with contextlib.suppress(OSError, ValueError), open(name) as limit:
-                yield int(limit.read())
+            words = []
+            for file in files:
+                name = os.path.join("/sys/fs/cgroup", controllers, *steps[:depth], file)
+                with contextlib.suppress(OSError), open(name) as limit:
+                    words += limit.read().split()
+            if words and all(map(str.isdecimal, words)):  # "max" and -1 mean no limit
+                yield words
 
 
 def _memory_limit() -> float:
     """Bytes this process may use: the machine's memory, or a lower ulimit or cgroup limit."""
-    limits = list(_cgroup_limits())
+    limits = [int(words[0]) for words in _cgroup_files("memory", *_MEMORY_FILES)]
     with contextlib.suppress(ImportError, AttributeError, ValueError, OSError):
         import resource
 
@@ -880,24 +902,71 @@ def _blas_controls() -> tuple[Callable, Callable]:
         with contextlib.suppress(OSError, AttributeError):
             library = ctypes.CDLL(file)
             return getattr(library, getter), getattr(library, setter)
-    return int, int
+    return int, int  # so the number is 0, for unknown
 
 
 @contextlib.contextmanager
-def _blas_for(size: int) -> Iterator[None]:
-    """Hold BLAS to one thread if matrices of this size are small. The last one out restores it."""
-    if size >= _THREADED:
-        yield
-        return
+def _one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread. The last one out restores it."""
     get_threads, set_threads = _blas_controls()
     with _blas_lock:
         _blas_holders.append(get_threads())
         set_threads(1)
     try:
+        _this_thread.holds = True
         yield
     finally:
+        _this_thread.holds = False
         with _blas_lock:
-            set_threads(_blas_holders.pop())
+            set_threads(_blas_holders[-1])
+            _blas_holders.pop()  # last, so that a fork at any moment can see what to restore
+
+
+def _blas_for(size: int) -> contextlib.AbstractContextManager:
+    """Keep BLAS's threads off matrices of this size, if it is small."""
+    needless = size >= _THREADED or getattr(_this_thread, "holds", False)
+    return contextlib.nullcontext() if needless else _one_blas_thread()
+
+
+def _after_fork() -> None:
+    """A child has only the thread that forked, so the others will never let go of anything."""
+    global _blas_lock
+    _blas_lock = threading.Lock()
+    holds = getattr(_this_thread, "holds", False)
+    if _blas_holders and not holds:
+        _blas_controls()[1](_blas_holders[0])
+    del _blas_holders[holds:]
+    _this_thread.jobs = ()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def _in_worker() -> bool:
+    """Whether this is a task of ours, a child process or a Dask task, whose peers need cores."""
+    parent = getattr(sys.modules.get("multiprocessing"), "parent_process", lambda: None)()
+    dask = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
+    return bool(getattr(_this_thread, "jobs", ()) or parent or hasattr(dask, "key"))
+
+
+def _thread_limit() -> int:
+    """How many threads ggl may start: the least of the limits that the host and the caller set."""
+    if _in_worker() or not threading.main_thread().is_alive():
+        return 1
+    limits = [_numba_config.NUMBA_NUM_THREADS]
+    with contextlib.suppress(ValueError):  # asking any sooner would start Numba's own pool
+        numba.threading_layer()
+        limits.append(numba.get_num_threads())
+    with _blas_lock:  # threadpoolctl's limits show in BLAS
+        limits.append(_blas_holders[0] if _blas_holders else _blas_controls()[0]())
+    if hasattr(os, "sched_getaffinity"):
+        limits.append(len(os.sched_getaffinity(0)))
+    settings = (os.environ.get(name, "").split(",")[0].strip() for name in _THREAD_LIMITS)
+    limits += [int(setting) for setting in settings if setting.isdecimal()]
+    quotas = _cgroup_files("cpu", *_QUOTA_FILES)
+    limits += [math.ceil(int(words[0]) / int(words[-1])) for words in quotas]
+    return min(limit for limit in limits if limit > 0)
 
 
 def _report(verbose: bool, message: str) -> None:
@@ -920,8 +989,9 @@ def _progress(verbose: bool) -> Callable[[str], None]:
 
 def _check_stop() -> None:
     """Ctrl-C reaches only the main thread, which then marks its jobs as over."""
-    if any(job["over"] for job in getattr(_this_thread, "jobs", ())):
-        raise CancelledError
+    for job in getattr(_this_thread, "jobs", ()):
+        if job["over"]:
+            raise CancelledError
 
 
 def _run_task(jobs: tuple, ticket: bytes, task: Callable) -> Any:
@@ -933,23 +1003,38 @@ def _run_task(jobs: tuple, ticket: bytes, task: Callable) -> Any:
         _this_thread.jobs = outer
 
 
+def _thread_pool(threads: int) -> contextlib.AbstractContextManager:
+    """A pool of up to so many threads, or None if only one is wanted or allowed."""
+    threads = min(threads, _thread_limit()) if threads > 1 else 1
+    return ThreadPoolExecutor(threads) if threads > 1 else contextlib.nullcontext()
+
+
+def _submit(pool: Executor | None, task: Callable) -> Future:
+    """Start a task on a pool of ours; or with none, do it now."""
+    if pool is not None:
+        with contextlib.suppress(RuntimeError):  # pools close when the main thread ends
+            return pool.submit(task)
+    done: Future = Future()
+    done.set_result(task())
+    return done
+
+
 def _run_all(tasks: Iterable[Callable], executor: Executor | None, threads: int = 1) -> Iterator:
     """The results of the tasks, in order: from the executor, or from up to so many threads here.
 
     The first error, or Ctrl-C, stops the others. A task never starts threads of its own.
     """
-    outer = getattr(_this_thread, "jobs", ())
-    threads = 1 if outer else min(threads, _numba_config.NUMBA_NUM_THREADS)
-    if executor is None and threads < 2:
-        yield from (task() for task in tasks)
-        return
-    job = {"over": False}
-    futures: deque = deque()
-    scope = ThreadPoolExecutor(threads) if executor is None else contextlib.nullcontext(executor)
-    with scope as pool:
+    with _thread_pool(threads if executor is None else 1) as pool:
+        if executor is None and pool is None:
+            yield from (task() for task in tasks)
+            return
+        submit: Callable = partial(_submit, pool) if executor is None else executor.submit
+        job = {"over": False}
+        jobs = (*getattr(_this_thread, "jobs", ()), job)
+        futures: deque = deque()
         try:
             for task in tasks:
-                futures.append(pool.submit(_run_task, (*outer, job), os.urandom(16), task))
+                futures.append(submit(partial(_run_task, jobs, os.urandom(16), task)))
             while futures:
                 yield futures[0].result()
                 futures.popleft()
@@ -1364,8 +1449,13 @@ def _sparse_logdet(matrix: Any) -> float:
         return _factorise(matrix.toarray()[None])[0]
     try:
         lu = splu(matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:  # exactly singular
-        return -math.inf
+    except (RuntimeError, MemoryError, SystemError) as error:
+        if "singular" in str(error):
+            return -math.inf
+        raise _TooLarge(
+            f"factorising a graph of {p} variables ran out of memory in SuperLU ({error!r}); "
+            "raise the penalty, or allow more memory"
+        ) from error
     pivots = lu.U.diagonal()
     definite = (lu.perm_r == lu.perm_c).all() and (pivots > 0).all()
     return np.log(pivots).sum() if definite else -math.inf
@@ -1672,8 +1762,8 @@ def _tree_nodes(spec: _Tree, rows: _Array, cols: _Array) -> _Nodes:
     home = np.full(len(lam1), root, dtype=np.int64)
     home[off_diagonal] = links[0]
     nodes = _records(root + 1, _NODE)
-    nodes.parent = np.concatenate([*links[1:], np.full(len(rows) + 1, root)])
-    nodes.weight[:root] = np.concatenate(weights)
+    nodes["parent"] = np.concatenate([*links[1:], np.full(len(rows) + 1, root)])
+    nodes["weight"][:root] = np.concatenate(weights)
     return _Nodes(lam1, home, nodes, starts)
 
 
@@ -1682,9 +1772,9 @@ def _tree_value(tree: _Nodes, x: _Array) -> float:
     values = x[0, used]
     energy = np.bincount(tree.home[used], values * values, len(tree.nodes)).astype(float)
     for start, stop in itertools.pairwise(tree.level_starts):
-        energy += np.bincount(tree.nodes.parent[start:stop], energy[start:stop], len(energy))
+        energy += np.bincount(tree.nodes["parent"][start:stop], energy[start:stop], len(energy))
     alive = energy > 0
-    norms = (tree.nodes.weight[alive] * np.sqrt(energy[alive])).sum()
+    norms = (tree.nodes["weight"][alive] * np.sqrt(energy[alive])).sum()
     return float(2 * (norms + (tree.lam1[used] * np.abs(values)).sum()))
 
 
@@ -1696,8 +1786,8 @@ def _tree_ridges(tree: _Nodes, g: _Array, h: _Array) -> tuple[_Array, _Array]:
     curvature, home, nodes = h[0, used], tree.home[used], tree.nodes.copy()
     pull = x[0, used] * curvature
     _find_ridges(pull, curvature, home, nodes)
-    x[0, used] = pull / (curvature + nodes.ridge[home]) + 0.0  # no negative zeros
-    return x, nodes.ridge
+    x[0, used] = pull / (curvature + nodes["ridge"][home]) + 0.0  # no negative zeros
+    return x, nodes["ridge"]
 
 
 @_restrict.register
@@ -3174,7 +3264,7 @@ def _sweep_tie(spec: Any, rows: _Array, cols: _Array, graphs: int) -> _Tie:
 def _sweep_scratch(state: _State, weights: _Array) -> tuple:
     count, p = state.diagonal.shape
     graphs = _records(count, _GRAPH)
-    graphs.weight = weights
+    graphs["weight"] = weights
     active, order, everyone = np.tile(np.arange(p, dtype=np.int64), (3, 1))
     cells = _records(p * count, _CELL).reshape(p, count)
     column = _Column(active, order, cells, graphs, _records(count, _LAYER))

@@ -609,6 +609,20 @@ def test_sparse_elimination_refuses_what_is_not_definite():
         assert ggl._sparse_logdet(scipy.sparse.csr_array(T - shift * np.eye(30))) == -np.inf
 
 
+@parametrize("error", [RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()"), MemoryError()])
+def test_a_factorisation_that_runs_out_of_memory_says_so(error, monkeypatch):
+    def splu(*_, **__):
+        raise error
+
+    S = corr(0, 30)
+    fit = ggl.glasso(S, 0.6)
+    assert ggl._sparse_logdet(scipy.sparse.csr_array(np.ones((2, 2)))) == -np.inf
+    monkeypatch.setattr(ggl, "_LARGE", 10)
+    monkeypatch.setattr("scipy.sparse.linalg.splu", splu)
+    with pytest.raises(ValueError, match="ran out of memory"):
+        ggl.log_likelihood(S, fit)
+
+
 @parametrize("options", [{}, {"fuse": "all"}, {"fuse_diagonal": True}])
 def test_many_graphs_on_the_sweep_match_spg(options):
     S = corr(3, 16, n=40, graphs=25)
@@ -1548,6 +1562,19 @@ def test_a_failing_cache_is_only_a_miss_and_heals(tmp_path):
     run("import ggl, shutil; shutil.rmtree('cache'); open('cache', 'w'); ggl.soft_threshold(1, 1)")
 
 
+def test_damage_anywhere_in_a_cache_file_is_only_a_miss(tmp_path):
+    run = partial(python, NUMBA_CACHE_DIR=str(tmp_path))
+    run(SOFT)
+    (file,) = tmp_path.rglob("*.nbc")
+    whole = file.read_bytes()
+    for start, length in (4096, 4096), (len(whole) // 2, 1), (1000, 64):
+        damaged = bytearray(whole)
+        damaged[start : start + length] = bytes(byte ^ 1 for byte in whole[start : start + length])
+        file.write_bytes(damaged)
+        run(SOFT + "assert not ggl._soft_prox.stats.cache_hits")
+    run(SOFT + "assert ggl._soft_prox.stats.cache_hits")
+
+
 def test_two_kinds_of_cpu_share_no_cache_file(tmp_path):
     python(SOFT, NUMBA_CACHE_DIR=str(tmp_path))
     python(SOFT, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic")
@@ -1582,7 +1609,7 @@ numba.njit = njit
 def test_a_jobs_memory_limit_is_found(groups, folder, monkeypatch):
     files = {"/proc/self/cgroup": groups, f"/sys/fs/cgroup/{folder}": "123456789\n"}
     monkeypatch.setattr(
-        ggl, "open", lambda name: io.StringIO(files.get(name, "max")), raising=False
+        ggl, "open", lambda name: io.StringIO(files.get(name, "")), raising=False
     )
     assert ggl._memory_limit() == 123456789
 
@@ -1646,6 +1673,93 @@ before = ggl.glasso(S, 0.4).objective
 with multiprocessing.get_context("fork").Pool(1) as pool:
     assert abs(pool.apply_async(ggl.glasso, (S, 0.4)).get(120).objective - before) < 1e-6
 """)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_child_forked_during_a_fit_neither_hangs_nor_keeps_the_limit_on_blas():
+    python("""
+import os, signal, threading, numpy as np, threadpoolctl, ggl
+threads = lambda: [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+S, inside, done = np.eye(2) + 0.5, threading.Event(), threading.Event()
+ggl.glasso(S, 0.1)
+before = threads()
+def hold():
+    with ggl._blas_for(2), ggl._blas_lock:
+        inside.set()
+        done.wait()
+threading.Thread(target=hold).start()
+inside.wait()
+if not (child := os.fork()):
+    signal.alarm(60)
+    os._exit(not (ggl.glasso(S, 0.1).converged and threads() == before))
+done.set()
+assert os.waitpid(child, 0)[1] == 0
+""")
+
+
+@parametrize("limit", ["", "ggl._thread_limit = lambda: 2"])  # as if it ended after the look-up
+def test_a_search_in_a_thread_that_outlives_the_main_one(limit):
+    code = f"""
+import threading, numpy as np, ggl
+{limit}
+def search():
+    threading.main_thread().join()
+    X = np.random.default_rng(0).normal(size=(100, 80)).cumsum(axis=1)
+    print(ggl.learn(ggl.glasso, X).fit.converged)
+threading.Thread(target=search).start()
+"""
+    assert python(code) == "True\n"
+
+
+@pytest.fixture
+def many_cores(monkeypatch):
+    """A host on which nothing limits ggl to fewer than four threads."""
+    for name in ggl._THREAD_LIMITS:
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(ggl._numba_config, "NUMBA_NUM_THREADS", 4)
+    monkeypatch.setattr(ggl.numba, "get_num_threads", lambda: 4)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4), raising=False)
+    monkeypatch.setattr(ggl, "open", lambda name: io.StringIO(""), raising=False)
+    with threadpoolctl.threadpool_limits(4):
+        assert ggl._thread_limit() == 4
+        yield
+
+
+@parametrize(
+    "name, value, limit",
+    [("OMP_NUM_THREADS", "3,1", 3), ("SLURM_CPUS_PER_TASK", "2", 2), ("OMP_NUM_THREADS", "x", 4)],
+)
+def test_a_limit_in_the_environment_is_obeyed(name, value, limit, many_cores, monkeypatch):
+    monkeypatch.setenv(name, value)
+    assert ggl._thread_limit() == limit
+
+
+@parametrize(
+    "groups, files, limit",
+    [
+        ("0::/job/step", {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000"}, 2),
+        ("3:cpu,cpuacct:/", {"cpu,cpuacct/cpu.cfs_quota_us": "50000"}, 1),
+        ("3:cpu,cpuacct:/", {"cpu,cpuacct/cpu.cfs_quota_us": "-1"}, 4),
+    ],
+)
+def test_a_cpu_quota_is_obeyed(groups, files, limit, many_cores, monkeypatch):
+    files = files | {"cpu,cpuacct/cpu.cfs_period_us": "100000"}
+    files = {f"/sys/fs/cgroup/{name}": text for name, text in files.items()}
+    files["/proc/self/cgroup"] = groups
+    monkeypatch.setattr(ggl, "open", lambda name: io.StringIO(files.get(name, "")))
+    assert ggl._thread_limit() == limit
+
+
+def test_threadpoolctl_and_numba_set_the_limit_too(many_cores):
+    with threadpoolctl.threadpool_limits(3), ggl._blas_for(2):
+        assert ggl._thread_limit() == 3
+    code = "import ggl, numba; ggl._thread_limit(); numba.set_num_threads(1); "
+    assert python(code + "print(ggl._thread_limit())") == "1\n"
+
+
+def test_workers_start_no_threads(executor):
+    assert list(ggl._run_all([ggl._in_worker], executor)) == [True]
+    assert executor.submit(ggl._in_worker).result() != isinstance(executor, ThreadPoolExecutor)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGINT")
