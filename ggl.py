@@ -42,8 +42,8 @@ import sys
 import threading
 import time
 import warnings
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial, singledispatch
@@ -53,17 +53,17 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import blas, cython_blas, eigh, lapack, qr, solve
+from scipy.linalg import blas, cython_blas, eigh, lapack, lstsq, qr, solve, svdvals
 
 __version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning", "Fit", "LazyCovariance", "Selection", "Symmetries",
-    "covariance", "lazy_covariance", "detrend",
+    "covariance", "lazy_covariance", "effective_n", "detrend",
     "glasso", "fused_glasso", "group_glasso", "symmetric_glasso", "tree_glasso",
     "mixed_scale_glasso", "structural_glasso",
     "soft_threshold", "flsa", "tree_prox", "expand_matrix", "reduce_matrix", "screen",
     "learn", "select", "cross_validate", "path", "fit_edges", "stability",
-    "refit", "ebic", "log_likelihood",
+    "refit", "prune", "ebic", "log_likelihood",
     "partial_correlation", "edges", "symmetries", "recovery", "plot",
 ]  # fmt: skip
 
@@ -130,6 +130,36 @@ class Fit:
             f"Fit(p={len(self.blocks)}, df={self.df}, objective={self.objective:.8g}, "
             f"gap={self.gap:.1e}, converged={self.converged}, n_iter={self.n_iter})"
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """The result of a search over penalties. The readers take its `graph`, or else its `fit`.
+
+    Attributes
+    ----------
+    fit : Fit
+        The penalised fit with the best score.
+    grid : list
+        The penalties scored: numbers, or tuples for an estimator that has two.
+    scores : ndarray
+        One for each item of `grid`. Lower is better, and inf marks a model that does not exist.
+        A default search scores its losing points only roughly.
+    graph : Fit or None
+        Set by `learn`: the edges that earn their place, with unshrunk values.
+    n : float, ndarray or None
+        The sample size that the criterion used; one for each graph if there are several.
+    """
+
+    fit: Fit
+    grid: list
+    scores: _Array
+    graph: Fit | None = None
+    n: Any = None
+
+    def __repr__(self) -> str:
+        size = "" if self.n is None else ", n=" + ", ".join(f"{n:.0f}" for n in np.ravel(self.n))
+        return f"Selection(lams={self.fit.lams}, best of {len(self.grid)}{size})"
 
 
 # ==== 1. Compiling ================================================================================
@@ -578,11 +608,9 @@ def _where(mask: _Array) -> tuple[int, ...]:
 
 def _floats(value: Any, name: str, *, infinite: bool = False) -> _Array:
     """A new float64 array of real, finite numbers."""
-    parts = value if isinstance(value, list | tuple) else [value]
-    masked = any(
-        getattr(part, "_mask", None) is not None and np.ma.is_masked(part) for part in parts
-    )
-    _require(not masked, f"{name} has masked values; drop or impute them first")
+    for part in value if isinstance(value, list | tuple) else [value]:
+        if getattr(part, "_mask", None) is not None and np.ma.is_masked(part):
+            raise ValueError(f"{name} has masked values; drop or impute them first")
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if array.dtype.kind not in "biufO" or value is None:
@@ -593,10 +621,10 @@ def _floats(value: Any, name: str, *, infinite: bool = False) -> _Array:
             f"{name} must hold only real numbers, in a regular shape ({error}); "
             "convert or drop text, missing and complex values"
         ) from None
-    bad = np.isnan(array) if infinite else ~np.isfinite(array)
-    if bad.any():
-        place = f" at {list(_where(bad))}" if array.ndim else ""
-        raise ValueError(f"{name} is {array[_where(bad)]}{place}; replace it with a finite number")
+    good = array == array if infinite else np.isfinite(array)
+    if np.count_nonzero(good) < array.size:
+        place = f" at {list(_where(~good))}" if array.ndim else ""
+        raise ValueError(f"{name} is {array[_where(~good)]}{place}; replace it with a finite number")
     return array
 
 
@@ -608,21 +636,22 @@ def _nonnegative(value: Any, name: str, *, infinite: bool = False) -> _Array:
 
 def _number(value: Any, name: str, *, infinite: bool = False) -> float:
     """One non-negative number."""
+    if isinstance(value, float) and 0 <= value < math.inf:
+        return float(value)
     array = _nonnegative(value, name, infinite=infinite)
     _require(array.ndim == 0, f"{name} has shape {array.shape}; pass one number")
     return float(array)
 
 
 def _integer(value: Any, name: str, least: int) -> int:
-    whole = isinstance(value, numbers.Real) and math.isfinite(value) and value % 1 == 0
+    whole = isinstance(value, int | numbers.Real) and math.isfinite(value) and value % 1 == 0
     _require(whole and value >= least, f"{name} is {value!r}; pass an integer of {least} or more")
     return int(value)
 
 
-def _choice(value: Any, name: str, allowed: Iterable) -> Any:
-    allowed = list(allowed)
-    known = np.isscalar(value) and value in allowed
-    _require(known, f"{name} is {value!r}; use one of {', '.join(map(repr, allowed))}")
+def _choice(value: Any, name: str, allowed: Collection) -> Any:
+    if not (np.isscalar(value) and value in allowed):
+        raise ValueError(f"{name} is {value!r}; use one of {', '.join(map(repr, allowed))}")
     return value
 
 
@@ -632,7 +661,9 @@ def _flag(value: Any, name: str) -> bool:
 
 def _positives(value: Any, name: str, count: int, each: str) -> _Array:
     """`count` positive numbers, all 1 by default."""
-    array = np.ones(count) if value is None else _floats(value, name)
+    if value is None:
+        return np.ones(count)
+    array = _floats(value, name)
     _require(array.shape == (count,), f"{name} has shape {array.shape}; give {count}, one {each}")
     _require((array > 0).all(), f"{name} has a zero or negative value; all must be positive")
     return array
@@ -646,6 +677,14 @@ def _labels(value: Any, axis: int) -> list | None:
     if hasattr(value, "axes"):
         return list(value.axes[axis])
     return list(value.columns) if hasattr(value, "columns") and axis == -1 else None
+
+
+def _square_labels(value: Any, name: str) -> tuple[list | None, Any]:
+    """The labels of a square matrix, on either axis; and the index that gives its rows their order."""
+    rows, columns = _labels(value, 0), _labels(value, -1)
+    if rows and (columns is None or columns == list(range(len(columns))) and {*rows} != {*columns}):
+        return rows, slice(None)
+    return columns, _order(rows, columns, name)
 
 
 def _order(labels: list | None, names: Sequence | None, name: str) -> Any:
@@ -685,6 +724,8 @@ def _aligned(value: Any, names: Sequence | None, name: str) -> Any:
 
 def _strength(value: Any, name: str, size: int, names: Sequence | None) -> _Array:
     """A penalty that is one number or a symmetric (size, size) matrix; inf forbids an edge."""
+    if isinstance(value, float):
+        return np.array(_number(value, name, infinite=True))
     lam = _nonnegative(value, name, infinite=True)
     if lam.ndim == 0:
         return lam
@@ -692,10 +733,9 @@ def _strength(value: Any, name: str, size: int, names: Sequence | None) -> _Arra
         lam.shape == (size, size),
         f"{name} has shape {lam.shape}; pass one number or a ({size}, {size}) matrix",
     )
-    columns = _labels(value, -1)
-    lam = lam[_order(_labels(value, 0), columns, name)]
-    order = _order(columns, names, name)
-    lam = np.ascontiguousarray(lam[order][:, order])
+    labels, rows = _square_labels(value, name)
+    order = _order(labels, names, name)
+    lam = np.ascontiguousarray(lam[rows][order][:, order])
     _require(
         np.allclose(lam, lam.T, rtol=1e-6, atol=0),
         f"{name} is not symmetric; give (i, j) and (j, i) the same penalty",
@@ -708,6 +748,7 @@ class _Tables(NamedTuple):
     stacked: bool  # whether they came as a list or stack
     names: list | None  # of the columns
     titles: list[str]  # what a message calls each table
+    keys: list | None = None  # if they came as a mapping
 
 
 def _columns(index: Iterable, names: list | None) -> str:
@@ -730,32 +771,79 @@ def _doubtful_columns(table: Any) -> list[int]:
     return [j for j, kind in enumerate(kinds) if doubtful(kind) or isinstance(first[j], str)]
 
 
+def _is_column(value: Any) -> bool:
+    """Whether a value is 1-D or less. `DataFrame.to_dict` makes columns mappings from row labels."""
+    if hasattr(value, "shape"):
+        return len(value.shape) < 2
+    items = value.values() if isinstance(value, Mapping) else value
+    first = next(iter(items), 0) if np.iterable(items) else 0
+    return isinstance(first, str) or not np.iterable(first)
+
+
+def _join_columns(table: Mapping, title: str) -> _Array:
+    """A mapping of columns as one array, of objects unless all are numbers."""
+    columns, rows = [], []
+    for key, value in table.items():
+        labels = list(value) if isinstance(value, Mapping) else _labels(value, 0)
+        column = np.asanyarray(list(value.values()) if isinstance(value, Mapping) else value)
+        rows.append((labels, column.shape))
+        _require(
+            column.ndim == 1 and rows[-1] == rows[0] and not np.ma.is_masked(column),
+            f"{title}: column {key!r} is not 1-D, is masked, or has other rows than the first; "
+            "give one value for each sample, in one order",
+        )
+        columns.append(column if column.dtype.kind in "biuf" else column.astype(str).astype(object))
+    return np.column_stack(columns)
+
+
+def _table(value: Any, title: str, square: bool) -> tuple[_Array, list | None]:
+    """One table, and the labels of its columns."""
+    if isinstance(value, Mapping) and value:
+        header, rows, value = list(value), slice(None), _join_columns(value, title)
+    else:
+        header, rows = _square_labels(value, title) if square else (_labels(value, -1), slice(None))
+    try:
+        table = _floats(value, title)
+    except ValueError as error:
+        cells = np.asarray(value, dtype=object)
+        for j, column in enumerate(cells.T if cells.ndim == 2 else ()):
+            try:
+                _floats(column, title)
+            except ValueError:
+                raise ValueError(f"{error}; see {_columns([j], header)}") from None
+        raise
+    if table.ndim != 2 or not table.size:
+        raise ValueError(f"{title} has shape {table.shape}; pass a non-empty 2-D table, or a list of them")
+    if square and table.shape[0] != table.shape[1]:
+        raise ValueError(
+            f"{title} has shape {table.shape}, but must be square; "
+            "for a table of samples, pass ggl.covariance(X)"
+        )
+    if doubtful := _doubtful_columns(value):
+        _warn(
+            f"{title}: text, dates or categories are read as numbers in "
+            f"{_columns(doubtful, header)}; drop identifiers, and convert real measurements"
+        )
+    return table[rows], header
+
+
 def _tables(value: Any, name: str, *, square: bool = False) -> _Tables:
     """One 2-D table or several, with the same columns. Square ones get their rows in that order."""
-    stacked = getattr(value, "ndim", 0) == 3
-    if isinstance(value, list | tuple) and value:
-        stacked = hasattr(value[0], "toarray") or _floats(value[0], f"{name}[0]").ndim == 2
+    keys, stacked = None, getattr(value, "ndim", 0) == 3
+    if isinstance(value, Mapping) and not any(map(_is_column, value.values())):
+        keys, value, stacked = list(value), value.values(), True
+    elif isinstance(value, list | tuple) and value:
+        stacked = not _is_column(value[0])
     parts = list(value) if stacked else [value]
-    _require(parts, f"{name} is empty; pass at least one table")
-    titles = [f"{name}[{k}]" if stacked else name for k in range(len(parts))]
+    if not parts:
+        raise ValueError(f"{name} has shape (0,); pass at least one non-empty table")
+    titles = [f"{name}[{key!r}]" for key in keys or range(len(parts))] if stacked else [name]
     tables: list[_Array] = []
-    names: Any = None
+    names: list | None = None
     for part, title in zip(parts, titles, strict=True):
-        table = _floats(part, title)
-        _require(
-            table.ndim == 2 and table.size,
-            f"{title} has shape {table.shape}; pass a non-empty 2-D table, or a list of them",
-        )
-        _require(
-            not tables or table.shape[1] == tables[0].shape[1],
-            f"{title} has shape {table.shape}, unlike {name}[0]; all need the same variables",
-        )
-        _require(
-            not square or table.shape[0] == table.shape[1],
-            f"{title} has shape {table.shape}, but must be square; "
-            "for a table of samples, pass ggl.covariance(X)",
-        )
-        header = _labels(part, -1)
+        table, header = _table(part, title, square)
+        if tables and table.shape[1] != tables[0].shape[1]:
+            raise ValueError(f"{title} has shape {table.shape}, unlike {titles[0]}; all need the same variables")
         for expected, label in zip(names or [], header or [], strict=False):
             _require(
                 label == expected,
@@ -763,26 +851,21 @@ def _tables(value: Any, name: str, *, square: bool = False) -> _Tables:
                 "give all tables the same columns in the same order",
             )
         names = names or header
-        if doubtful := _doubtful_columns(part):
-            _warn(
-                f"{title}: text, dates or categories are read as numbers in "
-                f"{_columns(doubtful, header)}; drop identifiers, and convert real measurements"
-            )
-        tables.append(table[_order(_labels(part, 0), header, title)] if square else table)
-    return _Tables(tables, stacked, names, titles)
+        tables.append(table)
+    return _Tables(tables, stacked, names, titles, keys)
 
 
-def _symmetrize(matrix: _Array, name: str, scale: _Array | None = None) -> _Array:
-    """Remove, in place, any asymmetry that rounding could explain. `scale` is each row's unit."""
-    if (matrix == matrix.T).all():
+def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _Array:
+    """Remove, in place, any asymmetry that rounding could explain, beside these variances."""
+    if not np.count_nonzero(matrix != matrix.T):
         return matrix
-    scale = np.full(len(matrix), math.sqrt(np.abs(matrix).max())) if scale is None else scale
+    scale = np.sqrt(np.abs(matrix).max(keepdims=True)[0] if variances is None else abs(variances))
     bad = np.abs(matrix - matrix.T) > 1e-3 * scale * scale[:, None]
-    _require(
-        not bad.any(),
-        f"{name} is not symmetric at {_where(bad)}; pass a symmetric matrix "
-        "(for a table of samples, ggl.covariance(X))",
-    )
+    if np.count_nonzero(bad):
+        raise ValueError(
+            f"{name} is not symmetric at {_where(bad)}; pass a symmetric matrix "
+            "(for a table of samples, ggl.covariance(X))"
+        )
     matrix[...] = (matrix + matrix.T) / 2
     return matrix
 
@@ -969,20 +1052,20 @@ def _thread_limit() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def _report(verbose: bool, message: str) -> None:
+def _report(verbose: bool, message: str, *fields: Any) -> None:
     if verbose:
-        print(f"ggl: {message}", file=sys.stderr, flush=True)
+        print("ggl:", message.format(*fields), file=sys.stderr, flush=True)
 
 
-def _progress(verbose: bool) -> Callable[[str], None]:
+def _progress(verbose: bool) -> Callable[..., None]:
     """A reporter for frequent messages, which passes on one every two seconds."""
     due = time.monotonic() + 2
 
-    def report(message: str) -> None:
+    def report(message: str, *fields: Any) -> None:
         nonlocal due
         if verbose and time.monotonic() > due:
             due = time.monotonic() + 2
-            _report(verbose, message)
+            _report(verbose, message, *fields)
 
     return report
 
@@ -1083,9 +1166,24 @@ class _Source(NamedTuple):
     names: list | None = None
 
 
+def _counters(table: _Array, names: list | None) -> list[int]:
+    """The columns that count rows: by their even steps, or by the name that pandas gives one."""
+    steps = np.sort(np.diff(table[:100], axis=0), axis=0)
+    low, high = steps[[len(steps) // 5, -1 - len(steps) // 5]] if len(steps) > 8 else (0, 0)
+    even = np.flatnonzero(np.abs(high - low) < 1e-6 * np.abs(high))  # but for a few gaps or restarts
+    named = [j for j, name in enumerate(names or []) if str(name).startswith("Unnamed: ")]
+    return sorted({*even.tolist(), *named})
+
+
+def _warn_of_repeats(names: list | None, name: str) -> None:
+    for label in [label for label, count in Counter(names or []).items() if count > 1][:1]:
+        _warn(f"{name} has several columns called {label!r}; drop or rename all but one")
+
+
 def _samples(X: Any, *, center: bool = True) -> _Tables:
     """Tables of samples by variables in which every column varies."""
     tables = _tables(X, "X")
+    _warn_of_repeats(tables.names, "X")
     for table, title in zip(tables.arrays, tables.titles, strict=True):
         _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
         spread = np.ptp(table, axis=0) if center else np.abs(table).max(axis=0)
@@ -1100,6 +1198,8 @@ def _samples(X: Any, *, center: bool = True) -> _Tables:
                 f"{title} is symmetric, like a covariance or correlation matrix, but is read as a "
                 "table of samples; pass such a matrix to select or an estimator, as S"
             )
+        if counters := _counters(table, tables.names):
+            _warn(f"{title} seems to count rows in {_columns(counters, tables.names)}; drop identifiers")
         peers = np.sort(spread)[int(0.9 * len(spread))]
         flat = np.flatnonzero(spread < _FLAT * np.maximum(peers, np.abs(table[0]) / 100))
         if flat.size:
@@ -1113,13 +1213,13 @@ def _samples(X: Any, *, center: bool = True) -> _Tables:
 
 def _check_variances(variances: _Array, name: str) -> None:
     low, high = _VARIANCE_RANGE
-    bad = ~((variances >= low) & (variances <= high))
-    _require(
-        not bad.any(),
-        f"{name}: column {_where(bad)[0]} has variance {variances[_where(bad)]:.3g}, but the "
-        f"diagonal of a covariance must be positive, between {low:g} and {high:g}; "
-        "drop constant columns, and rescale extreme ones",
-    )
+    good = (variances >= low) & (variances <= high)
+    if np.count_nonzero(good) < len(good):
+        raise ValueError(
+            f"{name}: column {good.argmin()} has variance {variances[good.argmin()]:.3g}, but the "
+            f"diagonal of a covariance must be positive, between {low:g} and {high:g}; "
+            "drop constant columns, and rescale extreme ones"
+        )
 
 
 def _covariances(S: Any, *, stack: bool | None = None) -> _Source:
@@ -1127,11 +1227,11 @@ def _covariances(S: Any, *, stack: bool | None = None) -> _Source:
     if isinstance(S, LazyCovariance):
         S = _Source(S.data, True, S.shape[-1], len(S.shape) == 3, S.names)
     elif not isinstance(S, _Source):
-        tables, stacked, names, titles = _tables(S, "S", square=True)
+        tables, stacked, names, titles, _ = _tables(S, "S", square=True)
         for table, title in zip(tables, titles, strict=True):
-            _symmetrize(table, title, np.sqrt(np.abs(table.diagonal())))
+            _symmetrize(table, title, table.diagonal())
             _check_variances(table.diagonal(), title)
-        data = np.stack(tables) if stacked else tables[0][None]
+        data = np.array(tables) if stacked else tables[0][None]
         S = _Source(data, False, data.shape[1], stacked, names)
     wanted = "(K, p, p); use glasso for one graph" if stack else "(p, p); fit one graph at a time"
     got = "a stack of matrices" if S.stacked else "one matrix"
@@ -1155,9 +1255,20 @@ def _product(a: _Array, b: _Array) -> _Array:
     return blas.dgemm(1.0, b.T, a.T, trans_a=True).T
 
 
+def _eigen(matrix: _Array) -> tuple[_Array, _Array]:
+    """Eigenvalues and eigenvectors. Divide and conquer is the fastest, but can fail to converge."""
+    values, vectors, failed = lapack.dsyevd(matrix.T)
+    return eigh(matrix, driver="ev") if failed else (values, vectors)
+
+
+def _is_range(index: _Array) -> bool:
+    """Whether `index` counts up in steps of one."""
+    return index[-1] - index[0] == len(index) - 1 and not np.count_nonzero(index[1:] <= index[:-1])
+
+
 def _take(array: _Array, index: _Array, axis: int) -> _Array:
     """np.take, without the copy when `index` is a plain range."""
-    if (np.diff(index) == 1).all():
+    if array.size > 4096 and _is_range(index):  # a small copy costs less than the test
         return array[(slice(None),) * axis + (slice(index[0], index[-1] + 1),)]
     return array.take(index, axis)
 
@@ -1202,7 +1313,7 @@ def _entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
 
 def _writable(array: _Array) -> _Array:
     """A worker may be sent read-only buffers, for which Numba would compile again."""
-    return np.require(array, requirements=["C", "W"])
+    return array if array.flags.carray else np.array(array, order="C")
 
 
 @_kernel
@@ -1223,10 +1334,9 @@ def _whole(S: _Source) -> _Array:
         return _writable(S.data)
     whole = np.empty((len(S.data), S.p, S.p))
     for matrix, Z in zip(whole, S.data, strict=True):
-        for band in _slices(S.p, _TILE):
-            _check_stop()
-            with _blas_for(S.p):
-                matrix[band, band.start :] = _product(Z[band], Z[band.start :])
+        _check_stop()
+        with _blas_for(S.p):
+            blas.dsyrk(1.0, Z.T, c=matrix.T, trans=True, lower=True, overwrite_c=True)
     _mirror(whole, False)
     return whole
 
@@ -1256,8 +1366,8 @@ def _formed(S: _Source, standardize: bool) -> _Source:
 
 
 def _diagonals(stack: _Array) -> _Array:
-    """A writable view of each matrix's diagonal."""
-    return np.einsum("kii->ki", stack)
+    """A writable view of each matrix's diagonal, in a contiguous stack."""
+    return stack.reshape(len(stack), -1)[:, :: stack.shape[1] + 1]
 
 
 def _public(S: _Source) -> Any:
@@ -1267,7 +1377,187 @@ def _public(S: _Source) -> Any:
     return S.data if S.stacked else S.data[0]
 
 
-def lazy_covariance(X: Any, *, standardize: bool = False, center: bool = True) -> LazyCovariance:
+# ==== 5b. From samples to covariances ==============================================================
+#
+# `robust` works in three steps, each for damage that the next would miss. Wild rows and codes are
+# found on the raw scale, where they stand out however many are alike, and are set aside. Normal
+# scores of the ranks then undo skew and tame wild cells. Last, rows with more than the median
+# Mahalanobis distance are shrunk to it, since heavy tails give each row a scale of its own.
+
+_RATINGS = 10  # a column whose range is at most so many of its smallest step is a rating scale
+_GAP = 2.5  # a code is at least so many times farther from the median than any honest value
+_SAMPLED = 512  # columns that suffice to tell how smooth a series is
+
+
+def _principal(Z: _Array) -> tuple[_Array, _Array]:
+    """The nonzero squared singular values of a table, falling; and their unit series, as rows."""
+    wide = Z.shape[1] >= len(Z)
+    with _blas_for(min(Z.shape)):
+        values, vectors = _eigen(_product(Z, Z) if wide else _product(Z.T, Z.T))
+        kept = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
+        values, vectors = values[kept], vectors.T[kept]
+        return values, vectors if wide else _product(vectors, Z) / np.sqrt(values)[:, None]
+
+
+def _outlying(table: _Array) -> tuple[_Array, _Array]:
+    """Each cell's distance from its column's median, in robust deviations; and those deviations.
+
+    Two thirds of a normal column lie within one deviation. Ties with the median do not count, and
+    no rating is far.
+    """
+    ordered = np.sort(table, axis=0)
+    steps, n = np.diff(ordered, axis=0), len(table)
+    rating = np.ptp(ordered, axis=0) < (_RATINGS + 0.5) * steps.min(axis=0, where=steps > 0, initial=np.inf)
+    distances = np.abs(table - (ordered[n // 2] + ordered[(n - 1) // 2]) / 2)
+    place = n - 1 - (0.317 * np.count_nonzero(distances, axis=0)).astype(int)
+    deviations = np.take_along_axis(np.sort(distances, axis=0), place[None], axis=0)[0]
+    return (distances / np.where(deviations > 0, deviations, 1)).clip(max=np.where(rating, 1, np.inf)), deviations
+
+
+def _wild_rows(distances: _Array) -> _Array:
+    """How far out a fifth of each wild row's cells lie; 0 for the others.
+
+    That level must pass 2, and on a log scale be three deviations above the median row's. The
+    deviation is read off the lower quartile, which wild rows cannot reach.
+    """
+    levels = np.quantile(distances, 0.8, axis=1)
+    low, middle = np.quantile(levels, [0.25, 0.5]) + 1e-30
+    return levels * (levels > max(2, middle * (middle / low) ** (3 / 0.6745)))
+
+
+def _robust_table(table: _Array, title: str, names: list | None) -> _Array:
+    """Centred scores with the columns' robust deviations. Wild rows are zero."""
+    from scipy.special import ndtri
+    from scipy.stats import rankdata
+
+    kept = _wild_rows(_outlying(table)[0]) == 0
+    distances, deviations = _outlying(rows := table[kept])
+    _require(
+        deviations.all(),
+        f"{title}: {_columns([int(deviations.argmin())], names)} is constant but for wild rows; drop it",
+    )
+    ordered = np.sort(distances, axis=0)
+    beyond_gap = (ordered[1:] > _GAP * ordered[:-1]) & (ordered[:-1] >= 1)
+    codes = distances >= ordered[1:].min(axis=0, where=beyond_gap, initial=np.inf)
+    ranks = rankdata(np.where(codes, np.median(rows, axis=0), rows), axis=0)
+    Z = ndtri(ranks / (len(rows) + 1))
+    Z = (Z - Z.mean(axis=0)) / Z.std(axis=0)
+    values, series = _principal(Z)
+    leverage = np.einsum("r,rt->t", values / (values + Z.shape[1]), series**2) + 1e-30
+    distance = leverage / (1 - leverage)  # under a ridge, and with the row itself left out
+    weights = np.sqrt(np.minimum(1, np.median(distance) / distance))[:, None]
+    scores = np.zeros(table.shape)
+    scores[kept] = weights * (Z - (weights * Z).sum(axis=0) / weights.sum())
+    return scores * (deviations / scores.std(axis=0))
+
+
+def _warn_if_dirty(table: _Array, title: str, names: list | None) -> None:
+    """Name the rows, or else the columns, that have too much say in a plain covariance."""
+    distances, n = _outlying(table)[0], len(table)
+    levels, farthest = _wild_rows(distances), distances.max(axis=0)
+    squares = ((table - table.mean(axis=0)) / table.std(axis=0)) ** 2
+    heavy = ((squares * squares).mean(axis=0) > 6) & (farthest > 1)  # twice the normal kurtosis
+    chance = 1 + 10 / math.sqrt(n)  # few rows make a deviation uncertain
+    rows = np.argsort(-levels)[: np.count_nonzero(levels)]
+    if levels.max() > 4 * chance or squares[rows].sum() > 0.12 * chance * squares.size:
+        fault = f"wild rows ({len(rows)} in all; the worst, from 0, are {rows[:8].tolist()})"
+    elif farthest.max() > 10 * chance or heavy.mean() > 0.25:
+        columns = np.argsort(-farthest)[: np.count_nonzero(heavy | (farthest > 10 * chance))]
+        fault = f"skew, heavy tails or wild cells in {_columns(columns, names)}"
+    else:
+        return
+    _warn(f"{title} has {fault}, which can decide the graph; mend them, or pass robust=True")
+
+
+def _discount(table: _Array, hidden: int, center: bool) -> _Array:
+    """Lower the largest singular values of the standardised table to the others' root mean square.
+
+    Causes that act on many columns dominate those directions (Cevid, Buhlmann and Meinshausen,
+    2020). Removing them outright would make S singular.
+    """
+    table = table - center * table.mean(axis=0)
+    values, series = _principal(table / np.sqrt((table * table).mean(axis=0)))
+    _require(
+        hidden < len(values),
+        f"hidden is {hidden}, but X has only {len(values)} dimensions; pass fewer hidden causes",
+    )
+    lost = 1 - np.sqrt(values[hidden:].mean() / values[:hidden])
+    with _blas_for(0):
+        return table - _product(series[:hidden].T * lost, _product(table.T, series[:hidden]))
+
+
+def _cleaned(tables: _Tables, robust: bool, hidden: int, center: bool = True) -> _Tables:
+    """The tables after the steps that `covariance` describes."""
+    arrays = tables.arrays
+    if _flag(robust, "robust"):
+        arrays = list(map(_robust_table, arrays, tables.titles, itertools.repeat(tables.names)))
+    if hidden := _integer(hidden, "hidden", 0):
+        arrays = [_discount(table, hidden, center) for table in arrays]
+    return tables._replace(arrays=arrays)
+
+
+def _series(X: Any) -> _Tables:
+    """Tables of samples; or those behind a `LazyCovariance`, on its scale."""
+    if not isinstance(X, LazyCovariance):
+        return _samples(X)
+    titles = [f"X[{k}]" if len(X.shape) == 3 else "X" for k in range(len(X.data))]
+    return _Tables([Z.T * math.sqrt(Z.shape[1]) for Z in X.data], len(X.shape) == 3, X.names, titles)
+
+
+def _is_serial(Z: _Array) -> bool:
+    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions.
+
+    Sorting a table smooths only a few. So this finds the directions of extreme autocorrelation,
+    and asks the middle half. It looks among the leading components, as all n of them would hold
+    every series there is.
+    """
+    series = _principal(Z)[1][: max(len(Z) // 4, 1)]
+    middle = slice(len(series) // 4, len(series) - math.ceil(len(series) / 4))
+    for lag in range(1, min(4, len(Z)) if len(series) > 1 else 0):
+        lagged = _product(series[:, lag:], series[:, :-lag])
+        if abs(eigh(lagged + lagged.T, eigvals_only=True)[middle].mean() / 2) > 3 / math.sqrt(len(Z)):
+            return True
+    return False
+
+
+def _effective_rows(table: _Array) -> float:
+    """By Bartlett's formula, a chance correlation varies v times as much as in independent rows,
+    for v = the sum over lags of the product of the two columns' autocorrelations.
+
+    Nearly all false edges come from the smoothest pairs, so v is at least its upper quartile.
+    """
+    Z = table[:, :: math.ceil(table.shape[1] / _SAMPLED)]
+    (n, p), Z = Z.shape, (Z - Z.mean(axis=0)) / Z.std(axis=0)
+    with _blas_for(p):
+        if not _is_serial(Z):
+            return float(n)
+        power = np.abs(np.fft.rfft(Z.T, 2 * n)) ** 2
+        autocorrelations = np.fft.irfft(power)[:, 1 : 1 + n // 4] / n
+        v = 1 + 2 * _product(autocorrelations, autocorrelations)[np.triu_indices(p, 1)]
+    return float(np.clip(n / max(v.mean(), np.quantile(v, 0.75)), min(n, 3), n))
+
+
+def effective_n(X: Any) -> Any:
+    """The number of independent rows that a table is worth, for finding edges.
+
+    It is the number of rows, unless they are clearly serially correlated; rows that are only
+    sorted are not. Otherwise it follows Bartlett's formula, which assumes a stationary series.
+
+    Parameters
+    ----------
+    X : as in `covariance`, or a LazyCovariance
+        Pass the `lazy_covariance` to count the rows after its `robust` and `hidden`.
+
+    Returns
+    -------
+    float, or ndarray with one for each table
+    """
+    tables = _series(X)
+    sizes = [_effective_rows(table) for table in tables.arrays]
+    return np.array(sizes) if tables.stacked else sizes[0]
+
+
+def lazy_covariance(X: Any, *, standardize: bool = False, center: bool = True, robust: bool = False, hidden: int = 0) -> LazyCovariance:
     """Stand in for `covariance(X)` when a p x p matrix would be too large.
 
     Estimators screen it tile by tile, form only the blocks that survive, and return sparse
@@ -1277,27 +1567,33 @@ def lazy_covariance(X: Any, *, standardize: bool = False, center: bool = True) -
     -------
     LazyCovariance
     """
-    tables = _samples(X, center=_flag(center, "center"))
+    tables = _cleaned(_samples(X, center=_flag(center, "center")), robust, hidden, center)
     return _public(_from_samples(tables, standardize, center))
 
 
-def covariance(X: Any, *, standardize: bool = False, center: bool = True) -> _Array:
+def covariance(X: Any, *, standardize: bool = False, center: bool = True, robust: bool = False, hidden: int = 0) -> _Array:
     """Maximum likelihood covariance (divided by n) of one table or of several.
 
     Parameters
     ----------
-    X : array_like of shape (n, p), or a list or 3-D array of K such tables
-        Samples by variables. Tables may differ in their number of rows.
+    X : array_like of shape (n, p), or a list, 3-D array or mapping of K such tables
+        Samples by variables. Tables may differ in their number of rows. A mapping of columns is
+        one table.
     standardize : bool
         Return correlations.
     center : bool
         Subtract each column's mean.
+    robust : bool
+        Resist skew, heavy tails, wild cells and wild rows. The estimate is then always centred,
+        and its variances are those of the bulk of each column.
+    hidden : int
+        Then discount so many causes that act on many columns at once, in each table.
 
     Returns
     -------
     ndarray of shape (p, p) or (K, p, p)
     """
-    tables = _samples(X, center=_flag(center, "center"))
+    tables = _cleaned(_samples(X, center=_flag(center, "center")), robust, hidden, center)
     return _public(_formed(_from_samples(tables, standardize, center), standardize))
 
 
@@ -1331,39 +1627,53 @@ def _collect(p: int, rows: _Array, cols: _Array, values: _Array) -> _Graph:
     flat = flat[order]
     first = np.flatnonzero(np.append(True, flat[1:] != flat[:-1])[: len(flat)])
     sums = np.add.reduceat(values.take(order, axis=1), first, axis=1)
-    return _keep(_Graph(p, *np.divmod(flat[first], p), sums), sums.any(axis=0))
+    return _nonzero(_Graph(p, *np.divmod(flat[first], p), sums))
 
 
-def _keep(graph: _Graph, kept: Any) -> _Graph:
-    return _Graph(graph.p, graph.rows[kept], graph.cols[kept], graph.values.compress(kept, axis=1))
+def _keep(graph: _Graph, kept: _Array) -> _Graph:
+    index = kept.nonzero()[0]
+    return _Graph(graph.p, graph.rows[index], graph.cols[index], graph.values.take(index, axis=1))
+
+
+def _nonzero(graph: _Graph) -> _Graph:
+    """The graph without the entries that are zero in all its matrices."""
+    full = np.count_nonzero(graph.values) == graph.values.size
+    return graph if full else _keep(graph, graph.values.any(axis=0))
 
 
 def _links(graph: _Graph) -> _Graph:
     return _keep(graph, graph.rows != graph.cols)
 
 
+def _degrees(graph: _Graph) -> _Array:
+    """Each variable's neighbours in any of the matrices, plus two if its diagonal is listed."""
+    return np.bincount(np.concatenate((graph.rows, graph.cols)), minlength=graph.p)
+
+
 def _lookup(graph: _Graph, rows: _Array, cols: _Array) -> _Array:
     """The (K, len(rows)) values at these index pairs."""
-    flat = np.append(graph.rows * graph.p + graph.cols, -1)
-    wanted = _flat(graph.p, rows, cols)
-    slot = np.searchsorted(flat[:-1], wanted)
-    padded = np.append(graph.values, np.zeros((len(graph.values), 1)), axis=1)
-    return padded.take(np.where(flat[slot] == wanted, slot, -1), axis=1)
+    if not len(graph.rows):
+        return np.zeros((len(graph.values), len(rows)))
+    flat, wanted = graph.rows * graph.p + graph.cols, _flat(graph.p, rows, cols)
+    slot = flat[:-1].searchsorted(wanted)
+    return np.where(flat[slot] == wanted, graph.values.take(slot, axis=1), 0.0)
 
 
 def _diagonal(graph: _Graph, name: str) -> _Array:
     """The (K, p) diagonals, which must be positive."""
     diagonal = _lookup(graph, np.arange(graph.p), np.arange(graph.p))
-    _require(
-        (diagonal > 0).all(),
-        f"{name}: diagonal entry {_where(diagonal <= 0)[1]} is not positive; "
-        "pass a positive definite precision, as an estimator returns",
-    )
+    if not diagonal.min() > 0:
+        raise ValueError(
+            f"{name}: diagonal entry {_where(diagonal <= 0)[1]} is not positive; "
+            "pass a positive definite precision, as an estimator returns"
+        )
     return diagonal
 
 
 def _subgraph(graph: _Graph, variables: _Array) -> _Graph:
     """The graph among these variables, which become 0, 1, ..."""
+    if len(variables) == graph.p and _is_range(variables):
+        return graph
     local = np.full(graph.p, -1)
     local[variables] = np.arange(len(variables))
     _, rows, cols, values = _keep(graph, (local[graph.rows] >= 0) & (local[graph.cols] >= 0))
@@ -1376,11 +1686,17 @@ def _both_triangles(graph: _Graph) -> tuple[_Array, _Array, _Array]:
     return tuple(np.concatenate(pair, axis=-1) for pair in pairs)  # type: ignore[return-value]
 
 
+def _write(stack: _Array, rows: _Array, cols: _Array, values: _Array) -> None:
+    """Set entries in both triangles of each matrix."""
+    for matrix, own in zip(stack, values, strict=True):  # faster than one 3-D assignment
+        matrix[rows, cols] = matrix[cols, rows] = own
+
+
 def _matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
     """A graph as a dense array, or as csr_arrays with the 32-bit indices that other code wants."""
     if not sparse:
         dense = np.zeros((len(graph.values), graph.p, graph.p))
-        dense[:, graph.rows, graph.cols] = dense[:, graph.cols, graph.rows] = graph.values
+        _write(dense, graph.rows, graph.cols, graph.values)
         return dense if stacked else dense[0]
     from scipy.sparse import csr_array
 
@@ -1395,12 +1711,17 @@ def _is_sparse(precision: Any) -> bool:
     return bool(matrices) and all(hasattr(matrix, "tocsr") for matrix in matrices)
 
 
+def _answer(result: Any) -> Any:
+    """What a reader reads of a `Selection`; anything else as it is."""
+    return result.graph or result.fit if isinstance(result, Selection) else result
+
+
 def _read_graph(precision: Any, name: str = "precision") -> tuple[_Graph, bool, list | None]:
     """Validate a `Fit`, or one matrix or K, dense or sparse. Also: if stacked, and its labels."""
-    if isinstance(precision, Fit):
+    if isinstance(precision := _answer(precision), Fit):
         return *_read_graph(precision.precision, name)[:2], precision.names
     if not _is_sparse(precision):
-        tables, stacked, names, _ = _tables(precision, name, square=True)
+        tables, stacked, names, *_ = _tables(precision, name, square=True)
         stack = np.array([_symmetrize(table, name) for table in tables])
         rows, cols = np.nonzero(np.triu(stack.any(axis=0)))
         return _collect(len(stack[0]), rows, cols, stack[:, rows, cols]), stacked, names
@@ -1421,14 +1742,15 @@ def _read_graph(precision: Any, name: str = "precision") -> tuple[_Graph, bool, 
 
 
 def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
-    """Log determinants, -inf unless all are positive definite. Overwrites the upper triangles, on
-    request with the inverses."""
+    """Log determinants, all -inf unless all are positive definite. Overwrites the upper triangles,
+    on request with the inverses."""
     logdets = np.empty(len(stack))
     for k, matrix in enumerate(stack):
         failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)[1]
-        logdets[k] = math.nan if failed else 2 * np.log(matrix.diagonal()).sum()
-        if not math.isfinite(logdets[k]):
+        logdet = math.nan if failed else 2 * math.fsum(np.log(matrix.diagonal()).tolist())
+        if not math.isfinite(logdet):
             return np.full(len(stack), -np.inf)
+        logdets[k] = logdet
         if invert:
             lapack.dpotri(matrix.T, lower=True, overwrite_c=True)  # fails only on a zero pivot
     return logdets
@@ -1462,8 +1784,10 @@ def _sparse_logdet(matrix: Any) -> float:
 
 
 def _graph_logdets(graph: _Graph) -> _Array:
+    """As `_factorise`, by the way that suits the size."""
     if graph.p > _LARGE:
-        return np.array([_sparse_logdet(matrix) for matrix in _matrices(graph, sparse=True)])
+        logdets = np.array([_sparse_logdet(matrix) for matrix in _matrices(graph, sparse=True)])
+        return logdets if logdets.min() > -math.inf else np.full(len(logdets), -np.inf)
     with _blas_for(graph.p):
         return _factorise(_matrices(graph, sparse=False))
 
@@ -1498,11 +1822,12 @@ def _layout(sizes: _Array) -> _Layout:
 
 @_kernel
 def _dot(a: _Array, b: _Array, weight: _Array) -> float:
-    """sum(a * b * weight), with one weight for each column."""
+    """sum(a * b * weight), with one weight for each column, which may be infinite at a zero."""
     total = 0.0
     for k in range(a.shape[0]):
         for e in range(a.shape[1]):
-            total += a[k, e] * b[k, e] * weight[e]
+            product = a[k, e] * b[k, e]
+            total += product * weight[e] if product != 0.0 else 0.0
     return total
 
 
@@ -1551,12 +1876,6 @@ def _logdet(layout: _Layout, packed: _Array, w: _Array, invert: bool = False) ->
     return total, _pack(layout, stacks) if invert and total > -math.inf else None
 
 
-def _eigen(matrix: _Array) -> tuple[_Array, _Array]:
-    """Eigenvalues and eigenvectors. Divide and conquer is the fastest, but can fail to converge."""
-    values, vectors, failed = lapack.dsyevd(matrix.T)
-    return eigh(matrix, driver="ev") if failed else (values, vectors)
-
-
 def _spectral(layout: _Layout, packed: _Array, function: Callable[[_Array], _Array]) -> _Array:
     """Apply `function` to the eigenvalues of every block."""
     stacks = _unpack(layout, packed)
@@ -1587,6 +1906,7 @@ class _Penalty(NamedTuple):
     value: Callable[[_Array], float]
     prox: Callable[[_Array, _Array], _Array]  # of a pull g and a curvature h, as in section 2
     uniform: bool = False  # whether `prox` needs the same curvature for all entries
+    colours: _Array | None = None  # of a refit: equal for tied entries, and 0 for absent ones
 
 
 @singledispatch
@@ -1606,6 +1926,7 @@ class _Layers(NamedTuple):
 
     lam1: _Array  # one number or a matrix
     penalize_diagonal: bool
+    members: _Array  # (layers, positions) variables, as they were before any narrowing
     layer: _Array  # of each variable; those in layer -1 get l1 only
     position: _Array  # variables of different layers correspond if this is equal
     kind: int = _CHAIN
@@ -1617,7 +1938,7 @@ class _Layers(NamedTuple):
 
 def _at(lam: _Array, rows: _Array, cols: _Array) -> _Array:
     """A penalty that is one number or a matrix, at these index pairs."""
-    return lam[rows, cols] if lam.ndim else np.full(len(rows), lam)
+    return lam[rows, cols] if lam.ndim else np.zeros(len(rows)) + lam
 
 
 def _among(lam: _Array, variables: _Array) -> _Array:
@@ -1626,19 +1947,22 @@ def _among(lam: _Array, variables: _Array) -> _Array:
 
 def _places(members: _Array, size: int) -> tuple[_Array, _Array]:
     """Each variable's layer and position, both -1 for a variable in no layer."""
-    layer, position = np.full((2, size), -1)
-    layer[members], position[members] = np.indices(members.shape)
+    layer = np.zeros(size, dtype=np.int64) - 1
+    position = layer.copy()
+    for number, variables in enumerate(members):
+        layer[variables], position[variables] = number, np.arange(len(variables))
     return layer, position
 
 
 def _tie_strengths(spec: _Layers, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
     """The lam2 of each entry, and whether it runs between layers."""
     first, second = spec.layer[rows], spec.layer[cols]
-    across = first != second
-    partners = spec.position[rows] == spec.position[cols]
-    within = np.where(rows == cols, spec.lam2_diagonal, spec.lam2)
-    lam2 = np.where(across, np.where(partners, 0.0, spec.lam2_across), within)
-    return np.where((first < 0) | (second < 0), 0.0, lam2), across
+    lam2, across = np.where(rows == cols, spec.lam2_diagonal, spec.lam2), first != second
+    if len(spec.members) > 1:
+        lam2[across] = spec.lam2_across
+        lam2[across & (spec.position[rows] == spec.position[cols])] = 0.0
+        lam2[(first < 0) | (second < 0)] = 0.0
+    return lam2, across
 
 
 def _layered_prox(ties: _Ties, g: _Array, h: _Array) -> _Array:
@@ -1652,21 +1976,18 @@ def _layered_prox(ties: _Ties, g: _Array, h: _Array) -> _Array:
 
 
 def _layered_value(ties: _Ties, repeats: _Array, x: _Array) -> float:
-    magnitudes = np.abs(x).sum(axis=0) * repeats
-    used = np.flatnonzero(magnitudes != 0)
-    total = (magnitudes[used] * ties.lam1[used]).sum()
+    total = _dot(x, np.sign(x), ties.lam1 * repeats)
     if not ties.tied.size:
-        return float(total)
+        return total
     values = x.take(ties.tied, axis=1).reshape(-1, len(ties.lam2))
     if ties.kind == _GROUP:
-        spread = np.sqrt((values * values).sum(axis=0))
+        spread = np.sqrt((values * values).sum(axis=0, keepdims=True))
     elif ties.kind == _CHAIN or len(values) == 2:
-        spread = np.abs(np.diff(values, axis=0)).sum(axis=0)
+        spread = np.abs(values[1:] - values[:-1])
     else:
         below = np.arange(1, len(values))[:, None]  # so many values lie below each sorted gap
-        spread = (np.diff(np.sort(values, axis=0), axis=0) * below * below[::-1]).sum(axis=0)
-    used = np.flatnonzero(spread != 0)
-    return float(total + (spread[used] * ties.lam2[used] * repeats[ties.tied[0, used]]).sum())
+        spread = np.diff(np.sort(values, axis=0), axis=0) * below * below[::-1]
+    return total + _dot(spread, np.sign(spread), ties.lam2 * repeats[ties.tied[0]])
 
 
 @_restrict.register
@@ -1681,10 +2002,10 @@ def _restrict_layers(spec: _Layers, rows: _Array, cols: _Array) -> _Penalty:
     ties = _Ties(lam1, np.empty(0), np.empty((1, 0), dtype=np.int64), spec.kind)
     if spec.lam2 or spec.lam2_diagonal or spec.lam2_across:
         lam2, across = _tie_strengths(spec, rows, cols)
-        candidates = np.append(*(np.flatnonzero((lam2 > 0) & kind) for kind in (~across, across)))
-        by_layer = candidates[np.argsort(spec.layer[rows[candidates]], kind="stable")]
-        tied = by_layer.reshape(spec.layer.max(initial=0) + 1, -1)
-        ties = ties._replace(lam2=lam2[tied[0]], tied=tied)
+        tied = lam2.nonzero()[0]
+        tied = tied[(2 * spec.layer[rows] + across)[tied].argsort(kind="stable")]
+        tied = tied.reshape(len(spec.members), -1)
+        ties = _Ties(lam1, lam2[tied[0]], tied, spec.kind)
     value = partial(_layered_value, ties, _repeats(rows, cols))
     return _Penalty(value, partial(_layered_prox, ties))
 
@@ -1811,6 +2132,7 @@ class _Pattern(NamedTuple):
     colours: _Graph
     blocks: _Array
     crosses_columns: bool  # whether any tie joins different entries, and not one across graphs
+    hub: float  # a degree that may come near the rank of S
 
 
 def _pattern_prox(colour: _Array, free: _Array, g: _Array, h: _Array) -> _Array:
@@ -1821,15 +2143,15 @@ def _pattern_prox(colour: _Array, free: _Array, g: _Array, h: _Array) -> _Array:
 
 
 def _pattern_value(prox: Callable, x: _Array) -> float:
-    return 0.0 if np.allclose(prox(x, np.ones(x.shape)), x, rtol=1e-12, atol=0) else math.inf
+    return math.inf if (np.abs(prox(x, np.ones(x.shape)) - x) > 1e-12 * np.abs(x)).any() else 0.0
 
 
 @_restrict.register
 def _restrict_pattern(spec: _Pattern, rows: _Array, cols: _Array) -> _Penalty:
-    colours = _lookup(spec.colours, rows, cols).ravel()
+    colours = _lookup(spec.colours, rows, cols).astype(np.int64)
     free = np.flatnonzero(colours != 0)
-    prox = partial(_pattern_prox, colours[free].astype(np.int64), free)
-    return _Penalty(partial(_pattern_value, prox), prox)
+    prox = partial(_pattern_prox, colours.take(free), free)
+    return _Penalty(partial(_pattern_value, prox), prox, colours=colours)
 
 
 @_narrow.register
@@ -1855,10 +2177,10 @@ def _restrict_custom(spec: _Custom, rows: _Array, cols: _Array) -> _Penalty:
     def prox(g: _Array, h: _Array) -> _Array:
         step = 1 / float(h[0, 0])
         A = square(g * step)
-        scale = np.full(len(A), math.sqrt(np.abs(A).max()))
+        variances = np.full(len(A), np.abs(A).max())
         T = _floats(spec.prox(A, step), "the result of prox")
         _require(T.shape == A.shape, f"prox returned shape {T.shape}; it must be {A.shape}")
-        return _symmetrize(T, "the result of prox", scale)[None, rows, cols]
+        return _symmetrize(T, "the result of prox", variances)[None, rows, cols]
 
     # The certificate holds only for a seminorm with its own prox, and those obey Euler's identity.
     probe = np.cos(np.arange(len(rows)))[None] + 2 * (rows == cols)
@@ -1898,13 +2220,14 @@ def _join(label: _Array, rows: _Array, cols: _Array) -> None:
         label[i] = label[label[i]]
 
 
-def _exceeding(tiles: Any, limits: Iterable) -> tuple[_Array, _Array]:
+def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, _Array]:
     """Where any tile exceeds its limit in magnitude."""
-    found = False
+    found = np.zeros(tiles[0].shape, dtype=bool)
     for tile, limit in zip(tiles, limits, strict=True):
-        if np.size(limit) > 1 or max(tile.max(), -tile.min()) > limit:  # most tiles stop here
-            found = found | (np.abs(tile) > limit)
-    return np.divmod(np.flatnonzero(found), tiles[0].shape[1])
+        # Most tiles of a large S have nothing, which two reads tell faster than a comparison.
+        if tile.size < _TILE**2 or limit.ndim or max(tile.max(), -tile.min()) > limit:
+            found |= np.abs(tile) > limit
+    return np.divmod(found.ravel().nonzero()[0], found.shape[1])
 
 
 def _link_tile(
@@ -1914,23 +2237,25 @@ def _link_tile(
 
     For a chain, this test is Theorem 2 of Yang et al. (2012), necessary and sufficient for every K.
     """
-    if (label[np.append(rows[0], cols[0])] == label[cols[0, 0]]).all():
+    ends = np.concatenate((rows[0], cols[0]))
+    if not np.count_nonzero(label[ends] - label[ends[0]]):
         return
-    by_layer = [tile(r, c) for r, c in zip(rows, cols, strict=True)]
-    tiles = [part for graph in zip(*by_layer, strict=True) for part in graph]
-    weights = np.repeat(weights, len(rows))
+    tiles = [part for graph in zip(*map(tile, rows, cols), strict=True) for part in graph]
+    scales = weights.repeat(len(rows)).tolist()
     lam1 = spec.lam1[np.ix_(rows[0], cols[0])] if spec.lam1.ndim else spec.lam1
-    i, j = _exceeding(tiles, (lam1 / weight for weight in weights))
+    i, j = _exceeding(tiles, [lam1 / weight for weight in scales])
     while len(i):  # in rounds, since the first few edges usually connect most of a dense tile
-        now = slice(None, None, 1 + len(i) // (4 * rows.shape[1]))
-        left, right = rows[0, i[now]], cols[0, j[now]]
+        now = slice(None, None, 1 + len(i) // (_TILE + 4 * rows.shape[1]))
+        left, right = rows[0][i[now]], cols[0][j[now]]
         if spec.lam2:
-            g = np.array([w * part[i[now], j[now]] for w, part in zip(weights, tiles, strict=True)])
-            lams = _at(spec.lam1, left, right), np.full(len(left), spec.lam2)
+            g = np.array([w * part[i[now], j[now]] for w, part in zip(scales, tiles, strict=True)])
+            lams = _at(spec.lam1, left, right), np.zeros(len(left)) + spec.lam2
             ties = _Ties(*lams, np.arange(len(left), dtype=np.int64)[None], spec.kind)
             linked = _layered_prox(ties, g, np.ones(g.shape)).any(axis=0)
             left, right = left[linked], right[linked]
         _join(label, left, right)
+        if now.step == 1:
+            return
         undecided = label[rows[0]][i] != label[cols[0]][j]
         undecided[now] = False
         i, j = i[undecided], j[undecided]
@@ -1939,11 +2264,9 @@ def _link_tile(
 def _screen_layers(spec: _Layers, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
     variables = np.arange(len(spec.layer), dtype=np.int64)
     label = variables.copy()
-    midline = variables[spec.layer < 0]
-    in_layers = np.lexsort((spec.position, spec.layer))[len(midline) :]
-    members = in_layers.reshape(spec.layer.max(initial=0) + 1, -1)
-    # A tie must not straddle two blocks, so corresponding variables stay together.
-    _join(label, np.tile(members[0], len(members)), in_layers)
+    members, midline = spec.members, variables[spec.layer < 0]
+    for others in members[1:]:  # a tie must not straddle two blocks, so partners stay together
+        _join(label, members[0], others)
     if spec.region is not None:
         _join(label, variables, np.unique(spec.region, return_index=True)[1][spec.region])
     for band, part in _tiles(members.shape[1]):
@@ -2016,6 +2339,8 @@ def _screen_tree(spec: _Tree, tile: Callable) -> tuple[_Array, _Array]:
 
 def _first_seen(labels: _Array) -> _Array:
     """The same partition, labelled 0, 1, ... in order of first appearance."""
+    if not np.count_nonzero(labels):
+        return labels
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse]
 
@@ -2051,16 +2376,24 @@ class _Part(NamedTuple):
 
 
 class _Solution(NamedTuple):
-    theta: Any = None  # a `_Graph`
+    theta: _Graph | None = None
     objective: float = math.inf
     bound: float = -math.inf
     n_iter: int = 0
     dual: _Array | None = None  # packed, for the next solver to start from
 
 
-# What the driver sees of a solver: residuals, each with a function that certifies that iterate.
-# Given True, the function does all it can for a last iterate that may be far from the minimum.
-_Steps = Iterator[tuple[float, Callable[[bool], _Solution]]]
+@dataclass
+class _Goal:
+    """When the driver next wants to hear from a solver: at this residual, or after so many steps."""
+
+    residual: float
+    steps: int
+
+
+# What the driver sees of a solver: the steps taken, a residual, and a function that certifies that
+# iterate. Given True, the function does all it can for a last one that may be far from the minimum.
+_Steps = Iterator[tuple[int, float, Callable[[bool], _Solution]]]
 
 
 class _Problem(NamedTuple):
@@ -2125,9 +2458,9 @@ def _linear_part(problem: _Problem, theta: _Array) -> float:
     return trace + problem.penalty.value(theta)
 
 
-def _objective(problem: _Problem, theta: _Array) -> tuple[float, _Array]:
+def _objective(problem: _Problem, theta: _Array, invert: bool = True) -> tuple[float, _Array]:
     """The objective, which is inf unless theta is positive definite; and theta's inverse."""
-    logdet, inverse = _logdet(problem.layout, theta, problem.weights, invert=True)
+    logdet, inverse = _logdet(problem.layout, theta, problem.weights, invert)
     return _linear_part(problem, theta) - logdet, inverse
 
 
@@ -2157,7 +2490,7 @@ def _certify(
     own = _project(problem, problem.weights * (inverse - problem.S) + h * theta, h)
     bound = max(_lower_bound(problem, point) for point in ([own, dual, start] if last else [own]))
     graph = _Graph(len(layout.diagonal), layout.rows, layout.cols, theta)
-    return _Solution(_keep(graph, theta.any(axis=0)), objective, bound, dual=dual)
+    return _Solution(_nonzero(graph), objective, bound, dual=dual)
 
 
 def _is_feasible(problem: _Problem, dual: _Array) -> bool:
@@ -2166,13 +2499,14 @@ def _is_feasible(problem: _Problem, dual: _Array) -> bool:
     return _logdet(problem.layout, W, problem.weights)[0] > -math.inf
 
 
-def _search_feasible(problem: _Problem, h: _Array) -> _Array:
+def _search_feasible(problem: _Problem) -> _Array:
     """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= a floor.
 
     If the steps die out while a shortfall remains, the two sets do not meet. A high floor finds
     a good start quickly; the lowest one decides whether there is any.
     """
     layout, w = problem.layout, problem.weights
+    h = _metric(problem, problem.S[:, layout.diagonal])
     scale = np.sqrt(h / w)
     for floor, steps in (0.1, 20), (3e-3, 40), (1e-6, 400):
         ahead = dual = np.zeros(h.shape)
@@ -2208,14 +2542,18 @@ def _dual_guesses(problem: _Problem, h: _Array) -> Iterator[_Array]:
     yield from (shrink * fraction for fraction in (1.0, 0.5, 0.1, 0.02, 1e-3, 1e-6))
 
 
+def _guess_feasible(problem: _Problem, hint: _Array | None = None) -> _Array | None:
+    """A dual point whose W is positive definite, if one of the usual guesses gives one."""
+    h = _metric(problem, problem.S[:, problem.layout.diagonal])
+    guesses = itertools.chain([] if hint is None else [hint], _dual_guesses(problem, h))
+    duals = (_project(problem, guess, h) for guess in guesses)
+    return next((dual for dual in duals if _is_feasible(problem, dual)), None)
+
+
 def _feasible_dual(problem: _Problem, hint: _Array | None = None) -> _Array:
     """A dual point whose W is positive definite. There is one exactly if there is a solution."""
-    h = _metric(problem, problem.S[:, problem.layout.diagonal])
-    for guess in itertools.chain([] if hint is None else [hint], _dual_guesses(problem, h)):
-        dual = _project(problem, guess, h)
-        if _is_feasible(problem, dual):
-            return dual
-    return _search_feasible(problem, h)
+    dual = _guess_feasible(problem, hint)
+    return _search_feasible(problem) if dual is None else dual
 
 
 def _rounding(problem: _Problem, value: float) -> float:
@@ -2406,6 +2744,45 @@ def _newton_point(
     return point, dual
 
 
+@_kernel
+def _add_hessian(W: _Array, rows: _Array, cols: _Array, colour: _Array, hessian: _Array) -> None:
+    """Add the Hessian of -log det, at W's inverse, to the lower triangle of that of the colours."""
+    for a in range(len(rows)):
+        A, B, weight = W[rows[a]], W[cols[a]], 1.0 + (rows[a] != cols[a])
+        for b in range(len(rows)):
+            i, j = _unsigned(rows[b]), _unsigned(cols[b])
+            if colour[b] <= colour[a]:
+                product = A[i] * B[j] + (A[j] * B[i] if i != j else 0.0)
+                hessian[_unsigned(colour[a]), _unsigned(colour[b])] += weight * product
+
+
+def _pattern_point(
+    problem: _Problem, theta: _Array, inverse: _Array, dual: _Array
+) -> tuple[_Array, _Array]:
+    """`_newton_point` for a refit, whose model has so few free values that it can be factorised.
+
+    No condition number slows that. Far from the minimum, such steps at most double an entry, so
+    this one is doubled for as long as that gains. A singular model gives back theta.
+    """
+    layout, w, colours = problem.layout, problem.weights, np.ravel(problem.penalty.colours)
+    free = np.flatnonzero(colours != 0)
+    distinct, colour = np.unique(colours[free], return_inverse=True)
+    graph, entry = np.divmod(free, len(layout.rows))
+    covariances = _Graph(len(layout.diagonal), layout.rows, layout.cols, inverse * np.sqrt(w))
+    hessian = np.zeros((len(distinct),) * 2)
+    for k, W in enumerate(_matrices(covariances, sparse=False)):
+        own = entry[graph == k]
+        _add_hessian(W, layout.rows[own], layout.cols[own], colour[graph == k], hessian)
+    slope = np.bincount(colour, (w * (inverse - problem.S) * layout.repeats).take(free))
+    _, step, failed = lapack.dposv(hessian.T, slope, overwrite_a=True)
+    direction = np.zeros(theta.shape)
+    direction.put(free, 0.0 if failed else step[colour])
+    value = _objective(problem, theta + direction, invert=False)[0]
+    while (farther := _objective(problem, theta + 2 * direction, invert=False)[0]) < value:
+        value, direction = farther, 2 * direction
+    return theta + direction, dual
+
+
 def _newton(problem: _Problem, dual: _Array) -> _Iterates:
     """Proximal Newton steps with an Armijo search: Algorithm 1 of Yang et al. (2015)."""
     layout, w = problem.layout, problem.weights
@@ -2413,8 +2790,9 @@ def _newton(problem: _Problem, dual: _Array) -> _Iterates:
     if problem.init is not None:
         theta = min(theta, problem.init, key=lambda start: _objective(problem, start)[0])
     value, inverse = _objective(problem, theta)
+    minimise = _newton_point if problem.penalty.colours is None else _pattern_point
     while True:
-        point, dual = _newton_point(problem, theta, inverse, dual)
+        point, dual = minimise(problem, theta, inverse, dual)
         direction = point - theta
         decrease = _linear_part(problem, theta) - _linear_part(problem, point)
         decrease += _dot(w * inverse, direction, layout.repeats)
@@ -2431,11 +2809,18 @@ def _newton(problem: _Problem, dual: _Array) -> _Iterates:
 
 
 def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
-    """Run a dense solver from a feasible dual point."""
+    """Run a dense solver from a feasible dual point.
+
+    A refit does not search for one. That costs more than its Newton method, which needs none.
+    """
     problem = _packed(part)
-    start = _feasible_dual(problem, hint)
-    for residual, theta, dual in solver(problem, start):
-        yield residual, partial(_certify, problem, start, theta, dual)
+    if problem.penalty.colours is None:
+        start: _Array | None = _feasible_dual(problem, hint)
+    else:
+        start = np.zeros(problem.S.shape) if solver is _newton else _guess_feasible(problem, hint)
+    if start is not None:
+        for residual, theta, dual in solver(problem, start):
+            yield 1, residual, partial(_certify, problem, start, theta, dual)
 
 
 # ==== 10. The sweep ===============================================================================
@@ -2457,27 +2842,32 @@ def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
 # Numba compiles no branch that needs such an argument, which spares a first call half the code.
 
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
+_WIDE_PANEL = 64  # the same for a large block, where a second thread does those writes
 _GRAM = 200  # the most active entries for which a compact copy of W stays in the CPU's cache
 _DIRECT = 64  # the mean degree up to which a refit solves its columns by factorising
-_QUICK_DEGREE, _QUICK_PANELS = 64, 4  # below this mean degree, Ctrl-C can wait for so many panels
+_CALL = 2**25  # multiplications after which a call returns, so that Ctrl-C is heard
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
 _ADMITTED = 0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
 _OVERSHOOT = 0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
+_LARGE_LAG = 0.1  # the gap of a large sparse block, beside what its last sweep moved
 _TRUST = 0.3  # the relative change in t within which its quadratic model holds
 _ROUGH, _FINE = 1e-2, 1e-9  # the decrease at which a first sweep leaves a column: bold, careful
 _COLUMN_SHARE = 1e-3  # of the last sweep's move, the most error to leave in a column
 _DIVERGED = 1e3  # a sweep that moves W this much more than an earlier one did has diverged
-_RELAXATION = 1.35, 1.85  # the first, which suits parcels, and the most, as 2 diverges
+_FIRST_RELAXED, _MOST_RELAXED = 1.35, 1.85  # over-relaxations: one suits parcels, and 2 diverges
 _STIFFNESS = 1.5, 3.0  # of the tree prox, by the usual curvature: for no ridges, and strong ones
 _WEAK_RIDGES = 0.25  # their share of the curvature; from about 0.4, relaxed sweeps diverge
 
 
 class _Rows(NamedTuple):
-    """Theta's off-diagonal entries, in compressed rows. Row j remembers column j's x."""
+    """Theta's off-diagonal entries, in compressed rows. Row j remembers column j's x.
 
-    start: _Array
-    cols: _Array
-    values: _Array  # (entries, K)
+    Each array has two sides. Sweep number s reads side s % 2, and writes the other.
+    """
+
+    start: _Array  # (2, p + 1)
+    cols: _Array  # (2, room)
+    values: _Array  # (2, room, K)
 
 
 class _State(NamedTuple):
@@ -2489,6 +2879,7 @@ class _State(NamedTuple):
     group: _Array  # of each variable
     ridge: _Array  # for each pair of groups
     frozen: bool  # whether the active sets are fixed
+    slack: float  # how far beyond lam1 all graphs' duals can lie and still be in the ball
 
 
 class _Tie(NamedTuple):
@@ -2508,13 +2899,6 @@ class _Column(NamedTuple):
     entry: Any
 
 
-class _Control(NamedTuple):
-    tol: float  # the decrease at which a column is left
-    relaxation: float
-    sweep: int
-    bold: bool
-
-
 class _View(NamedTuple):
     """Where descent finds W and W x: in full, or in a compact copy over the active variables."""
 
@@ -2532,6 +2916,15 @@ _CELL = np.dtype(
     + [(name, np.uint32) for name in ("member", "width")]
 )
 _GRAPH = np.dtype([(name, np.float64) for name in ("weight", "variance", "t", "rate", "xWx")])
+# The control carries a run of sweeps from call to call. `tol` is the decrease at which a column is
+# left. W has `moved` so far in this sweep; `last` and `least` are the moves of earlier ones. Rows
+# from `stale` up to `column` are still to be copied to W's columns. A call returns at the column
+# `stop`, or after a sweep that reaches `until`, moves less than `target` or is `crowded`.
+_CONTROL = np.dtype(
+    [(name, np.float64) for name in ("tol", "relaxation", "moved", "last", "least", "target")]
+    + [(name, np.int64) for name in ("sweep", "until", "column", "stale", "stop", "bold")]
+    + [(name, np.int64) for name in ("work", "nonzeros", "most_nonzeros", "crowded")]
+)
 
 
 @_inner_kernel
@@ -2785,7 +3178,7 @@ def _solve_column(
     tie: Any,
     lam1: _Array,
     row: int,
-    control: _Control,
+    control: Any,
 ) -> bool:
     """Minimise over the active x and t; tell whether that converged.
 
@@ -2793,7 +3186,6 @@ def _solve_column(
     the end, since all else in the objective but -log t and the ridge is linear in it.
     """
     _short_loops()
-    tol, bold = control.tol, control.bold
     total, scale, settled = 0.0, 1.0, False
     for graph in column.graphs:
         total += graph.weight
@@ -2803,7 +3195,7 @@ def _solve_column(
         if alone is not None:
             by_x, in_x, square = _descend(n, length, column, view, lam1, scale)
         if tie is not None:
-            if settled and bold and tie.kind != _GROUP:
+            if settled and control.bold and tie.kind != _GROUP:
                 by_x, in_x, blocked = _slide(n, length, column, view)
             else:
                 by_x, in_x, square = _settle(n, length, column, view, tie, lam1, row)
@@ -2813,7 +3205,9 @@ def _solve_column(
         root = linear + math.sqrt(linear * linear + 8.0 * _positive(square) / scale * total)
         factor = 2.0 * total / (root * scale) if root * scale > total else 2.0
         scale *= factor
-        if not scale * (by_x + blocked + by_t) + total * (factor - 1.0) * (factor - 1.0) > tol:
+        control.work += n * length * len(column.graphs)
+        decrease = scale * (by_x + blocked + by_t) + total * (factor - 1.0) * (factor - 1.0)
+        if not decrease > control.tol:
             break
     else:
         return False
@@ -2830,11 +3224,25 @@ def _solve_column(
 
 
 @_inner_kernel
+def _cholesky(L: _Array, m: int) -> bool:
+    """Factorise m rows of a lower triangle in place, its diagonal inverted; False if singular."""
+    for r in range(m):
+        for c in range(r + 1):
+            rest = L[r, c]
+            for e in range(c):
+                rest -= L[r, e] * L[c, e]
+            if c == r and not rest > _SINGULAR * L[r, r]:
+                return False
+            L[r, c] = rest * L[c, c] if c < r else 1.0 / math.sqrt(rest)
+    return True
+
+
+@_inner_kernel
 def _regress(n: int, W: _Array, column: _Column, L: _Array) -> bool:
     """Solve a column that has no penalty and no ties exactly; tell whether it has a solution.
 
-    Such columns can be too ill-conditioned for descent. L becomes the Cholesky factor, with its
-    diagonal inverted, of W over the nonzero x, bordered by s.
+    Such columns can be too ill-conditioned for descent. L factorises W over the nonzero x,
+    bordered by s.
     """
     for k in range(len(W)):
         cells, graph, m = column.cells[:, k], column.graphs[k], 0
@@ -2845,14 +3253,11 @@ def _regress(n: int, W: _Array, column: _Column, L: _Array) -> bool:
             for c in range(r + 1):
                 a, b = cells[r if r < m else 0].member, cells[c if c < m else 0].member
                 border = cells[b].ws / graph.weight if c < m else graph.variance
-                rest = W[k, column.active[a], column.active[b]] if r < m else border
-                for e in range(c):
-                    rest -= L[r, e] * L[c, e]
-                L[r, c] = rest * L[c, c] if c < r else 1.0 / math.sqrt(_positive(rest) + 1e-300)
+                L[r, c] = W[k, column.active[a], column.active[b]] if r < m else border
+        if not _cholesky(L, m + 1):
+            return False
         graph.t = L[m, m] * L[m, m]
         graph.xWx = graph.t * (graph.t * graph.variance - 1.0)
-        if not graph.t * graph.variance * _SINGULAR < 1.0:
-            return False
         for r in range(m - 1, -1, -1):
             slope = L[m, r] * L[r, r]
             cells[cells[r].member].x = -graph.t * slope
@@ -2909,36 +3314,37 @@ def _activate(j: int, a: int, i: int, state: _State, column: _Column) -> None:
 
 
 @_inner_kernel
-def _load(j: int, old: _Rows, state: _State, column: _Column) -> int:
+def _load(j: int, x: _Rows, side: int, state: _State, column: _Column) -> int:
     """Start column j from its last solution; return the number of active entries."""
     _short_loops()
-    row = old.start[j]
-    n = old.start[j + 1] - row
+    row = x.start[side, j]
+    n = x.start[side, j + 1] - row
     for a in range(n):
-        _activate(j, a, old.cols[row + a], state, column)
+        _activate(j, a, x.cols[side, row + a], state, column)
     for k in range(len(state.W)):
         graph = column.graphs[k]
         graph.t = state.diagonal[k, j]
         graph.rate = graph.weight / graph.t
         graph.variance = state.S[k, j, j] + state.lam1_diagonal[j] / graph.weight
         for a in range(n):
-            column.cells[a, k].x = old.values[row + a, k]
+            column.cells[a, k].x = x.values[side, row + a, k]
     return n
 
 
 @_inner_kernel
-def _save(j: int, n: int, column: _Column, new: _Rows, frozen: bool) -> None:
-    """Append column j's nonzero entries to the rows."""
+def _save(j: int, n: int, column: _Column, x: _Rows, side: int, frozen: bool) -> int:
+    """Append column j's nonzero entries to one side of the rows, and count them."""
     _short_loops()
-    end = new.start[j]
+    end, nonzeros = x.start[side, j], 0
     for a in range(n):
-        new.cols[end] = column.active[a]
-        kept = frozen
+        x.cols[side, end] = column.active[a]
+        before = nonzeros
         for k in range(len(column.graphs)):
-            new.values[end, k] = column.cells[a, k].x
-            kept |= column.cells[a, k].x != 0.0
-        end += kept
-    new.start[j + 1] = end
+            x.values[side, end, k] = column.cells[a, k].x
+            nonzeros += column.cells[a, k].x != 0.0
+        end += frozen | (nonzeros > before)
+    x.start[side, j + 1] = end
+    return nonzeros
 
 
 @_inner_kernel
@@ -3001,30 +3407,47 @@ def _store(j: int, state: _State, graphs: Any, Wx: _Array, relaxation: float) ->
     return moved
 
 
+@_inner_kernel
+def _end_sweep(control: Any, p: int) -> bool:
+    """Set the next sweep's pace by how far this one moved W; tell whether to go on to it."""
+    moved = control.moved + 1e-300
+    control.sweep += 1
+    if control.bold and control.sweep > 3:  # early ratios say little
+        # At the best relaxation, a sweep shrinks the error by relaxation - 1. Edge towards that
+        # with damping, as there is no stepping back.
+        lag = math.sqrt(moved / control.last) - (control.relaxation - 1.0)
+        control.relaxation = _clip(control.relaxation + 0.6 * _clip(lag, 0.0, 0.2), 1.0, _MOST_RELAXED)
+    elif control.bold and control.sweep > 1:
+        control.relaxation = _FIRST_RELAXED
+    # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
+    most = _COLUMN_SHARE * _clip(moved / p, 1e-25, np.inf)
+    control.tol = _clip(control.tol / 5, (_ROUGH if control.bold else _FINE) * most, most)
+    control.last = moved if moved < _DIVERGED * control.least + 1e-20 * p else np.inf
+    control.least = _clip(moved, 0.0, control.least)
+    control.crowded = (control.sweep < 4) & (control.nonzeros > control.most_nonzeros)
+    control.moved = control.nonzeros = control.column = 0
+    unfinished = (control.sweep < control.until) & (control.target < control.last < np.inf)
+    return unfinished & (control.crowded == 0)
+
+
 def _sweep(
-    state: _State,
-    alone: Any,
-    tie: Any,
-    factor: Any,
-    scratch: tuple,
-    rows: tuple,
-    span: tuple,
-    control: _Control,
-) -> float:
-    """Update a span of columns, from the old rows of x to the new; return how far W moved."""
+    state: _State, alone: Any, tie: Any, factor: Any, scratch: tuple, x: _Rows, controls: Any
+) -> None:
+    """Update column after column, until the control says to stop, or the rows have no more room."""
     _short_loops()
     column, full, compact, marks = scratch
-    (old, new), (first, last) = rows, span
-    W, everyone, p = state.W, compact.place, state.W.shape[1]
-    moved = 0.0
-    for j in range(first, last):
-        panel, n = j - j % _PANEL, _load(j, old, state, column)
-        lam1, row = state.lam1[j % len(state.lam1)], old.start[j]
+    control, W, everyone, p = controls[0], state.W, compact.place, state.W.shape[1]
+    control.work = 0
+    while control.work < _CALL:
+        j, side = control.column, control.sweep % 2
+        if j == control.stop or x.start[1 - side, j] + p > x.cols.shape[1]:
+            return
+        n, solved = _load(j, x, side, state, column), True
+        lam1, row = state.lam1[j % len(state.lam1)], x.start[side, j]
         for admission in range(p):
-            _refresh(W, column.active, n, panel, j)
+            _refresh(W, column.active, n, control.stale, j)
             if factor is not None:
-                if not _regress(n, W, column, factor):
-                    return np.inf
+                solved = _regress(n, W, column, factor)
                 _multiply(n, W, column.active, column.cells, full.Wx)
                 break
             gathers = n <= compact.W.shape[1]
@@ -3033,82 +3456,127 @@ def _sweep(
                 _gather(n, W, column.active, column.cells, compact)
             elif admission == 0:
                 _multiply(n, W, column.active, column.cells, full.Wx)
-            if not _solve_column(j, n, length, column, view, alone, tie, lam1, row, control):
-                return np.inf
+            solved = _solve_column(j, n, length, column, view, alone, tie, lam1, row, control)
             if gathers:
                 _multiply(n, W, column.active, column.cells, full.Wx)
-            if state.frozen:
+            if state.frozen or not solved:
                 break
             _mark_violations(j, state, column.graphs, full.Wx, marks, tie)
             known, n = n, _admit(j, n, state, column, full.Wx, marks[0], tie, control.tol)
             if n == known:
                 break
-        _save(j, n, column, new, state.frozen)
-        _refresh(W, everyone[j:], numba.int64(1), panel, j)
-        moved += _store(j, state, column.graphs, full.Wx, control.relaxation)
-        if j + 1 == panel + _PANEL or j + 1 == last:
-            _refresh(W, everyone, p, panel, j + 1)
-    return moved
+        if not solved:
+            control.last = np.inf
+            return
+        control.nonzeros += _save(j, n, column, x, 1 - side, state.frozen)
+        _refresh(W, everyone[j:], numba.int64(1), control.stale, j)
+        control.moved += _store(j, state, column.graphs, full.Wx, control.relaxation)
+        control.work += (n + 1) * p * len(W)
+        control.column = j + 1
+        if j + 1 == p or (control.stop < 0 and j + 1 == control.stale + _PANEL):
+            _refresh(W, everyone, p, control.stale, j + 1)
+            control.stale = (j + 1) % p
+        if j + 1 == p and not _end_sweep(control, p):
+            return
 
 
 _sweep_alone, _sweep_tied, _sweep_exact = (_kernel(_sweep, f"_{variant}") for variant in range(3))
+
+
+@_kernel
+def _spread(W: _Array, variables: _Array, start: int, stop: int) -> None:
+    _refresh(W, variables, len(variables), start, stop)
+
+
+@_kernel
+def _list_entries(
+    state: _State, x: _Rows, side: int, w: _Array, found: _Graph, row: _Array, link: _Array
+) -> int:
+    """List theta's entries, and zeros whose dual may lie outside the ball; count all, room or not.
+
+    Theta's triangles differ slightly until the end. Their mean keeps what both have exact. Each
+    entry below the diagonal is chained to its mirror image's row: `link` has the heads, at its
+    end, and before them the next of each entry. `row` gathers a row's values, and then marks.
+    """
+    _short_loops()
+    graphs, p = state.diagonal.shape
+    for i in range(p):
+        for e in range(x.start[side, i], x.start[side, i + 1]):
+            if x.cols[side, e] < i:
+                link[e], link[-1 - x.cols[side, e]] = link[-1 - x.cols[side, e]], e * p + i
+    count = 0
+    for i in range(p):
+        own, mirrored = x.start[side, i], link[-1 - i]
+        while own < x.start[side, i + 1] or mirrored >= 0:
+            if mirrored >= 0:
+                e, j = mirrored // p, mirrored % p
+                mirrored = link[e]
+            else:
+                e, j = own, x.cols[side, own]
+                own += 1
+            for k in range(graphs + 1 if j > i else 0):
+                row[k, j] += x.values[side, e, k] / 2 if k < graphs else 1.0
+        lam1 = state.lam1[i % len(state.lam1)]
+        for k in range(graphs):
+            row[k, i], row[graphs, i] = state.diagonal[k, i], 1.0
+            for j in range(_unsigned(p if state.frozen else i), _unsigned(p)):
+                if abs(state.W[k, i, j] - state.S[k, i, j]) * w[k] > lam1[j] + state.slack:
+                    row[graphs, j] = 1.0
+        for j in range(_unsigned(i), _unsigned(p)):
+            if row[graphs, j]:
+                slot = count % len(found.rows)
+                found.rows[slot], found.cols[slot], row[graphs, j] = i, j, 0.0
+                for k in range(graphs):
+                    found.values[k, slot], row[k, j] = row[k, j], 0.0
+                count += 1
+    return count
 
 
 def _sweepable(spec: Any) -> bool:
     """Whether the penalty leaves the columns of theta uncoupled, or a ridge can stand in for it."""
     if isinstance(spec, _Layers):
         untied = not (spec.lam2 or spec.lam2_diagonal or spec.lam2_across) and spec.region is None
-        return untied or not (spec.layer > 0).any()
+        return untied or not spec.members[1:].size
     return isinstance(spec, _Tree) or (isinstance(spec, _Pattern) and not spec.crosses_columns)
 
 
-def _slack(part: _Part) -> float:
-    """How far beyond lam1 all graphs' duals can lie and still be in the ball."""
-    grouped = isinstance(part.spec, _Layers) and part.spec.kind == _GROUP
-    return part.spec.lam2 / math.sqrt(len(part.weights)) if grouped else 0.0
+def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
+    """Theta, on every entry at which the prox of `_pulls` may be nonzero."""
+    graphs, p = state.diagonal.shape
+    stored = int(x.start[side, p])
+    count, room = stored + p, 0
+    while count > room:
+        room = count
+        _check_sweep_memory(part, room)
+        found = _Graph(p, np.empty(room, np.int64), np.empty(room, np.int64), np.empty((graphs, room)))
+        scratch = np.zeros((graphs + 1, p)), np.full(stored + p, -1, np.int64)
+        count = _list_entries(state, x, side, part.weights, found, *scratch)
+    return _Graph(p, found.rows[:count], found.cols[:count], found.values[:, :count].copy())
 
 
 def _pulls(part: _Part, state: _State, theta: _Graph, stiffness: float = 1.0) -> tuple:
-    """Theta's entries and those whose dual may lie outside the ball; and there, the pull and
-    curvature that `_certify` explains. Everywhere else the prox is zero."""
-    p, w = theta.p, part.weights[:, None]
-    own = theta.rows * p + theta.cols
-    found = [own]
-    for band in () if state.frozen else _slices(p, max(1, 2**16 // p)):  # each fits in the cache
-        upper = np.s_[..., band, band.start :]
-        lam1 = state.lam1[upper] if len(state.lam1) > 1 else state.lam1[0, 0]
-        i, j = _exceeding(state.W[upper] - state.S[upper], (lam1 + _slack(part)) / w[..., None])
-        found.append(((band.start + i) * p + band.start + j)[i < j])
-    _check_sweep_memory(part, sum(map(len, found)))
-    flat = np.sort(np.concatenate(found), kind="stable")
-    flat = flat[np.append(True, flat[1:] != flat[:-1])]
-    rows, cols = np.divmod(flat, p)
-    x = np.zeros((len(w), len(flat)))
-    x[:, np.searchsorted(flat, own)] = theta.values
-    S, W = (stack.reshape(len(w), -1).take(flat, axis=1) for stack in (state.S, state.W))
-    h = stiffness * w * _outer(rows, cols, np.array(_diagonals(state.W)))
-    return rows, cols, w * (W - S) + h * x, h
+    """At theta's entries: S, W, and the pull and curvature that `_certify` explains."""
+    w, flat = part.weights[:, None], theta.rows * theta.p + theta.cols
+    S = state.S.reshape(len(w), -1).take(flat, axis=1)
+    W = state.W.reshape(len(w), -1).take(flat, axis=1)
+    h = stiffness * w * _outer(theta.rows, theta.cols, _diagonals(state.W))
+    return S, W, w * (W - S) + h * theta.values, h
 
 
-def _write(stack: _Array, rows: _Array, cols: _Array, values: _Array) -> None:
-    stack[:, rows, cols] = stack[:, cols, rows] = values
-
-
-def _enter_ball(part: _Part, state: _State, theta: _Graph) -> Callable[[], None]:
-    """Move W - S into the dual ball, on the face that theta selects; return what moves it back."""
-    rows, cols, g, h = _pulls(part, state, theta)
-    undo = partial(_write, state.W, rows, cols, state.W[:, rows, cols])
-    dual = g - h * _restrict(part.spec, rows, cols).prox(g, h)
-    _write(state.W, rows, cols, state.S[:, rows, cols] + dual / part.weights[:, None])
-    return undo
+def _enter_ball(part: _Part, state: _State, theta: _Graph, prox: Callable) -> tuple[_Array, _Array]:
+    """Move W - S into the dual ball, on the face that theta selects. Returns S and W as it was."""
+    S, W, g, h = _pulls(part, state, theta)
+    _write(state.W, theta.rows, theta.cols, S + (g - h * prox(g, h)) / part.weights[:, None])
+    return S, W
 
 
 def _logdets_in_place(W: _Array, margin: float = 0.0) -> _Array:
     """Factorise W, less a share of its diagonal, and then restore it from its other triangle."""
-    variances = np.array(_diagonals(W))
-    _diagonals(W)[...] *= 1 - margin
+    diagonals = _diagonals(W)
+    variances = diagonals.copy()
+    diagonals *= 1 - margin
     logdets = _factorise(W)
-    _diagonals(W)[...] = variances
+    diagonals[...] = variances
     _mirror(W, True)
     return logdets
 
@@ -3120,14 +3588,16 @@ def _logdet_excess(theta: Any, W: _Array) -> float:
     tr E - r^2 / (2 (1 - r)), and W is definite. Scaling E to correlations keeps its eigenvalues.
     """
     scale = np.sqrt(theta.diagonal())
-    trace = energy = 0.0
-    for band in _slices(len(W), 4 * _PANEL):
+
+    def sums(band: slice) -> tuple[float, float]:
         _check_stop()
         E = theta[band] @ W
-        own = _diagonals(E[None, :, band])
+        own = np.einsum("ii->i", E[:, band])
         own -= 1
-        trace += own.sum()
-        energy += (np.einsum("ij,ij,j->i", E, E, scale * scale) / scale[band] ** 2).sum()
+        return own.sum(), (np.einsum("ij,ij,j->i", E, E, scale * scale) / scale[band] ** 2).sum()
+
+    bands = [partial(sums, band) for band in _slices(len(W), _WIDE_PANEL)]
+    trace, energy = np.sum(list(_run_all(bands, None, len(bands))), axis=0)
     norm = math.sqrt(energy)
     return trace - energy / (2 * (1 - norm)) if norm < 1 else -math.inf
 
@@ -3141,63 +3611,64 @@ def _sweep_bound(state: _State, theta: _Graph, logdets: _Array, last: bool) -> _
     return _logdets_in_place(state.W)
 
 
-def _sweep_iterate(state: _State, x: _Rows) -> _Graph:
-    """Theta's triangles differ slightly until the end. Their mean keeps what both have exact."""
-    variables = np.arange(len(x.start) - 1)
-    rows = np.append(variables, np.repeat(variables, np.diff(x.start)))
-    values = np.append(state.diagonal, x.values.T / 2, axis=1)
-    return _collect(len(variables), rows, np.append(variables, x.cols), values)
-
-
-def _certify_sweep(part: _Part, state: _State, x: _Rows, last: bool) -> _Solution:
+def _certify_sweep(part: _Part, state: _State, x: _Rows, side: int, last: bool) -> _Solution:
     """The objective at the sweep's theta, and a lower bound from its own W."""
     if not (state.diagonal * _diagonals(state.S)).max() * _SINGULAR < 1:
         return _Solution()
-    iterate = _sweep_iterate(state, x)
+    iterate = _sweep_iterate(part, state, x, side)
+    _, rows, cols, values = iterate
     for share in _SHRINKING if last else [1.0]:
-        kept = np.where(iterate.rows == iterate.cols, 1.0, share)
-        theta = iterate._replace(values=iterate.values * kept)
+        values = values if share == 1 else iterate.values * np.where(rows == cols, 1.0, share)
+        theta = _nonzero(_Graph(iterate.p, rows, cols, values))
         logdets = _graph_logdets(theta)
-        if logdets.min() > -math.inf:
+        if logdets[0] > -math.inf:
             break
     else:
         return _Solution()
-    undo = _enter_ball(part, state, iterate)
-    bound = (part.weights * (_sweep_bound(state, theta, logdets, last) + theta.p)).sum()
-    undo()
-    losses = _traces(_Source(state.S, False, theta.p, True), theta) - logdets
-    penalty = _restrict(part.spec, theta.rows, theta.cols).value(theta.values)
-    objective = float((part.weights * losses).sum() + penalty)
-    return _Solution(_keep(theta, theta.values.any(axis=0)), objective, float(bound))
+    penalty, w = _restrict(part.spec, rows, cols), part.weights
+    S, W = _enter_ball(part, state, iterate, penalty.prox)
+    bound = w.dot(_sweep_bound(state, theta, logdets, last) + theta.p)
+    _write(state.W, rows, cols, W)
+    loss = _dot(S * w[:, None], values, _repeats(rows, cols)) - w.dot(logdets)
+    return _Solution(theta, float(loss + penalty.value(values)), float(bound))
 
 
 def _shrink_covariance(part: _Part, state: _State) -> None:
     """Set W to S, shrunk towards its diagonal as far as the ball allows: definite, for data."""
-    W, share = state.W, 0.0 if state.frozen else 1.0
-    W[...] = state.S
-    _diagonals(W)[...] = 0.0
-    for matrix, weight in zip(W, part.weights, strict=True):
-        largest = np.abs(matrix) if len(state.lam1) > 1 else max(matrix.max(), -matrix.min())
-        reach = (state.lam1 + _slack(part)) / (weight * largest + 1e-150)
-        share = min(share, np.where(largest > 0, reach, 1.0).min())
-    W *= 1 - share
-    _diagonals(W)[...] = _diagonals(state.S) + state.lam1_diagonal / part.weights[:, None]
+    share = 0.0 if state.frozen else 1.0
+    diagonals = _diagonals(state.S)
+    variances = diagonals.copy()
+    diagonals[...] = 0.0  # for a moment, as a large S has no room for a copy
+    for S, weight in zip(state.S, part.weights.tolist(), strict=True):
+        if len(state.lam1) > 1:
+            reach = (state.lam1 + state.slack)[S != 0] / (weight * np.abs(S[S != 0]) + 1e-150)
+            share = reach.min(initial=share)
+        elif largest := max(S.max(), -S.min()):
+            share = min(share, (state.lam1[0, 0] + state.slack) / (weight * largest))
+    diagonals[...] = variances
+    np.multiply(state.S, 1 - share, out=state.W)
+    _diagonals(state.W)[...] = variances + state.lam1_diagonal / part.weights[:, None]
 
 
-def _start_covariance(part: _Part, state: _State, theta: _Graph) -> None:
-    """Give W a positive definite start. A large one is not tested: the certificate will tell."""
-    W, large = state.W, theta.p > _LARGE
+def _start_covariance(part: _Part, state: _State, x: _Rows) -> None:
+    """Give W a positive definite start. A large one is not tested: the certificate will tell.
+
+    A refit can start from a singular S. Each column that has fewer later neighbours than the rank
+    raises that rank.
+    """
+    W, large = state.W, part.S.p > _LARGE
     if part.init is not None and not large:
-        inverse = _matrices(theta, sparse=False)
-        definite = _factorise(inverse, invert=True).min() > -math.inf
+        inverse = _matrices(part.init, sparse=False)
+        definite = _factorise(inverse, invert=True)[0] > -math.inf
         _mirror(inverse, False)
         for share in (1.0, 0.7, 0.4) if definite else ():
             W[...] = share * inverse + (1 - share) * state.S
-            _enter_ball(part, state, theta)
-            if _logdets_in_place(W, _SINGULAR).min() > -math.inf:
+            theta = _sweep_iterate(part, state, x, 0)
+            _enter_ball(part, state, theta, _restrict(part.spec, theta.rows, theta.cols).prox)
+            if _logdets_in_place(W, _SINGULAR)[0] > -math.inf:
                 return
     _shrink_covariance(part, state)
-    if not large and _logdets_in_place(W, _SINGULAR).min() == -math.inf:
+    if not (large or state.frozen) and _logdets_in_place(W, _SINGULAR)[0] == -math.inf:
         problem = _packed(part)
         feasible = problem.S + _feasible_dual(problem) / problem.weights
         _write(W, problem.layout.rows, problem.layout.cols, feasible)
@@ -3209,47 +3680,70 @@ def _set_ridges(part: _Part, state: _State, theta: _Graph, strength: float) -> f
     Takes and returns their share of the curvature. The larger it is, the less they may move.
     """
     stiffness = float(np.interp(strength, (0, _WEAK_RIDGES), _STIFFNESS))
-    rows, cols, g, h = _pulls(part, state, theta, stiffness)
-    rows, cols, g, h = (field.compress(rows != cols, axis=-1) for field in (rows, cols, g, h))
+    _, rows, cols, _ = links = _links(theta)
+    _, _, g, h = _pulls(part, state, links, stiffness)
     tree = _tree_nodes(part.spec, rows, cols)
     x, ridges = _tree_ridges(tree, g, h)
     state.ridge[...] = np.inf
-    _write(state.ridge[None], state.group[rows], state.group[cols], ridges[tree.home])
+    _write(state.ridge[None], state.group[rows], state.group[cols], ridges[None, tree.home])
     shares = 1 - h / (h + stiffness * ridges[tree.home])
     return float(np.average(shares, weights=x * x)) if x.any() else 0.0
 
 
-def _sweep_state(part: _Part) -> tuple[_State, _Graph]:
-    """The sweep's arrays, with a diagonal W; and the theta to start from."""
-    spec, p = part.spec, part.S.p
+def _sweep_state(part: _Part) -> _State:
+    """The sweep's arrays, with a diagonal W."""
+    spec, p, graphs = part.spec, part.S.p, len(part.weights)
     S = _whole(part.S)
-    for start, stop in itertools.pairwise([0, *np.cumsum(part.sizes[:-1])]):
+    for start, stop in itertools.pairwise([0, *itertools.accumulate(part.sizes[:-1].tolist())]):
         S[:, start:stop, stop:] = S[:, stop:, start:stop] = 0.0  # so that blocks stay apart
-    frozen = isinstance(spec, _Pattern)
+    frozen, layered = isinstance(spec, _Pattern), isinstance(spec, _Layers)
     lam1 = np.zeros(()) if frozen else spec.lam1
-    variables = np.arange(p, dtype=np.int64)
     lam1_diagonal = np.zeros(p)
-    if isinstance(spec, _Layers) and spec.penalize_diagonal:
-        lam1_diagonal = _at(lam1, variables, variables)
-    group = _writable(spec.levels[0].code) if isinstance(spec, _Tree) else 0 * variables
+    if layered and spec.penalize_diagonal:
+        lam1_diagonal += lam1.diagonal() if lam1.ndim else lam1
+    group, ridge = np.zeros(p, dtype=np.int64), np.zeros((1, 1))
+    if isinstance(spec, _Tree):
+        group, ridge = _writable(spec.levels[0].code), np.zeros((len(spec.levels[0].sizes),) * 2)
     W = np.zeros(S.shape)
     _diagonals(W)[...] = variances = _diagonals(S) + lam1_diagonal / part.weights[:, None]
-    theta = part.init or _Graph(p, variables, variables, 1 / variances)
-    if frozen:
-        theta = spec.colours._replace(values=_lookup(theta, spec.colours.rows, spec.colours.cols))
-    lam1 = _writable(lam1) if lam1.ndim else np.full((1, p), lam1)
-    diagonal = theta.values.compress(theta.rows == theta.cols, axis=1)
-    ridge = np.zeros((group.max() + 1,) * 2)
-    return _State(S, W, diagonal, lam1, lam1_diagonal, group, ridge, frozen), theta
+    diagonal = 1 / variances if part.init is None else _diagonal(part.init, "init")
+    lam1 = _writable(lam1) if lam1.ndim else np.zeros((1, p)) + lam1
+    slack = spec.lam2 / math.sqrt(graphs) if layered and spec.kind == _GROUP else 0.0
+    return _State(S, W, diagonal, lam1, lam1_diagonal, group, ridge, frozen, slack)
 
 
-def _sweep_tie(spec: Any, rows: _Array, cols: _Array, graphs: int) -> _Tie:
+def _sweep_rows(part: _Part, entries: int, start: _Array) -> _Rows:
+    """Empty rows, with room for so many entries to double, and for a few full columns."""
+    p = part.S.p
+    _check_sweep_memory(part, entries // 2)
+    room = min(2 * entries + 2 * _PANEL * p, p * p)
+    return _Rows(start, np.empty((2, room), np.int64), np.empty((2, room, len(part.weights))))
+
+
+def _first_rows(part: _Part) -> _Rows:
+    """The x to start from. A refit's has the entries of its pattern."""
+    start, theta = np.zeros((2, part.S.p + 1), dtype=np.int64), part.init
+    if theta is None:
+        return _sweep_rows(part, 0, start)
+    if isinstance(part.spec, _Pattern):
+        _, rows, cols, colours = part.spec.colours
+        theta = _Graph(theta.p, rows, cols, _lookup(theta, rows, cols) * (colours != 0))
+    rows, cols, values = _both_triangles(_links(theta))
+    order = rows.argsort(kind="stable")
+    start[0] = rows[order].searchsorted(np.arange(theta.p + 1))
+    x = _sweep_rows(part, len(order), start)
+    x.cols[0, : len(order)], x.values[0, : len(order)] = cols[order], values.T[order]
+    return x
+
+
+def _sweep_tie(spec: Any, x: _Rows, graphs: int) -> _Tie:
     """What ties the graphs. A refit's lam2 and lam2_diagonal only say whether anything does."""
     if isinstance(spec, _Layers) and spec.lam2 and (graphs > 1 or spec.kind == _GROUP):
         return _Tie(spec.kind, spec.lam2, spec.lam2_diagonal, np.empty((0, 0), dtype=np.int64))
     if not isinstance(spec, _Pattern):  # with no tie, the group's test for violations is cheapest
         return _Tie(_GROUP, 0.0, 0.0, np.empty((0, 0), dtype=np.int64))
     diagonal = np.arange(spec.colours.p)[::-1]
+    rows, cols = np.repeat(diagonal[::-1], np.diff(x.start[0])), x.cols[0, : x.start[0, -1]]
     colours = _lookup(spec.colours, np.append(rows, diagonal), np.append(cols, diagonal))
     colours = colours.T.astype(np.int64, order="C")
     first_graph = np.empty(colours.max() + 1, dtype=np.int64)
@@ -3265,7 +3759,8 @@ def _sweep_scratch(state: _State, weights: _Array) -> tuple:
     count, p = state.diagonal.shape
     graphs = _records(count, _GRAPH)
     graphs["weight"] = weights
-    active, order, everyone = np.tile(np.arange(p, dtype=np.int64), (3, 1))
+    everyone = np.arange(p, dtype=np.int64)
+    active, order = everyone.copy(), everyone.copy()
     cells = _records(p * count, _CELL).reshape(p, count)
     column = _Column(active, order, cells, graphs, _records(count, _LAYER))
     room = min(_GRAM, p // 3)  # beyond a third, whole rows cost less than copying
@@ -3273,20 +3768,17 @@ def _sweep_scratch(state: _State, weights: _Array) -> tuple:
     return column, _View(state.W, np.zeros((count, p)), active), compact, np.zeros((3, p))
 
 
-def _sweep_kernel(part: _Part, state: _State, theta: _Graph) -> tuple[Callable, _Rows]:
-    """The sweep that suits a penalty, given all but rows, span and control; and theta's rows."""
-    rows, cols, values = _both_triangles(_links(theta))
-    order = np.argsort(rows, kind="stable")
-    start = np.searchsorted(rows[order], np.arange(theta.p + 1))
-    x = _Rows(start, cols[order], np.ascontiguousarray(values.T[order]))
+def _sweep_kernel(part: _Part, state: _State, x: _Rows) -> Callable:
+    """The sweep that suits a penalty, given all but its rows and its control."""
     scratch = _sweep_scratch(state, part.weights)
-    tie = _sweep_tie(part.spec, rows[order], x.cols, len(part.weights))
-    if state.frozen and not tie.lam2 and np.count_nonzero(values) < _DIRECT * state.diagonal.size:
-        factor = np.empty((np.diff(start).max() + 1,) * 2)
-        return partial(_sweep_exact, state, None, None, factor, scratch), x
+    tie = _sweep_tie(part.spec, x, len(part.weights))
+    if state.frozen and not tie.lam2:
+        if np.count_nonzero(tie.leaders >= 0) < (_DIRECT + 1) * state.diagonal.size:
+            factor = np.empty((np.diff(x.start[0]).max() + 1,) * 2)
+            return partial(_sweep_exact, state, None, None, factor, scratch)
     if len(part.weights) == 1 and not (tie.kind == _GROUP and tie.lam2):
-        return partial(_sweep_alone, state, True, None, None, scratch), x
-    return partial(_sweep_tied, state, None, tie, None, scratch), x
+        return partial(_sweep_alone, state, True, None, None, scratch)
+    return partial(_sweep_tied, state, None, tie, None, scratch)
 
 
 def _sweep_bytes(graphs: int, p: int, entries: int = 0) -> int:
@@ -3299,90 +3791,94 @@ def _check_sweep_memory(part: _Part, entries: int) -> None:
     _check_memory(needed, f"the graph of a block of {part.S.p} variables", "raise the penalty")
 
 
-def _sweep_once(
-    part: _Part, kernel: Callable, old: _Rows, control: _Control
-) -> tuple[_Rows, float]:
-    """Update every column, in calls short enough for Ctrl-C to be heard."""
-    graphs, p = len(part.weights), part.S.p
-    new = _Rows(np.zeros(p + 1, dtype=np.int64), old.cols[:0], old.values[:0])
-    moved = 1e-300
-    quick = control.sweep > 0 and len(old.cols) < _QUICK_DEGREE * p
-    panels = max(_QUICK_PANELS if quick else 1, 2**20 // (graphs * p * p))
-    for span in _slices(p, _PANEL * panels):
+def _advance(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: Any) -> _Rows:
+    """Sweep up to the control's `stop`, or else to the end of a sweep. The rows grow as needed."""
+    control, p = controls[0], state.W.shape[1]
+    first = control["sweep"]
+    while True:
         _check_stop()
-        used, needed = new.start[span.start], (span.stop - span.start) * p
-        if used + needed > len(new.cols):
-            room = max(2 * used, len(old.cols)) + needed
-            _check_sweep_memory(part, used // 2)
-            grown = _Rows(new.start, np.empty(room, dtype=np.int64), np.empty((room, graphs)))
-            grown.cols[:used], grown.values[:used] = new.cols[:used], new.values[:used]
-            new = grown
-        moved += kernel((old, new), (span.start, span.stop), control)
-        if not moved < math.inf:
-            break
-    return _Rows(new.start, new.cols[: new.start[-1]], new.values[: new.start[-1]]), moved
+        kernel(x, controls)
+        column, sweep = control["column"], control["sweep"]
+        if control["last"] == math.inf or column == control["stop"] or (sweep > first and not column):
+            return x
+        if x.start[1 - sweep % 2, column] + p > (room := x.cols.shape[1]):
+            old, x = x, _sweep_rows(part, room, x.start)
+            x.cols[:, :room], x.values[:, :room] = old.cols, old.values
 
 
-def _relax(relaxation: float, moves: list[float]) -> float:
-    """Edge towards the best relaxation, at which a sweep shrinks the error by relaxation - 1."""
-    first, most = _RELAXATION
-    if len(moves) < 4:  # early ratios say little
-        return first if len(moves) > 1 else 1.0
-    lag = math.sqrt(moves[-1] / moves[-2]) - (relaxation - 1)
-    return min(relaxation + 0.6 * min(max(lag, 0), 0.2), most)  # damped, as it never steps back
+def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: Any) -> _Rows:
+    """One sweep, in which a second thread copies each panel's rows to W's columns during the next.
+
+    That copying is half of a large sweep. It skips the rows that are being rewritten, and any
+    entry that both threads write gets the same value from both, so timing changes nothing.
+    """
+    control, everyone = controls[0], np.arange(part.S.p, dtype=np.int64)
+    panels = [slice(0, 0), *_slices(part.S.p, _WIDE_PANEL)]
+    with _thread_pool(2) as pool:
+        for done, panel in itertools.pairwise(panels):
+            copy = partial(_spread, state.W, np.delete(everyone, panel), done.start, done.stop)
+            # The kernel itself spreads the last two panels.
+            copying = _submit(pool, copy if panel.stop < part.S.p else int)
+            control["stale"], control["stop"] = done.start, panel.stop
+            x = _advance(part, state, kernel, x, controls)
+            copying.result()
+            if control["last"] == math.inf:
+                break
+    return x
 
 
-def _sweeps(part: _Part, bold: bool, max_density: float = 1.0) -> _Steps:
+def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _Steps:
     """Sweep until W diverges, or the graph proves denser than `max_density`.
 
     Bold sweeps over-relax W and solve their columns roughly. That saves most of the work, but can
     diverge when W is nearly singular.
     """
-    limit = max_density * len(part.weights) * part.S.p**2
-    if part.init and 2 * np.count_nonzero(_links(part.init).values) > limit:
+    p, nested = part.S.p, isinstance(part.spec, _Tree)
+    limit = max_density * len(part.weights) * p * p
+    if part.init and 2 * (np.count_nonzero(part.init.values) - len(part.weights) * p) > limit:
         return
-    state, theta = _sweep_state(part)
-    p, nested = theta.p, isinstance(part.spec, _Tree)
-    strength = float(nested)
+    state, x, strength = _sweep_state(part), _first_rows(part), 1.0
     if nested and part.init is None:
-        _set_ridges(part, state, theta, strength)
-    _start_covariance(part, state, theta)
-    kernel, x = _sweep_kernel(part, state, theta)
-    total = float(part.weights.sum())
-    roughness = _ROUGH if bold else _FINE
-    tol = roughness * total * (_ROUGH if state.frozen else 1)  # a refit's ball leaves no slack
-    relaxation = 1.0
-    moves: list[float] = []
-    for sweep in itertools.count():
-        if sweep < 4 and np.count_nonzero(x.values) > limit:
-            return
+        _set_ridges(part, state, _sweep_iterate(part, state, x, 0), strength)
+    _start_covariance(part, state, x)
+    advance = partial(_advance_large if p > _LARGE else _advance, part, state, _sweep_kernel(part, state, x))
+    tol = (_ROUGH if bold else _FINE) * sum(part.weights.tolist())
+    controls = _records(1, _CONTROL)
+    control = controls[0]
+    control["tol"] = tol * _ROUGH if state.frozen else tol  # a refit's ball leaves no slack
+    control["relaxation"], control["least"], control["stop"] = 1.0, math.inf, -1
+    control["bold"], control["most_nonzeros"] = bold, limit
+    # Ridges trail the iterate, so the gap exceeds what a sweep moves. Without them it is less,
+    # and a large block's sweep is too dear to spend on a margin.
+    lag = 2 if nested else _LARGE_LAG if p > _LARGE else 1
+    sweep = 0
+    while not control["crowded"]:
         if nested and (sweep or part.init):
-            strength = _set_ridges(part, state, _sweep_iterate(state, x), strength)
-        relaxation = _relax(relaxation, moves) if bold and strength < _WEAK_RIDGES else 1.0
-        x, moved = _sweep_once(part, kernel, x, _Control(tol, relaxation, sweep, bold))
-        if not moved < _DIVERGED * min(moves, default=math.inf) + 1e-20 * total * p:
+            strength = _set_ridges(part, state, _sweep_iterate(part, state, x, sweep % 2), strength)
+        if nested and strength >= _WEAK_RIDGES:
+            control["relaxation"] = 1.0
+        control["target"] = goal.residual / lag
+        control["until"] = sweep + (1 if nested or p > _LARGE else goal.steps)
+        x = advance(x, controls)
+        if control["last"] == math.inf:
             return
-        moves.append(moved)
-        # Ridges trail the iterate, so the gap exceeds what a sweep moves. Without them it is less,
-        # and a large block's sweep is too dear to spend on a margin.
-        lag = 2 if nested else 0.5 if p > _LARGE else 1
-        yield lag * moved, partial(_certify_sweep, part, state, x)
-        # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
-        most = _COLUMN_SHARE * max(moved / p, 1e-25)
-        tol = min(max(tol / 5, roughness * most), most)
+        before, sweep = sweep, int(control["sweep"])
+        certify = partial(_certify_sweep, part, state, x, sweep % 2)
+        yield sweep - before, lag * float(control["last"]), certify
 
 
 # ==== 11. The driver ==============================================================================
 #
-# Inside this module a `Fit` holds `_Graph`s. `_publish` turns them into the caller's matrices.
+# Inside this module a result is an `_Estimate`. `_publish` makes a `Fit` of it, and `_internal`
+# reads one back.
 
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 128  # small blocks are solved together, in parts of about this many variables
 _DENSE_BYTES = {"spg": 180, "admm": 250, "newton": 210}  # peak memory, per p^2 and per graph
+_FEWEST_STEPS = 10  # fewer seldom reach a certificate
 _CROSSOVER = 0.4  # the share of nonzero entries at which spg overtakes cd on one fMRI graph
 _DENSE_SOLVERS = {"spg": _spg, "admm": _admm, "newton": _newton}
 _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 500}
-_GRAPH_FIELDS = "precision", "expanded", "summed"
 
 
 class _Model(NamedTuple):
@@ -3400,33 +3896,55 @@ class _Options(NamedTuple):
     max_iter: int | None = None
     solver: str = "auto"
     screening: bool = True
-    init: Any = None
+    init: Fit | None = None
     executor: Executor | None = None
     verbose: bool = False
-    effort: float = math.inf  # the most multiplications that one iteration may take
+    effort: float = math.inf  # the most multiplications to spend on one part
 
 
-def _internal(fit: Any, name: str = "fit") -> Fit:
-    """A caller's `Fit`, with its matrices as graphs."""
+class _Estimate(NamedTuple):
+    """The fields of a `Fit`, with graphs for its matrices."""
+
+    precision: _Graph
+    objective: float
+    gap: float
+    converged: bool
+    n_iter: int
+    blocks: _Array
+    df: int
+    lams: tuple
+    expanded: _Graph | None
+    weights: _Array
+    ties: _Array
+    summed: _Graph | None
+    original: Fit | None = None  # if it was read from one
+
+
+def _internal(fit: Any, name: str = "fit") -> _Estimate:
+    """A caller's `Fit`, whose later fields may have their defaults."""
     _require(isinstance(fit, Fit), f"{name} is not a Fit; pass an estimator's whole result")
-    if isinstance(fit.precision, _Graph):
-        return fit
-    fields = {field: getattr(fit, field) for field in _GRAPH_FIELDS}
-    return replace(fit, **{f: _read_graph(x, name)[0] for f, x in fields.items() if x is not None})
+    graph = _read_graph(fit.precision, name)[0]
+    expanded, summed = (x if x is None else _read_graph(x, name)[0] for x in (fit.expanded, fit.summed))
+    weights = _positives(fit.weights, f"{name}.weights", len(graph.values), "per graph")
+    ties = np.empty((0, 2), dtype=np.int64) if fit.ties is None else fit.ties
+    plain = fit.objective, fit.gap, fit.converged, fit.n_iter, fit.blocks, fit.df, fit.lams
+    return _Estimate(graph, *plain, expanded, weights, ties, summed, fit)
 
 
-def _publish(fit: Fit, S: _Source) -> Fit:
-    """A `Fit` whose graphs are matrices, in the form of S."""
-    fields = {field: getattr(fit, field) for field in _GRAPH_FIELDS}
-    convert = partial(_matrices, sparse=S.lazy, stacked=S.stacked)
-    return replace(fit, **{f: convert(x) for f, x in fields.items() if isinstance(x, _Graph)})
+def _publish(estimate: _Estimate, S: _Source) -> Fit:
+    """A `Fit` whose matrices have the form of S."""
+    if estimate.original is not None:
+        return estimate.original
+    fields: dict[str, Any] = estimate._asdict()
+    del fields["original"]
+    for name in "precision", "expanded", "summed":
+        fields[name] = fields[name] and _matrices(fields[name], sparse=S.lazy, stacked=S.stacked)
+    return Fit(**fields)
 
 
 def _check_executor(executor: Any) -> None:
-    _require(
-        executor is None or callable(getattr(executor, "submit", None)),
-        f"executor is {executor!r}; pass a concurrent.futures.Executor, or None",
-    )
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise ValueError(f"executor is {executor!r}; pass a concurrent.futures.Executor, or None")
 
 
 def _columns_of(model: _Model) -> _Array:
@@ -3436,7 +3954,7 @@ def _columns_of(model: _Model) -> _Array:
 def _initial_graph(init: Any, model: _Model) -> _Graph:
     _require(hasattr(init, "precision"), "init is not a Fit; pass an estimator's result")
     start = init.precision if model.copies is None else init.expanded
-    graph = start if isinstance(start, _Graph | None) else _read_graph(start, "init")[0]
+    graph = None if start is None else _read_graph(start, "init")[0]
     shape = len(_columns_of(model)), len(model.weights)
     if graph is None or (graph.p, len(graph.values)) != shape:
         raise ValueError("init has another shape than this problem; pass a Fit of the same shape")
@@ -3447,55 +3965,49 @@ def _initial_graph(init: Any, model: _Model) -> _Graph:
 def _checked(options: _Options, model: _Model) -> _Options:
     tol = _number(options.tol, "tol")
     _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
-    solvers = [name for name in _MAX_ITER if name != "cd" or _sweepable(model.spec)]
+    solvers = _MAX_ITER if _sweepable(model.spec) else ["auto", *_DENSE_SOLVERS]
     default = _MAX_ITER[_choice(options.solver, "solver", solvers)]
     max_iter = _integer(default if options.max_iter is None else options.max_iter, "max_iter", 1)
     _flag(options.screening, "screening")
     _check_executor(options.executor)
-    init = None if options.init is None else _initial_graph(options.init, model)
-    return options._replace(tol=tol, max_iter=max_iter, init=init)
+    return options._replace(tol=tol, max_iter=max_iter)
 
 
-def _steps(part: _Part, solver: str, dual: _Array | None) -> _Steps:
+def _steps(part: _Part, solver: str, goal: _Goal, dual: _Array | None) -> _Steps:
     """A solver's iterations. Only the dense ones can start from another's dual point."""
     if solver in _DENSE_SOLVERS:
         return _dense_steps(_DENSE_SOLVERS[solver], part, dual)
     if solver == "cd":  # careful sweeps follow if the bold ones diverge
-        return itertools.chain(_sweeps(part, bold=True), _sweeps(part, bold=False))
+        return itertools.chain(_sweeps(part, goal, bold=True), _sweeps(part, goal, bold=False))
     # Otherwise sweep only where that is measured to win: on small blocks, and while sparse.
     crossover = _CROSSOVER * len(part.weights) ** (1 / 7)  # measured: 0.5 at K = 7, and 0.7 at 70
-    return _sweeps(part, True, 1.0 if part.sizes[0] <= _BATCH // 4 else crossover)
+    return _sweeps(part, goal, True, 1.0 if part.sizes[0] <= _BATCH // 4 else crossover)
 
 
 def _cost(part: _Part, solver: str) -> tuple[float, float]:
     """A solver's bytes, and an iteration's multiplications; BLAS does four in the time of one."""
-    graphs, p, sizes = len(part.weights), part.S.p, part.sizes.astype(float)
-    if solver in _DENSE_SOLVERS:
-        return _DENSE_BYTES[solver] * graphs * (sizes**2).sum(), graphs * (sizes**3).sum() / 4
-    degree = 1 if part.init is None else 2 * len(part.init.rows) / p
-    return _sweep_bytes(graphs, p), graphs * degree * p * p
+    graphs, p, sizes = len(part.weights), part.S.p, part.sizes.tolist()
+    if solver not in _DENSE_SOLVERS:
+        degree = 1 if part.init is None else 2 * len(part.init.rows) / p
+        return _sweep_bytes(graphs, p), graphs * degree * p * p
+    memory = _DENSE_BYTES[solver] * graphs * sum(size**2 for size in sizes)
+    work = graphs * sum(size**3 for size in sizes) / 4
+    if solver == "newton" and isinstance(part.spec, _Pattern):
+        free = np.count_nonzero(part.spec.colours.values)
+        return memory + 8 * free**2, work + free**3 / 24
+    return memory, work
 
 
-def _within_reach(part: _Part, solver: str, options: _Options) -> bool:
-    memory, work = _cost(part, solver)
-    return _fits(memory) and work <= options.effort
-
-
-def _turns(part: _Part, options: _Options) -> list[tuple[str, int]]:
-    """The solvers to take in turn, each with its patience. Those out of reach are left out."""
-    p = part.S.p
-    turns = [("spg", 150), ("admm", 100)]
+def _turns(part: _Part, solver: str) -> list[tuple[str, int]]:
+    """The solvers to take in turn, each with its patience."""
+    if solver != "auto":
+        return [(solver, 150)]
+    p, turns = part.S.p, [("spg", 150), ("admm", 100)]
+    if isinstance(part.spec, _Pattern):  # an ill-conditioned refit stalls all but Newton's method
+        turns = [("spg", 10), ("newton", 50), *turns]
     scattered = p > 2 * _BATCH and p * p > 4 * (part.sizes**2).sum()  # W would be mostly zeros
-    if options.solver != "auto":
-        turns = [(options.solver, 150)]
-    elif _sweepable(part.spec) and not scattered:
-        turns = [("cd while sparse", 30), *turns, ("cd", 30)]
-    what = f"the largest block, of {p} variables,"
-    memory, _ = _cost(part, turns[0][0])
-    _check_memory(memory, what, "raise the penalty, so that screening splits it")
-    turns = [turn for turn in turns if _within_reach(part, turn[0], options)]
-    if not turns:
-        raise _TooLarge(f"{what} would take too long")
+    if _sweepable(part.spec) and not scattered:
+        return [("cd while sparse", 30), *turns, ("cd", 30)]
     return turns
 
 
@@ -3507,58 +4019,66 @@ def _merge(best: _Solution, other: _Solution) -> _Solution:
 
 
 def _run_solver(
-    part: _Part, steps: _Steps, patience: int, best: _Solution, options: _Options
+    part: _Part, solver: str, patience: int, most: int, best: _Solution, options: _Options
 ) -> _Solution:
-    """Iterate until certified, or until `patience` iterations fail to cut the residual 3-fold."""
-    size = float(part.weights.sum()) * part.S.p
+    """Take at `most` so many steps: until certified, or until `patience` of them fail to cut the
+    residual 3-fold."""
+    size = sum(part.weights.tolist()) * part.S.p
     tol = max(options.tol, _PRECISION)
-    next_check = tol * size / 2  # certificates are costly, so the residual times them
-    lowest = earlier = math.inf
+    goal = _Goal(tol * size / 2, min(patience, most))  # a residual times the costly certificates
+    n, before, lowest, earlier = 0, best.n_iter, math.inf, math.inf
     progress = _progress(options.verbose)
-    for n, (residual, certify) in enumerate(steps, 1):
+    for steps, residual, certify in _steps(part, solver, goal, best.dual):
         _check_stop()
-        best = best._replace(n_iter=best.n_iter + 1)
-        progress(f"iteration {best.n_iter}, residual {residual / size:.1e}")
+        n += steps
+        goal.steps = min(patience - n % patience, most - n)
+        progress("iteration {}, residual {:.1e}", before + n, residual / size)
         lowest = min(lowest, residual)
-        last = best.n_iter == options.max_iter or residual <= 1e-28 * size
+        last = n == most or residual <= 1e-28 * size
         if n % patience == 0:
             last, earlier = last or lowest > earlier / 3, lowest
-        elif residual > next_check and not last:
+        elif residual > goal.residual and not last:
             continue
         solution = certify(last)
         gap = (solution.objective - solution.bound) / size
-        _report(options.verbose, f"iteration {best.n_iter}, gap {gap:.1e}")
-        if gap <= tol:
-            return solution._replace(n_iter=best.n_iter)
-        best = _merge(best, solution)
-        if last:
+        _report(options.verbose, "iteration {}, gap {:.1e}", before + n, gap)
+        best = solution if gap <= tol else _merge(best, solution)
+        if last or gap <= tol:
             break
-        if residual <= next_check:  # aim a little below tol, as the ratio drifts
-            next_check = residual * min(max(0.6 * tol / gap, 0.01), 0.5)
-    return best
+        if residual <= goal.residual:  # aim a little below tol, as the ratio drifts
+            goal.residual = residual * min(max(0.6 * tol / gap, 0.01), 0.5)
+    return _Solution(best.theta, best.objective, best.bound, before + n, best.dual)
 
 
 def _solve(part: _Part, options: _Options) -> _Solution:
-    """Solve one part. A solver that stalls hands over, and patience doubles each round."""
-    turns = _turns(part, options)
-    _report(options.verbose, f"solving {part.S.p} variables")
-    if options.effort < math.inf and part.S.p > _LARGE:
-        options = options._replace(max_iter=50)  # a search has no time for a large, hard block
-    target = max(options.tol, _PRECISION) * part.weights.sum() * part.S.p
+    """Solve one part. A solver that stalls hands over, and patience doubles each round.
+
+    A solver is passed over if it would not fit in memory, or the effort left buys too few steps.
+    """
+    turns, effort = _turns(part, options.solver), options.effort
+    what = f"the largest block, of {part.S.p} variables,"
+    _check_memory(_cost(part, turns[0][0])[0], what, "raise the penalty, so that screening splits it")
+    _report(options.verbose, "solving {} variables", part.S.p)
+    target = max(options.tol, _PRECISION) * sum(part.weights.tolist()) * part.S.p
     best = _Solution()
     gaps: list[float] = []
     with _blas_for(part.sizes[0]):
         for turn, (solver, patience) in enumerate(itertools.cycle(turns)):
-            patience <<= turn // len(turns)
-            best = _run_solver(part, _steps(part, solver, best.dual), patience, best, options)
+            memory, work = _cost(part, solver)
+            if _fits(memory) and effort >= _FEWEST_STEPS * work:
+                before, most = best.n_iter, int(min(options.max_iter - best.n_iter, effort / work))
+                best = _run_solver(part, solver, patience << turn // len(turns), most, best, options)
+                effort -= (best.n_iter - before) * work
             gaps.append(best.objective - best.bound)
             hopeless = turn >= 2 * len(turns) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(turns)]
             if gaps[-1] <= target or hopeless or best.n_iter == options.max_iter:
                 break
             part = part._replace(init=best.theta or part.init)
-        if gaps[-1] == math.inf and _within_reach(part, "spg", options):
-            _, certify = next(_steps(part, "spg", None))  # any bound, or proof of no solution
-            best = _merge(best, certify(True))
+        if gaps[-1] > target and effort < _FEWEST_STEPS * _cost(part, turns[0][0])[1]:
+            raise _TooLarge(f"{what} would take too long")
+        if gaps[-1] == math.inf and effort == math.inf and _fits(_cost(part, "spg")[0]):
+            dual = _feasible_dual(_packed(part))  # for any bound, or proof of no solution
+            best = _merge(best, next(_dense_steps(_spg, part, dual))[2](True))
     if best.theta is None:
         raise _NoSolution(
             f"no solution was found for a block of {part.S.p} variables, where S may be singular "
@@ -3573,17 +4093,16 @@ def _partition(model: _Model, options: _Options) -> tuple[_Array, _Array]:
     progress = _progress(options.verbose)
 
     def tile(rows: _Array, cols: _Array) -> list[_Array]:
-        progress(f"screening variable {rows[0]} of {len(columns)}")
+        progress("screening variable {} of {}", rows[0], len(columns))
         return _tile(model.S, columns[rows], columns[cols])
 
     if isinstance(spec, _Pattern):
         return spec.blocks, spec.blocks
     if isinstance(spec, _Custom) or not options.screening:
         return 0 * columns, 0 * columns
-    with _blas_for(len(columns)):
-        if isinstance(spec, _Tree):
-            return _screen_tree(spec, tile)
-        return _screen_layers(spec, tile, model.weights)
+    if isinstance(spec, _Tree):
+        return _screen_tree(spec, tile)
+    return _screen_layers(spec, tile, model.weights)
 
 
 def _column_blocks(model: _Model, blocks: _Array) -> _Array:
@@ -3594,12 +4113,18 @@ def _column_blocks(model: _Model, blocks: _Array) -> _Array:
 
 def _batches(spec: Any, blocks: _Array, coupled: _Array) -> list[tuple[_Array, _Array]]:
     """The variables, block after block, and the block sizes of each part; the largest first."""
-    rank = np.argsort(_tree_order(spec)) if isinstance(spec, _Tree) else np.arange(len(blocks))
+    place = spec.position if isinstance(spec, _Layers) else np.arange(len(blocks))
+    if isinstance(spec, _Tree):
+        place = np.argsort(_tree_order(spec))
+    elif isinstance(spec, _Pattern):  # hubs come last, for `_start_covariance`
+        place = _degrees(spec.colours).clip(min=spec.hub)
+    if not np.count_nonzero(blocks):
+        return [(place.argsort(kind="stable"), np.array([len(blocks)]))]
     size, load = np.bincount(blocks)[blocks], np.bincount(coupled)
     heaviest = np.argsort(-load, kind="stable")
     batch = np.empty(len(load), dtype=np.int64)
     batch[heaviest] = (np.cumsum(load[heaviest]) - load[heaviest]) // _BATCH
-    order = np.lexsort((getattr(spec, "position", rank), blocks, -size, batch[coupled]))
+    order = np.lexsort((place, blocks, -size, batch[coupled]))
     parts = np.split(order, 1 + np.flatnonzero(np.diff(batch[coupled[order]])))
     return [(part, size[part[np.diff(blocks[part], prepend=-1) != 0]]) for part in parts]
 
@@ -3610,18 +4135,22 @@ def _part(model: _Model, init: _Graph | None, variables: _Array, sizes: _Array) 
     return _Part(S, model.weights, _narrow(model.spec, variables), sizes, init)
 
 
-def _solve_parts(model: _Model, batches: list, options: _Options) -> list[_Solution]:
+def _solve_parts(
+    model: _Model, init: _Graph | None, batches: list, options: _Options
+) -> list[_Solution]:
     """Solve on the caller's executor, or else here, on threads if several parts are worth one."""
-    build = partial(_part, model, options.init)
+    executor = None if isinstance(model.spec, _Custom) else options.executor
+    if len(batches) == 1 and executor is None:
+        return [_solve(_part(model, init, *batches[0]), options)]
     portable = options._replace(init=None, executor=None)
 
     def task(variables: _Array, sizes: _Array) -> Callable[[], _Solution]:
         notable = len(variables) > 2 * _BATCH or len(batches) == 1
         told = portable._replace(verbose=options.verbose and notable)
-        return partial(_solve, build(variables, sizes), told)
+        return partial(_solve, _part(model, init, variables, sizes), told)
 
-    if options.executor is not None and not isinstance(model.spec, _Custom):
-        results = _run_all(itertools.starmap(task, batches), options.executor)
+    if executor is not None:
+        results = _run_all(itertools.starmap(task, batches), executor)
     else:  # a part is built only when its turn comes
         large = [len(variables) for variables, sizes in batches if sizes[0] > 100]
         roomy = _fits(max(_DENSE_BYTES.values()) * len(model.weights) * sum(p * p for p in large))
@@ -3630,8 +4159,19 @@ def _solve_parts(model: _Model, batches: list, options: _Options) -> list[_Solut
     progress, solutions = _progress(options.verbose), []
     for solution in results:
         solutions.append(solution)
-        progress(f"parts: {len(solutions)} of {len(batches)} done")
+        progress("parts: {} of {} done", len(solutions), len(batches))
     return solutions
+
+
+def _assemble(p: int, batches: list, graphs: list) -> _Graph:
+    """One graph from those of the parts."""
+    if len(graphs) == 1 and _is_range(batches[0][0]):
+        return graphs[0]
+    pieces = [
+        (variables[graph.rows], variables[graph.cols], graph.values)
+        for (variables, _), graph in zip(batches, graphs, strict=True)
+    ]
+    return _collect(p, *(np.hstack(field) for field in zip(*pieces, strict=True)))
 
 
 def _reduce(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
@@ -3648,6 +4188,10 @@ def _find_ties(model: _Model, graph: _Graph) -> _Array:
     fuses = isinstance(spec, _Layers) and (spec.lam2 or spec.lam2_diagonal or spec.lam2_across)
     if not fuses or spec.kind == _GROUP:
         return np.empty((0, 2), dtype=np.int64)
+    if spec.kind == _CHAIN:  # the layers are the graphs, in order
+        same = (graph.values[1:] == graph.values[:-1]) & (graph.values[1:] != 0)
+        entry, k = (same.T & (_tie_strengths(spec, graph.rows, graph.cols)[0] > 0)[:, None]).nonzero()
+        return (k * p * p + (graph.rows * p + graph.cols)[entry])[:, None] + [0, p * p]
     if model.copies is not None:  # any two parts of a region have copies that correspond
         first = np.unique(model.copies, return_index=True)[1]
         spec = spec._replace(layer=spec.layer[first], position=spec.region[first])
@@ -3655,37 +4199,35 @@ def _find_ties(model: _Model, graph: _Graph) -> _Array:
     k, entry = np.nonzero((graph.values != 0) & (lam2 > 0))
     rows, cols, values = graph.rows[entry], graph.cols[entry], graph.values[k, entry]
     place = 2 * _flat(p, spec.position[rows], spec.position[cols]) + across[entry]
-    order = np.lexsort((k if spec.kind == _CHAIN else values, place))
+    order = np.lexsort((values, place))
     tied = (np.diff(place[order]) == 0) & (np.diff(values[order]) == 0)
-    if spec.kind == _CHAIN:
-        tied &= np.diff(k[order]) == 1
     flat = (k * p * p + rows * p + cols)[order]
     return np.column_stack([flat[:-1][tied], flat[1:][tied]])
 
 
-def _estimate(model: _Model, options: _Options) -> Fit:
-    """Solve a model. The `Fit` holds graphs, and nothing is said if it has not converged."""
+def _estimate(model: _Model, options: _Options, near: _Estimate | None = None) -> _Estimate:
+    """Solve a model, from a near estimate or else `init`. Nothing is said if it is unconverged."""
     options = _checked(options, model)
-    blocks, coupled = _partition(model, options)
-    if init := options.init:
-        options = options._replace(init=_keep(init, blocks[init.rows] == blocks[init.cols]))
-    batches = _batches(model.spec, blocks, coupled)
-    solutions = _solve_parts(model, batches, options)
-    pieces = [
-        (variables[solution.theta.rows], variables[solution.theta.cols], solution.theta.values)
-        for (variables, _), solution in zip(batches, solutions, strict=True)
-    ]
-    graph = _collect(len(blocks), *(np.hstack(field) for field in zip(*pieces, strict=True)))
-    excess = math.fsum(max(solution.objective - solution.bound, 0) for solution in solutions)
-    gap = excess / (float(model.weights.sum()) * len(blocks))
+    init = None if near is None else near.expanded or near.precision
+    if near is None and options.init is not None:
+        init = _initial_graph(options.init, model)
+    with _blas_for(len(_columns_of(model))):
+        blocks, coupled = _partition(model, options)
+        init = None if init is None else _keep(init, blocks[init.rows] == blocks[init.cols])
+        batches = _batches(model.spec, blocks, coupled)
+        solutions = _solve_parts(model, init, batches, options)
+    graphs, objectives, bounds, n_iters, _ = zip(*solutions, strict=True)
+    graph = _assemble(len(blocks), batches, list(graphs))
+    excess = math.fsum(max(objective - bound, 0) for objective, bound in zip(objectives, bounds, strict=True))
+    gap = excess / (sum(model.weights.tolist()) * len(blocks))
     precision, summed = (graph, None) if model.copies is None else _reduce(graph, model.copies)
     ties = _find_ties(model, precision)
-    return Fit(
+    return _Estimate(
         precision=precision,
-        objective=math.fsum(solution.objective for solution in solutions),
+        objective=math.fsum(objectives),
         gap=gap,
         converged=gap <= options.tol,
-        n_iter=max(solution.n_iter for solution in solutions),
+        n_iter=max(n_iters),
         blocks=_column_blocks(model, blocks),
         df=int(np.count_nonzero(precision.values)) - len(ties),
         lams=model.lams,
@@ -3696,7 +4238,7 @@ def _estimate(model: _Model, options: _Options) -> Fit:
     )
 
 
-def _warn_if_unconverged(fit: Fit) -> Fit:
+def _warn_if_unconverged(fit: _Estimate) -> _Estimate:
     if not fit.converged:
         _warn(
             f"the duality gap is {fit.gap:.1e} after {fit.n_iter} iterations, above tol; "
@@ -3733,7 +4275,8 @@ def _layered_model(S: _Source, spec: _Layers, lam2: float | None, weights: Any =
 
 def _one_layer(S: _Source, lam: Any, name: str, penalize_diagonal: bool) -> _Layers:
     lam1 = _strength(lam, name, S.p, S.names)
-    return _Layers(lam1, penalize_diagonal, *_places(np.arange(S.p)[None], S.p))
+    variables = np.arange(S.p, dtype=np.int64)
+    return _Layers(lam1, penalize_diagonal, variables[None], 0 * variables, variables)
 
 
 def _glasso_model(S: Any, lam: Any, penalize_diagonal: bool) -> _Model:
@@ -3926,7 +4469,8 @@ def _symmetric_model(
     fused, forced = _symmetry_kinds(fuse, "fuse"), _symmetry_kinds(force, "force")
     strengths = (math.inf if kind in forced else lam2 * (kind in fused) for kind in _SYMMETRIES)
     diagonal, within, across = strengths
-    places = _places(_pairs(pairs, S.p), S.p)
+    sides = _pairs(pairs, S.p).astype(np.int64)
+    places = sides, *_places(sides, S.p)
     spec = _Layers(lam1, penalize_diagonal, *places, _ALL_PAIRS, within, diagonal, across)
     return _layered_model(S, spec, lam2)
 
@@ -4177,7 +4721,8 @@ def _mixed_model(S: Any, lam1: Any, lam2: Any, regions: Any, penalty: str) -> _M
     graphs, result = len(S.data), 0 if S.lazy else 8
     solving = _DENSE_BYTES["spg"]
     index = _expansion(scales, lambda p, block: graphs * (result * p**2 + solving * block**2))
-    places = _places(np.arange(index.size).reshape(index.shape), index.size)
+    members = np.arange(index.size, dtype=np.int64).reshape(index.shape)
+    places = members, *_places(members, index.size)
     spec = _Layers(lam1, False, *places, kind, lam2, region=region[index.ravel()])
     return _layered_model(S, spec, lam2)._replace(copies=index.ravel())
 
@@ -4266,55 +4811,95 @@ def structural_glasso(
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
-_TWINS: dict[Callable, tuple[Callable[..., _Model], tuple[str, ...]]] = {  # and arguments after S
-    glasso: (_glasso_model, ("lam",)),
-    fused_glasso: (_fused_model, ("lam1", "lam2")),
-    group_glasso: (_group_model, ("lam1", "lam2")),
-    symmetric_glasso: (_symmetric_model, ("lam1", "lam2")),
-    tree_glasso: (_tree_model, ("lam", "levels")),
-    mixed_scale_glasso: (_mixed_model, ("lam1", "lam2", "regions")),
-    structural_glasso: (_structural_model, ("penalty", "prox")),
+class _Method(NamedTuple):
+    """An estimator with everything settled but its penalties: all that a search knows of it."""
+
+    solve: Callable[..., _Estimate]  # of itself, penalties, a near estimate, and whether roughly
+    function: Callable  # the twin of one of ours, or else the caller's own function
+    free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
+    rays: Callable[..., list[tuple]] | None  # of itself, K and a top penalty: where to search
+    sweeps: bool = False  # whether compiled code does its work, so that threads pay
+    nested: bool = False  # whether it needs its columns even if some are means of others
+    S: Any = None  # a `_Source`; or for the caller's function, S as the caller gave it
+    keywords: dict[str, Any] = {}
+    options: _Options = _Options()
+
+
+def _solve_ours(method: _Method, lams: tuple, near: _Estimate | None, rough: bool) -> _Estimate:
+    model, options = _describe(method, lams), method.options
+    if rough:
+        return _estimate(model, options._replace(tol=max(_number(options.tol, "tol"), _ROUGH_TOL)), near)
+    return _warn_if_unconverged(_estimate(model, options._replace(effort=math.inf), near))
+
+
+def _solve_theirs(
+    accepted: set[str], method: _Method, lams: tuple, near: _Estimate | None, _: bool
+) -> _Estimate:
+    """Call the caller's function, with `init` and `executor` if it takes them."""
+    init = method.options.init if near is None else near.original
+    offered = {"init": init, "executor": method.options.executor}
+    extras = {name: x for name, x in offered.items() if x is not None and name in accepted}
+    S = _public(method.S) if isinstance(method.S, _Source) else method.S
+    return _internal(method.function(S, *lams, **method.keywords, **extras), "the estimator's result")
+
+
+def _fusion_rays(method: _Method, graphs: int, top: float) -> list[tuple]:
+    neighbours = max(graphs / 2, 1) if method.keywords.get("fuse") == "all" else 1
+    return [(top, r * top / neighbours) for r in (0, 0.15, 0.4, 1, 3, 10)]
+
+
+def _group_rays(_: _Method, graphs: int, top: float) -> list[tuple]:
+    return [((1 - r) * top, r * top * math.sqrt(graphs)) for r in (0, 0.3, 0.6, 0.85, 1)]
+
+
+def _scale_rays(_: _Method, graphs: int, top: float) -> list[tuple]:
+    """Stronger fusion than this joins a region's parts by false edges."""
+    return [(top, r * top / graphs) for r in (0, 0.05, 0.15, 0.4, 1)]
+
+
+def _probed_rays(method: _Method, graphs: int, top: float) -> list[tuple]:
+    """The rays of the caller's function. Only a group term can empty a graph by itself."""
+    grouped = graphs > 1 and _count_edges(method, (top / 10, 100 * top)) == 0
+    rays = _group_rays if grouped else _scale_rays if method.nested else _fusion_rays
+    return rays(method, graphs, top)
+
+
+_ours = partial(_Method, _solve_ours)
+_METHODS: dict[Callable, _Method] = {
+    glasso: _ours(_glasso_model, ("lam",), _fusion_rays, sweeps=True),
+    fused_glasso: _ours(_fused_model, ("lam1", "lam2"), _fusion_rays, sweeps=True),
+    group_glasso: _ours(_group_model, ("lam1", "lam2"), _group_rays, sweeps=True),
+    symmetric_glasso: _ours(_symmetric_model, ("lam1", "lam2"), _fusion_rays),
+    tree_glasso: _ours(_tree_model, ("lam", "levels"), _fusion_rays, sweeps=True),
+    mixed_scale_glasso: _ours(_mixed_model, ("lam1", "lam2", "regions"), _scale_rays, nested=True),
+    structural_glasso: _ours(_structural_model, ("penalty", "prox"), None),
 }
 
 
-class _Method(NamedTuple):
-    """An estimator with everything settled but its penalties."""
-
-    function: Callable  # the twin of one of ours, or else the caller's own function
-    S: Any  # what to call it on: a `_Source`, or else covariances as the caller knows them
-    free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
-    keywords: dict[str, Any]
-    options: _Options  # for the caller's function, only `init`, `executor` and `verbose` are used
-    accepted: set[str] | None  # those of these, and `weights`, that it takes; None if it is ours
+def _adapt(function: Callable, S: Any, keywords: dict[str, Any]) -> _Method:
+    """The method of the caller's own function, as far as its signature and keywords tell."""
+    _, *rest = inspect.signature(function).parameters.values()
+    needed = [x.name for x in rest if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty]
+    open_ended = any(x.kind == x.VAR_KEYWORD for x in rest)
+    solve = partial(_solve_theirs, {"init", "executor"} if open_ended else {x.name for x in rest})
+    return _Method(solve, function, tuple(needed), _probed_rays, nested="regions" in keywords, S=S)
 
 
-def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: Any = None) -> _Method:
+def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None = None) -> _Method:
     """Settle a caller's estimator and keywords. `source` is S, if that has been validated."""
     _require(callable(estimator), f"estimator is {estimator!r}; pass a function, like ggl.glasso")
     plain = isinstance(estimator, partial) and not estimator.args
     inner = estimator.func if plain else estimator
-    ours = any(inner is function for function in _TWINS)
-    settled = inner.__kwdefaults__ | getattr(estimator, "keywords", {}) if ours else {}
-    keywords = settled | kwargs
-    common = _Options._fields[:-1] if ours else ("init", "executor", "verbose")
+    if any(inner is function for function in _METHODS):
+        method, common = _METHODS[inner]._replace(S=source or _covariances(S)), _Options._fields[:-1]
+        keywords = inner.__kwdefaults__ | getattr(estimator, "keywords", {}) | kwargs
+    else:
+        method, common = _adapt(estimator, S, kwargs), ("init", "executor", "verbose")
+        keywords = dict(kwargs)
     options = _Options(**{name: keywords.pop(name) for name in common if name in keywords})
     _check_executor(options.executor)
-    if ours:
-        twin, required = _TWINS[inner]
-        free = tuple(name for name in required if name not in keywords)
-        return _Method(twin, source or _covariances(S), free, keywords, options, None)
-    _, *rest = inspect.signature(estimator).parameters.values()
-    needed = (x.name for x in rest if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty)
-    open_ended = any(x.kind == x.VAR_KEYWORD for x in rest)
-    accepted = {*common, "weights"} if open_ended else {x.name for x in rest}
-    free = tuple(name for name in needed if name not in keywords)
-    return _on(_Method(estimator, None, free, keywords, options, accepted), S)
-
-
-def _on(method: _Method, S: Any) -> _Method:
-    """The same method on other covariances."""
-    foreign = method.accepted is not None
-    return method._replace(S=_public(S) if foreign and isinstance(S, _Source) else S)
+    free = tuple(name for name in method.free if name not in keywords)
+    return method._replace(free=free, keywords=keywords, options=options)
 
 
 def _with(method: _Method, **options: Any) -> _Method:
@@ -4346,11 +4931,12 @@ def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> 
     """
     if isinstance(estimator, partial):
         return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
-    ours = any(estimator is function for function in _TWINS)
+    ours = any(estimator is function for function in _METHODS)
     _require(ours, f"estimator is {estimator!r}; pass one of ggl's, such as ggl.glasso")
     method = _bind(estimator, S, kwargs)
     model = _describe(method, args)
-    return _column_blocks(model, _partition(model, _checked(method.options, model))[0])
+    with _blas_for(model.S.p):
+        return _column_blocks(model, _partition(model, _checked(method.options, model))[0])
 
 
 def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
@@ -4418,7 +5004,7 @@ def tree_prox(
     -------
     ndarray of shape (p, p)
     """
-    (matrix, *_), stacked, names, _ = _tables(A, "A", square=True)
+    (matrix, *_), stacked, names, *_ = _tables(A, "A", square=True)
     _require(not stacked, "A is a stack of matrices; pass one square matrix")
     spec, _ = _tree(lam, levels, size_power, leaves, len(matrix), names)
     rows, cols = _tree_order(spec)[np.array(np.triu_indices(len(matrix)))]
@@ -4457,7 +5043,7 @@ def _partial(precision: Any) -> tuple[_Graph, bool, list | None]:
     graph, stacked, labels = _read_graph(precision)
     scale = _outer(graph.rows, graph.cols, np.sqrt(_diagonal(graph, "precision")))
     values = np.where(graph.rows == graph.cols, 1.0, 0.0 - graph.values / scale)
-    return graph._replace(values=values), stacked, labels if isinstance(precision, Fit) else None
+    return graph._replace(values=values), stacked, labels if isinstance(precision, Fit | Selection) else None
 
 
 def partial_correlation(precision: Any) -> Any:
@@ -4465,7 +5051,7 @@ def partial_correlation(precision: Any) -> Any:
 
     Parameters
     ----------
-    precision : array_like, sparse array, a list of either, or Fit
+    precision : array_like, sparse array, a list of either, Fit or Selection
         One precision matrix or K.
 
     Returns
@@ -4473,7 +5059,7 @@ def partial_correlation(precision: Any) -> Any:
     ndarray, csr_array or list of csr_array
         In the form of `precision`.
     """
-    graph, stacked, _ = _partial(precision)
+    graph, stacked, _ = _partial(precision := _answer(precision))
     sparse = _is_sparse(precision.precision if isinstance(precision, Fit) else precision)
     return _matrices(graph, sparse=sparse, stacked=stacked)
 
@@ -4667,7 +5253,7 @@ def plot(
     axes = np.ravel(ax)
     _require(len(axes) == graphs, f"ax has {len(axes)} axes; give {graphs}, one per graph")
     limit = float(np.abs(matrices).max()) or 1.0
-    titles = getattr(precision, "titles", None) or [f"graph {k}" for k in range(graphs)]
+    titles = getattr(_answer(precision), "titles", None) or [f"graph {k}" for k in range(graphs)]
     for panel, matrix, title in zip(axes, matrices, titles, strict=True):
         image = _draw(panel, matrix, labels, groups, limit)
         if stacked:
@@ -4678,6 +5264,7 @@ def plot(
 
 # ==== 14. Detrending ==============================================================================
 
+_SPENT = 0.15  # this share of the rows, if counted, about doubles the false edges
 _PREDICTED = 1e-3  # residuals this much smaller than their series hold little but rounding
 
 
@@ -4755,16 +5342,22 @@ def _score_residuals(series: _Array) -> _Array:
 
 
 def _var_residuals(table: _Array) -> _Array:
+    (n, p), units = table.shape, table.std(axis=0)
     past, present = table[:-1] - table[:-1].mean(axis=0), table[1:] - table[1:].mean(axis=0)
-    past /= table.std(axis=0)  # so that no column's units can make it look negligible
-    residuals = present - past @ np.linalg.lstsq(past, present, rcond=None)[0]
-    singular_values = np.linalg.svd(residuals / table.std(axis=0), compute_uv=False)
-    rank = np.count_nonzero(singular_values > _PREDICTED * math.sqrt(len(past)))
-    if rank < 0.9 * table.shape[1]:  # a repeated column or a regressed-out mean costs only one
+    past /= units  # so that no column's units can make it look negligible
+    slopes = lstsq(past, present, cond=n * np.finfo(float).eps)[0]
+    residuals = present - _product(past, slopes.T)
+    rank = np.count_nonzero(svdvals(residuals / units) > _PREDICTED * math.sqrt(n - 1))
+    if rank < 0.9 * p:  # a repeated column or a regressed-out mean costs only one
         _warn(
-            f"X is predicted almost exactly by its past, so its {table.shape[1]} columns of VAR "
+            f"X is predicted almost exactly by its past, so its {p} columns of VAR "
             f"residuals have rank {rank} and the rest is rounding noise; detrend before any "
             'band-pass filter, with over twice as many rows as columns, or use method="score"'
+        )
+    if p > _SPENT * n:
+        _warn(
+            f"the VAR spends {p} of the {n - 1} rows that it returns, and counting them gives false "
+            f"edges; pass n={n - 1 - p} with these residuals, or give learn the raw series"
         )
     return residuals
 
@@ -4782,8 +5375,9 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
 
     Parameters
     ----------
-    X : array_like of shape (n, p), or a list or 3-D array of such tables
-        Time points by variables.
+    X : as in `covariance`
+        Time points by variables. The result has no labels, so pass groups together: only here can
+        their columns be checked to agree.
     method : {"var", "score", "henderson"}
         A VAR(1) with an intercept; a Student-t score-driven filter for each column, fitted by
         maximum likelihood; or the Henderson moving average.
@@ -4795,7 +5389,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     ndarray, or a list or stack of them
         Residuals, with n - 1, n or ``n - 2 * half_width`` rows respectively.
     """
-    tables, stacked, _, _ = _samples(X)
+    tables, stacked, *_ = _samples(X)
     h = _integer(half_width, "half_width", 2)  # a cubic passes through any three points
     methods: dict[str, tuple[int, Callable]] = {
         "var": (tables[0].shape[1] + 3, _var_residuals),
@@ -4809,7 +5403,8 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
         f"X is too short: it has {shortest} rows and method={method!r} needs {least} here; "
         "use a longer series or another method",
     )
-    results = [residuals(table) for table in tables]
+    with _blas_for(tables[0].shape[1] if method == "var" else 0):
+        results = [residuals(table) for table in tables]
     if not stacked:
         return results[0]
     return np.array(results) if isinstance(X, np.ndarray) else results
@@ -4820,25 +5415,25 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
 _REFIT_TOL = 1e-9
 
 
-def _matching(S: Any, fit: Any) -> tuple[_Source, Fit]:
-    """Validated covariances, in the order of a fit's variables; and that fit, with graphs."""
-    S, fit = _covariances(S), _internal(fit)
-    graph = fit.precision
+def _matching(S: Any, fit: _Estimate) -> _Source:
+    """Validated covariances, in the order of a fit's variables."""
+    S, graph = _covariances(S), fit.precision
     _require(
         (len(S.data), S.p) == (len(graph.values), graph.p),
         f"S has {len(S.data)} graph(s) of {S.p} variables but fit has {len(graph.values)} "
         f"of {graph.p}; pass a covariance of the same shape as the fit's",
     )
-    order = _order(S.names, fit.names, "S")
-    return _subset(S, np.array(order)) if isinstance(order, list) else S, fit
+    order = _order(S.names, fit.original and fit.original.names, "S")
+    return _subset(S, np.array(order)) if isinstance(order, list) else S
 
 
-def _tied_entries(fit: Fit) -> _Array:
+def _tied_entries(fit: _Estimate) -> _Array:
     """The (2, ties) flat positions in a fit's `values` of its ties, where both are nonzero."""
+    if not len(fit.ties):
+        return fit.ties.T
     keys = _keys(*fit.precision)
-    ties = np.empty((0, 2), dtype=np.int64) if fit.ties is None else fit.ties
-    slots = np.searchsorted(keys, ties).clip(max=len(keys) - 1)
-    return np.flatnonzero(fit.precision.values)[slots[(keys[slots] == ties).all(axis=1)]].T
+    slots = np.searchsorted(keys, fit.ties).clip(max=len(keys) - 1)
+    return np.flatnonzero(fit.precision.values)[slots[(keys[slots] == fit.ties).all(axis=1)]].T
 
 
 def _classes(count: int, pairs: _Array) -> _Array:
@@ -4848,23 +5443,37 @@ def _classes(count: int, pairs: _Array) -> _Array:
     return label
 
 
-def _pattern(fit: Fit) -> _Pattern:
-    graph, tied = fit.precision, _tied_entries(fit)
-    colours = (1.0 + _classes(graph.values.size, tied)).reshape(graph.values.shape)
-    crosses = np.ptp(tied % len(graph.rows), axis=0).any()
-    return _Pattern(graph._replace(values=colours * (graph.values != 0)), fit.blocks, bool(crosses))
+def _colours(fit: _Estimate) -> _Graph:
+    """A fit's graph, with a number for each of its distinct values in place of that value."""
+    graph = fit.precision
+    colours = (1.0 + _classes(graph.values.size, _tied_entries(fit))).reshape(graph.values.shape)
+    return graph._replace(values=colours * (graph.values != 0))
 
 
-def _refit(S: _Source, fit: Fit, options: _Options) -> Fit:
-    weights = _positives(fit.weights, "fit.weights", len(S.data), "per graph")
+def _equal_pairs(colours: _Graph) -> tuple[_Array, _Array]:
+    """The (2, ties) graphs and entries that chain together each colour's members."""
+    k, entry = np.nonzero(colours.values)
+    colour = colours.values[k, entry]
+    order = colour.argsort(kind="stable")
+    pairs = np.array([order[:-1], order[1:]])[:, np.diff(colour[order]) == 0]
+    return k[pairs], entry[pairs]
+
+
+def _refit(S: _Source, colours: _Graph, near: _Estimate, options: _Options, n: float = 0) -> _Estimate:
+    """The maximum likelihood estimate with these colours, and the weights of a near estimate."""
+    (p, rows, cols, _), (k, tied) = colours, _equal_pairs(colours)
+    blocks = _classes(p, np.hstack([[rows, cols], rows[tied]]))  # a tie may not straddle two
+    pattern = _Pattern(colours, blocks, bool((tied[0] != tied[1]).any()), hub=n / 2)
+    model = _Model(S, pattern, near.lams, near.weights)
     try:
-        model = _Model(S, _pattern(fit), (), weights)
-        return _estimate(model, options._replace(init=options.init or fit))
+        found = _estimate(model, options, near._replace(expanded=None))
     except _NoSolution:
         raise _NoSolution(
             f"the refit does not exist: S is singular on this graph, which has too many edges "
-            f"(df={fit.df}) for the number of samples; use a larger penalty, or refit=False"
+            f"(df={near.df}) for the number of samples; use a larger penalty, or refit=False"
         ) from None
+    ties = k * p * p + rows[tied] * p + cols[tied]
+    return found._replace(ties=ties.T, df=found.df - ties.shape[1])
 
 
 def refit(
@@ -4895,12 +5504,13 @@ def refit(
     ValueError
         If the graph has too many edges for the estimate to exist.
     """
-    S, fit = _matching(S, fit)
-    unshrunk = _refit(S, fit, _Options(tol, max_iter, executor=executor))
+    estimate = _internal(fit)
+    S = _matching(S, estimate)
+    unshrunk = _refit(S, _colours(estimate), estimate, _Options(tol, max_iter, executor=executor))
     return _publish(_warn_if_unconverged(unshrunk), S).precision
 
 
-def _losses(S: _Source, fit: Fit) -> _Array:
+def _losses(S: _Source, fit: _Estimate) -> _Array:
     """tr(S T) - log det T for each graph, with T on the scale of the data."""
     if fit.expanded is not None and fit.summed is None:
         _warn("fit was stored without its `summed` field, so its likelihood is off; fit it again")
@@ -4921,9 +5531,74 @@ def log_likelihood(S: Any, fit: Fit) -> Any:
     -------
     float, or ndarray with one for each graph
     """
-    S, fit = _matching(S, fit)
-    values = -(_losses(S, fit) + S.p * math.log(2 * math.pi)) / 2
+    estimate = _internal(fit)
+    S = _matching(S, estimate)
+    values = -(_losses(S, estimate) + S.p * math.log(2 * math.pi)) / 2
     return values if S.stacked else float(values[0])
+
+
+@_kernel
+def _local_inverses(
+    data: _Array, lazy: bool, start: _Array, cols: _Array, todo: _Array, L: _Array, out: _Array
+) -> None:
+    """Invert S over each variable j of `todo` and its row of `cols`, which ends with j itself.
+
+    For each member i, `out` gets the inverse's entries (i, j) and (i, i); or zeros, if that S is
+    singular or has no room in L.
+    """
+    for j in todo:
+        first, m = start[j], start[j + 1] - start[j]
+        regular = m <= len(L)
+        for r in range(m if regular else 0):
+            for c in range(r + 1):
+                a, b = _unsigned(cols[first + r]), _unsigned(cols[first + c])
+                total = 0.0 if lazy else data[a, b]
+                for t in range(data.shape[1] if lazy else 0):
+                    total += data[a, t] * data[b, t]
+                L[r, c] = total
+        regular = regular and _cholesky(L, m)
+        for i in range(m):
+            out[0, first + i] = out[1, first + i] = 0.0
+            for r in range(i, m if regular else 0):  # column i of L's inverse, kept in row i
+                total = 1.0 * (r == i)
+                for e in range(_unsigned(i), _unsigned(r)):
+                    total -= L[r, e] * L[i, e]
+                L[i, r] = total * L[r, r]
+                out[0, first + i] = L[i, r] * L[r, r]
+                out[1, first + i] += L[i, r] * L[i, r]
+
+
+def _regress_on(S: _Source, k: int, nodes: _Array, others: _Array, most: float) -> _Array:
+    """Regress each node of one graph on its `others`, unless they are more than `most`.
+
+    The pairs come by node, each node's last being itself. Returns `_local_inverses` for each.
+    """
+    counts = np.bincount(nodes, minlength=S.p)
+    start, out = np.concatenate(([0], counts.cumsum())), np.empty((2, len(nodes)))
+    L = np.empty((int(max(min(counts.max(), most + 1), 0)),) * 2)
+    todo, data = counts.nonzero()[0], _writable(S.data[k])
+    for part in _slices(len(todo), 1 + _CALL // (1 + L.size * len(L))):
+        _check_stop()
+        _local_inverses(data, S.lazy, start, others, todo[part], L, out)
+    return out
+
+
+def _directed_losses(S: _Source, graph: _Graph) -> _Array:
+    """A stand-in for the `_losses` of a refit, which needs no iteration and ignores ties.
+
+    Each variable is regressed on those of its neighbours that have more neighbours. That is the
+    exact likelihood of a directed model with the same edges. It is inf if a regression is singular.
+    """
+    rank = _degrees(graph).argsort(kind="stable").argsort()
+    rows, cols = graph.rows, graph.cols
+    nodes, parents = np.where(rank[rows] < rank[cols], [rows, cols], [cols, rows])
+    order, losses = np.lexsort((nodes == parents, nodes)), np.full(len(S.data), np.inf)
+    for k, values in enumerate(graph.values):
+        own = order[values[order] != 0]
+        precisions = _regress_on(S, k, nodes[own], parents[own], _LARGE)[1, rows[own] == cols[own]]
+        if precisions.all():
+            losses[k] = S.p - np.log(precisions).sum()
+    return losses
 
 
 def _sample_sizes(n: Any, graphs: int) -> _Array:
@@ -4933,28 +5608,46 @@ def _sample_sizes(n: Any, graphs: int) -> _Array:
     return sizes
 
 
-def _ebic_price(gamma: float, n: _Array, fit: Fit) -> float:
+def _ebic_price(gamma: float, n: _Array, fit: _Estimate) -> float:
     return fit.df * (math.log(n.mean()) + 4 * gamma * math.log(fit.precision.p))
 
 
-def _aic_price(n: _Array, fit: Fit) -> float:
+def _aic_price(n: _Array, fit: _Estimate) -> float:
     return 2.0 * fit.df
 
 
-def _support_price(n: _Array, fit: Fit) -> float:
+def _value_price(n: _Array) -> float:
+    return max(math.log(n.mean()) / 2, 2)
+
+
+def _naming_price(found: int, possible: int) -> float:
+    """Twice the length of a code for so many things among the possible. By the 4, none is free."""
+    return 2 * found * math.log(4 + possible / max(found, 1))
+
+
+def _sharing_prices(graphs: int) -> _Array:
+    """Twice the length of a code for which graphs have an edge, if 0, 1, ... or all of them do."""
+    return np.array([2 * math.log(math.comb(graphs, k)) for k in range(graphs + 1)])
+
+
+def _discoveries(fit: _Estimate) -> _Array:
+    """A label for each entry of a fit's graph, shared by those that it ties in any graph."""
+    entries = len(fit.precision.rows)
+    return _classes(entries, _tied_entries(fit) % entries)
+
+
+def _support_price(n: _Array, fit: _Estimate) -> float:
     """A price for each value and each edge, plus twice the length of a code for the graph.
 
     The code names m discoveries among M pairs, at about log(M / m) each, and then the graphs that
     have each. So the bar falls as discoveries mount, as it does under a false discovery rate.
     """
-    graph, graphs = fit.precision, len(n)
+    graph, value = fit.precision, _value_price(n)
     links = graph.rows != graph.cols
-    found = len(np.unique(_classes(len(links), _tied_entries(fit) % len(links))[links]))
     having = np.count_nonzero(graph.values[:, links], axis=0)
-    where = found * math.log(4 + math.comb(graph.p, 2) / max(found, 1))  # 4: no edge comes free
-    which = np.array([math.log(math.comb(graphs, k)) for k in range(graphs + 1)])[having].sum()
-    value = max(math.log(n.mean()) / 2, 2)
-    return float(value * fit.df + (value - 2) * having.sum() + 2 * (where + which))
+    where = _naming_price(len(np.unique(_discoveries(fit)[links])), math.comb(graph.p, 2))
+    which = _sharing_prices(len(n))[having].sum()
+    return float(value * fit.df + (value - 2) * having.sum() + where + which)
 
 
 def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = True) -> float:
@@ -4975,13 +5668,157 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     -------
     float
     """
-    S, fit = _matching(S, fit)
+    scored = _internal(fit)
+    S = _matching(S, scored)
     sizes = _sample_sizes(n, len(S.data))
-    price = _ebic_price(_number(gamma, "gamma"), sizes, fit)
-    scored = _refit(S, fit, _Options(_REFIT_TOL)) if _flag(refit, "refit") else fit
-    if refit and not _warn_if_unconverged(scored).converged:
-        return math.inf
+    price = _ebic_price(_number(gamma, "gamma"), sizes, scored)
+    if _flag(refit, "refit"):
+        scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _Options(_REFIT_TOL)))
+        if not scored.converged:
+            return math.inf
     return float((sizes * _losses(S, scored)).sum()) + price
+
+
+# ==== 15b. Pruning ================================================================================
+#
+# Where variables are strongly correlated, l1 lets false edges in before true ones, so no penalty
+# gives the graph. Regressions tell them apart. Regress each end of an edge on all its neighbours:
+# if the other end has the partial correlation r there, dropping the edge adds about
+# z^2 = -f log(1 - r^2) to the deviance, f being the rows that the regression has to spare. The
+# edge's value is about z / w, where w^2 is the information that the regression has on it. The two
+# ends see the same rows, so their z are averaged, by w. Tied entries see different ones, so theirs
+# are pooled: sum(w z) / sqrt(sum(w^2)).
+#
+# An edge goes if its z^2 is less than its share of the support price. Two edges at one variable may
+# each look needless only beside the other, so a round drops just the worst at each variable.
+
+
+class _Members(NamedTuple):
+    """The nonzero entries of a fit, the diagonal included, each graph's in turn."""
+
+    graph: _Array
+    ends: _Array  # (2, members) variables
+    colour: _Array  # shared by tied members
+    discovery: _Array
+
+
+def _evidence(S: _Source, n: _Array, members: _Members, live: _Array, stale: _Array, sides: _Array) -> None:
+    """Bring the (z, w) of each end of each live member up to date, at the (K, p) stale variables."""
+    for k, size in enumerate(n):
+        side, member = np.nonzero(stale[k][members.ends] & live & (members.graph == k))
+        nodes, others = members.ends[side, member], members.ends[1 - side, member]
+        order = np.lexsort((nodes == others, nodes))
+        order = order[((nodes != others) | (side == 0))[order]]
+        if not len(order):
+            continue
+        nodes, own = nodes[order], (nodes == others)[order]
+        cross, square = _regress_on(S, k, nodes, others[order], min(size - 2, _LARGE))
+        node = own.cumsum() - own
+        spare = size - 0.5 - np.bincount(node)[node]  # Bartlett's correction
+        product = square * square[own][node]
+        product[product == 0] = np.inf  # a singular regression says nothing
+        z = np.sqrt(-spare.clip(0) * np.log1p(-(cross * cross / product).clip(max=1 - _SINGULAR)))
+        sides[:, side[order], member[order]] = np.sign(cross) * z, np.sqrt(spare.clip(0) / product)
+
+
+def _pooled(sides: _Array, colour: _Array) -> tuple[_Array, _Array]:
+    """The value of each colour, and the information on it."""
+    z, w = sides
+    total = w.sum(axis=0) + 1e-150
+    z, w = (w * z).sum(axis=0) / total, (w * w).sum(axis=0) / total
+    information = np.bincount(colour, w * w) + 1e-300
+    return np.bincount(colour, w * z) / information, information
+
+
+def _unpaid(n: _Array, p: int, members: _Members, costs: _Array, pairs: _Array) -> _Array:
+    """What dropping each member saves, with the others of its discovery that should go; else 0.
+
+    A discovery loses its weakest colours, as many as saves most. `pairs` counts each one's pairs.
+    """
+    sizes, value = np.bincount(members.colour), _value_price(n)
+    discovery = np.zeros(len(sizes), dtype=np.int64)
+    discovery[members.colour] = members.discovery
+    gains = value + (value - 2) * sizes - costs
+    order = np.lexsort((-gains, discovery))
+    order = order[sizes[order] > 0]
+    _, first, which = np.unique(discovery[order], return_index=True, return_inverse=True)
+    gained, dropped = (x.cumsum() - (x.cumsum() - x)[first][which] for x in (gains[order], sizes[order]))
+    had, pairs = np.bincount(which, sizes[order])[which], pairs[discovery[order]]
+    sharing = partial(np.interp, xp=np.arange(len(n) + 1), fp=_sharing_prices(len(n)))
+    gained += pairs * (sharing(had / pairs) - sharing((had - dropped) / pairs))
+    found, possible = len(first), math.comb(p, 2)
+    gained[dropped == had] += _naming_price(found, possible) - _naming_price(found - 1, possible)
+    best = np.maximum.reduceat(gained, first)[which]
+    enough = np.maximum.reduceat(dropped * (gained == best), first)[which]
+    savings = np.zeros(len(sizes))
+    savings[order] = best.clip(0) * (dropped <= enough)
+    return savings[members.colour]
+
+
+def _pruned_colours(S: _Source, fit: _Estimate, n: _Array) -> _Graph:
+    """A fit's colours, less those that do not pay their price."""
+    colours, p = _colours(fit), S.p
+    graph, entry = np.nonzero(colours.values)
+    colour = np.unique(colours.values[graph, entry], return_inverse=True)[1]
+    ends, discoveries = np.array([colours.rows[entry], colours.cols[entry]]), _discoveries(fit)
+    members = _Members(graph, ends, colour, discoveries[entry])
+    strength = np.abs(fit.precision.values / _outer(colours.rows, colours.cols, _diagonal(fit.precision, "fit") ** 0.5))[graph, entry]
+    live, stale = np.ones(len(graph), dtype=bool), np.ones((len(n), p), dtype=bool)
+    sides = np.zeros((2, 2, len(graph)))
+    while len(edges := np.flatnonzero(live & (ends[0] != ends[1]))):
+        _evidence(S, n, members, live, stale, sides)
+        left = _Members(*(field[..., edges] for field in members))
+        values, information = _pooled(sides[..., edges], left.colour)
+        # The fit's own strengths decide between edges on which the regressions say nothing.
+        costs = values**2 * information + 1e-6 * np.bincount(left.colour, strength[edges])
+        savings = _unpaid(n, p, left, costs, np.bincount(discoveries))
+        worst = np.zeros(p)
+        np.maximum.at(worst, left.ends.ravel(), np.tile(savings, 2))
+        waiting = np.bincount(left.discovery, (savings > 0) & (savings < worst[left.ends].max(axis=0)))
+        going = edges[(savings > 0) & (waiting[left.discovery] == 0)]
+        if not len(going):
+            break
+        live[going], stale[...] = False, False
+        stale[graph[going], ends[:, going]] = True
+    colours.values[graph[~live], entry[~live]] = 0.0
+    return _nonzero(colours)
+
+
+def _prune(S: _Source, fit: _Estimate, n: _Array, options: _Options) -> _Estimate:
+    with _blas_for(S.p):
+        return _refit(S, _pruned_colours(S, fit, n), fit, options, n.min())
+
+
+def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
+    """Drop the edges of a fit that do not pay their price, and undo the shrinkage of the rest.
+
+    The price is that of ``select(criterion="support")``. Tied entries stay or go together. No edge
+    is added, so the fit should err on the dense side.
+
+    Parameters
+    ----------
+    S : array_like or LazyCovariance
+    fit : Fit
+        It also supplies the graphs' weights.
+    n : float, or one for each graph
+        The number of independent samples; for a time series, `effective_n`.
+
+    Returns
+    -------
+    Fit
+        The maximum likelihood estimate under the remaining zeros and ties, to which `objective`
+        and `gap` refer. It keeps the fit's `lams`, `weights`, `names` and `titles`.
+
+    Raises
+    ------
+    ValueError
+        If that estimate does not exist, or would not fit in memory.
+    """
+    start = _internal(fit)
+    S = _matching(S, start)
+    sizes = _sample_sizes(_aligned(n, fit.titles, "n"), len(S.data))
+    graph = _warn_if_unconverged(_prune(S, start, sizes, _Options(_REFIT_TOL)))
+    return replace(_publish(graph, S), names=fit.names, titles=fit.titles)
 
 
 # ==== 16. Redundant columns =======================================================================
@@ -5050,13 +5887,12 @@ def _redundancy(S: _Source, n: float) -> tuple[list[list[int]], str]:
     columns = np.arange(S.p, dtype=np.int64)
     relations: list[list[int]] = []
     while True:
-        p, least, rank, sets = len(columns), 0.0, n, []
-        if p <= _LARGE:
-            values = eigh(_correlations(S, columns, columns), eigvals_only=True)
-            least, rank = values[0], int(np.count_nonzero(values > cutoff))
-            if rank == p:
-                return relations, ""
-            sets = [columns] if p < max(n, rank + _FEW) else []
+        p, sample = len(columns), columns[:: math.ceil(len(columns) / _LARGE)]
+        values = eigh(_correlations(S, sample, sample), eigvals_only=True)
+        least, rank = values[0], int(np.count_nonzero(values > cutoff))
+        if rank == p:
+            return relations, ""
+        sets = [columns] if len(sample) == p < max(n, rank + _FEW) else []
         sets += _singular_neighbourhoods(S, columns, int(min(n // 2, _NEIGHBOURS, p - 1)) + 1)
         taken: set[int] = set()
         for relation in (found for some in sets for found in _relations(S, some, cutoff)):
@@ -5068,7 +5904,7 @@ def _redundancy(S: _Source, n: float) -> tuple[list[list[int]], str]:
         columns = np.setdiff1d(columns, list(taken))
     if least < -1e-5:  # more than single precision would explain
         return relations, f"not positive definite (least eigenvalue {least:.2g})"
-    return relations, f"singular (rank {rank} of {p})" if rank < min(p, n - 1) else ""
+    return relations, f"singular (rank {rank} of {len(sample)})" if rank < min(len(sample), n - 1) else ""
 
 
 def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
@@ -5097,7 +5933,7 @@ def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
                 f"{title} is {fault}, which n={size:g} does not explain: centred rows, "
                 "compositions, filters, and tetrachoric or pairwise correlations do this. Dense "
                 "graphs then score ever better, so the first minimum or plateau from the sparse "
-                "end is taken; if you can, use data without that step"
+                "end is taken; use data without that step, or for a filtered series, effective_n"
             )
     return redundant, unbounded
 
@@ -5109,6 +5945,11 @@ def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
 # past the minimum, and then the best point moves downhill, along and across the rays, in ever finer
 # steps. These points are solved roughly, and only a winner to `tol`. The points of a round start
 # from earlier rounds alone, so no result depends on who runs them.
+#
+# One rule bounds the work of a default search. A rough fit gets `_EFFORT`, and one that needs more
+# is an obstacle. A refit gets a tenth of that, or only a glance if its directed stand-in loses to
+# the best point's; where that does not suffice, the stand-in is scored. The scout ends at the first
+# such score that is a rise, and after a few that are not.
 
 _RUN = 5  # grid points that share warm starts, or subsamples in one task
 _NOTCH, _STRIDE = 0.75**0.25, 4  # a ray's finest step, and the notches in a first one
@@ -5122,37 +5963,24 @@ _MOVES = (
     [(0, -1), (0, 1)],
 )
 _ROUGH_TOL = 1e-5  # few edges differ from the certified graph's
-_EFFORT = 5e8  # an iteration of about half a second: the most for a default search of lazy input
+_GLANCE = 20  # steps, in which a well-conditioned refit is done
+_EFFORT = 3e10  # about half a minute
 
 
-def _call(method: _Method, lams: tuple, init: Fit | None = None, rough: bool = False) -> Fit:
-    """One fit, which holds graphs if the estimator is ours."""
-    options = method.options._replace(init=init or method.options.init)
-    if method.accepted is None:
-        model = _describe(method, lams)
-        if rough:
-            tol = max(_number(options.tol, "tol"), _ROUGH_TOL)
-            return _estimate(model, options._replace(tol=tol))
-        return _warn_if_unconverged(_estimate(model, options._replace(effort=math.inf)))
-    given = {name: x for name, x in options._asdict().items() if name in ("init", "executor")}
-    extras = {name: x for name, x in given.items() if x is not None and name in method.accepted}
-    return method.function(method.S, *lams, **method.keywords, **extras)
+def _call(
+    method: _Method, lams: tuple, near: _Estimate | None = None, rough: bool = False
+) -> _Estimate:
+    return method.solve(method, lams, near, rough)
 
 
-def _result(method: _Method, fit: Fit) -> Fit:
-    return _publish(fit, method.S) if method.accepted is None else fit
-
-
-def _edge_count(fit: Fit) -> float:
+def _edge_count(fit: _Estimate) -> float:
     """The mean number of edges in a fit's graphs."""
-    graph = _internal(fit, "the estimator's result").precision
-    return np.count_nonzero(graph.values) / len(graph.values) - graph.p
+    return np.count_nonzero(fit.precision.values) / len(fit.weights) - fit.precision.p
 
 
 def _threads(method: _Method, S: _Source) -> int:
     """How many threads may fit at once. They pay only while compiled sweeps do most of the work."""
-    sweeps = method.function in (_glasso_model, _fused_model, _group_model, _tree_model)
-    return sys.maxsize if sweeps and 80 <= len(S.data) * S.p and S.p <= _LARGE else 1
+    return sys.maxsize if method.sweeps and 80 <= len(S.data) * S.p and S.p <= _LARGE else 1
 
 
 def _share_out(method: _Method, task: Callable, shares: list, threads: int, unit: str = "") -> list:
@@ -5164,7 +5992,7 @@ def _share_out(method: _Method, task: Callable, shares: list, threads: int, unit
     for result in _run_all(tasks, executor, min(threads, len(shares))):
         results.append(result)
         if unit:
-            _report(method.options.verbose, f"{unit}: {len(results)} of {len(shares)} done")
+            _report(method.options.verbose, "{}: {} of {} done", unit, len(results), len(shares))
     return results
 
 
@@ -5180,20 +6008,22 @@ class _Trial(NamedTuple):
     lams: tuple
     score: float = math.inf
     edges: float = math.inf
-    fits: Any = None  # for a neighbour to start from
+    fits: tuple[_Estimate, ...] = ()  # for a neighbour to start from: one, or one for each fold
     rough: bool = False
+    offset: float = 0.0  # by how much its deviance exceeds the stand-in's
+    guessed: bool = False  # whether the stand-in was scored, for want of a refit
     obstacle: str = ""  # why the search could not go on here, if the user should know
 
 
 class _Search(NamedTuple):
-    judge: Callable[..., _Trial]  # of a method, penalties, a near trial, a score to beat, `rough`
+    judge: Callable[..., _Trial]  # of a method, penalties, a near trial, one to beat, and `rough`
     p: int
     threads: int
     unbounded: bool  # whether only the first minimum from the sparse end is real
     verbose: bool
 
 
-def _try(search: _Search, rival: float, rough: bool, method: _Method, start: tuple) -> _Trial:
+def _try(search: _Search, rival: _Trial, rough: bool, method: _Method, start: tuple) -> _Trial:
     """Judge some penalties, from a near trial."""
     lams, near = start
     method = _with(method, verbose=search.verbose and search.p > _LARGE)
@@ -5202,7 +6032,7 @@ def _try(search: _Search, rival: float, rough: bool, method: _Method, start: tup
     except (_NoSolution, _TooLarge) as error:
         trial = _Trial(lams, obstacle=str(error) if isinstance(error, _TooLarge) else "")
     shown = ", ".join(f"{lam:.3g}" for lam in lams if isinstance(lam, float))
-    _report(search.verbose, f"penalties ({shown}): {trial.edges:g} edges, score {trial.score:.8g}")
+    _report(search.verbose, "penalties ({}): {:g} edges, score {:.8g}", shown, trial.edges, trial.score)
     return trial
 
 
@@ -5237,9 +6067,9 @@ def _before_the_slide(search: _Search, trials: list[_Trial], rises: int) -> int:
 def _walk_run(search: _Search, method: _Method, run: list[tuple]) -> list[_Trial]:
     trials = [_Trial(())]
     for lams in run:
-        trials.append(_try(search, math.inf, False, method, (lams, trials[-1])))
+        trials.append(_try(search, trials[0], False, method, (lams, trials[-1])))
     lowest = min(trial.score for trial in trials)
-    return [trial._replace(fits=None) if trial.score > lowest else trial for trial in trials[1:]]
+    return [trial._replace(fits=()) if trial.score > lowest else trial for trial in trials[1:]]
 
 
 def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[list, _Trial]:
@@ -5268,8 +6098,8 @@ def _judge_points(
         top = (tops[math.floor(ray)] + tops[math.ceil(ray)]) / 2
         before = trials.get((ray, notch - _STRIDE), best)
         starts.append((tuple((top * _NOTCH**notch).tolist()), before if before.fits else best))
-    judged = _share_out(method, partial(_try, search, best.score, True), starts, search.threads)
-    trials.update({key: old._replace(fits=None) for key, old in trials.items() if old is not best})
+    judged = _share_out(method, partial(_try, search, best, True), starts, search.threads)
+    trials.update({key: old._replace(fits=()) for key, old in trials.items() if old is not best})
     trials.update(zip(points, judged, strict=True))
 
 
@@ -5279,7 +6109,7 @@ def _scout_is_done(search: _Search, walked: list[_Trial]) -> bool:
     dense = last.edges >= min(math.comb(search.p, 2), search.p + search.p**2 / 8)
     level = abs(last.score - before.score) <= _LEVEL * (first.score - last.score)
     best, *later = walked[_best(dict(enumerate(walked))) :]
-    past = _is_past(search, best, later, 1 if search.unbounded else _RISES)
+    past = _is_past(search, best, later, 1 if search.unbounded or last.guessed else _RISES)
     return last.score == math.inf or past or (dense and level)
 
 
@@ -5320,46 +6150,37 @@ def _top(method: _Method, S: _Source) -> float:
     return top
 
 
-def _directions(method: _Method, S: _Source) -> list[tuple]:
-    """The penalties at the top of each ray, from no tie to the strongest."""
-    graphs, top = len(S.data), _top(method, S)
-    if len(method.free) == 1:
-        return [(top,)]
-    if method.accepted is None:
-        grouped = method.function is _group_model
-    else:  # only a group term can empty the graph by itself
-        grouped = graphs > 1 and _count_edges(method, (top / 10, 100 * top)) == 0
-    if grouped:
-        return [((1 - r) * top, r * top * math.sqrt(graphs)) for r in (0, 0.3, 0.6, 0.85, 1)]
-    if "regions" in method.keywords:  # stronger fusion joins a region's parts by false edges
-        return [(top, r * top / graphs) for r in (0, 0.05, 0.15, 0.4, 1)]
-    neighbours = max(graphs / 2, 1) if method.keywords.get("fuse") == "all" else 1
-    return [(top, r * top / neighbours) for r in (0, 0.15, 0.4, 1, 3, 10)]
+def _scout(search: _Search, method: _Method, tops: _Array) -> tuple[dict, int]:
+    """Walk down the middle ray. Returns the trials, and the notch before which all must lie."""
+    trials: dict[tuple[float, int], _Trial] = {}
+    end = _NOTCHES
+    for notch in range(0, _NOTCHES, _STRIDE):
+        _judge_points(search, method, tops, trials, [point := ((len(tops) - 1) // 2, notch)])
+        if _scout_is_done(search, list(trials.values())):
+            break
+        if sum(trial.guessed for trial in trials.values()) >= (1 if search.unbounded else _RISES):
+            obstacle = "refits were out of reach and the score still fell, as if n were too large"
+            trials[point], end = trials[point]._replace(obstacle=obstacle), notch + 1
+            break
+    if search.unbounded:
+        end = _STRIDE * _before_the_slide(search, list(trials.values()), 1)
+    return {point: trial for point, trial in trials.items() if point[1] < end}, end
 
 
 def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _Trial]:
     """The trials of a default search, and the chosen one."""
-    _require(
-        len(method.free) in (1, 2) and method.function is not _structural_model,
-        "grid is needed: this estimator has no lam to derive one for",
-    )
-    method = _with(method, effort=_EFFORT if S.lazy else math.inf)
-    tops = np.array(_directions(_with(method, verbose=False), S))
-    trials: dict[tuple[float, int], _Trial] = {}
-    middle = (len(tops) - 1) // 2
-    for notch in range(0, _NOTCHES, _STRIDE):
-        _judge_points(search, method, tops, trials, [(middle, notch)])
-        if _scout_is_done(search, list(trials.values())):
-            break
-    end = _NOTCHES
-    if search.unbounded:
-        end = _STRIDE * _before_the_slide(search, list(trials.values()), 1)
-        trials = {point: trial for point, trial in trials.items() if point[1] < end}
+    rays, method = method.rays, _with(method, effort=_EFFORT)
+    if len(method.free) not in (1, 2) or rays is None:
+        raise ValueError("grid is needed: this estimator has no lam to derive one for")
+    top = _top(quiet := _with(method, verbose=False), S)
+    tops = np.array(rays(quiet, len(S.data), top) if len(method.free) == 2 else [(top,)])
+    trials, end = _scout(search, method, tops)
     for moves in _MOVES:
         while points := _neighbours(trials, moves, len(tops) - 1, end):
             _judge_points(search, method, tops, trials, points)
-    while trials[best := _best(trials)].rough:
-        trials[best] = _try(search, math.inf, False, method, (trials[best].lams, trials[best]))
+    while (trial := trials[best := _best(trials)]).rough:
+        unopposed = trial._replace(score=math.inf)
+        trials[best] = _try(search, unopposed, False, method, (trial.lams, trial))
     beyond = trials.get(denser := (best[0], best[1] + 1))
     if beyond and beyond.score == math.inf and not beyond.obstacle:
         trials[denser] = beyond._replace(obstacle="the score still fell but no refit was found")
@@ -5422,80 +6243,122 @@ def _run_search(
 # ==== 18. Choosing penalties ======================================================================
 
 _LAZY = 5000  # above this many variables, `learn` does not form the covariance
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Selection:
-    """The result of a search over penalties.
-
-    Attributes
-    ----------
-    fit : Fit
-        The penalised fit with the best score.
-    grid : list
-        The penalties scored: numbers, or tuples for an estimator that has two.
-    scores : ndarray
-        One for each item of `grid`. Lower is better, and inf marks a model that does not exist.
-        A default search scores its losing points only roughly.
-    """
-
-    fit: Fit
-    grid: list
-    scores: _Array
-
-    def __repr__(self) -> str:
-        return f"Selection(lams={self.fit.lams}, best of {len(self.grid)})"
+_DENSER = 5  # `learn` also prunes the fit at penalties so many times smaller, which misses less
 
 
 class _Criterion(NamedTuple):
     S: _Source
     n: _Array
-    price: Callable[[Fit], float]
+    price: Callable[[_Estimate], float]
     refit: bool
-    ignored: Any  # columns whose edges are fitted, but not scored
+    ignored: _Array  # columns whose edges are fitted, but not scored
 
 
-def _without(fit: Fit, ignored: _Array) -> Fit:
+def _without(fit: _Estimate, ignored: _Array) -> _Estimate:
     """A fit less the edges of some columns. It stays positive definite."""
     graph = fit.precision
     kept = (graph.rows == graph.cols) | ~(ignored[graph.rows] | ignored[graph.cols])
-    fit = replace(fit, precision=_keep(graph, kept))
-    return replace(fit, df=np.count_nonzero(fit.precision.values) - _tied_entries(fit).shape[1])
+    fit = fit._replace(precision=_keep(graph, kept))
+    return fit._replace(df=np.count_nonzero(fit.precision.values) - _tied_entries(fit).shape[1])
 
 
 def _refit_deviance(
-    criterion: _Criterion, fit: Fit, options: _Options, rival: float, rough: bool
+    S: _Source, n: _Array, fit: _Estimate, options: _Options, rival: float, rough: bool
 ) -> float:
     """The refit's deviance; if rough, only as exactly as tells it from `rival`."""
-    scale = criterion.n.sum() * criterion.S.p
-    options = _Options(executor=options.executor, verbose=options.verbose, effort=options.effort)
+    scale, colours = n.sum() * S.p, _colours(fit)
     for tol in (10 * _ROUGH_TOL, 0.01 / scale) if rough else (_REFIT_TOL,):
-        unshrunk = _refit(criterion.S, fit, options._replace(tol=max(tol, _REFIT_TOL)))
-        if not unshrunk.converged:
+        fit = _refit(S, colours, fit, options._replace(tol=max(tol, _REFIT_TOL)), n.min())
+        if not fit.converged:
             return math.inf
-        deviance = float((criterion.n * _losses(criterion.S, unshrunk)).sum())
-        if abs(deviance - rival) > 4 * scale * unshrunk.gap:
+        deviance = float(n.dot(_losses(S, fit)))
+        if abs(deviance - rival) > 4 * scale * fit.gap:
             break
-        options = options._replace(init=unshrunk)
     return deviance
 
 
+def _steered_deviance(
+    S: _Source, n: _Array, fit: _Estimate, options: _Options, rival: _Trial, rough: bool
+) -> tuple[float, float, bool]:
+    """The deviance, `offset` and `guessed` of a default search. `rival` has a deviance as score."""
+    losses = _directed_losses(S, fit.precision)
+    # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
+    if np.isinf(losses).sum() >= (len(n) if len(fit.ties) else 1):
+        return math.inf, 0.0, False
+    stand_in = float(n.dot(losses))
+    losing = rival.score < stand_in + rival.offset < math.inf
+    options = options._replace(effort=options.effort / 10, max_iter=_GLANCE if losing else None)
+    with contextlib.suppress(_TooLarge, _NoSolution):
+        if (deviance := _refit_deviance(S, n, fit, options, rival.score, rough)) < math.inf:
+            return deviance, deviance - stand_in if stand_in < math.inf else 0.0, False
+    return stand_in + rival.offset, rival.offset, True
+
+
 def _judge_by_criterion(
-    criterion: _Criterion, method: _Method, lams: tuple, near: _Trial, rival: float, rough: bool
+    criterion: _Criterion, method: _Method, lams: tuple, near: _Trial, rival: _Trial, rough: bool
 ) -> _Trial:
-    found = _call(method, lams, near.fits, rough)
-    fit = _matching(criterion.S, found)[1]
-    if criterion.ignored is not None:
-        fit = _without(fit, criterion.ignored)
-    price, deviance = criterion.price(fit), math.inf
-    # A large block's refit may be out of reach. The penalised deviance bounds it from above.
-    hurried = method.options.effort < math.inf and np.bincount(fit.blocks).max() > _LARGE
-    if criterion.refit:
-        with contextlib.suppress(_NoSolution, _TooLarge) if hurried else contextlib.nullcontext():
-            deviance = _refit_deviance(criterion, fit, method.options, rival - price, rough)
-    if not criterion.refit or (hurried and deviance == math.inf):
-        deviance = float((criterion.n * _losses(criterion.S, fit)).sum())
-    return _Trial(lams, deviance + price, _edge_count(fit), found, rough)
+    fit = found = _call(method, lams, near.fits[0] if near.fits else None, rough)
+    S, n, given = _matching(criterion.S, found), criterion.n, method.options
+    if criterion.ignored.any():
+        fit = _without(found, criterion.ignored)
+    price, offset, guessed = criterion.price(fit), 0.0, False
+    options = _Options(executor=given.executor, verbose=given.verbose, effort=given.effort)
+    if not criterion.refit:
+        deviance = float(n.dot(_losses(S, fit)))
+    elif options.effort == math.inf:
+        deviance = _refit_deviance(S, n, fit, options, math.inf, rough)
+    else:
+        rival = rival._replace(score=rival.score - price)
+        deviance, offset, guessed = _steered_deviance(S, n, fit, options, rival, rough)
+    return _Trial(lams, deviance + price, _edge_count(fit), (found,), rough, offset, guessed)
+
+
+def _select(
+    method: _Method,
+    S: _Source,
+    n: _Array,
+    grid: Iterable | None,
+    gamma: float = 0.5,
+    refit: bool = True,
+    criterion: str = "support",
+) -> tuple[Selection, Iterator[_Estimate]]:
+    """The selection, and the fits that are worth pruning. The later ones are made on demand."""
+    _check_free(method)
+    ebic_price = partial(_ebic_price, _number(gamma, "gamma"))
+    prices: dict[str, Callable] = {"ebic": ebic_price, "aic": _aic_price, "support": _support_price}
+    price = partial(prices[_choice(criterion, "criterion", prices)], n)
+    isolating = _flag(refit, "refit") or (grid is None and not method.nested)
+    with _blas_for(S.p):
+        redundant, unbounded = _diagnose(S, n, isolating)
+        ignored = redundant.any(axis=0) & isolating & method.nested
+        if isolating and redundant.any() and not method.nested:
+            S = _isolate(S, redundant)
+            method = method._replace(S=S)
+        judge = partial(_judge_by_criterion, _Criterion(S, n, price, refit, ignored))
+        items, scores, best = _run_search(judge, method, S, grid, unbounded)
+        fit = best.fits[0] if best.fits else _call(method, best.lams)
+
+    def starts() -> Iterator[_Estimate]:
+        if not ignored.any():  # else there is no refit
+            yield fit
+        if grid is None and not (unbounded or ignored.any()):
+            # Ties are kept as strong, since pruning cannot bring them back.
+            lams = (lam / (1 if k and len(fit.ties) else _DENSER) for k, lam in enumerate(best.lams))
+            yield _call(_with(method, effort=_EFFORT / 10), tuple(lams), fit, rough=True)
+
+    sizes = n if S.stacked else float(n[0])
+    return Selection(_publish(fit, S), items, scores, n=sizes), starts()
+
+
+def _best_pruned(S: _Source, n: _Array, starts: Iterator[_Estimate], given: _Options) -> _Estimate | None:
+    """The pruned graph with the best support score, of those before the first that is out of reach."""
+    options = _Options(_REFIT_TOL, executor=given.executor, verbose=given.verbose, effort=_EFFORT)
+    graphs = []
+    with contextlib.suppress(_NoSolution, _TooLarge):
+        for start in starts:
+            graph = _prune(_matching(S, start), start, n, options)
+            graphs += [graph] * graph.converged
+    return min(graphs, key=lambda x: n.dot(_losses(S, x)) + _support_price(n, x), default=None)
 
 
 def select(
@@ -5531,38 +6394,22 @@ def select(
     Selection
     """
     source = _covariances(S)
-    method = _bind(estimator, S, kwargs, source)
-    _check_free(method)
     sizes = _sample_sizes(n, len(source.data))
-    prices: dict[str, Callable] = {
-        "ebic": partial(_ebic_price, _number(gamma, "gamma")),
-        "aic": _aic_price,
-        "support": _support_price,
-    }
-    price = partial(prices[_choice(criterion, "criterion", prices)], sizes)
-    # A mixed-scale model needs its coarse columns, even if they are means of its fine ones.
-    nested = "regions" in method.keywords
-    isolating = _flag(refit, "refit") or (grid is None and not nested)
-    with _blas_for(source.p):
-        redundant, unbounded = _diagnose(source, sizes, isolating)
-        ignored = redundant.any(axis=0) if isolating and nested and redundant.any() else None
-        if isolating and redundant.any() and not nested:
-            source = _isolate(source, redundant)
-            method = _on(method, source)
-        judge = partial(_judge_by_criterion, _Criterion(source, sizes, price, refit, ignored))
-        items, scores, best = _run_search(judge, method, source, grid, unbounded)
-        return Selection(_result(method, best.fits or _call(method, best.lams)), items, scores)
+    return _select(_bind(estimator, S, kwargs, source), source, sizes, grid, gamma, refit, criterion)[0]
 
 
-def _takes_weights(method: _Method, weights: _Array) -> bool:
-    if method.accepted is None:
-        return "weights" in method.keywords
-    probe = method._replace(keywords=method.keywords | {"weights": weights})
-    try:  # even a wrapper that takes any keyword may have no use for this one
-        _call(probe, (1e30, 0.0)[: len(method.free)])
-    except TypeError:
-        return False
-    return True
+def _weighted(estimator: Any, S: _Source, kwargs: dict, n: _Array, titles: list | None) -> _Method:
+    """The method with the caller's weights; or else, if it takes any, with the groups' shares."""
+    weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
+    if weights is not None:
+        return _bind(estimator, S, kwargs | {"weights": _aligned(weights, titles, "weights")})
+    method, shared = _bind(estimator, S, kwargs), _bind(estimator, S, kwargs | {"weights": n / n.mean()})
+    if np.ptp(n) and "weights" not in method.keywords:
+        try:  # even a wrapper that takes any keyword may have no use for this one
+            _call(shared, (1e30, 0.0)[: len(method.free)])
+        except TypeError:
+            return method
+    return shared if np.ptp(n) else method
 
 
 def learn(
@@ -5572,47 +6419,60 @@ def learn(
     names: Iterable | None = None,
     grid: Iterable | None = None,
     standardize: bool = True,
+    n: Any = None,
+    robust: bool = False,
+    hidden: int = 0,
     **kwargs: Any,
 ) -> Selection:
-    """Go from data to a graph: form the covariances, and `select` by ``criterion="support"``.
+    """Go from data to a graph: `covariance`, `effective_n`, `select` by "support", and `prune`.
 
     Parameters
     ----------
     estimator, grid
-        As in `select`.
-    X : table, list or stack of tables, mapping from group names to tables, or LazyCovariance
-        Independent samples by variables; `detrend` time series first. Groups are weighted by
-        their shares of the rows, unless `weights` is given. Above 5,000 variables the covariance
-        is lazy, and the precision sparse.
+        As in `select`. Without a grid a denser fit is pruned too, and the better graph is kept.
+    X : as in `covariance`, or a LazyCovariance
+        Samples or time points, by variables. Groups are weighted by their `n`, unless `weights`
+        is given. Above 5,000 variables the covariance is lazy, and the precision sparse.
     names : sequence, optional
         What to call the variables. Default: the table's column labels.
     standardize : bool
-        Use correlations. A `LazyCovariance` is taken as it is.
+        Use correlations. A `LazyCovariance` keeps the scale that it has.
+    n : float, or one for each group, optional
+        The number of independent samples. Default: `effective_n`.
+    robust, hidden
+        As in `covariance`. Without `robust`, a warning says if the data need it.
     **kwargs
         For the estimator.
 
     Returns
     -------
     Selection
-        Its fit carries the `names`, and a mapping's keys as `titles`.
+        Its `graph` is the answer. That and `fit` carry the `names`, and a mapping's keys as `titles`.
     """
-    titles = list(X) if isinstance(X, Mapping) else None
-    if isinstance(X, LazyCovariance):
-        S = _covariances(X)
-    else:
-        S = _from_samples(_samples(list(X.values()) if isinstance(X, Mapping) else X), standardize)
-    n = np.array([Z.shape[1] for Z in S.data], dtype=np.float64)
-    if not isinstance(X, LazyCovariance) and S.p <= _LAZY:
-        S = _formed(S, standardize)
+    raw, lazy = _series(X), isinstance(X, LazyCovariance)
+    tables = _cleaned(raw, robust, hidden)
+    for table, title in [] if robust else zip(raw.arrays, raw.titles, strict=True):
+        _warn_if_dirty(table, title, raw.names)
+    if lazy:
+        standardize = all(np.allclose(np.einsum("ij,ij->i", Z, Z), 1) for Z in X.data)
+    S = _covariances(X) if lazy and not (robust or hidden) else _from_samples(tables, standardize)
+    S = S if lazy or S.p > _LAZY else _formed(S, standardize)
     labels = _per_column(names, "names", S.p, S.names) or S.names
     S = S._replace(names=S.names or labels)
-    weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
-    if weights is not None:
-        kwargs["weights"] = _aligned(weights, titles, "weights")
-    elif np.ptp(n) and _takes_weights(_bind(estimator, S, kwargs), n / n.mean()):
-        kwargs["weights"] = n / n.mean()
-    chosen = select(estimator, S, n, grid=grid, **{"criterion": "support", **kwargs})
-    return replace(chosen, fit=replace(chosen.fit, names=labels, titles=titles))
+    n = list(map(_effective_rows, tables.arrays)) if n is None else _aligned(n, tables.keys, "n")
+    sizes = _sample_sizes(n, len(S.data))
+    scoring = {name: kwargs.pop(name) for name in ("gamma", "refit", "criterion") if name in kwargs}
+    method = _weighted(estimator, S, kwargs, sizes, tables.keys)
+    chosen, starts = _select(method, S, sizes, grid, **scoring)
+    fit = graph = replace(chosen.fit, names=labels, titles=tables.keys)
+    if pruned := _best_pruned(S, sizes, starts, method.options):
+        graph = replace(_publish(pruned, S), lams=fit.lams, names=labels, titles=tables.keys)
+    else:
+        _warn(
+            "the unshrunk estimate is out of reach or does not exist, so graph is the penalised "
+            "fit, unpruned; use fewer variables, and none that follows from others"
+        )
+    return replace(chosen, fit=fit, graph=graph)
 
 
 def _subsample(tables: _Tables, rows: list[_Array], standardize: bool) -> tuple[_Source, list]:
@@ -5654,13 +6514,12 @@ def _fold(tables: _Tables, held: list[_Array], standardize: bool, redundant: _Ar
 
 def _judge_fold(lams: tuple, rough: bool, method: _Method, start: tuple[_Fold, Any]) -> tuple:
     fold, init = start
-    found = _call(_on(method, fold.S), lams, init, rough)
-    fit = _matching(fold.held, found)[1]
-    return (fold.shares * _losses(fold.held, fit)).sum(), _edge_count(fit), found
+    fit = _call(method._replace(S=fold.S), lams, init, rough)
+    return (fold.shares * _losses(_matching(fold.held, fit), fit)).sum(), _edge_count(fit), fit
 
 
 def _judge_by_folds(
-    folds: list[_Fold], method: _Method, lams: tuple, near: _Trial, _: float, rough: bool
+    folds: list[_Fold], method: _Method, lams: tuple, near: _Trial, _: _Trial, rough: bool
 ) -> _Trial:
     starts = list(zip(folds, near.fits or itertools.repeat(None), strict=False))
     threads = _threads(method, folds[0].S)
@@ -5676,6 +6535,8 @@ def cross_validate(
     grid: Iterable | None = None,
     folds: int = 5,
     standardize: bool = False,
+    robust: bool = False,
+    hidden: int = 0,
     **kwargs: Any,
 ) -> Selection:
     """Choose the penalties that best predict held-out rows. Their graphs are too dense.
@@ -5683,8 +6544,8 @@ def cross_validate(
     Parameters
     ----------
     estimator : callable
-    X, standardize
-        As in `covariance`.
+    X, standardize, robust, hidden
+        As in `covariance`. The last two see all rows, once.
     grid : iterable, optional
         As in `select`.
     folds : int
@@ -5697,7 +6558,7 @@ def cross_validate(
     Selection
         Its scores are ``tr(S T) - log det T`` per held-out row, and its fit uses all rows.
     """
-    tables = _samples(X)
+    tables = _cleaned(_samples(X), robust, hidden)
     folds = _integer(folds, "folds", 2)
     n = np.array([len(table) for table in tables.arrays])
     _require(
@@ -5707,17 +6568,17 @@ def cross_validate(
     S = _formed(_from_samples(tables, standardize), standardize)
     method = _bind(estimator, S, kwargs)
     _check_free(method)
-    isolating = grid is None and "regions" not in method.keywords
+    isolating = grid is None and not method.nested
     fold_of_row = [np.sort(np.arange(size) % folds) for size in n]
     with _blas_for(S.p):
         redundant, unbounded = _diagnose(S, n, isolating)
         redundant &= isolating
-        method = _on(method, _isolate(S, redundant))
+        method = method._replace(S=_isolate(S, redundant))
         held_out = ([labels == fold for labels in fold_of_row] for fold in range(folds))
         parts = [_fold(tables, held, standardize, redundant) for held in held_out]
         judge = partial(_judge_by_folds, parts)
         items, scores, best = _run_search(judge, method, S, grid, unbounded)
-        return Selection(_result(method, _call(method, best.lams)), items, scores)
+        return Selection(_publish(_call(method, best.lams), S), items, scores)
 
 
 def _walk_path(method: _Method, run: list[tuple]) -> list[Fit]:
@@ -5725,7 +6586,7 @@ def _walk_path(method: _Method, run: list[tuple]) -> list[Fit]:
     fits: list = [None]
     for lams in run:
         fits.append(_call(method, lams, fits[-1]))
-    return [_result(method, fit) for fit in fits[1:]]
+    return [_publish(fit, method.S) for fit in fits[1:]]
 
 
 def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -> list[Fit]:
@@ -5751,10 +6612,10 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     return list(itertools.chain(*walked))
 
 
-def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -> Fit:
+def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -> _Estimate:
     """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
     lam, factor, fit = start, 1.02, None
-    ends: dict[bool, tuple[float, float, Fit]] = {}  # the closest fits with too many and too few
+    ends: dict[bool, tuple[float, float, _Estimate]] = {}  # the closest with too many and too few
     while 1e-6 < lam / start < 1e12:
         fit = _call(method, (lam, *others), fit)
         excess = _edge_count(fit) - n_edges
@@ -5802,7 +6663,7 @@ def fit_edges(
     fit = _closest_fit(method, _largest_covariance(source), wanted, other_lams)
     if abs(_edge_count(fit) - wanted) > 2 + 0.02 * wanted:
         _warn(f"no penalty gives n_edges={wanted:g}; the closest gives {_edge_count(fit):g}")
-    return _result(method, fit)
+    return _publish(fit, source)
 
 
 def _edge_tally(
@@ -5810,8 +6671,8 @@ def _edge_tally(
 ) -> Any:
     """How often each entry is nonzero over these subsamples."""
     method = _with(method, verbose=False)
-    methods = (_on(method, _subsample(tables, rows, standardize)[0]) for rows in draws)
-    return sum(_result(one, _call(one, lams)).precision != 0 for one in methods)
+    sources = (_subsample(tables, rows, standardize)[0] for rows in draws)
+    return sum(_publish(_call(method._replace(S=S), lams), S).precision != 0 for S in sources)
 
 
 def stability(
@@ -5822,6 +6683,8 @@ def stability(
     repeats: int = 100,
     seed: int = 0,
     standardize: bool = False,
+    robust: bool = False,
+    hidden: int = 0,
     **kwargs: Any,
 ) -> _Array:
     """How often each edge is found in random subsamples of the rows.
@@ -5829,8 +6692,8 @@ def stability(
     Parameters
     ----------
     estimator : callable
-    X, standardize
-        As in `covariance`.
+    X, standardize, robust, hidden
+        As in `covariance`. The last two see all rows, once.
     *lams, **kwargs
         For the estimator. An `executor` is given the subsamples.
     fraction : float
@@ -5844,7 +6707,7 @@ def stability(
     ndarray
         Frequencies, shaped like the precision, with a zero diagonal.
     """
-    tables = _samples(X)
+    tables = _cleaned(_samples(X), robust, hidden)
     S = _from_samples(tables, standardize)
     method = _bind(estimator, S, kwargs)._replace(S=None)
     _check_free(method, len(lams))
