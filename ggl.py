@@ -624,7 +624,9 @@ def _floats(value: Any, name: str, *, infinite: bool = False) -> _Array:
     good = array == array if infinite else np.isfinite(array)
     if np.count_nonzero(good) < array.size:
         place = f" at {list(_where(~good))}" if array.ndim else ""
-        raise ValueError(f"{name} is {array[_where(~good)]}{place}; replace it with a finite number")
+        raise ValueError(
+            f"{name} is {array[_where(~good)]}{place}; replace it with a finite number"
+        )
     return array
 
 
@@ -813,7 +815,9 @@ def _table(value: Any, title: str, square: bool) -> tuple[_Array, list | None]:
                 raise ValueError(f"{error}; see {_columns([j], header)}") from None
         raise
     if table.ndim != 2 or not table.size:
-        raise ValueError(f"{title} has shape {table.shape}; pass a non-empty 2-D table, or a list of them")
+        raise ValueError(
+            f"{title} has shape {table.shape}; pass a non-empty 2-D table, or a list of them"
+        )
     if square and table.shape[0] != table.shape[1]:
         raise ValueError(
             f"{title} has shape {table.shape}, but must be square; "
@@ -843,7 +847,9 @@ def _tables(value: Any, name: str, *, square: bool = False) -> _Tables:
     for part, title in zip(parts, titles, strict=True):
         table, header = _table(part, title, square)
         if tables and table.shape[1] != tables[0].shape[1]:
-            raise ValueError(f"{title} has shape {table.shape}, unlike {titles[0]}; all need the same variables")
+            raise ValueError(
+                f"{title} has shape {table.shape}, unlike {titles[0]}; all need the same variables"
+            )
         for expected, label in zip(names or [], header or [], strict=False):
             _require(
                 label == expected,
@@ -1170,7 +1176,9 @@ def _counters(table: _Array, names: list | None) -> list[int]:
     """The columns that count rows: by their even steps, or by the name that pandas gives one."""
     steps = np.sort(np.diff(table[:100], axis=0), axis=0)
     low, high = steps[[len(steps) // 5, -1 - len(steps) // 5]] if len(steps) > 8 else (0, 0)
-    even = np.flatnonzero(np.abs(high - low) < 1e-6 * np.abs(high))  # but for a few gaps or restarts
+    even = np.flatnonzero(
+        np.abs(high - low) < 1e-6 * np.abs(high)
+    )  # but for a few gaps or restarts
     named = [j for j, name in enumerate(names or []) if str(name).startswith("Unnamed: ")]
     return sorted({*even.tolist(), *named})
 
@@ -1199,7 +1207,9 @@ def _samples(X: Any, *, center: bool = True) -> _Tables:
                 "table of samples; pass such a matrix to select or an estimator, as S"
             )
         if counters := _counters(table, tables.names):
-            _warn(f"{title} seems to count rows in {_columns(counters, tables.names)}; drop identifiers")
+            _warn(
+                f"{title} seems to count rows in {_columns(counters, tables.names)}; drop identifiers"
+            )
         peers = np.sort(spread)[int(0.9 * len(spread))]
         flat = np.flatnonzero(spread < _FLAT * np.maximum(peers, np.abs(table[0]) / 100))
         if flat.size:
@@ -1407,11 +1417,15 @@ def _outlying(table: _Array) -> tuple[_Array, _Array]:
     """
     ordered = np.sort(table, axis=0)
     steps, n = np.diff(ordered, axis=0), len(table)
-    rating = np.ptp(ordered, axis=0) < (_RATINGS + 0.5) * steps.min(axis=0, where=steps > 0, initial=np.inf)
+    rating = np.ptp(ordered, axis=0) < (_RATINGS + 0.5) * steps.min(
+        axis=0, where=steps > 0, initial=np.inf
+    )
     distances = np.abs(table - (ordered[n // 2] + ordered[(n - 1) // 2]) / 2)
     place = n - 1 - (0.317 * np.count_nonzero(distances, axis=0)).astype(int)
     deviations = np.take_along_axis(np.sort(distances, axis=0), place[None], axis=0)[0]
-    return (distances / np.where(deviations > 0, deviations, 1)).clip(max=np.where(rating, 1, np.inf)), deviations
+    return (distances / np.where(deviations > 0, deviations, 1)).clip(
+        max=np.where(rating, 1, np.inf)
+    ), deviations
 
 
 def _wild_rows(distances: _Array) -> _Array:
@@ -1501,7 +1515,9 @@ def _series(X: Any) -> _Tables:
     if not isinstance(X, LazyCovariance):
         return _samples(X)
     titles = [f"X[{k}]" if len(X.shape) == 3 else "X" for k in range(len(X.data))]
-    return _Tables([Z.T * math.sqrt(Z.shape[1]) for Z in X.data], len(X.shape) == 3, X.names, titles)
+    return _Tables(
+        [Z.T * math.sqrt(Z.shape[1]) for Z in X.data], len(X.shape) == 3, X.names, titles
+    )
 
 
 def _is_serial(Z: _Array) -> bool:
@@ -1515,7 +1531,9 @@ def _is_serial(Z: _Array) -> bool:
     middle = slice(len(series) // 4, len(series) - math.ceil(len(series) / 4))
     for lag in range(1, min(4, len(Z)) if len(series) > 1 else 0):
         lagged = _product(series[:, lag:], series[:, :-lag])
-        if abs(eigh(lagged + lagged.T, eigvals_only=True)[middle].mean() / 2) > 3 / math.sqrt(len(Z)):
+        if abs(eigh(lagged + lagged.T, eigvals_only=True)[middle].mean() / 2) > 3 / math.sqrt(
+            len(Z)
+        ):
             return True
     return False
 
@@ -1533,7 +1551,10 @@ def _effective_rows(table: _Array) -> float:
             return float(n)
         power = np.abs(np.fft.rfft(Z.T, 2 * n)) ** 2
         autocorrelations = np.fft.irfft(power)[:, 1 : 1 + n // 4] / n
-        v = 1 + 2 * _product(autocorrelations, autocorrelations)[np.triu_indices(p, 1)]
+        tapered = autocorrelations * (
+            1 - np.arange(1, 1 + n // 4) / (n // 4)
+        )  # long lags are noisy
+        v = 1 + 2 * _product(tapered, autocorrelations)[np.triu_indices(p, 1)]
     return float(np.clip(n / max(v.mean(), np.quantile(v, 0.75)), min(n, 3), n))
 
 
@@ -1557,7 +1578,9 @@ def effective_n(X: Any) -> Any:
     return np.array(sizes) if tables.stacked else sizes[0]
 
 
-def lazy_covariance(X: Any, *, standardize: bool = False, center: bool = True, robust: bool = False, hidden: int = 0) -> LazyCovariance:
+def lazy_covariance(
+    X: Any, *, standardize: bool = False, center: bool = True, robust: bool = False, hidden: int = 0
+) -> LazyCovariance:
     """Stand in for `covariance(X)` when a p x p matrix would be too large.
 
     Estimators screen it tile by tile, form only the blocks that survive, and return sparse
@@ -1571,7 +1594,9 @@ def lazy_covariance(X: Any, *, standardize: bool = False, center: bool = True, r
     return _public(_from_samples(tables, standardize, center))
 
 
-def covariance(X: Any, *, standardize: bool = False, center: bool = True, robust: bool = False, hidden: int = 0) -> _Array:
+def covariance(
+    X: Any, *, standardize: bool = False, center: bool = True, robust: bool = False, hidden: int = 0
+) -> _Array:
     """Maximum likelihood covariance (divided by n) of one table or of several.
 
     Parameters
@@ -3416,7 +3441,9 @@ def _end_sweep(control: Any, p: int) -> bool:
         # At the best relaxation, a sweep shrinks the error by relaxation - 1. Edge towards that
         # with damping, as there is no stepping back.
         lag = math.sqrt(moved / control.last) - (control.relaxation - 1.0)
-        control.relaxation = _clip(control.relaxation + 0.6 * _clip(lag, 0.0, 0.2), 1.0, _MOST_RELAXED)
+        control.relaxation = _clip(
+            control.relaxation + 0.6 * _clip(lag, 0.0, 0.2), 1.0, _MOST_RELAXED
+        )
     elif control.bold and control.sweep > 1:
         control.relaxation = _FIRST_RELAXED
     # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
@@ -3548,7 +3575,9 @@ def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     while count > room:
         room = count
         _check_sweep_memory(part, room)
-        found = _Graph(p, np.empty(room, np.int64), np.empty(room, np.int64), np.empty((graphs, room)))
+        found = _Graph(
+            p, np.empty(room, np.int64), np.empty(room, np.int64), np.empty((graphs, room))
+        )
         scratch = np.zeros((graphs + 1, p)), np.full(stored + p, -1, np.int64)
         count = _list_entries(state, x, side, part.weights, found, *scratch)
     return _Graph(p, found.rows[:count], found.cols[:count], found.values[:, :count].copy())
@@ -3799,7 +3828,11 @@ def _advance(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: A
         _check_stop()
         kernel(x, controls)
         column, sweep = control["column"], control["sweep"]
-        if control["last"] == math.inf or column == control["stop"] or (sweep > first and not column):
+        if (
+            control["last"] == math.inf
+            or column == control["stop"]
+            or (sweep > first and not column)
+        ):
             return x
         if x.start[1 - sweep % 2, column] + p > (room := x.cols.shape[1]):
             old, x = x, _sweep_rows(part, room, x.start)
@@ -3841,7 +3874,9 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
     if nested and part.init is None:
         _set_ridges(part, state, _sweep_iterate(part, state, x, 0), strength)
     _start_covariance(part, state, x)
-    advance = partial(_advance_large if p > _LARGE else _advance, part, state, _sweep_kernel(part, state, x))
+    advance = partial(
+        _advance_large if p > _LARGE else _advance, part, state, _sweep_kernel(part, state, x)
+    )
     tol = (_ROUGH if bold else _FINE) * sum(part.weights.tolist())
     controls = _records(1, _CONTROL)
     control = controls[0]
@@ -3924,7 +3959,9 @@ def _internal(fit: Any, name: str = "fit") -> _Estimate:
     """A caller's `Fit`, whose later fields may have their defaults."""
     _require(isinstance(fit, Fit), f"{name} is not a Fit; pass an estimator's whole result")
     graph = _read_graph(fit.precision, name)[0]
-    expanded, summed = (x if x is None else _read_graph(x, name)[0] for x in (fit.expanded, fit.summed))
+    expanded, summed = (
+        x if x is None else _read_graph(x, name)[0] for x in (fit.expanded, fit.summed)
+    )
     weights = _positives(fit.weights, f"{name}.weights", len(graph.values), "per graph")
     ties = np.empty((0, 2), dtype=np.int64) if fit.ties is None else fit.ties
     plain = fit.objective, fit.gap, fit.converged, fit.n_iter, fit.blocks, fit.df, fit.lams
@@ -4057,7 +4094,9 @@ def _solve(part: _Part, options: _Options) -> _Solution:
     """
     turns, effort = _turns(part, options.solver), options.effort
     what = f"the largest block, of {part.S.p} variables,"
-    _check_memory(_cost(part, turns[0][0])[0], what, "raise the penalty, so that screening splits it")
+    _check_memory(
+        _cost(part, turns[0][0])[0], what, "raise the penalty, so that screening splits it"
+    )
     _report(options.verbose, "solving {} variables", part.S.p)
     target = max(options.tol, _PRECISION) * sum(part.weights.tolist()) * part.S.p
     best = _Solution()
@@ -4067,7 +4106,9 @@ def _solve(part: _Part, options: _Options) -> _Solution:
             memory, work = _cost(part, solver)
             if _fits(memory) and effort >= _FEWEST_STEPS * work:
                 before, most = best.n_iter, int(min(options.max_iter - best.n_iter, effort / work))
-                best = _run_solver(part, solver, patience << turn // len(turns), most, best, options)
+                best = _run_solver(
+                    part, solver, patience << turn // len(turns), most, best, options
+                )
                 effort -= (best.n_iter - before) * work
             gaps.append(best.objective - best.bound)
             hopeless = turn >= 2 * len(turns) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(turns)]
@@ -4190,7 +4231,9 @@ def _find_ties(model: _Model, graph: _Graph) -> _Array:
         return np.empty((0, 2), dtype=np.int64)
     if spec.kind == _CHAIN:  # the layers are the graphs, in order
         same = (graph.values[1:] == graph.values[:-1]) & (graph.values[1:] != 0)
-        entry, k = (same.T & (_tie_strengths(spec, graph.rows, graph.cols)[0] > 0)[:, None]).nonzero()
+        entry, k = (
+            same.T & (_tie_strengths(spec, graph.rows, graph.cols)[0] > 0)[:, None]
+        ).nonzero()
         return (k * p * p + (graph.rows * p + graph.cols)[entry])[:, None] + [0, p * p]
     if model.copies is not None:  # any two parts of a region have copies that correspond
         first = np.unique(model.copies, return_index=True)[1]
@@ -4218,7 +4261,9 @@ def _estimate(model: _Model, options: _Options, near: _Estimate | None = None) -
         solutions = _solve_parts(model, init, batches, options)
     graphs, objectives, bounds, n_iters, _ = zip(*solutions, strict=True)
     graph = _assemble(len(blocks), batches, list(graphs))
-    excess = math.fsum(max(objective - bound, 0) for objective, bound in zip(objectives, bounds, strict=True))
+    excess = math.fsum(
+        max(objective - bound, 0) for objective, bound in zip(objectives, bounds, strict=True)
+    )
     gap = excess / (sum(model.weights.tolist()) * len(blocks))
     precision, summed = (graph, None) if model.copies is None else _reduce(graph, model.copies)
     ties = _find_ties(model, precision)
@@ -4828,7 +4873,9 @@ class _Method(NamedTuple):
 def _solve_ours(method: _Method, lams: tuple, near: _Estimate | None, rough: bool) -> _Estimate:
     model, options = _describe(method, lams), method.options
     if rough:
-        return _estimate(model, options._replace(tol=max(_number(options.tol, "tol"), _ROUGH_TOL)), near)
+        return _estimate(
+            model, options._replace(tol=max(_number(options.tol, "tol"), _ROUGH_TOL)), near
+        )
     return _warn_if_unconverged(_estimate(model, options._replace(effort=math.inf), near))
 
 
@@ -4840,7 +4887,9 @@ def _solve_theirs(
     offered = {"init": init, "executor": method.options.executor}
     extras = {name: x for name, x in offered.items() if x is not None and name in accepted}
     S = _public(method.S) if isinstance(method.S, _Source) else method.S
-    return _internal(method.function(S, *lams, **method.keywords, **extras), "the estimator's result")
+    return _internal(
+        method.function(S, *lams, **method.keywords, **extras), "the estimator's result"
+    )
 
 
 def _fusion_rays(method: _Method, graphs: int, top: float) -> list[tuple]:
@@ -4891,7 +4940,10 @@ def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None
     plain = isinstance(estimator, partial) and not estimator.args
     inner = estimator.func if plain else estimator
     if any(inner is function for function in _METHODS):
-        method, common = _METHODS[inner]._replace(S=source or _covariances(S)), _Options._fields[:-1]
+        method, common = (
+            _METHODS[inner]._replace(S=source or _covariances(S)),
+            _Options._fields[:-1],
+        )
         keywords = inner.__kwdefaults__ | getattr(estimator, "keywords", {}) | kwargs
     else:
         method, common = _adapt(estimator, S, kwargs), ("init", "executor", "verbose")
@@ -5043,7 +5095,11 @@ def _partial(precision: Any) -> tuple[_Graph, bool, list | None]:
     graph, stacked, labels = _read_graph(precision)
     scale = _outer(graph.rows, graph.cols, np.sqrt(_diagonal(graph, "precision")))
     values = np.where(graph.rows == graph.cols, 1.0, 0.0 - graph.values / scale)
-    return graph._replace(values=values), stacked, labels if isinstance(precision, Fit | Selection) else None
+    return (
+        graph._replace(values=values),
+        stacked,
+        labels if isinstance(precision, Fit | Selection) else None,
+    )
 
 
 def partial_correlation(precision: Any) -> Any:
@@ -5459,7 +5515,9 @@ def _equal_pairs(colours: _Graph) -> tuple[_Array, _Array]:
     return k[pairs], entry[pairs]
 
 
-def _refit(S: _Source, colours: _Graph, near: _Estimate, options: _Options, n: float = 0) -> _Estimate:
+def _refit(
+    S: _Source, colours: _Graph, near: _Estimate, options: _Options, n: float = 0
+) -> _Estimate:
     """The maximum likelihood estimate with these colours, and the weights of a near estimate."""
     (p, rows, cols, _), (k, tied) = colours, _equal_pairs(colours)
     blocks = _classes(p, np.hstack([[rows, cols], rows[tied]]))  # a tie may not straddle two
@@ -5702,7 +5760,9 @@ class _Members(NamedTuple):
     discovery: _Array
 
 
-def _evidence(S: _Source, n: _Array, members: _Members, live: _Array, stale: _Array, sides: _Array) -> None:
+def _evidence(
+    S: _Source, n: _Array, members: _Members, live: _Array, stale: _Array, sides: _Array
+) -> None:
     """Bring the (z, w) of each end of each live member up to date, at the (K, p) stale variables."""
     for k, size in enumerate(n):
         side, member = np.nonzero(stale[k][members.ends] & live & (members.graph == k))
@@ -5718,13 +5778,18 @@ def _evidence(S: _Source, n: _Array, members: _Members, live: _Array, stale: _Ar
         product = square * square[own][node]
         product[product == 0] = np.inf  # a singular regression says nothing
         z = np.sqrt(-spare.clip(0) * np.log1p(-(cross * cross / product).clip(max=1 - _SINGULAR)))
-        sides[:, side[order], member[order]] = np.sign(cross) * z, np.sqrt(spare.clip(0) / product)
+        sides[:, side[order], member[order]] = (
+            np.sign(cross) * z,
+            np.sqrt(spare.clip(0) / product),
+            square**2 / product,
+        )
 
 
 def _pooled(sides: _Array, colour: _Array) -> tuple[_Array, _Array]:
     """The value of each colour, and the information on it."""
-    z, w = sides
-    total = w.sum(axis=0) + 1e-150
+    z, w, ratio = sides
+    overlap = np.sqrt(ratio[0] * ratio[1]).clip(max=1)
+    total = np.sqrt((w * w).sum(axis=0) + 2 * overlap * w[0] * w[1]) + 1e-150
     z, w = (w * z).sum(axis=0) / total, (w * w).sum(axis=0) / total
     information = np.bincount(colour, w * w) + 1e-300
     return np.bincount(colour, w * z) / information, information
@@ -5742,7 +5807,9 @@ def _unpaid(n: _Array, p: int, members: _Members, costs: _Array, pairs: _Array) 
     order = np.lexsort((-gains, discovery))
     order = order[sizes[order] > 0]
     _, first, which = np.unique(discovery[order], return_index=True, return_inverse=True)
-    gained, dropped = (x.cumsum() - (x.cumsum() - x)[first][which] for x in (gains[order], sizes[order]))
+    gained, dropped = (
+        x.cumsum() - (x.cumsum() - x)[first][which] for x in (gains[order], sizes[order])
+    )
     had, pairs = np.bincount(which, sizes[order])[which], pairs[discovery[order]]
     sharing = partial(np.interp, xp=np.arange(len(n) + 1), fp=_sharing_prices(len(n)))
     gained += pairs * (sharing(had / pairs) - sharing((had - dropped) / pairs))
@@ -5762,9 +5829,12 @@ def _pruned_colours(S: _Source, fit: _Estimate, n: _Array) -> _Graph:
     colour = np.unique(colours.values[graph, entry], return_inverse=True)[1]
     ends, discoveries = np.array([colours.rows[entry], colours.cols[entry]]), _discoveries(fit)
     members = _Members(graph, ends, colour, discoveries[entry])
-    strength = np.abs(fit.precision.values / _outer(colours.rows, colours.cols, _diagonal(fit.precision, "fit") ** 0.5))[graph, entry]
+    strength = np.abs(
+        fit.precision.values
+        / _outer(colours.rows, colours.cols, _diagonal(fit.precision, "fit") ** 0.5)
+    )[graph, entry]
     live, stale = np.ones(len(graph), dtype=bool), np.ones((len(n), p), dtype=bool)
-    sides = np.zeros((2, 2, len(graph)))
+    sides = np.zeros((3, 2, len(graph)))
     while len(edges := np.flatnonzero(live & (ends[0] != ends[1]))):
         _evidence(S, n, members, live, stale, sides)
         left = _Members(*(field[..., edges] for field in members))
@@ -5774,7 +5844,9 @@ def _pruned_colours(S: _Source, fit: _Estimate, n: _Array) -> _Graph:
         savings = _unpaid(n, p, left, costs, np.bincount(discoveries))
         worst = np.zeros(p)
         np.maximum.at(worst, left.ends.ravel(), np.tile(savings, 2))
-        waiting = np.bincount(left.discovery, (savings > 0) & (savings < worst[left.ends].max(axis=0)))
+        waiting = np.bincount(
+            left.discovery, (savings > 0) & (savings < worst[left.ends].max(axis=0))
+        )
         going = edges[(savings > 0) & (waiting[left.discovery] == 0)]
         if not len(going):
             break
@@ -5904,7 +5976,9 @@ def _redundancy(S: _Source, n: float) -> tuple[list[list[int]], str]:
         columns = np.setdiff1d(columns, list(taken))
     if least < -1e-5:  # more than single precision would explain
         return relations, f"not positive definite (least eigenvalue {least:.2g})"
-    return relations, f"singular (rank {rank} of {len(sample)})" if rank < min(len(sample), n - 1) else ""
+    return relations, f"singular (rank {rank} of {len(sample)})" if rank < min(
+        len(sample), n - 1
+    ) else ""
 
 
 def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
@@ -6032,7 +6106,9 @@ def _try(search: _Search, rival: _Trial, rough: bool, method: _Method, start: tu
     except (_NoSolution, _TooLarge) as error:
         trial = _Trial(lams, obstacle=str(error) if isinstance(error, _TooLarge) else "")
     shown = ", ".join(f"{lam:.3g}" for lam in lams if isinstance(lam, float))
-    _report(search.verbose, "penalties ({}): {:g} edges, score {:.8g}", shown, trial.edges, trial.score)
+    _report(
+        search.verbose, "penalties ({}): {:g} edges, score {:.8g}", shown, trial.edges, trial.score
+    )
     return trial
 
 
@@ -6343,14 +6419,18 @@ def _select(
             yield fit
         if grid is None and not (unbounded or ignored.any()):
             # Ties are kept as strong, since pruning cannot bring them back.
-            lams = (lam / (1 if k and len(fit.ties) else _DENSER) for k, lam in enumerate(best.lams))
+            lams = (
+                lam / (1 if k and len(fit.ties) else _DENSER) for k, lam in enumerate(best.lams)
+            )
             yield _call(_with(method, effort=_EFFORT / 10), tuple(lams), fit, rough=True)
 
     sizes = n if S.stacked else float(n[0])
     return Selection(_publish(fit, S), items, scores, n=sizes), starts()
 
 
-def _best_pruned(S: _Source, n: _Array, starts: Iterator[_Estimate], given: _Options) -> _Estimate | None:
+def _best_pruned(
+    S: _Source, n: _Array, starts: Iterator[_Estimate], given: _Options
+) -> _Estimate | None:
     """The pruned graph with the best support score, of those before the first that is out of reach."""
     options = _Options(_REFIT_TOL, executor=given.executor, verbose=given.verbose, effort=_EFFORT)
     graphs = []
@@ -6395,7 +6475,9 @@ def select(
     """
     source = _covariances(S)
     sizes = _sample_sizes(n, len(source.data))
-    return _select(_bind(estimator, S, kwargs, source), source, sizes, grid, gamma, refit, criterion)[0]
+    return _select(
+        _bind(estimator, S, kwargs, source), source, sizes, grid, gamma, refit, criterion
+    )[0]
 
 
 def _weighted(estimator: Any, S: _Source, kwargs: dict, n: _Array, titles: list | None) -> _Method:
@@ -6403,7 +6485,10 @@ def _weighted(estimator: Any, S: _Source, kwargs: dict, n: _Array, titles: list 
     weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
     if weights is not None:
         return _bind(estimator, S, kwargs | {"weights": _aligned(weights, titles, "weights")})
-    method, shared = _bind(estimator, S, kwargs), _bind(estimator, S, kwargs | {"weights": n / n.mean()})
+    method, shared = (
+        _bind(estimator, S, kwargs),
+        _bind(estimator, S, kwargs | {"weights": n / n.mean()}),
+    )
     if np.ptp(n) and "weights" not in method.keywords:
         try:  # even a wrapper that takes any keyword may have no use for this one
             _call(shared, (1e30, 0.0)[: len(method.free)])
