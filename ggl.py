@@ -3,29 +3,21 @@
 Every estimator minimises ``sum_k w_k (tr(S_k T_k) - log det T_k) + penalty(T)`` and returns a
 `Fit`. This file needs only numpy, scipy and numba, and can be copied anywhere under any name.
 
->>> fit = learn(glasso, X).fit  # from a table of samples; the penalty is chosen for you
->>> edges(fit)
+>>> edges(learn(glasso, X))  # from a table of samples, or a raw time series
 
-The sections, each of which calls only those above it:
+`learn`, in section 20, is the way from data to graph. It takes four steps, each public too:
+`covariance` forms S, and can resist dirty data and hidden causes (6); `effective_n` counts the rows
+that there really are (6); `select` searches the penalties (19) of an estimator (13); and `prune`
+keeps the edges that earn their place, unshrunk (17). Then `edges` reads the graph (14).
 
- 1. Compiling            Numba's options, and a cache that can only miss
- 2. Proximal operators   compiled, for tied layers and for nested groups
- 3. Checking arguments   numbers, tables and labels; errors and warnings
- 4. The machine          memory, BLAS's threads, progress, executors and Ctrl-C
- 5. Covariances          `covariance`, `lazy_covariance`
- 6. Graphs               the two forms of a precision matrix: sparse, and packed blocks
- 7. Penalties            their values and proxes
- 8. Screening            splitting a problem into blocks
- 9. Dense solvers        the certificate; spg, admm and newton
-10. The sweep            cd, and its certificate
-11. The driver           screen, solve the parts, assemble a `Fit`
-12. Estimators           `glasso` and the six structured models, with their operators; `screen`
-13. Reading a graph      `partial_correlation`, `edges`, `symmetries`, `recovery`, `plot`
-14. Detrending           `detrend`
-15. Scoring a graph      `refit`, `ebic`, `log_likelihood`
-16. Redundant columns    copies, totals, and singular or indefinite covariances
-17. Searching            fits along grids and rays
-18. Choosing penalties   `learn`, `select`, `cross_validate`, `path`, `fit_edges`, `stability`
+An estimator describes a penalty (8). The driver (12) splits its problem into blocks (9), and gives
+each to the sweep (11) or a dense solver (10). The sections, which mostly call those above them:
+
+ 1 Compiling            6 From samples to covariances   11 The sweep         16 Scoring a graph
+ 2 Proximal operators   7 Graphs                        12 The driver        17 Pruning
+ 3 Checking arguments   8 Penalties                     13 Estimators        18 Redundant columns
+ 4 The machine          9 Screening                     14 Reading a graph   19 Searching
+ 5 Covariances         10 Dense solvers                 15 Detrending        20 Choosing penalties
 """
 
 import contextlib
@@ -46,8 +38,8 @@ from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, partial, singledispatch
-from typing import Any, NamedTuple
+from functools import cache, partial, singledispatch, wraps
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypedDict
 
 import numba
 import numpy as np
@@ -55,7 +47,10 @@ from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import blas, cython_blas, eigh, lapack, lstsq, qr, solve, svdvals
 
-__version__ = "0.2.0"
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning", "Fit", "LazyCovariance", "Selection", "Symmetries",
     "covariance", "lazy_covariance", "effective_n", "detrend",
@@ -126,10 +121,9 @@ class Fit:
     summed: Any = None
 
     def __repr__(self) -> str:
-        return (
-            f"Fit(p={len(self.blocks)}, df={self.df}, objective={self.objective:.8g}, "
-            f"gap={self.gap:.1e}, converged={self.converged}, n_iter={self.n_iter})"
-        )
+        answer = f"p={len(self.blocks)}, df={self.df}, objective={self.objective:.8g}"
+        proof = f"gap={self.gap:.1e}, converged={self.converged}, n_iter={self.n_iter}"
+        return f"Fit({answer}, {proof})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,14 +203,12 @@ def _or_miss(disk: Any, access: Callable, *args: Any) -> Any:
 
 def _seal(reduce: Callable, compiled: Any) -> tuple[bytes, bytes]:
     """A kernel as bytes, with their digest. Numba would run damaged machine code, and crash."""
-    content = numba.core.serialize.dumps(reduce(compiled))
-    return content, hashlib.sha256(content).digest()
+    return (code := numba.core.serialize.dumps(reduce(compiled))), hashlib.sha256(code).digest()
 
 
 def _unseal(rebuild: Callable, context: Any, sealed: tuple[bytes, bytes]) -> Any:
-    content, digest = sealed
-    intact = hashlib.sha256(content).digest() == digest
-    return rebuild(context, pickle.loads(content)) if intact else None
+    code, digest = sealed
+    return rebuild(context, pickle.loads(code)) if hashlib.sha256(code).digest() == digest else None
 
 
 def _kernel(function: Callable, variant: str = "") -> Any:
@@ -236,9 +228,8 @@ def _kernel(function: Callable, variant: str = "") -> Any:
     return _jit(function, _PRIVATE_OPTIONS)
 
 
-def _inner_kernel(function: Callable) -> Any:
-    """A kernel that only other kernels call."""
-    return _jit(function, _PRIVATE_OPTIONS | {"no_cpython_wrapper": True})
+# A kernel that only other kernels call.
+_inner_kernel = partial(_jit, private=_PRIVATE_OPTIONS | {"no_cpython_wrapper": True})
 
 
 @intrinsic
@@ -257,6 +248,16 @@ _short_loops: Any = (lambda: None) if _numba_config.DISABLE_JIT else _mark_optsi
 _unsigned: Any = int if _numba_config.DISABLE_JIT else numba.uint64  # skips the negative-index test
 
 
+def _fields(**kinds: str) -> np.dtype:
+    """The type of a record that kernels share, from the names of its fields of each kind."""
+    return np.dtype([(name, kind) for kind, names in kinds.items() for name in names.split()])
+
+
+def _records(count: int, dtype: np.dtype) -> Any:
+    records = np.zeros(count, dtype)
+    return records.view(np.recarray) if _numba_config.DISABLE_JIT else records  # for `.field`
+
+
 # ==== 2. Proximal operators =======================================================================
 #
 # Each minimises  sum(h x^2 / 2 - g x) + penalty(x),  with a pull g and a curvature h for each
@@ -267,15 +268,7 @@ _CHAIN, _ALL_PAIRS, _GROUP, _PATTERN = range(4)  # the ways to tie an entry acro
 
 # An `entry` is an array of these, one for each layer. `value` takes out the prox, and brings in any
 # guess at it. `shifted` to `start` are scratch.
-_LAYER = np.dtype(
-    [(name, np.float64) for name in ("pull", "curvature", "value", "shifted", "fused", "mass")]
-    + [(name, np.int64) for name in ("member", "start")]
-)
-
-
-def _records(count: int, dtype: np.dtype) -> Any:
-    records = np.zeros(count, dtype)
-    return records.view(np.recarray) if _numba_config.DISABLE_JIT else records  # for `.field`
+_LAYER = _fields(float64="pull curvature value shifted fused mass", int64="member start")
 
 
 @_inner_kernel
@@ -525,10 +518,7 @@ def _pair_prox(g: _Array, h: _Array, ties: _Ties, x: _Array) -> None:
 # the ridge adds weight / |x| over the node and its ancestors. A node acts on its parent like one
 # entry of some mean curvature. Means and ridges determine each other, so they are alternated;
 # with equal curvatures the first round is exact.
-_NODE = np.dtype(
-    [(name, np.float64) for name in ("weight", "norm", "kept", "ridge", "extent", "stiffness")]
-    + [("parent", np.int64)]
-)
+_NODE = _fields(float64="weight norm kept ridge extent stiffness", int64="parent")
 
 
 @_inner_kernel
@@ -585,6 +575,8 @@ def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> None:
 # The checks that many functions share; a model's own are beside its estimator. They return writable
 # C-ordered float64 and int64 arrays that the caller does not own, so each kernel compiles once.
 
+_SAMPLES = "for a table of samples, pass ggl.covariance(X)"
+
 
 def _require(condition: Any, message: str) -> None:
     if not condition:
@@ -617,16 +609,14 @@ def _floats(value: Any, name: str, *, infinite: bool = False) -> _Array:
             raise TypeError(f"its type is {type(value).__name__}, of {array.dtype}")
         array = np.array(array, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
+        cure = "convert or drop text, missing and complex values"
         raise ValueError(
-            f"{name} must hold only real numbers, in a regular shape ({error}); "
-            "convert or drop text, missing and complex values"
+            f"{name} must hold only real numbers in a grid ({error}); {cure}"
         ) from None
     good = array == array if infinite else np.isfinite(array)
     if np.count_nonzero(good) < array.size:
-        place = f" at {list(_where(~good))}" if array.ndim else ""
-        raise ValueError(
-            f"{name} is {array[_where(~good)]}{place}; replace it with a finite number"
-        )
+        fault = f"{array[_where(~good)]}" + f" at {list(_where(~good))}" * bool(array.ndim)
+        raise ValueError(f"{name} is {fault}; replace it with a finite number")
     return array
 
 
@@ -661,19 +651,19 @@ def _flag(value: Any, name: str) -> bool:
     return bool(_choice(value, name, (True, False)))
 
 
-def _positives(value: Any, name: str, count: int, each: str) -> _Array:
+def _positives(value: Any, name: str, count: int) -> _Array:
     """`count` positive numbers, all 1 by default."""
     if value is None:
         return np.ones(count)
     array = _floats(value, name)
-    _require(array.shape == (count,), f"{name} has shape {array.shape}; give {count}, one {each}")
+    _require(array.shape == (count,), f"{name} has shape {array.shape}; give {count}, one a graph")
     _require((array > 0).all(), f"{name} has a zero or negative value; all must be positive")
     return array
 
 
 def _labels(value: Any, axis: int) -> list | None:
     """The labels along one axis of a pandas, xarray or polars object, if it has any."""
-    if hasattr(value, "coords") and getattr(value, "dims", None):
+    if hasattr(value, "coords") and isinstance(value.dims, tuple) and value.dims:
         dim = value.dims[axis]
         return value.coords[dim].values.tolist() if dim in value.coords else None
     if hasattr(value, "axes"):
@@ -682,7 +672,7 @@ def _labels(value: Any, axis: int) -> list | None:
 
 
 def _square_labels(value: Any, name: str) -> tuple[list | None, Any]:
-    """The labels of a square matrix, on either axis; and the index that gives its rows their order."""
+    """A square matrix's labels, on either axis; and the index that puts its rows in their order."""
     rows, columns = _labels(value, 0), _labels(value, -1)
     if rows and (columns is None or columns == list(range(len(columns))) and {*rows} != {*columns}):
         return rows, slice(None)
@@ -698,17 +688,13 @@ def _order(labels: list | None, names: Sequence | None, name: str) -> Any:
         return slice(None)
     position = {label: i for i, label in enumerate(labels)}
     if position.keys() == set(names):
-        _require(
-            len(position) == len(labels),
-            f"{name} has its labels in another order, and some repeat; make them unique",
-        )
+        fault = f"{name} has its labels in another order, and some repeat"
+        _require(len(position) == len(labels), f"{fault}; make them unique")
         return [position[label] for label in names]
     misplaced = [label for i, label in enumerate(names) if position.get(label, i) != i]
     if misplaced and labels != list(range(len(labels))):
-        _warn(
-            f"{name} is read by position, as only some of its labels are the expected ones, and "
-            f"{misplaced[0]!r} is then out of order; give it the same labels"
-        )
+        fault = f"only some of its labels are expected, and {misplaced[0]!r} is then out of order"
+        _warn(f"{name} is read by position, as {fault}; give it the same labels")
     return slice(None)
 
 
@@ -726,22 +712,15 @@ def _aligned(value: Any, names: Sequence | None, name: str) -> Any:
 
 def _strength(value: Any, name: str, size: int, names: Sequence | None) -> _Array:
     """A penalty that is one number or a symmetric (size, size) matrix; inf forbids an edge."""
-    if isinstance(value, float):
+    if isinstance(value, float) or not (lam := _nonnegative(value, name, infinite=True)).ndim:
         return np.array(_number(value, name, infinite=True))
-    lam = _nonnegative(value, name, infinite=True)
-    if lam.ndim == 0:
-        return lam
-    _require(
-        lam.shape == (size, size),
-        f"{name} has shape {lam.shape}; pass one number or a ({size}, {size}) matrix",
-    )
+    cure = f"pass one number or a ({size}, {size}) matrix"
+    _require(lam.shape == (size, size), f"{name} has shape {lam.shape}; {cure}")
     labels, rows = _square_labels(value, name)
     order = _order(labels, names, name)
     lam = np.ascontiguousarray(lam[rows][order][:, order])
-    _require(
-        np.allclose(lam, lam.T, rtol=1e-6, atol=0),
-        f"{name} is not symmetric; give (i, j) and (j, i) the same penalty",
-    )
+    symmetric = np.allclose(lam, lam.T, rtol=1e-6, atol=0)
+    _require(symmetric, f"{name} is not symmetric; give (i, j) and (j, i) the same penalty")
     return (lam + lam.T) / 2
 
 
@@ -774,7 +753,7 @@ def _doubtful_columns(table: Any) -> list[int]:
 
 
 def _is_column(value: Any) -> bool:
-    """Whether a value is 1-D or less. `DataFrame.to_dict` makes columns mappings from row labels."""
+    """Whether a value is 1-D or less. `DataFrame.to_dict` gives a column as a mapping."""
     if hasattr(value, "shape"):
         return len(value.shape) < 2
     items = value.values() if isinstance(value, Mapping) else value
@@ -789,21 +768,18 @@ def _join_columns(table: Mapping, title: str) -> _Array:
         labels = list(value) if isinstance(value, Mapping) else _labels(value, 0)
         column = np.asanyarray(list(value.values()) if isinstance(value, Mapping) else value)
         rows.append((labels, column.shape))
-        _require(
-            column.ndim == 1 and rows[-1] == rows[0] and not np.ma.is_masked(column),
-            f"{title}: column {key!r} is not 1-D, is masked, or has other rows than the first; "
-            "give one value for each sample, in one order",
-        )
+        regular = column.ndim == 1 and rows[-1] == rows[0] and not np.ma.is_masked(column)
+        fault = f"{title}: column {key!r} is not 1-D, is masked, or has other rows than the first"
+        _require(regular, f"{fault}; give one value for each sample, in one order")
         columns.append(column if column.dtype.kind in "biuf" else column.astype(str).astype(object))
-    return np.column_stack(columns)
+    return np.column_stack(columns or [np.empty(0)])
 
 
 def _table(value: Any, title: str, square: bool) -> tuple[_Array, list | None]:
     """One table, and the labels of its columns."""
-    if isinstance(value, Mapping) and value:
-        header, rows, value = list(value), slice(None), _join_columns(value, title)
-    else:
-        header, rows = _square_labels(value, title) if square else (_labels(value, -1), slice(None))
+    header, rows = _square_labels(value, title) if square else (_labels(value, -1), slice(None))
+    if isinstance(value, Mapping):
+        header, value = list(value), _join_columns(value, title)
     try:
         table = _floats(value, title)
     except ValueError as error:
@@ -815,50 +791,32 @@ def _table(value: Any, title: str, square: bool) -> tuple[_Array, list | None]:
                 raise ValueError(f"{error}; see {_columns([j], header)}") from None
         raise
     if table.ndim != 2 or not table.size:
-        raise ValueError(
-            f"{title} has shape {table.shape}; pass a non-empty 2-D table, or a list of them"
-        )
+        raise ValueError(f"{title} has shape {table.shape}; pass a non-empty 2-D table, or several")
     if square and table.shape[0] != table.shape[1]:
-        raise ValueError(
-            f"{title} has shape {table.shape}, but must be square; "
-            "for a table of samples, pass ggl.covariance(X)"
-        )
+        raise ValueError(f"{title} has shape {table.shape}, but must be square; {_SAMPLES}")
     if doubtful := _doubtful_columns(value):
-        _warn(
-            f"{title}: text, dates or categories are read as numbers in "
-            f"{_columns(doubtful, header)}; drop identifiers, and convert real measurements"
-        )
+        fault = f"text, dates or categories are read as numbers in {_columns(doubtful, header)}"
+        _warn(f"{title}: {fault}; drop identifiers, and convert real measurements")
     return table[rows], header
 
 
 def _tables(value: Any, name: str, *, square: bool = False) -> _Tables:
     """One 2-D table or several, with the same columns. Square ones get their rows in that order."""
-    keys, stacked = None, getattr(value, "ndim", 0) == 3
-    if isinstance(value, Mapping) and not any(map(_is_column, value.values())):
+    keys, stacked = None, getattr(value, "ndim", 0) == 3 and len(value) > 0
+    if isinstance(value, Mapping) and value and not any(map(_is_column, value.values())):
         keys, value, stacked = list(value), value.values(), True
     elif isinstance(value, list | tuple) and value:
         stacked = not _is_column(value[0])
-    parts = list(value) if stacked else [value]
-    if not parts:
-        raise ValueError(f"{name} has shape (0,); pass at least one non-empty table")
-    titles = [f"{name}[{key!r}]" for key in keys or range(len(parts))] if stacked else [name]
-    tables: list[_Array] = []
-    names: list | None = None
-    for part, title in zip(parts, titles, strict=True):
-        table, header = _table(part, title, square)
-        if tables and table.shape[1] != tables[0].shape[1]:
-            raise ValueError(
-                f"{title} has shape {table.shape}, unlike {titles[0]}; all need the same variables"
-            )
-        for expected, label in zip(names or [], header or [], strict=False):
-            _require(
-                label == expected,
-                f"{name}: column {expected!r} of one table is {label!r} in {title}; "
-                "give all tables the same columns in the same order",
-            )
-        names = names or header
-        tables.append(table)
-    return _Tables(tables, stacked, names, titles, keys)
+    titles = [f"{name}[{key!r}]" for key in keys or range(len(value))] if stacked else [name]
+    read = map(_table, value if stacked else [value], titles, itertools.repeat(square))
+    tables, headers = zip(*read, strict=True)
+    names = next(filter(None, headers), None)
+    for table, header, title in zip(tables[1:], headers[1:], titles[1:], strict=True):
+        cure = "give all tables the same variables in the same order"
+        _require(table.shape[1] == tables[0].shape[1], f"{title} has shape {table.shape}; {cure}")
+        for first, own in zip(names or [], header or [], strict=False):
+            _require(own == first, f"column {first!r} of one table is {own!r} in {title}; {cure}")
+    return _Tables(list(tables), stacked, names, titles, keys)
 
 
 def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _Array:
@@ -868,10 +826,7 @@ def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _
     scale = np.sqrt(np.abs(matrix).max(keepdims=True)[0] if variances is None else abs(variances))
     bad = np.abs(matrix - matrix.T) > 1e-3 * scale * scale[:, None]
     if np.count_nonzero(bad):
-        raise ValueError(
-            f"{name} is not symmetric at {_where(bad)}; pass a symmetric matrix "
-            "(for a table of samples, ggl.covariance(X))"
-        )
+        raise ValueError(f"{name} is not symmetric at {_where(bad)}; make it so, or {_SAMPLES}")
     matrix[...] = (matrix + matrix.T) / 2
     return matrix
 
@@ -974,10 +929,8 @@ def _fits(needed: float) -> bool:
 
 def _check_memory(needed: float, what: str, cure: str) -> None:
     if not _fits(needed):
-        raise _TooLarge(
-            f"{what} is too large: it needs about {needed / 2**30:,.1f} GiB of memory, "
-            f"and there is {_memory_limit() / 2**30:.1f} GiB; {cure}"
-        )
+        need = f"about {needed / 2**30:,.1f} GiB of memory, of {_memory_limit() / 2**30:.1f} GiB"
+        raise _TooLarge(f"{what} is too large: it needs {need}; {cure}")
 
 
 @cache
@@ -1032,17 +985,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def _in_worker() -> bool:
-    """Whether this is a task of ours, a child process or a Dask task, whose peers need cores."""
-    parent = getattr(sys.modules.get("multiprocessing"), "parent_process", lambda: None)()
-    dask = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
-    return bool(getattr(_this_thread, "jobs", ()) or parent or hasattr(dask, "key"))
-
-
 def _thread_limit() -> int:
     """How many threads ggl may start: the least of the limits that the host and the caller set."""
-    if _in_worker() or not threading.main_thread().is_alive():
-        return 1
+    parent = getattr(sys.modules.get("multiprocessing"), "parent_process", lambda: None)()
+    dask = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
+    if getattr(_this_thread, "jobs", ()) or parent or hasattr(dask, "key"):
+        return 1  # in a task of ours, a child process or a Dask task, whose peers need the cores
     limits = [_numba_config.NUMBA_NUM_THREADS]
     with contextlib.suppress(ValueError):  # asking any sooner would start Numba's own pool
         numba.threading_layer()
@@ -1063,17 +1011,11 @@ def _report(verbose: bool, message: str, *fields: Any) -> None:
         print("ggl:", message.format(*fields), file=sys.stderr, flush=True)
 
 
-def _progress(verbose: bool) -> Callable[..., None]:
-    """A reporter for frequent messages, which passes on one every two seconds."""
-    due = time.monotonic() + 2
-
-    def report(message: str, *fields: Any) -> None:
-        nonlocal due
-        if verbose and time.monotonic() > due:
-            due = time.monotonic() + 2
-            _report(verbose, message, *fields)
-
-    return report
+def _progress(verbose: bool, message: str, *fields: Any) -> None:
+    """`_report` for frequent messages, which passes on one every two seconds."""
+    if verbose and time.monotonic() > getattr(_this_thread, "due", 0):
+        _this_thread.due = time.monotonic() + 2
+        _report(verbose, message, *fields)
 
 
 def _check_stop() -> None:
@@ -1113,6 +1055,8 @@ def _run_all(tasks: Iterable[Callable], executor: Executor | None, threads: int 
 
     The first error, or Ctrl-C, stops the others. A task never starts threads of its own.
     """
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise ValueError(f"executor is {executor!r}; pass a concurrent.futures.Executor, or None")
     with _thread_pool(threads if executor is None else 1) as pool:
         if executor is None and pool is None:
             yield from (task() for task in tasks)
@@ -1172,44 +1116,31 @@ class _Source(NamedTuple):
     names: list | None = None
 
 
-def _counters(table: _Array, names: list | None) -> list[int]:
-    """The columns that count rows: by their even steps, or by the name that pandas gives one."""
+def _warn_of_strays(table: _Array, title: str, names: list | None) -> None:
+    """Point out what can be read as measurements, but probably is not."""
+    if table.shape[0] == table.shape[1] > 2 and np.allclose(table, table.T, atol=0):
+        fault = "is symmetric, like a covariance or correlation matrix, but is read as samples"
+        _warn(f"{title} {fault}; pass such a matrix to select or an estimator, as S")
     steps = np.sort(np.diff(table[:100], axis=0), axis=0)
     low, high = steps[[len(steps) // 5, -1 - len(steps) // 5]] if len(steps) > 8 else (0, 0)
-    even = np.flatnonzero(
-        np.abs(high - low) < 1e-6 * np.abs(high)
-    )  # but for a few gaps or restarts
-    named = [j for j, name in enumerate(names or []) if str(name).startswith("Unnamed: ")]
-    return sorted({*even.tolist(), *named})
-
-
-def _warn_of_repeats(names: list | None, name: str) -> None:
+    even = np.flatnonzero(abs(high - low) < 1e-6 * abs(high))  # but for a few gaps or restarts
+    unnamed = [j for j, name in enumerate(names or []) if str(name).startswith("Unnamed: ")]
+    if counters := sorted({*even.tolist(), *unnamed}):
+        _warn(f"{title} seems to count rows in {_columns(counters, names)}; drop identifiers")
     for label in [label for label, count in Counter(names or []).items() if count > 1][:1]:
-        _warn(f"{name} has several columns called {label!r}; drop or rename all but one")
+        _warn(f"{title} has several columns called {label!r}; drop or rename all but one")
 
 
 def _samples(X: Any, *, center: bool = True) -> _Tables:
     """Tables of samples by variables in which every column varies."""
     tables = _tables(X, "X")
-    _warn_of_repeats(tables.names, "X")
     for table, title in zip(tables.arrays, tables.titles, strict=True):
         _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
         spread = np.ptp(table, axis=0) if center else np.abs(table).max(axis=0)
         constant = np.flatnonzero(spread == 0)
-        _require(
-            not constant.size,
-            f"{title}: {_columns(constant[:1], tables.names)} is constant ({constant.size} in "
-            "all), so it has no variance; drop such columns",
-        )
-        if table.shape[0] == table.shape[1] > 2 and np.allclose(table, table.T, atol=0):
-            _warn(
-                f"{title} is symmetric, like a covariance or correlation matrix, but is read as a "
-                "table of samples; pass such a matrix to select or an estimator, as S"
-            )
-        if counters := _counters(table, tables.names):
-            _warn(
-                f"{title} seems to count rows in {_columns(counters, tables.names)}; drop identifiers"
-            )
+        fault = f"{_columns(constant[:1], tables.names)} is constant ({constant.size} in all)"
+        _require(not constant.size, f"{title}: {fault}, so it has no variance; drop such columns")
+        _warn_of_strays(table, title, tables.names)
         peers = np.sort(spread)[int(0.9 * len(spread))]
         flat = np.flatnonzero(spread < _FLAT * np.maximum(peers, np.abs(table[0]) / 100))
         if flat.size:
@@ -1225,11 +1156,9 @@ def _check_variances(variances: _Array, name: str) -> None:
     low, high = _VARIANCE_RANGE
     good = (variances >= low) & (variances <= high)
     if np.count_nonzero(good) < len(good):
-        raise ValueError(
-            f"{name}: column {good.argmin()} has variance {variances[good.argmin()]:.3g}, but the "
-            f"diagonal of a covariance must be positive, between {low:g} and {high:g}; "
-            "drop constant columns, and rescale extreme ones"
-        )
+        fault = f"{name}: column {good.argmin()} has variance {variances[good.argmin()]:.3g}"
+        cure = "drop constant columns, and rescale extreme ones"
+        raise ValueError(f"{fault}, but a diagonal must be from {low:g} to {high:g}; {cure}")
 
 
 def _covariances(S: Any, *, stack: bool | None = None) -> _Source:
@@ -1277,8 +1206,8 @@ def _is_range(index: _Array) -> bool:
 
 
 def _take(array: _Array, index: _Array, axis: int) -> _Array:
-    """np.take, without the copy when `index` is a plain range."""
-    if array.size > 4096 and _is_range(index):  # a small copy costs less than the test
+    """np.take, without the copy of a large array when `index` is a plain range."""
+    if array.size > 4096 and _is_range(index):
         return array[(slice(None),) * axis + (slice(index[0], index[-1] + 1),)]
     return array.take(index, axis)
 
@@ -1291,13 +1220,10 @@ def _tile(S: _Source, rows: _Array, cols: _Array) -> list[_Array]:
     return list(_take(_take(S.data, rows, 1), cols, 2))
 
 
-def _subset(S: _Source, variables: _Array) -> _Source:
-    """A copy of the covariances of these variables; of lazy ones, just their data."""
-    if S.lazy:
-        data: Any = tuple(Z[variables] for Z in S.data)
-    else:
-        data = _take(S.data, variables, 1).take(variables, 2)
-    return _Source(data, S.lazy, len(variables), S.stacked)
+def _subset(S: _Source, index: _Array) -> _Source:
+    """A copy of the covariances of some variables; of lazy ones, just their data."""
+    data = tuple(Z[index] for Z in S.data) if S.lazy else _take(S.data, index, 1).take(index, 2)
+    return _Source(data, S.lazy, len(index), S.stacked)
 
 
 @_kernel
@@ -1353,16 +1279,12 @@ def _whole(S: _Source) -> _Array:
 
 def _from_samples(tables: _Tables, standardize: bool, center: bool = True) -> _Source:
     """The lazy covariances of validated tables."""
-    data = []
-    for table in tables.arrays:
-        Z = np.array(table.T, order="C")
-        if center:
-            Z -= Z.mean(axis=1, keepdims=True)
-        variances = np.einsum("ij,ij->i", Z, Z) / len(table)
-        _check_variances(variances, "X")
-        Z /= np.sqrt(len(table) * (variances[:, None] if _flag(standardize, "standardize") else 1))
-        data.append(Z)
-    return _Source(tuple(data), True, len(data[0]), tables.stacked, tables.names)
+    data = tuple(np.array(table.T, order="C") for table in tables.arrays)
+    for Z in data:
+        Z -= center * Z.mean(axis=1, keepdims=True)
+        _check_variances(variances := np.einsum("ij,ij->i", Z, Z) / Z.shape[1], "X")
+        Z /= np.sqrt(Z.shape[1] * (variances[:, None] if _flag(standardize, "standardize") else 1))
+    return _Source(data, True, len(data[0]), tables.stacked, tables.names)
 
 
 def _formed(S: _Source, standardize: bool) -> _Source:
@@ -1387,7 +1309,7 @@ def _public(S: _Source) -> Any:
     return S.data if S.stacked else S.data[0]
 
 
-# ==== 5b. From samples to covariances ==============================================================
+# ==== 6. From samples to covariances ==============================================================
 #
 # `robust` works in three steps, each for damage that the next would miss. Wild rows and codes are
 # found on the raw scale, where they stand out however many are alike, and are set aside. Normal
@@ -1417,15 +1339,12 @@ def _outlying(table: _Array) -> tuple[_Array, _Array]:
     """
     ordered = np.sort(table, axis=0)
     steps, n = np.diff(ordered, axis=0), len(table)
-    rating = np.ptp(ordered, axis=0) < (_RATINGS + 0.5) * steps.min(
-        axis=0, where=steps > 0, initial=np.inf
-    )
+    step = steps.min(axis=0, where=steps > 0, initial=np.inf)
+    farthest = np.where(ordered[-1] - ordered[0] < (_RATINGS + 0.5) * step, 1, np.inf)
     distances = np.abs(table - (ordered[n // 2] + ordered[(n - 1) // 2]) / 2)
     place = n - 1 - (0.317 * np.count_nonzero(distances, axis=0)).astype(int)
     deviations = np.take_along_axis(np.sort(distances, axis=0), place[None], axis=0)[0]
-    return (distances / np.where(deviations > 0, deviations, 1)).clip(
-        max=np.where(rating, 1, np.inf)
-    ), deviations
+    return (distances / np.where(deviations > 0, deviations, 1)).clip(max=farthest), deviations
 
 
 def _wild_rows(distances: _Array) -> _Array:
@@ -1446,10 +1365,8 @@ def _robust_table(table: _Array, title: str, names: list | None) -> _Array:
 
     kept = _wild_rows(_outlying(table)[0]) == 0
     distances, deviations = _outlying(rows := table[kept])
-    _require(
-        deviations.all(),
-        f"{title}: {_columns([int(deviations.argmin())], names)} is constant but for wild rows; drop it",
-    )
+    flat = _columns([int(deviations.argmin())], names)
+    _require(deviations.all(), f"{title}: {flat} is constant but for wild rows; drop it")
     ordered = np.sort(distances, axis=0)
     beyond_gap = (ordered[1:] > _GAP * ordered[:-1]) & (ordered[:-1] >= 1)
     codes = distances >= ordered[1:].min(axis=0, where=beyond_gap, initial=np.inf)
@@ -1491,10 +1408,7 @@ def _discount(table: _Array, hidden: int, center: bool) -> _Array:
     """
     table = table - center * table.mean(axis=0)
     values, series = _principal(table / np.sqrt((table * table).mean(axis=0)))
-    _require(
-        hidden < len(values),
-        f"hidden is {hidden}, but X has only {len(values)} dimensions; pass fewer hidden causes",
-    )
+    _require(hidden < len(values), f"hidden is {hidden}, but X has rank {len(values)}; pass fewer")
     lost = 1 - np.sqrt(values[hidden:].mean() / values[:hidden])
     with _blas_for(0):
         return table - _product(series[:hidden].T * lost, _product(table.T, series[:hidden]))
@@ -1514,10 +1428,8 @@ def _series(X: Any) -> _Tables:
     """Tables of samples; or those behind a `LazyCovariance`, on its scale."""
     if not isinstance(X, LazyCovariance):
         return _samples(X)
-    titles = [f"X[{k}]" if len(X.shape) == 3 else "X" for k in range(len(X.data))]
-    return _Tables(
-        [Z.T * math.sqrt(Z.shape[1]) for Z in X.data], len(X.shape) == 3, X.names, titles
-    )
+    tables = [Z.T * math.sqrt(Z.shape[1]) for Z in X.data]
+    return _tables(tables if len(X.shape) == 3 else tables[0], "X")._replace(names=X.names)
 
 
 def _is_serial(Z: _Array) -> bool:
@@ -1551,9 +1463,7 @@ def _effective_rows(table: _Array) -> float:
             return float(n)
         power = np.abs(np.fft.rfft(Z.T, 2 * n)) ** 2
         autocorrelations = np.fft.irfft(power)[:, 1 : 1 + n // 4] / n
-        tapered = autocorrelations * (
-            1 - np.arange(1, 1 + n // 4) / (n // 4)
-        )  # long lags are noisy
+        tapered = autocorrelations * np.linspace(1, 0, 1 + n // 4)[1:]  # long lags are noisy
         v = 1 + 2 * _product(tapered, autocorrelations)[np.triu_indices(p, 1)]
     return float(np.clip(n / max(v.mean(), np.quantile(v, 0.75)), min(n, 3), n))
 
@@ -1622,7 +1532,7 @@ def covariance(
     return _public(_formed(_from_samples(tables, standardize, center), standardize))
 
 
-# ==== 6. Graphs ===================================================================================
+# ==== 7. Graphs ===================================================================================
 #
 # A precision matrix is a sparse `_Graph` everywhere but inside the dense solvers. There it is
 # packed: the upper triangles of its diagonal blocks lie end to end in one (K, entries) array, so
@@ -1655,7 +1565,7 @@ def _collect(p: int, rows: _Array, cols: _Array, values: _Array) -> _Graph:
     return _nonzero(_Graph(p, *np.divmod(flat[first], p), sums))
 
 
-def _keep(graph: _Graph, kept: _Array) -> _Graph:
+def _keep(graph: _Graph, kept: Any) -> _Graph:
     index = kept.nonzero()[0]
     return _Graph(graph.p, graph.rows[index], graph.cols[index], graph.values.take(index, axis=1))
 
@@ -1688,11 +1598,16 @@ def _diagonal(graph: _Graph, name: str) -> _Array:
     """The (K, p) diagonals, which must be positive."""
     diagonal = _lookup(graph, np.arange(graph.p), np.arange(graph.p))
     if not diagonal.min() > 0:
-        raise ValueError(
-            f"{name}: diagonal entry {_where(diagonal <= 0)[1]} is not positive; "
-            "pass a positive definite precision, as an estimator returns"
-        )
+        fault = f"{name}: diagonal entry {_where(diagonal <= 0)[1]} is not positive"
+        raise ValueError(f"{fault}; pass a positive definite precision, as an estimator returns")
     return diagonal
+
+
+def _partial(graph: _Graph) -> _Graph:
+    """The partial correlations."""
+    scale = _outer(graph.rows, graph.cols, np.sqrt(_diagonal(graph, "precision")))
+    values = np.where(graph.rows == graph.cols, 1.0, 0.0 - graph.values / scale)
+    return graph._replace(values=values)
 
 
 def _subgraph(graph: _Graph, variables: _Array) -> _Graph:
@@ -1731,39 +1646,33 @@ def _matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
     return matrices if stacked else matrices[0]
 
 
-def _is_sparse(precision: Any) -> bool:
-    matrices = precision if isinstance(precision, list | tuple) else [precision]
-    return bool(matrices) and all(hasattr(matrix, "tocsr") for matrix in matrices)
-
-
 def _answer(result: Any) -> Any:
     """What a reader reads of a `Selection`; anything else as it is."""
     return result.graph or result.fit if isinstance(result, Selection) else result
 
 
-def _read_graph(precision: Any, name: str = "precision") -> tuple[_Graph, bool, list | None]:
-    """Validate a `Fit`, or one matrix or K, dense or sparse. Also: if stacked, and its labels."""
+def _read_graph(precision: Any, name: str = "precision") -> tuple[_Graph, bool, bool, list | None]:
+    """Validate a result, or one matrix or K. Also: if they are stacked, if sparse, and labels."""
     if isinstance(precision := _answer(precision), Fit):
-        return *_read_graph(precision.precision, name)[:2], precision.names
-    if not _is_sparse(precision):
+        return *_read_graph(precision.precision, name)[:3], precision.names
+    stacked = isinstance(precision, list | tuple)
+    matrices = precision if stacked else [precision]
+    if not (matrices and all(hasattr(matrix, "tocsr") for matrix in matrices)):
         tables, stacked, names, *_ = _tables(precision, name, square=True)
         stack = np.array([_symmetrize(table, name) for table in tables])
         rows, cols = np.nonzero(np.triu(stack.any(axis=0)))
-        return _collect(len(stack[0]), rows, cols, stack[:, rows, cols]), stacked, names
-    from scipy.sparse import triu
-
-    stacked = isinstance(precision, list | tuple)
-    matrices = [matrix.tocsr(copy=True) for matrix in (precision if stacked else [precision])]
-    p = matrices[0].shape[0]
+        return _collect(len(stack[0]), rows, cols, stack[:, rows, cols]), stacked, False, names
+    p, matrices = matrices[0].shape[0], [matrix.tocsr(copy=True) for matrix in matrices]
     for matrix in matrices:
         _require(matrix.shape == (p, p), f"{name} has shape {matrix.shape}; it must be ({p}, {p})")
         matrix.data = _floats(matrix.data, name)
         symmetric = abs(matrix - matrix.T).max() <= 1e-3 * abs(matrix).max()
         _require(symmetric, f"{name} is not symmetric; pass both triangles of a precision matrix")
-    union = triu(sum(map(abs, matrices)), format="coo")
-    index = np.append(union.row, 0), np.append(union.col, 0)  # SciPy treats an empty index apart
-    values = np.array([np.asarray(matrix[index]).ravel()[:-1] for matrix in matrices])
-    return _collect(p, union.row, union.col, values), stacked, None
+    union = sum(map(abs, matrices[1:]), abs(matrices[0])).tocoo()
+    # SciPy treats an empty index apart, so there is one entry too many.
+    rows, cols = (np.append(side[union.row <= union.col], 0) for side in (union.row, union.col))
+    values = np.array([np.ravel(matrix[rows, cols]) for matrix in matrices])
+    return _collect(p, rows[:-1], cols[:-1], values[:, :-1]), stacked, True, None
 
 
 def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
@@ -1799,10 +1708,8 @@ def _sparse_logdet(matrix: Any) -> float:
     except (RuntimeError, MemoryError, SystemError) as error:
         if "singular" in str(error):
             return -math.inf
-        raise _TooLarge(
-            f"factorising a graph of {p} variables ran out of memory in SuperLU ({error!r}); "
-            "raise the penalty, or allow more memory"
-        ) from error
+        fault = f"SuperLU ran out of memory on a graph of {p} variables ({error!r})"
+        raise _TooLarge(f"{fault}; raise the penalty, or allow more memory") from error
     pivots = lu.U.diagonal()
     definite = (lu.perm_r == lu.perm_c).all() and (pivots > 0).all()
     return np.log(pivots).sum() if definite else -math.inf
@@ -1822,27 +1729,24 @@ def _repeats(rows: _Array, cols: _Array) -> _Array:
     return 2.0 - (rows == cols)
 
 
-def _traces(S: _Source, graph: _Graph) -> _Array:
-    """tr(S T) for each graph."""
-    products = _entries(S, graph.rows, graph.cols) * graph.values
-    return (products * _repeats(graph.rows, graph.cols)).sum(axis=1)
-
-
 class _Layout(NamedTuple):
     sizes: _Array  # of the blocks, whose variables are 0, 1, ... in order
     rows: _Array  # the two variables of each packed entry
     cols: _Array
     diagonal: _Array  # the entries with rows == cols
     repeats: _Array
+    places: _Array  # of the entries, and of their mirror images, in the square blocks end to end
 
 
 def _layout(sizes: _Array) -> _Layout:
-    variables = np.arange(sizes.sum(), dtype=np.int64)
+    variables, widths = np.arange(sizes.sum(), dtype=np.int64), np.repeat(sizes, sizes)
     lengths = np.repeat(np.cumsum(sizes), sizes) - variables
     diagonal = np.cumsum(lengths) - lengths
     rows = np.repeat(variables, lengths)
     cols = np.arange(len(rows)) - np.repeat(diagonal - variables, lengths)
-    return _Layout(sizes, rows, cols, diagonal, _repeats(rows, cols))
+    starts = np.cumsum(widths) - lengths - variables  # of each row, less its block's first variable
+    places = np.array([starts[rows] + cols, starts[cols] + rows])
+    return _Layout(sizes, rows, cols, diagonal, _repeats(rows, cols), places)
 
 
 @_kernel
@@ -1856,36 +1760,15 @@ def _dot(a: _Array, b: _Array, weight: _Array) -> float:
     return total
 
 
-@_kernel
-def _transfer(packed: _Array, first: int, stack: _Array, unpack: bool) -> None:
-    """Copy one block's packed triangles to the upper triangles of a stack, or back."""
-    size = stack.shape[1]
-    for k in range(len(stack)):
-        for i in range(size):
-            triangle, row = packed[k, first + i * size - i * (i - 1) // 2 :], stack[k, i, i:]
-            source, target = (triangle, row) if unpack else (row, triangle)
-            for j in range(size - i):
-                target[j] = source[j]
-
-
-def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> list[_Array]:
-    """Each block as a (K, size, size) stack. Unless mirrored, one triangle is zero."""
-    stacks, first = [], 0
-    for size in layout.sizes.tolist():
-        stacks.append(np.zeros((len(packed), size, size)))
-        _transfer(packed, first, stacks[-1], True)
-        if mirror:
-            _mirror(stacks[-1], False)
-        first += size * (size + 1) // 2
-    return stacks
-
-
-def _pack(layout: _Layout, stacks: list[_Array]) -> _Array:
-    packed, first = np.empty((len(stacks[0]), len(layout.rows))), 0
-    for stack in stacks:
-        _transfer(packed, first, stack, False)
-        first += math.comb(stack.shape[1] + 1, 2)
-    return packed
+def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> tuple[_Array, list[_Array]]:
+    """Each graph's square blocks end to end, and a view of each. Unmirrored, one triangle is 0."""
+    whole = np.zeros((len(packed), layout.places[0, -1] + 1))
+    for row, values in zip(whole, packed, strict=True):
+        for places in layout.places[: 1 + mirror]:
+            row[places] = values
+    sizes = layout.sizes.tolist()
+    spans = list(zip(sizes, itertools.accumulate(size * size for size in sizes), strict=True))
+    return whole, [row[end - n * n : end].reshape(n, n) for row in whole for n, end in spans]
 
 
 def _outer(rows: _Array, cols: _Array, vectors: _Array) -> _Array:
@@ -1895,32 +1778,31 @@ def _outer(rows: _Array, cols: _Array, vectors: _Array) -> _Array:
 
 def _logdet(layout: _Layout, packed: _Array, w: _Array, invert: bool = False) -> tuple[float, Any]:
     """The log determinant weighted by w, -inf unless positive definite; the inverse on request."""
-    stacks = _unpack(layout, packed, mirror=False)
-    logdets = _factorise(list(itertools.chain(*stacks)), invert)
-    total = float((logdets.reshape(-1, len(w)) * w.T).sum())
-    return total, _pack(layout, stacks) if invert and total > -math.inf else None
+    whole, blocks = _unpack(layout, packed, mirror=False)
+    total = float((_factorise(blocks, invert).reshape(len(w), -1) * w).sum())
+    return total, whole.take(layout.places[0], axis=1) if invert and total > -math.inf else None
 
 
 def _spectral(layout: _Layout, packed: _Array, function: Callable[[_Array], _Array]) -> _Array:
     """Apply `function` to the eigenvalues of every block."""
-    stacks = _unpack(layout, packed)
-    for matrix in itertools.chain(*stacks):
+    whole, blocks = _unpack(layout, packed)
+    for matrix in blocks:
         values, vectors = _eigen(matrix)
         matrix[...] = _product(vectors * function(values), vectors)
-    return _pack(layout, stacks)
+    return whole.take(layout.places[0], axis=1)
 
 
 def _sandwich(layout: _Layout, bread: list[_Array], packed: _Array) -> _Array:
     """B X B for a packed X and an unpacked B, in B's precision. With X = L + L', that is
     (B L) B' + B (B L)', which takes a quarter less work than two products."""
-    stacks = _unpack(layout, packed * (layout.repeats / 2), mirror=False)
+    whole, blocks = _unpack(layout, packed * (layout.repeats / 2), mirror=False)
     trmm, syr2k = blas.get_blas_funcs(("trmm", "syr2k"), dtype=bread[0].dtype)
-    for B, X in zip(itertools.chain(*bread), itertools.chain(*stacks), strict=True):
+    for B, X in zip(bread, blocks, strict=True):
         X.T[...] = syr2k(1.0, trmm(1.0, X.T, B.T, side=1, lower=True), B.T, lower=True)
-    return _pack(layout, stacks)
+    return whole.take(layout.places[0], axis=1)
 
 
-# ==== 7. Penalties ================================================================================
+# ==== 8. Penalties ================================================================================
 #
 # A record describes each penalty: `_Layers`, `_Tree`, `_Pattern` or `_Custom`. `_narrow` cuts it
 # down to some variables, and `_restrict` to a list of entries, as the value and prox that are all
@@ -1931,19 +1813,7 @@ class _Penalty(NamedTuple):
     value: Callable[[_Array], float]
     prox: Callable[[_Array, _Array], _Array]  # of a pull g and a curvature h, as in section 2
     uniform: bool = False  # whether `prox` needs the same curvature for all entries
-    colours: _Array | None = None  # of a refit: equal for tied entries, and 0 for absent ones
-
-
-@singledispatch
-def _restrict(spec: Any, rows: _Array, cols: _Array) -> _Penalty:
-    """The penalty on these entries of the upper triangle, the others being zero."""
-    raise TypeError(spec)
-
-
-@singledispatch
-def _narrow(spec: Any, variables: _Array) -> Any:
-    """The penalty on these variables, which become 0, 1, ... A custom one is never split."""
-    return spec
+    colours: Any = None  # of a refit: equal for tied entries, and 0 for absent ones
 
 
 class _Layers(NamedTuple):
@@ -1966,8 +1836,8 @@ def _at(lam: _Array, rows: _Array, cols: _Array) -> _Array:
     return lam[rows, cols] if lam.ndim else np.zeros(len(rows)) + lam
 
 
-def _among(lam: _Array, variables: _Array) -> _Array:
-    return lam[np.ix_(variables, variables)] if lam.ndim else lam
+def _among(lam: _Array, rows: _Array, cols: _Array | None = None) -> _Array:
+    return lam[np.ix_(rows, rows if cols is None else cols)] if lam.ndim else lam
 
 
 def _places(members: _Array, size: int) -> tuple[_Array, _Array]:
@@ -2015,9 +1885,9 @@ def _layered_value(ties: _Ties, repeats: _Array, x: _Array) -> float:
     return total + _dot(spread, np.sign(spread), ties.lam2 * repeats[ties.tied[0]])
 
 
-@_restrict.register
-def _restrict_layers(spec: _Layers, rows: _Array, cols: _Array) -> _Penalty:
-    """Blocks list their variables by position, so all layers' entries come in the same order."""
+@singledispatch
+def _restrict(spec: Any, rows: _Array, cols: _Array) -> _Penalty:
+    """The penalty on these upper-triangle entries, the others being zero. This is `_Layers`'."""
     lam1 = _at(spec.lam1, rows, cols)
     if not spec.penalize_diagonal:
         lam1[rows == cols] = 0.0
@@ -2027,7 +1897,7 @@ def _restrict_layers(spec: _Layers, rows: _Array, cols: _Array) -> _Penalty:
     ties = _Ties(lam1, np.empty(0), np.empty((1, 0), dtype=np.int64), spec.kind)
     if spec.lam2 or spec.lam2_diagonal or spec.lam2_across:
         lam2, across = _tie_strengths(spec, rows, cols)
-        tied = lam2.nonzero()[0]
+        tied = lam2.nonzero()[0]  # blocks list variables by position, so layers' entries line up
         tied = tied[(2 * spec.layer[rows] + across)[tied].argsort(kind="stable")]
         tied = tied.reshape(len(spec.members), -1)
         ties = _Ties(lam1, lam2[tied[0]], tied, spec.kind)
@@ -2035,14 +1905,12 @@ def _restrict_layers(spec: _Layers, rows: _Array, cols: _Array) -> _Penalty:
     return _Penalty(value, partial(_layered_prox, ties))
 
 
-@_narrow.register
-def _narrow_layers(spec: _Layers, variables: _Array) -> _Layers:
-    return spec._replace(
-        lam1=_among(spec.lam1, variables),
-        layer=spec.layer[variables],
-        position=spec.position[variables],
-        region=None if spec.region is None else spec.region[variables],
-    )
+@singledispatch
+def _narrow(spec: Any, variables: _Array) -> Any:
+    """The penalty on these variables, which become 0, 1, ... This is `_Layers`'."""
+    region = None if spec.region is None else spec.region[variables]
+    lam1, layer = _among(spec.lam1, variables), spec.layer[variables]
+    return spec._replace(lam1=lam1, layer=layer, position=spec.position[variables], region=region)
 
 
 class _Level(NamedTuple):
@@ -2181,7 +2049,7 @@ def _restrict_pattern(spec: _Pattern, rows: _Array, cols: _Array) -> _Penalty:
 
 @_narrow.register
 def _narrow_pattern(spec: _Pattern, variables: _Array) -> _Pattern:
-    return spec._replace(colours=_subgraph(spec.colours, variables), blocks=spec.blocks[variables])
+    return spec._replace(colours=_subgraph(spec.colours, variables))
 
 
 class _Custom(NamedTuple):
@@ -2222,7 +2090,10 @@ def _restrict_custom(spec: _Custom, rows: _Array, cols: _Array) -> _Penalty:
     return _Penalty(value, prox, uniform=True)
 
 
-# ==== 8. Screening ================================================================================
+_narrow.register(_Custom, lambda spec, _: spec)  # it is never split
+
+
+# ==== 9. Screening ================================================================================
 #
 # An entry can be nonzero only where the prox of w * S is. `tile(rows, cols)` reads S piece by
 # piece. Each rule returns the labels of the blocks, and of the sets of blocks that the penalty
@@ -2245,14 +2116,14 @@ def _join(label: _Array, rows: _Array, cols: _Array) -> None:
         label[i] = label[label[i]]
 
 
-def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, _Array]:
+def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
     """Where any tile exceeds its limit in magnitude."""
     found = np.zeros(tiles[0].shape, dtype=bool)
     for tile, limit in zip(tiles, limits, strict=True):
         # Most tiles of a large S have nothing, which two reads tell faster than a comparison.
         if tile.size < _TILE**2 or limit.ndim or max(tile.max(), -tile.min()) > limit:
             found |= np.abs(tile) > limit
-    return np.divmod(found.ravel().nonzero()[0], found.shape[1])
+    return np.divmod(found.ravel().nonzero()[0], tiles[0].shape[1])
 
 
 def _link_tile(
@@ -2266,8 +2137,7 @@ def _link_tile(
     if not np.count_nonzero(label[ends] - label[ends[0]]):
         return
     tiles = [part for graph in zip(*map(tile, rows, cols), strict=True) for part in graph]
-    scales = weights.repeat(len(rows)).tolist()
-    lam1 = spec.lam1[np.ix_(rows[0], cols[0])] if spec.lam1.ndim else spec.lam1
+    scales, lam1 = weights.repeat(len(rows)).tolist(), _among(spec.lam1, rows[0], cols[0])
     i, j = _exceeding(tiles, [lam1 / weight for weight in scales])
     while len(i):  # in rounds, since the first few edges usually connect most of a dense tile
         now = slice(None, None, 1 + len(i) // (_TILE + 4 * rows.shape[1]))
@@ -2317,11 +2187,8 @@ def _pool(level: _Level, parts: list[_Energies]) -> _Energies:
 
 def _leaf_energies(spec: _Tree, tile: Callable, rows: _Array, cols: _Array) -> _Energies:
     """The entries of one tile that survive the leaves' threshold, below the diagonal."""
-    lam = spec.lam1[np.ix_(rows, cols)] if spec.lam1.ndim else spec.lam1
-    (values,) = tile(rows, cols)
-    i, j = _exceeding([values], [lam])
-    if rows[0] == cols[0]:
-        i, j = i[i > j], j[i > j]
+    lam, (values,) = _among(spec.lam1, rows, cols), tile(rows, cols)
+    i, j = _exceeding([np.tril(values, -1) if rows[0] == cols[0] else values], [lam])
     return rows[i], cols[j], (np.abs(values[i, j]) - _at(lam, i, j)) ** 2
 
 
@@ -2362,15 +2229,7 @@ def _screen_tree(spec: _Tree, tile: Callable) -> tuple[_Array, _Array]:
     return blocks, coupled[blocks]
 
 
-def _first_seen(labels: _Array) -> _Array:
-    """The same partition, labelled 0, 1, ... in order of first appearance."""
-    if not np.count_nonzero(labels):
-        return labels
-    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[inverse]
-
-
-# ==== 9. Dense solvers ============================================================================
+# ==== 10. Dense solvers ===========================================================================
 #
 # The certificate. The penalty is a seminorm, so it is the maximum of <U, Theta> over a convex set,
 # its dual ball. Any U in the ball with W = S + U / w positive definite gives the lower bound
@@ -2381,12 +2240,14 @@ def _first_seen(labels: _Array) -> _Array:
 # driver decides when to certify, when to change solver and when to stop.
 
 _SINGULAR = 1e-10  # a correlation matrix with no larger least eigenvalue counts as singular
+_ROUNDING = 1e-13  # a relative change in an objective that is too small to trust
 _BACKTRACKING = [0.3**power for power in range(25)]  # the lengths that a line search tries
 _SHRINKING = 1.0, 0.99, 0.9, 0.5, 0.0  # shares of its edges that an indefinite iterate may keep
 _DAMPING = 1.6  # of the partial correlations behind the preconditioner; tuned on fMRI, as are:
 _REFRESH = 20  # the iterations that a preconditioner lasts
 _MEMORY = 3  # the steps that L-BFGS recalls, and the earlier values that a new one may fall below
 _OVER_RELAXATION = 1.6  # of ADMM, which converges up to 2
+_REDUNDANT = "raise the penalty, or drop redundant columns"
 _Iterates = Iterator[tuple[float, _Array, _Array]]
 
 
@@ -2410,7 +2271,7 @@ class _Solution(NamedTuple):
 
 @dataclass
 class _Goal:
-    """When the driver next wants to hear from a solver: at this residual, or after so many steps."""
+    """When the driver next wants to hear from a solver: at this residual, or so many steps on."""
 
     residual: float
     steps: int
@@ -2489,14 +2350,7 @@ def _objective(problem: _Problem, theta: _Array, invert: bool = True) -> tuple[f
     return _linear_part(problem, theta) - logdet, inverse
 
 
-def _lower_bound(problem: _Problem, dual: _Array) -> float:
-    """A value that the minimum cannot be below, from a point in or very near the dual ball."""
-    return _dual_value(problem, _project(problem, dual, np.ones(dual.shape)))[0]
-
-
-def _certify(
-    problem: _Problem, start: _Array, theta: _Array, dual: _Array, last: bool
-) -> _Solution:
+def _certify(problem: _Problem, start: Any, theta: _Array, dual: _Array, last: bool) -> _Solution:
     """The objective at theta, and a lower bound on the minimum that is built from theta alone.
 
     At the optimum U = w (inverse - S). Projecting U + h * theta instead of U puts the dual on the
@@ -2513,7 +2367,8 @@ def _certify(
         return _Solution(dual=dual)
     h = _metric(problem, inverse[:, layout.diagonal])
     own = _project(problem, problem.weights * (inverse - problem.S) + h * theta, h)
-    bound = max(_lower_bound(problem, point) for point in ([own, dual, start] if last else [own]))
+    points = [own, dual, start] if last else [own]  # in or very near the ball: make sure
+    bound = max(_dual_value(problem, _project(problem, U, np.ones(U.shape)))[0] for U in points)
     graph = _Graph(len(layout.diagonal), layout.rows, layout.cols, theta)
     return _Solution(_nonzero(graph), objective, bound, dual=dual)
 
@@ -2524,14 +2379,13 @@ def _is_feasible(problem: _Problem, dual: _Array) -> bool:
     return _logdet(problem.layout, W, problem.weights)[0] > -math.inf
 
 
-def _search_feasible(problem: _Problem) -> _Array:
+def _search_feasible(problem: _Problem, h: _Array) -> _Array:
     """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= a floor.
 
     If the steps die out while a shortfall remains, the two sets do not meet. A high floor finds
     a good start quickly; the lowest one decides whether there is any.
     """
     layout, w = problem.layout, problem.weights
-    h = _metric(problem, problem.S[:, layout.diagonal])
     scale = np.sqrt(h / w)
     for floor, steps in (0.1, 20), (3e-3, 40), (1e-6, 400):
         ahead = dual = np.zeros(h.shape)
@@ -2547,10 +2401,8 @@ def _search_feasible(problem: _Problem) -> _Array:
             if _dot(move / h, move, layout.repeats) < 1e-6 * _dot(push / h, push, layout.repeats):
                 break
             ahead = dual + step / (step + 3) * (dual - previous)
-    raise _NoSolution(
-        "S is singular or not positive definite, and the penalty is too small to make up for it, "
-        "so there is no solution; raise the penalty, or drop redundant columns"
-    )
+    fault = "S is singular or not positive definite, and the penalty too small to make up for it"
+    raise _NoSolution(f"{fault}, so there is no solution; {_REDUNDANT}")
 
 
 def _dual_guesses(problem: _Problem, h: _Array) -> Iterator[_Array]:
@@ -2567,23 +2419,16 @@ def _dual_guesses(problem: _Problem, h: _Array) -> Iterator[_Array]:
     yield from (shrink * fraction for fraction in (1.0, 0.5, 0.1, 0.02, 1e-3, 1e-6))
 
 
-def _guess_feasible(problem: _Problem, hint: _Array | None = None) -> _Array | None:
-    """A dual point whose W is positive definite, if one of the usual guesses gives one."""
+def _feasible_dual(problem: _Problem, hint: _Array | None = None, search: bool = True) -> Any:
+    """A dual point whose W is positive definite. There is one exactly if there is a solution.
+
+    Without the `search`, it is None unless a guess gives one.
+    """
     h = _metric(problem, problem.S[:, problem.layout.diagonal])
-    guesses = itertools.chain([] if hint is None else [hint], _dual_guesses(problem, h))
-    duals = (_project(problem, guess, h) for guess in guesses)
-    return next((dual for dual in duals if _is_feasible(problem, dual)), None)
-
-
-def _feasible_dual(problem: _Problem, hint: _Array | None = None) -> _Array:
-    """A dual point whose W is positive definite. There is one exactly if there is a solution."""
-    dual = _guess_feasible(problem, hint)
-    return _search_feasible(problem) if dual is None else dual
-
-
-def _rounding(problem: _Problem, value: float) -> float:
-    """A change in an objective that is too small to trust."""
-    return 1e-13 * (abs(value) + _size(problem))
+    for guess in itertools.chain([] if hint is None else [hint], _dual_guesses(problem, h)):
+        if _is_feasible(problem, dual := _project(problem, guess, h)):
+            return dual
+    return _search_feasible(problem, h) if search else None
 
 
 def _preconditioner(problem: _Problem, theta: _Array) -> tuple[_Array, Callable[[_Array], _Array]]:
@@ -2598,7 +2443,7 @@ def _preconditioner(problem: _Problem, theta: _Array) -> tuple[_Array, Callable[
     damped[:, layout.diagonal] = 1.0
     inverse = _logdet(layout, damped, problem.weights, invert=True)[1]
     # Single precision is enough, if denormals are kept out.
-    M = [stack.astype(np.float32) for stack in _unpack(layout, inverse + 1e-12)]
+    M = [block.astype(np.float32) for block in _unpack(layout, inverse + 1e-12)[1]]
     weighted = problem.weights * scale
     metric = _metric(problem, 1 / theta[:, layout.diagonal])
     return metric, lambda R: weighted * _sandwich(layout, M, scale * R)
@@ -2620,9 +2465,7 @@ def _quasi_newton(
     return direction
 
 
-def _ascend(
-    problem: _Problem, dual: _Array, oracle: Callable, fixed: _Array | None = None
-) -> _Iterates:
+def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: Any = None) -> _Iterates:
     """Non-monotone spectral projected gradient (NSPG) ascent over the dual ball.
 
     `oracle` gives a value and its gradient theta. The Hessian must be -(T x T), for T = `fixed`
@@ -2649,7 +2492,7 @@ def _ascend(
             factor *= min(max(_dot(step, earlier, repeats) / product, 0.5), 2.0) ** 0.5
             factor = min(max(factor, 0.01), 10.0)
         direction = _quasi_newton(residual, pairs, precondition, factor, repeats)
-        reference = min(recent) - _rounding(problem, value)
+        reference = min(recent) - _ROUNDING * (abs(value) + _size(problem))
         for attempt, length in enumerate(_BACKTRACKING[:4] + _BACKTRACKING):
             if attempt < 4:  # adding h * sparse holds the step on the face that `sparse` selects
                 trial = _project(problem, dual + length * direction + 2 * h * sparse, h)
@@ -2742,16 +2585,14 @@ def _admm(problem: _Problem, dual: _Array) -> _Iterates:
             rho *= float(np.clip((balance / primal / rho**2) ** 0.25, 0.25, 4))
 
 
-def _newton_point(
-    problem: _Problem, theta: _Array, inverse: _Array, dual: _Array
-) -> tuple[_Array, _Array]:
+def _newton_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Array) -> tuple:
     """Minimise the objective's quadratic model at theta; return the minimiser and its dual.
 
     NSPG runs on the model's dual. On the model itself, as in the paper, it meets the squared
     condition number of W, and does not converge at small penalties.
     """
     layout, w, repeats = problem.layout, problem.weights, problem.layout.repeats
-    T, W = _unpack(layout, theta), _unpack(layout, inverse)
+    T, W = _unpack(layout, theta)[1], _unpack(layout, inverse)[1]
 
     def oracle(dual: _Array) -> tuple[float, _Array]:
         mismatch = problem.S + dual / w - inverse
@@ -2781,9 +2622,7 @@ def _add_hessian(W: _Array, rows: _Array, cols: _Array, colour: _Array, hessian:
                 hessian[_unsigned(colour[a]), _unsigned(colour[b])] += weight * product
 
 
-def _pattern_point(
-    problem: _Problem, theta: _Array, inverse: _Array, dual: _Array
-) -> tuple[_Array, _Array]:
+def _pattern_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Array) -> tuple:
     """`_newton_point` for a refit, whose model has so few free values that it can be factorised.
 
     No condition number slows that. Far from the minimum, such steps at most double an entry, so
@@ -2821,7 +2660,7 @@ def _newton(problem: _Problem, dual: _Array) -> _Iterates:
         direction = point - theta
         decrease = _linear_part(problem, theta) - _linear_part(problem, point)
         decrease += _dot(w * inverse, direction, layout.repeats)
-        reference = value + _rounding(problem, value)
+        reference = value + _ROUNDING * (abs(value) + _size(problem))
         for length in _BACKTRACKING:
             trial = point - (1 - length) * direction  # a full step keeps the prox's exact ties
             value, inverse = _objective(problem, trial)
@@ -2834,21 +2673,16 @@ def _newton(problem: _Problem, dual: _Array) -> _Iterates:
 
 
 def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
-    """Run a dense solver from a feasible dual point.
-
-    A refit does not search for one. That costs more than its Newton method, which needs none.
-    """
-    problem = _packed(part)
-    if problem.penalty.colours is None:
-        start: _Array | None = _feasible_dual(problem, hint)
-    else:
-        start = np.zeros(problem.S.shape) if solver is _newton else _guess_feasible(problem, hint)
-    if start is not None:
-        for residual, theta, dual in solver(problem, start):
-            yield 1, residual, partial(_certify, problem, start, theta, dual)
+    """Run a dense solver from a feasible dual point."""
+    problem, refits = _packed(part), isinstance(part.spec, _Pattern)
+    # For a refit, searching for one costs more than its Newton method, which needs none.
+    primal = refits and solver is _newton
+    start = np.zeros(problem.S.shape) if primal else _feasible_dual(problem, hint, not refits)
+    for residual, theta, dual in () if start is None else solver(problem, start):
+        yield 1, residual, partial(_certify, problem, start, theta, dual)
 
 
-# ==== 10. The sweep ===============================================================================
+# ==== 11. The sweep ===============================================================================
 #
 # Block coordinate descent keeps W, the estimate of the covariance. For column j it minimises, over
 # the column's off-diagonal entries x and its diagonal entry t in each graph,
@@ -2871,10 +2705,10 @@ _WIDE_PANEL = 64  # the same for a large block, where a second thread does those
 _GRAM = 200  # the most active entries for which a compact copy of W stays in the CPU's cache
 _DIRECT = 64  # the mean degree up to which a refit solves its columns by factorising
 _CALL = 2**25  # multiplications after which a call returns, so that Ctrl-C is heard
+_SWEEP_BYTES = 16  # per p^2 and per graph
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
 _ADMITTED = 0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
 _OVERSHOOT = 0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
-_LARGE_LAG = 0.1  # the gap of a large sparse block, beside what its last sweep moved
 _TRUST = 0.3  # the relative change in t within which its quadratic model holds
 _ROUGH, _FINE = 1e-2, 1e-9  # the decrease at which a first sweep leaves a column: bold, careful
 _COLUMN_SHARE = 1e-3  # of the last sweep's move, the most error to leave in a column
@@ -2936,19 +2770,15 @@ class _View(NamedTuple):
 # segments, the sets of graphs that share a nonzero value. `member` runs through their graphs. The
 # cell where one starts has its `width`, or 0 after the last; and the `slope` that w s' x + penalty
 # has while its value stays from `low` to `high`, clear of zero and of the other segments.
-_CELL = np.dtype(
-    [(name, np.float64) for name in ("x", "ws", "slope", "low", "high", "ridge")]
-    + [(name, np.uint32) for name in ("member", "width")]
-)
-_GRAPH = np.dtype([(name, np.float64) for name in ("weight", "variance", "t", "rate", "xWx")])
+_CELL = _fields(float64="x ws slope low high ridge", uint32="member width")
+_GRAPH = _fields(float64="weight variance t rate xWx")
 # The control carries a run of sweeps from call to call. `tol` is the decrease at which a column is
 # left. W has `moved` so far in this sweep; `last` and `least` are the moves of earlier ones. Rows
 # from `stale` up to `column` are still to be copied to W's columns. A call returns at the column
 # `stop`, or after a sweep that reaches `until`, moves less than `target` or is `crowded`.
-_CONTROL = np.dtype(
-    [(name, np.float64) for name in ("tol", "relaxation", "moved", "last", "least", "target")]
-    + [(name, np.int64) for name in ("sweep", "until", "column", "stale", "stop", "bold")]
-    + [(name, np.int64) for name in ("work", "nonzeros", "most_nonzeros", "crowded")]
+_CONTROL = _fields(
+    float64="tol relaxation moved last least target",
+    int64="sweep until column row stale stop bold work nonzeros most_nonzeros crowded",
 )
 
 
@@ -3194,16 +3024,7 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
 
 @_inner_kernel
 def _solve_column(
-    j: int,
-    n: int,
-    length: int,
-    column: _Column,
-    view: _View,
-    alone: Any,
-    tie: Any,
-    lam1: _Array,
-    row: int,
-    control: Any,
+    n: int, length: int, column: _Column, view: _View, alone: Any, tie: Any, lam1: Any, control: Any
 ) -> bool:
     """Minimise over the active x and t; tell whether that converged.
 
@@ -3211,7 +3032,7 @@ def _solve_column(
     the end, since all else in the objective but -log t and the ridge is linear in it.
     """
     _short_loops()
-    total, scale, settled = 0.0, 1.0, False
+    j, total, scale, settled = control.column, 0.0, 1.0, False
     for graph in column.graphs:
         total += graph.weight
     for turn in range(_MAX_PASSES):  # with only three orders, the CPU learns their branches
@@ -3223,7 +3044,7 @@ def _solve_column(
             if settled and control.bold and tie.kind != _GROUP:
                 by_x, in_x, blocked = _slide(n, length, column, view)
             else:
-                by_x, in_x, square = _settle(n, length, column, view, tie, lam1, row)
+                by_x, in_x, square = _settle(n, length, column, view, tie, lam1, control.row)
         settled = blocked <= by_x
         by_t, in_t = _step_diagonal(n, column, view, tie, -1 - j, scale)
         linear = 2.0 * in_x + in_t
@@ -3292,9 +3113,7 @@ def _regress(n: int, W: _Array, column: _Column, L: _Array) -> bool:
 
 
 @_inner_kernel
-def _mark_violations(
-    j: int, state: _State, graphs: Any, Wx: _Array, marks: _Array, tie: Any
-) -> None:
+def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, tie: Any) -> None:
     """Give a positive marks[0] to each variable whose x may not stay zero, in vectorised passes.
 
     For a chain, marks[1] and marks[2] track the least flow that must cross each link, upwards and
@@ -3441,9 +3260,8 @@ def _end_sweep(control: Any, p: int) -> bool:
         # At the best relaxation, a sweep shrinks the error by relaxation - 1. Edge towards that
         # with damping, as there is no stepping back.
         lag = math.sqrt(moved / control.last) - (control.relaxation - 1.0)
-        control.relaxation = _clip(
-            control.relaxation + 0.6 * _clip(lag, 0.0, 0.2), 1.0, _MOST_RELAXED
-        )
+        control.relaxation += 0.6 * _clip(lag, 0.0, 0.2)
+        control.relaxation = _clip(control.relaxation, 1.0, _MOST_RELAXED)
     elif control.bold and control.sweep > 1:
         control.relaxation = _FIRST_RELAXED
     # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
@@ -3470,7 +3288,7 @@ def _sweep(
         if j == control.stop or x.start[1 - side, j] + p > x.cols.shape[1]:
             return
         n, solved = _load(j, x, side, state, column), True
-        lam1, row = state.lam1[j % len(state.lam1)], x.start[side, j]
+        lam1, control.row = state.lam1[j % len(state.lam1)], x.start[side, j]
         for admission in range(p):
             _refresh(W, column.active, n, control.stale, j)
             if factor is not None:
@@ -3483,7 +3301,7 @@ def _sweep(
                 _gather(n, W, column.active, column.cells, compact)
             elif admission == 0:
                 _multiply(n, W, column.active, column.cells, full.Wx)
-            solved = _solve_column(j, n, length, column, view, alone, tie, lam1, row, control)
+            solved = _solve_column(n, length, column, view, alone, tie, lam1, control)
             if gathers:
                 _multiply(n, W, column.active, column.cells, full.Wx)
             if state.frozen or not solved:
@@ -3508,11 +3326,7 @@ def _sweep(
 
 
 _sweep_alone, _sweep_tied, _sweep_exact = (_kernel(_sweep, f"_{variant}") for variant in range(3))
-
-
-@_kernel
-def _spread(W: _Array, variables: _Array, start: int, stop: int) -> None:
-    _refresh(W, variables, len(variables), start, stop)
+_spread = _kernel(getattr(_refresh, "py_func", _refresh))  # for Python to call
 
 
 @_kernel
@@ -3575,9 +3389,7 @@ def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     while count > room:
         room = count
         _check_sweep_memory(part, room)
-        found = _Graph(
-            p, np.empty(room, np.int64), np.empty(room, np.int64), np.empty((graphs, room))
-        )
+        found = _Graph(p, np.empty(room, "i8"), np.empty(room, "i8"), np.empty((graphs, room)))
         scratch = np.zeros((graphs + 1, p)), np.full(stored + p, -1, np.int64)
         count = _list_entries(state, x, side, part.weights, found, *scratch)
     return _Graph(p, found.rows[:count], found.cols[:count], found.values[:, :count].copy())
@@ -3631,15 +3443,6 @@ def _logdet_excess(theta: Any, W: _Array) -> float:
     return trace - energy / (2 * (1 - norm)) if norm < 1 else -math.inf
 
 
-def _sweep_bound(state: _State, theta: _Graph, logdets: _Array, last: bool) -> _Array:
-    """Lower bounds on log det W. A large W is factorised only if theta is dense, or cut short."""
-    if theta.p > _LARGE and 50 * len(theta.rows) < theta.p**2:  # BLAS is 15 times the faster
-        excess = np.array(list(map(_logdet_excess, _matrices(theta, sparse=True), state.W)))
-        if excess.min() > -math.inf or not last:
-            return excess - logdets
-    return _logdets_in_place(state.W)
-
-
 def _certify_sweep(part: _Part, state: _State, x: _Rows, side: int, last: bool) -> _Solution:
     """The objective at the sweep's theta, and a lower bound from its own W."""
     if not (state.diagonal * _diagonals(state.S)).max() * _SINGULAR < 1:
@@ -3656,10 +3459,15 @@ def _certify_sweep(part: _Part, state: _State, x: _Rows, side: int, last: bool) 
         return _Solution()
     penalty, w = _restrict(part.spec, rows, cols), part.weights
     S, W = _enter_ball(part, state, iterate, penalty.prox)
-    bound = w.dot(_sweep_bound(state, theta, logdets, last) + theta.p)
+    # A large W is factorised only if theta is dense, where BLAS is 15 times faster, or cut short.
+    sparse = theta.p > _LARGE and 50 * len(theta.rows) < theta.p**2
+    if sparse:
+        bounds = list(map(_logdet_excess, _matrices(theta, sparse=True), state.W)) - logdets
+    if not sparse or (last and bounds.min() == -math.inf):
+        bounds = _logdets_in_place(state.W)
     _write(state.W, rows, cols, W)
     loss = _dot(S * w[:, None], values, _repeats(rows, cols)) - w.dot(logdets)
-    return _Solution(theta, float(loss + penalty.value(values)), float(bound))
+    return _Solution(theta, float(loss + penalty.value(values)), float(w.dot(bounds + theta.p)))
 
 
 def _shrink_covariance(part: _Part, state: _State) -> None:
@@ -3784,39 +3592,27 @@ def _sweep_tie(spec: Any, x: _Rows, graphs: int) -> _Tie:
     return _Tie(_PATTERN, float(tied.any()), float(tied[len(rows) :].any()), leaders)
 
 
-def _sweep_scratch(state: _State, weights: _Array) -> tuple:
+def _sweep_kernel(part: _Part, state: _State, x: _Rows) -> Callable:
+    """The sweep that suits a penalty, with its scratch: all but its rows and its control."""
     count, p = state.diagonal.shape
-    graphs = _records(count, _GRAPH)
-    graphs["weight"] = weights
-    everyone = np.arange(p, dtype=np.int64)
-    active, order = everyone.copy(), everyone.copy()
-    cells = _records(p * count, _CELL).reshape(p, count)
-    column = _Column(active, order, cells, graphs, _records(count, _LAYER))
+    graphs, tie = _records(count, _GRAPH), _sweep_tie(part.spec, x, count)
+    graphs["weight"] = part.weights
+    everyone, cells = np.arange(p, dtype=np.int64), _records(p * count, _CELL).reshape(p, count)
+    column = _Column(everyone.copy(), everyone.copy(), cells, graphs, _records(count, _LAYER))
     room = min(_GRAM, p // 3)  # beyond a third, whole rows cost less than copying
     compact = _View(np.empty((count, room, room)), np.zeros((count, room)), everyone)
-    return column, _View(state.W, np.zeros((count, p)), active), compact, np.zeros((3, p))
-
-
-def _sweep_kernel(part: _Part, state: _State, x: _Rows) -> Callable:
-    """The sweep that suits a penalty, given all but its rows and its control."""
-    scratch = _sweep_scratch(state, part.weights)
-    tie = _sweep_tie(part.spec, x, len(part.weights))
-    if state.frozen and not tie.lam2:
-        if np.count_nonzero(tie.leaders >= 0) < (_DIRECT + 1) * state.diagonal.size:
-            factor = np.empty((np.diff(x.start[0]).max() + 1,) * 2)
-            return partial(_sweep_exact, state, None, None, factor, scratch)
-    if len(part.weights) == 1 and not (tie.kind == _GROUP and tie.lam2):
+    scratch = column, _View(state.W, np.zeros((count, p)), column.active), compact, np.zeros((3, p))
+    if state.frozen and not tie.lam2 and (tie.leaders >= 0).sum() < (_DIRECT + 1) * count * p:
+        factor = np.empty((np.diff(x.start[0]).max() + 1,) * 2)
+        return partial(_sweep_exact, state, None, None, factor, scratch)
+    if count == 1 and not (tie.kind == _GROUP and tie.lam2):
         return partial(_sweep_alone, state, True, None, None, scratch)
     return partial(_sweep_tied, state, None, tie, None, scratch)
 
 
-def _sweep_bytes(graphs: int, p: int, entries: int = 0) -> int:
-    """S and W, and the certificate's lists of so many entries."""
-    return 16 * graphs * p * p + (100 + 80 * graphs) * entries
-
-
 def _check_sweep_memory(part: _Part, entries: int) -> None:
-    needed = _sweep_bytes(len(part.weights), part.S.p, entries)
+    """Make sure of room for S and W, and for the certificate's lists of so many entries."""
+    needed = len(part.weights) * (_SWEEP_BYTES * part.S.p**2 + 80 * entries) + 100 * entries
     _check_memory(needed, f"the graph of a block of {part.S.p} variables", "raise the penalty")
 
 
@@ -3849,9 +3645,9 @@ def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, contr
     panels = [slice(0, 0), *_slices(part.S.p, _WIDE_PANEL)]
     with _thread_pool(2) as pool:
         for done, panel in itertools.pairwise(panels):
-            copy = partial(_spread, state.W, np.delete(everyone, panel), done.start, done.stop)
-            # The kernel itself spreads the last two panels.
-            copying = _submit(pool, copy if panel.stop < part.S.p else int)
+            others = np.delete(everyone, panel)
+            count = len(others) * (panel.stop < part.S.p)  # the kernel spreads the last two panels
+            copying = _submit(pool, partial(_spread, state.W, others, count, done.start, done.stop))
             control["stale"], control["stop"] = done.start, panel.stop
             x = _advance(part, state, kernel, x, controls)
             copying.result()
@@ -3874,18 +3670,16 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
     if nested and part.init is None:
         _set_ridges(part, state, _sweep_iterate(part, state, x, 0), strength)
     _start_covariance(part, state, x)
-    advance = partial(
-        _advance_large if p > _LARGE else _advance, part, state, _sweep_kernel(part, state, x)
-    )
+    kernel, advance = _sweep_kernel(part, state, x), _advance_large if p > _LARGE else _advance
     tol = (_ROUGH if bold else _FINE) * sum(part.weights.tolist())
     controls = _records(1, _CONTROL)
     control = controls[0]
     control["tol"] = tol * _ROUGH if state.frozen else tol  # a refit's ball leaves no slack
     control["relaxation"], control["least"], control["stop"] = 1.0, math.inf, -1
     control["bold"], control["most_nonzeros"] = bold, limit
-    # Ridges trail the iterate, so the gap exceeds what a sweep moves. Without them it is less,
-    # and a large block's sweep is too dear to spend on a margin.
-    lag = 2 if nested else _LARGE_LAG if p > _LARGE else 1
+    # Ridges trail the iterate, so the gap exceeds what a sweep moves. Without them it is seldom a
+    # tenth of that. Warm starts keep a margin, as searches compare their graphs edge by edge.
+    lag = 2 if nested else 1 if part.init and p <= _LARGE else 0.1
     sweep = 0
     while not control["crowded"]:
         if nested and (sweep or part.init):
@@ -3894,7 +3688,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
             control["relaxation"] = 1.0
         control["target"] = goal.residual / lag
         control["until"] = sweep + (1 if nested or p > _LARGE else goal.steps)
-        x = advance(x, controls)
+        x = advance(part, state, kernel, x, controls)
         if control["last"] == math.inf:
             return
         before, sweep = sweep, int(control["sweep"])
@@ -3902,7 +3696,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
         yield sweep - before, lag * float(control["last"]), certify
 
 
-# ==== 11. The driver ==============================================================================
+# ==== 12. The driver ==============================================================================
 #
 # Inside this module a result is an `_Estimate`. `_publish` makes a `Fit` of it, and `_internal`
 # reads one back.
@@ -3916,16 +3710,6 @@ _DENSE_SOLVERS = {"spg": _spg, "admm": _admm, "newton": _newton}
 _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 500}
 
 
-class _Model(NamedTuple):
-    """What an estimator hands to the driver. Its variables are the columns of S, or copies."""
-
-    S: _Source
-    spec: Any  # the penalty's record
-    lams: tuple
-    weights: _Array
-    copies: _Array | None = None  # the column of S behind each variable
-
-
 class _Options(NamedTuple):
     tol: float = 1e-7
     max_iter: int | None = None
@@ -3935,6 +3719,29 @@ class _Options(NamedTuple):
     executor: Executor | None = None
     verbose: bool = False
     effort: float = math.inf  # the most multiplications to spend on one part
+
+
+class _Settings(TypedDict, total=False):
+    """The public `_Options`, for type checkers."""
+
+    tol: float
+    max_iter: int | None
+    solver: str
+    screening: bool
+    init: Fit | None
+    executor: Executor | None
+    verbose: bool
+
+
+class _Model(NamedTuple):
+    """What an estimator hands to the driver. Its variables are the columns of S, or copies."""
+
+    S: _Source
+    spec: Any  # the penalty's record
+    lams: tuple
+    weights: _Array
+    options: _Options
+    copies: _Array | None = None  # the column of S behind each variable
 
 
 class _Estimate(NamedTuple):
@@ -3959,10 +3766,9 @@ def _internal(fit: Any, name: str = "fit") -> _Estimate:
     """A caller's `Fit`, whose later fields may have their defaults."""
     _require(isinstance(fit, Fit), f"{name} is not a Fit; pass an estimator's whole result")
     graph = _read_graph(fit.precision, name)[0]
-    expanded, summed = (
-        x if x is None else _read_graph(x, name)[0] for x in (fit.expanded, fit.summed)
-    )
-    weights = _positives(fit.weights, f"{name}.weights", len(graph.values), "per graph")
+    mixed = fit.expanded, fit.summed
+    expanded, summed = (None if x is None else _read_graph(x, name)[0] for x in mixed)
+    weights = _positives(fit.weights, f"{name}.weights", len(graph.values))
     ties = np.empty((0, 2), dtype=np.int64) if fit.ties is None else fit.ties
     plain = fit.objective, fit.gap, fit.converged, fit.n_iter, fit.blocks, fit.df, fit.lams
     return _Estimate(graph, *plain, expanded, weights, ties, summed, fit)
@@ -3979,34 +3785,17 @@ def _publish(estimate: _Estimate, S: _Source) -> Fit:
     return Fit(**fields)
 
 
-def _check_executor(executor: Any) -> None:
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise ValueError(f"executor is {executor!r}; pass a concurrent.futures.Executor, or None")
-
-
 def _columns_of(model: _Model) -> _Array:
     return np.arange(model.S.p) if model.copies is None else model.copies
 
 
-def _initial_graph(init: Any, model: _Model) -> _Graph:
-    _require(hasattr(init, "precision"), "init is not a Fit; pass an estimator's result")
-    start = init.precision if model.copies is None else init.expanded
-    graph = None if start is None else _read_graph(start, "init")[0]
-    shape = len(_columns_of(model)), len(model.weights)
-    if graph is None or (graph.p, len(graph.values)) != shape:
-        raise ValueError("init has another shape than this problem; pass a Fit of the same shape")
-    _diagonal(graph, "init")
-    return graph
-
-
-def _checked(options: _Options, model: _Model) -> _Options:
-    tol = _number(options.tol, "tol")
+def _checked(model: _Model) -> _Options:
+    options, tol = model.options, _number(model.options.tol, "tol")
     _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
     solvers = _MAX_ITER if _sweepable(model.spec) else ["auto", *_DENSE_SOLVERS]
     default = _MAX_ITER[_choice(options.solver, "solver", solvers)]
     max_iter = _integer(default if options.max_iter is None else options.max_iter, "max_iter", 1)
     _flag(options.screening, "screening")
-    _check_executor(options.executor)
     return options._replace(tol=tol, max_iter=max_iter)
 
 
@@ -4026,11 +3815,11 @@ def _cost(part: _Part, solver: str) -> tuple[float, float]:
     graphs, p, sizes = len(part.weights), part.S.p, part.sizes.tolist()
     if solver not in _DENSE_SOLVERS:
         degree = 1 if part.init is None else 2 * len(part.init.rows) / p
-        return _sweep_bytes(graphs, p), graphs * degree * p * p
+        return _SWEEP_BYTES * graphs * p * p, graphs * degree * p * p
     memory = _DENSE_BYTES[solver] * graphs * sum(size**2 for size in sizes)
     work = graphs * sum(size**3 for size in sizes) / 4
     if solver == "newton" and isinstance(part.spec, _Pattern):
-        free = np.count_nonzero(part.spec.colours.values)
+        free = int(np.count_nonzero(part.spec.colours.values))
         return memory + 8 * free**2, work + free**3 / 24
     return memory, work
 
@@ -4050,9 +3839,9 @@ def _turns(part: _Part, solver: str) -> list[tuple[str, int]]:
 
 def _merge(best: _Solution, other: _Solution) -> _Solution:
     """The lower objective and the higher bound of two solutions."""
-    lower = other if other.objective <= best.objective else best
+    theta, objective, *_ = other if other.objective <= best.objective else best
     dual = best.dual if other.dual is None else other.dual
-    return lower._replace(bound=max(best.bound, other.bound), n_iter=best.n_iter, dual=dual)
+    return _Solution(theta, objective, max(best.bound, other.bound), best.n_iter, dual)
 
 
 def _run_solver(
@@ -4064,12 +3853,11 @@ def _run_solver(
     tol = max(options.tol, _PRECISION)
     goal = _Goal(tol * size / 2, min(patience, most))  # a residual times the costly certificates
     n, before, lowest, earlier = 0, best.n_iter, math.inf, math.inf
-    progress = _progress(options.verbose)
     for steps, residual, certify in _steps(part, solver, goal, best.dual):
         _check_stop()
         n += steps
         goal.steps = min(patience - n % patience, most - n)
-        progress("iteration {}, residual {:.1e}", before + n, residual / size)
+        _progress(options.verbose, "iteration {}, residual {:.1e}", before + n, residual / size)
         lowest = min(lowest, residual)
         last = n == most or residual <= 1e-28 * size
         if n % patience == 0:
@@ -4084,7 +3872,7 @@ def _run_solver(
             break
         if residual <= goal.residual:  # aim a little below tol, as the ratio drifts
             goal.residual = residual * min(max(0.6 * tol / gap, 0.01), 0.5)
-    return _Solution(best.theta, best.objective, best.bound, before + n, best.dual)
+    return best._replace(n_iter=before + n)
 
 
 def _solve(part: _Part, options: _Options) -> _Solution:
@@ -4092,27 +3880,23 @@ def _solve(part: _Part, options: _Options) -> _Solution:
 
     A solver is passed over if it would not fit in memory, or the effort left buys too few steps.
     """
-    turns, effort = _turns(part, options.solver), options.effort
-    what = f"the largest block, of {part.S.p} variables,"
-    _check_memory(
-        _cost(part, turns[0][0])[0], what, "raise the penalty, so that screening splits it"
-    )
+    turns, effort, limit = _turns(part, options.solver), options.effort, options.max_iter or 0
+    what, memory = f"the largest block, of {part.S.p} variables,", _cost(part, turns[0][0])[0]
+    _check_memory(memory, what, "raise the penalty, so that screening splits it")
     _report(options.verbose, "solving {} variables", part.S.p)
     target = max(options.tol, _PRECISION) * sum(part.weights.tolist()) * part.S.p
     best = _Solution()
     gaps: list[float] = []
     with _blas_for(part.sizes[0]):
         for turn, (solver, patience) in enumerate(itertools.cycle(turns)):
-            memory, work = _cost(part, solver)
+            (memory, work), patience = _cost(part, solver), patience << turn // len(turns)
             if _fits(memory) and effort >= _FEWEST_STEPS * work:
-                before, most = best.n_iter, int(min(options.max_iter - best.n_iter, effort / work))
-                best = _run_solver(
-                    part, solver, patience << turn // len(turns), most, best, options
-                )
+                before, most = best.n_iter, int(min(limit - best.n_iter, effort / work))
+                best = _run_solver(part, solver, patience, most, best, options)
                 effort -= (best.n_iter - before) * work
             gaps.append(best.objective - best.bound)
             hopeless = turn >= 2 * len(turns) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(turns)]
-            if gaps[-1] <= target or hopeless or best.n_iter == options.max_iter:
+            if gaps[-1] <= target or hopeless or best.n_iter == limit:
                 break
             part = part._replace(init=best.theta or part.init)
         if gaps[-1] > target and effort < _FEWEST_STEPS * _cost(part, turns[0][0])[1]:
@@ -4121,25 +3905,22 @@ def _solve(part: _Part, options: _Options) -> _Solution:
             dual = _feasible_dual(_packed(part))  # for any bound, or proof of no solution
             best = _merge(best, next(_dense_steps(_spg, part, dual))[2](True))
     if best.theta is None:
-        raise _NoSolution(
-            f"no solution was found for a block of {part.S.p} variables, where S may be singular "
-            "or not positive definite; raise the penalty, or drop redundant columns"
-        )
+        fault = f"no solution was found for a block of {part.S.p} variables"
+        raise _NoSolution(f"{fault}, where S may be singular or indefinite; {_REDUNDANT}")
     return best._replace(dual=None)
 
 
-def _partition(model: _Model, options: _Options) -> tuple[_Array, _Array]:
+def _partition(model: _Model) -> tuple[_Array, _Array]:
     """Each variable's block, and a label shared by the blocks that must be solved together."""
     spec, columns = model.spec, _columns_of(model)
-    progress = _progress(options.verbose)
 
     def tile(rows: _Array, cols: _Array) -> list[_Array]:
-        progress("screening variable {} of {}", rows[0], len(columns))
+        _progress(model.options.verbose, "screening variable {} of {}", rows[0], len(columns))
         return _tile(model.S, columns[rows], columns[cols])
 
     if isinstance(spec, _Pattern):
         return spec.blocks, spec.blocks
-    if isinstance(spec, _Custom) or not options.screening:
+    if isinstance(spec, _Custom) or not model.options.screening:
         return 0 * columns, 0 * columns
     if isinstance(spec, _Tree):
         return _screen_tree(spec, tile)
@@ -4147,9 +3928,13 @@ def _partition(model: _Model, options: _Options) -> tuple[_Array, _Array]:
 
 
 def _column_blocks(model: _Model, blocks: _Array) -> _Array:
+    """The block of each column of S, labelled 0, 1, ... in order of first appearance."""
     if model.copies is not None:
         blocks = blocks[np.unique(model.copies, return_index=True)[1]]
-    return _first_seen(blocks)
+    if not np.count_nonzero(blocks):
+        return blocks
+    _, first, inverse = np.unique(blocks, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
 
 
 def _batches(spec: Any, blocks: _Array, coupled: _Array) -> list[tuple[_Array, _Array]]:
@@ -4170,49 +3955,37 @@ def _batches(spec: Any, blocks: _Array, coupled: _Array) -> list[tuple[_Array, _
     return [(part, size[part[np.diff(blocks[part], prepend=-1) != 0]]) for part in parts]
 
 
-def _part(model: _Model, init: _Graph | None, variables: _Array, sizes: _Array) -> _Part:
-    S = _subset(model.S, _columns_of(model)[variables])
-    init = None if init is None else _subgraph(init, variables)
-    return _Part(S, model.weights, _narrow(model.spec, variables), sizes, init)
-
-
-def _solve_parts(
-    model: _Model, init: _Graph | None, batches: list, options: _Options
-) -> list[_Solution]:
+def _solve_parts(model: _Model, init: _Graph | None, batches: list) -> Iterator[_Solution]:
     """Solve on the caller's executor, or else here, on threads if several parts are worth one."""
-    executor = None if isinstance(model.spec, _Custom) else options.executor
-    if len(batches) == 1 and executor is None:
-        return [_solve(_part(model, init, *batches[0]), options)]
-    portable = options._replace(init=None, executor=None)
+    options, columns = model.options, _columns_of(model)
 
     def task(variables: _Array, sizes: _Array) -> Callable[[], _Solution]:
-        notable = len(variables) > 2 * _BATCH or len(batches) == 1
-        told = portable._replace(verbose=options.verbose and notable)
-        return partial(_solve, _part(model, init, variables, sizes), told)
+        S, spec = _subset(model.S, columns[variables]), _narrow(model.spec, variables)
+        part = _Part(S, model.weights, spec, sizes, init and _subgraph(init, variables))
+        verbose = options.verbose and (len(variables) > 2 * _BATCH or len(batches) == 1)
+        return partial(_solve, part, options._replace(init=None, executor=None, verbose=verbose))
 
-    if executor is not None:
-        results = _run_all(itertools.starmap(task, batches), executor)
+    if options.executor is not None and not isinstance(model.spec, _Custom):
+        results = _run_all(itertools.starmap(task, batches), options.executor)
+    elif len(batches) == 1:
+        results = iter([task(*batches[0])()])
     else:  # a part is built only when its turn comes
         large = [len(variables) for variables, sizes in batches if sizes[0] > 100]
         roomy = _fits(max(_DENSE_BYTES.values()) * len(model.weights) * sum(p * p for p in large))
         threads = len(large) if roomy and _sweepable(model.spec) else 1  # others hold the GIL
         results = _run_all((lambda batch=batch: task(*batch)() for batch in batches), None, threads)
-    progress, solutions = _progress(options.verbose), []
-    for solution in results:
-        solutions.append(solution)
-        progress("parts: {} of {} done", len(solutions), len(batches))
-    return solutions
+    for done, solution in enumerate(results, 1):
+        _progress(options.verbose, "parts: {} of {} done", done, len(batches))
+        yield solution
 
 
-def _assemble(p: int, batches: list, graphs: list) -> _Graph:
+def _assemble(p: int, batches: list, graphs: Sequence[_Graph]) -> _Graph:
     """One graph from those of the parts."""
     if len(graphs) == 1 and _is_range(batches[0][0]):
         return graphs[0]
-    pieces = [
-        (variables[graph.rows], variables[graph.cols], graph.values)
-        for (variables, _), graph in zip(batches, graphs, strict=True)
-    ]
-    return _collect(p, *(np.hstack(field) for field in zip(*pieces, strict=True)))
+    parts = zip(batches, graphs, strict=True)
+    pieces = [(index[graph.rows], index[graph.cols], graph.values) for (index, _), graph in parts]
+    return _collect(p, *map(np.hstack, zip(*pieces, strict=True)))
 
 
 def _reduce(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
@@ -4231,9 +4004,8 @@ def _find_ties(model: _Model, graph: _Graph) -> _Array:
         return np.empty((0, 2), dtype=np.int64)
     if spec.kind == _CHAIN:  # the layers are the graphs, in order
         same = (graph.values[1:] == graph.values[:-1]) & (graph.values[1:] != 0)
-        entry, k = (
-            same.T & (_tie_strengths(spec, graph.rows, graph.cols)[0] > 0)[:, None]
-        ).nonzero()
+        fused = _tie_strengths(spec, graph.rows, graph.cols)[0] > 0
+        entry, k = (same & fused).T.nonzero()
         return (k * p * p + (graph.rows * p + graph.cols)[entry])[:, None] + [0, p * p]
     if model.copies is not None:  # any two parts of a region have copies that correspond
         first = np.unique(model.copies, return_index=True)[1]
@@ -4248,100 +4020,148 @@ def _find_ties(model: _Model, graph: _Graph) -> _Array:
     return np.column_stack([flat[:-1][tied], flat[1:][tied]])
 
 
-def _estimate(model: _Model, options: _Options, near: _Estimate | None = None) -> _Estimate:
-    """Solve a model, from a near estimate or else `init`. Nothing is said if it is unconverged."""
-    options = _checked(options, model)
-    init = None if near is None else near.expanded or near.precision
-    if near is None and options.init is not None:
-        init = _initial_graph(options.init, model)
+def _initial_graph(model: _Model, near: _Estimate | None) -> _Graph | None:
+    """What to start from: a near estimate, or else the caller's `init`."""
+    if near is not None or model.options.init is None:
+        return near and (near.expanded or near.precision)
+    init = _internal(model.options.init, "init")
+    graph = init.precision if model.copies is None else init.expanded
+    if not graph or (graph.p, len(graph.values)) != (len(_columns_of(model)), len(model.weights)):
+        raise ValueError("init has another shape than this problem; pass a Fit of the same shape")
+    _diagonal(graph, "init")
+    return graph
+
+
+def _estimate(model: _Model, near: _Estimate | None = None) -> _Estimate:
+    """Solve a model. Nothing is said if it has not converged."""
+    model, init = model._replace(options=_checked(model)), _initial_graph(model, near)
     with _blas_for(len(_columns_of(model))):
-        blocks, coupled = _partition(model, options)
-        init = None if init is None else _keep(init, blocks[init.rows] == blocks[init.cols])
+        blocks, coupled = _partition(model)
+        init = init and _keep(init, blocks[init.rows] == blocks[init.cols])
         batches = _batches(model.spec, blocks, coupled)
-        solutions = _solve_parts(model, init, batches, options)
+        solutions = list(_solve_parts(model, init, batches))
     graphs, objectives, bounds, n_iters, _ = zip(*solutions, strict=True)
-    graph = _assemble(len(blocks), batches, list(graphs))
-    excess = math.fsum(
-        max(objective - bound, 0) for objective, bound in zip(objectives, bounds, strict=True)
-    )
+    graph = _assemble(len(blocks), batches, graphs)
+    excess = sum(max(value - bound, 0) for value, bound in zip(objectives, bounds, strict=True))
     gap = excess / (sum(model.weights.tolist()) * len(blocks))
     precision, summed = (graph, None) if model.copies is None else _reduce(graph, model.copies)
     ties = _find_ties(model, precision)
-    return _Estimate(
-        precision=precision,
-        objective=math.fsum(objectives),
-        gap=gap,
-        converged=gap <= options.tol,
-        n_iter=max(n_iters),
-        blocks=_column_blocks(model, blocks),
-        df=int(np.count_nonzero(precision.values)) - len(ties),
-        lams=model.lams,
-        expanded=None if summed is None else graph,
-        weights=model.weights,
-        ties=ties,
-        summed=summed,
-    )
+    blocks, df = _column_blocks(model, blocks), int(np.count_nonzero(precision.values)) - len(ties)
+    common = math.fsum(objectives), gap, gap <= model.options.tol, max(n_iters), blocks, df
+    return _Estimate(precision, *common, model.lams, summed and graph, model.weights, ties, summed)
 
 
 def _warn_if_unconverged(fit: _Estimate) -> _Estimate:
     if not fit.converged:
-        _warn(
-            f"the duality gap is {fit.gap:.1e} after {fit.n_iter} iterations, above tol; "
-            "raise max_iter, tol or the penalty, standardize the data, or try another solver",
-            ConvergenceWarning,
-        )
+        fault = f"the duality gap is {fit.gap:.1e} after {fit.n_iter} iterations, above tol"
+        cure = "raise max_iter, tol or the penalty, standardize the data, or try another solver"
+        _warn(f"{fault}; {cure}", ConvergenceWarning)
     return fit
 
 
-def _fit(model: _Model, options: _Options) -> Fit:
-    return _publish(_warn_if_unconverged(_estimate(model, options)), model.S)
-
-
-# ==== 12. Estimators ==============================================================================
+# ==== 13. Estimators ==============================================================================
 #
-# Each has a private twin, which checks its arguments and describes its model. Searches call that.
+# Each is written as a function that checks its arguments and describes its model. `_estimator` has
+# that model solved, and notes what searches need to know.
 
+_ROUGH_TOL = 1e-5  # for a search's losing points: few edges differ from the certified graph's
 _SYMMETRIES = "diagonal", "within", "across"
+_Arguments = ParamSpec("_Arguments")
+
+
+class _Method(NamedTuple):
+    """An estimator with everything settled but its penalties: all that a search knows of it."""
+
+    solve: Callable[..., _Estimate]  # of itself, penalties, a near estimate, and whether roughly
+    function: Callable  # what describes a model of ours, or else the caller's own function
+    free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
+    rays: Callable | None  # of itself, K and a top penalty: the pairs of penalties to shrink
+    sweeps: bool = False  # whether compiled code does its work, so that threads pay
+    nested: bool = False  # whether it needs its columns even if some are means of others
+    S: Any = None  # a `_Source`; or for the caller's function, S as the caller gave it
+    keywords: dict[str, Any] = {}
+    options: _Options = _Options()
+
+
+_METHODS: dict[Callable, _Method] = {}
+
+
+def _fusion_rays(method: _Method, graphs: int, top: float) -> list[tuple]:
+    neighbours = max(graphs / 2, 1) if method.keywords.get("fuse") == "all" else 1
+    return [(top, r * top / neighbours) for r in (0, 0.15, 0.4, 1, 3, 10)]
+
+
+def _group_rays(_: _Method, graphs: int, top: float) -> list[tuple]:
+    return [((1 - r) * top, r * top * math.sqrt(graphs)) for r in (0, 0.3, 0.6, 0.85, 1)]
+
+
+def _scale_rays(_: _Method, graphs: int, top: float) -> list[tuple]:
+    """Stronger fusion than this joins a region's parts by false edges."""
+    return [(top, r * top / graphs) for r in (0, 0.05, 0.15, 0.4, 1)]
+
+
+def _required(function: Callable) -> tuple[str, ...]:
+    """The arguments after S that have no default."""
+    _, *rest = inspect.signature(function).parameters.values()
+    return tuple(x.name for x in rest if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty)
+
+
+def _describe(method: _Method, lams: tuple) -> _Model:
+    needs = f"the estimator needs {', '.join(method.free) or 'no more'}"
+    _require(len(lams) == len(method.free), f"{needs}, but got {len(lams)} values; pass each once")
+    return method.function(method.S, **dict(zip(method.free, lams, strict=True)), **method.keywords)
+
+
+def _solve_ours(method: _Method, lams: tuple, near: _Estimate | None, rough: bool) -> _Estimate:
+    tol = max(_number(method.options.tol, "tol"), _ROUGH_TOL * rough)
+    options = method.options._replace(tol=tol, effort=method.options.effort if rough else math.inf)
+    found = _estimate(_describe(method, lams)._replace(options=options), near)
+    return found if rough else _warn_if_unconverged(found)
+
+
+def _estimator(
+    rays: Callable | None = _fusion_rays, **traits: Any
+) -> Callable[[Callable[_Arguments, _Model]], Callable[_Arguments, Fit]]:
+    """Make an estimator of a function that describes a model. Its signature lists the options."""
+
+    def decorate(describe: Callable[_Arguments, _Model]) -> Callable[_Arguments, Fit]:
+        @wraps(describe)
+        def estimator(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Fit:
+            model = describe(*args, **kwargs)
+            return _publish(_warn_if_unconverged(_estimate(model)), model.S)
+
+        *own, _ = inspect.signature(describe).parameters.values()
+        *common, _ = inspect.signature(_Options).parameters.values()
+        listed = own + [option.replace(kind=option.KEYWORD_ONLY) for option in common]
+        vars(estimator)["__signature__"] = inspect.Signature(listed, return_annotation=Fit)
+        _METHODS[estimator] = _Method(_solve_ours, describe, _required(describe), rays, **traits)
+        return estimator
+
+    return decorate
 
 
 def _plain(lam: _Array) -> Any:
     return lam if lam.ndim else float(lam)
 
 
-def _layered_model(S: _Source, spec: _Layers, lam2: float | None, weights: Any = None) -> _Model:
-    _require(
-        not _flag(spec.penalize_diagonal, "penalize_diagonal")
-        or np.isfinite(spec.lam1.diagonal() if spec.lam1.ndim else spec.lam1).all(),
-        "the penalty is infinite on the diagonal; make it finite there, or penalize_diagonal=False",
-    )
-    lams = (_plain(spec.lam1),) if lam2 is None else (_plain(spec.lam1), lam2)
-    return _Model(S, spec, lams, _positives(weights, "weights", len(S.data), "per graph"))
+def _finite_diagonal(lam: _Array, penalize_diagonal: bool) -> bool:
+    """`penalize_diagonal`, which needs a penalty that is finite there."""
+    if _flag(penalize_diagonal, "penalize_diagonal"):
+        finite = np.isfinite(lam.diagonal() if lam.ndim else lam).all()
+        _require(finite, "the penalty is infinite on the diagonal; use penalize_diagonal=False")
+    return penalize_diagonal
 
 
-def _one_layer(S: _Source, lam: Any, name: str, penalize_diagonal: bool) -> _Layers:
-    lam1 = _strength(lam, name, S.p, S.names)
-    variables = np.arange(S.p, dtype=np.int64)
-    return _Layers(lam1, penalize_diagonal, variables[None], 0 * variables, variables)
+def _one_layer(S: _Source, lam: Any, name: str, penalize_diagonal: bool, *ties: Any) -> _Layers:
+    lam1, variables = _strength(lam, name, S.p, S.names), np.arange(S.p, dtype=np.int64)
+    penalised = _finite_diagonal(lam1, penalize_diagonal)
+    return _Layers(lam1, penalised, variables[None], 0 * variables, variables, *ties)
 
 
-def _glasso_model(S: Any, lam: Any, penalize_diagonal: bool) -> _Model:
-    S = _covariances(S, stack=False)
-    return _layered_model(S, _one_layer(S, lam, "lam", penalize_diagonal), None)
-
-
+@_estimator(sweeps=True)
 def glasso(
-    S: Any,
-    lam: ArrayLike,
-    *,
-    penalize_diagonal: bool = False,
-    tol: float = 1e-7,
-    max_iter: int | None = None,
-    solver: str = "auto",
-    screening: bool = True,
-    init: Fit | None = None,
-    executor: Executor | None = None,
-    verbose: bool = False,
-) -> Fit:
+    S: Any, lam: ArrayLike, *, penalize_diagonal: bool = False, **options: "Unpack[_Settings]"
+) -> _Model:
     """Graphical lasso: minimise ``tr(S T) - log det T + lam * sum |T_ij|``.
 
     Parameters
@@ -4371,29 +4191,12 @@ def glasso(
     -------
     Fit
     """
-    model = _glasso_model(S, lam, penalize_diagonal)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    S = _covariances(S, stack=False)
+    spec = _one_layer(S, lam, "lam", penalize_diagonal)
+    return _Model(S, spec, (_plain(spec.lam1),), np.ones(1), _Options(**options))
 
 
-def _fused_model(
-    S: Any,
-    lam1: Any,
-    lam2: Any,
-    fuse: str,
-    weights: Any,
-    penalize_diagonal: bool,
-    fuse_diagonal: bool,
-) -> _Model:
-    S, lam2 = _covariances(S, stack=True), _number(lam2, "lam2")
-    kinds = {"adjacent": _CHAIN, "all": _ALL_PAIRS}
-    spec = _one_layer(S, lam1, "lam1", penalize_diagonal)._replace(
-        kind=kinds[_choice(fuse, "fuse", kinds)],
-        lam2=lam2,
-        lam2_diagonal=lam2 * _flag(fuse_diagonal, "fuse_diagonal"),
-    )
-    return _layered_model(S, spec, lam2, weights)
-
-
+@_estimator(sweeps=True)
 def fused_glasso(
     S: Any,
     lam1: ArrayLike,
@@ -4403,14 +4206,8 @@ def fused_glasso(
     weights: ArrayLike | None = None,
     penalize_diagonal: bool = False,
     fuse_diagonal: bool = False,
-    tol: float = 1e-7,
-    max_iter: int | None = None,
-    solver: str = "auto",
-    screening: bool = True,
-    init: Fit | None = None,
-    executor: Executor | None = None,
-    verbose: bool = False,
-) -> Fit:
+    **options: "Unpack[_Settings]",
+) -> _Model:
     """K graphs whose entries are pulled towards equal values.
 
     The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum |T_ij(k) - T_ij(k')|``.
@@ -4436,16 +4233,15 @@ def fused_glasso(
     -------
     Fit
     """
-    model = _fused_model(S, lam1, lam2, fuse, weights, penalize_diagonal, fuse_diagonal)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
-
-
-def _group_model(S: Any, lam1: Any, lam2: Any, weights: Any, penalize_diagonal: bool) -> _Model:
     S, lam2 = _covariances(S, stack=True), _number(lam2, "lam2")
-    spec = _one_layer(S, lam1, "lam1", penalize_diagonal)._replace(kind=_GROUP, lam2=lam2)
-    return _layered_model(S, spec, lam2, weights)
+    kind = _CHAIN if _choice(fuse, "fuse", ("adjacent", "all")) == "adjacent" else _ALL_PAIRS
+    ties = kind, lam2, lam2 * _flag(fuse_diagonal, "fuse_diagonal")
+    spec = _one_layer(S, lam1, "lam1", penalize_diagonal, *ties)
+    shares = _positives(weights, "weights", len(S.data))
+    return _Model(S, spec, (_plain(spec.lam1), lam2), shares, _Options(**options))
 
 
+@_estimator(_group_rays, sweeps=True)
 def group_glasso(
     S: Any,
     lam1: ArrayLike,
@@ -4453,14 +4249,8 @@ def group_glasso(
     *,
     weights: ArrayLike | None = None,
     penalize_diagonal: bool = False,
-    tol: float = 1e-7,
-    max_iter: int | None = None,
-    solver: str = "auto",
-    screening: bool = True,
-    init: Fit | None = None,
-    executor: Executor | None = None,
-    verbose: bool = False,
-) -> Fit:
+    **options: "Unpack[_Settings]",
+) -> _Model:
     """K graphs that are pulled towards the same edges (Danaher et al., 2014).
 
     The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum_{i != j} sqrt(sum_k T_ij(k)^2)``.
@@ -4478,21 +4268,21 @@ def group_glasso(
     -------
     Fit
     """
-    model = _group_model(S, lam1, lam2, weights, penalize_diagonal)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    S, lam2 = _covariances(S, stack=True), _number(lam2, "lam2")
+    spec = _one_layer(S, lam1, "lam1", penalize_diagonal, _GROUP, lam2)
+    shares = _positives(weights, "weights", len(S.data))
+    return _Model(S, spec, (_plain(spec.lam1), lam2), shares, _Options(**options))
 
 
 def _pairs(pairs: Any, p: int) -> _Array:
     """The left columns and their right partners, as a (2, q) array."""
     if pairs is None:
         _require(p % 2 == 0, f"{p} variables is an odd number, so give the pairs explicitly")
-        return np.arange(p).reshape(2, -1)
+        return np.arange(p, dtype=np.int64).reshape(2, -1)
     index = _floats(pairs, "pairs")
     index = index if index.size else index.reshape(0, 2)
-    _require(
-        index.ndim == 2 and index.shape[1] == 2,
-        f"pairs has shape {index.shape}; give (q, 2) column indices, left then right",
-    )
+    cure = "give (q, 2) column indices, left then right"
+    _require(index.shape[1:] == (2,), f"pairs has shape {index.shape}; {cure}")
     for column in index[(index % 1 != 0) | (index < 0) | (index >= p)][:1]:
         raise ValueError(f"pairs has the column {column:g}; use integers from 0 to {p - 1}")
     sides = np.ascontiguousarray(index.T, dtype=np.int64)
@@ -4506,20 +4296,7 @@ def _symmetry_kinds(value: Any, name: str) -> set[str]:
     return {_choice(kind, name, _SYMMETRIES) for kind in (value if several else [value])}
 
 
-def _symmetric_model(
-    S: Any, lam1: Any, lam2: Any, pairs: Any, penalize_diagonal: bool, fuse: Any, force: Any
-) -> _Model:
-    S = _covariances(S, stack=False)
-    lam1, lam2 = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
-    fused, forced = _symmetry_kinds(fuse, "fuse"), _symmetry_kinds(force, "force")
-    strengths = (math.inf if kind in forced else lam2 * (kind in fused) for kind in _SYMMETRIES)
-    diagonal, within, across = strengths
-    sides = _pairs(pairs, S.p).astype(np.int64)
-    places = sides, *_places(sides, S.p)
-    spec = _Layers(lam1, penalize_diagonal, *places, _ALL_PAIRS, within, diagonal, across)
-    return _layered_model(S, spec, lam2)
-
-
+@_estimator()
 def symmetric_glasso(
     S: Any,
     lam1: float,
@@ -4529,14 +4306,8 @@ def symmetric_glasso(
     penalize_diagonal: bool = True,
     fuse: str | Iterable[str] = ("diagonal", "within"),
     force: str | Iterable[str] = (),
-    tol: float = 1e-7,
-    max_iter: int | None = None,
-    solver: str = "auto",
-    screening: bool = True,
-    init: Fit | None = None,
-    executor: Executor | None = None,
-    verbose: bool = False,
-) -> Fit:
+    **options: "Unpack[_Settings]",
+) -> _Model:
     """One graph whose left and right halves are pulled together (Ranciati et al., 2021).
 
     By default the penalty is ``lam1 * |T|_1 + lam2 * |T_LL - T_RR|_1``, diagonal included.
@@ -4563,50 +4334,44 @@ def symmetric_glasso(
     -------
     Fit
     """
-    model = _symmetric_model(S, lam1, lam2, pairs, penalize_diagonal, fuse, force)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    S = _covariances(S, stack=False)
+    lam, lam2 = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
+    fused, forced = _symmetry_kinds(fuse, "fuse"), _symmetry_kinds(force, "force")
+    strengths = (math.inf if kind in forced else lam2 * (kind in fused) for kind in _SYMMETRIES)
+    diagonal, within, across = strengths
+    sides, penalised = _pairs(pairs, S.p), _finite_diagonal(lam, penalize_diagonal)
+    places = sides, *_places(sides, S.p)
+    spec = _Layers(lam, penalised, *places, _ALL_PAIRS, within, diagonal, across)
+    return _Model(S, spec, (float(lam), lam2), np.ones(1), _Options(**options))
 
 
 def _levels(levels: Any, p: int, columns: list | None) -> tuple[list[_Array], list[list]]:
     """Nested labels as integer codes, and each level's labels in the order of their codes."""
     names = _label_lists(levels, "levels", lambda start, stop: columns)
     groups = [sorted(set(labels), key=lambda x: (isinstance(x, str), x)) for labels in names]
-    codes: list[_Array] = []
     for depth, labels in enumerate(names):
-        _require(
-            len(labels) == p,
-            f"levels[{depth}] has length {len(labels)} but there are {p} variables; "
-            "give one label per column",
-        )
-        code = _codes(labels, groups[depth])
-        if codes:
-            first = np.unique(code, return_index=True)[1][code]
-            strays = codes[-1] != codes[-1][first]
-            j = int(strays.argmax())
-            _require(
-                not strays.any(),
-                f"levels do not nest: group {labels[j]!r} of levels[{depth}] lies in both "
-                f"{names[depth - 1][first[j]]!r} and {names[depth - 1][j]!r} above it; "
-                "list the coarsest level first, and give each group one parent",
-            )
-        codes.append(code)
-    return codes, groups
+        fault = f"levels[{depth}] has length {len(labels)} but there are {p} variables"
+        _require(len(labels) == p, f"{fault}; give one label per column")
+        parents: dict = {}
+        for label, parent in zip(labels, names[depth - 1] if depth else (), strict=False):
+            if parents.setdefault(label, parent) != parent:
+                raise ValueError(
+                    f"levels do not nest: group {label!r} of levels[{depth}] lies in both "
+                    f"{parents[label]!r} and {parent!r} above it; "
+                    "list the coarsest level first, and give each group one parent"
+                )
+    return list(map(_codes, names, groups)), groups
 
 
-def _tree(
-    lam: Any, levels: Any, size_power: float, leaves: bool, p: int, names: list | None
-) -> tuple[_Tree, Any]:
+def _tree(lam: Any, levels: Any, size_power: float, leaves: bool, p: int, names: Any) -> tuple:
     """The tree that these arguments describe, and a copy of `lam`."""
     codes, labels = _levels(levels, p, names)
     groups = [int(code.max()) + 1 for code in codes] + [p] * _flag(leaves, "leaves")
     _require(groups, "levels is empty and leaves=False, so nothing is penalised; give a level")
     shared = not np.iterable(lam) or isinstance(lam, str)
     parts = [lam] * len(groups) if shared else list(lam)
-    _require(
-        len(parts) == len(groups),
-        f"lam has length {len(parts)} but there are {len(groups)} levels"
-        f"{' with the leaves' * leaves}; give one number, or one per level",
-    )
+    fault = f"lam has length {len(parts)} for {len(groups)} levels{' with the leaves' * leaves}"
+    _require(len(parts) == len(groups), f"{fault}; give one number, or one per level")
     titles = ["lam" if shared else f"lam[{depth}]" for depth in range(len(groups))]
     lams = list(map(_strength, parts, titles, groups, [*labels, names]))
     power = _floats(size_power, "size_power")
@@ -4617,12 +4382,7 @@ def _tree(
     return spec, _plain(lams[0]) if shared else [_plain(part) for part in lams]
 
 
-def _tree_model(S: Any, lam: Any, levels: Any, size_power: float, leaves: bool) -> _Model:
-    S = _covariances(S, stack=False)
-    spec, lam = _tree(lam, levels, size_power, leaves, S.p, S.names)
-    return _Model(S, spec, (lam,), np.ones(1))
-
-
+@_estimator(sweeps=True)
 def tree_glasso(
     S: Any,
     lam: Any,
@@ -4630,14 +4390,8 @@ def tree_glasso(
     *,
     size_power: float = -0.5,
     leaves: bool = True,
-    tol: float = 1e-7,
-    max_iter: int | None = None,
-    solver: str = "auto",
-    screening: bool = True,
-    init: Fit | None = None,
-    executor: Executor | None = None,
-    verbose: bool = False,
-) -> Fit:
+    **options: "Unpack[_Settings]",
+) -> _Model:
     """One graph whose edges gather in the blocks of a hierarchy (Yang et al., 2015).
 
     The penalty sums ``w * |block without the diagonal|_F`` over every pair of groups of each level.
@@ -4661,8 +4415,9 @@ def tree_glasso(
     -------
     Fit
     """
-    model = _tree_model(S, lam, levels, size_power, leaves)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    S = _covariances(S, stack=False)
+    spec, lam = _tree(lam, levels, size_power, leaves, S.p, S.names)
+    return _Model(S, spec, (lam,), np.ones(1), _Options(**options))
 
 
 def _regions(regions: Any, names: list | None = None) -> list[_Array]:
@@ -4673,10 +4428,8 @@ def _regions(regions: Any, names: list | None = None) -> list[_Array]:
     for k, labels in enumerate(scales):
         for label in sorted(known.keys() ^ set(labels), key=str)[:1]:
             present, absent = (0, k) if label in known else (k, 0)
-            raise ValueError(
-                f"regions: region {label!r} is in regions[{present}] but missing from "
-                f"regions[{absent}]; every region needs a column at every scale"
-            )
+            fault = f"region {label!r} is in regions[{present}] but missing from regions[{absent}]"
+            raise ValueError(f"regions: {fault}; every region needs a column at every scale")
     return [_codes(labels, known) for labels in scales]
 
 
@@ -4688,17 +4441,13 @@ def _expansion(scales: list[_Array], bytes_needed: Callable[[int, int], int]) ->
     splits = np.array([np.bincount(codes) for codes in scales])
     copies = [math.prod(counts) for counts in splits.T.tolist()]  # Python ints cannot overflow
     size = len(scales) * sum(copies)
-    _check_memory(
-        bytes_needed(size, len(scales) * max(copies)),
-        f"regions: the expansion to {size} columns",
-        "splits multiply across scales, so use fewer scales or fewer splits of a region",
-    )
-    index = []
-    start = 0
-    for codes, counts in zip(scales, splits, strict=True):
+    cure = "splits multiply across scales, so use fewer scales or fewer splits of a region"
+    needed = bytes_needed(size, len(scales) * max(copies))
+    _check_memory(needed, f"regions: the expansion to {size} columns", cure)
+    index, starts = [], np.cumsum([0, *map(len, scales)])
+    for codes, counts, start in zip(scales, splits, starts, strict=False):
         order = np.argsort(codes, kind="stable")
         index.append(start + np.repeat(order, (copies // counts)[codes[order]]))
-        start += len(codes)
     return np.array(index)
 
 
@@ -4741,37 +4490,14 @@ def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None
     P = expand_matrix(regions).T.tocsr()
     size = P.shape[1]
     share = np.ones(size) if weights is None else _nonnegative(weights, "weights")
-    _require(
-        share.shape == (size,),
-        f"weights has shape {share.shape}; give {size}, one per expanded column",
-    )
+    _require(share.shape == (size,), f"weights has shape {share.shape}; give {size}, one a copy")
     totals = P @ share
     _require(totals.all(), f"weights are 0 for all copies of column {totals.argmin()}; raise one")
     P.data = share[P.indices] / np.repeat(totals, np.diff(P.indptr))
     return P
 
 
-def _mixed_model(S: Any, lam1: Any, lam2: Any, regions: Any, penalty: str) -> _Model:
-    S = _covariances(S)
-    kinds = {"fused": _ALL_PAIRS, "group": _GROUP}
-    kind = kinds[_choice(penalty, "penalty", kinds)]
-    lam1, lam2 = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
-    scales = _regions(regions, S.names)
-    region = np.concatenate(scales)
-    _require(
-        len(region) == S.p,
-        f"regions has {' + '.join(str(len(codes)) for codes in scales)} labels but S has "
-        f"{S.p} columns; give one label for each column of each scale",
-    )
-    graphs, result = len(S.data), 0 if S.lazy else 8
-    solving = _DENSE_BYTES["spg"]
-    index = _expansion(scales, lambda p, block: graphs * (result * p**2 + solving * block**2))
-    members = np.arange(index.size, dtype=np.int64).reshape(index.shape)
-    places = members, *_places(members, index.size)
-    spec = _Layers(lam1, False, *places, kind, lam2, region=region[index.ravel()])
-    return _layered_model(S, spec, lam2)._replace(copies=index.ravel())
-
-
+@_estimator(_scale_rays, nested=True)
 def mixed_scale_glasso(
     S: Any,
     lam1: float,
@@ -4779,14 +4505,8 @@ def mixed_scale_glasso(
     regions: Sequence[ArrayLike],
     *,
     penalty: str = "fused",
-    tol: float = 1e-7,
-    max_iter: int | None = None,
-    solver: str = "auto",
-    screening: bool = True,
-    init: Fit | None = None,
-    executor: Executor | None = None,
-    verbose: bool = False,
-) -> Fit:
+    **options: "Unpack[_Settings]",
+) -> _Model:
     """One graph over the same regions at several scales (Pircalabelu et al., 2016).
 
     Columns are repeated until all scales have the same length (`expand_matrix`). On that matrix,
@@ -4811,29 +4531,28 @@ def mixed_scale_glasso(
     -------
     Fit
     """
-    model = _mixed_model(S, lam1, lam2, regions, penalty)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    S = _covariances(S)
+    scales = _regions(regions, S.names)
+    kind = _ALL_PAIRS if _choice(penalty, "penalty", ("fused", "group")) == "fused" else _GROUP
+    lam, lam2 = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
+    region = np.concatenate(scales)
+    fault = f"regions has {' + '.join(str(len(codes)) for codes in scales)} labels"
+    _require(len(region) == S.p, f"{fault} but S has {S.p} columns; give one for each column")
+    graphs, result, solving = len(S.data), 0 if S.lazy else 8, _DENSE_BYTES["spg"]
+    index = _expansion(scales, lambda p, block: graphs * (result * p**2 + solving * block**2))
+    members, copies = np.arange(index.size, dtype=np.int64).reshape(index.shape), index.ravel()
+    places = _places(members, index.size)
+    spec = _Layers(lam, False, members, *places, kind, lam2, region=region[copies])
+    return _Model(S, spec, (float(lam), lam2), np.ones(graphs), _Options(**options), copies)
 
 
-def _structural_model(S: Any, penalty: Callable, prox: Callable) -> _Model:
-    for name, function in ("penalty", penalty), ("prox", prox):
-        _require(callable(function), f"{name} is {function!r}; pass a function")
-    return _Model(_covariances(S, stack=False), _Custom(penalty, prox), (), np.ones(1))
-
-
+@_estimator(rays=None)
 def structural_glasso(
     S: Any,
     penalty: Callable[[_Array], float],
     prox: Callable[[_Array, float], _Array],
-    *,
-    tol: float = 1e-7,
-    max_iter: int | None = None,
-    solver: str = "auto",
-    screening: bool = True,
-    init: Fit | None = None,
-    executor: Executor | None = None,
-    verbose: bool = False,
-) -> Fit:
+    **options: "Unpack[_Settings]",
+) -> _Model:
     """One graph under the caller's own norm or seminorm.
 
     Nothing is known of the penalty's groups, so no screening is safe and none is done.
@@ -4852,119 +4571,10 @@ def structural_glasso(
     -------
     Fit
     """
-    model = _structural_model(S, penalty, prox)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
-
-
-class _Method(NamedTuple):
-    """An estimator with everything settled but its penalties: all that a search knows of it."""
-
-    solve: Callable[..., _Estimate]  # of itself, penalties, a near estimate, and whether roughly
-    function: Callable  # the twin of one of ours, or else the caller's own function
-    free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
-    rays: Callable[..., list[tuple]] | None  # of itself, K and a top penalty: where to search
-    sweeps: bool = False  # whether compiled code does its work, so that threads pay
-    nested: bool = False  # whether it needs its columns even if some are means of others
-    S: Any = None  # a `_Source`; or for the caller's function, S as the caller gave it
-    keywords: dict[str, Any] = {}
-    options: _Options = _Options()
-
-
-def _solve_ours(method: _Method, lams: tuple, near: _Estimate | None, rough: bool) -> _Estimate:
-    model, options = _describe(method, lams), method.options
-    if rough:
-        return _estimate(
-            model, options._replace(tol=max(_number(options.tol, "tol"), _ROUGH_TOL)), near
-        )
-    return _warn_if_unconverged(_estimate(model, options._replace(effort=math.inf), near))
-
-
-def _solve_theirs(
-    accepted: set[str], method: _Method, lams: tuple, near: _Estimate | None, _: bool
-) -> _Estimate:
-    """Call the caller's function, with `init` and `executor` if it takes them."""
-    init = method.options.init if near is None else near.original
-    offered = {"init": init, "executor": method.options.executor}
-    extras = {name: x for name, x in offered.items() if x is not None and name in accepted}
-    S = _public(method.S) if isinstance(method.S, _Source) else method.S
-    return _internal(
-        method.function(S, *lams, **method.keywords, **extras), "the estimator's result"
-    )
-
-
-def _fusion_rays(method: _Method, graphs: int, top: float) -> list[tuple]:
-    neighbours = max(graphs / 2, 1) if method.keywords.get("fuse") == "all" else 1
-    return [(top, r * top / neighbours) for r in (0, 0.15, 0.4, 1, 3, 10)]
-
-
-def _group_rays(_: _Method, graphs: int, top: float) -> list[tuple]:
-    return [((1 - r) * top, r * top * math.sqrt(graphs)) for r in (0, 0.3, 0.6, 0.85, 1)]
-
-
-def _scale_rays(_: _Method, graphs: int, top: float) -> list[tuple]:
-    """Stronger fusion than this joins a region's parts by false edges."""
-    return [(top, r * top / graphs) for r in (0, 0.05, 0.15, 0.4, 1)]
-
-
-def _probed_rays(method: _Method, graphs: int, top: float) -> list[tuple]:
-    """The rays of the caller's function. Only a group term can empty a graph by itself."""
-    grouped = graphs > 1 and _count_edges(method, (top / 10, 100 * top)) == 0
-    rays = _group_rays if grouped else _scale_rays if method.nested else _fusion_rays
-    return rays(method, graphs, top)
-
-
-_ours = partial(_Method, _solve_ours)
-_METHODS: dict[Callable, _Method] = {
-    glasso: _ours(_glasso_model, ("lam",), _fusion_rays, sweeps=True),
-    fused_glasso: _ours(_fused_model, ("lam1", "lam2"), _fusion_rays, sweeps=True),
-    group_glasso: _ours(_group_model, ("lam1", "lam2"), _group_rays, sweeps=True),
-    symmetric_glasso: _ours(_symmetric_model, ("lam1", "lam2"), _fusion_rays),
-    tree_glasso: _ours(_tree_model, ("lam", "levels"), _fusion_rays, sweeps=True),
-    mixed_scale_glasso: _ours(_mixed_model, ("lam1", "lam2", "regions"), _scale_rays, nested=True),
-    structural_glasso: _ours(_structural_model, ("penalty", "prox"), None),
-}
-
-
-def _adapt(function: Callable, S: Any, keywords: dict[str, Any]) -> _Method:
-    """The method of the caller's own function, as far as its signature and keywords tell."""
-    _, *rest = inspect.signature(function).parameters.values()
-    needed = [x.name for x in rest if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty]
-    open_ended = any(x.kind == x.VAR_KEYWORD for x in rest)
-    solve = partial(_solve_theirs, {"init", "executor"} if open_ended else {x.name for x in rest})
-    return _Method(solve, function, tuple(needed), _probed_rays, nested="regions" in keywords, S=S)
-
-
-def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None = None) -> _Method:
-    """Settle a caller's estimator and keywords. `source` is S, if that has been validated."""
-    _require(callable(estimator), f"estimator is {estimator!r}; pass a function, like ggl.glasso")
-    plain = isinstance(estimator, partial) and not estimator.args
-    inner = estimator.func if plain else estimator
-    if any(inner is function for function in _METHODS):
-        method, common = (
-            _METHODS[inner]._replace(S=source or _covariances(S)),
-            _Options._fields[:-1],
-        )
-        keywords = inner.__kwdefaults__ | getattr(estimator, "keywords", {}) | kwargs
-    else:
-        method, common = _adapt(estimator, S, kwargs), ("init", "executor", "verbose")
-        keywords = dict(kwargs)
-    options = _Options(**{name: keywords.pop(name) for name in common if name in keywords})
-    _check_executor(options.executor)
-    free = tuple(name for name in method.free if name not in keywords)
-    return method._replace(free=free, keywords=keywords, options=options)
-
-
-def _with(method: _Method, **options: Any) -> _Method:
-    return method._replace(options=method.options._replace(**options))
-
-
-def _describe(method: _Method, lams: tuple) -> _Model:
-    _require(
-        len(lams) == len(method.free),
-        f"the estimator needs {', '.join(method.free) or 'no more'}, but got {len(lams)} values; "
-        "pass each of those once",
-    )
-    return method.function(method.S, **dict(zip(method.free, lams, strict=True)), **method.keywords)
+    for name, function in ("penalty", penalty), ("prox", prox):
+        _require(callable(function), f"{name} is {function!r}; pass a function")
+    S = _covariances(S, stack=False)
+    return _Model(S, _Custom(penalty, prox), (), np.ones(1), _Options(**options))
 
 
 def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> _Array:
@@ -4985,10 +4595,10 @@ def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> 
         return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
     ours = any(estimator is function for function in _METHODS)
     _require(ours, f"estimator is {estimator!r}; pass one of ggl's, such as ggl.glasso")
-    method = _bind(estimator, S, kwargs)
-    model = _describe(method, args)
+    free = tuple(name for name in _METHODS[estimator].free if name not in kwargs)
+    model = _describe(_METHODS[estimator]._replace(S=S, free=free, keywords=kwargs), args)
     with _blas_for(model.S.p):
-        return _column_blocks(model, _partition(model, _checked(method.options, model))[0])
+        return _column_blocks(model, _partition(model._replace(options=_checked(model)))[0])
 
 
 def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
@@ -5065,7 +4675,7 @@ def tree_prox(
     return matrix
 
 
-# ==== 13. Reading a graph =========================================================================
+# ==== 14. Reading a graph =========================================================================
 
 
 @dataclass(frozen=True, eq=False)
@@ -5090,18 +4700,6 @@ class Symmetries:
     across: Any = None
 
 
-def _partial(precision: Any) -> tuple[_Graph, bool, list | None]:
-    """The partial correlations, whether the precision is a stack, and a fit's names."""
-    graph, stacked, labels = _read_graph(precision)
-    scale = _outer(graph.rows, graph.cols, np.sqrt(_diagonal(graph, "precision")))
-    values = np.where(graph.rows == graph.cols, 1.0, 0.0 - graph.values / scale)
-    return (
-        graph._replace(values=values),
-        stacked,
-        labels if isinstance(precision, Fit | Selection) else None,
-    )
-
-
 def partial_correlation(precision: Any) -> Any:
     """The partial correlations ``-T_ij / sqrt(T_ii T_jj)``, with a unit diagonal.
 
@@ -5115,9 +4713,8 @@ def partial_correlation(precision: Any) -> Any:
     ndarray, csr_array or list of csr_array
         In the form of `precision`.
     """
-    graph, stacked, _ = _partial(precision := _answer(precision))
-    sparse = _is_sparse(precision.precision if isinstance(precision, Fit) else precision)
-    return _matrices(graph, sparse=sparse, stacked=stacked)
+    graph, stacked, sparse, _ = _read_graph(precision)
+    return _matrices(_partial(graph), sparse=sparse, stacked=stacked)
 
 
 def edges(precision: Any, names: Iterable | None = None) -> list:
@@ -5135,9 +4732,10 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
     list of (i, j, partial correlation)
         For K graphs, a list of K such lists.
     """
-    graph, stacked, own = _partial(precision)
+    graph, stacked, *_ = _read_graph(precision)
+    own = _answer(precision).names if isinstance(precision, Fit | Selection) else None
     labels = _per_column(names, "names", graph.p, own) or own or range(graph.p)
-    _, rows, cols, stack = _links(graph)
+    _, rows, cols, stack = _links(_partial(graph))
     lists = []
     for values in stack:
         order = np.argsort(-np.abs(values), kind="stable")[: np.count_nonzero(values)]
@@ -5176,7 +4774,7 @@ def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
     Symmetries
         For K graphs, a list of K.
     """
-    graph, stacked, _ = _read_graph(precision)
+    graph, stacked, *_ = _read_graph(precision)
     sides = _pairs(pairs, graph.p)
     ends, both, equal = _mirrored(graph, sides)
     crossing, _, equal_across = _mirrored(graph, sides, across=True)
@@ -5228,14 +4826,11 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
         delete) and ``sparsity`` (the share absent from the estimate). Over all entries:
         ``frobenius``. With `pairs`: ``sym_tpr``, ``sym_tnr`` and ``sym_ppv``.
     """
-    ours, _, names = _read_graph(estimate, "estimate")
-    true, _, labels = _read_graph(truth, "truth")
+    ours, *_, names = _read_graph(estimate, "estimate")
+    true, *_, labels = _read_graph(truth, "truth")
     graphs, p = len(ours.values), ours.p
-    _require(
-        (graphs, p) == (len(true.values), true.p),
-        f"estimate has {graphs} graph(s) of {p} variables but truth has {len(true.values)} of "
-        f"{true.p}; pass the same shape",
-    )
+    fault = f"estimate has {graphs} graph(s) of {p} variables, truth {len(true.values)} of {true.p}"
+    _require((graphs, p) == (len(true.values), true.p), f"{fault}; pass the same shape")
     true = _subgraph(true, np.arange(p)[_order(labels, names, "truth")])
     scores = _confusion(_keys(*_links(ours)), _keys(*_links(true)), graphs * math.comb(p, 2))
     signed = zip(ours[1:], (true.rows, true.cols, -true.values), strict=True)
@@ -5252,9 +4847,8 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
 
 def _draw(ax: Any, matrix: _Array, names: list | None, groups: list | None, limit: float) -> Any:
     p = len(matrix)
-    image = ax.imshow(
-        np.ma.masked_equal(matrix, 0), "coolwarm", vmin=-limit, vmax=limit, interpolation="nearest"
-    )
+    present = np.ma.masked_equal(matrix, 0)
+    image = ax.imshow(present, "coolwarm", vmin=-limit, vmax=limit, interpolation="nearest")
     if names is not None:
         shown = range(0, p, 1 + p // 100)  # more would overlap
         style = {"labels": [str(names[i]) for i in shown], "fontsize": min(9, 280 / len(shown))}
@@ -5292,7 +4886,8 @@ def plot(
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plot needs matplotlib; run: pip install matplotlib") from error
-    graph, stacked, own = _partial(precision)
+    graph, stacked, *_ = _read_graph(fit := _answer(precision))
+    own, titles = (fit.names, fit.titles) if isinstance(fit, Fit) else (None, None)
     p, graphs = graph.p, len(graph.values)
     _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
     order = np.arange(p)
@@ -5301,7 +4896,7 @@ def plot(
         order = np.argsort(_codes(groups, dict.fromkeys(groups)), kind="stable")
         groups = [groups[i] for i in order]
         labels = [labels[i] if labels else i for i in order]
-    matrices = _matrices(_subgraph(_links(graph), order), sparse=False)
+    matrices = _matrices(_subgraph(_links(_partial(graph)), order), sparse=False)
     if ax is None:
         rows, cols = math.ceil(graphs / 4), min(graphs, 4)
         figure = pyplot.figure(figsize=(5 * cols + 1, 5 * rows), layout="constrained")
@@ -5309,7 +4904,7 @@ def plot(
     axes = np.ravel(ax)
     _require(len(axes) == graphs, f"ax has {len(axes)} axes; give {graphs}, one per graph")
     limit = float(np.abs(matrices).max()) or 1.0
-    titles = getattr(_answer(precision), "titles", None) or [f"graph {k}" for k in range(graphs)]
+    titles = titles or [f"graph {k}" for k in range(graphs)]
     for panel, matrix, title in zip(axes, matrices, titles, strict=True):
         image = _draw(panel, matrix, labels, groups, limit)
         if stacked:
@@ -5318,66 +4913,37 @@ def plot(
     return axes if stacked else axes[0]
 
 
-# ==== 14. Detrending ==============================================================================
+# ==== 15. Detrending ==============================================================================
 
 _SPENT = 0.15  # this share of the rows, if counted, about doubles the false edges
 _PREDICTED = 1e-3  # residuals this much smaller than their series hold little but rounding
 
 
 @_kernel
-def _score_filter(x: _Array, parameters: _Array, residuals: _Array, gradient: _Array) -> float:
-    """Run the Student-t score-driven filter (Harvey and Luati, 2014).
+def _score_filter(x: _Array, points: _Array, residuals: _Array, losses: _Array) -> None:
+    """Run the Student-t score-driven filter (Harvey and Luati, 2014), and give its mean losses.
 
     With v = x - level and u = v / (1 + v^2 / spread), the next level is mean + phi (level - mean)
-    + kappa u. Here spread = nu sigma^2. Returns sum log(1 + v^2 / spread), and fills in its
-    gradient by carrying the level's derivatives through the recursion.
+    + kappa u. Here spread = nu sigma^2. A point is (mean, phi, kappa - phi, log sigma, 1 / nu).
+    Keeping the third within (-1, 1) keeps the filter stable; beyond that it turns chaotic, and can
+    be tuned to fit pure noise. The residuals are the last point's.
     """
-    mean, phi, kappa, spread = parameters[0], parameters[1], parameters[2], parameters[3]
-    level = mean
-    by_mean, by_phi, by_kappa, by_spread = 1.0, 0.0, 0.0, 0.0
-    total = 0.0
-    for t in range(len(x)):
-        v = x[t] - level
-        residuals[t] = v
-        ratio = v * v / spread
-        u = v / (1.0 + ratio)
-        total += math.log1p(ratio)
-        slope = -2.0 * u / spread
-        gradient[0] += slope * by_mean
-        gradient[1] += slope * by_phi
-        gradient[2] += slope * by_kappa
-        gradient[3] += slope * by_spread - u * v / (spread * spread)
-        carry = phi - kappa * (1.0 - ratio) / (1.0 + ratio) ** 2
-        by_mean = carry * by_mean + 1.0 - phi
-        by_phi = carry * by_phi + level - mean
-        by_kappa = carry * by_kappa + u
-        by_spread = carry * by_spread + kappa * u * ratio / (spread * (1.0 + ratio))
-        level = mean + phi * (level - mean) + kappa * u
-    return total
+    for k, point in enumerate(points):
+        mean, phi, kappa, nu = point[0], point[1], point[1] + point[2], 1.0 / point[4]
+        level, spread, tails = mean, nu * math.exp(2.0 * point[3]), 0.0
+        for t in range(len(x)):
+            v = residuals[t] = x[t] - level
+            tails += math.log(1.0 + v * v / spread)
+            level = mean + phi * (level - mean) + kappa * v * spread / (spread + v * v)
+        constant = math.lgamma(nu / 2) - math.lgamma((nu + 1) / 2) + math.log(spread) / 2
+        losses[k] = (nu + 1) / 2 * tails / len(x) + constant
 
 
 def _score_loss(point: _Array, x: _Array, residuals: _Array) -> tuple[float, _Array]:
-    """The mean negative log likelihood and its gradient.
-
-    `point` is (mean, phi, kappa - phi, log sigma, 1 / nu). Keeping the third within (-1, 1) keeps
-    the filter stable; beyond that it turns chaotic, and can be tuned to fit pure noise.
-    """
-    from scipy.special import digamma
-
-    nu = 1 / point[4]
-    spread = nu * math.exp(2 * point[3])
-    gradient = np.zeros(5)
-    parameters = np.array([point[0], point[1], point[1] + point[2], spread])
-    tails = _score_filter(x, parameters, residuals, gradient) / len(x)
-    gradient *= (nu + 1) / (2 * len(x))
-    if not np.abs(gradient).max() < 1e100:  # a chaotic filter; the line search will back off
-        return 1e3, np.zeros(5)
-    gradient[1] += gradient[2]
-    by_log_spread = gradient[3] * spread + 0.5
-    by_nu = (tails + digamma(nu / 2) - digamma((nu + 1) / 2)) / 2 + by_log_spread / nu
-    gradient[3:] = 2 * by_log_spread, -nu * nu * by_nu
-    constant = math.lgamma(nu / 2) - math.lgamma((nu + 1) / 2) + math.log(spread) / 2
-    return (nu + 1) / 2 * tails + constant, gradient
+    """The mean negative log likelihood, and its gradient by finite differences."""
+    losses, step = np.empty(6), 1e-7
+    _score_filter(x, point + step * np.eye(6, 5), residuals, losses)
+    return losses[5], (losses[:5] - losses[5]) / step
 
 
 def _score_residuals(series: _Array) -> _Array:
@@ -5411,10 +4977,8 @@ def _var_residuals(table: _Array) -> _Array:
             'band-pass filter, with over twice as many rows as columns, or use method="score"'
         )
     if p > _SPENT * n:
-        _warn(
-            f"the VAR spends {p} of the {n - 1} rows that it returns, and counting them gives false "
-            f"edges; pass n={n - 1 - p} with these residuals, or give learn the raw series"
-        )
+        fault = f"the VAR spends {p} of its {n - 1} rows, and counting them gives false edges"
+        _warn(f"{fault}; pass n={n - 1 - p} with these residuals, or give learn the raw series")
     return residuals
 
 
@@ -5454,11 +5018,8 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     }
     least, residuals = methods[_choice(method, "method", methods)]
     shortest = min(map(len, tables))
-    _require(
-        shortest >= least,
-        f"X is too short: it has {shortest} rows and method={method!r} needs {least} here; "
-        "use a longer series or another method",
-    )
+    fault = f"X is too short: it has {shortest} rows and method={method!r} needs {least} here"
+    _require(shortest >= least, f"{fault}; use a longer series or another method")
     with _blas_for(tables[0].shape[1] if method == "var" else 0):
         results = [residuals(table) for table in tables]
     if not stacked:
@@ -5466,7 +5027,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     return np.array(results) if isinstance(X, np.ndarray) else results
 
 
-# ==== 15. Scoring a graph =========================================================================
+# ==== 16. Scoring a graph =========================================================================
 
 _REFIT_TOL = 1e-9
 
@@ -5474,12 +5035,9 @@ _REFIT_TOL = 1e-9
 def _matching(S: Any, fit: _Estimate) -> _Source:
     """Validated covariances, in the order of a fit's variables."""
     S, graph = _covariances(S), fit.precision
-    _require(
-        (len(S.data), S.p) == (len(graph.values), graph.p),
-        f"S has {len(S.data)} graph(s) of {S.p} variables but fit has {len(graph.values)} "
-        f"of {graph.p}; pass a covariance of the same shape as the fit's",
-    )
-    order = _order(S.names, fit.original and fit.original.names, "S")
+    fault = f"S has {len(S.data)} graph(s) of {S.p} variables, fit {len(fit.weights)} of {graph.p}"
+    _require((len(S.data), S.p) == (len(fit.weights), graph.p), f"{fault}; pass the same shape")
+    order = _order(S.names, fit.original.names if fit.original else None, "S")
     return _subset(S, np.array(order)) if isinstance(order, list) else S
 
 
@@ -5506,30 +5064,21 @@ def _colours(fit: _Estimate) -> _Graph:
     return graph._replace(values=colours * (graph.values != 0))
 
 
-def _equal_pairs(colours: _Graph) -> tuple[_Array, _Array]:
-    """The (2, ties) graphs and entries that chain together each colour's members."""
-    k, entry = np.nonzero(colours.values)
-    colour = colours.values[k, entry]
-    order = colour.argsort(kind="stable")
-    pairs = np.array([order[:-1], order[1:]])[:, np.diff(colour[order]) == 0]
-    return k[pairs], entry[pairs]
-
-
-def _refit(
-    S: _Source, colours: _Graph, near: _Estimate, options: _Options, n: float = 0
-) -> _Estimate:
+def _refit(S: _Source, colours: _Graph, near: _Estimate, how: _Options, n: float = 0) -> _Estimate:
     """The maximum likelihood estimate with these colours, and the weights of a near estimate."""
-    (p, rows, cols, _), (k, tied) = colours, _equal_pairs(colours)
+    p, rows, cols, values = colours
+    members = np.flatnonzero(values != 0)
+    members = members[values.take(members).argsort(kind="stable")]
+    pairs = np.array([members[:-1], members[1:]])[:, np.diff(values.take(members)) == 0]
+    k, tied = np.divmod(pairs, len(rows))
     blocks = _classes(p, np.hstack([[rows, cols], rows[tied]]))  # a tie may not straddle two
     pattern = _Pattern(colours, blocks, bool((tied[0] != tied[1]).any()), hub=n / 2)
-    model = _Model(S, pattern, near.lams, near.weights)
+    model = _Model(S, pattern, near.lams, near.weights, how)
     try:
-        found = _estimate(model, options, near._replace(expanded=None))
+        found = _estimate(model, near._replace(expanded=None))
     except _NoSolution:
-        raise _NoSolution(
-            f"the refit does not exist: S is singular on this graph, which has too many edges "
-            f"(df={near.df}) for the number of samples; use a larger penalty, or refit=False"
-        ) from None
+        fault = f"the refit does not exist: S is singular on this graph, which has df={near.df}"
+        raise _NoSolution(f"{fault}; use more samples, a larger penalty, or refit=False") from None
     ties = k * p * p + rows[tied] * p + cols[tied]
     return found._replace(ties=ties.T, df=found.df - ties.shape[1])
 
@@ -5573,7 +5122,8 @@ def _losses(S: _Source, fit: _Estimate) -> _Array:
     if fit.expanded is not None and fit.summed is None:
         _warn("fit was stored without its `summed` field, so its likelihood is off; fit it again")
     graph = fit.summed or fit.precision
-    return _traces(S, graph) - _graph_logdets(graph)
+    products = _entries(S, graph.rows, graph.cols) * graph.values
+    return (products * _repeats(graph.rows, graph.cols)).sum(axis=1) - _graph_logdets(graph)
 
 
 def log_likelihood(S: Any, fit: Fit) -> Any:
@@ -5633,7 +5183,7 @@ def _regress_on(S: _Source, k: int, nodes: _Array, others: _Array, most: float) 
     """
     counts = np.bincount(nodes, minlength=S.p)
     start, out = np.concatenate(([0], counts.cumsum())), np.empty((2, len(nodes)))
-    L = np.empty((int(max(min(counts.max(), most + 1), 0)),) * 2)
+    L = np.empty((int(max(min(counts.max(), most + 1, _LARGE), 0)),) * 2)
     todo, data = counts.nonzero()[0], _writable(S.data[k])
     for part in _slices(len(todo), 1 + _CALL // (1 + L.size * len(L))):
         _check_stop()
@@ -5661,26 +5211,22 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
 
 def _sample_sizes(n: Any, graphs: int) -> _Array:
     sizes = _floats(n, "n")
-    sizes = _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs, "per graph")
+    sizes = _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs)
     _require((sizes >= 1).all(), "n is below 1; pass the number of samples")
     return sizes
 
 
-def _ebic_price(gamma: float, n: _Array, fit: _Estimate) -> float:
-    return fit.df * (math.log(n.mean()) + 4 * gamma * math.log(fit.precision.p))
-
-
-def _aic_price(n: _Array, fit: _Estimate) -> float:
-    return 2.0 * fit.df
+def _ebic_rate(gamma: float, n: _Array, p: int) -> float:
+    return math.log(n.mean()) + 4 * _number(gamma, "gamma") * math.log(p)
 
 
 def _value_price(n: _Array) -> float:
     return max(math.log(n.mean()) / 2, 2)
 
 
-def _naming_price(found: int, possible: int) -> float:
-    """Twice the length of a code for so many things among the possible. By the 4, none is free."""
-    return 2 * found * math.log(4 + possible / max(found, 1))
+def _naming_price(found: int, p: int) -> float:
+    """Twice the length of a code for so many pairs of p variables. By the 4, none is free."""
+    return 2 * found * math.log(4 + math.comb(p, 2) / max(found, 1))
 
 
 def _sharing_prices(graphs: int) -> _Array:
@@ -5703,7 +5249,7 @@ def _support_price(n: _Array, fit: _Estimate) -> float:
     graph, value = fit.precision, _value_price(n)
     links = graph.rows != graph.cols
     having = np.count_nonzero(graph.values[:, links], axis=0)
-    where = _naming_price(len(np.unique(_discoveries(fit)[links])), math.comb(graph.p, 2))
+    where = _naming_price(len(np.unique(_discoveries(fit)[links])), graph.p)
     which = _sharing_prices(len(n))[having].sum()
     return float(value * fit.df + (value - 2) * having.sum() + where + which)
 
@@ -5729,7 +5275,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     scored = _internal(fit)
     S = _matching(S, scored)
     sizes = _sample_sizes(n, len(S.data))
-    price = _ebic_price(_number(gamma, "gamma"), sizes, scored)
+    price = _ebic_rate(gamma, sizes, S.p) * scored.df
     if _flag(refit, "refit"):
         scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _Options(_REFIT_TOL)))
         if not scored.converged:
@@ -5737,22 +5283,24 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     return float((sizes * _losses(S, scored)).sum()) + price
 
 
-# ==== 15b. Pruning ================================================================================
+# ==== 17. Pruning =================================================================================
 #
 # Where variables are strongly correlated, l1 lets false edges in before true ones, so no penalty
 # gives the graph. Regressions tell them apart. Regress each end of an edge on all its neighbours:
 # if the other end has the partial correlation r there, dropping the edge adds about
-# z^2 = -f log(1 - r^2) to the deviance, f being the rows that the regression has to spare. The
-# edge's value is about z / w, where w^2 is the information that the regression has on it. The two
-# ends see the same rows, so their z are averaged, by w. Tied entries see different ones, so theirs
-# are pooled: sum(w z) / sqrt(sum(w^2)).
+# z^2 = -f log(1 - r^2) to the deviance, f being the rows that there are to spare. With w^2 for the
+# information on the edge's value, an edge pools its ends' z as sum(w z) / its deviation, and tied
+# entries pool theirs likewise. A hub's regression knows little, so the other end decides.
 #
-# An edge goes if its z^2 is less than its share of the support price. Two edges at one variable may
-# each look needless only beside the other, so a round drops just the worst at each variable.
+# An edge goes if its z^2 is less than its share of the support price. A sign is part of a graph's
+# code too, so the usual sign pays less and the other more. Two edges at one variable may each look
+# needless only beside the other, so a round drops just the worst at each variable.
+
+_OVERLAP = 0.7  # the correlation between the z of an edge's two ends, which see the same rows
 
 
 class _Members(NamedTuple):
-    """The nonzero entries of a fit, the diagonal included, each graph's in turn."""
+    """Nonzero entries of a fit."""
 
     graph: _Array
     ends: _Array  # (2, members) variables
@@ -5760,105 +5308,71 @@ class _Members(NamedTuple):
     discovery: _Array
 
 
-def _evidence(
-    S: _Source, n: _Array, members: _Members, live: _Array, stale: _Array, sides: _Array
-) -> None:
-    """Bring the (z, w) of each end of each live member up to date, at the (K, p) stale variables."""
-    for k, size in enumerate(n):
-        side, member = np.nonzero(stale[k][members.ends] & live & (members.graph == k))
-        nodes, others = members.ends[side, member], members.ends[1 - side, member]
-        order = np.lexsort((nodes == others, nodes))
-        order = order[((nodes != others) | (side == 0))[order]]
-        if not len(order):
-            continue
-        nodes, own = nodes[order], (nodes == others)[order]
-        cross, square = _regress_on(S, k, nodes, others[order], min(size - 2, _LARGE))
-        node = own.cumsum() - own
-        spare = size - 0.5 - np.bincount(node)[node]  # Bartlett's correction
-        product = square * square[own][node]
-        product[product == 0] = np.inf  # a singular regression says nothing
-        z = np.sqrt(-spare.clip(0) * np.log1p(-(cross * cross / product).clip(max=1 - _SINGULAR)))
-        sides[:, side[order], member[order]] = (
-            np.sign(cross) * z,
-            np.sqrt(spare.clip(0) / product),
-            square**2 / product,
-        )
+def _evidence(S: _Source, k: int, n: float, nodes: _Array, others: _Array) -> _Array:
+    """The z and w of each node's pair with another, by its regression on all of its `others`."""
+    order = np.lexsort((nodes == others, nodes))
+    cross, square = _regress_on(S, k, nodes[order], others[order], n - 2)[:, order.argsort()]
+    own = np.bincount(nodes, square * (nodes == others))[nodes]
+    spare = n - 1.5 - np.bincount(nodes)[nodes] / 2  # an edge's two ends share its cost
+    w = np.sqrt(spare.clip(0) / np.where(own > 0, own * square, np.inf))  # 0 if singular
+    r2 = (cross * cross / (own * square + 1e-300)).clip(max=1 - _SINGULAR)
+    return np.array([np.sign(cross) * np.sqrt(-spare.clip(0) * np.log1p(-r2)), w])
 
 
-def _pooled(sides: _Array, colour: _Array) -> tuple[_Array, _Array]:
-    """The value of each colour, and the information on it."""
-    z, w, ratio = sides
-    overlap = np.sqrt(ratio[0] * ratio[1]).clip(max=1)
-    total = np.sqrt((w * w).sum(axis=0) + 2 * overlap * w[0] * w[1]) + 1e-150
-    z, w = (w * z).sum(axis=0) / total, (w * w).sum(axis=0) / total
-    information = np.bincount(colour, w * w) + 1e-300
-    return np.bincount(colour, w * z) / information, information
+def _worth(z: _Array, w: _Array, colour: _Array, graphs: int) -> _Array:
+    """What each colour saves, in deviance and by its sign, from the (2, members) z and w."""
+    deviation = np.sqrt(w[0] ** 2 + w[1] ** 2 + 2 * _OVERLAP * w[0] * w[1]) + 1e-150
+    z, w = (w * z).sum(axis=0) / deviation, (w * w).sum(axis=0) / deviation
+    pooled = np.bincount(colour, w * z) / np.sqrt(np.bincount(colour, w * w) + 1e-300)
+    share = (np.count_nonzero(z > 0) + 1) / (len(z) + 2)
+    return pooled**2 + 2 * np.log(2 * np.where(pooled > 0, share, 1 - share)) / graphs
 
 
-def _unpaid(n: _Array, p: int, members: _Members, costs: _Array, pairs: _Array) -> _Array:
-    """What dropping each member saves, with the others of its discovery that should go; else 0.
+def _savings(n: _Array, p: int, members: _Members, worth: _Array, pairs: _Array) -> _Array:
+    """For each member that should go, what its discovery then saves; 0 for the others.
 
     A discovery loses its weakest colours, as many as saves most. `pairs` counts each one's pairs.
     """
-    sizes, value = np.bincount(members.colour), _value_price(n)
-    discovery = np.zeros(len(sizes), dtype=np.int64)
-    discovery[members.colour] = members.discovery
-    gains = value + (value - 2) * sizes - costs
-    order = np.lexsort((-gains, discovery))
-    order = order[sizes[order] > 0]
-    _, first, which = np.unique(discovery[order], return_index=True, return_inverse=True)
-    gained, dropped = (
-        x.cumsum() - (x.cumsum() - x)[first][which] for x in (gains[order], sizes[order])
-    )
-    had, pairs = np.bincount(which, sizes[order])[which], pairs[discovery[order]]
-    sharing = partial(np.interp, xp=np.arange(len(n) + 1), fp=_sharing_prices(len(n)))
-    gained += pairs * (sharing(had / pairs) - sharing((had - dropped) / pairs))
-    found, possible = len(first), math.comb(p, 2)
-    gained[dropped == had] += _naming_price(found, possible) - _naming_price(found - 1, possible)
+    colours, one, back, sizes = np.unique(members.colour, True, True, True)
+    gains = _value_price(n) + (_value_price(n) - 2) * sizes - worth[colours]
+    order = np.lexsort((-gains, members.discovery[one]))
+    found, first, which = np.unique(members.discovery[one][order], True, True)
+    totals = np.pad(np.cumsum([gains[order], sizes[order]], axis=1), [(0, 0), (1, 0)])
+    gained, dropped = totals[:, 1:] - totals[:, first[which]]
+    had, pairs = np.bincount(which, sizes[order])[which], pairs[found][which]
+    sharing = np.interp([had, had - dropped] / pairs, range(len(n) + 1), _sharing_prices(len(n)))
+    naming = _naming_price(len(found), p) - _naming_price(len(found) - 1, p)
+    gained += pairs * (sharing[0] - sharing[1]) + naming * (dropped == had)
     best = np.maximum.reduceat(gained, first)[which]
     enough = np.maximum.reduceat(dropped * (gained == best), first)[which]
-    savings = np.zeros(len(sizes))
-    savings[order] = best.clip(0) * (dropped <= enough)
-    return savings[members.colour]
+    return (best.clip(0) * (dropped <= enough))[order.argsort()][back]
 
 
 def _pruned_colours(S: _Source, fit: _Estimate, n: _Array) -> _Graph:
     """A fit's colours, less those that do not pay their price."""
-    colours, p = _colours(fit), S.p
+    colours, discoveries = _colours(fit), _discoveries(fit)
     graph, entry = np.nonzero(colours.values)
-    colour = np.unique(colours.values[graph, entry], return_inverse=True)[1]
-    ends, discoveries = np.array([colours.rows[entry], colours.cols[entry]]), _discoveries(fit)
-    members = _Members(graph, ends, colour, discoveries[entry])
-    strength = np.abs(
-        fit.precision.values
-        / _outer(colours.rows, colours.cols, _diagonal(fit.precision, "fit") ** 0.5)
-    )[graph, entry]
-    live, stale = np.ones(len(graph), dtype=bool), np.ones((len(n), p), dtype=bool)
-    sides = np.zeros((3, 2, len(graph)))
-    while len(edges := np.flatnonzero(live & (ends[0] != ends[1]))):
-        _evidence(S, n, members, live, stale, sides)
-        left = _Members(*(field[..., edges] for field in members))
-        values, information = _pooled(sides[..., edges], left.colour)
-        # The fit's own strengths decide between edges on which the regressions say nothing.
-        costs = values**2 * information + 1e-6 * np.bincount(left.colour, strength[edges])
-        savings = _unpaid(n, p, left, costs, np.bincount(discoveries))
-        worst = np.zeros(p)
-        np.maximum.at(worst, left.ends.ravel(), np.tile(savings, 2))
-        waiting = np.bincount(
-            left.discovery, (savings > 0) & (savings < worst[left.ends].max(axis=0))
-        )
-        going = edges[(savings > 0) & (waiting[left.discovery] == 0)]
+    ends = np.array([colours.rows[entry], colours.cols[entry]])
+    members = _Members(graph, ends, colours.values[graph, entry].astype(int), discoveries[entry])
+    strength = 1e-6 * np.abs(_partial(fit.precision).values[graph, entry])  # if all else is equal
+    listed = np.array([ends[0] >= 0, ends[0] != ends[1]])  # a diagonal entry has only one end
+    evidence, stale = np.zeros((2, *ends.shape)), np.ones((len(n), S.p), dtype=bool)
+    while len(left := np.flatnonzero(listed[1])):
+        for k in np.flatnonzero(stale.any(axis=1)).tolist():
+            end, e = np.nonzero(listed & stale[k][ends] & (graph == k))
+            evidence[:, end, e] = _evidence(S, k, n[k], ends[end, e], ends[1 - end, e])
+        edges = _Members(*(field[..., left] for field in members))
+        z, w = evidence[..., left]
+        worth = _worth(z, w, edges.colour, len(n)) + np.bincount(edges.colour, strength[left])
+        savings, worst = _savings(n, S.p, edges, worth, np.bincount(discoveries)), np.zeros(S.p)
+        np.maximum.at(worst, edges.ends.ravel(), np.tile(savings, 2))
+        outdone = (savings > 0) & (savings < worst[edges.ends].max(axis=0))
+        going = left[(savings > 0) & (np.bincount(edges.discovery, outdone)[edges.discovery] == 0)]
         if not len(going):
             break
-        live[going], stale[...] = False, False
+        listed[:, going] = stale[...] = colours.values[graph[going], entry[going]] = 0
         stale[graph[going], ends[:, going]] = True
-    colours.values[graph[~live], entry[~live]] = 0.0
     return _nonzero(colours)
-
-
-def _prune(S: _Source, fit: _Estimate, n: _Array, options: _Options) -> _Estimate:
-    with _blas_for(S.p):
-        return _refit(S, _pruned_colours(S, fit, n), fit, options, n.min())
 
 
 def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
@@ -5889,11 +5403,11 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     start = _internal(fit)
     S = _matching(S, start)
     sizes = _sample_sizes(_aligned(n, fit.titles, "n"), len(S.data))
-    graph = _warn_if_unconverged(_prune(S, start, sizes, _Options(_REFIT_TOL)))
-    return replace(_publish(graph, S), names=fit.names, titles=fit.titles)
+    graph = _refit(S, _pruned_colours(S, start, sizes), start, _Options(_REFIT_TOL), sizes.min())
+    return replace(_publish(_warn_if_unconverged(graph), S), names=fit.names, titles=fit.titles)
 
 
-# ==== 16. Redundant columns =======================================================================
+# ==== 18. Redundant columns =======================================================================
 
 _NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
 _FEW = 4  # with fewer dimensions than this missing, a long total is no coincidence
@@ -5901,16 +5415,14 @@ _FEW = 4  # with fewer dimensions than this missing, a long total is no coincide
 
 def _isolate(S: _Source, alone: _Array) -> _Source:
     """Covariances in which the (K, p) marked columns keep their variances, and nothing else."""
+    if not S.lazy:
+        kept = ~alone[:, None] & ~alone[:, :, None] | np.eye(S.p, dtype=bool)
+        return S._replace(data=S.data * kept)
     data = []
-    for matrix, marked in zip(S.data, alone, strict=True):
-        own = np.flatnonzero(marked)
-        if S.lazy:  # each gets a sample to itself
-            extra = np.zeros((S.p, len(own)))
-            extra[own, np.arange(len(own))] = np.linalg.norm(matrix[own], axis=1)
-            data.append(np.hstack([matrix * ~marked[:, None], extra]))
-        else:
-            data.append(matrix * np.outer(~marked, ~marked) + np.diag(matrix.diagonal() * marked))
-    return S._replace(data=tuple(data) if S.lazy else np.array(data))
+    for Z, marked in zip(S.data, alone, strict=True):  # each gets a sample to itself
+        own = np.arange(S.p)[:, None] == np.flatnonzero(marked)
+        data.append(np.hstack([Z * ~marked[:, None], own * np.linalg.norm(Z, axis=1)[:, None]]))
+    return S._replace(data=tuple(data))
 
 
 def _correlations(S: _Source, rows: _Array, cols: _Array) -> _Array:
@@ -5920,17 +5432,12 @@ def _correlations(S: _Source, rows: _Array, cols: _Array) -> _Array:
 
 
 def _singular_neighbourhoods(S: _Source, columns: _Array, size: int) -> Iterator[_Array]:
-    """Sets of a column and those most like it, on which one graph's S is singular."""
+    """Sets of a column and those most like it, on which one graph's S is not definite."""
     for band in _slices(len(columns), max(1, 2**22 // len(columns))):
         likeness = np.abs(_correlations(S, columns[band], columns))
         near = np.sort(columns[np.argpartition(likeness, -size, axis=1)[:, -size:]], axis=1)
-        if S.lazy:
-            R = (Z := S.data[0][near]) @ Z.swapaxes(1, 2)
-        else:
-            R = S.data[0][near[:, :, None], near[:, None]]
-        scale = _diagonals(R) ** -0.5
-        least = np.abs(np.linalg.eigvalsh(R * scale[:, None] * scale[:, :, None])).min(axis=1)
-        yield from near[least < _SINGULAR]
+        inverses = _regress_on(S, 0, columns[band].repeat(size), near.ravel(), size)
+        yield from near[inverses[1, ::size] == 0]
 
 
 def _relations(S: _Source, columns: _Array, cutoff: float) -> Iterator[list[int]]:
@@ -5976,9 +5483,8 @@ def _redundancy(S: _Source, n: float) -> tuple[list[list[int]], str]:
         columns = np.setdiff1d(columns, list(taken))
     if least < -1e-5:  # more than single precision would explain
         return relations, f"not positive definite (least eigenvalue {least:.2g})"
-    return relations, f"singular (rank {rank} of {len(sample)})" if rank < min(
-        len(sample), n - 1
-    ) else ""
+    short = rank < min(len(sample), n - 1)
+    return relations, f"singular (rank {rank} of {len(sample)})" if short else ""
 
 
 def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
@@ -5993,14 +5499,10 @@ def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
         relations, fault = _redundancy(S._replace(data=S.data[k : k + 1]), size)
         redundant[k, [first for first, *_ in relations]] = True
         if relations:
-            told = [
-                f"{_columns(r[:1], S.names)} follows from {_columns(r[1:], S.names)}"
-                for r in relations[:5]
-            ]
-            _warn(
-                f"{title} is singular, as {'; '.join(told)} ({len(relations)} in all); drop such "
-                f"copies and totals{', which this search leaves out' * isolating}"
-            )
+            name = partial(_columns, names=S.names)
+            told = "; ".join(f"{name(r[:1])} follows from {name(r[1:])}" for r in relations[:5])
+            cure = "drop such copies and totals" + ", which this search leaves out" * isolating
+            _warn(f"{title} is singular, as {told} ({len(relations)} in all); {cure}")
         if fault:
             unbounded = True
             _warn(
@@ -6012,7 +5514,7 @@ def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
     return redundant, unbounded
 
 
-# ==== 17. Searching ===============================================================================
+# ==== 19. Searching ===============================================================================
 #
 # A judge fits and scores one point. A grid is judged whole. Without one, the points lie on a few
 # rays, along which both penalties shrink together. A scout walks down the middle ray until it is
@@ -6036,14 +5538,50 @@ _MOVES = (
     [(0, -2), (0, 2), (-0.5, -2), (-0.5, 0), (0.5, 0), (0.5, 2)],
     [(0, -1), (0, 1)],
 )
-_ROUGH_TOL = 1e-5  # few edges differ from the certified graph's
 _GLANCE = 20  # steps, in which a well-conditioned refit is done
 _EFFORT = 3e10  # about half a minute
 
 
-def _call(
-    method: _Method, lams: tuple, near: _Estimate | None = None, rough: bool = False
-) -> _Estimate:
+def _solve_theirs(takes: set, method: _Method, lams: tuple, near: Any, _: bool) -> _Estimate:
+    """Call the caller's function, with `init` and `executor` if it takes them."""
+    init = method.options.init if near is None else near.original
+    offered = {"init": init, "executor": method.options.executor}
+    extras = {name: x for name, x in offered.items() if x is not None and name in takes}
+    S = _public(method.S) if isinstance(method.S, _Source) else method.S
+    return _internal(method.function(S, *lams, **method.keywords, **extras), "estimator's result")
+
+
+def _probed_rays(method: _Method, graphs: int, top: float) -> list[tuple]:
+    """The rays of the caller's function. Only a group term can empty a graph by itself."""
+    grouped = graphs > 1 and _count_edges(method, (top / 10, 100 * top)) == 0
+    rays = _group_rays if grouped else _scale_rays if method.nested else _fusion_rays
+    return rays(method, graphs, top)
+
+
+def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None = None) -> _Method:
+    """Settle an estimator and its keywords. `source` is S, if that has been validated."""
+    _require(callable(estimator), f"estimator is {estimator!r}; pass a function, like ggl.glasso")
+    inner = estimator.func if isinstance(estimator, partial) and not estimator.args else estimator
+    if any(inner is function for function in _METHODS):
+        method, common = _METHODS[inner], tuple(_Settings.__annotations__)
+        S, keywords = source or _covariances(S), getattr(estimator, "keywords", {}) | kwargs
+    else:  # the caller's own is adapted here, once, by its signature and keywords
+        keywords, common = dict(kwargs), ("init", "executor", "verbose")
+        parameters = inspect.signature(estimator).parameters
+        open_ended = any(x.kind == x.VAR_KEYWORD for x in parameters.values())
+        solve = partial(_solve_theirs, set(common if open_ended else parameters))
+        nested = "regions" in kwargs
+        method = _Method(solve, estimator, _required(estimator), _probed_rays, nested=nested)
+    options = _Options(**{name: keywords.pop(name) for name in common if name in keywords})
+    free = tuple(name for name in method.free if name not in keywords)
+    return method._replace(S=S, free=free, keywords=keywords, options=options)
+
+
+def _with(method: _Method, **options: Any) -> _Method:
+    return method._replace(options=method.options._replace(**options))
+
+
+def _call(method: _Method, lams: tuple, near: Any = None, rough: bool = False) -> _Estimate:
     return method.solve(method, lams, near, rough)
 
 
@@ -6057,23 +5595,19 @@ def _threads(method: _Method, S: _Source) -> int:
     return sys.maxsize if method.sweeps and 80 <= len(S.data) * S.p and S.p <= _LARGE else 1
 
 
-def _share_out(method: _Method, task: Callable, shares: list, threads: int, unit: str = "") -> list:
+def _share_out(method: _Method, task: Callable, shares: list, threads: int) -> Iterator:
     """task(method, share) for each share. With only one, the executor gets that one's blocks."""
     executor = method.options.executor if len(shares) > 1 else None
     inner = _with(method, executor=None) if executor else method
-    tasks = (partial(task, inner, share) for share in shares)
-    results = []
-    for result in _run_all(tasks, executor, min(threads, len(shares))):
-        results.append(result)
-        if unit:
-            _report(method.options.verbose, "{}: {} of {} done", unit, len(results), len(shares))
-    return results
+    return _run_all((partial(task, inner, x) for x in shares), executor, min(threads, len(shares)))
 
 
-def _share_runs(method: _Method, task: Callable, items: list, threads: int, unit: str) -> list:
-    """task(method, run) for each run of a few items."""
+def _share_runs(method: _Method, task: Callable, items: list, threads: int) -> Iterator:
+    """All that task(method, run) lists, for each run of a few items."""
     runs = [items[part] for part in _slices(len(items), _RUN)]
-    return _share_out(method, task, runs, threads, f"runs of {unit}")
+    for done, results in enumerate(_share_out(method, task, runs, threads), 1):
+        _report(method.options.verbose, "runs: {} of {} done", done, len(runs))
+        yield from results
 
 
 class _Trial(NamedTuple):
@@ -6094,21 +5628,18 @@ class _Search(NamedTuple):
     p: int
     threads: int
     unbounded: bool  # whether only the first minimum from the sparse end is real
-    verbose: bool
 
 
 def _try(search: _Search, rival: _Trial, rough: bool, method: _Method, start: tuple) -> _Trial:
     """Judge some penalties, from a near trial."""
-    lams, near = start
-    method = _with(method, verbose=search.verbose and search.p > _LARGE)
+    (lams, near), verbose = start, method.options.verbose
+    method = _with(method, verbose=verbose and search.p > _LARGE)
     try:
         trial = search.judge(method, lams, near, rival, rough)
     except (_NoSolution, _TooLarge) as error:
         trial = _Trial(lams, obstacle=str(error) if isinstance(error, _TooLarge) else "")
     shown = ", ".join(f"{lam:.3g}" for lam in lams if isinstance(lam, float))
-    _report(
-        search.verbose, "penalties ({}): {:g} edges, score {:.8g}", shown, trial.edges, trial.score
-    )
+    _report(verbose, f"penalties ({shown}): {trial.edges:g} edges, score {trial.score:.8g}")
     return trial
 
 
@@ -6150,9 +5681,7 @@ def _walk_run(search: _Search, method: _Method, run: list[tuple]) -> list[_Trial
 
 def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[list, _Trial]:
     """Every point's trial, and the chosen one."""
-    walked = _share_runs(method, partial(_walk_run, search), grid, search.threads, "the grid")
-    trials = list(itertools.chain(*walked))
-    eligible = trials
+    eligible = trials = list(_share_runs(method, partial(_walk_run, search), grid, search.threads))
     if search.unbounded:
         ranked = sorted(trials, key=lambda trial: trial.edges)
         rises = 1 if len(grid[0]) == 1 else _RISES  # two penalties make a ragged sequence
@@ -6164,9 +5693,7 @@ def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[l
     return trials, best
 
 
-def _judge_points(
-    search: _Search, method: _Method, tops: _Array, trials: dict, points: list
-) -> None:
+def _add_trials(search: _Search, method: _Method, tops: _Array, trials: dict, points: list) -> None:
     """Add rough trials at these (ray, notch) points. Half rays lie between whole ones."""
     best = trials[_best(trials)] if trials else _Trial(())
     starts = []
@@ -6174,7 +5701,7 @@ def _judge_points(
         top = (tops[math.floor(ray)] + tops[math.ceil(ray)]) / 2
         before = trials.get((ray, notch - _STRIDE), best)
         starts.append((tuple((top * _NOTCH**notch).tolist()), before if before.fits else best))
-    judged = _share_out(method, partial(_try, search, best, True), starts, search.threads)
+    judged = list(_share_out(method, partial(_try, search, best, True), starts, search.threads))
     trials.update({key: old._replace(fits=()) for key, old in trials.items() if old is not best})
     trials.update(zip(points, judged, strict=True))
 
@@ -6207,10 +5734,8 @@ def _count_edges(method: _Method, lams: tuple) -> float:
 def _largest_covariance(S: _Source) -> float:
     """The largest magnitude off the diagonal, or 1 if all are zero."""
     index = np.arange(S.p)
-    largest = 0.0
-    for band, part in _tiles(S.p):
-        for tile in _tile(S, index[band], index[part]):
-            largest = max(largest, np.abs(np.tril(tile, -1) if band == part else tile).max())
+    tiles = ((a == b, tile) for a, b in _tiles(S.p) for tile in _tile(S, index[a], index[b]))
+    largest = max(np.abs(np.tril(tile, -1) if central else tile).max() for central, tile in tiles)
     return float(largest) * (1 + 1e-9) or 1.0
 
 
@@ -6231,7 +5756,7 @@ def _scout(search: _Search, method: _Method, tops: _Array) -> tuple[dict, int]:
     trials: dict[tuple[float, int], _Trial] = {}
     end = _NOTCHES
     for notch in range(0, _NOTCHES, _STRIDE):
-        _judge_points(search, method, tops, trials, [point := ((len(tops) - 1) // 2, notch)])
+        _add_trials(search, method, tops, trials, [point := ((len(tops) - 1) // 2, notch)])
         if _scout_is_done(search, list(trials.values())):
             break
         if sum(trial.guessed for trial in trials.values()) >= (1 if search.unbounded else _RISES):
@@ -6253,7 +5778,7 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
     trials, end = _scout(search, method, tops)
     for moves in _MOVES:
         while points := _neighbours(trials, moves, len(tops) - 1, end):
-            _judge_points(search, method, tops, trials, points)
+            _add_trials(search, method, tops, trials, points)
     while (trial := trials[best := _best(trials)]).rough:
         unopposed = trial._replace(score=math.inf)
         trials[best] = _try(search, unopposed, False, method, (trial.lams, trial))
@@ -6266,11 +5791,8 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
 def _check_free(method: _Method, given: int | None = None) -> None:
     """Refuse a call that leaves out an argument: any, or with a grid, any but the penalties."""
     missing = method.free[given:] if given is not None else {"levels", "regions"} & {*method.free}
-    _require(
-        not missing,
-        f"the estimator needs {', '.join(missing if given is None else method.free)}; "
-        "pass what is missing, and levels or regions by keyword",
-    )
+    fault = f"the estimator needs {', '.join(missing if given is None else method.free)}"
+    _require(not missing, f"{fault}; pass what is missing, and levels or regions by keyword")
 
 
 def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
@@ -6282,18 +5804,14 @@ def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
         wrapped = isinstance(item, tuple) and (len(item) == 1 or count == 0)
         unpack = np.iterable(item) if count > 1 else wrapped  # one lam may itself be a sequence
         arguments.append(tuple(item) if unpack else (item,))
-        _require(
-            count in (0, len(arguments[-1])),  # 0: a wrapper that takes *args
-            f"grid has the item {item!r}, but the estimator takes {count} penalties; use tuples",
-        )
+        fault = f"grid has the item {item!r}, but the estimator takes {count} penalties; use tuples"
+        _require(count in (0, len(arguments[-1])), fault)  # 0: a wrapper that takes *args
     return items, arguments
 
 
-def _run_search(
-    judge: Callable, method: _Method, S: _Source, grid: Any, unbounded: bool
-) -> tuple[list, _Array, _Trial]:
+def _run_search(judge: Callable, method: _Method, S: _Source, grid: Any, unbounded: bool) -> tuple:
     """The points that were scored, their scores, and the chosen trial."""
-    search = _Search(judge, S.p, _threads(method, S), unbounded, method.options.verbose)
+    search = _Search(judge, S.p, _threads(method, S), unbounded)
     if grid is None:
         trials, best = _search_rays(search, method, S)
         items = [trial.lams if len(trial.lams) > 1 else trial.lams[0] for trial in trials]
@@ -6304,28 +5822,25 @@ def _run_search(
     cure = obstacle or "use larger penalties, or refit=False"
     _require(best.score < math.inf, f"no model in grid exists; {cure}")
     if obstacle:
-        _warn(
-            f"the search stopped before its smallest penalties, where {obstacle}. A denser graph "
-            "may be better; to see, search fewer variables, or pass a grid or refit=False"
-        )
+        cure = "To go further, check n, search fewer variables, or pass a grid"
+        _warn(f"the search stopped before its smallest penalties, where {obstacle}. {cure}")
     if best.edges == 0 and S.p > 1:
-        _warn(
-            "the chosen graph has no edges; check that rows are samples, that n is their number, "
-            "and that the penalties tried go low enough"
-        )
+        cure = "check that rows are samples, that n is their number, and try lower penalties"
+        _warn(f"the chosen graph has no edges; {cure}")
     return items, np.array([trial.score for trial in trials]), best
 
 
-# ==== 18. Choosing penalties ======================================================================
+# ==== 20. Choosing penalties ======================================================================
 
 _LAZY = 5000  # above this many variables, `learn` does not form the covariance
-_DENSER = 5  # `learn` also prunes the fit at penalties so many times smaller, which misses less
+_SCORING = {"gamma": 0.5, "refit": True, "criterion": "support"}  # unless `learn` is given others
+_DENSER = 4  # `learn` also prunes the fit at penalties so many times smaller, which misses less
 
 
 class _Criterion(NamedTuple):
     S: _Source
     n: _Array
-    price: Callable[[_Estimate], float]
+    rate: float | None  # the price of each degree of freedom; None for the support score
     refit: bool
     ignored: _Array  # columns whose edges are fitted, but not scored
 
@@ -6338,105 +5853,82 @@ def _without(fit: _Estimate, ignored: _Array) -> _Estimate:
     return fit._replace(df=np.count_nonzero(fit.precision.values) - _tied_entries(fit).shape[1])
 
 
-def _refit_deviance(
-    S: _Source, n: _Array, fit: _Estimate, options: _Options, rival: float, rough: bool
-) -> float:
-    """The refit's deviance; if rough, only as exactly as tells it from `rival`."""
-    scale, colours = n.sum() * S.p, _colours(fit)
-    for tol in (10 * _ROUGH_TOL, 0.01 / scale) if rough else (_REFIT_TOL,):
-        fit = _refit(S, colours, fit, options._replace(tol=max(tol, _REFIT_TOL)), n.min())
-        if not fit.converged:
-            return math.inf
-        deviance = float(n.dot(_losses(S, fit)))
-        if abs(deviance - rival) > 4 * scale * fit.gap:
+def _deviance(by: _Criterion, fit: _Estimate, options: _Options, rival: float | None) -> float:
+    """The refit's deviance; given a rival, only as exactly as tells it from that."""
+    scale, colours = by.n.sum() * by.S.p, _colours(fit)
+    for tol in [_REFIT_TOL] if rival is None else [10 * _ROUGH_TOL, max(0.01 / scale, _REFIT_TOL)]:
+        fit = _refit(by.S, colours, fit, options._replace(tol=tol), by.n.min())
+        deviance = float(by.n.dot(_losses(by.S, fit))) if fit.converged else math.inf
+        if rival is None or not fit.converged or abs(deviance - rival) > 4 * scale * fit.gap:
             break
     return deviance
 
 
-def _steered_deviance(
-    S: _Source, n: _Array, fit: _Estimate, options: _Options, rival: _Trial, rough: bool
-) -> tuple[float, float, bool]:
-    """The deviance, `offset` and `guessed` of a default search. `rival` has a deviance as score."""
-    losses = _directed_losses(S, fit.precision)
+def _steered(by: _Criterion, fit: _Estimate, how: _Options, rival: _Trial, trial: _Trial) -> _Trial:
+    """Add the deviance to a trial whose score is its price, by the rule of a default search."""
+    losses, to_beat = _directed_losses(by.S, fit.precision), rival.score - trial.score
     # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
-    if np.isinf(losses).sum() >= (len(n) if len(fit.ties) else 1):
-        return math.inf, 0.0, False
-    stand_in = float(n.dot(losses))
-    losing = rival.score < stand_in + rival.offset < math.inf
-    options = options._replace(effort=options.effort / 10, max_iter=_GLANCE if losing else None)
+    if np.isinf(losses).sum() >= (len(losses) if len(fit.ties) else 1):
+        return trial._replace(score=math.inf)
+    stand_in = float(by.n.dot(losses))
+    losing = to_beat < stand_in + rival.offset < math.inf
+    options = how._replace(effort=how.effort / 10, max_iter=_GLANCE if losing else None)
     with contextlib.suppress(_TooLarge, _NoSolution):
-        if (deviance := _refit_deviance(S, n, fit, options, rival.score, rough)) < math.inf:
-            return deviance, deviance - stand_in if stand_in < math.inf else 0.0, False
-    return stand_in + rival.offset, rival.offset, True
+        if (deviance := _deviance(by, fit, options, to_beat if trial.rough else None)) < math.inf:
+            offset = deviance - stand_in if stand_in < math.inf else 0.0
+            return trial._replace(score=trial.score + deviance, offset=offset)
+    guess = trial.score + stand_in + rival.offset
+    return trial._replace(score=guess, offset=rival.offset, guessed=True)
 
 
 def _judge_by_criterion(
-    criterion: _Criterion, method: _Method, lams: tuple, near: _Trial, rival: _Trial, rough: bool
+    by: _Criterion, method: _Method, lams: tuple, near: _Trial, rival: _Trial, rough: bool
 ) -> _Trial:
-    fit = found = _call(method, lams, near.fits[0] if near.fits else None, rough)
-    S, n, given = _matching(criterion.S, found), criterion.n, method.options
-    if criterion.ignored.any():
-        fit = _without(found, criterion.ignored)
-    price, offset, guessed = criterion.price(fit), 0.0, False
+    found, given = _call(method, lams, near.fits[0] if near.fits else None, rough), method.options
+    by = by._replace(S=_matching(by.S, found))
+    fit = _without(found, by.ignored) if by.ignored.any() else found
+    price = _support_price(by.n, fit) if by.rate is None else by.rate * fit.df
+    trial = _Trial(lams, price, _edge_count(fit), (found,), rough)
     options = _Options(executor=given.executor, verbose=given.verbose, effort=given.effort)
-    if not criterion.refit:
-        deviance = float(n.dot(_losses(S, fit)))
-    elif options.effort == math.inf:
-        deviance = _refit_deviance(S, n, fit, options, math.inf, rough)
-    else:
-        rival = rival._replace(score=rival.score - price)
-        deviance, offset, guessed = _steered_deviance(S, n, fit, options, rival, rough)
-    return _Trial(lams, deviance + price, _edge_count(fit), (found,), rough, offset, guessed)
+    if by.refit and options.effort < math.inf:
+        return _steered(by, fit, options, rival, trial)
+    deviance = _deviance(by, fit, options, None) if by.refit else by.n.dot(_losses(by.S, fit))
+    return trial._replace(score=price + float(deviance))
 
 
-def _select(
-    method: _Method,
-    S: _Source,
-    n: _Array,
-    grid: Iterable | None,
-    gamma: float = 0.5,
-    refit: bool = True,
-    criterion: str = "support",
-) -> tuple[Selection, Iterator[_Estimate]]:
-    """The selection, and the fits that are worth pruning. The later ones are made on demand."""
+def _select(method: _Method, S: _Source, n: _Array, grid: Any, scoring: dict) -> tuple:
+    """The selection, and the fits that are worth pruning; the second is made only on demand."""
     _check_free(method)
-    ebic_price = partial(_ebic_price, _number(gamma, "gamma"))
-    prices: dict[str, Callable] = {"ebic": ebic_price, "aic": _aic_price, "support": _support_price}
-    price = partial(prices[_choice(criterion, "criterion", prices)], n)
+    rates = {"ebic": _ebic_rate(scoring["gamma"], n, S.p), "aic": 2.0, "support": None}
+    rate, refit = rates[_choice(scoring["criterion"], "criterion", rates)], scoring["refit"]
     isolating = _flag(refit, "refit") or (grid is None and not method.nested)
     with _blas_for(S.p):
         redundant, unbounded = _diagnose(S, n, isolating)
-        ignored = redundant.any(axis=0) & isolating & method.nested
+        ignored = (redundant.sum(axis=0) > 0) & isolating & method.nested
         if isolating and redundant.any() and not method.nested:
-            S = _isolate(S, redundant)
-            method = method._replace(S=S)
-        judge = partial(_judge_by_criterion, _Criterion(S, n, price, refit, ignored))
+            method = method._replace(S=(S := _isolate(S, redundant)))
+        judge = partial(_judge_by_criterion, _Criterion(S, n, rate, refit, ignored))
         items, scores, best = _run_search(judge, method, S, grid, unbounded)
         fit = best.fits[0] if best.fits else _call(method, best.lams)
 
     def starts() -> Iterator[_Estimate]:
-        if not ignored.any():  # else there is no refit
-            yield fit
-        if grid is None and not (unbounded or ignored.any()):
-            # Ties are kept as strong, since pruning cannot bring them back.
-            lams = (
-                lam / (1 if k and len(fit.ties) else _DENSER) for k, lam in enumerate(best.lams)
-            )
-            yield _call(_with(method, effort=_EFFORT / 10), tuple(lams), fit, rough=True)
+        yield fit
+        if grid is None and not unbounded:
+            factors = [_DENSER, 1 if len(fit.ties) else _DENSER]  # pruning brings no tie back
+            lams = tuple(np.divide(best.lams, factors[: len(best.lams)]).tolist())
+            yield _call(_with(method, effort=_EFFORT / 10), lams, fit, rough=True)
 
-    sizes = n if S.stacked else float(n[0])
-    return Selection(_publish(fit, S), items, scores, n=sizes), starts()
+    chosen = Selection(_publish(fit, S), items, scores, n=n if S.stacked else float(n[0]))
+    return chosen, iter(()) if ignored.any() else starts()  # such a fit has no refit
 
 
-def _best_pruned(
-    S: _Source, n: _Array, starts: Iterator[_Estimate], given: _Options
-) -> _Estimate | None:
-    """The pruned graph with the best support score, of those before the first that is out of reach."""
+def _best_pruned(S: _Source, n: _Array, starts: Iterator, given: _Options) -> _Estimate | None:
+    """The pruned graph with the best support score, of those before any that is out of reach."""
     options = _Options(_REFIT_TOL, executor=given.executor, verbose=given.verbose, effort=_EFFORT)
     graphs = []
     with contextlib.suppress(_NoSolution, _TooLarge):
         for start in starts:
-            graph = _prune(_matching(S, start), start, n, options)
+            graph = _refit(S, _pruned_colours(S, start, n), start, options, n.min())
             graphs += [graph] * graph.converged
     return min(graphs, key=lambda x: n.dot(_losses(S, x)) + _support_price(n, x), default=None)
 
@@ -6475,26 +5967,18 @@ def select(
     """
     source = _covariances(S)
     sizes = _sample_sizes(n, len(source.data))
-    return _select(
-        _bind(estimator, S, kwargs, source), source, sizes, grid, gamma, refit, criterion
-    )[0]
+    scoring = {"gamma": gamma, "refit": refit, "criterion": criterion}
+    return _select(_bind(estimator, S, kwargs, source), source, sizes, grid, scoring)[0]
 
 
-def _weighted(estimator: Any, S: _Source, kwargs: dict, n: _Array, titles: list | None) -> _Method:
-    """The method with the caller's weights; or else, if it takes any, with the groups' shares."""
-    weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
-    if weights is not None:
-        return _bind(estimator, S, kwargs | {"weights": _aligned(weights, titles, "weights")})
-    method, shared = (
-        _bind(estimator, S, kwargs),
-        _bind(estimator, S, kwargs | {"weights": n / n.mean()}),
-    )
-    if np.ptp(n) and "weights" not in method.keywords:
-        try:  # even a wrapper that takes any keyword may have no use for this one
-            _call(shared, (1e30, 0.0)[: len(method.free)])
-        except TypeError:
-            return method
-    return shared if np.ptp(n) else method
+def _weighted(method: _Method, n: _Array) -> _Method:
+    """The method with the groups' shares as weights, if they differ and it takes any."""
+    shared = method._replace(keywords=method.keywords | {"weights": n / n.mean()})
+    if np.ptp(n):
+        with contextlib.suppress(TypeError):  # even a wrapper that takes any keyword may refuse it
+            _call(shared, (1e30, 0.0)[: len(method.free)], rough=True)
+            return shared
+    return method
 
 
 def learn(
@@ -6532,31 +6016,32 @@ def learn(
     Returns
     -------
     Selection
-        Its `graph` is the answer. That and `fit` carry the `names`, and a mapping's keys as `titles`.
+        Its `graph` is the answer. Both fits carry the `names`, and a mapping's keys as `titles`.
     """
     raw, lazy = _series(X), isinstance(X, LazyCovariance)
     tables = _cleaned(raw, robust, hidden)
     for table, title in [] if robust else zip(raw.arrays, raw.titles, strict=True):
         _warn_if_dirty(table, title, raw.names)
-    if lazy:
+    if lazy:  # it is standardised again only if it was before
         standardize = all(np.allclose(np.einsum("ij,ij->i", Z, Z), 1) for Z in X.data)
     S = _covariances(X) if lazy and not (robust or hidden) else _from_samples(tables, standardize)
     S = S if lazy or S.p > _LAZY else _formed(S, standardize)
     labels = _per_column(names, "names", S.p, S.names) or S.names
     S = S._replace(names=S.names or labels)
-    n = list(map(_effective_rows, tables.arrays)) if n is None else _aligned(n, tables.keys, "n")
+    n = list(map(_effective_rows, tables.arrays)) if n is None else _aligned(n, raw.keys, "n")
     sizes = _sample_sizes(n, len(S.data))
-    scoring = {name: kwargs.pop(name) for name in ("gamma", "refit", "criterion") if name in kwargs}
-    method = _weighted(estimator, S, kwargs, sizes, tables.keys)
-    chosen, starts = _select(method, S, sizes, grid, **scoring)
-    fit = graph = replace(chosen.fit, names=labels, titles=tables.keys)
-    if pruned := _best_pruned(S, sizes, starts, method.options):
-        graph = replace(_publish(pruned, S), lams=fit.lams, names=labels, titles=tables.keys)
+    scoring = {name: kwargs.pop(name, default) for name, default in _SCORING.items()}
+    if (weights := (getattr(estimator, "keywords", {}) | kwargs).get("weights")) is not None:
+        method = _bind(estimator, S, kwargs | {"weights": _aligned(weights, raw.keys, "weights")})
     else:
-        _warn(
-            "the unshrunk estimate is out of reach or does not exist, so graph is the penalised "
-            "fit, unpruned; use fewer variables, and none that follows from others"
-        )
+        method = _weighted(_bind(estimator, S, kwargs), sizes)
+    chosen, starts = _select(method, S, sizes, grid, scoring)
+    fit = graph = replace(chosen.fit, names=labels, titles=raw.keys)
+    if pruned := _best_pruned(S, sizes, starts, method.options):
+        graph = replace(_publish(pruned, S), lams=fit.lams, names=labels, titles=raw.keys)
+    else:
+        fault = "the unshrunk estimate is out of reach or does not exist, so graph is the fit"
+        _warn(f"{fault}, unpruned; use fewer variables, and none that follows from others")
     return replace(chosen, fit=fit, graph=graph)
 
 
@@ -6565,52 +6050,43 @@ def _subsample(tables: _Tables, rows: list[_Array], standardize: bool) -> tuple[
 
     A column that is constant in those rows gets its variance in all rows, and no covariances.
     """
-    data, scalings, constant = [], [], []
+    data, scalings = [], []
     for table, kept in zip(tables.arrays, rows, strict=True):
-        part = table[kept]
-        flat = np.ptp(part, axis=0) <= _FLAT * np.ptp(table, axis=0)
-        mean, deviation = part.mean(axis=0), part.std(axis=0)
-        deviation[flat] = table[:, flat].std(axis=0)
-        unit = deviation if standardize else 1.0
-        centred = np.where(flat, deviation, part - mean)
-        data.append(np.ascontiguousarray((centred / unit).T / math.sqrt(len(part))))
-        scalings.append((mean, unit))
-        constant.append(flat)
-    S = _Source(tuple(data), True, len(data[0]), tables.stacked, tables.names)
-    S = _isolate(S, np.array(constant)) if np.any(constant) else S
-    return _formed(S, standardize), scalings
+        first = (Z := table.take(kept, axis=0))[0].copy()
+        Z -= first  # so that a constant column is exactly zero
+        Z -= (shift := np.einsum("ij->j", Z) / len(Z))
+        S = _whole(_Source((Z.T,), True, Z.shape[1], False))[0] / len(Z)
+        for j in np.flatnonzero(S.diagonal() <= (_FLAT * first / 100) ** 2):
+            S[j], S[:, j], S[j, j] = 0.0, 0.0, table[:, j].var()
+        unit = np.sqrt(S.diagonal()) if standardize else np.ones(len(S))
+        data.append(S / np.outer(unit, unit))
+        scalings.append((first + shift, unit))
+    return _Source(np.array(data), False, len(S), tables.stacked, tables.names), scalings
 
 
-class _Fold(NamedTuple):
-    S: _Source  # of the other rows
-    held: _Source  # lazy, and centred and scaled as the other rows were
-    shares: _Array  # of all rows, for each graph
+def _fold(tables: _Tables, held: list[_Array], standardize: bool, redundant: _Array) -> tuple:
+    """The other rows' covariances; the held rows', on their scale; and each graph's share."""
+    S, scalings = _subsample(tables, [np.flatnonzero(~rows) for rows in held], standardize)
+    parts = zip(tables.arrays, held, scalings, strict=True)
+    scaled = [(table[rows] - mean) / unit for table, rows, (mean, unit) in parts]
+    data = tuple(np.ascontiguousarray(Z.T / math.sqrt(len(Z))) for Z in scaled)
+    shares = np.array(list(map(len, scaled))) / sum(map(len, held))
+    return _isolate(S, redundant), S._replace(data=data, lazy=True), shares
 
 
-def _fold(tables: _Tables, held: list[_Array], standardize: bool, redundant: _Array) -> _Fold:
-    S, scalings = _subsample(tables, [~rows for rows in held], standardize)
-    data = tuple(
-        np.ascontiguousarray(((table[rows] - mean) / unit).T / math.sqrt(rows.sum()))
-        for table, rows, (mean, unit) in zip(tables.arrays, held, scalings, strict=True)
-    )
-    shares = np.array([rows.sum() for rows in held]) / sum(map(len, held))
-    return _Fold(_isolate(S, redundant), S._replace(data=data, lazy=True), shares)
-
-
-def _judge_fold(lams: tuple, rough: bool, method: _Method, start: tuple[_Fold, Any]) -> tuple:
-    fold, init = start
-    fit = _call(method._replace(S=fold.S), lams, init, rough)
-    return (fold.shares * _losses(_matching(fold.held, fit), fit)).sum(), _edge_count(fit), fit
+def _judge_fold(lams: tuple, rough: bool, method: _Method, start: tuple) -> tuple[float, _Estimate]:
+    (S, held, shares), init = start
+    fit = _call(method._replace(S=S), lams, init, rough)
+    return shares.dot(_losses(_matching(held, fit), fit)), fit
 
 
 def _judge_by_folds(
-    folds: list[_Fold], method: _Method, lams: tuple, near: _Trial, _: _Trial, rough: bool
+    folds: list, method: _Method, lams: tuple, near: _Trial, _: Any, rough: bool
 ) -> _Trial:
     starts = list(zip(folds, near.fits or itertools.repeat(None), strict=False))
-    threads = _threads(method, folds[0].S)
-    judged = _share_out(method, partial(_judge_fold, lams, rough), starts, threads)
-    losses, edges, fits = zip(*judged, strict=True)
-    return _Trial(lams, math.fsum(losses), float(np.mean(edges)), fits, rough)
+    task, threads = partial(_judge_fold, lams, rough), _threads(method, folds[0][0])
+    losses, fits = zip(*_share_out(method, task, starts, threads), strict=True)
+    return _Trial(lams, math.fsum(losses), sum(map(_edge_count, fits)) / len(fits), fits, rough)
 
 
 def cross_validate(
@@ -6646,10 +6122,8 @@ def cross_validate(
     tables = _cleaned(_samples(X), robust, hidden)
     folds = _integer(folds, "folds", 2)
     n = np.array([len(table) for table in tables.arrays])
-    _require(
-        folds <= n.min() and n.min() - math.ceil(n.min() / folds) >= 2,
-        f"folds is {folds} but X has {n.min()} rows; use fewer folds, or more rows",
-    )
+    enough = folds <= n.min() and n.min() - math.ceil(n.min() / folds) >= 2
+    _require(enough, f"folds is {folds} but X has {n.min()} rows; use fewer folds, or more rows")
     S = _formed(_from_samples(tables, standardize), standardize)
     method = _bind(estimator, S, kwargs)
     _check_free(method)
@@ -6667,11 +6141,8 @@ def cross_validate(
 
 
 def _walk_path(method: _Method, run: list[tuple]) -> list[Fit]:
-    method = _with(method, verbose=False)
-    fits: list = [None]
-    for lams in run:
-        fits.append(_call(method, lams, fits[-1]))
-    return [_publish(fit, method.S) for fit in fits[1:]]
+    fit, quiet = None, _with(method, verbose=False)
+    return [_publish(fit := _call(quiet, lams, fit), method.S) for lams in run]
 
 
 def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -> list[Fit]:
@@ -6693,8 +6164,7 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     method = _bind(estimator, S, kwargs)
     _check_free(method)
     arguments = _grid(grid, len(method.free))[1]
-    walked = _share_runs(method, _walk_path, arguments, _threads(method, method.S), "the grid")
-    return list(itertools.chain(*walked))
+    return list(_share_runs(method, _walk_path, arguments, _threads(method, method.S)))
 
 
 def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -> _Estimate:
@@ -6751,13 +6221,11 @@ def fit_edges(
     return _publish(fit, source)
 
 
-def _edge_tally(
-    tables: _Tables, standardize: bool, lams: tuple, method: _Method, draws: list
-) -> Any:
-    """How often each entry is nonzero over these subsamples."""
-    method = _with(method, verbose=False)
+def _tally(tables: _Tables, standardize: bool, lams: tuple, method: _Method, draws: list) -> list:
+    """How often each entry is nonzero over these subsamples, as the one item of a list."""
+    quiet = _with(method, verbose=False)
     sources = (_subsample(tables, rows, standardize)[0] for rows in draws)
-    return sum(_publish(_call(method._replace(S=S), lams), S).precision != 0 for S in sources)
+    return [sum(_publish(_call(quiet._replace(S=S), lams), S).precision != 0 for S in sources)]
 
 
 def stability(
@@ -6793,19 +6261,17 @@ def stability(
         Frequencies, shaped like the precision, with a zero diagonal.
     """
     tables = _cleaned(_samples(X), robust, hidden)
-    S = _from_samples(tables, standardize)
+    S = _formed(_from_samples(tables, standardize), standardize)
     method = _bind(estimator, S, kwargs)._replace(S=None)
     _check_free(method, len(lams))
     share = _number(fraction, "fraction")
-    _require(
-        share <= 1 and round(share * min(map(len, tables.arrays))) >= 2,
-        f"fraction is {share:g}; it must be at most 1, and leave at least 2 rows",
-    )
+    sizes = [(len(table), round(share * len(table))) for table in tables.arrays]
+    enough = share <= 1 and min(sizes)[1] >= 2
+    _require(enough, f"fraction is {share:g}; it must be at most 1, and leave at least 2 rows")
     rng = np.random.default_rng(_integer(seed, "seed", 0))
-    draws = [
-        [rng.permutation(len(table))[: round(share * len(table))] for table in tables.arrays]
-        for _ in range(_integer(repeats, "repeats", 1))
-    ]
-    task = partial(_edge_tally, tables, standardize, lams)
-    counts: Any = sum(_share_runs(method, task, draws, _threads(method, S), "subsamples"))
+    count = _integer(repeats, "repeats", 1)
+    draws = [[rng.permutation(size)[:kept] for size, kept in sizes] for _ in range(count)]
+    task = partial(_tally, tables, standardize, lams)
+    with _blas_for(S.p):
+        counts: Any = sum(_share_runs(method, task, draws, _threads(method, S)))
     return counts * (1 - np.eye(S.p)) / len(draws)
