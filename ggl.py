@@ -178,11 +178,9 @@ def _jit(function: Callable, private: dict[str, Any]) -> Any:
 
 @cache
 def _cache_key() -> str:
-    """A digest of all that decides the machine code.
-
-    Numba numbers its data files and writes them after their index, so a failed or racing write
-    leaves an index that points at other code. With this in their names, no other code has them.
-    """
+    """A digest of all that decides the machine code."""
+    # Numba numbers its data files and writes them after their index, so a failed or racing write
+    # leaves an index that points at other code. With this in their names, no other code has them.
     codegen: Any = numba.core.codegen
     host = codegen.ll.get_host_cpu_name(), codegen.get_host_cpu_features()
     settings = _numba_config.CPU_NAME, _numba_config.CPU_FEATURES, _numba_config.BOUNDSCHECK
@@ -298,11 +296,9 @@ def _soft_prox(g: _Array, h: _Array, lam: _Array, x: _Array) -> None:
 
 @_inner_kernel
 def _fuse_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> None:
-    """Solve a run of a chain whose values have one sign: Condat's direct method, with weights.
-
-    A segment grows while one value, from `low` to `high`, can serve all of it. It ends at the
-    member that set the violated bound, and hands a flow of +-lam2 to the next segment.
-    """
+    """Solve a run of a chain whose values have one sign: Condat's direct method, with weights."""
+    # A segment grows while one value, from `low` to `high`, can serve all of it. It ends at the
+    # member that set the violated bound, and hands a flow of +-lam2 to the next segment.
     _short_loops()
     sign = entry[start].value
     flow = -lam2 if start > 0 else 0.0  # the run's neighbours pull it towards zero
@@ -332,11 +328,10 @@ def _fuse_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> No
 
 @_inner_kernel
 def _fuse_chain(entry: Any, lam1: float, lam2: float) -> None:
-    """Prox of lam1 |x|_1 + lam2 sum |x[k] - x[k + 1]|.
-
-    The signs come first. Forwards, find what each layer gains by rising or falling from zero, with
-    the help of those before it; backwards, add that of the one after it. Most layers stay zero.
-    """
+    """Prox of lam1 |x|_1 + lam2 sum |x[k] - x[k + 1]|."""
+    # The signs come first. Forwards, find what each layer gains by rising or falling from zero,
+    # with the help of those before it; backwards, add that of the one after it. Most layers stay
+    # zero.
     _short_loops()
     rise = fall = 0.0
     for layer in entry:
@@ -405,11 +400,9 @@ def _pool_violators(entry: Any, lam1: float, lam2: float) -> None:
 
 @_inner_kernel
 def _fuse_all_pairs(entry: Any, lam1: float, lam2: float) -> None:
-    """Prox of lam1 |x|_1 + lam2 sum over k < l of |x[k] - x[l]|.
-
-    With unequal curvatures the order of the result is not known in advance. So solve in the
-    guess's order, and sort again. Each round descends, and one that moves nothing is optimal.
-    """
+    """Prox of lam1 |x|_1 + lam2 sum over k < l of |x[k] - x[l]|."""
+    # With unequal curvatures the order of the result is not known in advance. So solve in the
+    # guess's order, and sort again. Each round descends, and one that moves nothing is optimal.
     _short_loops()
     for k in range(len(entry)):
         entry[k].member = k
@@ -680,10 +673,8 @@ def _square_labels(value: Any, name: str) -> tuple[list | None, Any]:
 
 
 def _order(labels: list | None, names: Sequence | None, name: str) -> Any:
-    """The index that puts things with these labels in the order of `names`.
-
-    Labels that have nothing to do with the names, such as a default index, are read by position.
-    """
+    """The index that puts things with these labels in the order of `names`."""
+    # Labels that have nothing to do with the names, such as a default index, are read by position.
     if labels is None or names is None or len(labels) != len(names) or labels == list(names):
         return slice(None)
     position = {label: i for i, label in enumerate(labels)}
@@ -832,10 +823,9 @@ def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _
 
 
 def _label_lists(value: Any, name: str, columns: Callable[[int, int], list | None]) -> list[list]:
-    """A list of label sequences, as lists of plain Python values.
-
-    `columns` gives the names that a sequence should follow, from its span in them all, end to end.
-    """
+    """A list of label sequences, as lists of plain Python values."""
+    # `columns` gives the names that a sequence should follow, from its span in them all, end to
+    # end.
     usage = f"{name} must be a list of 1-D label arrays (integers or strings), as in [labels]"
     _require(np.iterable(value) and not isinstance(value, str), usage)
     lists: list[list] = []
@@ -1051,10 +1041,8 @@ def _submit(pool: Executor | None, task: Callable) -> Future:
 
 
 def _run_all(tasks: Iterable[Callable], executor: Executor | None, threads: int = 1) -> Iterator:
-    """The results of the tasks, in order: from the executor, or from up to so many threads here.
-
-    The first error, or Ctrl-C, stops the others. A task never starts threads of its own.
-    """
+    """The results of the tasks, in order: from the executor, or from up to so many threads here."""
+    # The first error, or Ctrl-C, stops the others. A task never starts threads of its own.
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise ValueError(f"executor is {executor!r}; pass a concurrent.futures.Executor, or None")
     with _thread_pool(threads if executor is None else 1) as pool:
@@ -1324,19 +1312,16 @@ _SAMPLED = 512  # columns that suffice to tell how smooth a series is
 def _principal(Z: _Array) -> tuple[_Array, _Array]:
     """The nonzero squared singular values of a table, falling; and their unit series, as rows."""
     wide = Z.shape[1] >= len(Z)
-    with _blas_for(min(Z.shape)):
-        values, vectors = _eigen(_product(Z, Z) if wide else _product(Z.T, Z.T))
-        kept = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
-        values, vectors = values[kept], vectors.T[kept]
-        return values, vectors if wide else _product(vectors, Z) / np.sqrt(values)[:, None]
+    values, vectors = _eigen(_product(Z, Z) if wide else _product(Z.T, Z.T))
+    kept = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
+    values, vectors = values[kept], vectors.T[kept]
+    return values, vectors if wide else _product(vectors, Z) / np.sqrt(values)[:, None]
 
 
 def _outlying(table: _Array) -> tuple[_Array, _Array]:
-    """Each cell's distance from its column's median, in robust deviations; and those deviations.
-
-    Two thirds of a normal column lie within one deviation. Ties with the median do not count, and
-    no rating is far.
-    """
+    """Each cell's distance from its column's median, in robust deviations; and those deviations."""
+    # Two thirds of a normal column lie within one deviation. Ties with the median do not count, and
+    # no rating is far.
     ordered = np.sort(table, axis=0)
     steps, n = np.diff(ordered, axis=0), len(table)
     step = steps.min(axis=0, where=steps > 0, initial=np.inf)
@@ -1348,11 +1333,9 @@ def _outlying(table: _Array) -> tuple[_Array, _Array]:
 
 
 def _wild_rows(distances: _Array) -> _Array:
-    """How far out a fifth of each wild row's cells lie; 0 for the others.
-
-    That level must pass 2, and on a log scale be three deviations above the median row's. The
-    deviation is read off the lower quartile, which wild rows cannot reach.
-    """
+    """How far out a fifth of each wild row's cells lie; 0 for the others."""
+    # That level must pass 2, and on a log scale be three deviations above the median row's. The
+    # deviation is read off the lower quartile, which wild rows cannot reach.
     levels = np.quantile(distances, 0.8, axis=1)
     low, middle = np.quantile(levels, [0.25, 0.5]) + 1e-30
     return levels * (levels > max(2, middle * (middle / low) ** (3 / 0.6745)))
@@ -1404,23 +1387,26 @@ def _discount(table: _Array, hidden: int, center: bool) -> _Array:
     """Lower the largest singular values of the standardised table to the others' root mean square.
 
     Causes that act on many columns dominate those directions (Cevid, Buhlmann and Meinshausen,
-    2020). Removing them outright would make S singular.
+    2020). Removing them outright would make S singular. The causes also inflate each column's
+    unit, so this is done anew in the units of a first result.
     """
-    table = table - center * table.mean(axis=0)
-    values, series = _principal(table / np.sqrt((table * table).mean(axis=0)))
-    _require(hidden < len(values), f"hidden is {hidden}, but X has rank {len(values)}; pass fewer")
-    lost = 1 - np.sqrt(values[hidden:].mean() / values[:hidden])
-    with _blas_for(0):
-        return table - _product(series[:hidden].T * lost, _product(table.T, series[:hidden]))
+    result = table = table - center * table.mean(axis=0)
+    for _ in range(2):
+        values, series = _principal(table / np.sqrt((result * result).mean(axis=0)))
+        _require(hidden < len(values), f"hidden is {hidden}, X has rank {len(values)}; lower it")
+        lost = 1 - np.sqrt(values[hidden:].mean() / values[:hidden])
+        result = table - _product(series[:hidden].T * lost, _product(table.T, series[:hidden]))
+    return result
 
 
 def _cleaned(tables: _Tables, robust: bool, hidden: int, center: bool = True) -> _Tables:
     """The tables after the steps that `covariance` describes."""
     arrays = tables.arrays
-    if _flag(robust, "robust"):
-        arrays = list(map(_robust_table, arrays, tables.titles, itertools.repeat(tables.names)))
-    if hidden := _integer(hidden, "hidden", 0):
-        arrays = [_discount(table, hidden, center) for table in arrays]
+    with _blas_for(min(arrays[0].shape)):
+        if _flag(robust, "robust"):
+            arrays = list(map(_robust_table, arrays, tables.titles, itertools.repeat(tables.names)))
+        if hidden := _integer(hidden, "hidden", 0):
+            arrays = [_discount(table, hidden, center) for table in arrays]
     return tables._replace(arrays=arrays)
 
 
@@ -1433,12 +1419,10 @@ def _series(X: Any) -> _Tables:
 
 
 def _is_serial(Z: _Array) -> bool:
-    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions.
-
-    Sorting a table smooths only a few. So this finds the directions of extreme autocorrelation,
-    and asks the middle half. It looks among the leading components, as all n of them would hold
-    every series there is.
-    """
+    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions."""
+    # Sorting a table smooths only a few. So this finds the directions of extreme autocorrelation,
+    # and asks the middle half. It looks among the leading components, as all n of them would hold
+    # every series there is.
     series = _principal(Z)[1][: max(len(Z) // 4, 1)]
     middle = slice(len(series) // 4, len(series) - math.ceil(len(series) / 4))
     for lag in range(1, min(4, len(Z)) if len(series) > 1 else 0):
@@ -1450,22 +1434,27 @@ def _is_serial(Z: _Array) -> bool:
     return False
 
 
-def _effective_rows(table: _Array) -> float:
-    """By Bartlett's formula, a chance correlation varies v times as much as in independent rows,
-    for v = the sum over lags of the product of the two columns' autocorrelations.
+def _inflations(Z: _Array) -> _Array:
+    """For each pair, how many times more a chance correlation varies than in independent rows."""
+    # By Bartlett's formula, that is the sum over lags of the product of their autocorrelations.
+    power = np.abs(np.fft.rfft(Z.T, 2 * len(Z))) ** 2
+    lagged = np.fft.irfft(power)[:, : 1 + min(len(Z) // 4, 5 * math.isqrt(len(Z)))]  # then noise
+    lagged /= lagged[:, :1] + 1e-300
+    return 2 * _product(lagged, lagged)[np.triu_indices(len(lagged), 1)] - 1
 
-    Nearly all false edges come from the smoothest pairs, so v is at least its upper quartile.
-    """
+
+def _effective_rows(table: _Array) -> float:
     Z = table[:, :: math.ceil(table.shape[1] / _SAMPLED)]
-    (n, p), Z = Z.shape, (Z - Z.mean(axis=0)) / Z.std(axis=0)
-    with _blas_for(p):
+    n, Z = len(Z), (Z - Z.mean(axis=0)) / Z.std(axis=0)
+    with _blas_for(0):
         if not _is_serial(Z):
             return float(n)
-        power = np.abs(np.fft.rfft(Z.T, 2 * n)) ** 2
-        autocorrelations = np.fft.irfft(power)[:, 1 : 1 + n // 4] / n
-        tapered = autocorrelations * np.linspace(1, 0, 1 + n // 4)[1:]  # long lags are noisy
-        v = 1 + 2 * _product(tapered, autocorrelations)[np.triu_indices(p, 1)]
-    return float(np.clip(n / max(v.mean(), np.quantile(v, 0.75)), min(n, 3), n))
+        whole, early, late = map(_inflations, (Z, Z[: n // 2], Z[n // 2 :]))
+    # Most false edges come from the smoothest pairs. So go from the mean towards those, as far as
+    # the two halves of the series agree on which they are.
+    agreement = np.mean((early - early.mean()) * late) / (early.std() * late.std() + 1e-9)
+    excess = max(np.quantile(whole, 0.9) - whole.mean(), 0) * max(agreement, 0)
+    return float(np.clip(n / (whole.mean() + excess), 3, n))
 
 
 def effective_n(X: Any) -> Any:
@@ -2351,12 +2340,10 @@ def _objective(problem: _Problem, theta: _Array, invert: bool = True) -> tuple[f
 
 
 def _certify(problem: _Problem, start: Any, theta: _Array, dual: _Array, last: bool) -> _Solution:
-    """The objective at theta, and a lower bound on the minimum that is built from theta alone.
-
-    At the optimum U = w (inverse - S). Projecting U + h * theta instead of U puts the dual on the
-    face of the ball that theta's support selects, and makes the gap second order in the error.
-    A last iterate is made positive definite, and the solver's own duals are tried too.
-    """
+    """The objective at theta, and a lower bound on the minimum that is built from theta alone."""
+    # At the optimum U = w (inverse - S). Projecting U + h * theta instead of U puts the dual on the
+    # face of the ball that theta's support selects, and makes the gap second order in the error. A
+    # last iterate is made positive definite, and the solver's own duals are tried too.
     layout, iterate = problem.layout, theta
     for share in _SHRINKING if last else [1.0]:
         theta = iterate if share == 1 else share * iterate + (1 - share) * _empty_graph(problem)
@@ -2380,11 +2367,9 @@ def _is_feasible(problem: _Problem, dual: _Array) -> bool:
 
 
 def _search_feasible(problem: _Problem, h: _Array) -> _Array:
-    """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= a floor.
-
-    If the steps die out while a shortfall remains, the two sets do not meet. A high floor finds
-    a good start quickly; the lowest one decides whether there is any.
-    """
+    """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= a floor."""
+    # If the steps die out while a shortfall remains, the two sets do not meet. A high floor finds a
+    # good start quickly; the lowest one decides whether there is any.
     layout, w = problem.layout, problem.weights
     scale = np.sqrt(h / w)
     for floor, steps in (0.1, 20), (3e-3, 40), (1e-6, 400):
@@ -2420,10 +2405,8 @@ def _dual_guesses(problem: _Problem, h: _Array) -> Iterator[_Array]:
 
 
 def _feasible_dual(problem: _Problem, hint: _Array | None = None, search: bool = True) -> Any:
-    """A dual point whose W is positive definite. There is one exactly if there is a solution.
-
-    Without the `search`, it is None unless a guess gives one.
-    """
+    """A dual point whose W is positive definite. There is one exactly if there is a solution."""
+    # Without the `search`, it is None unless a guess gives one.
     h = _metric(problem, problem.S[:, problem.layout.diagonal])
     for guess in itertools.chain([] if hint is None else [hint], _dual_guesses(problem, h)):
         if _is_feasible(problem, dual := _project(problem, guess, h)):
@@ -2432,11 +2415,9 @@ def _feasible_dual(problem: _Problem, hint: _Array | None = None, search: bool =
 
 
 def _preconditioner(problem: _Problem, theta: _Array) -> tuple[_Array, Callable[[_Array], _Array]]:
-    """The metric at theta, and a map R -> M R M that nearly inverts the dual's Hessian.
-
-    The exact inverse has M = inverse(theta). A few huge eigenvalues of that are what slow a
-    gradient method, but the constraints block most of their directions, so M damps them.
-    """
+    """The metric at theta, and a map R -> M R M that nearly inverts the dual's Hessian."""
+    # The exact inverse has M = inverse(theta). A few huge eigenvalues of that are what slow a
+    # gradient method, but the constraints block most of their directions, so M damps them.
     layout = problem.layout
     scale = _outer(layout.rows, layout.cols, theta[:, layout.diagonal] ** -0.5)
     damped = theta * scale / _DAMPING
@@ -2466,12 +2447,10 @@ def _quasi_newton(
 
 
 def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: Any = None) -> _Iterates:
-    """Non-monotone spectral projected gradient (NSPG) ascent over the dual ball.
-
-    `oracle` gives a value and its gradient theta. The Hessian must be -(T x T), for T = `fixed`
-    or else theta. Each step is preconditioned, scaled by a Barzilai-Borwein factor and corrected
-    by the last few steps. If that fails to climb, the plain projected gradient step is taken.
-    """
+    """Non-monotone spectral projected gradient (NSPG) ascent over the dual ball."""
+    # `oracle` gives a value and its gradient theta. The Hessian must be -(T x T), for T = `fixed`
+    # or else theta. Each step is preconditioned, scaled by a Barzilai-Borwein factor and corrected
+    # by the last few steps. If that fails to climb, the plain projected gradient step is taken.
     repeats = problem.layout.repeats
     value, theta = oracle(dual)
     recent = [value]
@@ -2513,11 +2492,9 @@ def _spg(problem: _Problem, dual: _Array) -> _Iterates:
 
 
 def _anderson(point: _Array, apply: Callable, steps: int) -> Iterator[tuple[float, Any]]:
-    """Iterate point += residual, extrapolating from the last few points when that helps.
-
-    `apply` maps a point to its residual and a by-product; this yields the squared norm of each
-    residual with that by-product.
-    """
+    """Iterate point += residual, extrapolating from the last few points when that helps."""
+    # `apply` maps a point to its residual and a by-product; this yields the squared norm of each
+    # residual with that by-product.
     depth = int(np.clip(2**24 // point.size, 2, 10))  # at most 256 MiB of history, or two steps
     residuals, images = np.zeros((2, depth, point.size))
     gram = np.zeros((depth, depth))
@@ -2586,11 +2563,9 @@ def _admm(problem: _Problem, dual: _Array) -> _Iterates:
 
 
 def _newton_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Array) -> tuple:
-    """Minimise the objective's quadratic model at theta; return the minimiser and its dual.
-
-    NSPG runs on the model's dual. On the model itself, as in the paper, it meets the squared
-    condition number of W, and does not converge at small penalties.
-    """
+    """Minimise the objective's quadratic model at theta; return the minimiser and its dual."""
+    # NSPG runs on the model's dual. On the model itself, as in the paper, it meets the squared
+    # condition number of W, and does not converge at small penalties.
     layout, w, repeats = problem.layout, problem.weights, problem.layout.repeats
     T, W = _unpack(layout, theta)[1], _unpack(layout, inverse)[1]
 
@@ -2623,11 +2598,9 @@ def _add_hessian(W: _Array, rows: _Array, cols: _Array, colour: _Array, hessian:
 
 
 def _pattern_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Array) -> tuple:
-    """`_newton_point` for a refit, whose model has so few free values that it can be factorised.
-
-    No condition number slows that. Far from the minimum, such steps at most double an entry, so
-    this one is doubled for as long as that gains. A singular model gives back theta.
-    """
+    """`_newton_point` for a refit, whose model has so few free values that it can be factorised."""
+    # No condition number slows that. Far from the minimum, such steps at most double an entry, so
+    # this one is doubled for as long as that gains. A singular model gives back theta.
     layout, w, colours = problem.layout, problem.weights, np.ravel(problem.penalty.colours)
     free = np.flatnonzero(colours != 0)
     distinct, colour = np.unique(colours[free], return_inverse=True)
@@ -3026,11 +2999,9 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
 def _solve_column(
     n: int, length: int, column: _Column, view: _View, alone: Any, tie: Any, lam1: Any, control: Any
 ) -> bool:
-    """Minimise over the active x and t; tell whether that converged.
-
-    They crawl unless they also move by their best common factor. It is kept apart as `scale` until
-    the end, since all else in the objective but -log t and the ridge is linear in it.
-    """
+    """Minimise over the active x and t; tell whether that converged."""
+    # They crawl unless they also move by their best common factor. It is kept apart as `scale`
+    # until the end, since all else in the objective but -log t and the ridge is linear in it.
     _short_loops()
     j, total, scale, settled = control.column, 0.0, 1.0, False
     for graph in column.graphs:
@@ -3085,11 +3056,9 @@ def _cholesky(L: _Array, m: int) -> bool:
 
 @_inner_kernel
 def _regress(n: int, W: _Array, column: _Column, L: _Array) -> bool:
-    """Solve a column that has no penalty and no ties exactly; tell whether it has a solution.
-
-    Such columns can be too ill-conditioned for descent. L factorises W over the nonzero x,
-    bordered by s.
-    """
+    """Solve a column that has no penalty and no ties exactly; tell whether it has a solution."""
+    # Such columns can be too ill-conditioned for descent. L factorises W over the nonzero x,
+    # bordered by s.
     for k in range(len(W)):
         cells, graph, m = column.cells[:, k], column.graphs[k], 0
         for a in range(n):
@@ -3114,11 +3083,9 @@ def _regress(n: int, W: _Array, column: _Column, L: _Array) -> bool:
 
 @_inner_kernel
 def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, tie: Any) -> None:
-    """Give a positive marks[0] to each variable whose x may not stay zero, in vectorised passes.
-
-    For a chain, marks[1] and marks[2] track the least flow that must cross each link, upwards and
-    downwards. The all-pairs ball contains the chain's, so there the test errs on the safe side.
-    """
+    """Give a positive marks[0] to each variable whose x may not stay zero, in vectorised passes."""
+    # For a chain, marks[1] and marks[2] track the least flow that must cross each link, upwards and
+    # downwards. The all-pairs ball contains the chain's, so there the test errs on the safe side.
     S, lam1 = state.S, state.lam1[j % len(state.lam1)]
     if tie is None:
         rate, w = graphs[0].rate, graphs[0].weight
@@ -3423,11 +3390,9 @@ def _logdets_in_place(W: _Array, margin: float = 0.0) -> _Array:
 
 
 def _logdet_excess(theta: Any, W: _Array) -> float:
-    """A lower bound on log det (theta W) that needs no factorisation, for a definite theta.
-
-    With E = theta W - I, whose eigenvalues are real, and r = |E|_F < 1, that is at least
-    tr E - r^2 / (2 (1 - r)), and W is definite. Scaling E to correlations keeps its eigenvalues.
-    """
+    """A lower bound on log det (theta W) that needs no factorisation, for a definite theta."""
+    # With E = theta W - I, whose eigenvalues are real, and r = |E|_F < 1, that is at least tr E -
+    # r^2 / (2 (1 - r)), and W is definite. Scaling E to correlations keeps its eigenvalues.
     scale = np.sqrt(theta.diagonal())
 
     def sums(band: slice) -> tuple[float, float]:
@@ -3488,11 +3453,9 @@ def _shrink_covariance(part: _Part, state: _State) -> None:
 
 
 def _start_covariance(part: _Part, state: _State, x: _Rows) -> None:
-    """Give W a positive definite start. A large one is not tested: the certificate will tell.
-
-    A refit can start from a singular S. Each column that has fewer later neighbours than the rank
-    raises that rank.
-    """
+    """Give W a positive definite start. A large one is not tested: the certificate will tell."""
+    # A refit can start from a singular S. Each column that has fewer later neighbours than the rank
+    # raises that rank.
     W, large = state.W, part.S.p > _LARGE
     if part.init is not None and not large:
         inverse = _matrices(part.init, sparse=False)
@@ -3512,10 +3475,8 @@ def _start_covariance(part: _Part, state: _State, x: _Rows) -> None:
 
 
 def _set_ridges(part: _Part, state: _State, theta: _Graph, strength: float) -> float:
-    """Fix a tree's norms for one sweep, at what its prox makes of the present iterate.
-
-    Takes and returns their share of the curvature. The larger it is, the less they may move.
-    """
+    """Fix a tree's norms for one sweep, at what its prox makes of the present iterate."""
+    # Takes and returns their share of the curvature. The larger it is, the less they may move.
     stiffness = float(np.interp(strength, (0, _WEAK_RIDGES), _STIFFNESS))
     _, rows, cols, _ = links = _links(theta)
     _, _, g, h = _pulls(part, state, links, stiffness)
@@ -3636,7 +3597,7 @@ def _advance(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: A
 
 
 def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: Any) -> _Rows:
-    """One sweep, in which a second thread copies each panel's rows to W's columns during the next.
+    """One sweep, in which a second thread copies a panel's rows to W's columns during the next.
 
     That copying is half of a large sweep. It skips the rows that are being rewritten, and any
     entry that both threads write gets the same value from both, so timing changes nothing.
@@ -3657,11 +3618,9 @@ def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, contr
 
 
 def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _Steps:
-    """Sweep until W diverges, or the graph proves denser than `max_density`.
-
-    Bold sweeps over-relax W and solve their columns roughly. That saves most of the work, but can
-    diverge when W is nearly singular.
-    """
+    """Sweep until W diverges, or the graph proves denser than `max_density`."""
+    # Bold sweeps over-relax W and solve their columns roughly. That saves most of the work, but can
+    # diverge when W is nearly singular.
     p, nested = part.S.p, isinstance(part.spec, _Tree)
     limit = max_density * len(part.weights) * p * p
     if part.init and 2 * (np.count_nonzero(part.init.values) - len(part.weights) * p) > limit:
@@ -3876,10 +3835,8 @@ def _run_solver(
 
 
 def _solve(part: _Part, options: _Options) -> _Solution:
-    """Solve one part. A solver that stalls hands over, and patience doubles each round.
-
-    A solver is passed over if it would not fit in memory, or the effort left buys too few steps.
-    """
+    """Solve one part. A solver that stalls hands over, and patience doubles each round."""
+    # A solver is passed over if it would not fit in memory, or the effort left buys too few steps.
     turns, effort, limit = _turns(part, options.solver), options.effort, options.max_iter or 0
     what, memory = f"the largest block, of {part.S.p} variables,", _cost(part, turns[0][0])[0]
     _check_memory(memory, what, "raise the penalty, so that screening splits it")
@@ -4434,10 +4391,8 @@ def _regions(regions: Any, names: list | None = None) -> list[_Array]:
 
 
 def _expansion(scales: list[_Array], bytes_needed: Callable[[int, int], int]) -> _Array:
-    """For each scale, the stacked columns that the expanded vector repeats.
-
-    `bytes_needed` maps the expanded size, and that of its largest region, to the caller's cost.
-    """
+    """For each scale, the stacked columns that the expanded vector repeats."""
+    # `bytes_needed` maps the expanded size, and that of its largest region, to the caller's cost.
     splits = np.array([np.bincount(codes) for codes in scales])
     copies = [math.prod(counts) for counts in splits.T.tolist()]  # Python ints cannot overflow
     size = len(scales) * sum(copies)
@@ -4921,13 +4876,11 @@ _PREDICTED = 1e-3  # residuals this much smaller than their series hold little b
 
 @_kernel
 def _score_filter(x: _Array, points: _Array, residuals: _Array, losses: _Array) -> None:
-    """Run the Student-t score-driven filter (Harvey and Luati, 2014), and give its mean losses.
-
-    With v = x - level and u = v / (1 + v^2 / spread), the next level is mean + phi (level - mean)
-    + kappa u. Here spread = nu sigma^2. A point is (mean, phi, kappa - phi, log sigma, 1 / nu).
-    Keeping the third within (-1, 1) keeps the filter stable; beyond that it turns chaotic, and can
-    be tuned to fit pure noise. The residuals are the last point's.
-    """
+    """Run the Student-t score-driven filter (Harvey and Luati, 2014), and give its mean losses."""
+    # With v = x - level and u = v / (1 + v^2 / spread), the next level is mean + phi (level - mean)
+    # + kappa u. Here spread = nu sigma^2. A point is (mean, phi, kappa - phi, log sigma, 1 / nu).
+    # Keeping the third within (-1, 1) keeps the filter stable; beyond that it turns chaotic, and
+    # can be tuned to fit pure noise. The residuals are the last point's.
     for k, point in enumerate(points):
         mean, phi, kappa, nu = point[0], point[1], point[1] + point[2], 1.0 / point[4]
         level, spread, tails = mean, nu * math.exp(2.0 * point[3]), 0.0
@@ -5149,11 +5102,9 @@ def log_likelihood(S: Any, fit: Fit) -> Any:
 def _local_inverses(
     data: _Array, lazy: bool, start: _Array, cols: _Array, todo: _Array, L: _Array, out: _Array
 ) -> None:
-    """Invert S over each variable j of `todo` and its row of `cols`, which ends with j itself.
-
-    For each member i, `out` gets the inverse's entries (i, j) and (i, i); or zeros, if that S is
-    singular or has no room in L.
-    """
+    """Invert S over each variable j of `todo` and its row of `cols`, which ends with j itself."""
+    # For each member i, `out` gets the inverse's entries (i, j) and (i, i); or zeros, if that S is
+    # singular or has no room in L.
     for j in todo:
         first, m = start[j], start[j + 1] - start[j]
         regular = m <= len(L)
@@ -5177,10 +5128,8 @@ def _local_inverses(
 
 
 def _regress_on(S: _Source, k: int, nodes: _Array, others: _Array, most: float) -> _Array:
-    """Regress each node of one graph on its `others`, unless they are more than `most`.
-
-    The pairs come by node, each node's last being itself. Returns `_local_inverses` for each.
-    """
+    """Regress each node of one graph on its `others`, unless they are more than `most`."""
+    # The pairs come by node, each node's last being itself. Returns `_local_inverses` for each.
     counts = np.bincount(nodes, minlength=S.p)
     start, out = np.concatenate(([0], counts.cumsum())), np.empty((2, len(nodes)))
     L = np.empty((int(max(min(counts.max(), most + 1, _LARGE), 0)),) * 2)
@@ -5192,11 +5141,10 @@ def _regress_on(S: _Source, k: int, nodes: _Array, others: _Array, most: float) 
 
 
 def _directed_losses(S: _Source, graph: _Graph) -> _Array:
-    """A stand-in for the `_losses` of a refit, which needs no iteration and ignores ties.
-
-    Each variable is regressed on those of its neighbours that have more neighbours. That is the
-    exact likelihood of a directed model with the same edges. It is inf if a regression is singular.
-    """
+    """A stand-in for the `_losses` of a refit, which needs no iteration and ignores ties."""
+    # Each variable is regressed on those of its neighbours that have more neighbours. That is the
+    # exact likelihood of a directed model with the same edges. It is inf if a regression is
+    # singular.
     rank = _degrees(graph).argsort(kind="stable").argsort()
     rows, cols = graph.rows, graph.cols
     nodes, parents = np.where(rank[rows] < rank[cols], [rows, cols], [cols, rows])
@@ -5241,11 +5189,9 @@ def _discoveries(fit: _Estimate) -> _Array:
 
 
 def _support_price(n: _Array, fit: _Estimate) -> float:
-    """A price for each value and each edge, plus twice the length of a code for the graph.
-
-    The code names m discoveries among M pairs, at about log(M / m) each, and then the graphs that
-    have each. So the bar falls as discoveries mount, as it does under a false discovery rate.
-    """
+    """A price for each value and each edge, plus twice the length of a code for the graph."""
+    # The code names m discoveries among M pairs, at about log(M / m) each, and then the graphs that
+    # have each. So the bar falls as discoveries mount, as it does under a false discovery rate.
     graph, value = fit.precision, _value_price(n)
     links = graph.rows != graph.cols
     having = np.count_nonzero(graph.values[:, links], axis=0)
@@ -5296,7 +5242,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
 # code too, so the usual sign pays less and the other more. Two edges at one variable may each look
 # needless only beside the other, so a round drops just the worst at each variable.
 
-_OVERLAP = 0.7  # the correlation between the z of an edge's two ends, which see the same rows
+_OVERLAP = 0.85  # the correlation between the z of an edge's two ends, which see the same rows
 
 
 class _Members(NamedTuple):
@@ -5329,10 +5275,8 @@ def _worth(z: _Array, w: _Array, colour: _Array, graphs: int) -> _Array:
 
 
 def _savings(n: _Array, p: int, members: _Members, worth: _Array, pairs: _Array) -> _Array:
-    """For each member that should go, what its discovery then saves; 0 for the others.
-
-    A discovery loses its weakest colours, as many as saves most. `pairs` counts each one's pairs.
-    """
+    """For each member that should go, what its discovery then saves; 0 for the others."""
+    # A discovery loses its weakest colours, as many as saves most. `pairs` counts each one's pairs.
     colours, one, back, sizes = np.unique(members.colour, True, True, True)
     gains = _value_price(n) + (_value_price(n) - 2) * sizes - worth[colours]
     order = np.lexsort((-gains, members.discovery[one]))
@@ -5441,11 +5385,9 @@ def _singular_neighbourhoods(S: _Source, columns: _Array, size: int) -> Iterator
 
 
 def _relations(S: _Source, columns: _Array, cutoff: float) -> Iterator[list[int]]:
-    """Sets of these columns in which the first is a copy or a total of the others.
-
-    A relation that takes in most of the rank is what few samples or a filter would leave, and is
-    passed over, unless one column stands against all the rest.
-    """
+    """Sets of these columns in which the first is a copy or a total of the others."""
+    # A relation that takes in most of the rank is what few samples or a filter would leave, and is
+    # passed over, unless one column stands against all the rest.
     values, vectors = _eigen(_correlations(S, columns, columns))
     null = vectors[:, np.abs(values) < cutoff].T
     if not len(null):
@@ -5488,10 +5430,8 @@ def _redundancy(S: _Source, n: float) -> tuple[list[list[int]], str]:
 
 
 def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
-    """Warn of what would let a likelihood grow without bound.
-
-    Returns the (K, p) redundant columns, and whether S is singular or indefinite without them.
-    """
+    """Warn of what would let a likelihood grow without bound."""
+    # Returns the (K, p) redundant columns, and whether S is singular or indefinite without them.
     redundant = np.zeros((len(n), S.p), dtype=bool)
     unbounded = False
     for k, size in enumerate(n):
@@ -5655,10 +5595,9 @@ def _is_past(search: _Search, best: _Trial, later: list[_Trial], rises: int) -> 
 
 
 def _before_the_slide(search: _Search, trials: list[_Trial], rises: int) -> int:
-    """How many trials, from sparse to dense, come before an unbounded score slides away.
-
-    They end at its first minimum among graphs up to half full; or failing that, its flattest step.
-    """
+    """How many trials, from sparse to dense, come before an unbounded score slides away."""
+    # They end at its first minimum among graphs up to half full; or failing that, its flattest
+    # step.
     best, gains = 0, {}
     for i, (before, after) in enumerate(itertools.pairwise(trials), 1):
         if after.score == math.inf or before.edges > search.p**2 / 4:
@@ -6046,10 +5985,8 @@ def learn(
 
 
 def _subsample(tables: _Tables, rows: list[_Array], standardize: bool) -> tuple[_Source, list]:
-    """The covariances of some rows of each table, and the means and units that they used.
-
-    A column that is constant in those rows gets its variance in all rows, and no covariances.
-    """
+    """The covariances of some rows of each table, and the means and units that they used."""
+    # A column that is constant in those rows gets its variance in all rows, and no covariances.
     data, scalings = [], []
     for table, kept in zip(tables.arrays, rows, strict=True):
         first = (Z := table.take(kept, axis=0))[0].copy()
