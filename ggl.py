@@ -578,11 +578,9 @@ def _require(condition: Any, message: str) -> None:
 
 def _warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn on behalf of the nearest caller outside this module."""
-    frame: Any = sys._getframe()
-    depth = 1
+    frame, depth = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals is globals():
-        frame = frame.f_back
-        depth += 1
+        frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=depth)
 
 
@@ -732,7 +730,7 @@ def _columns(index: Iterable, names: list | None) -> str:
 
 def _doubtful_columns(table: Any) -> list[int]:
     """The columns that convert to numbers but are text, dates or categories."""
-    if np.iterable(getattr(table, "dtypes", None)):
+    if hasattr(table, "dtypes") and np.iterable(table.dtypes):
         kinds = [str(dtype).lower() for dtype in table.dtypes]
     elif getattr(table, "dtype", None) == np.dtype(object):
         kinds = ["object"] * table.shape[1]
@@ -812,10 +810,10 @@ def _tables(value: Any, name: str, *, square: bool = False) -> _Tables:
 
 def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _Array:
     """Remove, in place, any asymmetry that rounding could explain, beside these variances."""
-    if not np.count_nonzero(matrix != matrix.T):
+    if not np.count_nonzero(skew := matrix - matrix.T):
         return matrix
     scale = np.sqrt(np.abs(matrix).max(keepdims=True)[0] if variances is None else abs(variances))
-    bad = np.abs(matrix - matrix.T) > 1e-3 * scale * scale[:, None]
+    bad = np.abs(skew) > 1e-3 * scale * scale[:, None]
     if np.count_nonzero(bad):
         raise ValueError(f"{name} is not symmetric at {_where(bad)}; make it so, or {_SAMPLES}")
     matrix[...] = (matrix + matrix.T) / 2
@@ -1258,7 +1256,6 @@ def _whole(S: _Source) -> _Array:
         return _writable(S.data)
     whole = np.empty((len(S.data), S.p, S.p))
     for matrix, Z in zip(whole, S.data, strict=True):
-        _check_stop()
         with _blas_for(S.p):
             blas.dsyrk(1.0, Z.T, c=matrix.T, trans=True, lower=True, overwrite_c=True)
     _mirror(whole, False)
@@ -1384,12 +1381,10 @@ def _warn_if_dirty(table: _Array, title: str, names: list | None) -> None:
 
 
 def _discount(table: _Array, hidden: int, center: bool) -> _Array:
-    """Lower the largest singular values of the standardised table to the others' root mean square.
-
-    Causes that act on many columns dominate those directions (Cevid, Buhlmann and Meinshausen,
-    2020). Removing them outright would make S singular. The causes also inflate each column's
-    unit, so this is done anew in the units of a first result.
-    """
+    """Lower the standardised table's largest singular values to the others' root mean square."""
+    # Causes that act on many columns dominate those directions (Cevid, Buhlmann and Meinshausen,
+    # 2020). Removing them outright would make S singular. The causes also inflate each column's
+    # unit, so this is done anew in the units of a first result.
     result = table = table - center * table.mean(axis=0)
     for _ in range(2):
         values, series = _principal(table / np.sqrt((result * result).mean(axis=0)))
@@ -1615,10 +1610,13 @@ def _both_triangles(graph: _Graph) -> tuple[_Array, _Array, _Array]:
     return tuple(np.concatenate(pair, axis=-1) for pair in pairs)  # type: ignore[return-value]
 
 
+@_kernel
 def _write(stack: _Array, rows: _Array, cols: _Array, values: _Array) -> None:
     """Set entries in both triangles of each matrix."""
-    for matrix, own in zip(stack, values, strict=True):  # faster than one 3-D assignment
-        matrix[rows, cols] = matrix[cols, rows] = own
+    _short_loops()
+    for k in range(len(stack)):
+        for e in range(len(rows)):
+            stack[k, rows[e], cols[e]] = stack[k, cols[e], rows[e]] = values[k, e]
 
 
 def _matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
@@ -1668,14 +1666,14 @@ def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
     """Log determinants, all -inf unless all are positive definite. Overwrites the upper triangles,
     on request with the inverses."""
     logdets = np.empty(len(stack))
-    for k, matrix in enumerate(stack):
-        failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)[1]
-        logdet = math.nan if failed else 2 * math.fsum(np.log(matrix.diagonal()).tolist())
+    for k in range(len(stack)):
+        factor, failed = lapack.dpotrf(stack[k].T, 1, 0, 1)  # lower, not cleaned, and in place
+        logdet = math.nan if failed else 2 * sum(np.log(factor.diagonal()).tolist())
         if not math.isfinite(logdet):
             return np.full(len(stack), -np.inf)
         logdets[k] = logdet
         if invert:
-            lapack.dpotri(matrix.T, lower=True, overwrite_c=True)  # fails only on a zero pivot
+            lapack.dpotri(factor, lower=True, overwrite_c=True)  # fails only on a zero pivot
     return logdets
 
 
@@ -2118,10 +2116,8 @@ def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
 def _link_tile(
     spec: _Layers, tile: Callable, weights: _Array, rows: _Array, cols: _Array, label: _Array
 ) -> None:
-    """Join the variables whose entry may be nonzero. `rows` and `cols` have a row for each layer.
-
-    For a chain, this test is Theorem 2 of Yang et al. (2012), necessary and sufficient for every K.
-    """
+    """Join the variables whose entry may be nonzero. `rows` and `cols` have a row a layer."""
+    # For a chain, this is Theorem 2 of Yang et al. (2012), necessary and sufficient for every K.
     ends = np.concatenate((rows[0], cols[0]))
     if not np.count_nonzero(label[ends] - label[ends[0]]):
         return
@@ -2147,8 +2143,7 @@ def _link_tile(
 
 def _screen_layers(spec: _Layers, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
     variables = np.arange(len(spec.layer), dtype=np.int64)
-    label = variables.copy()
-    members, midline = spec.members, variables[spec.layer < 0]
+    label, members, midline = variables.copy(), spec.members, variables[spec.layer < 0]
     for others in members[1:]:  # a tie must not straddle two blocks, so partners stay together
         _join(label, members[0], others)
     if spec.region is not None:
@@ -2211,10 +2206,9 @@ def _screen_tree(spec: _Tree, tile: Callable) -> tuple[_Array, _Array]:
         blocks = np.unique(blocks * size + label[level.code], return_inverse=True)[1]
     coupled = np.arange(size, dtype=np.int64)
     linked = np.flatnonzero(np.bincount(blocks)[blocks] > 1)  # a lone variable has no edges to tie
-    for level in spec.levels:
-        if level.lam.any():
-            _, first, group = np.unique(level.code[linked], return_index=True, return_inverse=True)
-            _join(coupled, blocks[linked], blocks[linked[first]][group])
+    for level in (level for level in spec.levels if level.lam.any()):
+        _, first, group = np.unique(level.code[linked], return_index=True, return_inverse=True)
+        _join(coupled, blocks[linked], blocks[linked[first]][group])
     return blocks, coupled[blocks]
 
 
@@ -2279,6 +2273,7 @@ class _Problem(NamedTuple):
     layout: _Layout
     penalty: _Penalty
     init: _Array | None
+    size: float  # what a gap is divided by: the number of variables times the total weight
 
 
 class _NoSolution(ValueError):
@@ -2286,16 +2281,11 @@ class _NoSolution(ValueError):
 
 
 def _packed(part: _Part) -> _Problem:
-    layout = _layout(part.sizes)
+    layout, size = _layout(part.sizes), float(part.weights.sum()) * part.S.p
     ends = layout.rows, layout.cols
     init = None if part.init is None else _lookup(part.init, *ends)
     penalty = _restrict(part.spec, *ends)
-    return _Problem(_entries(part.S, *ends), part.weights[:, None], layout, penalty, init)
-
-
-def _size(problem: _Problem) -> float:
-    """What a gap is divided by: the number of variables times the total weight."""
-    return float(problem.weights.sum()) * len(problem.layout.diagonal)
+    return _Problem(_entries(part.S, *ends), part.weights[:, None], layout, penalty, init, size)
 
 
 def _empty_graph(problem: _Problem) -> _Array:
@@ -2324,7 +2314,7 @@ def _project(problem: _Problem, g: _Array, h: _Array) -> _Array:
 def _dual_value(problem: _Problem, dual: _Array, invert: bool = False) -> tuple[float, Any]:
     W = problem.S + dual / problem.weights
     logdet, inverse = _logdet(problem.layout, W, problem.weights, invert=invert)
-    return logdet + _size(problem), inverse
+    return logdet + problem.size, inverse
 
 
 def _linear_part(problem: _Problem, theta: _Array) -> float:
@@ -2471,7 +2461,7 @@ def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: Any = None
             factor *= min(max(_dot(step, earlier, repeats) / product, 0.5), 2.0) ** 0.5
             factor = min(max(factor, 0.01), 10.0)
         direction = _quasi_newton(residual, pairs, precondition, factor, repeats)
-        reference = min(recent) - _ROUNDING * (abs(value) + _size(problem))
+        reference = min(recent) - _ROUNDING * (abs(value) + problem.size)
         for attempt, length in enumerate(_BACKTRACKING[:4] + _BACKTRACKING):
             if attempt < 4:  # adding h * sparse holds the step on the face that `sparse` selects
                 trial = _project(problem, dual + length * direction + 2 * h * sparse, h)
@@ -2498,8 +2488,7 @@ def _anderson(point: _Array, apply: Callable, steps: int) -> Iterator[tuple[floa
     depth = int(np.clip(2**24 // point.size, 2, 10))  # at most 256 MiB of history, or two steps
     residuals, images = np.zeros((2, depth, point.size))
     gram = np.zeros((depth, depth))
-    stored = 0
-    lowest = math.inf
+    stored, lowest = 0, math.inf
     for _ in range(steps):
         residual, product = apply(point)
         error = blas.ddot(residual, residual)
@@ -2633,7 +2622,7 @@ def _newton(problem: _Problem, dual: _Array) -> _Iterates:
         direction = point - theta
         decrease = _linear_part(problem, theta) - _linear_part(problem, point)
         decrease += _dot(w * inverse, direction, layout.repeats)
-        reference = value + _ROUNDING * (abs(value) + _size(problem))
+        reference = value + _ROUNDING * (abs(value) + problem.size)
         for length in _BACKTRACKING:
             trial = point - (1 - length) * direction  # a full step keeps the prox's exact ties
             value, inverse = _objective(problem, trial)
@@ -3300,12 +3289,10 @@ _spread = _kernel(getattr(_refresh, "py_func", _refresh))  # for Python to call
 def _list_entries(
     state: _State, x: _Rows, side: int, w: _Array, found: _Graph, row: _Array, link: _Array
 ) -> int:
-    """List theta's entries, and zeros whose dual may lie outside the ball; count all, room or not.
-
-    Theta's triangles differ slightly until the end. Their mean keeps what both have exact. Each
-    entry below the diagonal is chained to its mirror image's row: `link` has the heads, at its
-    end, and before them the next of each entry. `row` gathers a row's values, and then marks.
-    """
+    """List theta, and the zeros whose dual may lie outside the ball; count all, room or not."""
+    # Theta's triangles differ slightly until the end. Their mean keeps what both have exact. Each
+    # entry below the diagonal is chained to its mirror image's row: `link` has the heads at its
+    # end, and before them each entry's next. `row` gathers a row's values, and then marks.
     _short_loops()
     graphs, p = state.diagonal.shape
     for i in range(p):
@@ -3350,8 +3337,7 @@ def _sweepable(spec: Any) -> bool:
 
 def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     """Theta, on every entry at which the prox of `_pulls` may be nonzero."""
-    graphs, p = state.diagonal.shape
-    stored = int(x.start[side, p])
+    (graphs, p), stored = state.diagonal.shape, int(x.start[side, -1])
     count, room = stored + p, 0
     while count > room:
         room = count
@@ -3380,9 +3366,8 @@ def _enter_ball(part: _Part, state: _State, theta: _Graph, prox: Callable) -> tu
 
 def _logdets_in_place(W: _Array, margin: float = 0.0) -> _Array:
     """Factorise W, less a share of its diagonal, and then restore it from its other triangle."""
-    diagonals = _diagonals(W)
-    variances = diagonals.copy()
-    diagonals *= 1 - margin
+    variances = (diagonals := _diagonals(W)).copy()
+    diagonals[...] = variances * (1 - margin)
     logdets = _factorise(W)
     diagonals[...] = variances
     _mirror(W, True)
@@ -3437,19 +3422,16 @@ def _certify_sweep(part: _Part, state: _State, x: _Rows, side: int, last: bool) 
 
 def _shrink_covariance(part: _Part, state: _State) -> None:
     """Set W to S, shrunk towards its diagonal as far as the ball allows: definite, for data."""
-    share = 0.0 if state.frozen else 1.0
-    diagonals = _diagonals(state.S)
-    variances = diagonals.copy()
-    diagonals[...] = 0.0  # for a moment, as a large S has no room for a copy
-    for S, weight in zip(state.S, part.weights.tolist(), strict=True):
+    share, sizes = 0.0 if state.frozen else 1.0, np.abs(state.S, out=state.W)
+    (diagonals := _diagonals(state.W))[...] = 0.0
+    for k, weight in enumerate(part.weights.tolist()):
         if len(state.lam1) > 1:
-            reach = (state.lam1 + state.slack)[S != 0] / (weight * np.abs(S[S != 0]) + 1e-150)
-            share = reach.min(initial=share)
-        elif largest := max(S.max(), -S.min()):
+            reach = (state.lam1 + state.slack) / (weight * sizes[k] + 1e-150)
+            share = reach.min(initial=share, where=sizes[k] > 0)
+        elif largest := sizes[k].max():
             share = min(share, (state.lam1[0, 0] + state.slack) / (weight * largest))
-    diagonals[...] = variances
     np.multiply(state.S, 1 - share, out=state.W)
-    _diagonals(state.W)[...] = variances + state.lam1_diagonal / part.weights[:, None]
+    diagonals[...] = _diagonals(state.S) + state.lam1_diagonal / part.weights[:, None]
 
 
 def _start_covariance(part: _Part, state: _State, x: _Rows) -> None:
@@ -3461,7 +3443,7 @@ def _start_covariance(part: _Part, state: _State, x: _Rows) -> None:
         inverse = _matrices(part.init, sparse=False)
         definite = _factorise(inverse, invert=True)[0] > -math.inf
         _mirror(inverse, False)
-        for share in (1.0, 0.7, 0.4) if definite else ():
+        for share in ((1.0,) if state.frozen else (1.0, 0.7, 0.4)) if definite else ():
             W[...] = share * inverse + (1 - share) * state.S
             theta = _sweep_iterate(part, state, x, 0)
             _enter_ball(part, state, theta, _restrict(part.spec, theta.rows, theta.cols).prox)
@@ -3553,7 +3535,7 @@ def _sweep_tie(spec: Any, x: _Rows, graphs: int) -> _Tie:
     return _Tie(_PATTERN, float(tied.any()), float(tied[len(rows) :].any()), leaders)
 
 
-def _sweep_kernel(part: _Part, state: _State, x: _Rows) -> Callable:
+def _sweep_kernel(part: _Part, state: _State, x: _Rows) -> partial:
     """The sweep that suits a penalty, with its scratch: all but its rows and its control."""
     count, p = state.diagonal.shape
     graphs, tie = _records(count, _GRAPH), _sweep_tie(part.spec, x, count)
@@ -3597,11 +3579,9 @@ def _advance(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: A
 
 
 def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: Any) -> _Rows:
-    """One sweep, in which a second thread copies a panel's rows to W's columns during the next.
-
-    That copying is half of a large sweep. It skips the rows that are being rewritten, and any
-    entry that both threads write gets the same value from both, so timing changes nothing.
-    """
+    """One sweep, in which a second thread copies a panel's rows to W's columns during the next."""
+    # That copying is half of a large sweep. It skips the rows that are being rewritten, and any
+    # entry that both threads write gets the same value from both, so timing changes nothing.
     control, everyone = controls[0], np.arange(part.S.p, dtype=np.int64)
     panels = [slice(0, 0), *_slices(part.S.p, _WIDE_PANEL)]
     with _thread_pool(2) as pool:
@@ -3637,8 +3617,10 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
     control["relaxation"], control["least"], control["stop"] = 1.0, math.inf, -1
     control["bold"], control["most_nonzeros"] = bold, limit
     # Ridges trail the iterate, so the gap exceeds what a sweep moves. Without them it is seldom a
-    # tenth of that. Warm starts keep a margin, as searches compare their graphs edge by edge.
-    lag = 2 if nested else 1 if part.init and p <= _LARGE else 0.1
+    # tenth of that. A search tells its points apart by small differences, so a small block's warm
+    # start keeps a margin, unless it is a tied refit, which is dear.
+    dear = p > _LARGE or (state.frozen and kernel.func is _sweep_tied)
+    lag = 2 if nested else 1 if part.init and not dear else 0.1
     sweep = 0
     while not control["crowded"]:
         if nested and (sweep or part.init):
@@ -3831,7 +3813,7 @@ def _run_solver(
             break
         if residual <= goal.residual:  # aim a little below tol, as the ratio drifts
             goal.residual = residual * min(max(0.6 * tol / gap, 0.01), 0.5)
-    return best._replace(n_iter=before + n)
+    return _Solution(*best[:3], before + n, best.dual)
 
 
 def _solve(part: _Part, options: _Options) -> _Solution:
@@ -3864,7 +3846,7 @@ def _solve(part: _Part, options: _Options) -> _Solution:
     if best.theta is None:
         fault = f"no solution was found for a block of {part.S.p} variables"
         raise _NoSolution(f"{fault}, where S may be singular or indefinite; {_REDUNDANT}")
-    return best._replace(dual=None)
+    return _Solution(*best[:4])  # the dual is large, and of no more use
 
 
 def _partition(model: _Model) -> tuple[_Array, _Array]:
@@ -4845,8 +4827,7 @@ def plot(
     own, titles = (fit.names, fit.titles) if isinstance(fit, Fit) else (None, None)
     p, graphs = graph.p, len(graph.values)
     _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
-    order = np.arange(p)
-    labels = _per_column(names, "names", p, own) or own
+    order, labels = np.arange(p), _per_column(names, "names", p, own) or own
     if groups := _per_column(groups, "groups", p, labels):
         order = np.argsort(_codes(groups, dict.fromkeys(groups)), kind="stable")
         groups = [groups[i] for i in order]
@@ -5159,9 +5140,8 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
 
 def _sample_sizes(n: Any, graphs: int) -> _Array:
     sizes = _floats(n, "n")
-    sizes = _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs)
-    _require((sizes >= 1).all(), "n is below 1; pass the number of samples")
-    return sizes
+    _require((sizes >= 1).all(), "n is below 1; pass the number of independent samples")
+    return _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs)
 
 
 def _ebic_rate(gamma: float, n: _Array, p: int) -> float:
@@ -5664,10 +5644,9 @@ def _neighbours(trials: dict, moves: list, last_ray: int, end: int) -> list:
 
 
 def _count_edges(method: _Method, lams: tuple) -> float:
-    try:
+    with contextlib.suppress(_NoSolution, _TooLarge):
         return _edge_count(_call(method, lams, rough=True))
-    except (_NoSolution, _TooLarge):
-        return math.inf
+    return math.inf
 
 
 def _largest_covariance(S: _Source) -> float:
@@ -5680,8 +5659,7 @@ def _largest_covariance(S: _Source) -> float:
 
 def _top(method: _Method, S: _Source) -> float:
     """A first penalty at which the graph has only the edges that no penalty removes."""
-    top = _largest_covariance(S)
-    rest = (0.0,) * (len(method.free) - 1)
+    top, rest = _largest_covariance(S), (0.0,) * (len(method.free) - 1)
     edges = 0.0 if method.free == ("lam2",) else _count_edges(method, (top, *rest))
     unpenalised = edges and _count_edges(method, (1e9 * top, *rest))
     while edges > unpenalised:
