@@ -1,6 +1,7 @@
 """Demo and benchmarks for ggl. Every figure in docs/benchmarks.md comes from one of these.
 
 python bench.py demo      the whole workflow on a real fMRI series     (extra: demo)
+python bench.py field     the graphs found in data like our users'     (extra: bench)
 python bench.py choice    the graphs that each way of choosing finds   (extra: bench)
 python bench.py speed     ggl beside its peers, at equal accuracy      (extra: bench)
 python bench.py papers    the four papers' simulations
@@ -35,6 +36,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.io
 import scipy.linalg
+import scipy.signal
 import scipy.stats
 from numpy.typing import NDArray
 
@@ -180,14 +182,14 @@ def correlation(X: Any) -> Array:
 # ==== demo ========================================================================================
 
 
-def demo_models(residuals: Array, lam: float) -> dict[str, Callable[[], ggl.Fit]]:
+def demo_models(X: Array, lam: float) -> dict[str, Callable[[], ggl.Fit]]:
     """One fit of each model to the nitime regions."""
-    S = correlation(residuals)
-    thirds = correlation(np.array_split(residuals, 3))
+    S = correlation(X)
+    thirds = correlation(np.array_split(X, 3))
     side = np.repeat([0, 1], 14)
     system = 4 * side + np.tile(np.repeat([0, 1, 2, 3], [3, 4, 4, 3]), 2)  # as the file lists them
-    coarse = np.column_stack([np.median(residuals[:, system == s], axis=1) for s in range(8)])
-    scales = correlation(np.hstack([coarse, residuals]))
+    coarse = np.column_stack([np.median(X[:, system == s], axis=1) for s in range(8)])
+    scales = correlation(np.hstack([coarse, X]))
     return {
         "glasso": partial(ggl.glasso, S, lam),
         "fused, thirds of the scan": partial(ggl.fused_glasso, thirds, lam, 0.05),
@@ -205,25 +207,23 @@ def demo(figure: str) -> None:
     X, names = nitime_series()
     print(f"nitime's fMRI series: {len(X)} volumes of {len(names)} left and right regions.")
     print("The first run compiles the kernels, which takes some seconds.", flush=True)
-    residuals = ggl.detrend(X, "var")
-    search = partial(ggl.learn, ggl.symmetric_glasso, residuals, names=names)
-    seconds, chosen = fastest(search, 1e-9)
-    fit = chosen.fit
-    shared = ggl.symmetries(fit)
-    print(f"\nlearn chose lam1={fit.lams[0]:.3g}, lam2={fit.lams[1]:.3g}", end=" ")
-    print(f"among {len(chosen.grid)} symmetric fits, in {seconds:.2f} s. Gap: {fit.gap:.1e}.")
-    print(f"It has {edge_count(fit.precision)} edges; {len(shared.edges)} pairs of them", end=" ")
-    print(f"mirror each other, {len(shared.off_diagonal)} with equal values.")
+    seconds, chosen = fastest(partial(ggl.learn, ggl.symmetric_glasso, X, names=names), 1e-9)
+    fit, graph, shared = chosen.fit, chosen.graph, ggl.symmetries(chosen)
+    print(f"\nThe raw series is worth {chosen.n:.0f} independent rows.")
+    print(f"learn chose lam1={fit.lams[0]:.3g}, lam2={fit.lams[1]:.3g}", end=" ")
+    print(f"among {len(chosen.grid)} symmetric fits, in {seconds:.2f} s. Gap: {graph.gap:.1e}.")
+    print(f"The graph has {len(ggl.edges(chosen))} edges; {len(shared.edges)} pairs", end=" ")
+    print(f"of them mirror each other, {len(shared.off_diagonal)} with equal values.")
     table("The strongest edges", "region", "region", "partial correlation")
-    for edge in ggl.edges(fit)[:10]:
+    for edge in ggl.edges(chosen)[:10]:
         row(*edge)
     table("Every model at that lam1", "model", "edges in each graph", "gap", "milliseconds")
-    for name, call in demo_models(residuals, fit.lams[0]).items():
+    for name, call in demo_models(X, fit.lams[0]).items():
         seconds, other = fastest(call, 0.05)
         graphs = other.precision.reshape(-1, *other.precision.shape[-2:])
         row(name, ", ".join(str(edge_count(T)) for T in graphs), f"{other.gap:.1e}", 1e3 * seconds)
-    ax = ggl.plot(fit, groups=np.repeat(["left", "right"], 14))
-    ax.set_title("Symmetric graphical lasso, chosen by learn")
+    ax = ggl.plot(chosen, groups=np.repeat(["left", "right"], 14))
+    ax.set_title("The graph that learn finds in the raw series")
     ax.figure.savefig(figure, dpi=110)
     print(f"\nSaved {figure}")
 
@@ -428,6 +428,8 @@ def peer_cases() -> list[Case]:
     sides = np.r_[0:94:2, 1:94:2]
     single = ["glassoFast", "glasso", "sklearn", "gglasso"]
     return [
+        Case("glasso-20", "glasso", people[0, :20, :20], (0.05,), single),
+        Case("glasso-50", "glasso", people[0, :50, :50], (0.05,), single),
         Case("glasso-94", "glasso", people[0], (0.05,), single),
         Case("glasso-400", "glasso", parcels[1], (0.1,), single),
         Case("fused-94x2", "fused", people[:2], (0.05, 0.02), ["JGL"], {"fuse_diagonal": True}),
@@ -472,10 +474,23 @@ def time_workflows() -> None:
     signals, regions = two_scales()
     both = correlation([signals[:240], signals[300:540]])
     lams = np.geomspace(0.8, 0.05, 20)
+    vertices, levels, _ = cortex(642)
     jobs: dict[str, Callable] = {
+        "learn, glasso, 20 regions": partial(ggl.learn, ggl.glasso, people[0][:, :20]),
         "learn, glasso, 94 regions": partial(ggl.learn, ggl.glasso, people[0]),
         "learn, fused, 94 x 7": partial(ggl.learn, ggl.fused_glasso, people),
         "learn, group, 94 x 7": partial(ggl.learn, ggl.group_glasso, people),
+        "learn, symmetric, 94 regions": partial(
+            ggl.learn, ggl.symmetric_glasso, people[0], pairs=np.arange(94).reshape(-1, 2)
+        ),
+        "learn, glasso, 588 vertices": partial(ggl.learn, ggl.glasso, vertices),
+        "learn, tree, 588 vertices": partial(ggl.learn, ggl.tree_glasso, vertices, levels=levels),
+        "learn, mixed scale, 68 + 114": partial(
+            ggl.learn, ggl.mixed_scale_glasso, signals[:240], regions=regions
+        ),
+        "stability, 500 subsamples of 20 regions": partial(
+            ggl.stability, ggl.glasso, people[0][:, :20], 0.1, standardize=True, repeats=500
+        ),
         "select, glasso, 400 regions": partial(ggl.select, ggl.glasso, parcels, 1200),
         "cross_validate, glasso, 94": partial(
             ggl.cross_validate, ggl.glasso, people[0], standardize=True
@@ -597,7 +612,7 @@ def choosers(estimator: Any, tables: list[Array]) -> dict[str, Callable]:
     ratios = [(1,)] if len(n) == 1 else [(1, 0), (1, 0.2), (1, 0.5), (1, 1), (1, 3), (0.1, 2)]
     grid = [tuple(t * np.array(r)) for r in ratios for t in np.geomspace(0.6, 0.02, 30)]
     return {
-        "learn": lambda: [ggl.learn(estimator, X).fit],
+        "learn": lambda: [ggl.learn(estimator, X).graph],
         "select": lambda: [ggl.select(estimator, correlation(X), n, **options).fit],
         "cross_validate": lambda: [ggl.cross_validate(estimator, X, **options).fit],
         **{
@@ -634,6 +649,145 @@ def choice() -> None:
     for name, study in STUDIES.items():
         draws = [list(judge_choices(seed, *study).values()) for seed in (101, 102, 103)]
         row(name, *(f"{f1:.2f} ({seconds:.2g})" for f1, seconds in np.mean(draws, axis=0)))
+
+
+# ==== field =======================================================================================
+
+
+def brain_like(S: Array, edges: int) -> Array:
+    """Real covariances' precisions, refitted on the pairs with the largest partial correlations."""
+    p = S.shape[-1]
+    strength = np.abs(ggl.partial_correlation(np.linalg.inv(S.mean(axis=0) + 0.05 * np.eye(p))))
+    weakest = np.sort(strength[np.triu_indices(p, 1)])[-edges]
+    return np.array(
+        [ggl.glasso(one, np.where(strength >= weakest, 0, np.inf)).precision for one in S]
+    )
+
+
+def band_pass(X: Array, low: float, high: float) -> Array:
+    """A zero-phase Butterworth filter, with its band in cycles a row."""
+    return scipy.signal.sosfiltfilt(
+        scipy.signal.butter(4, [low, high], "band", fs=1, output="sos"), X, 0
+    )
+
+
+def with_motion(rng: np.random.Generator, X: Array) -> Array:
+    """One row in twenty is displaced along the same pattern."""
+    return X + np.outer(rng.random(len(X)) < 0.05, rng.normal(3, 4, X.shape[1]))
+
+
+def with_batches(rng: np.random.Generator, X: Array) -> Array:
+    return X + np.repeat(rng.normal(size=(3, X.shape[1])), len(X) // 3, axis=0)
+
+
+class Study(NamedTuple):
+    brain: bool  # or else a random graph with both signs
+    rows: int
+    damage: Callable[[np.random.Generator, Array], Array] = lambda _, X: X
+    options: dict = {}  # what a user of ggl would pass for such data
+    groups: int = 1
+
+
+ROBUST = {"robust": True}
+FIELD = {
+    "brain-like, n = 100": Study(True, 100),
+    "brain-like, n = 1,000": Study(True, 1000),
+    "four brain-like people, n = 200": Study(True, 200, groups=4),
+    "brain-like, 1,000 rows of AR(1) at 0.7": Study(
+        True, 1000, lambda _, X: scipy.signal.lfilter([1], [1, -0.7], X, axis=0)
+    ),
+    "brain-like, 1,000 rows band-passed": Study(True, 1000, lambda _, X: band_pass(X, 0.01, 0.1)),
+    "random, n = 80": Study(False, 80),
+    "random, n = 450": Study(False, 450),
+    "2% of cells are 999": Study(
+        False, 450, lambda rng, X: np.where(rng.random(X.shape) < 0.02, 999, X), ROBUST
+    ),
+    "motion in 5% of rows": Study(False, 450, with_motion, ROBUST),
+    "overdispersed counts": Study(False, 450, lambda rng, X: rng.poisson(15 * np.exp(X)), ROBUST),
+    "a global signal": Study(
+        False, 450, lambda rng, X: X + rng.normal(size=(len(X), 1)), {"hidden": 1}
+    ),
+    "three batches": Study(False, 450, with_batches, {"hidden": 2}),
+}
+FIELD_REGIONS = 40  # nilearn's cross-validation takes minutes on many more
+
+
+def fisher_tests(tables: list[Array], _: bool) -> Array:
+    """Fisher's z test of every partial correlation, at a false discovery rate of 5%."""
+    graphs = []
+    for X in tables:
+        n, p = X.shape
+        upper = np.triu_indices(p, 1)
+        r = ggl.partial_correlation(np.linalg.inv(np.corrcoef(X.T)))[upper]
+        chances = 2 * scipy.stats.norm.sf(np.abs(np.arctanh(r)) * math.sqrt(n - p - 1))
+        found = np.zeros((p, p))
+        found[upper] = scipy.stats.false_discovery_control(chances) < 0.05
+        graphs.append(np.eye(p) + found + found.T)
+    return np.array(graphs)
+
+
+def field_graphs(tables: list[Array], options: dict) -> dict[str, Array]:
+    """The (K, p, p) graphs that each method finds. The peers get standardised columns."""
+    estimator, X = (ggl.group_glasso, tables) if len(tables) > 1 else (ggl.glasso, tables[0])
+    peers = {"sklearn": sklearn_choice, "nilearn": nilearn_choice, "Fisher z": fisher_tests}
+    with for_peers():
+        chosen: Any = ggl.learn(estimator, X, **options)
+        graphs = {"learn": chosen.graph.precision, "its fit": chosen.fit.precision}
+        for name, peer in peers.items():
+            graphs[name] = peer([scipy.stats.zscore(table) for table in tables], False)
+    return {name: np.reshape(T, (len(tables), *T.shape[-2:])) for name, T in graphs.items()}
+
+
+def field_scores(seed: int, study: Study) -> list[float]:
+    rng = np.random.default_rng(seed)
+    if study.brain:
+        people = [X[:, -FIELD_REGIONS:] for X in region_series()[seed % 3 :][: study.groups]]
+        truth = brain_like(correlation(people), 2 * FIELD_REGIONS)
+    else:
+        truth = definite(
+            signed(rng, FIELD_REGIONS) * typed_graph(rng, "random", FIELD_REGIONS), 0.5
+        )[None]
+    clean = (scipy.stats.zscore(sample(rng, T, study.rows)) for T in truth)
+    graphs = field_graphs([study.damage(rng, X) for X in clean], study.options)
+    return [ggl.recovery(T, truth)["f1"] for T in graphs.values()]
+
+
+def real_links(X: Array) -> Array:
+    """For each method, which pairs it links in one series."""
+    return np.array(
+        [T[0][np.triu_indices(X.shape[1], 1)] != 0 for T in field_graphs([X], {}).values()]
+    )
+
+
+def cut_links(rng: np.random.Generator, X: Array) -> Array:
+    """Random phases leave each region its spectrum, and no link to any other."""
+    spectrum = np.fft.rfft(X - X.mean(axis=0), axis=0)
+    return np.fft.irfft(
+        np.abs(spectrum) * np.exp(1j * rng.uniform(0, math.tau, spectrum.shape)), axis=0
+    )
+
+
+def field() -> None:
+    need("nilearn", "bench")
+    methods = "learn", "its fit", "sklearn", "nilearn", "Fisher z"
+    table(
+        f"F1 against the true graph of {FIELD_REGIONS} variables, over 3 draws", "study", *methods
+    )
+    for name, study in FIELD.items():
+        scores = np.mean([field_scores(seed, study) for seed in (201, 202, 203)], axis=0)
+        row(name, *(f"{f1:.2f}" for f1 in scores))
+    table(f"{FIELD_REGIONS} real regions, the means of 3 people", "measure", *methods)
+    rng, people = np.random.default_rng(0), [X[:, -FIELD_REGIONS:] for X in region_series()[-3:]]
+    for name, scans in (
+        ("raw", people),
+        ("band-passed", [band_pass(X, 0.007, 0.07) for X in people]),
+    ):
+        counts = np.mean([real_links(cut_links(rng, X)).sum(axis=1) for X in scans], axis=0)
+        row(f"false edges with every link cut, {name}", *(f"{count:.0f}" for count in counts))
+    halves = np.array([[real_links(half) for half in np.split(X, 2)] for X in people])
+    agreement = [[np.corrcoef(*pair)[0, 1] for pair in both.swapaxes(0, 1)] for both in halves]
+    row("correlation between the halves' edges", *(f"{r:.2f}" for r in np.mean(agreement, axis=0)))
+    row("edges in a half", *(f"{count:.0f}" for count in halves.sum(axis=3).mean(axis=(0, 1))))
 
 
 # ==== papers ======================================================================================
@@ -857,6 +1011,11 @@ def whole_cortex(tree: bool, sides: tuple = ("lh",)) -> Callable[[], ggl.Fit]:
     return lambda: estimator(ggl.lazy_covariance(X, standardize=True), 0.7)
 
 
+def learnt_cortex() -> Callable[[], Any]:
+    X = cortex()[0]
+    return lambda: ggl.learn(ggl.glasso, X).graph
+
+
 def planted(p: int) -> Callable[[], ggl.Fit]:
     """100 samples, in which each run of 20 variables shares a signal."""
     rng = np.random.default_rng(0)
@@ -876,7 +1035,7 @@ def measure(prepare: Callable) -> tuple:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**30 if sys.platform == "darwin" else 2**20
     )
-    lams = ", ".join(map(str, fit.lams))
+    lams = ", ".join(f"{lam:.4g}" for lam in fit.lams)
     return (
         f"{len(fit.blocks):,}",
         lams,
@@ -925,6 +1084,7 @@ def scale() -> None:
     cases: list[tuple[str, Callable, str]] = [
         ("fused, K = 3, cortex", adhd_sized, "172"),
         ("glasso, hemisphere, lazy", partial(whole_cortex, False), ""),
+        ("learn, glasso, raw hemisphere", learnt_cortex, ""),
         ("tree, hemisphere, lazy", partial(whole_cortex, True), "2,781 (p = 7,796)"),
         ("glasso, both hemispheres, lazy", partial(whole_cortex, False, ("lh", "rh")), ""),
         ("tree, planted, lazy", partial(planted, 10_000), ""),
@@ -980,16 +1140,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("job", choices=["demo", "choice", "speed", "papers", "scale", "startup"])
+    jobs = {job.__name__: job for job in (field, choice, speed, papers, scale, startup)}
+    parser.add_argument("job", choices=["demo", *jobs])
     parser.add_argument("--figure", default="networks.png", help="where demo saves its figure")
     arguments = parser.parse_args()
-    jobs: dict[str, Callable] = {
-        "choice": choice,
-        "speed": speed,
-        "papers": papers,
-        "scale": scale,
-        "startup": startup,
-    }
     jobs.get(arguments.job, partial(demo, arguments.figure))()
 
 

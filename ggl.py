@@ -969,8 +969,11 @@ def _after_fork() -> None:
     _this_thread.jobs = ()
 
 
-if hasattr(os, "register_at_fork"):
+with contextlib.suppress(AttributeError):  # where there is no fork, or in a later Numba
     os.register_at_fork(after_in_child=_after_fork)
+    _compiler: Any = numba.core.compiler_lock.global_compiler_lock  # a fork waits for it
+    os.register_at_fork(before=_compiler.acquire, after_in_parent=_compiler.release)
+    os.register_at_fork(after_in_child=_compiler.release)
 
 
 def _thread_limit() -> int:
@@ -3644,7 +3647,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
 
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 128  # small blocks are solved together, in parts of about this many variables
-_DENSE_BYTES = {"spg": 180, "admm": 250, "newton": 210}  # peak memory, per p^2 and per graph
+_DENSE_BYTES = {"spg": 190, "admm": 270, "newton": 220}  # peak memory, per p^2 and per graph
 _FEWEST_STEPS = 10  # fewer seldom reach a certificate
 _CROSSOVER = 0.4  # the share of nonzero entries at which spg overtakes cd on one fMRI graph
 _DENSE_SOLVERS = {"spg": _spg, "admm": _admm, "newton": _newton}
@@ -4012,7 +4015,7 @@ class _Method(NamedTuple):
     """An estimator with everything settled but its penalties: all that a search knows of it."""
 
     solve: Callable[..., _Estimate]  # of itself, penalties, a near estimate, and whether roughly
-    function: Callable  # what describes a model of ours, or else the caller's own function
+    function: Callable  # an estimator of ours, or the caller's own function
     free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
     rays: Callable | None  # of itself, K and a top penalty: the pairs of penalties to shrink
     sweeps: bool = False  # whether compiled code does its work, so that threads pay
@@ -4048,7 +4051,8 @@ def _required(function: Callable) -> tuple[str, ...]:
 def _describe(method: _Method, lams: tuple) -> _Model:
     needs = f"the estimator needs {', '.join(method.free) or 'no more'}"
     _require(len(lams) == len(method.free), f"{needs}, but got {len(lams)} values; pass each once")
-    return method.function(method.S, **dict(zip(method.free, lams, strict=True)), **method.keywords)
+    penalties = dict(zip(method.free, lams, strict=True))
+    return inspect.unwrap(method.function)(method.S, **penalties, **method.keywords)
 
 
 def _solve_ours(method: _Method, lams: tuple, near: _Estimate | None, rough: bool) -> _Estimate:
@@ -4073,7 +4077,8 @@ def _estimator(
         *common, _ = inspect.signature(_Options).parameters.values()
         listed = own + [option.replace(kind=option.KEYWORD_ONLY) for option in common]
         vars(estimator)["__signature__"] = inspect.Signature(listed, return_annotation=Fit)
-        _METHODS[estimator] = _Method(_solve_ours, describe, _required(describe), rays, **traits)
+        estimator.__annotations__ = {x.name: x.annotation for x in listed} | {"return": Fit}
+        _METHODS[estimator] = _Method(_solve_ours, estimator, _required(describe), rays, **traits)
         return estimator
 
     return decorate

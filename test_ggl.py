@@ -14,6 +14,7 @@ import sys
 import time
 import tracemalloc
 import types
+import typing
 import warnings
 import zipfile
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -29,6 +30,7 @@ import polars as pl
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.signal
 import scipy.sparse
 import scipy.stats
 import threadpoolctl
@@ -572,7 +574,7 @@ def test_hard_inputs(solver):
 
 def test_auto_hands_a_stalled_solver_over(monkeypatch):
     def stuck(*_, **__):
-        return itertools.repeat((1.0, lambda last: ggl._Solution()))
+        return itertools.repeat((1, 1.0, lambda last: ggl._Solution()))
 
     want = ggl.glasso(corr(0, 10), 0.1, solver="cd").objective
     monkeypatch.setattr(ggl, "_sweeps", stuck)
@@ -599,6 +601,23 @@ def test_the_sparse_certificate_is_a_true_bound(name, monkeypatch):
     fit = estimate(tol=1e-10)
     assert fit.converged and fit.objective == pytest.approx(best.objective, abs=1e-7)
     assert_allclose(dense(fit.precision), dense(best.precision), atol=1e-4)
+
+
+def test_a_second_thread_changes_nothing_in_a_large_block(monkeypatch):
+    S = corr(0, 300, n=200, density=0.01)
+    fits = [ggl.glasso(S, 0.15, screening=False)]
+    monkeypatch.setattr(ggl, "_LARGE", 100)
+    for threads in 1, 2:
+        monkeypatch.setattr(ggl, "_thread_limit", partial(int, threads))
+        fits.append(ggl.glasso(S, 0.15, screening=False))
+    assert_array_equal(fits[1].precision, fits[2].precision)
+    assert_allclose(fits[0].precision, fits[1].precision, atol=1e-9)
+
+
+def test_a_small_fit_sweeps_in_one_call(monkeypatch):
+    calls, kernel = [], ggl._sweep_alone
+    monkeypatch.setattr(ggl, "_sweep_alone", lambda *args: calls.append(kernel(*args)))
+    assert ggl.glasso(corr(0, 20), 0.1).n_iter > 3 and len(calls) <= 2
 
 
 def test_sparse_elimination_refuses_what_is_not_definite():
@@ -666,6 +685,9 @@ def test_fit_is_a_frozen_record_that_old_pickles_fill():
 def test_estimators_show_the_common_options(capsys):
     assert inspect.signature(ggl.tree_glasso).parameters["tol"].default == 1e-7
     assert "max_iter" in ggl.tree_glasso.__doc__
+    assert typing.get_type_hints(ggl.glasso)["return"] is ggl.Fit
+    with pytest.raises(TypeError, match="tolerance"):
+        ggl.glasso(corr(0, 4), 0.1, tolerance=1)
     ggl.glasso(corr(0, 4), 0.1, verbose=True)
     ggl.select(ggl.glasso, corr(0, 8), 60, verbose=True)
     output = capsys.readouterr()
@@ -790,6 +812,20 @@ BAD_INPUT = [
     ("weights has other keys", lambda: ggl.learn(ggl.group_glasso, {"a": X6}, weights={"b": 1})),
     ("fuse is 'inside'", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, fuse=["inside"])),
     ("force is True", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, force=True)),
+    ("hidden is 6.*rank 6", lambda: ggl.learn(ggl.glasso, X6, hidden=6)),
+    ("hidden is 1.5", lambda: ggl.covariance(X6, hidden=1.5)),
+    ("hidden is -1", lambda: ggl.stability(ggl.glasso, X6, 0.1, hidden=-1)),
+    ("robust is 'yes'", lambda: ggl.lazy_covariance(X6, robust="yes")),
+    ("n is below 1", lambda: ggl.learn(ggl.glasso, X6, n=0)),
+    ("n is nan", lambda: ggl.prune(S6, ggl.glasso(S6, 0.1), np.nan)),
+    ("n has other keys", lambda: ggl.learn(ggl.group_glasso, {"a": X6}, n={"b": 9})),
+    ("fit is not a Fit", lambda: ggl.prune(S6, S6, 60)),
+    (r"only real.*column 4 \('e'\)", lambda: ggl.covariance(TABLE.assign(e="text"))),
+    (r"only real.*column 1 \('b'\)", lambda: ggl.covariance({"a": [1, 2], "b": ["x", "y"]})),
+    (r"X\['ill'\].*\('e'\)", lambda: ggl.detrend({"well": TABLE, "ill": TABLE.assign(e=np.nan)})),
+    ("column 'b'.*other rows", lambda: ggl.covariance({"a": [1, 2, 4], "b": [1, 2]})),
+    ("column 'b'.*other rows", lambda: ggl.covariance({"a": TABLE.a, "b": TABLE.b[::-1]})),
+    ("column 'b' is not 1-D", lambda: ggl.covariance({"a": X6[:, 0], "b": X6})),
     ("S has 1 graph", lambda: ggl.log_likelihood(S6[:3, :3], ggl.glasso(S6, 0.1))),
     ("folds", lambda: ggl.cross_validate(ggl.glasso, X6, folds=61)),
     ("fraction", lambda: ggl.stability(ggl.glasso, X6, 0.1, fraction=2)),
@@ -919,6 +955,67 @@ def test_rounding_noise_and_a_matrix_passed_as_data_are_pointed_out():
         ggl.covariance(S6)
 
 
+@parametrize(
+    "form",
+    [
+        pd.DataFrame.to_dict,
+        partial(pd.DataFrame.to_dict, orient="list"),
+        partial(pd.DataFrame.to_dict, orient="series"),
+        pd.DataFrame.to_xarray,
+    ],
+)
+def test_a_mapping_of_columns_is_one_table(form):
+    assert_allclose(ggl.covariance(form(TABLE)), np.cov(X6.T, bias=True))
+    assert ggl.edges(ggl.learn(ggl.glasso, form(TABLE))) == ggl.edges(ggl.learn(ggl.glasso, TABLE))
+    assert ggl.covariance([form(TABLE)] * 2).shape == (2, 6, 6)
+    assert ggl.learn(ggl.group_glasso, dict.fromkeys("xy", form(TABLE))).graph.titles == ["x", "y"]
+
+
+def test_a_mapping_of_tables_is_read_as_a_list():
+    groups = {"well": X6, "ill": series(1, 6, n=50).tolist()}
+    for call in [
+        ggl.covariance,
+        ggl.effective_n,
+        lambda X: ggl.lazy_covariance(X).data[1],
+        lambda X: ggl.detrend(X)[1],
+        lambda X: ggl.cross_validate(ggl.group_glasso, X, grid=[(0.1, 0.1)]).scores,
+        lambda X: ggl.stability(ggl.group_glasso, X, 0.1, 0.1, repeats=3),
+    ]:
+        assert_array_equal(call(groups), call(list(groups.values())))
+
+
+@parametrize(
+    "name, column",
+    [
+        ("visit", 1001 + np.arange(60)),
+        ("seconds", 0.72 * np.arange(60)),
+        ("volume", np.arange(60) % 20),
+        ("Unnamed: 0", np.random.default_rng(0).permutation(60)),
+    ],
+)
+def test_a_row_counter_is_named(name, column):
+    with pytest.warns(UserWarning, match=f"count rows in column 6 .'{name}'"):
+        ggl.covariance(TABLE.assign(**{name: column}))
+
+
+def test_a_repeated_name_is_pointed_out_and_a_sorted_column_is_not():
+    with pytest.warns(UserWarning, match="several columns called 'a'"):
+        ggl.covariance(TABLE.rename(columns={"d": "a"}))
+    silently(ggl.covariance, TABLE.round().sort_values("a"))
+
+
+def test_a_matrix_may_be_labelled_on_one_axis():
+    lam, order = 0.01 + 0.3 * np.abs(corr(1, 6)), [LABELS.index(name) for name in SHUFFLED]
+    want, moved = ggl.glasso(S6, lam).precision, lam[order][:, order]
+    for S in TABLE.corr(), pd.DataFrame(S6, index=LABELS):
+        for penalty in [
+            pd.DataFrame(moved, index=SHUFFLED),
+            pd.DataFrame(moved, columns=SHUFFLED),
+            xr.DataArray(moved, dims=["from", "to"], coords={"from": SHUFFLED}),
+        ]:
+            assert_allclose(silently(ggl.glasso, S, penalty).precision, want, atol=1e-9)
+
+
 # ==== Detrending ==================================================================================
 
 
@@ -939,7 +1036,24 @@ def test_var_residuals_of_band_passed_series_are_pointed_out(volumes, kept, dtyp
     spectrum[:4] = spectrum[kept:] = 0
     with pytest.warns(UserWarning, match="rank.*band-pass"):
         ggl.detrend((100 + np.fft.irfft(spectrum, axis=0)).astype(dtype))
-    assert silently(ggl.detrend, X).shape == (volumes - 1, 60)
+    assert silently(ggl.detrend, X[:, :20]).shape == (volumes - 1, 20)
+
+
+def test_a_var_that_spends_many_rows_gives_the_n_to_pass():
+    with pytest.warns(UserWarning, match="pass n=89 "):
+        residuals = ggl.detrend(np.random.default_rng(0).normal(size=(170, 80)))
+    counts = [len(ggl.edges(quietly(ggl.learn, ggl.glasso, residuals, n=n))) for n in (169, 89)]
+    assert counts[0] > 30 and counts[1] < 5
+
+
+@parametrize("method, routine", [("var", "lstsq"), ("score", "_score_loss")])
+def test_detrending_holds_blas_to_one_thread(method, routine, monkeypatch):
+    seen, real = set(), getattr(ggl, routine)
+    get_threads = ggl._blas_controls()[0]
+    monkeypatch.setattr(ggl, routine, lambda *a, **k: seen.add(get_threads()) or real(*a, **k))
+    with threadpoolctl.threadpool_limits(2):
+        ggl.detrend(X6, method)
+    assert seen == {1}
 
 
 def test_henderson_has_the_published_weights_and_passes_cubics():
@@ -1038,17 +1152,61 @@ def test_a_refit_with_nearly_collinear_columns_stays_on_the_sweep(monkeypatch):
     assert_allclose(ggl.refit(S, fit)[:4, :4], np.linalg.inv(S[:4, :4]), rtol=1e-3)
 
 
-def test_a_lazy_search_scores_the_penalised_fit_of_a_block_with_no_refit(monkeypatch):
+@parametrize("form", [ggl.covariance, ggl.lazy_covariance])
+def test_the_stand_in_is_the_refit_of_a_graph_whose_parents_are_joined(form):
+    star = np.eye(12)
+    star[3] = star[:, 3] = 0.1
+    star[3, 3], star[5, 7], star[7, 5] = 1, 0.1, 0.1
+    S = form(series(0, 12, density=0.5))
+    fit = dataclasses.replace(ggl.glasso(S6, 1), precision=star)
+    T = dense(ggl.refit(S, fit, tol=1e-13))
+    losses = ggl._directed_losses(ggl._covariances(S), ggl._internal(fit).precision)
+    assert losses == pytest.approx([12 - np.linalg.slogdet(T)[1]])
+
+
+def test_with_no_refit_in_reach_the_stand_in_chooses_and_the_graph_is_the_fit(monkeypatch):
     def out_of_reach(*_):
         raise ggl._TooLarge
 
     truth, X = chain(30, 400)
-    lazy = ggl.lazy_covariance(X, standardize=True)
-    monkeypatch.setattr(ggl, "_LARGE", 20)
     monkeypatch.setattr(ggl, "_refit", out_of_reach)
-    chosen = quietly(ggl.select, ggl.glasso, lazy, 400)
-    assert chosen.scores.min() == pytest.approx(ggl.ebic(lazy, chosen.fit, 400, refit=False))
-    assert f1(chosen.fit, truth) > 0.7
+    with pytest.warns(UserWarning) as caught:
+        chosen = ggl.learn(ggl.glasso, ggl.lazy_covariance(X, standardize=True))
+    assert "out of reach" in str(caught[-1].message)
+    assert chosen.graph is chosen.fit and f1(chosen, truth) > 0.7
+
+
+def test_a_search_whose_score_falls_for_ever_stops_and_says_why(monkeypatch):
+    X = band_passed(chain(80, 400)[1], 0.02, 0.06) + 1e-2 * series(1, 80, n=400, density=0)
+    monkeypatch.setattr(ggl, "_EFFORT", 1e8)
+    with pytest.warns(UserWarning, match="stopped before.*n were too large"):
+        chosen = ggl.select(ggl.glasso, np.corrcoef(X.T), 400, criterion="support")
+    assert chosen.fit.converged and len(chosen.grid) < 25
+
+
+def test_a_wide_search_looks_for_no_feasible_point(monkeypatch):
+    monkeypatch.setattr(ggl, "_search_feasible", None)
+    S = ggl.covariance(chain(300, 10)[1], standardize=True)
+    assert quietly(ggl.select, ggl.glasso, S, 10, criterion="support").fit.converged
+
+
+def test_a_refit_of_a_hub_with_more_neighbours_than_rows_stays_on_the_sweep(monkeypatch):
+    S, star = corr(0, 30, n=8), np.eye(30)
+    star[0, 1:] = star[1:, 0] = 0.01
+    monkeypatch.setattr(ggl, "_packed", None)
+    W = np.linalg.inv(ggl.refit(S, dataclasses.replace(ggl.glasso(S, 1), precision=star)))
+    assert_allclose(W[1:, 1:][0, 1:], S[0, 1] * S[0, 2:], atol=1e-6)
+
+
+def test_an_ill_conditioned_refit_with_crossing_ties_takes_few_steps():
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.normal(size=(100, 4)), 3, axis=1) + 0.01 * rng.normal(size=(100, 12))
+    S = ggl.covariance(X, standardize=True)
+    fit = ggl.symmetric_glasso(S, 0.4, 0.3)
+    T = ggl.refit(S, fit, max_iter=60)
+    colour = np.unique(fit.precision, return_inverse=True)[1].ravel()
+    moments = np.bincount(colour, ((np.linalg.inv(T) - S) * (T != 0)).ravel())
+    assert len(fit.ties) and np.abs(moments).max() < 1e-7
 
 
 @parametrize("name", MODELS)
@@ -1176,7 +1334,7 @@ def test_a_search_validates_once(monkeypatch):
 def test_a_search_gives_the_same_on_any_number_of_threads(monkeypatch):
     X, results = chain(30, 80, (4,))[1], []
     for threads in 1, 3:
-        monkeypatch.setattr(ggl._numba_config, "NUMBA_NUM_THREADS", threads)
+        monkeypatch.setattr(ggl, "_thread_limit", partial(int, threads))
         results.append(
             [
                 search(ggl.fused_glasso, X).scores.tolist()
@@ -1207,8 +1365,10 @@ def test_copies_and_totals_are_named_and_left_out(n, items, told):
     X = np.c_[X, X[:, items].sum(axis=1)]
     for data in X, ggl.lazy_covariance(X, standardize=True):
         with pytest.warns(UserWarning, match=told):
-            T = dense(ggl.learn(ggl.glasso, data).fit.precision)
+            chosen = ggl.learn(ggl.glasso, data)
+        T = dense(chosen.fit.precision)
         assert f1(T[:30, :30], want) > 0.8 and not T[30, :30].any()
+        assert not dense(chosen.graph.precision)[30, :30].any()
 
 
 def test_coarse_regions_that_average_their_parts_keep_their_edges():
@@ -1268,7 +1428,7 @@ def test_a_column_that_is_constant_in_a_subsample_has_no_edges_there(standardize
 
 @parametrize(
     "limit, value, told",
-    [("_EFFORT", 2e6, "too long"), ("_fits", lambda needed: needed < 3e6, "GiB")],
+    [("_EFFORT", 2e7, "too long"), ("_fits", lambda needed: needed < 3e6, "GiB")],
 )
 def test_a_lazy_search_stops_before_a_block_out_of_reach(limit, value, told, monkeypatch):
     rng = np.random.default_rng(0)
@@ -1331,6 +1491,251 @@ def test_stability():
     assert often[:, truth == 0.4].min() > 0.9 and np.triu(often, 4).max() < 0.2
     assert_array_equal(often, run())
     assert (often != run(seed=1)).any()
+
+
+# ==== Real data: series, dirt and hidden causes ===================================================
+
+
+def autoregressive(X, r):
+    return scipy.signal.lfilter([1], [1, -r], X, axis=0)
+
+
+def band_passed(X, low, high):
+    frequencies = np.fft.rfftfreq(len(X))[:, None]
+    return np.fft.irfft(
+        np.fft.rfft(X, axis=0) * (low <= frequencies) * (frequencies <= high), axis=0
+    )
+
+
+@parametrize("r", [0.5, 0.85, -0.6])
+def test_effective_n_of_an_autoregression(r):
+    X = autoregressive(chain(30, 2000)[1], r)
+    assert ggl.effective_n(X) == pytest.approx(2000 * (1 - r * r) / (1 + r * r), rel=0.1)
+    assert ggl.effective_n(ggl.lazy_covariance(X)) == pytest.approx(ggl.effective_n(X))
+
+
+@parametrize("low, high", [(0.01, 0.1), (0.2, 0.3)])  # the second has no correlation at lag 1
+@parametrize("p", [20, 900])
+def test_effective_n_of_a_band_is_its_dimension(low, high, p):
+    X = band_passed(np.random.default_rng(0).normal(size=(600, p)), low, high)
+    assert ggl.effective_n(X) == pytest.approx(600 * 2 * (high - low), rel=0.12)
+
+
+@parametrize("n, p", [(2, 3), (5, 1), (12, 200), (50, 2), (60, 8), (1000, 30)])
+def test_independent_rows_all_count_in_any_order(n, p):
+    for seed in range(10):
+        X = np.random.default_rng(seed).normal(size=(n, p)).cumsum(axis=1)
+        tables = [X, X[X[:, 0].argsort()], X[X.sum(axis=1).argsort()]]
+        assert quietly(ggl.effective_n, tables).tolist() == [n] * 3
+
+
+def test_rows_sorted_by_class_all_count():
+    from sklearn.datasets import load_iris, load_wine
+
+    assert [ggl.effective_n(load().data) for load in (load_iris, load_wine)] == [150, 178]
+
+
+def test_unlinked_series_of_unequal_smoothness_have_few_edges():
+    noise = np.random.default_rng(0).normal(size=(60, 800))
+    X = np.column_stack(list(map(autoregressive, noise, np.linspace(0, 0.95, 60))))
+    assert len(ggl.edges(quietly(ggl.learn, ggl.glasso, X))) < 10
+    assert len(ggl.edges(ggl.learn(ggl.glasso, X, n=800))) > 60
+
+
+def test_learn_weighs_groups_by_their_effective_n():
+    X = chain(10, 600)[1]
+    groups = {"rough": X, "smooth": autoregressive(X, 0.7)}
+    chosen = ggl.learn(ggl.group_glasso, groups)
+    assert_array_equal(chosen.n, ggl.effective_n(groups))
+    assert_allclose(chosen.graph.weights, chosen.n / chosen.n.mean())
+    assert f"n=600, {chosen.n[1]:.0f})" in repr(chosen)
+    assert ggl.learn(ggl.group_glasso, groups, n={"smooth": 90, "rough": 80}).n.tolist() == [80, 90]
+
+
+def with_rows(X, rows, values):
+    X = X.copy()
+    X[rows] = values
+    return X
+
+
+DAMAGE = {
+    "a row of codes": lambda rng, X: with_rows(X, 77, 999),
+    "zeroed rows": lambda rng, X: with_rows(X + 100, slice(70, 120), 0),
+    "motion": lambda rng, X: with_rows(X, slice(70, 95), X[70:95] + rng.normal(6, 3, X.shape[1])),
+    "codes": lambda rng, X: np.where(rng.random(X.shape) < 0.03, -99, X),
+    "heavy tails": lambda rng, X: X / np.sqrt(rng.chisquare(3, (len(X), 1))),
+    "skew": lambda rng, X: np.exp(X),
+    "counts": lambda rng, X: rng.poisson(30 * np.exp(0.8 * X)),
+}
+
+
+@parametrize("damage", DAMAGE)
+def test_dirty_data_are_pointed_out_and_resisted(damage):
+    truth, X = chain(30, 400)
+    X = DAMAGE[damage](np.random.default_rng(1), X)
+    before = X.copy()
+    for data in X, ggl.lazy_covariance(X):
+        with pytest.warns(UserWarning) as caught:
+            ggl.learn(ggl.glasso, data, grid=[0.5])
+        assert "robust=True" in str(caught[0].message)
+    assert f1(silently(ggl.learn, ggl.glasso, X, robust=True), truth) > 0.9
+    assert_array_equal(X, before)
+
+
+def test_the_warning_names_the_worst_row_or_column():
+    X = chain(6, 300)[1]
+    with pytest.warns(UserWarning, match=r"X\['ill'\] has wild rows.*are \[77"):
+        ggl.learn(ggl.group_glasso, {"well": X, "ill": with_rows(X, 77, 20)})
+    wide = pd.DataFrame(with_rows(chain(12, 300)[1], (5, 2), -99), columns=list("abcdefghijkl"))
+    with pytest.warns(UserWarning, match="wild cells in column 2 .'c'"):
+        ggl.learn(ggl.glasso, wide)
+
+
+@parametrize("n, p", [(80, 30), (1500, 10)])
+def test_clean_data_and_ratings_get_no_warning(n, p):
+    X = chain(p, n)[1]
+    for table in X, X > 1, (X - 0.5).round().clip(0, 6), autoregressive(X, 0.6):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            ggl.learn(ggl.glasso, table, grid=[0.3])
+        assert not [warning for warning in caught if "robust" in str(warning.message)]
+
+
+def test_the_robust_covariance_is_consistent_for_the_bulk():
+    truth, X = chain(6, 20_000)
+    units = np.geomspace(1e-3, 1e3, 6)
+    S = ggl.covariance(with_rows(X, slice(200), 50) * units + 7, robust=True)
+    assert_allclose(S / np.outer(units, units), np.linalg.inv(truth), atol=0.08)
+
+
+@parametrize("n, p", [(300, 20), (15, 40)])
+def test_hidden_causes_lose_no_rank_and_lazy_input_agrees(n, p):
+    X = np.exp(chain(p, n)[1] / 2 + np.random.default_rng(1).normal(size=(n, 1)))
+    options = {"standardize": True, "robust": True, "hidden": 2}
+    (Z,), S = ggl.lazy_covariance(X, **options).data, ggl.covariance(X, **options)
+    assert_allclose(Z @ Z.T, S, atol=1e-12)
+    plain = ggl.covariance(X, standardize=True, robust=True)
+    assert np.linalg.matrix_rank(S) == np.linalg.matrix_rank(plain)
+    assert np.linalg.eigvalsh(S)[-1] < np.linalg.eigvalsh(plain)[-1] / 2
+
+
+@parametrize("hidden", [1, 3])
+def test_hidden_causes_are_discounted(hidden):
+    (truth, X), rng = chain(60, 500), np.random.default_rng(1)
+    X = X + rng.normal(size=(500, hidden)) @ rng.normal(0.5, 1.5, size=(hidden, 60))
+    assert f1(quietly(ggl.learn, ggl.glasso, X), truth) < 0.6
+    for data in X, ggl.lazy_covariance(X, standardize=True):
+        assert f1(ggl.learn(ggl.glasso, data, hidden=hidden), truth) > 0.8
+
+
+def test_resampling_takes_robust_and_hidden():
+    X, options = np.exp(chain(8, 200)[1]), {"standardize": True, "robust": True, "hidden": 1}
+    cleaned = ggl.lazy_covariance(X, **options).data[0].T
+    for call in [
+        lambda X, **more: ggl.cross_validate(ggl.glasso, X, **more).fit.precision,
+        lambda X, **more: ggl.stability(ggl.glasso, X, 0.2, repeats=5, **more),
+    ]:
+        assert_allclose(call(X, **options), call(cleaned, standardize=True), atol=1e-4)
+
+
+# ==== Pruning =====================================================================================
+
+
+def lattice(side):
+    """A precision whose marginal correlations are all large, which misleads an l1 penalty."""
+    line = np.eye(side, k=1) + np.eye(side, k=-1)
+    adjacency = np.kron(line, np.eye(side)) + np.kron(np.eye(side), line)
+    return (0.05 + np.linalg.eigvalsh(adjacency)[-1]) * np.eye(side**2) - adjacency
+
+
+def test_learn_finds_a_graph_that_no_penalty_gives():
+    truth = lattice(6)
+    X = np.random.default_rng(0).multivariate_normal(np.zeros(36), np.linalg.inv(truth), 400)
+    fits = ggl.path(ggl.glasso, np.corrcoef(X.T), np.geomspace(0.8, 0.02, 30))
+    assert max(f1(fit, truth) for fit in fits) < 0.85 and f1(ggl.learn(ggl.glasso, X), truth) > 0.95
+
+
+@parametrize("name", MODELS)
+@parametrize("form", [ggl.covariance, ggl.lazy_covariance])
+def test_prune_gives_the_likelihoods_maximum_on_a_subgraph(name, form):
+    estimator, X, lams = case(name, lam=0.1, density=0.1)
+    S = form(X, standardize=True)
+    fit = dataclasses.replace(estimator(S, *lams), names=list(range(100, 124)))
+    graph = ggl.prune(S, fit, 60)
+    T, start = (dense(x.precision).reshape(-1, 24, 24) for x in (graph, fit))
+    assert graph.converged and not T[start == 0].any() and 24 < graph.df < 0.8 * fit.df
+    assert (graph.lams, graph.names, type(graph.precision)) == (
+        lams,
+        fit.names,
+        type(fit.precision),
+    )
+    values, colour = np.unique(T, return_inverse=True)
+    errors = fit.weights[:, None, None] * (np.linalg.inv(T) - ggl.covariance(X, standardize=True))
+    assert np.abs(np.bincount(colour.ravel(), (errors * (T != 0)).ravel())).max() < 1e-3
+    kept = T.take(fit.ties).all(axis=1)
+    assert_array_equal(*T.take(fit.ties[kept]).T)
+    assert_array_equal(*(T.take(fit.ties) == 0).T)
+    assert graph.df == np.count_nonzero(np.triu(T)) - kept.sum() >= len(values) - 1
+    assert_allclose(dense(ggl.refit(S, graph)), dense(graph.precision), atol=1e-3)
+
+
+def test_one_edge_stays_exactly_if_it_pays_its_price():
+    price = np.log(500) - 2 + 2 * np.log(4 + 1) - 2 * np.log(4 / 3)  # less that of the usual sign
+    for share, edges in (0.8, 0), (1.1, 1):
+        r = np.sqrt(-np.expm1(-share * price / 500))
+        S = [[1, r], [r, 1]]
+        assert len(ggl.edges(ggl.prune(S, ggl.glasso(S, 0.01), 500))) == edges
+
+
+def test_pruning_keeps_one_of_two_alike_and_a_hub_with_too_few_rows():
+    rng = np.random.default_rng(0)
+    a, b, c = rng.normal(size=(3, 300))
+    S = np.corrcoef([a, a + 0.01 * b, a + c])
+    assert len(ggl.edges(ggl.prune(S, ggl.glasso(S, 0.01), 300))) == 2
+    X = rng.normal(size=(30, 50))
+    X[:, 1:] += 2 * X[:, :1]
+    lam = np.full((50, 50), np.inf)
+    lam[0] = lam[:, 0] = 0.1
+    S = np.corrcoef(X.T)
+    assert len(ggl.edges(ggl.prune(S, ggl.glasso(S, lam), 30))) == 49
+
+
+def test_the_graph_keeps_forbidden_edges_out_and_forced_ties_in():
+    X, prior = chain(12, 300)[1], np.ones((12, 12))
+    prior[3, 4] = prior[4, 3] = np.inf
+    assert ggl.learn(lambda S, lam: ggl.glasso(S, lam * prior), X).graph.precision[3, 4] == 0
+    T, partner = ggl.learn(ggl.symmetric_glasso, X, force=KINDS).graph.precision, np.r_[6:12, 0:6]
+    assert_array_equal(T, T[partner][:, partner])
+
+
+def test_weights_are_unshrunk_in_a_small_group():
+    X = chain(20, 1000, (2,))[1]
+    for matrix in ggl.partial_correlation(ggl.learn(ggl.group_glasso, [X[0], X[1, :100]])):
+        assert np.median(matrix.diagonal(1)) == pytest.approx(-0.4, abs=0.05)
+
+
+def test_learn_is_its_public_steps():
+    X = np.exp(autoregressive(chain(15, 500)[1], 0.5))
+    options, grid = {"standardize": True, "robust": True, "hidden": 1}, [0.5, 0.3, 0.2, 0.1, 0.03]
+    S, n = ggl.covariance(X, **options), ggl.effective_n(ggl.lazy_covariance(X, **options))
+    fit = ggl.select(ggl.glasso, S, n, criterion="support", grid=grid).fit
+    chosen = ggl.learn(ggl.glasso, X, grid=grid, **options)
+    assert chosen.n == pytest.approx(n)
+    assert_allclose(chosen.fit.precision, fit.precision, atol=1e-9)
+    assert_allclose(chosen.graph.precision, ggl.prune(S, fit, n).precision, atol=1e-9)
+
+
+def test_readers_take_a_selections_graph_or_else_its_fit():
+    chosen = ggl.learn(ggl.group_glasso, {"x": TABLE, "y": TABLE[:40]})
+    for result, fit in (
+        (chosen, chosen.graph),
+        (dataclasses.replace(chosen, graph=None), chosen.fit),
+    ):
+        assert ggl.edges(result) == ggl.edges(fit.precision, LABELS)
+        assert_array_equal(ggl.partial_correlation(result), ggl.partial_correlation(fit))
+        assert repr(ggl.symmetries(result)) == repr(ggl.symmetries(fit))
+        assert ggl.recovery(result, fit)["frobenius"] == 0
+        assert [ax.get_title() for ax in ggl.plot(result)] == ["x", "y"]
 
 
 # ==== Reading a graph =============================================================================
@@ -1496,6 +1901,11 @@ fits = [ggl.fused_glasso(S, 0.3, 0.1, fuse=f, fuse_diagonal=True) for f in ("adj
 fits += [ggl.group_glasso(S, 0.3, 0.1), ggl.symmetric_glasso(S[0], 0.3, 0.1)]
 fits += [ggl.select(ggl.fused_glasso, S, 300, grid=[(0.3, 0.1), (0.4, 0.0)]).fit]
 fits += [ggl.glasso(whole[0], 0.3), ggl.tree_glasso(ggl.lazy_covariance(X[0]), 2, [i // 6, i // 2])]
+fits += [ggl.prune(ggl.lazy_covariance(X[0]), fits[-1], 30), ggl.prune(whole[0], fits[-2], 30)]
+tied, newton = ggl._internal(fits[3]), ggl._Options(solver="newton")
+fits += [ggl._refit(ggl._covariances(S[0]), ggl._colours(tied), tied, newton)]
+ggl._LARGE, ggl._WIDE_PANEL = 10, 4
+fits += [ggl.glasso(whole[0], 0.3)]
 print(*[fit.objective for fit in fits], ggl.detrend(X[0, :, :1], "score").std())
 """
 
@@ -1608,9 +2018,7 @@ numba.njit = njit
 )
 def test_a_jobs_memory_limit_is_found(groups, folder, monkeypatch):
     files = {"/proc/self/cgroup": groups, f"/sys/fs/cgroup/{folder}": "123456789\n"}
-    monkeypatch.setattr(
-        ggl, "open", lambda name: io.StringIO(files.get(name, "")), raising=False
-    )
+    monkeypatch.setattr(ggl, "open", lambda name: io.StringIO(files.get(name, "")), raising=False)
     assert ggl._memory_limit() == 123456789
 
 
@@ -1697,6 +2105,25 @@ assert os.waitpid(child, 0)[1] == 0
 """)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_child_forked_during_compilation_does_not_hang():
+    python("""
+import os, signal, threading, time, ggl
+from numba.core.compiler_lock import global_compiler_lock
+inside = threading.Event()
+def compile():
+    with global_compiler_lock:
+        inside.set()
+        time.sleep(0.5)
+threading.Thread(target=compile).start()
+inside.wait()
+if not (child := os.fork()):
+    signal.alarm(60)
+    os._exit(int(ggl.soft_threshold(3.0, 1.0) != 2))
+assert os.waitpid(child, 0)[1] == 0
+""")
+
+
 @parametrize("limit", ["", "ggl._thread_limit = lambda: 2"])  # as if it ended after the look-up
 def test_a_search_in_a_thread_that_outlives_the_main_one(limit):
     code = f"""
@@ -1757,9 +2184,10 @@ def test_threadpoolctl_and_numba_set_the_limit_too(many_cores):
     assert python(code + "print(ggl._thread_limit())") == "1\n"
 
 
-def test_workers_start_no_threads(executor):
-    assert list(ggl._run_all([ggl._in_worker], executor)) == [True]
-    assert executor.submit(ggl._in_worker).result() != isinstance(executor, ThreadPoolExecutor)
+def test_workers_start_no_threads(executor, many_cores):
+    assert list(ggl._run_all([ggl._thread_limit], executor)) == [1]
+    if not isinstance(executor, ThreadPoolExecutor):
+        assert executor.submit(ggl._thread_limit).result() == 1
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGINT")
@@ -1803,8 +2231,8 @@ def test_a_type_checker_sees_each_signature(tmp_path):
     assert re.findall(r"use.py:(\d+): error", python(code, tmp_path)) == ["3"]
 
 
-def test_records_of_format_1_open_and_work():
-    """Format 1 pickles each record as its class and these fields."""
+def test_records_of_formats_1_and_2_open_and_work():
+    """Each record was pickled as its class and these fields."""
 
     def stored(record, fields):
         old = object.__new__(type(record))
@@ -1820,6 +2248,9 @@ def test_records_of_format_1_open_and_work():
     assert ggl.ebic(lazy, old, 60) == pytest.approx(ggl.ebic(S6, fit, 60))
     assert "across=None" in repr(stored(ggl.symmetries(fit), "edges off_diagonal diagonal"))
     assert ggl.symmetric_glasso(lazy, 0.1, 0.1, init=old).converged
+    assert ggl.prune(lazy, old, 60).df == ggl.prune(S6, fit, 60).df and ggl.effective_n(lazy) == 60
+    chosen = stored(ggl.select(ggl.glasso, S6, 60), "fit grid scores")
+    assert ggl.edges(chosen) == ggl.edges(chosen.fit) and "n=" not in repr(chosen)
 
 
 # ==== Documentation ===============================================================================
