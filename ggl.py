@@ -5702,8 +5702,8 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
         while points := _neighbours(trials, moves, len(tops) - 1, end):
             _add_trials(search, method, tops, trials, points)
     while (trial := trials[best := _best(trials)]).rough:
-        unopposed = trial._replace(score=math.inf)
-        trials[best] = _try(search, unopposed, False, method, (trial.lams, trial))
+        exact = _try(search, trial._replace(score=math.inf), False, method, (trial.lams, trial))
+        trials[best] = exact._replace(obstacle=exact.obstacle or trial.obstacle)
     beyond = trials.get(denser := (best[0], best[1] + 1))
     if beyond and beyond.score == math.inf and not beyond.obstacle:
         trials[denser] = beyond._replace(obstacle="the score still fell but no refit was found")

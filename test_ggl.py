@@ -1177,8 +1177,8 @@ def test_with_no_refit_in_reach_the_stand_in_chooses_and_the_graph_is_the_fit(mo
 
 
 def test_a_search_whose_score_falls_for_ever_stops_and_says_why(monkeypatch):
-    X = band_passed(chain(80, 400)[1], 0.02, 0.06) + 1e-2 * series(1, 80, n=400, density=0)
-    monkeypatch.setattr(ggl, "_EFFORT", 1e8)
+    X = band_passed(chain(80, 400)[1], 0.02, 0.06) + 1e-3 * series(1, 80, n=400, density=0)
+    monkeypatch.setattr(ggl, "_EFFORT", 2e7)
     with pytest.warns(UserWarning, match="stopped before.*n were too large"):
         chosen = ggl.select(ggl.glasso, np.corrcoef(X.T), 400, criterion="support")
     assert chosen.fit.converged and len(chosen.grid) < 25
