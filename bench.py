@@ -597,10 +597,10 @@ def gglasso_choice(tables: list[Array], fused: bool) -> Array:
     return problem.solution.precision_
 
 
-def nilearn_choice(tables: list[Array], _: bool) -> Array:
+def nilearn_choice(tables: list[Array], _: bool, **settings: int) -> Array:
     from nilearn.connectome import GroupSparseCovarianceCV
 
-    return np.moveaxis(GroupSparseCovarianceCV().fit(tables).precisions_, 2, 0)
+    return np.moveaxis(GroupSparseCovarianceCV(**settings).fit(tables).precisions_, 2, 0)
 
 
 def choosers(estimator: Any, tables: list[Array]) -> dict[str, Callable]:
@@ -709,7 +709,7 @@ FIELD = {
     ),
     "three batches": Study(False, 450, with_batches, {"hidden": 2}),
 }
-FIELD_REGIONS = 40  # nilearn's cross-validation takes minutes on many more
+FIELD_REGIONS = 40  # more would take nilearn hours
 
 
 def fisher_tests(tables: list[Array], _: bool) -> Array:
@@ -729,7 +729,8 @@ def fisher_tests(tables: list[Array], _: bool) -> Array:
 def field_graphs(tables: list[Array], options: dict) -> dict[str, Array]:
     """The (K, p, p) graphs that each method finds. The peers get standardised columns."""
     estimator, X = (ggl.group_glasso, tables) if len(tables) > 1 else (ggl.glasso, tables[0])
-    peers = {"sklearn": sklearn_choice, "nilearn": nilearn_choice, "Fisher z": fisher_tests}
+    brief = partial(nilearn_choice, n_refinements=2, cv=3, max_iter_cv=20)  # or a minute each
+    peers: dict = {"sklearn": sklearn_choice, "nilearn": brief, "Fisher z": fisher_tests}
     with for_peers():
         chosen: Any = ggl.learn(estimator, X, **options)
         graphs = {"learn": chosen.graph.precision, "its fit": chosen.fit.precision}

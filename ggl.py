@@ -1309,6 +1309,10 @@ _GAP = 2.5  # a code is at least so many times farther from the median than any 
 _SAMPLED = 512  # columns that suffice to tell how smooth a series is
 
 
+def _standardised(table: _Array) -> _Array:
+    return (table - table.mean(axis=0)) / (table.std(axis=0) + 1e-300)  # a lazy one may be constant
+
+
 def _principal(Z: _Array) -> tuple[_Array, _Array]:
     """The nonzero squared singular values of a table, falling; and their unit series, as rows."""
     wide = Z.shape[1] >= len(Z)
@@ -1354,8 +1358,7 @@ def _robust_table(table: _Array, title: str, names: list | None) -> _Array:
     beyond_gap = (ordered[1:] > _GAP * ordered[:-1]) & (ordered[:-1] >= 1)
     codes = distances >= ordered[1:].min(axis=0, where=beyond_gap, initial=np.inf)
     ranks = rankdata(np.where(codes, np.median(rows, axis=0), rows), axis=0)
-    Z = ndtri(ranks / (len(rows) + 1))
-    Z = (Z - Z.mean(axis=0)) / Z.std(axis=0)
+    Z = _standardised(ndtri(ranks / (len(rows) + 1)))
     values, series = _principal(Z)
     leverage = np.einsum("r,rt->t", values / (values + Z.shape[1]), series**2) + 1e-30
     distance = leverage / (1 - leverage)  # under a ridge, and with the row itself left out
@@ -1369,7 +1372,7 @@ def _warn_if_dirty(table: _Array, title: str, names: list | None) -> None:
     """Name the rows, or else the columns, that have too much say in a plain covariance."""
     distances, n = _outlying(table)[0], len(table)
     levels, farthest = _wild_rows(distances), distances.max(axis=0)
-    squares = ((table - table.mean(axis=0)) / table.std(axis=0)) ** 2
+    squares = _standardised(table) ** 2
     heavy = ((squares * squares).mean(axis=0) > 6) & (farthest > 1)  # twice the normal kurtosis
     chance = 1 + 10 / math.sqrt(n)  # few rows make a deviation uncertain
     rows = np.argsort(-levels)[: np.count_nonzero(levels)]
@@ -1442,8 +1445,7 @@ def _inflations(Z: _Array) -> _Array:
 
 
 def _effective_rows(table: _Array) -> float:
-    Z = table[:, :: math.ceil(table.shape[1] / _SAMPLED)]
-    n, Z = len(Z), (Z - Z.mean(axis=0)) / Z.std(axis=0)
+    n, Z = len(table), _standardised(table[:, :: math.ceil(table.shape[1] / _SAMPLED)])
     with _blas_for(0):
         if not _is_serial(Z):
             return float(n)
@@ -1915,6 +1917,7 @@ class _Tree(NamedTuple):
     levels: list[_Level]  # finest first, without the leaves
     lam1: _Array  # on the leaves: one number or a matrix
     size_power: float
+    order: Any = None  # the variables, with every group contiguous; only screening needs it
 
 
 class _Nodes(NamedTuple):
@@ -1924,11 +1927,6 @@ class _Nodes(NamedTuple):
     home: _Array  # the node of each entry
     nodes: Any  # `_NODE` records
     level_starts: list[int]
-
-
-def _tree_order(spec: _Tree) -> _Array:
-    """The variables, arranged so that every group is contiguous."""
-    return np.lexsort([level.code for level in spec.levels])
 
 
 def _group_pairs(level: _Level, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
@@ -2184,8 +2182,7 @@ def _screen_tree(spec: _Tree, tile: Callable) -> tuple[_Array, _Array]:
     that keeps that level's groups whole. The blocks are the common refinement of them all. Rows
     are read in bands, and a pair of groups is shrunk as soon as its last row has been seen.
     """
-    order = _tree_order(spec)
-    size = len(order)
+    order, size = spec.order, len(spec.order)
     leaves = np.arange(size, dtype=np.int64)
     groups = [np.arange(len(level.sizes), dtype=np.int64) for level in spec.levels]
     waiting: list[list[_Energies]] = [[] for _ in spec.levels]
@@ -3883,7 +3880,7 @@ def _batches(spec: Any, blocks: _Array, coupled: _Array) -> list[tuple[_Array, _
     """The variables, block after block, and the block sizes of each part; the largest first."""
     place = spec.position if isinstance(spec, _Layers) else np.arange(len(blocks))
     if isinstance(spec, _Tree):
-        place = np.argsort(_tree_order(spec))
+        place = np.argsort(spec.order)
     elif isinstance(spec, _Pattern):  # hubs come last, for `_start_covariance`
         place = _degrees(spec.colours).clip(min=spec.hub)
     if not np.count_nonzero(blocks):
@@ -4322,7 +4319,8 @@ def _tree(lam: Any, levels: Any, size_power: float, leaves: bool, p: int, names:
     _require(power.ndim == 0 and abs(power) <= 8, "size_power must be one number from -8 to 8")
     nested = [_Level(code, np.bincount(code), lams[depth]) for depth, code in enumerate(codes)]
     nested = nested or [_Level(np.zeros(p, dtype=np.int64), np.array([p]), np.zeros(()))]
-    spec = _Tree(nested[::-1], lams[-1] if leaves else np.zeros(()), float(power))
+    order = np.lexsort([level.code for level in nested[::-1]])
+    spec = _Tree(nested[::-1], lams[-1] if leaves else np.zeros(()), float(power), order)
     return spec, _plain(lams[0]) if shared else [_plain(part) for part in lams]
 
 
@@ -4611,7 +4609,7 @@ def tree_prox(
     (matrix, *_), stacked, names, *_ = _tables(A, "A", square=True)
     _require(not stacked, "A is a stack of matrices; pass one square matrix")
     spec, _ = _tree(lam, levels, size_power, leaves, len(matrix), names)
-    rows, cols = _tree_order(spec)[np.array(np.triu_indices(len(matrix)))]
+    rows, cols = spec.order[np.array(np.triu_indices(len(matrix)))]
     g = _symmetrize(matrix, "A")[None, rows, cols]
     _write(matrix[None], rows, cols, _restrict(spec, rows, cols).prox(g, np.ones(g.shape)))
     return matrix
@@ -5050,8 +5048,7 @@ def refit(
     ValueError
         If the graph has too many edges for the estimate to exist.
     """
-    estimate = _internal(fit)
-    S = _matching(S, estimate)
+    S = _matching(S, estimate := _internal(fit))
     unshrunk = _refit(S, _colours(estimate), estimate, _Options(tol, max_iter, executor=executor))
     return _publish(_warn_if_unconverged(unshrunk), S).precision
 
@@ -5078,8 +5075,7 @@ def log_likelihood(S: Any, fit: Fit) -> Any:
     -------
     float, or ndarray with one for each graph
     """
-    estimate = _internal(fit)
-    S = _matching(S, estimate)
+    S = _matching(S, estimate := _internal(fit))
     values = -(_losses(S, estimate) + S.p * math.log(2 * math.pi)) / 2
     return values if S.stacked else float(values[0])
 
@@ -5203,8 +5199,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     -------
     float
     """
-    scored = _internal(fit)
-    S = _matching(S, scored)
+    S = _matching(S, scored := _internal(fit))
     sizes = _sample_sizes(n, len(S.data))
     price = _ebic_rate(gamma, sizes, S.p) * scored.df
     if _flag(refit, "refit"):
@@ -5329,8 +5324,7 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     ValueError
         If that estimate does not exist, or would not fit in memory.
     """
-    start = _internal(fit)
-    S = _matching(S, start)
+    S = _matching(S, start := _internal(fit))
     sizes = _sample_sizes(_aligned(n, fit.titles, "n"), len(S.data))
     graph = _refit(S, _pruned_colours(S, start, sizes), start, _Options(_REFIT_TOL), sizes.min())
     return replace(_publish(_warn_if_unconverged(graph), S), names=fit.names, titles=fit.titles)
@@ -5746,10 +5740,14 @@ def _run_search(judge: Callable, method: _Method, S: _Source, grid: Any, unbound
     if obstacle:
         cure = "To go further, check n, search fewer variables, or pass a grid"
         _warn(f"the search stopped before its smallest penalties, where {obstacle}. {cure}")
-    if best.edges == 0 and S.p > 1:
+    return items, np.array([trial.score for trial in trials]), best
+
+
+def _warn_if_empty(chosen: Selection) -> Selection:
+    if len((fit := _answer(chosen)).blocks) > 1 and not _edge_count(_internal(fit)):
         cure = "check that rows are samples, that n is their number, and try lower penalties"
         _warn(f"the chosen graph has no edges; {cure}")
-    return items, np.array([trial.score for trial in trials]), best
+    return chosen
 
 
 # ==== 20. Choosing penalties ======================================================================
@@ -5888,9 +5886,9 @@ def select(
     Selection
     """
     source = _covariances(S)
-    sizes = _sample_sizes(n, len(source.data))
+    method, sizes = _bind(estimator, S, kwargs, source), _sample_sizes(n, len(source.data))
     scoring = {"gamma": gamma, "refit": refit, "criterion": criterion}
-    return _select(_bind(estimator, S, kwargs, source), source, sizes, grid, scoring)[0]
+    return _warn_if_empty(_select(method, source, sizes, grid, scoring)[0])
 
 
 def _weighted(method: _Method, n: _Array) -> _Method:
@@ -5964,7 +5962,7 @@ def learn(
     else:
         fault = "the unshrunk estimate is out of reach or does not exist, so graph is the fit"
         _warn(f"{fault}, unpruned; use fewer variables, and none that follows from others")
-    return replace(chosen, fit=fit, graph=graph)
+    return _warn_if_empty(replace(chosen, fit=fit, graph=graph))
 
 
 def _subsample(tables: _Tables, rows: list[_Array], standardize: bool) -> tuple[_Source, list]:
@@ -6057,7 +6055,7 @@ def cross_validate(
         parts = [_fold(tables, held, standardize, redundant) for held in held_out]
         judge = partial(_judge_by_folds, parts)
         items, scores, best = _run_search(judge, method, S, grid, unbounded)
-        return Selection(_publish(_call(method, best.lams), S), items, scores)
+        return _warn_if_empty(Selection(_publish(_call(method, best.lams), S), items, scores))
 
 
 def _walk_path(method: _Method, run: list[tuple]) -> list[Fit]:

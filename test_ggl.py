@@ -702,6 +702,8 @@ def test_covariance():
     assert_allclose(ggl.covariance(X), np.cov(X.T, bias=True))
     assert_allclose(ggl.covariance(X.astype("i2")), np.cov(X.astype("i2").T, bias=True))
     assert_allclose(ggl.covariance(X, center=False), X.T @ X / 60)
+    with_intercept = ggl.lazy_covariance(np.c_[X, np.ones(60)], center=False)
+    assert silently(ggl.effective_n, with_intercept) == 60
     both = ggl.covariance([pd.DataFrame(X), X[:9].tolist()], standardize=True)
     assert_allclose(both, [np.corrcoef(X.T), np.corrcoef(X[:9].T)])
 
