@@ -3828,7 +3828,8 @@ def _solve(part: _Part, options: _Options) -> _Solution:
     gaps: list[float] = []
     with _blas_for(part.sizes[0]):
         for turn, (solver, patience) in enumerate(itertools.cycle(turns)):
-            (memory, work), patience = _cost(part, solver), patience << turn // len(turns)
+            memory, work = _cost(part, solver)
+            patience <<= turn // len(turns)
             if _fits(memory) and effort >= _FEWEST_STEPS * work:
                 before, most = best.n_iter, int(min(limit - best.n_iter, effort / work))
                 best = _run_solver(part, solver, patience, most, best, options)
@@ -5257,10 +5258,11 @@ def _worth(z: _Array, w: _Array, colour: _Array, graphs: int) -> _Array:
 def _savings(n: _Array, p: int, members: _Members, worth: _Array, pairs: _Array) -> _Array:
     """For each member that should go, what its discovery then saves; 0 for the others."""
     # A discovery loses its weakest colours, as many as saves most. `pairs` counts each one's pairs.
-    colours, one, back, sizes = np.unique(members.colour, True, True, True)
+    distinct: Callable = partial(np.unique, return_index=True, return_inverse=True)
+    colours, one, back, sizes = distinct(members.colour, return_counts=True)
     gains = _value_price(n) + (_value_price(n) - 2) * sizes - worth[colours]
     order = np.lexsort((-gains, members.discovery[one]))
-    found, first, which = np.unique(members.discovery[one][order], True, True)
+    found, first, which = distinct(members.discovery[one][order])
     totals = np.pad(np.cumsum([gains[order], sizes[order]], axis=1), [(0, 0), (1, 0)])
     gained, dropped = totals[:, 1:] - totals[:, first[which]]
     had, pairs = np.bincount(which, sizes[order])[which], pairs[found][which]
@@ -5294,7 +5296,8 @@ def _pruned_colours(S: _Source, fit: _Estimate, n: _Array) -> _Graph:
         going = left[(savings > 0) & (np.bincount(edges.discovery, outdone)[edges.discovery] == 0)]
         if not len(going):
             break
-        listed[:, going] = stale[...] = colours.values[graph[going], entry[going]] = 0
+        listed[:, going] = stale[...] = False
+        colours.values[graph[going], entry[going]] = 0.0
         stale[graph[going], ends[:, going]] = True
     return _nonzero(colours)
 
