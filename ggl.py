@@ -1439,7 +1439,7 @@ def _inflations(Z: _Array) -> _Array:
     """For each pair, how many times more a chance correlation varies than in independent rows."""
     # By Bartlett's formula, that is the sum over lags of the product of their autocorrelations.
     power = np.abs(np.fft.rfft(Z.T, 2 * len(Z))) ** 2
-    lagged = np.fft.irfft(power)[:, : 1 + min(len(Z) // 4, 5 * math.isqrt(len(Z)))]  # then noise
+    lagged = np.fft.irfft(power)[:, : 1 + min(len(Z) // 4, 10 * math.isqrt(len(Z)))]  # then noise
     lagged /= lagged[:, :1] + 1e-300
     return 2 * _product(lagged, lagged)[np.triu_indices(len(lagged), 1)] - 1
 
