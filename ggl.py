@@ -3616,11 +3616,11 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
     control["tol"] = tol * _ROUGH if state.frozen else tol  # a refit's ball leaves no slack
     control["relaxation"], control["least"], control["stop"] = 1.0, math.inf, -1
     control["bold"], control["most_nonzeros"] = bold, limit
-    # Ridges trail the iterate, so the gap exceeds what a sweep moves. Without them it is seldom a
-    # tenth of that. A search tells its points apart by small differences, so a small block's warm
-    # start keeps a margin, unless it is a tied refit, which is dear.
+    # Ridges trail the iterate, so the gap exceeds what a sweep moves. Without them it is about a
+    # tenth of that, and dear sweeps spend nothing on a margin. Other warm starts keep a wide one,
+    # as a search tells its points apart by small differences.
     dear = p > _LARGE or (state.frozen and kernel.func is _sweep_tied)
-    lag = 2 if nested else 1 if part.init and not dear else 0.1
+    lag = 2 if nested else 0.1 if dear else 1 if part.init else 0.2
     sweep = 0
     while not control["crowded"]:
         if nested and (sweep or part.init):
