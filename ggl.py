@@ -5747,7 +5747,9 @@ def _run_search(judge: Callable, method: _Method, S: _Source, grid: Any, unbound
 
 
 def _warn_if_empty(chosen: Selection) -> Selection:
-    if len((fit := _answer(chosen)).blocks) > 1 and not _edge_count(_internal(fit)):
+    precision = _answer(chosen).precision
+    matrices = precision if isinstance(precision, list) else [precision]
+    if all(T.shape[-1] > 1 and (T != 0).sum() == math.prod(T.shape[:-1]) for T in matrices):
         cure = "check that rows are samples, that n is their number, and try lower penalties"
         _warn(f"the chosen graph has no edges; {cure}")
     return chosen

@@ -1283,6 +1283,8 @@ def test_learn_finds_nothing_in_noise_and_says_so(estimator, shape):
     with pytest.warns(UserWarning, match="no edges"):
         fit = ggl.learn(estimator, np.random.default_rng(0).normal(size=shape)).fit
     assert not np.triu(fit.precision, 1).any()
+    with pytest.warns(UserWarning, match="no edges"):
+        ggl.learn(estimator, ggl.lazy_covariance(np.random.default_rng(0).normal(size=shape)))
 
 
 def test_learn_names_variables_and_groups():
