@@ -1258,9 +1258,10 @@ def _whole(S: _Source) -> _Array:
     if not S.lazy:
         return _writable(S.data)
     whole = np.empty((len(S.data), S.p, S.p))
-    for matrix, Z in zip(whole, S.data, strict=True):
-        with _blas_for(S.p):
-            blas.dsyrk(1.0, Z.T, c=matrix.T, trans=True, lower=True, overwrite_c=True)
+    for (k, Z), band in itertools.product(enumerate(S.data), _slices(S.p, _TILE)):
+        _check_stop()
+        with _blas_for(S.p):  # in bands, as OpenBLAS's threaded syrk crashes on a whole cortex
+            whole[k, band, band.start :] = _product(Z[band], Z[band.start :])
     _mirror(whole, False)
     return whole
 
@@ -2527,9 +2528,8 @@ def _admm_step(problem: _Problem, scale: _Array, rho: float, point: _Array) -> t
 
 def _admm(problem: _Problem, dual: _Array) -> _Iterates:
     """ADMM with Anderson acceleration, in rounds between which rho and the scaling adapt."""
-    layout, w = problem.layout, problem.weights
+    layout, w, rho = problem.layout, problem.weights, 1.0
     sparse = dense = _dual_value(problem, dual, invert=True)[1]
-    rho = 1.0
     for number in itertools.count():
         variances = np.sqrt(problem.S[:, layout.diagonal] / dense[:, layout.diagonal])
         metric = _metric(problem, variances)
@@ -3443,7 +3443,8 @@ def _start_covariance(part: _Part, state: _State, x: _Rows) -> None:
         inverse = _matrices(part.init, sparse=False)
         definite = _factorise(inverse, invert=True)[0] > -math.inf
         _mirror(inverse, False)
-        for share in ((1.0,) if state.frozen else (1.0, 0.7, 0.4)) if definite else ():
+        tries = 1 if state.frozen and len(W) > 1 else 3  # more seldom help a joint refit
+        for share in (1.0, 0.7, 0.4)[:tries] if definite else ():
             W[...] = share * inverse + (1 - share) * state.S
             theta = _sweep_iterate(part, state, x, 0)
             _enter_ball(part, state, theta, _restrict(part.spec, theta.rows, theta.cols).prox)
@@ -3605,7 +3606,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
     limit = max_density * len(part.weights) * p * p
     if part.init and 2 * (np.count_nonzero(part.init.values) - len(part.weights) * p) > limit:
         return
-    state, x, strength = _sweep_state(part), _first_rows(part), 1.0
+    state, x, strength, sweep = _sweep_state(part), _first_rows(part), 1.0, 0
     if nested and part.init is None:
         _set_ridges(part, state, _sweep_iterate(part, state, x, 0), strength)
     _start_covariance(part, state, x)
@@ -3621,7 +3622,6 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
     # as a search tells its points apart by small differences.
     dear = p > _LARGE or (state.frozen and kernel.func is _sweep_tied)
     lag = 2 if nested else 0.1 if dear else 1 if part.init else 0.2
-    sweep = 0
     while not control["crowded"]:
         if nested and (sweep or part.init):
             strength = _set_ridges(part, state, _sweep_iterate(part, state, x, sweep % 2), strength)
