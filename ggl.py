@@ -35,17 +35,17 @@ import threading
 import time
 import warnings
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial, singledispatch, wraps
-from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypedDict, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import blas, cython_blas, eigh, lapack, lstsq, qr, solve, svdvals
+from scipy.linalg import blas, cholesky, cython_blas, eigh, lapack, lstsq, qr, solve, svdvals
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -58,6 +58,7 @@ __all__ = [
     "mixed_scale_glasso", "structural_glasso",
     "soft_threshold", "flsa", "tree_prox", "expand_matrix", "reduce_matrix", "screen",
     "learn", "select", "cross_validate", "path", "fit_edges", "stability",
+    "significance", "differences",
     "refit", "prune", "ebic", "log_likelihood",
     "partial_correlation", "edges", "symmetries", "recovery", "plot",
 ]  # fmt: skip
@@ -568,8 +569,6 @@ def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> None:
 # The checks that many functions share; a model's own are beside its estimator. They return writable
 # C-ordered float64 and int64 arrays that the caller does not own, so each kernel compiles once.
 
-_SAMPLES = "for a table of samples, pass ggl.covariance(X)"
-
 
 def _require(condition: Any, message: str) -> None:
     if not condition:
@@ -578,10 +577,22 @@ def _require(condition: Any, message: str) -> None:
 
 def _warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn on behalf of the nearest caller outside this module."""
-    frame, depth = sys._getframe(), 1
+    frame = sys._getframe()
+    depth = 1
     while frame.f_back is not None and frame.f_globals is globals():
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, category, stacklevel=depth)
+
+
+def _has(value: Any, attribute: str) -> bool:
+    """hasattr, but blind to the columns that pandas and xarray offer as attributes."""
+    return hasattr(type(value), attribute) or attribute in getattr(value, "__dict__", ())
+
+
+def _is_listed(value: Any) -> bool:
+    """Whether a value holds several items. Text is one item."""
+    return np.iterable(value) and not isinstance(value, str | bytes)
 
 
 def _where(mask: _Array) -> tuple[int, ...]:
@@ -589,25 +600,41 @@ def _where(mask: _Array) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 
 
-def _floats(value: Any, name: str, *, infinite: bool = False) -> _Array:
-    """A new float64 array of real, finite numbers."""
+def _is_masked(value: Any) -> bool:
+    """Whether a masked array, or any in a list, hides a value."""
     for part in value if isinstance(value, list | tuple) else [value]:
-        if getattr(part, "_mask", None) is not None and np.ma.is_masked(part):
-            raise ValueError(f"{name} has masked values; drop or impute them first")
+        if _has(part, "_mask") and np.ma.is_masked(part):
+            return True
+    return False
+
+
+def _is_na(cell: Any) -> bool:
+    """Whether this is pandas' NA, which converts to no number."""
+    return type(cell).__name__ == "NAType"
+
+
+def _reals(value: Any, name: str) -> _Array:
+    """A new float64 array, with NaN for None and NA."""
     try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        array = np.asarray(value.toarray() if _has(value, "toarray") else value)
         if array.dtype.kind not in "biufO" or value is None:
             raise TypeError(f"its type is {type(value).__name__}, of {array.dtype}")
-        array = np.array(array, dtype=np.float64, order="C")
+        if array.dtype.kind == "O":
+            array = np.where(np.frompyfunc(_is_na, 1, 1)(array), np.nan, array)
+        return np.array(array, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
-        cure = "convert or drop text, missing and complex values"
-        raise ValueError(
-            f"{name} must hold only real numbers in a grid ({error}); {cure}"
-        ) from None
-    good = array == array if infinite else np.isfinite(array)
-    if np.count_nonzero(good) < array.size:
-        fault = f"{array[_where(~good)]}" + f" at {list(_where(~good))}" * bool(array.ndim)
-        raise ValueError(f"{name} is {fault}; replace it with a finite number")
+        fault = f"{name} must hold only real numbers in a grid ({error})"
+        raise ValueError(f"{fault}; convert or drop text and complex values") from None
+
+
+def _floats(value: Any, name: str, *, infinite: bool = False) -> _Array:
+    """A new float64 array of real, finite numbers."""
+    _require(not _is_masked(value), f"{name} has masked values; replace them with numbers")
+    array = _reals(value, name)
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if np.count_nonzero(bad):
+        place = f" at {list(_where(bad))}" if array.ndim else ""
+        raise ValueError(f"{name} is {array[_where(bad)]}{place}; replace it with a finite number")
     return array
 
 
@@ -652,27 +679,37 @@ def _positives(value: Any, name: str, count: int) -> _Array:
     return array
 
 
+def _sample_sizes(n: Any, graphs: int) -> _Array:
+    """The argument `n`, with a number for each graph."""
+    sizes = _floats(n, "n")
+    _require((sizes >= 1).all(), "n is below 1; pass the number of independent samples")
+    return _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs)
+
+
+# ==== 4. Labels ===================================================================================
+#
+# Where both have labels, an argument is put in the order of the variables, groups or rows.
+
+
 def _labels(value: Any, axis: int) -> list | None:
     """The labels along one axis of a pandas, xarray or polars object, if it has any."""
-    if hasattr(value, "coords") and isinstance(value.dims, tuple) and value.dims:
-        dim = value.dims[axis]
-        return value.coords[dim].values.tolist() if dim in value.coords else None
-    if hasattr(value, "axes"):
+    if _has(value, "coords") and _has(value, "dims"):
+        if not value.dims or value.dims[axis] not in value.coords:
+            return None
+        return value.coords[value.dims[axis]].values.tolist()
+    if _has(value, "axes"):
         return list(value.axes[axis])
-    return list(value.columns) if hasattr(value, "columns") and axis == -1 else None
+    if _has(value, "columns") and axis == -1:
+        return list(value.columns)
+    return None
 
 
-def _square_labels(value: Any, name: str) -> tuple[list | None, Any]:
-    """A square matrix's labels, on either axis; and the index that puts its rows in their order."""
-    rows, columns = _labels(value, 0), _labels(value, -1)
-    if rows and (columns is None or columns == list(range(len(columns))) and {*rows} != {*columns}):
-        return rows, slice(None)
-    return columns, _order(rows, columns, name)
+def _is_default_index(labels: list) -> bool:
+    return labels == list(range(len(labels)))
 
 
 def _order(labels: list | None, names: Sequence | None, name: str) -> Any:
     """The index that puts things with these labels in the order of `names`."""
-    # Labels that have nothing to do with the names, such as a default index, are read by position.
     if labels is None or names is None or len(labels) != len(names) or labels == list(names):
         return slice(None)
     position = {label: i for i, label in enumerate(labels)}
@@ -680,11 +717,22 @@ def _order(labels: list | None, names: Sequence | None, name: str) -> Any:
         fault = f"{name} has its labels in another order, and some repeat"
         _require(len(position) == len(labels), f"{fault}; make them unique")
         return [position[label] for label in names]
+
+    # Labels that have nothing to do with the names, such as a default index, are read by position.
     misplaced = [label for i, label in enumerate(names) if position.get(label, i) != i]
-    if misplaced and labels != list(range(len(labels))):
+    if misplaced and not _is_default_index(labels):
         fault = f"only some of its labels are expected, and {misplaced[0]!r} is then out of order"
         _warn(f"{name} is read by position, as {fault}; give it the same labels")
     return slice(None)
+
+
+def _square_labels(value: Any, name: str) -> tuple[list | None, Any]:
+    """A square matrix's labels, on either axis; and the index that puts its rows in their order."""
+    rows = _labels(value, 0)
+    columns = _labels(value, -1)
+    if rows and (columns is None or (_is_default_index(columns) and set(rows) != set(columns))):
+        return rows, slice(None)
+    return columns, _order(rows, columns, name)
 
 
 def _aligned(value: Any, names: Sequence | None, name: str) -> Any:
@@ -694,15 +742,19 @@ def _aligned(value: Any, names: Sequence | None, name: str) -> Any:
         return [value[key] for key in names]
     if getattr(value, "ndim", 0) != 1:
         return value
-    items = (value if hasattr(value, "tolist") else np.asarray(value)).tolist()
+    items = (value if _has(value, "tolist") else np.asarray(value)).tolist()
     order = _order(_labels(value, 0), names, name)
     return [items[i] for i in order] if isinstance(order, list) else items
 
 
 def _strength(value: Any, name: str, size: int, names: Sequence | None) -> _Array:
     """A penalty that is one number or a symmetric (size, size) matrix; inf forbids an edge."""
-    if isinstance(value, float) or not (lam := _nonnegative(value, name, infinite=True)).ndim:
+    if isinstance(value, float):
         return np.array(_number(value, name, infinite=True))
+    lam = _nonnegative(value, name, infinite=True)
+    if not lam.ndim:
+        return lam
+
     cure = f"pass one number or a ({size}, {size}) matrix"
     _require(lam.shape == (size, size), f"{name} has shape {lam.shape}; {cure}")
     labels, rows = _square_labels(value, name)
@@ -713,104 +765,213 @@ def _strength(value: Any, name: str, size: int, names: Sequence | None) -> _Arra
     return (lam + lam.T) / 2
 
 
-class _Tables(NamedTuple):
-    arrays: list[_Array]
-    stacked: bool  # whether they came as a list or stack
-    names: list | None  # of the columns
-    titles: list[str]  # what a message calls each table
-    keys: list | None = None  # if they came as a mapping
+def _label_lists(value: Any, name: str, columns: Callable[[int, int], list | None]) -> list[list]:
+    """A list of label sequences, as lists of plain Python values.
+
+    `columns` gives the names that a sequence should follow, from its span in them all, end to end.
+    """
+    usage = f"{name} must be a list of 1-D label arrays (integers or strings), as in [labels]"
+    _require(_is_listed(value), usage)
+    lists: list[list] = []
+    for k, labels in enumerate(value):
+        array = np.asarray(labels, dtype=object)
+        _require(array.ndim == 1, usage)
+        for j, label in enumerate(array):
+            if not isinstance(label, str | bytes | numbers.Real | np.bool_) or label != label:
+                raise ValueError(f"{name}[{k}][{j}] is {label!r}; use an integer or a string")
+        start = sum(map(len, lists))
+        order = _order(_labels(labels, 0), columns(start, start + len(array)), f"{name}[{k}]")
+        lists.append([x.item() if isinstance(x, np.generic) else x for x in array[order]])
+    return lists
 
 
-def _columns(index: Iterable, names: list | None) -> str:
+def _positions(labels: list, order: Iterable) -> _Array:
+    """Each label's position in `order`."""
+    position = {label: i for i, label in enumerate(order)}
+    return np.array([position[label] for label in labels], dtype=np.int64)
+
+
+def _per_column(value: Any, name: str, p: int, own: list | None) -> list | None:
+    """One item for each variable, in the order of the variables' `own` names."""
+    if value is None:
+        return None
+    items = list(_aligned(value, own, name)) if _is_listed(value) else []
+    _require(len(items) == p, f"{name} has {len(items)} items; give {p}, one per variable")
+    return items
+
+
+def _name_columns(index: Iterable, names: list | None) -> str:
     """What a message calls these columns."""
     called = [f"{i} ({names[i]!r})" if names and names[i] != i else str(i) for i in index]
+    noun = "columns" if len(called) > 1 else "column"
     rest = f" and {len(called) - 8} more" if len(called) > 8 else ""
-    return f"column{'s' * (len(called) > 1)} {', '.join(called[:8])}{rest}"
+    return f"{noun} {', '.join(called[:8])}{rest}"
 
 
-def _doubtful_columns(table: Any) -> list[int]:
-    """The columns that convert to numbers but are text, dates or categories."""
-    if hasattr(table, "dtypes") and np.iterable(table.dtypes):
-        kinds = [str(dtype).lower() for dtype in table.dtypes]
-    elif getattr(table, "dtype", None) == np.dtype(object):
-        kinds = ["object"] * table.shape[1]
-    else:
-        return []
-    first = np.asarray(table[:1])[0] if "object" in kinds else [None] * len(kinds)
-    doubtful = re.compile("str|date|time|duration|categor|enum|period").search
-    return [j for j, kind in enumerate(kinds) if doubtful(kind) or isinstance(first[j], str)]
+# ==== 5. Reading tables ===========================================================================
+#
+# Whatever the caller has, be it samples or square matrices, becomes a `_Tables` of plain arrays.
+
+_SAMPLES = "for a table of samples, pass ggl.covariance(X)"
+_GAPS = "drop such rows, or give learn, covariance or the tests missing=True"
+_FLAT = 1e-11  # a column that varies by less, beside its mean or its peers, holds rounding errors
+
+
+class _Tables(NamedTuple):
+    arrays: list[Any]
+    stacked: bool  # whether they came as a list or stack
+    titles: list[str]  # what a message calls each table
+    keys: list | None = None  # if they came as a mapping
+    names: list | None = None  # of the columns
 
 
 def _is_column(value: Any) -> bool:
     """Whether a value is 1-D or less. `DataFrame.to_dict` gives a column as a mapping."""
-    if hasattr(value, "shape"):
+    if _has(value, "shape"):
         return len(value.shape) < 2
-    items = value.values() if isinstance(value, Mapping) else value
-    first = next(iter(items), 0) if np.iterable(items) else 0
-    return isinstance(first, str) or not np.iterable(first)
+    if isinstance(value, Mapping):
+        value = value.values()
+    elif _has(value, "__array__"):
+        return np.ndim(value) < 2
+    return not _is_listed(value) or not _is_listed(next(iter(value), 0))
+
+
+def _split_tables(value: Any, name: str) -> _Tables:
+    """Tell one table from several, and leave each as it came."""
+    if isinstance(value, Mapping):
+        if value and not any(map(_is_column, value.values())):
+            return _Tables(list(value.values()), True, [f"{name}[{k!r}]" for k in value], [*value])
+        stacked = False
+    elif isinstance(value, list | tuple):
+        stacked = len(value) > 0 and not _is_column(value[0])
+    else:
+        stacked = getattr(value, "ndim", 0) == 3 and len(value) > 0
+    if stacked:
+        return _Tables(list(value), True, [f"{name}[{k}]" for k in range(len(value))])
+    return _Tables([value], False, [name])
+
+
+def _header(table: Any) -> list | None:
+    return list(table) if isinstance(table, Mapping) else _labels(table, -1)
+
+
+def _column_values(column: Any) -> _Array:
+    return np.asanyarray(list(column.values()) if isinstance(column, Mapping) else column)
 
 
 def _join_columns(table: Mapping, title: str) -> _Array:
-    """A mapping of columns as one array, of objects unless all are numbers."""
-    columns, rows = [], []
-    for key, value in table.items():
-        labels = list(value) if isinstance(value, Mapping) else _labels(value, 0)
-        column = np.asanyarray(list(value.values()) if isinstance(value, Mapping) else value)
-        rows.append((labels, column.shape))
-        regular = column.ndim == 1 and rows[-1] == rows[0] and not np.ma.is_masked(column)
-        fault = f"{title}: column {key!r} is not 1-D, is masked, or has other rows than the first"
-        _require(regular, f"{fault}; give one value for each sample, in one order")
-        columns.append(column if column.dtype.kind in "biuf" else column.astype(str).astype(object))
-    return np.column_stack(columns or [np.empty(0)])
+    """A mapping of columns as one masked array, of objects unless all are numbers."""
+    columns = []
+    first_rows = None
+    for key, column in table.items():
+        values = _column_values(column)
+        rows = values.shape, list(column) if isinstance(column, Mapping) else _labels(column, 0)
+        first_rows = first_rows or rows
+        fault = f"{title}: column {key!r} is not 1-D, or has other rows than the first"
+        cure = "give one value for each sample, in one order"
+        _require(values.ndim == 1 and rows == first_rows, f"{fault}; {cure}")
+        if values.dtype.kind not in "biufO":
+            values = values.astype(str).astype(object)
+        columns.append(values)
+    return np.ma.column_stack(columns or [np.empty(0)])
 
 
-def _table(value: Any, title: str, square: bool) -> tuple[_Array, list | None]:
-    """One table, and the labels of its columns."""
-    header, rows = _square_labels(value, title) if square else (_labels(value, -1), slice(None))
-    if isinstance(value, Mapping):
-        header, value = list(value), _join_columns(value, title)
+def _doubtful_columns(table: Any, cells: Any) -> list[int]:
+    """The columns of a table that convert to numbers, but are text, dates or categories."""
+    if isinstance(table, Mapping):
+        dtypes = [getattr(column, "dtype", "") for column in table.values()]
+    elif _has(table, "dtypes") and np.iterable(table.dtypes):
+        dtypes = list(table.dtypes)
+    else:
+        dtypes = []
+    kinds = re.compile("str|date|time|duration|categor|enum|period", re.IGNORECASE)
+    doubtful = {j for j, dtype in enumerate(dtypes) if kinds.search(str(dtype))}
+
+    if cells.dtype.kind == "O":
+        doubtful |= {j for j, column in enumerate(cells.T) if str in set(map(type, column))}
+    return sorted(doubtful)
+
+
+def _numbers(cells: Any, title: str, header: list | None) -> _Array:
+    """`_reals`, with NaN for what is masked. An error names the column at fault."""
     try:
-        table = _floats(value, title)
+        table = _reals(cells, title)
     except ValueError as error:
-        cells = np.asarray(value, dtype=object)
-        for j, column in enumerate(cells.T if cells.ndim == 2 else ()):
+        objects = np.asarray(cells, dtype=object)
+        for j, column in enumerate(objects.T if objects.ndim == 2 else ()):
             try:
-                _floats(column, title)
+                _reals(column, title)
             except ValueError:
-                raise ValueError(f"{error}; see {_columns([j], header)}") from None
+                raise ValueError(f"{error}; see {_name_columns([j], header)}") from None
         raise
+    if _is_masked(cells):
+        table[np.ma.getmaskarray(np.ma.array(cells))] = np.nan
+    return table
+
+
+def _check_finite(table: _Array, title: str, header: list | None, square: bool, gaps: bool) -> None:
+    bad = np.isinf(table) if gaps else ~np.isfinite(table)
+    if np.count_nonzero(bad):
+        row, column = _where(bad)
+        fault = f"{title} is {table[row, column]} at {[row, column]}"
+        cure = "replace it with a finite number"
+        if np.isnan(table[row, column]):
+            fault += ", or masked"
+            cure = cure if square else _GAPS
+        raise ValueError(f"{fault}, in {_name_columns([column], header)}; {cure}")
+
+
+def _read_table(value: Any, title: str, square: bool, gaps: bool) -> tuple[_Array, list | None]:
+    """One table, and the labels of its columns. A square one gets its rows in their order."""
+    order = slice(None)
+    header = _header(value)
+    cells = value
+    if isinstance(value, Mapping):
+        cells = _join_columns(value, title)
+    elif square:
+        header, order = _square_labels(value, title)
+    table = _numbers(cells, title, header)
+
     if table.ndim != 2 or not table.size:
         raise ValueError(f"{title} has shape {table.shape}; pass a non-empty 2-D table, or several")
     if square and table.shape[0] != table.shape[1]:
         raise ValueError(f"{title} has shape {table.shape}, but must be square; {_SAMPLES}")
-    if doubtful := _doubtful_columns(value):
-        fault = f"text, dates or categories are read as numbers in {_columns(doubtful, header)}"
+    _check_finite(table, title, header, square, gaps)
+
+    doubtful = _doubtful_columns(value, np.asarray(cells))
+    if doubtful:
+        fault = (
+            f"text, dates or categories are read as numbers in {_name_columns(doubtful, header)}"
+        )
         _warn(f"{title}: {fault}; drop identifiers, and convert real measurements")
-    return table[rows], header
+    return table[order], header
 
 
-def _tables(value: Any, name: str, *, square: bool = False) -> _Tables:
-    """One 2-D table or several, with the same columns. Square ones get their rows in that order."""
-    keys, stacked = None, getattr(value, "ndim", 0) == 3 and len(value) > 0
-    if isinstance(value, Mapping) and value and not any(map(_is_column, value.values())):
-        keys, value, stacked = list(value), value.values(), True
-    elif isinstance(value, list | tuple) and value:
-        stacked = not _is_column(value[0])
-    titles = [f"{name}[{key!r}]" for key in keys or range(len(value))] if stacked else [name]
-    read = map(_table, value if stacked else [value], titles, itertools.repeat(square))
-    tables, headers = zip(*read, strict=True)
-    names = next(filter(None, headers), None)
-    for table, header, title in zip(tables[1:], headers[1:], titles[1:], strict=True):
-        cure = "give all tables the same variables in the same order"
-        _require(table.shape[1] == tables[0].shape[1], f"{title} has shape {table.shape}; {cure}")
-        for first, own in zip(names or [], header or [], strict=False):
-            _require(own == first, f"column {first!r} of one table is {own!r} in {title}; {cure}")
-    return _Tables(list(tables), stacked, names, titles, keys)
+def _read_tables(given: _Tables, *, square: bool = False, gaps: bool = False) -> _Tables:
+    """Tables as arrays, which must all have the same columns."""
+    arrays: list[_Array] = []
+    names = None
+    cure = "give all tables the same variables in the same order"
+    for value, title in zip(given.arrays, given.titles, strict=True):
+        table, header = _read_table(value, title, square, gaps)
+        arrays.append(table)
+        _require(table.shape[1] == arrays[0].shape[1], f"{title} has shape {table.shape}; {cure}")
+        if names and header:
+            for first, own in zip(names, header, strict=True):
+                if own != first:
+                    raise ValueError(f"column {first!r} of one table is {own!r} in {title}; {cure}")
+        names = names or header
+    return _Tables(arrays, given.stacked, given.titles, given.keys, names)
+
+
+def _read_matrices(value: Any, name: str) -> _Tables:
+    return _read_tables(_split_tables(value, name), square=True)
 
 
 def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _Array:
     """Remove, in place, any asymmetry that rounding could explain, beside these variances."""
-    if not np.count_nonzero(skew := matrix - matrix.T):
+    skew = matrix - matrix.T
+    if not np.count_nonzero(skew):
         return matrix
     scale = np.sqrt(np.abs(matrix).max(keepdims=True)[0] if variances is None else abs(variances))
     bad = np.abs(skew) > 1e-3 * scale * scale[:, None]
@@ -820,43 +981,72 @@ def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _
     return matrix
 
 
-def _label_lists(value: Any, name: str, columns: Callable[[int, int], list | None]) -> list[list]:
-    """A list of label sequences, as lists of plain Python values."""
-    # `columns` gives the names that a sequence should follow, from its span in them all, end to
-    # end.
-    usage = f"{name} must be a list of 1-D label arrays (integers or strings), as in [labels]"
-    _require(np.iterable(value) and not isinstance(value, str), usage)
-    lists: list[list] = []
-    for k, labels in enumerate(value):
-        array = np.asarray(labels, dtype=object)
-        _require(array.ndim == 1, usage)
-        for j, label in enumerate(array):
-            valid = isinstance(label, str | bytes | numbers.Real | np.bool_) and label == label
-            if not valid:
-                raise ValueError(f"{name}[{k}][{j}] is {label!r}; use an integer or a string")
-        start = sum(map(len, lists))
-        order = _order(_labels(labels, 0), columns(start, start + len(array)), f"{name}[{k}]")
-        lists.append([x.item() if isinstance(x, np.generic) else x for x in array[order]])
-    return lists
+def _row_counters(table: _Array, names: list | None) -> list[int]:
+    """The columns that rise in even steps, but for a few gaps or restarts; or that had no name."""
+    counters = {j for j, name in enumerate(names or []) if str(name).startswith("Unnamed: ")}
+    steps = np.sort(np.diff(table[:100], axis=0), axis=0)
+    if len(steps) > 8:
+        low = steps[len(steps) // 5]
+        high = steps[-1 - len(steps) // 5]
+        counters.update(np.flatnonzero(abs(high - low) < 1e-6 * abs(high)).tolist())
+    return sorted(counters)
 
 
-def _codes(labels: list, order: Iterable) -> _Array:
-    """Each label's position in `order`."""
-    position = {label: code for code, label in enumerate(order)}
-    return np.array([position[label] for label in labels], dtype=np.int64)
+def _warn_of_strays(table: _Array, title: str, names: list | None) -> None:
+    """Point out what can be read as measurements, but probably is not."""
+    if table.shape[0] == table.shape[1] > 2 and np.allclose(table, table.T, atol=0):
+        fault = "is symmetric, like a covariance or correlation matrix, but is read as samples"
+        _warn(f"{title} {fault}; pass such a matrix to select or an estimator, as S")
+    counters = _row_counters(table, names)
+    if counters:
+        _warn(f"{title} seems to count rows in {_name_columns(counters, names)}; drop identifiers")
+    repeated = [label for label, count in Counter(names or []).items() if count > 1]
+    if repeated:
+        _warn(f"{title} has several columns called {repeated[0]!r}; drop or rename all but one")
 
 
-def _per_column(value: Any, name: str, p: int, own: list | None) -> list | None:
-    """One item for each variable, in the order of the variables' `own` names."""
-    if value is None:
-        return None
-    listed = np.iterable(value) and not isinstance(value, str)
-    items = list(_aligned(value, own, name)) if listed else []
-    _require(len(items) == p, f"{name} has {len(items)} items; give {p}, one per variable")
-    return items
+def _ranges(table: _Array) -> _Array:
+    """Each column's highest value less its lowest, whatever the gaps; 0 if it has none."""
+    highest = np.fmax.reduce(table, axis=0, initial=-np.inf)
+    lowest = np.fmin.reduce(table, axis=0, initial=np.inf)
+    return np.maximum(highest - lowest, 0)
 
 
-# ==== 4. The machine ==============================================================================
+def _check_samples(table: _Array, title: str, names: list | None, center: bool = True) -> None:
+    """Make sure that every column of a table of samples varies."""
+    _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
+    sizes = np.fmax.reduce(np.abs(table), axis=0)
+    never = np.flatnonzero(np.isnan(sizes))
+    if never.size:
+        fault = f"{_name_columns(never[:1], names)} is never observed ({never.size} in all)"
+        raise ValueError(f"{title}: {fault}; drop such columns")
+
+    spread = _ranges(table) if center else sizes
+    constant = np.flatnonzero(spread == 0)
+    if constant.size:
+        fault = f"{_name_columns(constant[:1], names)} is constant ({constant.size} in all)"
+        raise ValueError(f"{title}: {fault}, so it has no variance; drop such columns")
+
+    peers = np.sort(spread)[int(0.9 * len(spread))]
+    flat = np.flatnonzero(spread < _FLAT * np.maximum(peers, sizes / 100))
+    if flat.size:
+        _warn(
+            f"{title} has almost no variance in {_name_columns(flat, names)}, so what is left may "
+            "be rounding noise, as after confound regression of a region with no signal; drop "
+            "such columns, or rescale them if only their units are small"
+        )
+
+
+def _read_samples(given: _Tables, *, center: bool = True, gaps: bool = False) -> _Tables:
+    """Tables of samples by variables."""
+    tables = _read_tables(given, gaps=gaps)
+    for table, title in zip(tables.arrays, tables.titles, strict=True):
+        _check_samples(table, title, tables.names, center)
+        _warn_of_strays(table, title, tables.names)
+    return tables
+
+
+# ==== 6. The machine ==============================================================================
 
 _THREADED = 1000  # on smaller matrices BLAS's threads gain little, and stall if a core is busy
 _BLAS_CONTROLS = [  # the functions that get and set the number of threads
@@ -1066,11 +1256,10 @@ def _run_all(tasks: Iterable[Callable], executor: Executor | None, threads: int 
                 future.cancel()
 
 
-# ==== 5. Covariances ==============================================================================
+# ==== 7. Covariances ==============================================================================
 
 _VARIANCE_RANGE = 1e-60, 1e60  # the solvers form fourth powers of a variance
 _TILE = 512  # rows and columns of the covariance that screening holds at a time
-_FLAT = 1e-11  # a column that varies by less, beside its mean or its peers, holds rounding errors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -1105,42 +1294,6 @@ class _Source(NamedTuple):
     names: list | None = None
 
 
-def _warn_of_strays(table: _Array, title: str, names: list | None) -> None:
-    """Point out what can be read as measurements, but probably is not."""
-    if table.shape[0] == table.shape[1] > 2 and np.allclose(table, table.T, atol=0):
-        fault = "is symmetric, like a covariance or correlation matrix, but is read as samples"
-        _warn(f"{title} {fault}; pass such a matrix to select or an estimator, as S")
-    steps = np.sort(np.diff(table[:100], axis=0), axis=0)
-    low, high = steps[[len(steps) // 5, -1 - len(steps) // 5]] if len(steps) > 8 else (0, 0)
-    even = np.flatnonzero(abs(high - low) < 1e-6 * abs(high))  # but for a few gaps or restarts
-    unnamed = [j for j, name in enumerate(names or []) if str(name).startswith("Unnamed: ")]
-    if counters := sorted({*even.tolist(), *unnamed}):
-        _warn(f"{title} seems to count rows in {_columns(counters, names)}; drop identifiers")
-    for label in [label for label, count in Counter(names or []).items() if count > 1][:1]:
-        _warn(f"{title} has several columns called {label!r}; drop or rename all but one")
-
-
-def _samples(X: Any, *, center: bool = True) -> _Tables:
-    """Tables of samples by variables in which every column varies."""
-    tables = _tables(X, "X")
-    for table, title in zip(tables.arrays, tables.titles, strict=True):
-        _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
-        spread = np.ptp(table, axis=0) if center else np.abs(table).max(axis=0)
-        constant = np.flatnonzero(spread == 0)
-        fault = f"{_columns(constant[:1], tables.names)} is constant ({constant.size} in all)"
-        _require(not constant.size, f"{title}: {fault}, so it has no variance; drop such columns")
-        _warn_of_strays(table, title, tables.names)
-        peers = np.sort(spread)[int(0.9 * len(spread))]
-        flat = np.flatnonzero(spread < _FLAT * np.maximum(peers, np.abs(table[0]) / 100))
-        if flat.size:
-            _warn(
-                f"{title} has almost no variance in {_columns(flat, tables.names)}, so what is "
-                "left may be rounding noise, as after confound regression of a region with no "
-                "signal; drop such columns, or rescale them if only their units are small"
-            )
-    return tables
-
-
 def _check_variances(variances: _Array, name: str) -> None:
     low, high = _VARIANCE_RANGE
     good = (variances >= low) & (variances <= high)
@@ -1155,7 +1308,7 @@ def _covariances(S: Any, *, stack: bool | None = None) -> _Source:
     if isinstance(S, LazyCovariance):
         S = _Source(S.data, True, S.shape[-1], len(S.shape) == 3, S.names)
     elif not isinstance(S, _Source):
-        tables, stacked, names, titles, _ = _tables(S, "S", square=True)
+        tables, stacked, titles, _, names = _read_matrices(S, "S")
         for table, title in zip(tables, titles, strict=True):
             _symmetrize(table, title, table.diagonal())
             _check_variances(table.diagonal(), title)
@@ -1236,6 +1389,13 @@ def _entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
     return out
 
 
+def _scaled_entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
+    """`_entries`, as correlations."""
+    everyone = np.arange(S.p, dtype=np.int64)
+    deviations = np.sqrt(_entries(S, everyone, everyone))
+    return _entries(S, rows, cols) / _outer(rows, cols, deviations)
+
+
 def _writable(array: _Array) -> _Array:
     """A worker may be sent read-only buffers, for which Numba would compile again."""
     return array if array.flags.carray else np.array(array, order="C")
@@ -1266,14 +1426,21 @@ def _whole(S: _Source) -> _Array:
     return whole
 
 
-def _from_samples(tables: _Tables, standardize: bool, center: bool = True) -> _Source:
-    """The lazy covariances of validated tables."""
-    data = tuple(np.array(table.T, order="C") for table in tables.arrays)
-    for Z in data:
-        Z -= center * Z.mean(axis=1, keepdims=True)
-        _check_variances(variances := np.einsum("ij,ij->i", Z, Z) / Z.shape[1], "X")
-        Z /= np.sqrt(Z.shape[1] * (variances[:, None] if _flag(standardize, "standardize") else 1))
-    return _Source(data, True, len(data[0]), tables.stacked, tables.names)
+def _from_rows(tables: Iterable[_Array], counts: Iterable[int], standardize: bool) -> tuple:
+    """The data of lazy covariances: each table's sums of products, divided by its count."""
+    data = []
+    for table, count in zip(tables, counts, strict=True):
+        Z = np.array(table.T, order="C")
+        variances = np.einsum("ij,ij->i", Z, Z) / count
+        _check_variances(variances, "X")
+        Z /= np.sqrt(count * variances[:, None]) if standardize else math.sqrt(count)
+        data.append(Z)
+    return tuple(data)
+
+
+def _lazy(table: _Array) -> _Source:
+    """The correlations of one centred table."""
+    return _Source(_from_rows([table], [len(table)], True), True, table.shape[1], False)
 
 
 def _formed(S: _Source, standardize: bool) -> _Source:
@@ -1298,231 +1465,7 @@ def _public(S: _Source) -> Any:
     return S.data if S.stacked else S.data[0]
 
 
-# ==== 6. From samples to covariances ==============================================================
-#
-# `robust` works in three steps, each for damage that the next would miss. Wild rows and codes are
-# found on the raw scale, where they stand out however many are alike, and are set aside. Normal
-# scores of the ranks then undo skew and tame wild cells. Last, rows with more than the median
-# Mahalanobis distance are shrunk to it, since heavy tails give each row a scale of its own.
-
-_RATINGS = 10  # a column whose range is at most so many of its smallest step is a rating scale
-_GAP = 2.5  # a code is at least so many times farther from the median than any honest value
-_SAMPLED = 512  # columns that suffice to tell how smooth a series is
-
-
-def _standardised(table: _Array) -> _Array:
-    return (table - table.mean(axis=0)) / (table.std(axis=0) + 1e-300)  # a lazy one may be constant
-
-
-def _principal(Z: _Array) -> tuple[_Array, _Array]:
-    """The nonzero squared singular values of a table, falling; and their unit series, as rows."""
-    wide = Z.shape[1] >= len(Z)
-    values, vectors = _eigen(_product(Z, Z) if wide else _product(Z.T, Z.T))
-    kept = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
-    values, vectors = values[kept], vectors.T[kept]
-    return values, vectors if wide else _product(vectors, Z) / np.sqrt(values)[:, None]
-
-
-def _outlying(table: _Array) -> tuple[_Array, _Array]:
-    """Each cell's distance from its column's median, in robust deviations; and those deviations."""
-    # Two thirds of a normal column lie within one deviation. Ties with the median do not count, and
-    # no rating is far.
-    ordered = np.sort(table, axis=0)
-    steps, n = np.diff(ordered, axis=0), len(table)
-    step = steps.min(axis=0, where=steps > 0, initial=np.inf)
-    farthest = np.where(ordered[-1] - ordered[0] < (_RATINGS + 0.5) * step, 1, np.inf)
-    distances = np.abs(table - (ordered[n // 2] + ordered[(n - 1) // 2]) / 2)
-    place = n - 1 - (0.317 * np.count_nonzero(distances, axis=0)).astype(int)
-    deviations = np.take_along_axis(np.sort(distances, axis=0), place[None], axis=0)[0]
-    return (distances / np.where(deviations > 0, deviations, 1)).clip(max=farthest), deviations
-
-
-def _wild_rows(distances: _Array) -> _Array:
-    """How far out a fifth of each wild row's cells lie; 0 for the others."""
-    # That level must pass 2, and on a log scale be three deviations above the median row's. The
-    # deviation is read off the lower quartile, which wild rows cannot reach.
-    levels = np.quantile(distances, 0.8, axis=1)
-    low, middle = np.quantile(levels, [0.25, 0.5]) + 1e-30
-    return levels * (levels > max(2, middle * (middle / low) ** (3 / 0.6745)))
-
-
-def _robust_table(table: _Array, title: str, names: list | None) -> _Array:
-    """Centred scores with the columns' robust deviations. Wild rows are zero."""
-    from scipy.special import ndtri
-    from scipy.stats import rankdata
-
-    kept = _wild_rows(_outlying(table)[0]) == 0
-    distances, deviations = _outlying(rows := table[kept])
-    flat = _columns([int(deviations.argmin())], names)
-    _require(deviations.all(), f"{title}: {flat} is constant but for wild rows; drop it")
-    ordered = np.sort(distances, axis=0)
-    beyond_gap = (ordered[1:] > _GAP * ordered[:-1]) & (ordered[:-1] >= 1)
-    codes = distances >= ordered[1:].min(axis=0, where=beyond_gap, initial=np.inf)
-    ranks = rankdata(np.where(codes, np.median(rows, axis=0), rows), axis=0)
-    Z = _standardised(ndtri(ranks / (len(rows) + 1)))
-    values, series = _principal(Z)
-    leverage = np.einsum("r,rt->t", values / (values + Z.shape[1]), series**2) + 1e-30
-    distance = leverage / (1 - leverage)  # under a ridge, and with the row itself left out
-    weights = np.sqrt(np.minimum(1, np.median(distance) / distance))[:, None]
-    scores = np.zeros(table.shape)
-    scores[kept] = weights * (Z - (weights * Z).sum(axis=0) / weights.sum())
-    return scores * (deviations / scores.std(axis=0))
-
-
-def _warn_if_dirty(table: _Array, title: str, names: list | None) -> None:
-    """Name the rows, or else the columns, that have too much say in a plain covariance."""
-    distances, n = _outlying(table)[0], len(table)
-    levels, farthest = _wild_rows(distances), distances.max(axis=0)
-    squares = _standardised(table) ** 2
-    heavy = ((squares * squares).mean(axis=0) > 6) & (farthest > 1)  # twice the normal kurtosis
-    chance = 1 + 10 / math.sqrt(n)  # few rows make a deviation uncertain
-    rows = np.argsort(-levels)[: np.count_nonzero(levels)]
-    if levels.max() > 4 * chance or squares[rows].sum() > 0.12 * chance * squares.size:
-        fault = f"wild rows ({len(rows)} in all; the worst, from 0, are {rows[:8].tolist()})"
-    elif farthest.max() > 10 * chance or heavy.mean() > 0.25:
-        columns = np.argsort(-farthest)[: np.count_nonzero(heavy | (farthest > 10 * chance))]
-        fault = f"skew, heavy tails or wild cells in {_columns(columns, names)}"
-    else:
-        return
-    _warn(f"{title} has {fault}, which can decide the graph; mend them, or pass robust=True")
-
-
-def _discount(table: _Array, hidden: int, center: bool) -> _Array:
-    """Lower the standardised table's largest singular values to the others' root mean square."""
-    # Causes that act on many columns dominate those directions (Cevid, Buhlmann and Meinshausen,
-    # 2020). Removing them outright would make S singular. The causes also inflate each column's
-    # unit, so this is done anew in the units of a first result.
-    result = table = table - center * table.mean(axis=0)
-    for _ in range(2):
-        values, series = _principal(table / np.sqrt((result * result).mean(axis=0)))
-        _require(hidden < len(values), f"hidden is {hidden}, X has rank {len(values)}; lower it")
-        lost = 1 - np.sqrt(values[hidden:].mean() / values[:hidden])
-        result = table - _product(series[:hidden].T * lost, _product(table.T, series[:hidden]))
-    return result
-
-
-def _cleaned(tables: _Tables, robust: bool, hidden: int, center: bool = True) -> _Tables:
-    """The tables after the steps that `covariance` describes."""
-    arrays = tables.arrays
-    with _blas_for(min(arrays[0].shape)):
-        if _flag(robust, "robust"):
-            arrays = list(map(_robust_table, arrays, tables.titles, itertools.repeat(tables.names)))
-        if hidden := _integer(hidden, "hidden", 0):
-            arrays = [_discount(table, hidden, center) for table in arrays]
-    return tables._replace(arrays=arrays)
-
-
-def _series(X: Any) -> _Tables:
-    """Tables of samples; or those behind a `LazyCovariance`, on its scale."""
-    if not isinstance(X, LazyCovariance):
-        return _samples(X)
-    tables = [Z.T * math.sqrt(Z.shape[1]) for Z in X.data]
-    return _tables(tables if len(X.shape) == 3 else tables[0], "X")._replace(names=X.names)
-
-
-def _is_serial(Z: _Array) -> bool:
-    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions."""
-    # Sorting a table smooths only a few. So this finds the directions of extreme autocorrelation,
-    # and asks the middle half. It looks among the leading components, as all n of them would hold
-    # every series there is.
-    series = _principal(Z)[1][: max(len(Z) // 4, 1)]
-    middle = slice(len(series) // 4, len(series) - math.ceil(len(series) / 4))
-    for lag in range(1, min(4, len(Z)) if len(series) > 1 else 0):
-        lagged = _product(series[:, lag:], series[:, :-lag])
-        if abs(eigh(lagged + lagged.T, eigvals_only=True)[middle].mean() / 2) > 3 / math.sqrt(
-            len(Z)
-        ):
-            return True
-    return False
-
-
-def _inflations(Z: _Array) -> _Array:
-    """For each pair, how many times more a chance correlation varies than in independent rows."""
-    # By Bartlett's formula, that is the sum over lags of the product of their autocorrelations.
-    power = np.abs(np.fft.rfft(Z.T, 2 * len(Z))) ** 2
-    lagged = np.fft.irfft(power)[:, : 1 + min(len(Z) // 4, 10 * math.isqrt(len(Z)))]  # then noise
-    lagged /= lagged[:, :1] + 1e-300
-    return 2 * _product(lagged, lagged)[np.triu_indices(len(lagged), 1)] - 1
-
-
-def _effective_rows(table: _Array) -> float:
-    n, Z = len(table), _standardised(table[:, :: math.ceil(table.shape[1] / _SAMPLED)])
-    with _blas_for(0):
-        if not _is_serial(Z):
-            return float(n)
-        whole, early, late = map(_inflations, (Z, Z[: n // 2], Z[n // 2 :]))
-    # Most false edges come from the smoothest pairs. So go from the mean towards those, as far as
-    # the two halves of the series agree on which they are.
-    agreement = np.mean((early - early.mean()) * late) / (early.std() * late.std() + 1e-9)
-    excess = max(np.quantile(whole, 0.9) - whole.mean(), 0) * max(agreement, 0)
-    return float(np.clip(n / (whole.mean() + excess), 3, n))
-
-
-def effective_n(X: Any) -> Any:
-    """The number of independent rows that a table is worth, for finding edges.
-
-    It is the number of rows, unless they are clearly serially correlated; rows that are only
-    sorted are not. Otherwise it follows Bartlett's formula, which assumes a stationary series.
-
-    Parameters
-    ----------
-    X : as in `covariance`, or a LazyCovariance
-        Pass the `lazy_covariance` to count the rows after its `robust` and `hidden`.
-
-    Returns
-    -------
-    float, or ndarray with one for each table
-    """
-    tables = _series(X)
-    sizes = [_effective_rows(table) for table in tables.arrays]
-    return np.array(sizes) if tables.stacked else sizes[0]
-
-
-def lazy_covariance(
-    X: Any, *, standardize: bool = False, center: bool = True, robust: bool = False, hidden: int = 0
-) -> LazyCovariance:
-    """Stand in for `covariance(X)` when a p x p matrix would be too large.
-
-    Estimators screen it tile by tile, form only the blocks that survive, and return sparse
-    precisions. The parameters are those of `covariance`.
-
-    Returns
-    -------
-    LazyCovariance
-    """
-    tables = _cleaned(_samples(X, center=_flag(center, "center")), robust, hidden, center)
-    return _public(_from_samples(tables, standardize, center))
-
-
-def covariance(
-    X: Any, *, standardize: bool = False, center: bool = True, robust: bool = False, hidden: int = 0
-) -> _Array:
-    """Maximum likelihood covariance (divided by n) of one table or of several.
-
-    Parameters
-    ----------
-    X : array_like of shape (n, p), or a list, 3-D array or mapping of K such tables
-        Samples by variables. Tables may differ in their number of rows. A mapping of columns is
-        one table.
-    standardize : bool
-        Return correlations.
-    center : bool
-        Subtract each column's mean.
-    robust : bool
-        Resist skew, heavy tails, wild cells and wild rows. The estimate is then always centred,
-        and its variances are those of the bulk of each column.
-    hidden : int
-        Then discount so many causes that act on many columns at once, in each table.
-
-    Returns
-    -------
-    ndarray of shape (p, p) or (K, p, p)
-    """
-    tables = _cleaned(_samples(X, center=_flag(center, "center")), robust, hidden, center)
-    return _public(_formed(_from_samples(tables, standardize, center), standardize))
-
-
-# ==== 7. Graphs ===================================================================================
+# ==== 8. Graphs ===================================================================================
 #
 # A precision matrix is a sparse `_Graph` everywhere but inside the dense solvers. There it is
 # packed: the upper triangles of its diagonal blocks lie end to end in one (K, entries) array, so
@@ -1553,6 +1496,12 @@ def _collect(p: int, rows: _Array, cols: _Array, values: _Array) -> _Graph:
     first = np.flatnonzero(np.append(True, flat[1:] != flat[:-1])[: len(flat)])
     sums = np.add.reduceat(values.take(order, axis=1), first, axis=1)
     return _nonzero(_Graph(p, *np.divmod(flat[first], p), sums))
+
+
+def _sum_graphs(*graphs: _Graph) -> _Graph:
+    rows = np.concatenate([graph.rows for graph in graphs])
+    cols = np.concatenate([graph.cols for graph in graphs])
+    return _collect(graphs[0].p, rows, cols, np.hstack([graph.values for graph in graphs]))
 
 
 def _keep(graph: _Graph, kept: Any) -> _Graph:
@@ -1650,8 +1599,8 @@ def _read_graph(precision: Any, name: str = "precision") -> tuple[_Graph, bool, 
         return *_read_graph(precision.precision, name)[:3], precision.names
     stacked = isinstance(precision, list | tuple)
     matrices = precision if stacked else [precision]
-    if not (matrices and all(hasattr(matrix, "tocsr") for matrix in matrices)):
-        tables, stacked, names, *_ = _tables(precision, name, square=True)
+    if not (matrices and all(_has(matrix, "tocsr") for matrix in matrices)):
+        tables, stacked, *_, names = _read_matrices(precision, name)
         stack = np.array([_symmetrize(table, name) for table in tables])
         rows, cols = np.nonzero(np.triu(stack.any(axis=0)))
         return _collect(len(stack[0]), rows, cols, stack[:, rows, cols]), stacked, False, names
@@ -1795,7 +1744,7 @@ def _sandwich(layout: _Layout, bread: list[_Array], packed: _Array) -> _Array:
     return whole.take(layout.places[0], axis=1)
 
 
-# ==== 8. Penalties ================================================================================
+# ==== 9. Penalties ================================================================================
 #
 # A record describes each penalty: `_Layers`, `_Tree`, `_Pattern` or `_Custom`. `_narrow` cuts it
 # down to some variables, and `_restrict` to a list of entries, as the value and prox that are all
@@ -1853,10 +1802,47 @@ def _tie_strengths(spec: _Layers, rows: _Array, cols: _Array) -> tuple[_Array, _
     return lam2, across
 
 
+def _partners(sides: _Array, size: int) -> _Array:
+    """Each variable's partner on the other side, or itself if it has none."""
+    partner = np.arange(size, dtype=np.int64)
+    partner[sides] = sides[::-1]
+    return partner
+
+
+def _has_ties(spec: _Layers) -> bool:
+    return bool(spec.lam2 or spec.lam2_diagonal or spec.lam2_across)
+
+
+def _fuses(spec: Any) -> bool:
+    """Whether a penalty pulls entries towards equal values."""
+    return isinstance(spec, _Layers) and spec.kind != _GROUP and _has_ties(spec)
+
+
+def _forbidden(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
+    """Which of these pairs can have no edge. The indices are broadcast together."""
+    lam1 = spec.lam1[rows, cols] if spec.lam1.ndim else spec.lam1
+    forbidden = np.broadcast_to(lam1 == np.inf, np.broadcast(rows, cols).shape)
+    if spec.region is None:
+        return forbidden
+    between = spec.layer[rows] != spec.layer[cols]
+    return forbidden | (between & (spec.region[rows] != spec.region[cols]))
+
+
+def _tied_images(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
+    """The flat index of the mirror image that each pair is tied to, or else its own."""
+    p = len(spec.layer)
+    own = _flat(p, rows, cols)
+    if len(spec.members) != 2 or spec.region is not None:
+        return own
+    partner = _partners(spec.members, p)
+    images = _flat(p, partner[rows], partner[cols])
+    return np.where(_tie_strengths(spec, rows, cols)[0] > 0, images, own)
+
+
 def _layered_prox(ties: _Ties, g: _Array, h: _Array) -> _Array:
     x = np.empty(g.shape)
     _soft_prox(g, h, ties.lam1, x)
-    if (len(g), len(ties.tied)) == (1, 2) and ties.kind != _GROUP:
+    if len(g) == 1 and len(ties.tied) == 2 and ties.kind != _GROUP:
         _pair_prox(g[0], h[0], ties, x[0])
     elif ties.tied.size:
         _tie_prox(g, h, ties, x, _records(len(g) * len(ties.tied), _LAYER))
@@ -2082,7 +2068,7 @@ def _restrict_custom(spec: _Custom, rows: _Array, cols: _Array) -> _Penalty:
 _narrow.register(_Custom, lambda spec, _: spec)  # it is never split
 
 
-# ==== 9. Screening ================================================================================
+# ==== 10. Screening ===============================================================================
 #
 # An entry can be nonzero only where the prox of w * S is. `tile(rows, cols)` reads S piece by
 # piece. Each rule returns the labels of the blocks, and of the sets of blocks that the penalty
@@ -2213,7 +2199,7 @@ def _screen_tree(spec: _Tree, tile: Callable) -> tuple[_Array, _Array]:
     return blocks, coupled[blocks]
 
 
-# ==== 10. Dense solvers ===========================================================================
+# ==== 11. Dense solvers ===========================================================================
 #
 # The certificate. The penalty is a seminorm, so it is the maximum of <U, Theta> over a convex set,
 # its dual ball. Any U in the ball with W = S + U / w positive definite gives the lower bound
@@ -2644,7 +2630,7 @@ def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
         yield 1, residual, partial(_certify, problem, start, theta, dual)
 
 
-# ==== 11. The sweep ===============================================================================
+# ==== 12. The sweep ===============================================================================
 #
 # Block coordinate descent keeps W, the estimate of the covariance. For column j it minimises, over
 # the column's off-diagonal entries x and its diagonal entry t in each graph,
@@ -3637,7 +3623,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
         yield sweep - before, lag * float(control["last"]), certify
 
 
-# ==== 12. The driver ==============================================================================
+# ==== 13. The driver ==============================================================================
 #
 # Inside this module a result is an `_Estimate`. `_publish` makes a `Fit` of it, and `_internal`
 # reads one back.
@@ -3999,7 +3985,7 @@ def _warn_if_unconverged(fit: _Estimate) -> _Estimate:
     return fit
 
 
-# ==== 13. Estimators ==============================================================================
+# ==== 14. Estimators ==============================================================================
 #
 # Each is written as a function that checks its arguments and describes its model. `_estimator` has
 # that model solved, and notes what searches need to know.
@@ -4007,6 +3993,7 @@ def _warn_if_unconverged(fit: _Estimate) -> _Estimate:
 _ROUGH_TOL = 1e-5  # for a search's losing points: few edges differ from the certified graph's
 _SYMMETRIES = "diagonal", "within", "across"
 _Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class _Method(NamedTuple):
@@ -4302,7 +4289,7 @@ def _levels(levels: Any, p: int, columns: list | None) -> tuple[list[_Array], li
                     f"{parents[label]!r} and {parent!r} above it; "
                     "list the coarsest level first, and give each group one parent"
                 )
-    return list(map(_codes, names, groups)), groups
+    return list(map(_positions, names, groups)), groups
 
 
 def _tree(lam: Any, levels: Any, size_power: float, leaves: bool, p: int, names: Any) -> tuple:
@@ -4373,7 +4360,7 @@ def _regions(regions: Any, names: list | None = None) -> list[_Array]:
             present, absent = (0, k) if label in known else (k, 0)
             fault = f"region {label!r} is in regions[{present}] but missing from regions[{absent}]"
             raise ValueError(f"regions: {fault}; every region needs a column at every scale")
-    return [_codes(labels, known) for labels in scales]
+    return [_positions(labels, known) for labels in scales]
 
 
 def _expansion(scales: list[_Array], bytes_needed: Callable[[int, int], int]) -> _Array:
@@ -4607,7 +4594,7 @@ def tree_prox(
     -------
     ndarray of shape (p, p)
     """
-    (matrix, *_), stacked, names, *_ = _tables(A, "A", square=True)
+    (matrix, *_), stacked, *_, names = _read_matrices(A, "A")
     _require(not stacked, "A is a stack of matrices; pass one square matrix")
     spec, _ = _tree(lam, levels, size_power, leaves, len(matrix), names)
     rows, cols = spec.order[np.array(np.triu_indices(len(matrix)))]
@@ -4616,7 +4603,10 @@ def tree_prox(
     return matrix
 
 
-# ==== 14. Reading a graph =========================================================================
+# ==== 15. Reading a graph =========================================================================
+
+
+_PLOTTED = 20  # rows of a table of tests
 
 
 @dataclass(frozen=True, eq=False)
@@ -4802,49 +4792,86 @@ def _draw(ax: Any, matrix: _Array, names: list | None, groups: list | None, limi
     return image
 
 
-def plot(
-    precision: Any, *, names: Iterable | None = None, groups: Iterable | None = None, ax: Any = None
-) -> Any:
-    """Draw partial correlations, one panel a graph. Zeros and the diagonal are left blank.
+def _is_table_of_tests(value: Any) -> bool:
+    """Whether this is what `significance` or `differences` returns, or a DataFrame of it."""
+    fields = value.dtype.names if isinstance(value, np.ndarray) else _labels(value, -1)
+    return {"a", "b", "estimate", "low", "high", "q"} <= set(fields or ())
 
-    Parameters
-    ----------
-    precision
-        As in `partial_correlation`.
-    names : sequence of length p, optional
-        Tick labels. Default: the fit's names.
-    groups : sequence of length p, optional
-        A label for each variable. Each group is drawn together, with lines between groups.
-    ax : matplotlib Axes, or one for each graph, optional
-        Default: a new figure.
 
-    Returns
-    -------
-    Axes
-        For K graphs, an array of K.
-    """
+def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
+    """The leading rows' intervals, with the discoveries in colour."""
+    _require(len(table) > 0, "the table has no rows; plot all of it, and not just its discoveries")
+    fields = "a", "b", "estimate", "low", "high", "q"
+    a, b, estimate, low, high, q = (np.asarray(table[name])[:_PLOTTED] for name in fields)
+    if names is not None and a.dtype.kind in "iu":
+        labels = np.array(list(names), dtype=object)
+        enough = max(a.max(), b.max()) < len(labels)
+        _require(enough, f"names has {len(labels)} items; give one per variable")
+        a, b = labels[a], labels[b]
+    if ax is None:
+        ax = _pyplot().figure(figsize=(7, 1.4 + 0.26 * len(q)), layout="constrained").add_subplot()
+
+    places = np.arange(len(q))
+    styles = [
+        (q <= 0.05, "q ≤ 0.05", "#b2182b", "#b2182b"),
+        (q > 0.05, "q > 0.05", "0.45", "white"),
+    ]
+    for rows, label, colour, face in styles:
+        if rows.any():
+            ax.hlines(places[rows], low[rows], high[rows], color=colour)
+            ax.plot(estimate[rows], places[rows], "o", color=colour, mfc=face, label=label)
+    ax.axvline(0, color="0.2", linewidth=0.8)
+    ax.set_yticks(places, [f"{x} – {y}" for x, y in zip(a, b, strict=True)])
+    ax.set_ylim(len(q) - 0.4, -0.6)
+
+    compares = "second" in (table.dtype.names if isinstance(table, np.ndarray) else table.columns)
+    ax.set_xlabel("partial correlation: second − first" if compares else "partial correlation")
+    found = np.count_nonzero(np.asarray(table["q"]) <= 0.05)
+    ax.set_title(f"Discoveries: {found:,} of {len(table):,} pairs", loc="left", fontsize="medium")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
+    return ax
+
+
+def _pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plot needs matplotlib; run: pip install matplotlib") from error
-    graph, stacked, *_ = _read_graph(fit := _answer(precision))
-    own, titles = (fit.names, fit.titles) if isinstance(fit, Fit) else (None, None)
-    p, graphs = graph.p, len(graph.values)
-    _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
-    order, labels = np.arange(p), _per_column(names, "names", p, own) or own
-    if groups := _per_column(groups, "groups", p, labels):
-        order = np.argsort(_codes(groups, dict.fromkeys(groups)), kind="stable")
-        groups = [groups[i] for i in order]
-        labels = [labels[i] if labels else i for i in order]
-    matrices = _matrices(_subgraph(_links(_partial(graph)), order), sparse=False)
+    return pyplot
+
+
+def _panels(graphs: int, ax: Any) -> _Array:
+    """The caller's axes, or those of a new figure."""
     if ax is None:
-        rows, cols = math.ceil(graphs / 4), min(graphs, 4)
-        figure = pyplot.figure(figsize=(5 * cols + 1, 5 * rows), layout="constrained")
+        rows = math.ceil(graphs / 4)
+        cols = min(graphs, 4)
+        figure = _pyplot().figure(figsize=(5 * cols + 1, 5 * rows), layout="constrained")
         ax = [figure.add_subplot(rows, cols, k + 1) for k in range(graphs)]
     axes = np.ravel(ax)
     _require(len(axes) == graphs, f"ax has {len(axes)} axes; give {graphs}, one per graph")
+    return axes
+
+
+def _plot_graphs(fit: Any, names: Iterable | None, groups: Iterable | None, ax: Any) -> Any:
+    graph, stacked, *_ = _read_graph(fit)
+    own_names = fit.names if isinstance(fit, Fit) else None
+    own_titles = fit.titles if isinstance(fit, Fit) else None
+    p = graph.p
+    graphs = len(graph.values)
+    _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
+
+    order = np.arange(p)
+    labels = _per_column(names, "names", p, own_names) or own_names
+    groups = _per_column(groups, "groups", p, labels)
+    if groups:
+        order = np.argsort(_positions(groups, dict.fromkeys(groups)), kind="stable")
+        groups = [groups[i] for i in order]
+        labels = [labels[i] if labels else i for i in order]
+    matrices = _matrices(_subgraph(_links(_partial(graph)), order), sparse=False)
+
+    axes = _panels(graphs, ax)
     limit = float(np.abs(matrices).max()) or 1.0
-    titles = titles or [f"graph {k}" for k in range(graphs)]
+    titles = own_titles or [f"graph {k}" for k in range(graphs)]
     for panel, matrix, title in zip(axes, matrices, titles, strict=True):
         image = _draw(panel, matrix, labels, groups, limit)
         if stacked:
@@ -4853,7 +4880,37 @@ def plot(
     return axes if stacked else axes[0]
 
 
-# ==== 15. Detrending ==============================================================================
+def plot(
+    precision: Any, *, names: Iterable | None = None, groups: Iterable | None = None, ax: Any = None
+) -> Any:
+    """Draw a graph's partial correlations, one panel a graph; or the leading rows of tests.
+
+    In a graph, zeros and the diagonal are left blank. Of a table, the first 20 rows are drawn as
+    intervals, in colour where q is at most 0.05.
+
+    Parameters
+    ----------
+    precision
+        As in `partial_correlation`; or a table from `significance` or `differences`.
+    names : sequence of length p, optional
+        Tick labels. Default: the fit's or the table's names.
+    groups : sequence of length p, optional
+        For a graph, a label for each variable. Each group is drawn together, with lines between.
+    ax : matplotlib Axes, or one for each graph, optional
+        Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        For K graphs, an array of K.
+    """
+    if not _is_table_of_tests(precision):
+        return _plot_graphs(_answer(precision), names, groups, ax)
+    _require(groups is None, "groups is for a graph, but this is a table of tests; leave it out")
+    return _plot_tests(precision, names, ax)
+
+
+# ==== 16. Detrending ==============================================================================
 
 _SPENT = 0.15  # this share of the rows, if counted, about doubles the false edges
 _PREDICTED = 1e-3  # residuals this much smaller than their series hold little but rounding
@@ -4947,7 +5004,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     ndarray, or a list or stack of them
         Residuals, with n - 1, n or ``n - 2 * half_width`` rows respectively.
     """
-    tables, stacked, *_ = _samples(X)
+    tables, stacked, *_ = _read_samples(_split_tables(X, "X"))
     h = _integer(half_width, "half_width", 2)  # a cubic passes through any three points
     methods: dict[str, tuple[int, Callable]] = {
         "var": (tables[0].shape[1] + 3, _var_residuals),
@@ -4965,7 +5022,226 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     return np.array(results) if isinstance(X, np.ndarray) else results
 
 
-# ==== 16. Scoring a graph =========================================================================
+# ==== 17. Regressions =============================================================================
+#
+# Regressing variable j on its neighbours takes only a small piece of S, and no iteration. It tells
+# how much evidence there is for each edge at j, present or absent. Let r be the partial correlation
+# of i and j given j's other neighbours, and d the degree of j with that edge. Then
+#
+#     z^2 = -f log(1 - r^2),    with f = n - d - 3/2 rows to spare,
+#
+# is the deviance that the edge saves, with Bartlett's correction: by chance it is chi-squared with
+# one degree of freedom, however near d is to n. With P the inverse of S over j, i and the other
+# neighbours, w^2 = f / (P_ii P_jj) is the information on the edge's value. So z is about w times
+# that value, with the sign of r.
+
+
+class _Lists(NamedTuple):
+    """The pairs at each variable. Each pair has a slot at both its ends."""
+
+    start: _Array  # (p + 1,): each variable's first slot
+    other: _Array  # (slots,): the variable at the other end
+
+
+class _Regressions(NamedTuple):
+    """Of one graph, or with a first axis for K. All is 0 where a regression is singular."""
+
+    variance: _Array  # (p,): of each variable's residual
+    slope: _Array  # (slots,)
+    z: _Array
+    w: _Array
+
+
+@_inner_kernel
+def _invert_factor(L: _Array, m: int) -> None:
+    """After `_cholesky`, write the factor's inverse, transposed, above its diagonal."""
+    for i in range(m):
+        for r in range(i + 1, m):
+            total = 0.0
+            for e in range(_unsigned(i), _unsigned(r)):
+                total -= L[r, e] * L[i, e]
+            L[i, r] = total * L[r, r]
+
+
+@_inner_kernel
+def _inverse_entry(L: _Array, m: int, a: int, b: int) -> float:
+    """After `_invert_factor`, entry (a, b) of the matrix's inverse, for a >= b."""
+    total = 0.0
+    for r in range(_unsigned(a), _unsigned(m)):
+        total += L[a, r] * L[b, r]
+    return total
+
+
+@_inner_kernel
+def _covariance_of(data: _Array, lazy: bool, a: int, b: int) -> float:
+    if not lazy:
+        return data[_unsigned(a), _unsigned(b)]
+    total = 0.0
+    for t in range(data.shape[1]):
+        total += data[_unsigned(a), t] * data[_unsigned(b), t]
+    return total
+
+
+@_inner_kernel
+def _absent_pair(data: _Array, lazy: bool, i: int, m: int, scratch: tuple) -> tuple[float, float]:
+    """The r and 1 / (P_ii P_jj) of a variable i that is none of the m neighbours."""
+    L, members, y = scratch
+    left = variance = _covariance_of(data, lazy, i, i)
+    for a in range(m + 1):  # i's row of the factor, if it were added last
+        total = _covariance_of(data, lazy, members[a], i)
+        for e in range(a):
+            total -= L[a, e] * y[e]
+        y[a] = total * L[a, a]
+        left -= y[a] * y[a]
+    if not left > _SINGULAR * variance:
+        return 0.0, 0.0
+    before_j = left + y[m] * y[m]
+    return y[m] / math.sqrt(before_j), left * left / (before_j * L[m, m] * L[m, m])
+
+
+@_kernel
+def _regress_variables(
+    data: _Array,
+    lazy: bool,
+    lists: _Lists,
+    present: _Array,
+    n: _Array,
+    todo: _Array,
+    scratch: tuple,
+    out: _Regressions,
+) -> None:
+    """Regress each variable of `todo` on those of its slots that are `present`.
+
+    `n` has the rows behind each slot; if it is empty, only the variances are wanted. A regression
+    that has no room in the scratch counts as singular.
+    """
+    _short_loops()
+    L, members, _ = scratch
+    for j in todo:
+        m = 0
+        for slot in range(lists.start[j], lists.start[j + 1]):
+            out.slope[slot] = out.z[slot] = out.w[slot] = 0.0
+            members[m] = lists.other[slot]
+            m += present[slot]
+        members[m] = j
+        out.variance[j] = 0.0
+        if m >= len(L):
+            continue
+
+        for a in range(m + 1):
+            for b in range(a + 1):
+                L[a, b] = _covariance_of(data, lazy, members[a], members[b])
+        if not _cholesky(L, m + 1):
+            continue
+        own = L[m, m] * L[m, m]  # P_jj
+        out.variance[j] = 1.0 / own
+        if len(n) == 0:
+            continue
+
+        _invert_factor(L, m + 1)
+        a = 0
+        for slot in range(lists.start[j], lists.start[j + 1]):
+            if present[slot]:
+                cross = L[a, m] * L[m, m]  # P_ij
+                information = 1.0 / (own * _inverse_entry(L, m + 1, a, a))
+                r = -cross * math.sqrt(information)
+                spare = _positive(n[slot] - m - 1.5)
+                out.slope[slot] = -cross / own
+                a += 1
+            else:
+                r, information = _absent_pair(data, lazy, lists.other[slot], m, scratch)
+                spare = _positive(n[slot] - m - 2.5)
+            saving = -spare * math.log1p(-_clip(r * r, 0.0, 1.0 - _SINGULAR))
+            out.z[slot] = math.copysign(math.sqrt(saving), r)
+            out.w[slot] = math.sqrt(spare * information)
+
+
+def _lists(p: int, nodes: _Array, others: _Array) -> tuple[_Lists, _Array]:
+    """Lists that give each node its other; and the slot of each of those pairs."""
+    order = np.argsort(nodes, kind="stable")
+    slots = np.empty(len(order), dtype=np.int64)
+    slots[order] = np.arange(len(order))
+    start = np.searchsorted(nodes[order], np.arange(p + 1))
+    return _Lists(start.astype(np.int64), others[order].astype(np.int64)), slots
+
+
+def _no_regressions(lists: _Lists, *graphs: int) -> _Regressions:
+    slope, z, w = np.zeros((3, *graphs, len(lists.other)))
+    return _Regressions(np.zeros((*graphs, len(lists.start) - 1)), slope, z, w)
+
+
+def _run_regressions(
+    S: _Source, k: int, lists: _Lists, present: _Array, n: _Array, todo: _Array, out: _Regressions
+) -> None:
+    """`_regress_variables` in graph k, in calls short enough for Ctrl-C to be heard."""
+    longest = int(np.diff(lists.start).max()) + 1
+    room = int(min(longest, n.max() if len(n) else math.inf, _LARGE)) + 1
+    scratch = np.empty((room, room)), np.empty(longest, dtype=np.int64), np.empty(room)
+    data = _writable(S.data[k])
+    for part in _slices(len(todo), 1 + _CALL // (room * room * longest)):
+        _check_stop()
+        _regress_variables(data, S.lazy, lists, present, n, todo[part], scratch, out)
+
+
+def _residual_variances(
+    S: _Source, k: int, nodes: _Array, others: _Array, all: bool = False
+) -> _Array:
+    """What each node keeps of its variance in graph k, given its others; 0 if that is singular."""
+    lists, _ = _lists(S.p, nodes, others)
+    out = _no_regressions(lists)
+    todo = np.arange(S.p) if all else np.unique(nodes)
+    _run_regressions(
+        S, k, lists, np.ones(len(nodes), bool), np.empty(0), todo.astype(np.int64), out
+    )
+    return out.variance
+
+
+def _residual_weights(S: _Source, k: int, n: float, links: _Graph) -> tuple[Any, _Array]:
+    """The sparse B whose row j makes j's residual, at unit variance; and which rows are regular.
+
+    Where a regression on the `links` is singular, the residual is the variable itself.
+    """
+    from scipy.sparse import csr_array
+
+    nodes, others, _ = _both_triangles(links)
+    lists, slots = _lists(S.p, nodes, others)
+    everyone = np.arange(S.p, dtype=np.int64)
+    out = _no_regressions(lists)
+    _run_regressions(S, k, lists, np.ones(len(nodes), bool), np.full(len(nodes), n), everyone, out)
+
+    regular = out.variance > 0
+    variances = np.where(regular, out.variance, _entries(_one_graph(S, k), everyone, everyone)[0])
+    rows = np.append(nodes, everyone)
+    weights = np.append(-out.slope[slots], np.ones(S.p)) / np.sqrt(variances[rows])
+    return csr_array((weights, (rows, np.append(others, everyone))), (S.p, S.p)), regular
+
+
+def _residual_correlations(S: _Source, weights: list) -> _Source:
+    """B S B' for each graph's B."""
+    pairs = zip(weights, S.data, strict=True)
+    if S.lazy:
+        return S._replace(data=tuple(B @ Z for B, Z in pairs))
+    return S._replace(data=np.array([B @ (B @ matrix).T for B, matrix in pairs]))
+
+
+def _directed_losses(S: _Source, graph: _Graph) -> _Array:
+    """A stand-in for the `_losses` of a refit, which needs no iteration and ignores ties."""
+    # Each variable is regressed on those of its neighbours that have more neighbours. That is the
+    # exact likelihood of a directed model with the same edges. It is inf if a regression is
+    # singular.
+    links = _links(graph)
+    rank = _degrees(links).argsort(kind="stable").argsort()
+    ends = np.array([links.rows, links.cols])
+    nodes, parents = np.where(rank[links.rows] < rank[links.cols], ends, ends[::-1])
+    losses = np.full(len(S.data), np.inf)
+    for k, present in enumerate(links.values != 0):
+        variances = _residual_variances(S, k, nodes[present], parents[present], all=True)
+        if variances.all():
+            losses[k] = S.p + np.log(variances).sum()
+    return losses
+
+
+# ==== 18. Scoring a graph =========================================================================
 
 _REFIT_TOL = 1e-9
 
@@ -5081,71 +5357,6 @@ def log_likelihood(S: Any, fit: Fit) -> Any:
     return values if S.stacked else float(values[0])
 
 
-@_kernel
-def _local_inverses(
-    data: _Array, lazy: bool, start: _Array, cols: _Array, todo: _Array, L: _Array, out: _Array
-) -> None:
-    """Invert S over each variable j of `todo` and its row of `cols`, which ends with j itself."""
-    # For each member i, `out` gets the inverse's entries (i, j) and (i, i); or zeros, if that S is
-    # singular or has no room in L.
-    for j in todo:
-        first, m = start[j], start[j + 1] - start[j]
-        regular = m <= len(L)
-        for r in range(m if regular else 0):
-            for c in range(r + 1):
-                a, b = _unsigned(cols[first + r]), _unsigned(cols[first + c])
-                total = 0.0 if lazy else data[a, b]
-                for t in range(data.shape[1] if lazy else 0):
-                    total += data[a, t] * data[b, t]
-                L[r, c] = total
-        regular = regular and _cholesky(L, m)
-        for i in range(m):
-            out[0, first + i] = out[1, first + i] = 0.0
-            for r in range(i, m if regular else 0):  # column i of L's inverse, kept in row i
-                total = 1.0 * (r == i)
-                for e in range(_unsigned(i), _unsigned(r)):
-                    total -= L[r, e] * L[i, e]
-                L[i, r] = total * L[r, r]
-                out[0, first + i] = L[i, r] * L[r, r]
-                out[1, first + i] += L[i, r] * L[i, r]
-
-
-def _regress_on(S: _Source, k: int, nodes: _Array, others: _Array, most: float) -> _Array:
-    """Regress each node of one graph on its `others`, unless they are more than `most`."""
-    # The pairs come by node, each node's last being itself. Returns `_local_inverses` for each.
-    counts = np.bincount(nodes, minlength=S.p)
-    start, out = np.concatenate(([0], counts.cumsum())), np.empty((2, len(nodes)))
-    L = np.empty((int(max(min(counts.max(), most + 1, _LARGE), 0)),) * 2)
-    todo, data = counts.nonzero()[0], _writable(S.data[k])
-    for part in _slices(len(todo), 1 + _CALL // (1 + L.size * len(L))):
-        _check_stop()
-        _local_inverses(data, S.lazy, start, others, todo[part], L, out)
-    return out
-
-
-def _directed_losses(S: _Source, graph: _Graph) -> _Array:
-    """A stand-in for the `_losses` of a refit, which needs no iteration and ignores ties."""
-    # Each variable is regressed on those of its neighbours that have more neighbours. That is the
-    # exact likelihood of a directed model with the same edges. It is inf if a regression is
-    # singular.
-    rank = _degrees(graph).argsort(kind="stable").argsort()
-    rows, cols = graph.rows, graph.cols
-    nodes, parents = np.where(rank[rows] < rank[cols], [rows, cols], [cols, rows])
-    order, losses = np.lexsort((nodes == parents, nodes)), np.full(len(S.data), np.inf)
-    for k, values in enumerate(graph.values):
-        own = order[values[order] != 0]
-        precisions = _regress_on(S, k, nodes[own], parents[own], _LARGE)[1, rows[own] == cols[own]]
-        if precisions.all():
-            losses[k] = S.p - np.log(precisions).sum()
-    return losses
-
-
-def _sample_sizes(n: Any, graphs: int) -> _Array:
-    sizes = _floats(n, "n")
-    _require((sizes >= 1).all(), "n is below 1; pass the number of independent samples")
-    return _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs)
-
-
 def _ebic_rate(gamma: float, n: _Array, p: int) -> float:
     return math.log(n.mean()) + 4 * _number(gamma, "gamma") * math.log(p)
 
@@ -5159,26 +5370,33 @@ def _naming_price(found: int, p: int) -> float:
     return 2 * found * math.log(4 + math.comb(p, 2) / max(found, 1))
 
 
-def _sharing_prices(graphs: int) -> _Array:
-    """Twice the length of a code for which graphs have an edge, if 0, 1, ... or all of them do."""
-    return np.array([2 * math.log(math.comb(graphs, k)) for k in range(graphs + 1)])
+def _log_factorials(most: int) -> _Array:
+    """2 log(k!) for k from 0. Saying which k of K graphs have an edge costs 2 log C(K, k)."""
+    return np.append(0.0, 2 * np.log(np.arange(1, most + 1)).cumsum())
 
 
-def _discoveries(fit: _Estimate) -> _Array:
-    """A label for each entry of a fit's graph, shared by those that it ties in any graph."""
-    entries = len(fit.precision.rows)
-    return _classes(entries, _tied_entries(fit) % entries)
+def _tied_members(colours: _Graph) -> _Array:
+    """The (2, ties) flat positions in `values` of members that have the same colour, in chains."""
+    members = np.flatnonzero(colours.values)
+    members = members[colours.values.take(members).argsort(kind="stable")]
+    same = np.diff(colours.values.take(members)) == 0
+    return np.array([members[:-1][same], members[1:][same]])
+
+
+def _discoveries(colours: _Graph) -> _Array:
+    """A label for each entry, shared by those that a colour ties in any graph."""
+    entries = len(colours.rows)
+    return _classes(entries, _tied_members(colours) % max(entries, 1))
 
 
 def _support_price(n: _Array, fit: _Estimate) -> float:
     """A price for each value and each edge, plus twice the length of a code for the graph."""
-    # The code names m discoveries among M pairs, at about log(M / m) each, and then the graphs that
-    # have each. So the bar falls as discoveries mount, as it does under a false discovery rate.
-    graph, value = fit.precision, _value_price(n)
-    links = graph.rows != graph.cols
-    having = np.count_nonzero(graph.values[:, links], axis=0)
-    where = _naming_price(len(np.unique(_discoveries(fit)[links])), graph.p)
-    which = _sharing_prices(len(n))[having].sum()
+    links = _links(_colours(fit))
+    value = _value_price(n)
+    having = np.count_nonzero(links.values, axis=0)
+    where = _naming_price(len(np.unique(_discoveries(links))), links.p)
+    logs = _log_factorials(len(n))
+    which = (logs[-1] - logs[having] - logs[len(n) - having]).sum()
     return float(value * fit.df + (value - 2) * having.sum() + where + which)
 
 
@@ -5210,96 +5428,375 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     return float((sizes * _losses(S, scored)).sum()) + price
 
 
-# ==== 17. Pruning =================================================================================
+# ==== 19. Dropping and adding edges ===============================================================
 #
 # Where variables are strongly correlated, l1 lets false edges in before true ones, so no penalty
-# gives the graph. Regressions tell them apart. Regress each end of an edge on all its neighbours:
-# if the other end has the partial correlation r there, dropping the edge adds about
-# z^2 = -f log(1 - r^2) to the deviance, f being the rows that there are to spare. With w^2 for the
-# information on the edge's value, an edge pools its ends' z as sum(w z) / its deviation, and tied
-# entries pool theirs likewise. A hub's regression knows little, so the other end decides.
+# gives the graph. Regressions tell them apart. These steps lower the support score by their
+# evidence, from a fit's graph or from the empty one. The words:
 #
-# An edge goes if its z^2 is less than its share of the support price. A sign is part of a graph's
-# code too, so the usual sign pays less and the other more. Two edges at one variable may each look
-# needless only beside the other, so a round drops just the worst at each variable.
+#     member      an edge in one graph
+#     colour      members that share one value, and so stay or go together
+#     discovery   a pair of variables in all graphs, with any pairs that a colour ties to it
+#
+# A member pools the z of its two ends as sum(w z) / its deviation. A hub's regression knows little,
+# so the other end decides. A colour pools its members likewise, and gains its z^2 less the price of
+# its value and its members. A sign is part of a graph's code too, so the usual sign pays less and
+# the other more. A discovery's worth is the gain of its colours, less the price of naming it and of
+# saying which members it has. Its best move is to the set of colours that is worth most.
+#
+# Two edges at one variable may each look needless, or needed, only beside the other. So a round
+# makes just the best move at each variable, and then regresses those variables again.
 
 _OVERLAP = 0.85  # the correlation between the z of an edge's two ends, which see the same rows
+_GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
+_GROWTHS = 2  # a discovery that has grown so often may only shrink, which rules out cycles
+_PROPOSED = 4  # absent pairs that a scan offers at each variable
+_SCANS = 10
+_SETTLED = 0.01  # the share of new members below which another scan is not worth its cost
 
 
-class _Members(NamedTuple):
-    """Nonzero entries of a fit."""
+class _Study(NamedTuple):
+    """What the steps know of the data."""
 
-    graph: _Array
-    ends: _Array  # (2, members) variables
-    colour: _Array  # shared by tied members
+    S: _Source
+    n: _Array
+    shares: list[Any]  # each graph's `_pair_shares`, or None
+    signed: bool = True  # whether the usual sign pays less
+    verbose: bool = False
+
+
+class _Menu(NamedTuple):
+    """The members that a graph has or is offered."""
+
+    links: _Graph  # their colours
+    graph: _Array  # of each member
+    entry: _Array
     discovery: _Array
+    places: _Array  # for each discovery, the members that it would have if it were in all graphs
+    lists: _Lists
+    slots: _Array  # (2, entries)
 
 
-def _evidence(S: _Source, k: int, n: float, nodes: _Array, others: _Array) -> _Array:
-    """The z and w of each node's pair with another, by its regression on all of its `others`."""
-    order = np.lexsort((nodes == others, nodes))
-    cross, square = _regress_on(S, k, nodes[order], others[order], n - 2)[:, order.argsort()]
-    own = np.bincount(nodes, square * (nodes == others))[nodes]
-    spare = n - 1.5 - np.bincount(nodes)[nodes] / 2  # an edge's two ends share its cost
-    w = np.sqrt(spare.clip(0) / np.where(own > 0, own * square, np.inf))  # 0 if singular
-    r2 = (cross * cross / (own * square + 1e-300)).clip(max=1 - _SINGULAR)
-    return np.array([np.sign(cross) * np.sqrt(-spare.clip(0) * np.log1p(-r2)), w])
+class _Colouring(NamedTuple):
+    """A way to group a menu's members. The colours of a discovery are numbered in a row."""
+
+    colour: _Array  # of each member
+    sizes: _Array  # of each colour
+    start: _Array  # each discovery's first colour
+    order: _Array  # each discovery's colours by falling gain, as of the last round
 
 
-def _worth(z: _Array, w: _Array, colour: _Array, graphs: int) -> _Array:
-    """What each colour saves, in deviance and by its sign, from the (2, members) z and w."""
-    deviation = np.sqrt(w[0] ** 2 + w[1] ** 2 + 2 * _OVERLAP * w[0] * w[1]) + 1e-150
-    z, w = (w * z).sum(axis=0) / deviation, (w * w).sum(axis=0) / deviation
-    pooled = np.bincount(colour, w * z) / np.sqrt(np.bincount(colour, w * w) + 1e-300)
-    share = (np.count_nonzero(z > 0) + 1) / (len(z) + 2)
-    return pooled**2 + 2 * np.log(2 * np.where(pooled > 0, share, 1 - share)) / graphs
+class _Plan(NamedTuple):
+    """Under one colouring, what each discovery is worth now and at best."""
+
+    now: _Array
+    best: _Array
+    wanted: _Array  # the members that it has at best
 
 
-def _savings(n: _Array, p: int, members: _Members, worth: _Array, pairs: _Array) -> _Array:
-    """For each member that should go, what its discovery then saves; 0 for the others."""
-    # A discovery loses its weakest colours, as many as saves most. `pairs` counts each one's pairs.
-    distinct: Callable = partial(np.unique, return_index=True, return_inverse=True)
-    colours, one, back, sizes = distinct(members.colour, return_counts=True)
-    gains = _value_price(n) + (_value_price(n) - 2) * sizes - worth[colours]
-    order = np.lexsort((-gains, members.discovery[one]))
-    found, first, which = distinct(members.discovery[one][order])
-    totals = np.pad(np.cumsum([gains[order], sizes[order]], axis=1), [(0, 0), (1, 0)])
-    gained, dropped = totals[:, 1:] - totals[:, first[which]]
-    had, pairs = np.bincount(which, sizes[order])[which], pairs[found][which]
-    sharing = np.interp([had, had - dropped] / pairs, range(len(n) + 1), _sharing_prices(len(n)))
-    naming = _naming_price(len(found), p) - _naming_price(len(found) - 1, p)
-    gained += pairs * (sharing[0] - sharing[1]) + naming * (dropped == had)
-    best = np.maximum.reduceat(gained, first)[which]
-    enough = np.maximum.reduceat(dropped * (gained == best), first)[which]
-    return (best.clip(0) * (dropped <= enough))[order.argsort()][back]
+def _has_gaps(study: _Study) -> bool:
+    return any(shares is not None for shares in study.shares)
 
 
-def _pruned_colours(S: _Source, fit: _Estimate, n: _Array) -> _Graph:
-    """A fit's colours, less those that do not pay their price."""
-    colours, discoveries = _colours(fit), _discoveries(fit)
-    graph, entry = np.nonzero(colours.values)
-    ends = np.array([colours.rows[entry], colours.cols[entry]])
-    members = _Members(graph, ends, colours.values[graph, entry].astype(int), discoveries[entry])
-    strength = 1e-6 * np.abs(_partial(fit.precision).values[graph, entry])  # if all else is equal
-    listed = np.array([ends[0] >= 0, ends[0] != ends[1]])  # a diagonal entry has only one end
-    evidence, stale = np.zeros((2, *ends.shape)), np.ones((len(n), S.p), dtype=bool)
-    while len(left := np.flatnonzero(listed[1])):
-        for k in np.flatnonzero(stale.any(axis=1)).tolist():
-            end, e = np.nonzero(listed & stale[k][ends] & (graph == k))
-            evidence[:, end, e] = _evidence(S, k, n[k], ends[end, e], ends[1 - end, e])
-        edges = _Members(*(field[..., left] for field in members))
-        z, w = evidence[..., left]
-        worth = _worth(z, w, edges.colour, len(n)) + np.bincount(edges.colour, strength[left])
-        savings, worst = _savings(n, S.p, edges, worth, np.bincount(discoveries)), np.zeros(S.p)
-        np.maximum.at(worst, edges.ends.ravel(), np.tile(savings, 2))
-        outdone = (savings > 0) & (savings < worst[edges.ends].max(axis=0))
-        going = left[(savings > 0) & (np.bincount(edges.discovery, outdone)[edges.discovery] == 0)]
-        if not len(going):
+def _rows_behind(study: _Study, k: int, rows: _Array, cols: _Array) -> _Array:
+    """How many rows graph k has for each of these pairs."""
+    shares = study.shares[k]
+    if shares is None:
+        return np.full(np.broadcast(rows, cols).shape, study.n[k])
+    return study.n[k] * shares[rows, cols] ** _GAP_POWER
+
+
+def _menu(links: _Graph) -> _Menu:
+    graph, entry = np.nonzero(links.values)
+    discoveries = np.unique(_discoveries(links), return_inverse=True)[1]
+    places = len(links.values) * np.bincount(discoveries)
+    nodes, others, _ = _both_triangles(links)
+    lists, slots = _lists(links.p, nodes, others)
+    return _Menu(links, graph, entry, discoveries[entry], places, lists, slots.reshape(2, -1))
+
+
+def _colouring(menu: _Menu, colours: _Array) -> _Colouring:
+    """The colouring in which members with equal `colours` are tied."""
+    keys = menu.discovery * (int(colours.max()) + 1) + colours.astype(np.int64)
+    _, first, colour, sizes = np.unique(keys, True, True, True)
+    start = np.searchsorted(menu.discovery[first], np.arange(len(menu.places) + 1))
+    return _Colouring(colour, sizes, start, np.arange(len(sizes)))
+
+
+def _update_regressions(
+    study: _Study, menu: _Menu, present: _Array, stale: _Array, out: _Regressions
+) -> None:
+    """Regress the (K, p) stale variables on their present members."""
+    linked = np.zeros(out.z.shape, dtype=bool)
+    linked[menu.graph[present], menu.slots[:, menu.entry[present]]] = True
+    nodes = np.arange(study.S.p).repeat(np.diff(menu.lists.start))
+    for k in np.flatnonzero(stale.any(axis=1)).tolist():
+        n = _rows_behind(study, k, nodes, menu.lists.other)
+        own = _Regressions(out.variance[k], out.slope[k], out.z[k], out.w[k])
+        _run_regressions(study.S, k, menu.lists, linked[k], n, np.flatnonzero(stale[k]), own)
+
+
+def _member_evidence(menu: _Menu, regressions: _Regressions) -> tuple[_Array, _Array]:
+    """The z and w of each member, from those of its two ends."""
+    ends = menu.slots[:, menu.entry] + menu.graph * len(menu.lists.other)
+    z = regressions.z.take(ends)
+    w = regressions.w.take(ends)
+    information = w[0] ** 2 + w[1] ** 2
+    deviation = np.sqrt(information + 2 * _OVERLAP * w[0] * w[1]) + 1e-150
+    return (w[0] * z[0] + w[1] * z[1]) / deviation, information / deviation
+
+
+def _pooled(colour: _Array, z: _Array, w: _Array) -> _Array:
+    """The z of each colour's common value."""
+    return np.bincount(colour, w * z) / np.sqrt(np.bincount(colour, w * w) + 1e-300)
+
+
+def _gains(study: _Study, colouring: _Colouring, z: _Array, w: _Array, present: _Array) -> _Array:
+    """What each colour saves in deviance, less its price."""
+    pooled = _pooled(colouring.colour, z, w)
+    value = _value_price(study.n)
+    gains = pooled**2 - value - (value - 2) * colouring.sizes
+    if study.signed:
+        positive = (np.count_nonzero(z[present] > 0) + 1) / (np.count_nonzero(present) + 2)
+        rebates = 2 * np.log([2 * (1 - positive), 2 * positive]) / len(study.n)
+        gains += np.where(pooled > 0, rebates[1], rebates[0])
+    return gains
+
+
+@_kernel
+def _best_colours(
+    colouring: _Colouring, gains: _Array, places: _Array, logs: _Array, best: _Array, wanted: _Array
+) -> None:
+    """For each discovery, mark the colours that are worth most together, and give that worth.
+
+    It has at least one, and has not yet paid for its name. `logs` holds 2 log(k!).
+    """
+    _short_loops()
+    order = colouring.order
+    for d in range(len(best)):
+        first, stop = colouring.start[d], colouring.start[d + 1]
+        for a in range(first + 1, stop):  # an insertion sort, as few change from round to round
+            colour = order[a]
+            while a > first and gains[order[a - 1]] < gains[colour]:
+                order[a] = order[a - 1]
+                a -= 1
+            order[a] = colour
+
+        best[d] = -np.inf
+        total = 0.0
+        members = 0
+        end = first
+        for a in range(first, stop):
+            total += gains[order[a]]
+            members += colouring.sizes[order[a]]
+            worth = total - (logs[places[d]] - logs[members] - logs[places[d] - members])
+            if worth > best[d]:
+                best[d] = worth
+                end = a + 1
+        for a in range(first, stop):
+            wanted[order[a]] = a < end
+
+
+def _plan(
+    menu: _Menu, colouring: _Colouring, gains: _Array, present: _Array, spent: _Array
+) -> _Plan:
+    """Each discovery's best move. One that has `spent` its growths can only shrink."""
+    count = len(menu.places)
+    members = np.bincount(menu.discovery[present], minlength=count)
+    found = max(int(np.count_nonzero(members)), 1)
+    naming = _naming_price(found, menu.links.p) - _naming_price(found - 1, menu.links.p)
+    logs = _log_factorials(int(menu.places.max()))
+
+    shares = (gains / colouring.sizes)[colouring.colour[present]]
+    sharing = logs[menu.places] - logs[members] - logs[menu.places - members]
+    now = np.bincount(menu.discovery[present], shares, count) - sharing - naming * (members > 0)
+
+    offered = gains.copy()
+    offered[colouring.colour[spent[menu.discovery] & ~present]] = -np.inf
+    best = np.empty(count)
+    wanted = np.empty(len(gains), dtype=bool)
+    _best_colours(colouring, offered, menu.places, logs, best, wanted)
+    best -= naming
+    return _Plan(now, best.clip(min=0), wanted[colouring.colour] & (best > 0)[menu.discovery])
+
+
+def _best_moves(menu: _Menu, savings: _Array, changing: _Array) -> _Array:
+    """Mark the discoveries that save most at each variable of their `changing` members."""
+    discovery = menu.discovery[changing]
+    entry = menu.entry[changing]
+    ends = np.array([menu.links.rows[entry], menu.links.cols[entry]])
+    priority = savings[discovery] * (1 + 1e-15 * discovery)  # so that no two are equal
+    highest = np.zeros(menu.links.p)
+    np.maximum.at(highest, ends[0], priority)
+    np.maximum.at(highest, ends[1], priority)
+
+    moves = np.zeros(len(savings), dtype=bool)
+    moves[discovery] = True
+    moves[discovery[priority < highest[ends].max(axis=0)]] = False
+    return moves
+
+
+def _make_moves(study: _Study, links: _Graph, present: _Array, loose: _Array) -> _Graph:
+    """Make moves among these coloured links until none saves anything. Returns the colours left.
+
+    The graph starts with the (K, entries) `present` ones. A discovery whose entries are `loose`
+    may also split its colours into single members.
+    """
+    if not len(links.rows):
+        return links
+    menu = _menu(links)
+    colours = links.values[menu.graph, menu.entry]
+    singles = colours.max() + 1 + np.arange(len(colours))
+    tied = _colouring(menu, colours)
+    apart = _colouring(menu, singles)
+    may_split = np.bincount(menu.discovery, ~loose[menu.entry]) == 0
+    may_split &= np.diff(apart.start) > np.diff(tied.start)
+
+    # Where no regression is regular, the weakest correlation goes first.
+    strength = np.abs(_scaled_entries(study.S, links.rows, links.cols))[menu.graph, menu.entry]
+    bonus = 1e-6 * np.bincount(tied.colour, strength)
+
+    present = present[menu.graph, menu.entry]
+    split = np.zeros(len(menu.places), dtype=bool)
+    growths = np.zeros(len(menu.places), dtype=int)
+    regressions = _no_regressions(menu.lists, len(study.n))
+    stale = np.ones(regressions.variance.shape, dtype=bool)
+    while True:
+        _update_regressions(study, menu, present, stale, regressions)
+        z, w = _member_evidence(menu, regressions)
+
+        spent = growths >= _GROWTHS
+        plan = _plan(menu, tied, _gains(study, tied, z, w, present) + bonus, present, spent)
+        splits = split
+        if may_split.any():
+            other = _plan(menu, apart, _gains(study, apart, z, w, present), present, spent)
+            splits = np.where(spent, split, may_split & (other.best > plan.best))
+            plan = _Plan(
+                np.where(split, other.now, plan.now),
+                np.where(splits, other.best, plan.best),
+                np.where(splits[menu.discovery], other.wanted, plan.wanted),
+            )
+
+        savings = plan.best - plan.now
+        changing = (plan.wanted != present) & (savings > 0)[menu.discovery]
+        moves = _best_moves(menu, savings, changing)
+        if not moves.any():
+            split = np.where(savings > 0, splits, split)  # that changes no regression
             break
-        listed[:, going] = stale[...] = False
-        colours.values[graph[going], entry[going]] = 0.0
-        stale[graph[going], ends[:, going]] = True
-    return _nonzero(colours)
+
+        changing &= moves[menu.discovery]
+        split = np.where(moves, splits, split)
+        growths[menu.discovery[changing & ~present]] += 1
+        present ^= changing
+        stale[...] = False
+        for side in links.rows, links.cols:
+            stale[menu.graph[changing], side[menu.entry[changing]]] = True
+        _progress(study.verbose, "steps: {:g} edges", np.count_nonzero(present) / len(study.n))
+
+    values = np.zeros(links.values.shape)
+    values[menu.graph, menu.entry] = np.where(split[menu.discovery], singles, colours) * present
+    return _nonzero(links._replace(values=values))
+
+
+def _pruned(study: _Study, links: _Graph) -> _Graph:
+    """Coloured links, less those that do not pay their price."""
+    return _make_moves(study, links, links.values != 0, np.zeros(len(links.rows), dtype=bool))
+
+
+def _promise(study: _Study, R: _Source, rows: _Array, tied: bool) -> _Array:
+    """For each of these rows and each variable, about how much deviance an edge would save."""
+    everyone = np.arange(R.p)
+    apart = np.zeros((len(rows), R.p))
+    together = np.zeros(apart.shape)
+    for k, r in enumerate(_tile(R, rows, everyone)):
+        n = _rows_behind(study, k, rows[:, None], everyone) if _has_gaps(study) else study.n[k]
+        apart += n * r * r - 1
+        if tied:
+            together += n * r
+    return apart + together**2 / study.n.sum() if tied else apart
+
+
+def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _Array]:
+    """The absent pairs whose ends' residuals are most correlated: a few at each variable."""
+    S, n = study.S, study.n
+    graphs = (_nonzero(links._replace(values=values[None])) for values in links.values)
+    R = _residual_correlations(
+        S, [_residual_weights(S, k, n[k], g)[0] for k, g in enumerate(graphs)]
+    )
+    nodes, others, _ = _both_triangles(links)
+    everyone = np.arange(S.p)
+    count = min(_PROPOSED, S.p)
+    tied = len(n) > 1 and spec is not None and _fuses(spec)
+
+    found = []
+    for band in _slices(S.p, max(1, 2**20 // (S.p * len(n)))):
+        rows = everyone[band]
+        _progress(study.verbose, "looking for edges at variable {} of {}", band.start, S.p)
+        promise = _promise(study, R, rows, tied)
+        inside = (band.start <= nodes) & (nodes < band.stop)
+        promise[nodes[inside] - band.start, others[inside]] = 0
+        promise[rows - band.start, rows] = 0
+        if spec is not None:
+            promise[_forbidden(spec, rows[:, None], everyone)] = 0
+
+        best = np.argpartition(promise, -count, axis=1)[:, -count:]
+        worthy = np.take_along_axis(promise, best, axis=1) > 4  # under half of any price
+        found.append(_flat(S.p, rows[:, None], best)[worthy])
+    return np.divmod(np.unique(np.concatenate(found)), S.p)
+
+
+def _offers(study: _Study, spec: _Layers | None, links: _Graph) -> _Graph:
+    """Colours for the members that these links might gain, tied as the penalty would tie them."""
+    p, graphs = links.p, len(study.n)
+    rows, cols = _scan(study, links, spec)
+    flat = _flat(p, rows, cols)
+    if spec is None or not _fuses(spec):  # an edge may spread to the graphs that lack it
+        flat = np.union1d(flat, _flat(p, links.rows, links.cols))
+        colours = 1.0 + np.arange(graphs * len(flat)).reshape(graphs, -1)
+        return _Graph(p, *np.divmod(flat, p), colours)
+
+    flat = np.union1d(flat, _tied_images(spec, rows, cols))
+    rows, cols = np.divmod(flat, p)
+    colours = np.tile(
+        1.0 + np.searchsorted(flat, np.minimum(flat, _tied_images(spec, rows, cols))), (graphs, 1)
+    )
+    untied = _tie_strengths(spec, rows, cols)[0] == 0
+    colours[:, untied] += len(flat) * np.arange(graphs)[:, None]
+    return _Graph(p, rows, cols, colours)
+
+
+def _with_offers(links: _Graph, offers: _Graph) -> tuple[_Graph, _Array]:
+    """Links and the offered colours that do not overlap them; and which members are the links'."""
+    taken = offers.values[_lookup(links, offers.rows, offers.cols) != 0]
+    free = (offers.values != 0) & ~np.isin(offers.values, taken)
+    fresh = np.where(free, offers.values + links.values.max(initial=0), 0.0)
+    both = _sum_graphs(links, offers._replace(values=fresh))
+    return both, _lookup(links, both.rows, both.cols) != 0
+
+
+def _grown(study: _Study, links: _Graph, spec: _Layers | None, offer: Callable) -> _Graph:
+    """Let coloured links gain, and lose, until what `offer(links)` gives adds next to nothing.
+
+    Ties that `spec` only encourages may be split; without it, none may.
+    """
+    for _ in range(_SCANS):
+        menu, present = _with_offers(links, offer(links))
+        loose = np.zeros(len(menu.rows), dtype=bool)
+        if spec is not None:
+            loose = _tie_strengths(spec, menu.rows, menu.cols)[0] < math.inf
+        earlier, links = links, _make_moves(study, menu, present, loose)
+
+        new = (links.values != 0) & (_lookup(earlier, links.rows, links.cols) == 0)
+        if np.count_nonzero(new) <= _SETTLED * np.count_nonzero(links.values):
+            break
+    return links
+
+
+def _with_links(colours: _Graph, links: _Graph) -> _Graph:
+    """The diagonal of these colours, and other links."""
+    diagonal = _keep(colours, colours.rows == colours.cols)
+    shifted = np.where(links.values != 0, links.values + diagonal.values.max(), 0.0)
+    return _sum_graphs(diagonal, links._replace(values=shifted))
 
 
 def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
@@ -5327,116 +5824,1246 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     ValueError
         If that estimate does not exist, or would not fit in memory.
     """
-    S = _matching(S, start := _internal(fit))
+    start = _internal(fit)
+    S = _matching(S, start)
     sizes = _sample_sizes(_aligned(n, fit.titles, "n"), len(S.data))
-    graph = _refit(S, _pruned_colours(S, start, sizes), start, _Options(_REFIT_TOL), sizes.min())
+    colours = _colours(start)
+    colours = _with_links(colours, _pruned(_Study(S, sizes, [None] * len(sizes)), _links(colours)))
+    graph = _refit(S, colours, start, _Options(_REFIT_TOL), sizes.min())
     return replace(_publish(_warn_if_unconverged(graph), S), names=fit.names, titles=fit.titles)
 
 
-# ==== 18. Redundant columns =======================================================================
+# ==== 20. Redundant columns =======================================================================
+#
+# Where a column follows from others, S is singular, and a likelihood can grow without bound. A
+# relation is a list of columns whose first is a copy or a total of the rest. Those are found, and
+# left out. Any other lack of rank is either what few rows leave, or is reported.
 
 _NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
 _FEW = 4  # with fewer dimensions than this missing, a long total is no coincidence
+_INDEFINITE = -1e-5  # a lower eigenvalue than single precision would explain
+
+
+class _Defects(NamedTuple):
+    """What is wrong with one graph's S."""
+
+    relations: list[list[int]]
+    fault: str = ""  # what S still is without the first column of each, if n does not explain it
+    lacking: int = 0  # the dimensions that it then lacks
+
+
+class _Diagnosis(NamedTuple):
+    """What a search or a test must know of the defects of K graphs."""
+
+    redundant: _Array  # (K, p): the columns that follow from others
+    lacking: _Array  # (K,): if any is positive, dense graphs score ever better
+
+
+def _one_graph(S: _Source, k: int) -> _Source:
+    return S._replace(data=S.data[k : k + 1])
 
 
 def _isolate(S: _Source, alone: _Array) -> _Source:
     """Covariances in which the (K, p) marked columns keep their variances, and nothing else."""
+    if not alone.any():
+        return S
     if not S.lazy:
-        kept = ~alone[:, None] & ~alone[:, :, None] | np.eye(S.p, dtype=bool)
-        return S._replace(data=S.data * kept)
+        kept = (~alone[:, None] & ~alone[:, :, None]) | np.eye(S.p, dtype=bool)
+        return S._replace(data=np.where(kept, S.data, 0.0))
     data = []
-    for Z, marked in zip(S.data, alone, strict=True):  # each gets a sample to itself
-        own = np.arange(S.p)[:, None] == np.flatnonzero(marked)
-        data.append(np.hstack([Z * ~marked[:, None], own * np.linalg.norm(Z, axis=1)[:, None]]))
+    for Z, marked in zip(S.data, alone, strict=True):
+        columns = np.flatnonzero(marked)
+        own = np.zeros((S.p, len(columns)))  # each gets a sample to itself
+        own[columns, np.arange(len(columns))] = np.linalg.norm(Z[columns], axis=1)
+        data.append(np.hstack([np.where(marked[:, None], 0.0, Z), own]))
     return S._replace(data=tuple(data))
 
 
 def _correlations(S: _Source, rows: _Array, cols: _Array) -> _Array:
     """A tile of one graph's correlations."""
-    deviations = [np.sqrt(_entries(S, side, side)[0]) for side in (rows, cols)]
-    return _tile(S, rows, cols)[0] / deviations[0][:, None] / deviations[1]
+    tile = _tile(S, rows, cols)[0] / np.sqrt(_entries(S, rows, rows).T)
+    tile /= np.sqrt(_entries(S, cols, cols))
+    return tile
+
+
+def _spectrum(S: _Source, columns: _Array) -> _Array:
+    """The falling eigenvalues of one graph's correlations, on at most `_LARGE` of these columns."""
+    columns = columns[:: math.ceil(len(columns) / _LARGE)]
+    if not S.lazy or S.data[0].shape[1] >= len(columns):
+        return eigh(_correlations(S, columns, columns), eigvals_only=True)[::-1]
+    Z = S.data[0][columns]
+    Z /= np.linalg.norm(Z, axis=1, keepdims=True)
+    values = eigh(_product(Z.T, Z.T), eigvals_only=True)[::-1]  # the same, from a smaller matrix
+    return np.pad(values, (0, len(columns) - len(values)))
 
 
 def _singular_neighbourhoods(S: _Source, columns: _Array, size: int) -> Iterator[_Array]:
     """Sets of a column and those most like it, on which one graph's S is not definite."""
     for band in _slices(len(columns), max(1, 2**22 // len(columns))):
-        likeness = np.abs(_correlations(S, columns[band], columns))
-        near = np.sort(columns[np.argpartition(likeness, -size, axis=1)[:, -size:]], axis=1)
-        inverses = _regress_on(S, 0, columns[band].repeat(size), near.ravel(), size)
-        yield from near[inverses[1, ::size] == 0]
+        nodes = columns[band]
+        likeness = np.abs(_correlations(S, nodes, columns))
+        likeness[np.arange(len(nodes)), np.arange(band.start, band.stop)] = -1
+        others = columns[np.argpartition(likeness, -size, axis=1)[:, -size:]]
+        variances = _residual_variances(S, 0, nodes.repeat(size), others.ravel())
+        yield from np.sort(np.c_[nodes, others][variances[nodes] == 0], axis=1)
 
 
-def _relations(S: _Source, columns: _Array, cutoff: float) -> Iterator[list[int]]:
-    """Sets of these columns in which the first is a copy or a total of the others."""
-    # A relation that takes in most of the rank is what few samples or a filter would leave, and is
-    # passed over, unless one column stands against all the rest.
+def _relations(S: _Source, columns: _Array, n: float, cutoff: float) -> Iterator[list[int]]:
+    """The relations among these columns, from the null vectors of their correlations."""
     values, vectors = _eigen(_correlations(S, columns, columns))
     null = vectors[:, np.abs(values) < cutoff].T
     if not len(null):
         return
+    rank = len(columns) - len(null)
     pivots = qr(null, mode="r", pivoting=True)[1][: len(null)]
     for weights in solve(null[:, pivots], null):  # in echelon form, each is as sparse as can be
         members = np.flatnonzero(np.abs(weights) > 1e-4 * np.abs(weights).max())[::-1]
         fewer = min(members[weights[members] > 0], members[weights[members] < 0], key=len)
-        total = len(fewer) == 1 and len(members) > 2
-        if len(members) <= max(2, (len(columns) - len(null)) / 2) or (total and len(null) < _FEW):
+        total = len(fewer) == 1 and len(members) > 2  # one column stands against all the rest
+
+        # Few rows or a filter leave relations that take in most of the rank. Those are passed
+        # over, unless they are totals and the rows could have told the columns apart.
+        short = len(members) <= max(2, rank / 2) and len(members) < n
+        if short or (total and len(null) < _FEW and rank < n - 1):
             first = fewer[0] if total else members[0]
             yield columns[[first, *members[members != first][::-1]]].tolist()
 
 
-def _redundancy(S: _Source, n: float) -> tuple[list[list[int]], str]:
-    """One graph's relations, as in `_relations`; and what else is wrong with its S, if anything."""
+def _distinct_relations(relations: Iterable[list[int]]) -> list[list[int]]:
+    """Without those that hold an earlier one's first column, and may be it in another guise."""
+    firsts: set[int] = set()
+    distinct = []
+    for relation in relations:
+        if firsts.isdisjoint(relation):
+            firsts.add(relation[0])
+            distinct.append(relation)
+    return distinct
+
+
+def _defects(S: _Source, n: float) -> _Defects:
+    """The defects of one graph's S, from n independent rows."""
     cutoff = 1e-6 if n >= 2 * S.p else _SINGULAR  # with few samples, small eigenvalues are ordinary
     columns = np.arange(S.p, dtype=np.int64)
     relations: list[list[int]] = []
     while True:
-        p, sample = len(columns), columns[:: math.ceil(len(columns) / _LARGE)]
-        values = eigh(_correlations(S, sample, sample), eigvals_only=True)
-        least, rank = values[0], int(np.count_nonzero(values > cutoff))
+        p = len(columns)
+        values = _spectrum(S, columns)
+        rank = int(np.count_nonzero(values > cutoff))
         if rank == p:
-            return relations, ""
-        sets = [columns] if len(sample) == p < max(n, rank + _FEW) else []
-        sets += _singular_neighbourhoods(S, columns, int(min(n // 2, _NEIGHBOURS, p - 1)) + 1)
-        taken: set[int] = set()
-        for relation in (found for some in sets for found in _relations(S, some, cutoff)):
-            if taken.isdisjoint(relation):  # else it may be an old one in another guise
-                taken.add(relation[0])
-                relations.append(relation)
-        if not taken:
+            return _Defects(relations)
+
+        suspects = [columns] if len(values) == p < max(n, rank + _FEW) else []
+        suspects += _singular_neighbourhoods(
+            S, columns, int(min(max(n // 2, 1), _NEIGHBOURS, p - 1))
+        )
+        found = _distinct_relations(r for some in suspects for r in _relations(S, some, n, cutoff))
+        if not found:
             break
-        columns = np.setdiff1d(columns, list(taken))
-    if least < -1e-5:  # more than single precision would explain
-        return relations, f"not positive definite (least eigenvalue {least:.2g})"
-    short = rank < min(len(sample), n - 1)
-    return relations, f"singular (rank {rank} of {len(sample)})" if short else ""
+        relations += found
+        columns = np.setdiff1d(columns, [first for first, *_ in found])
+
+    lacking = len(values) - rank
+    if values[-1] < _INDEFINITE:
+        fault = f"not positive definite (least eigenvalue {values[-1]:.2g})"
+        return _Defects(relations, fault, lacking)
+    if rank < min(len(values), n - 1):
+        return _Defects(relations, f"singular (rank {rank} of {len(values)})", lacking)
+    return _Defects(relations)
 
 
-def _diagnose(S: _Source, n: _Array, isolating: bool) -> tuple[_Array, bool]:
-    """Warn of what would let a likelihood grow without bound."""
-    # Returns the (K, p) redundant columns, and whether S is singular or indefinite without them.
-    redundant = np.zeros((len(n), S.p), dtype=bool)
-    unbounded = False
-    for k, size in enumerate(n):
-        title = f"S[{k}]" if S.stacked else "S"
-        relations, fault = _redundancy(S._replace(data=S.data[k : k + 1]), size)
-        redundant[k, [first for first, *_ in relations]] = True
-        if relations:
-            name = partial(_columns, names=S.names)
-            told = "; ".join(f"{name(r[:1])} follows from {name(r[1:])}" for r in relations[:5])
-            cure = "drop such copies and totals" + ", which this search leaves out" * isolating
-            _warn(f"{title} is singular, as {told} ({len(relations)} in all); {cure}")
-        if fault:
-            unbounded = True
-            _warn(
-                f"{title} is {fault}, which n={size:g} does not explain: centred rows, "
-                "compositions, filters, and tetrachoric or pairwise correlations do this. Dense "
-                "graphs then score ever better, so the first minimum or plateau from the sparse "
-                "end is taken; use data without that step, or for a filtered series, effective_n"
-            )
-    return redundant, unbounded
+def _warn_of_defects(defects: _Defects, title: str, names: list | None, n: float) -> None:
+    if defects.relations:
+        told = "; ".join(
+            f"{_name_columns([first], names)} follows from {_name_columns(rest, names)}"
+            for first, *rest in defects.relations[:5]
+        )
+        fault = f"{title} is singular, as {told} ({len(defects.relations)} in all)"
+        _warn(f"{fault}; drop such copies and totals, whose edges cannot be judged")
+    if defects.fault:
+        _warn(
+            f"{title} is {defects.fault}, which n={n:g} does not explain: centred rows, "
+            "compositions, filters, and tetrachoric or pairwise correlations do this. Dense graphs "
+            "then score ever better, so a search takes the first minimum or plateau from the "
+            "sparse end; use data without that step, or for a filtered series, effective_n"
+        )
 
 
-# ==== 19. Searching ===============================================================================
+def _diagnosis(defects: list[_Defects], p: int) -> _Diagnosis:
+    redundant = np.zeros((len(defects), p), dtype=bool)
+    for k, found in enumerate(defects):
+        redundant[k, [first for first, *_ in found.relations]] = True
+    return _Diagnosis(redundant, np.array([found.lacking for found in defects]))
+
+
+def _diagnose_covariances(S: _Source, n: _Array) -> _Diagnosis:
+    """Warn of the defects of covariances whose data are not at hand."""
+    defects = []
+    with _blas_for(S.p):
+        for k, size in enumerate(n):
+            defects.append(_defects(_one_graph(S, k), size))
+            _warn_of_defects(defects[k], f"S[{k}]" if S.stacked else "S", S.names, size)
+    return _diagnosis(defects, S.p)
+
+
+# ==== 21. Dirty data and hidden causes ============================================================
+#
+# `robust` works in three steps, each for damage that the next would miss. Wild rows and codes are
+# found on the raw scale, where they stand out however many are alike, and are set aside. Normal
+# scores of the ranks then undo skew and tame wild cells (Liu, Lafferty and Wasserman, 2009). Last,
+# rows with more than the median Mahalanobis distance are shrunk to it, since heavy tails give each
+# row a scale of its own. Here and in the next sections, NaN marks a gap in a table.
+
+_RATINGS = 10  # a column whose range is at most so many of its smallest step is a rating scale
+_GAP = 2.5  # a code is at least so many times farther from the median than any honest value
+_SKIPPED = 6  # levels that should hold so many answers are empty by chance once in 400 columns
+
+
+class _Bulk(NamedTuple):
+    """Where the bulk of each column lies."""
+
+    medians: _Array
+    deviations: _Array  # 0 for a constant column
+    distances: _Array  # of each cell from its median, in deviations
+
+
+def _counts(table: _Array, axis: int = 0) -> _Array:
+    """How many cells of each column, or of each row, are no gaps."""
+    return table.shape[axis] - np.count_nonzero(np.isnan(table), axis=axis)
+
+
+def _zeroed(table: _Array) -> _Array:
+    """A table with 0 in its gaps: itself, if it has none."""
+    gaps = np.isnan(table)
+    return np.where(gaps, 0.0, table) if gaps.any() else table
+
+
+def _means(table: _Array) -> _Array:
+    sums = table.sum(axis=0)
+    if not np.isnan(sums).any():
+        return sums / max(len(table), 1)
+    return _zeroed(table).sum(axis=0) / np.maximum(_counts(table), 1)
+
+
+def _standardised(table: _Array) -> _Array:
+    """Each column at mean 0 and, unless it is constant, variance 1."""
+    Z = table - _means(table)
+    Z /= np.sqrt(_means(Z * Z)) + 1e-300
+    return Z
+
+
+def _sorted(table: _Array) -> _Array:
+    """Each column in order, with its gaps last. Contiguous columns sort several times faster."""
+    ordered = np.array(table, order="F")
+    ordered.sort(axis=0)
+    return ordered
+
+
+def _at_places(ordered: _Array, places: _Array) -> _Array:
+    """A value of each sorted column, between two rows if its place is no integer."""
+    columns = np.arange(ordered.shape[1])
+    below = np.maximum(np.floor(places), 0).astype(int)
+    above = np.maximum(np.ceil(places), 0).astype(int)
+    low = ordered[below, columns]
+    return low + (places - below) * (ordered[above, columns] - low)
+
+
+def _quantiles(table: _Array, share: float) -> _Array:
+    """np.nanquantile of each column, which is itself a slow loop."""
+    return _at_places(_sorted(table), share * (_counts(table) - 1))
+
+
+def _smallest_steps(ordered: _Array) -> _Array:
+    """The least distance between two different values of each sorted column."""
+    steps = np.diff(ordered, axis=0)
+    return np.where(steps > 0, steps, np.inf).min(axis=0, initial=np.inf)
+
+
+def _bulk(table: _Array) -> _Bulk:
+    ordered = _sorted(table)
+    last = _counts(table) - 1
+    medians = _at_places(ordered, last / 2)
+
+    # All but 31.7% of a normal column lie within one deviation. Ties with the median do not count.
+    distances = np.abs(table - medians)
+    beyond = np.floor(0.317 * np.count_nonzero(distances > 0, axis=0))
+    deviations = _at_places(_sorted(distances), last - beyond)
+    distances /= np.where(deviations > 0, deviations, 1)
+
+    ratings = _ranges(table) < (_RATINGS + 0.5) * _smallest_steps(ordered)
+    distances[:, ratings] = np.minimum(distances[:, ratings], 1)  # no rating is far
+    return _Bulk(medians, deviations, distances)
+
+
+def _rating_scale(column: _Array, columns: int) -> tuple[float, float]:
+    """The lowest and highest answer in one of so many columns of few levels. Beyond lie codes."""
+    # The scale is the run of levels around the median. Empty levels end it, unless few answers
+    # would lie there anyway: in a tail, counts fall about geometrically from level to level.
+    levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    steps = np.diff(levels)
+    skipped = np.round(steps / np.sort(steps)[(len(steps) - 1) // 2]) - 1
+    ratio = (counts[1:] / counts[:-1]) ** (1 / (skipped.clip(0) + 1))
+    expected = skipped * np.minimum(counts[:-1] * ratio, np.sqrt(counts[:-1] * counts[1:]))
+    run = np.append(0, np.cumsum(expected >= _SKIPPED + math.log(columns)))
+
+    scale = run == np.bincount(run, counts).argmax()
+    if scale.sum() < 2 or counts[scale].sum() < 0.75 * counts.sum():
+        return -math.inf, math.inf
+    return levels[scale][0], levels[scale][-1]
+
+
+def _rating_codes(table: _Array) -> _Array:
+    """Mark the cells that lie apart from a rating scale, as 9 or -1 do beside one of 1 to 5."""
+    steps = np.diff(_sorted(table), axis=0)
+    levels = 1 + np.count_nonzero(steps > 0, axis=0)
+    few = (levels > 2) & (levels <= min(_RATINGS + 5, len(table) / 2))  # with a few codes
+
+    codes = np.zeros(table.shape, dtype=bool)
+    for j in np.flatnonzero(few):
+        low, high = _rating_scale(table[:, j], int(few.sum()))
+        codes[:, j] = (table[:, j] < low) | (table[:, j] > high)
+    return codes
+
+
+def _far_codes(distances: _Array) -> _Array:
+    """Mark the cells that lie beyond a gap, far from their column's median, as -99 does."""
+    ordered = _sorted(distances)
+    beyond_gap = (ordered[1:] > _GAP * ordered[:-1]) & (ordered[:-1] >= 1)
+    return distances >= ordered[1:].min(axis=0, where=beyond_gap, initial=np.inf)
+
+
+def _wild_rows(distances: _Array) -> _Array:
+    """How far out a fifth of each wild row's cells lie; 0 for the others."""
+    # That level must pass 2, and on a log scale be three deviations above the median row's. The
+    # deviation is read off the lower quartile, which wild rows cannot reach.
+    levels = _quantiles(distances.T, 0.8)
+    low, middle = np.quantile(levels[~np.isnan(levels)], [0.25, 0.5]) + 1e-30
+    bar = max(2, middle * (middle / low) ** (3 / 0.6745))
+    return np.where(levels > bar, levels, 0.0)
+
+
+def _normal_scores(table: _Array) -> _Array:
+    from scipy.special import ndtri
+    from scipy.stats import rankdata
+
+    gaps = np.isnan(table)
+    ranks = rankdata(np.where(gaps, np.inf, table), axis=0)
+    return _standardised(ndtri(np.where(gaps, np.nan, ranks) / (_counts(table) + 1)))
+
+
+def _principal(Z: _Array) -> tuple[_Array, _Array]:
+    """The nonzero squared singular values of a table, falling; and their unit series, as rows."""
+    wide = Z.shape[1] >= len(Z)
+    values, vectors = _eigen(_product(Z, Z) if wide else _product(Z.T, Z.T))
+    kept = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
+    values = values[kept]
+    vectors = vectors.T[kept]
+    if wide:
+        return values, vectors
+    return values, _product(vectors, Z) / np.sqrt(values)[:, None]
+
+
+def _row_weights(Z: _Array) -> _Array:
+    """The factors that bring a standardised table's far rows to the median distance."""
+    p = Z.shape[1]
+    values, series = _principal(_zeroed(Z))
+    leverage = np.einsum("r,rt->t", values / (values + p), series**2) + 1e-30  # under a ridge of p
+    distances = leverage / (1 - leverage)  # with the row itself left out
+    distances *= p / np.maximum(_counts(Z, axis=1), 1)
+    return np.sqrt(np.minimum(1, np.median(distances) / distances))[:, None]
+
+
+def _robust_scores(table: _Array, gaps: bool, title: str, names: list | None) -> _Array:
+    """Centred scores, with the columns' robust deviations. Wild rows become empty ones.
+
+    A code becomes a gap if there may be `gaps`, and otherwise the median.
+    """
+    kept = (_wild_rows(_bulk(table).distances) == 0) & (_counts(table, axis=1) > 0)
+    bulk = _bulk(table[kept])
+    flat = np.flatnonzero(~(bulk.deviations > 0))
+    if flat.size:
+        fault = f"{_name_columns(flat[:1], names)} is constant but for wild rows"
+        raise ValueError(f"{title}: {fault}; drop it")
+
+    cells = np.where(_far_codes(bulk.distances), np.nan, table[kept])
+    if not gaps:
+        cells = np.where(np.isnan(cells), bulk.medians, cells)
+    Z = _normal_scores(cells)
+
+    weights = np.where(np.isnan(Z), np.nan, _row_weights(Z))
+    scores = np.full(table.shape, np.nan)
+    scores[kept] = weights * (Z - _means(weights * Z) / _means(weights))
+    return _standardised(scores) * bulk.deviations
+
+
+def _dirt(table: _Array, names: list | None) -> str:
+    """The rows, or else the columns, that have too much say in a plain covariance; or ""."""
+    distances = _bulk(table).distances
+    squares = _standardised(table) ** 2
+    chance = 1 + 10 / math.sqrt(len(table))  # few rows make a deviation uncertain
+
+    levels = _wild_rows(distances)
+    rows = np.argsort(-levels)[: np.count_nonzero(levels)]
+    their_share = np.nansum(squares[rows]) / _counts(squares).sum()
+    if levels.max() > 4 * chance or their_share > 0.12 * chance:
+        return f"wild rows ({len(rows)} in all; the worst, from 0, are {rows[:8].tolist()})"
+
+    farthest = np.fmax.reduce(distances, axis=0)
+    heavy = (_means(squares * squares) > 6) & (farthest > 1)  # twice the normal kurtosis
+    wild = farthest > 10 * chance
+    if wild.any() or heavy.mean() > 0.25:
+        columns = np.argsort(-farthest)[: np.count_nonzero(heavy | wild)]
+        return f"skew, heavy tails or wild cells in {_name_columns(columns, names)}"
+    return ""
+
+
+def _warn_of_codes(table: _Array, title: str, names: list | None) -> None:
+    codes = _rating_codes(table)
+    if codes.any():
+        values = ", ".join(f"{value:g}" for value in np.unique(table[codes])[:5])
+        columns = _name_columns(np.flatnonzero(codes.any(axis=0)), names)
+        fault = f"{title} has values apart from the rating scale ({values}) in {columns}"
+        _warn(f"{fault}; if they are codes, make them NaN and pass missing=True, or robust=True")
+
+
+def _events(table: _Array) -> _Array:
+    """Mark the cells that differ from their column's median."""
+    medians = _quantiles(table, 0.5)
+    return (table < medians) | (table > medians)
+
+
+def _warn_of_rare_events(table: _Array, title: str, names: list | None) -> None:
+    # Two columns with k events in n rows share about k^2 / n by chance. Where that is below 2 or
+    # so, the Gaussian likelihood takes a single coincidence for strong evidence.
+    events = np.count_nonzero(_events(table), axis=0)
+    n = _counts(table)
+    rare = np.flatnonzero((events * events < 2 * n) & (5 * events <= n) & (events > 0))
+    if len(rare) > 1:
+        fault = f"{title} has events that are too rare to judge in {_name_columns(rare, names)}"
+        _warn(f"{fault}, where one coincidence makes an edge; drop or merge such columns")
+
+
+def _discount(table: _Array, hidden: int) -> _Array:
+    """Lower the standardised table's largest singular values to the others' root mean square."""
+    # Causes that act on many columns dominate those directions (Cevid, Buhlmann and Meinshausen,
+    # 2020). Removing them outright would make S singular. The causes also inflate each column's
+    # unit, so this is done anew in the units of a first result.
+    result = table
+    for _ in range(2):
+        units = np.sqrt((result * result).mean(axis=0))
+        values, series = _principal(table / units)
+        _require(hidden < len(values), f"hidden is {hidden}, X has rank {len(values)}; lower it")
+        causes = series[:hidden]
+        lost = 1 - np.sqrt(values[hidden:].mean() / values[:hidden])
+        result = table - _product(causes.T * lost, _product(table.T, causes))
+    return result
+
+
+# ==== 22. Subjects ================================================================================
+#
+# Inside this module a subject is a number, the same in every group, and each table's rows are
+# sorted by it. With several rows a subject, the graph is the one within subjects. Pooling raw rows
+# would link every two columns in which people's levels go together.
+
+_OWN_UNITS = 20  # from so many rows, a subject's deviation is known to within a sixth
+
+
+def _split_column(table: Any, name: Any, title: str) -> tuple[Any, Any]:
+    """A table without the column of this name; and that column."""
+    header = _header(table) or []
+    fault = f"subjects is {name!r}, but {title} has {header.count(name)} columns of that name"
+    _require(header.count(name) == 1, f"{fault}; name one column, or give one label a row")
+    if isinstance(table, Mapping):
+        return {key: table[key] for key in header if key != name}, _column_values(table[name])
+    cells = table.iloc if _has(table, "iloc") else table
+    others = [j for j, label in enumerate(header) if label != name]
+    return cells[:, others], cells[:, header.index(name)]
+
+
+def _split_subjects(given: _Tables, subjects: Any) -> tuple[_Tables, list]:
+    """Tables without any column of subjects; and the labels of each one's rows, unchecked."""
+    if not _is_listed(subjects):
+        tables = zip(given.arrays, given.titles, strict=True)
+        parts = [_split_column(table, subjects, title) for table, title in tables]
+        return given._replace(arrays=[rest for rest, _ in parts]), [labels for _, labels in parts]
+    if not given.stacked:
+        return given, [subjects]
+    if isinstance(subjects, Mapping):
+        subjects = _aligned(subjects, given.keys or range(len(given.arrays)), "subjects")
+    labels = list(subjects)
+    fitting = len(labels) == len(given.arrays) and all(map(_is_listed, labels))
+    cure = "give a sequence of labels for each, or stack a cohort's scans in one table"
+    _require(fitting, f"subjects does not match the {len(given.arrays)} tables of X; {cure}")
+    return given, labels
+
+
+def _subject_labels(labels: Any, table: Any, rows: int, title: str) -> list:
+    """One valid label for each row of a table."""
+    _require(not _is_masked(labels), f"subjects has masked labels for {title}; drop those rows")
+    array = np.asarray(labels, dtype=object)
+    fault = f"subjects has shape {array.shape} but {title} has {rows} rows"
+    _require(array.shape == (rows,), f"{fault}; give one label a row")
+    items = array[_order(_labels(labels, 0), _labels(table, 0), "subjects")].tolist()
+    for row, label in enumerate(items):
+        if label is None or _is_na(label) or not isinstance(label, Hashable) or label != label:
+            fault = f"subjects has a missing or invalid label, {label!r}, in row {row} of {title}"
+            raise ValueError(f"{fault}; give every row an integer or a string, or drop it")
+    return items
+
+
+def _subject_numbers(labels: list, given: _Tables, tables: _Tables) -> list[_Array]:
+    """The subject of each row of each table."""
+    lengths = map(len, tables.arrays)
+    checked = list(map(_subject_labels, labels, given.arrays, lengths, given.titles))
+    everyone = dict.fromkeys(itertools.chain(*checked))
+    return [_positions(own, everyone) for own in checked]
+
+
+def _runs(subject: _Array) -> tuple[_Array, _Array]:
+    """The first row of each subject, and its number of rows."""
+    starts = np.flatnonzero(np.diff(subject, prepend=-1))
+    return starts, np.diff(starts, append=len(subject))
+
+
+def _is_repeated(subject: _Array, title: str) -> bool:
+    """Whether subjects have several rows."""
+    sizes = _runs(subject)[1]
+    single = int(np.count_nonzero(sizes == 1))
+    if len(subject) / 4 < single < len(subject):
+        fault = f"{single} of the {len(sizes)} subjects of {title} have one row, and others several"
+        cure = "check subjects for repeats, or keep one row of each"
+        _warn(f"{fault}; the graph is then the one within subjects, and omits the former; {cure}")
+    return single < len(subject)
+
+
+def _own_units(deviations: _Array, counts: _Array) -> _Array:
+    """What to divide each subject's columns by, from their (subjects, p) deviations and counts."""
+    known = (counts >= _OWN_UNITS) & (deviations > 0)
+    if not known.any():
+        return np.ones(deviations.shape)
+    typical = _quantiles(np.where(known, deviations, np.nan), 0.5)
+    ratios = np.where(deviations > _FLAT * typical, deviations / typical, np.nan)
+
+    # A short subject among long ones must not keep units that dwarf theirs. It gets one factor.
+    gains = np.sqrt(_means(ratios.T**2))
+    gains[gains == 0] = 1
+    return np.where(known & (ratios > 0), ratios, gains[:, None])
+
+
+def _levelled(table: _Array, subject: _Array) -> _Array:
+    """Each subject's rows less its medians, in its robust units, so that outliers stand out."""
+    starts, sizes = _runs(subject)
+    bulks = [_bulk(rows) for rows in np.split(table, starts[1:])]
+    counts = np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
+    medians = np.array([bulk.medians for bulk in bulks])
+    units = _own_units(np.array([bulk.deviations for bulk in bulks]), counts)
+    return (table - medians.repeat(sizes, axis=0)) / units.repeat(sizes, axis=0)
+
+
+def _centred_within(table: _Array, subject: _Array) -> _Array:
+    """Each subject's rows less its means. A value that has no other beside it becomes a gap."""
+    starts, sizes = _runs(subject)
+    counts = np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
+    lowest = np.fmin.reduceat(table, starts)
+    shifted = table - lowest.repeat(sizes, axis=0)  # so that a constant becomes exactly zero
+    means = np.add.reduceat(_zeroed(shifted), starts) / np.where(counts > 1, counts, np.nan)
+    return shifted - means.repeat(sizes, axis=0)
+
+
+def _within(table: _Array, subject: _Array) -> _Array:
+    """Each subject's rows less its means, in its own units, at the pooled variances."""
+    starts, sizes = _runs(subject)
+    centred = _centred_within(table, subject)
+    counts = np.add.reduceat(~np.isnan(centred), starts, dtype=np.int64)
+    squares = np.add.reduceat(_zeroed(centred) ** 2, starts)
+    spare = np.maximum(counts - 1, 0)
+
+    units = _own_units(np.sqrt(squares / np.maximum(spare, 1)), counts)
+    pooled = squares.sum(axis=0) / (spare.sum(axis=0) + 1)  # for one subject, the plain variance
+    return _standardised(centred / units.repeat(sizes, axis=0)) * np.sqrt(pooled)
+
+
+def _check_within(table: _Array, subject: _Array, title: str, names: list | None) -> None:
+    starts = _runs(subject)[0]
+    varies = np.fmax.reduceat(table, starts) > np.fmin.reduceat(table, starts)
+    fixed = np.flatnonzero(~varies.any(axis=0))
+    if fixed.size:
+        fault = f"{title} is constant within all subjects in {_name_columns(fixed, names)}"
+        raise ValueError(f"{fault}; the graph is the one within subjects, so drop such columns")
+
+
+# ==== 23. Gaps ====================================================================================
+#
+# The EM algorithm (Dempster, Laird and Rubin, 1977) finds the covariance that makes the observed
+# cells most likely. Under a precision T, the gaps m of a row z have the conditional covariance
+# C = inverse(T_mm) and the mean -C T_mo z_o, given its observed cells o. The next S is that of the
+# rows filled with those means, plus each row's C. Imputing alone leaves out C, and so adds edges.
+#
+# The T that fills the gaps comes from S shrunk to its diagonal, by a prior worth as many rows as a
+# row has gaps. It vanishes with the gaps, and keeps T defined with few rows or unseen pairs.
+
+_EM_STEPS = 200
+_EM_SETTLED = 0.01  # of a correlation's standard error, the change at which EM stops
+
+
+@_kernel
+def _fill_pattern(T: _Array, gaps: _Array, start: _Array, Z: _Array, scratch: tuple) -> None:
+    """For each pattern of gaps, fill its rows of Z, and add their C to the sum.
+
+    Pattern g is `gaps[g]`, and has the rows from `start[g]`. Z has zeros in its gaps.
+    """
+    L, members, pulls, total = scratch
+    for g in range(len(gaps)):
+        m = 0
+        for j in range(len(T)):
+            if gaps[g, j]:
+                members[m] = j
+                m += 1
+        for a in range(m):
+            for b in range(a + 1):
+                L[a, b] = T[members[a], members[b]]
+        _cholesky(L, m)
+        _invert_factor(L, m)
+        for a in range(m):
+            for b in range(a + 1):
+                L[a, b] = _inverse_entry(L, m, a, b)  # which no later entry needs
+                total[members[a], members[b]] += (start[g + 1] - start[g]) * L[a, b]
+
+        for t in range(start[g], start[g + 1]):
+            for a in range(m):
+                pull = 0.0
+                for j in range(len(T)):
+                    pull += T[members[a], j] * Z[t, j]
+                pulls[a] = pull
+            for a in range(m):
+                for b in range(m):
+                    Z[t, members[a]] -= L[max(a, b), min(a, b)] * pulls[b]
+
+
+def _expectation(T: _Array, gaps: _Array, start: _Array, Z: _Array) -> _Array:
+    """Fill the rows of Z, which come by their patterns of gaps. Returns the sum of their C."""
+    most = int(gaps.sum(axis=1).max())
+    total = np.zeros((1, *T.shape))
+    scratch = np.empty((most, most)), np.empty(most, dtype=np.int64), np.empty(most), total[0]
+    for part in _slices(len(gaps), 1 + _CALL // (most**3 + most * len(T))):
+        _check_stop()
+        _fill_pattern(T, gaps[part], start[part.start : part.stop + 1], Z, scratch)
+    _mirror(total, True)
+    return total[0]
+
+
+def _by_pattern(gaps: _Array) -> tuple[_Array, _Array]:
+    """An order of the rows that puts equal patterns of gaps together; and where each starts."""
+    packed = np.packbits(gaps, axis=1)
+    order = np.lexsort(packed.T)
+    changes = np.diff(packed[order], axis=0).any(axis=1)
+    return order, np.flatnonzero(np.r_[True, changes, True]).astype(np.int64)
+
+
+def _maximise_with_gaps(table: _Array, center: bool) -> tuple[_Array, _Array]:
+    """EM, for columns of about unit variance. Returns the filled rows, and the sum of their C."""
+    n, p = table.shape
+    order, start = _by_pattern(np.isnan(table))
+    table = table[order]
+    gaps = np.isnan(table)
+    shrinkage = max(p * gaps.mean() / (n + p * gaps.mean()), 1e-8)
+
+    mean = np.zeros(p)
+    S = np.eye(p)
+    for _ in range(_EM_STEPS):
+        T = (1 - shrinkage) * S[None] + shrinkage * np.eye(p)
+        _factorise(T, invert=True)
+        _mirror(T, False)
+        Z = np.ascontiguousarray(_zeroed(table - mean))
+        unseen = _expectation(T[0], np.ascontiguousarray(gaps[start[:-1]]), start, Z)
+
+        if center:
+            mean += Z.mean(axis=0)
+            Z -= Z.mean(axis=0)
+        earlier, S = S, (_product(Z.T, Z.T) + unseen) / n
+        if np.abs(S - earlier).max() < _EM_SETTLED / math.sqrt(n):
+            break
+    return Z[np.argsort(order)], unseen
+
+
+def _filled(table: _Array, center: bool = True) -> _Array:
+    """A centred table without gaps, and under it the extra rows whose products add up to the C.
+
+    The products of all these rows, divided by the table's length, are its covariance. An empty row
+    stays zero, and so does a column that does not vary.
+    """
+    n, p = table.shape
+    if n and not np.isnan(table.sum()):
+        return table - table.mean(axis=0) if center else table
+    rows = table - _means(table) if center else table
+    counted = _counts(table, axis=1) > 0
+    stretch = math.sqrt(n / max(np.count_nonzero(counted), 1))
+    gappy = np.flatnonzero(_counts(table) < np.count_nonzero(counted))
+    if not gappy.size:
+        return _zeroed(rows) * stretch
+
+    _check_memory(56 * p * p, f"X, with gaps in {p:,} columns,", "use fewer columns")
+    units = np.sqrt(_means(rows * rows))
+    with _blas_for(p):
+        Z, unseen = _maximise_with_gaps(rows[counted] / np.where(units > 0, units, 1), center)
+        filled = np.zeros((n + len(gappy), p))
+        filled[:n][counted] = Z
+        filled[n:, gappy] = cholesky(unseen[np.ix_(gappy, gappy)])
+    return filled * (units * stretch)
+
+
+def _pair_shares(table: _Array) -> _Array | None:
+    """The share of a table's nonempty rows that have both of two columns; None if all have."""
+    seen = ~np.isnan(table)
+    seen = seen[seen.any(axis=1)]
+    if seen.all():
+        return None
+    columns = np.array(seen.T, dtype=float, order="C")
+    return _product(columns, columns) / len(seen)
+
+
+def _complete_rows(table: _Array, columns: _Array) -> _Array:
+    part = table[:, columns]
+    return part[_counts(part, axis=1) == len(columns)]
+
+
+def _table_defects(table: _Array, columns: _Array, n: float) -> _Defects:
+    """The defects of some columns of a table, in the rows that have them all."""
+    rows = _complete_rows(table, columns)
+    varying = _ranges(rows) > 0
+    if len(rows) < 2 or np.count_nonzero(varying) < 2:
+        return _Defects([])
+    rows = rows[:, varying]
+    n *= len(rows) / np.count_nonzero(_counts(table, axis=1))
+    S = _lazy(rows - rows.mean(axis=0))
+    defects = _defects(_formed(S, True) if S.p < len(rows) else S, n)
+    return defects._replace(relations=[columns[varying][r].tolist() for r in defects.relations])
+
+
+def _suspect_columns(table: _Array, filled: _Array) -> Iterator[_Array]:
+    """For each column that the others nearly predict, as many of those as rows have together."""
+    T = _whole(_lazy(filled)) + 0.01 * np.eye(table.shape[1])
+    _factorise(T, invert=True)
+    _mirror(T, False)
+    inflation = T[0].diagonal()
+    for j in np.argsort(-inflation)[: min(np.count_nonzero(inflation > 5), 2 * _NEIGHBOURS)]:
+        order = np.argsort(-np.abs(T[0, j]) / np.sqrt(inflation))
+        complete = np.logical_and.accumulate(~np.isnan(table[:, order]), axis=1).sum(axis=0)
+        enough = complete > np.arange(len(order)) + 2 * _FEW
+        yield np.sort(order[: min(np.count_nonzero(enough), 4 * _NEIGHBOURS)])
+
+
+def _row_sum_defects(table: _Array) -> _Defects:
+    """What a few complete rows can show: that all rows have one sum, or that a column is it."""
+    p = table.shape[1]
+    rows = _complete_rows(table, np.arange(p))
+    if len(np.unique(rows, axis=0)) < 2 * _FEW - 2:
+        return _Defects([])
+    sums = rows.sum(axis=1, keepdims=True)
+    if np.ptp(sums) < 1e-6 * _ranges(rows).max():
+        return _Defects([], "singular (all its complete rows have one sum)", 1)
+    totals = np.flatnonzero(_means(_standardised(rows) * _standardised(sums)) > 1 - _SINGULAR)
+    return _Defects([[j, *np.delete(np.arange(p), j).tolist()] for j in totals[:1].tolist()])
+
+
+def _defects_despite_gaps(table: _Array, filled: _Array, n: float) -> _Defects:
+    """The defects of a table that has too few complete rows to show them."""
+    found = [_table_defects(table, columns, n) for columns in _suspect_columns(table, filled)]
+    found.append(_row_sum_defects(table))
+    relations = _distinct_relations(relation for one in found for relation in one.relations)
+    return max(found, key=lambda one: one.lacking)._replace(relations=relations)
+
+
+# ==== 24. Counting rows ===========================================================================
+#
+# n is the number of independent rows that would make a chance correlation vary as much as it does
+# in the table. It is the least of what the order of the rows, the subjects and the rank allow.
+
+_SAMPLED = 512  # columns that suffice to tell how smooth a series is
+_CLIFF = 100  # a fall of the spectrum by this factor, to under its inverse, ends in rounding noise
+
+
+def _sort_keys(table: _Array) -> list[int]:
+    """The columns that the rows are sorted by. Each is monotone where those before it are tied."""
+    steps = np.diff(table, axis=0)
+    keys: list[int] = []
+    while len(steps):
+        rises = np.count_nonzero(steps > 0, axis=0)
+        falls = np.count_nonzero(steps < 0, axis=0)
+        monotone = np.flatnonzero((rises == 0) != (falls == 0))
+        if not monotone.size:
+            break
+        keys.append(monotone[(rises + falls)[monotone].argmin()])
+        steps = steps[steps[:, keys[-1]] == 0]
+    return keys
+
+
+def _is_serial(Z: _Array, keys: list[int]) -> bool:
+    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions."""
+    # Sorting a table smooths its keys, which are regressed out; or, if it is sorted by something
+    # else, a few directions. So this finds the directions of extreme autocorrelation, and asks the
+    # middle half. It looks among the leading components, as all n would hold every series there is.
+    if Z.shape[1] - len(keys) < 2:
+        return False
+    if keys:
+        slopes = lstsq(Z[:, keys], Z)[0]
+        Z = np.delete(Z - _product(Z[:, keys], slopes.T), keys, axis=1)
+    series = _principal(Z)[1][: len(Z) // 4]
+    if len(series) < 2:
+        return False
+
+    middle = slice(len(series) // 4, len(series) - math.ceil(len(series) / 4))
+    for lag in 1, 2, 3:
+        lagged = _product(series[:, lag:], series[:, :-lag])
+        autocorrelations = eigh((lagged + lagged.T) / 2, eigvals_only=True)
+        if abs(autocorrelations[middle].mean()) > 3 / math.sqrt(len(Z)):
+            return True
+    return False
+
+
+def _autocorrelations(Z: _Array) -> _Array:
+    """Each column's, as a row, from lag 0 up to where they are mostly noise."""
+    from scipy.fft import irfft, next_fast_len, rfft
+
+    lags = 1 + min(len(Z) // 4, 10 * math.isqrt(len(Z)))
+    length = next_fast_len(len(Z) + lags, real=True)
+    lagged = irfft(np.abs(rfft(Z.T, length)) ** 2, length)[:, :lags]
+    return lagged / (lagged[:, :1] + 1e-300)
+
+
+def _lagged(Z: _Array, counted: _Array) -> _Array:
+    """Each column's autocorrelations, as a row rho, such that `2 rho_i . rho_j - 1` is Bartlett's
+    factor: how many times more their chance correlation varies than in independent rows."""
+    # That factor is the sum over all lags of the product of their autocorrelations. Where only a
+    # share m of the rows has a counted row at that lag, the term is m times that; and since the
+    # other rows are zero, each column shows m times its own.
+    m = _autocorrelations(counted[:, None].astype(float))[0]
+    m /= 1 - np.arange(len(m)) / len(Z)  # the end of the series is no gap
+    return _autocorrelations(Z) / np.sqrt(np.where(m > 1e-9, m, np.inf))
+
+
+def _inflations(Z: _Array, counted: _Array) -> _Array:
+    """Bartlett's factor for each pair."""
+    rho = _lagged(Z, counted)
+    return 2 * _product(rho, rho)[np.triu_indices(len(rho), 1)] - 1
+
+
+def _rows_in_time(Z: _Array, counted: _Array) -> float:
+    """What the counted rows of a stationary series are worth."""
+    half = len(Z) // 2
+    whole = _inflations(Z, counted)
+    early = _inflations(Z[:half], counted[:half])
+    late = _inflations(Z[half:], counted[half:])
+
+    # Most false edges come from the smoothest pairs. So go from the mean towards those, as far as
+    # the two halves of the series agree on which they are.
+    agreement = np.mean((early - early.mean()) * late) / (early.std() * late.std() + 1e-9)
+    excess = max(np.quantile(whole, 0.9) - whole.mean(), 0) * max(agreement, 0)
+    return np.count_nonzero(counted) / max(whole.mean() + excess, 1)
+
+
+def _rows_between_subjects(Z: _Array, counted: _Array, subject: _Array) -> float:
+    """What rows are worth if only their subjects are independent."""
+    # Whitened, the pooled rows have products that add up to the identity. Off the diagonal, each
+    # subject's part of that sum is then pure chance, and the parts' variances add up to 1 / n. That
+    # counts autocorrelation and people's differences at once. A subject with the share h of the
+    # rows shows only 1 - h of its variance, since it helped to set the whitening.
+    values, vectors = _eigen(_product(Z.T, Z.T))
+    kept = values > _SINGULAR * values[-1]
+    white = _product(Z, _product(vectors[:, kept] / np.sqrt(values[kept]), vectors[:, kept]))
+    pooled = _product(white.T, white.T)
+
+    starts = _runs(subject)[0]
+    shares = np.add.reduceat(counted, starts, dtype=np.int64) / np.count_nonzero(counted)
+    pairs = np.triu_indices(Z.shape[1], 1)
+    variance = 1e-300
+    for rows, h in zip(np.split(white, starts[1:]), shares, strict=True):
+        chance = (_product(rows.T, rows.T) - h * pooled)[pairs]
+        variance += np.mean(chance * chance) / (1 - h)
+    return 1 / variance
+
+
+def _rank_above_rounding(values: _Array) -> int:
+    """How many of a table's falling eigenvalues lie above any floor of rounding noise."""
+    # The fall may take a few steps. The last few eigenvalues of a square table fall by chance.
+    values = values[values > _SINGULAR]
+    for i in range(len(values) - 2 * _FEW + 2):
+        window = values[i : i + _FEW]
+        if _CLIFF * window[-1] < min(window[0], 1):
+            return i + 1 + int(np.argmax(window[:-1] / window[1:]))
+    return len(values)
+
+
+def _rows_by_rank(table: _Array, n: float) -> float:
+    """One more than a table's rank, if the rows are what limits that; or else inf."""
+    rows = _complete_rows(table, np.arange(table.shape[1]))
+    rows = rows[:, _ranges(rows) > 0]
+    if len(rows) < n or rows.shape[1] <= _FEW:
+        return math.inf
+    rows = rows[:, :: math.ceil(rows.shape[1] / _LARGE)]
+    S = _lazy(rows - rows.mean(axis=0))
+    values = _spectrum(S, np.arange(S.p))
+
+    # In a tall table, a floor or a few lost dimensions come from columns that are much alike.
+    tall = n > 2 * S.p
+    rank = int(np.count_nonzero(values > _SINGULAR)) if tall else _rank_above_rounding(values)
+    least_columns = max(rank + _FEW, 2 * rank if tall else 0)
+    if rank + 1 >= n or S.p < least_columns:
+        return math.inf
+    free_columns = S.p - len(_defects(S, n if tall else rank + 1).relations)
+    return rank + 1 if free_columns >= least_columns else math.inf
+
+
+# ==== 25. From data to covariances ================================================================
+#
+# Every function that takes data calls `_read_data`, which makes a `_Sample` of each table. Those
+# that make claims then call `_diagnose`. Ranks, weights and filling destroy exact relations, ties
+# and order, so all that is looked for in the table as it was given.
+
+_LAZY = 5000  # above this many variables, `learn` does not form the covariance
+
+
+class _Reading(NamedTuple):
+    """The caller's options for reading data."""
+
+    subjects: Any = None
+    missing: bool = False
+    robust: bool = False
+    hidden: int = 0
+    center: bool = True
+
+
+class _Sample(NamedTuple):
+    """One table, ready for use. Its rows are sorted by subject."""
+
+    given: _Array  # as it came
+    cleaned: _Array  # with gaps wherever a cell counts for nothing
+    filled: _Array  # as `_filled` returns it
+    order: _Array  # where each row was in the caller's table
+    subject: _Array | None  # of each row
+    repeated: bool  # whether subjects have several rows
+
+
+class _Data(NamedTuple):
+    samples: list[_Sample]
+    tables: _Tables  # for their titles, keys and names
+    labels: list | None  # what a result calls the columns: the caller's `names`, or else their own
+    reading: _Reading
+    lazy: LazyCovariance | None  # if that is what the caller gave
+
+
+def _lazy_tables(X: LazyCovariance) -> _Tables:
+    """The tables behind a lazy covariance, on its scale."""
+    arrays = [Z.T * math.sqrt(Z.shape[1]) for Z in X.data]
+    return _split_tables(arrays if len(X.shape) == 3 else arrays[0], "X")._replace(names=X.names)
+
+
+def _without_zero_rows(table: _Array) -> _Array:
+    """A lazy covariance's table, with empty rows for those that `robust` set aside."""
+    zero = (np.abs(table) < _FLAT * np.abs(table).max(axis=0)).all(axis=1)
+    return np.where(zero[:, None], np.nan, table)
+
+
+def _clean(
+    table: _Array, subject: _Array | None, reading: _Reading, title: str, names: list | None
+) -> _Array:
+    """A table after `robust`, and within any repeated `subject`."""
+    if subject is not None:
+        _check_within(table, subject, title, names)
+    if reading.robust:
+        table = np.where(_rating_codes(table), np.nan, table)
+        if subject is not None:
+            table = _levelled(table, subject)
+        table = _robust_scores(table, reading.missing, title, names)
+    if subject is not None:
+        table = _within(table, subject)
+    return table
+
+
+def _sample(
+    table: _Array, subject: _Array | None, reading: _Reading, title: str, names: list | None
+) -> _Sample:
+    order = np.arange(len(table))
+    repeated = False
+    if subject is not None:
+        order = np.argsort(subject, kind="stable")
+        table = table[order]
+        subject = subject[order]
+        repeated = _is_repeated(subject, title)
+
+    with _blas_for(min(table.shape)):
+        cleaned = _clean(table, subject if repeated else None, reading, title, names)
+        filled = _filled(cleaned, reading.center)
+        if reading.hidden:
+            filled = _discount(filled, reading.hidden)
+            cleaned = np.where(np.isnan(cleaned), np.nan, filled[: len(table)])
+    return _Sample(table, cleaned, filled, order, subject, repeated)
+
+
+def _checked_reading(reading: _Reading) -> _Reading:
+    center = _flag(reading.center, "center")
+    fault = "center is False, but subjects lose their own means"
+    _require(center or reading.subjects is None, f"{fault}; leave out one of the two")
+    missing = _flag(reading.missing, "missing")
+    robust = _flag(reading.robust, "robust")
+    return _Reading(
+        reading.subjects, missing, robust, _integer(reading.hidden, "hidden", 0), center
+    )
+
+
+def _is_plain(reading: _Reading) -> bool:
+    """Whether no option changes a table that has no gaps."""
+    return reading.subjects is None and not reading.robust and not reading.hidden
+
+
+def _given_tables(X: Any, reading: _Reading) -> tuple[_Tables, list]:
+    """The caller's tables, checked but unchanged; and for each its rows' subjects, or None."""
+    given = _lazy_tables(X) if isinstance(X, LazyCovariance) else _split_tables(X, "X")
+    if reading.subjects is not None:
+        given, labels = _split_subjects(given, reading.subjects)
+
+    if isinstance(X, LazyCovariance):  # it gave its warnings when it was made
+        tables = given._replace(arrays=list(map(_without_zero_rows, _read_tables(given).arrays)))
+        if not _is_plain(reading):  # else it is not centred again, and a constant does no harm
+            for table, title in zip(tables.arrays, tables.titles, strict=True):
+                _check_samples(table, title, tables.names)
+    else:
+        tables = _read_samples(given, center=reading.center, gaps=reading.missing)
+
+    if reading.subjects is None:
+        return tables, [None] * len(tables.arrays)
+    return tables, _subject_numbers(labels, given, tables)
+
+
+def _read_data(
+    X: Any, reading: _Reading, names: Iterable | None = None, most_columns: float = math.inf
+) -> _Data:
+    """Read data in any form, and take the steps that the options ask for."""
+    reading = _checked_reading(reading)
+    tables, subjects = _given_tables(X, reading)
+    p = tables.arrays[0].shape[1]
+    cure = "choose the columns to test without looking at their links, or use learn"
+    _require(
+        p <= most_columns, f"X has too many columns: {p:,}, of at most {most_columns:,}; {cure}"
+    )
+
+    labels = _per_column(names, "names", p, tables.names) or tables.names
+    tables = tables._replace(names=tables.names or labels)
+    parts = zip(tables.arrays, subjects, tables.titles, strict=True)
+    samples = [_sample(table, who, reading, title, tables.names) for table, who, title in parts]
+    return _Data(samples, tables, labels, reading, X if isinstance(X, LazyCovariance) else None)
+
+
+def _lazy_source(data: _Data, standardize: bool) -> _Source:
+    filled = [sample.filled for sample in data.samples]
+    counts = [len(sample.given) for sample in data.samples]
+    rows = _from_rows(filled, counts, _flag(standardize, "standardize"))
+    return _Source(rows, True, len(rows[0]), data.tables.stacked, data.tables.names)
+
+
+def _dense_source(data: _Data, standardize: bool) -> _Source:
+    return _formed(_lazy_source(data, standardize), standardize)
+
+
+def _fitting_source(data: _Data, standardize: bool) -> _Source:
+    """The covariances that `learn` fits: lazy if they came so, or are large."""
+    if data.lazy is not None and _is_plain(data.reading):
+        return _covariances(data.lazy)._replace(names=data.tables.names)
+    if data.lazy is not None:  # it is standardised again only if it was before
+        variances = [np.einsum("ij,ij->i", Z, Z) for Z in data.lazy.data]
+        return _lazy_source(data, np.allclose(variances, 1))
+    S = _lazy_source(data, standardize)
+    return S if S.p > _LAZY else _formed(S, standardize)
+
+
+def _counted(sample: _Sample) -> _Array:
+    """Which rows count: those that are not empty, and were not set aside."""
+    return _counts(sample.cleaned, axis=1) > 0
+
+
+def _subject_count(sample: _Sample) -> int:
+    return 1 if sample.subject is None else len(np.unique(sample.subject[_counted(sample)]))
+
+
+def _exact_table(sample: _Sample) -> _Array:
+    """The cells that count, changed only in ways that keep any exact relation between columns."""
+    table = np.where(np.isnan(sample.cleaned), np.nan, sample.given)
+    if sample.subject is None or not sample.repeated:
+        return table
+
+    # Each subject loses one of its own rows, as complete as any, and one factor for its units.
+    starts, sizes = _runs(sample.subject)
+    fullest = np.lexsort((-_counts(table, axis=1), sample.subject))[starts]
+    table -= table[fullest].repeat(sizes, axis=0)
+    table[fullest[1:]] = np.nan
+    gains = np.fmax.reduceat(np.fmax.reduce(np.abs(table), axis=1), starts)
+    return table / np.where(gains > 0, gains, 1).repeat(sizes)[:, None]
+
+
+def _sampled_columns(order: _Array) -> _Array:
+    return order[:: math.ceil(len(order) / _SAMPLED)]
+
+
+def _rows_by_order(sample: _Sample, columns: _Array) -> float:
+    """The rows that count; or if these columns show a series, what they are worth."""
+    counted = _counted(sample)
+    if sample.subject is None or sample.repeated:
+        Z = _standardised(sample.filled[: len(counted), columns])
+        if _is_serial(Z, _sort_keys(sample.given[:, columns])):
+            return _rows_in_time(Z, counted)
+    return float(np.count_nonzero(counted))
+
+
+def _effective_rows(sample: _Sample, order: _Array) -> float:
+    """What a sample is worth. Of a wide one, columns that are evenly spaced in `order` are used."""
+    columns = _sampled_columns(order)
+    counted = _counted(sample)
+    rows = int(np.count_nonzero(counted))
+    n = _rows_by_order(sample, columns)
+
+    subjects = _subject_count(sample)
+    if sample.subject is not None and sample.repeated and subjects > 1:
+        n = min(n, rows - subjects)
+        if len(columns) > 1:  # whitening more than n / 4 columns would hide some of their chance
+            few = columns[:: min(math.ceil(4 * len(columns) / n), len(columns) - 1)]
+            Z = _standardised(sample.filled[: len(counted), few])
+            n = min(n, _rows_between_subjects(Z, counted, sample.subject))
+
+    n = min(n, _rows_by_rank(_exact_table(sample)[:, order], n))
+    return float(max(n, min(3, rows)))
+
+
+def _sizes(data: _Data, n: Any = None, order: _Array | None = None) -> _Array:
+    """Each table's number of independent rows: the caller's `n`, or else its effective one."""
+    if n is not None:
+        return _sample_sizes(_aligned(n, data.tables.keys, "n"), len(data.samples))
+    if order is None:
+        order = np.arange(data.samples[0].given.shape[1])
+    with _blas_for(0):
+        return np.array([_effective_rows(sample, order) for sample in data.samples])
+
+
+def _warn_if_dirty(sample: _Sample, title: str, names: list | None) -> None:
+    _warn_of_codes(sample.given, title, names)
+    table = sample.given
+    if sample.subject is not None and sample.repeated:
+        table = _levelled(table, sample.subject)
+    fault = _dirt(table[np.argsort(sample.order)], names)
+    if fault:
+        _warn(f"{title} has {fault}, which can decide the graph; mend them, or pass robust=True")
+
+
+def _sample_defects(sample: _Sample, n: float) -> _Defects:
+    table = _exact_table(sample)
+    p = table.shape[1]
+    cells = _counts(table, axis=1)
+    complete = np.count_nonzero(cells == p)
+    if complete >= min(2 * p, np.count_nonzero(cells)):
+        return _table_defects(table, np.arange(p), n)
+    return _defects_despite_gaps(table, sample.filled, n)
+
+
+def _diagnose(data: _Data, n: _Array) -> _Diagnosis:
+    """Warn of all that could make a graph of these data wrong, whatever the options."""
+    names = data.tables.names
+    defects = []
+    for sample, title, size in zip(data.samples, data.tables.titles, n, strict=True):
+        if not data.reading.robust:
+            _warn_if_dirty(sample, title, names)
+        _warn_of_rare_events(sample.given, title, names)
+        with _blas_for(sample.given.shape[1]):
+            defects.append(_sample_defects(sample, size))
+        _warn_of_defects(defects[-1], title, names, size)
+    return _diagnosis(defects, data.samples[0].given.shape[1])
+
+
+def covariance(
+    X: Any,
+    *,
+    standardize: bool = False,
+    center: bool = True,
+    robust: bool = False,
+    hidden: int = 0,
+    subjects: Any = None,
+    missing: bool = False,
+) -> _Array:
+    """Maximum likelihood covariance (divided by n) of one table or of several.
+
+    Parameters
+    ----------
+    X : array_like of shape (n, p), or a list, 3-D array or mapping of K such tables
+        Samples by variables. Tables may differ in their number of rows. A mapping of columns is
+        one table.
+    standardize : bool
+        Return correlations.
+    center : bool
+        Subtract each column's mean.
+    robust : bool
+        Resist skew, heavy tails, codes and wild rows. The estimate is then always centred, and its
+        variances are those of the bulk of each column.
+    hidden : int
+        Then discount so many causes that act on many columns at once, in each table.
+    subjects : sequence of length n, one such for each table, or the name of a column, optional
+        Whose each row is. With several rows a subject, the covariance is the one within subjects:
+        each loses its own means, and from 20 rows its own units. A subject's rows need not be
+        adjacent, but a series must be in time order.
+    missing : bool
+        NaN, NA and masked cells were not observed, at random given the rest of their row.
+
+    Returns
+    -------
+    ndarray of shape (p, p) or (K, p, p)
+    """
+    data = _read_data(X, _Reading(subjects, missing, robust, hidden, center))
+    return _public(_dense_source(data, standardize))
+
+
+def lazy_covariance(
+    X: Any, *, standardize: bool = False, center: bool = True, robust: bool = False, hidden: int = 0
+) -> LazyCovariance:
+    """Stand in for `covariance(X)` when a p x p matrix would be too large.
+
+    Estimators screen it tile by tile, form only the blocks that survive, and return sparse
+    precisions.
+
+    Parameters
+    ----------
+    X, standardize, center, robust, hidden
+        As in `covariance`.
+
+    Returns
+    -------
+    LazyCovariance
+    """
+    data = _read_data(X, _Reading(robust=robust, hidden=hidden, center=center))
+    return _public(_lazy_source(data, standardize))
+
+
+def effective_n(
+    X: Any, *, robust: bool = False, hidden: int = 0, subjects: Any = None, missing: bool = False
+) -> Any:
+    """The number of independent rows that a table is worth, for finding edges.
+
+    It is the number of rows, unless they are clearly serially correlated; rows that are only
+    sorted are not. A series follows Bartlett's formula, which assumes that it is stationary. Rows
+    of several subjects are worth no more than the subjects' agreement shows, and no table is worth
+    more than its rank allows.
+
+    Parameters
+    ----------
+    X : as in `covariance`, or a LazyCovariance
+    robust, hidden, subjects, missing
+        As in `covariance`. Empty rows, and those that `robust` sets aside, do not count.
+
+    Returns
+    -------
+    float, or ndarray with one for each table
+    """
+    data = _read_data(X, _Reading(subjects, missing, robust, hidden))
+    sizes = _sizes(data)
+    return sizes if data.tables.stacked else float(sizes[0])
+
+
+# ==== 26. Searching ===============================================================================
 #
 # A judge fits and scores one point. A grid is judged whole. Without one, the points lie on a few
 # rays, along which both penalties shrink together. A scout walks down the middle ray until it is
@@ -5637,7 +7264,7 @@ def _scout_is_done(search: _Search, walked: list[_Trial]) -> bool:
     return last.score == math.inf or past or (dense and level)
 
 
-def _neighbours(trials: dict, moves: list, last_ray: int, end: int) -> list:
+def _points_around(trials: dict, moves: list, last_ray: int, end: int) -> list:
     """The points around the best one that are still to be judged."""
     ray, notch = _best(trials)
     around = [(ray + sideways, notch + down) for sideways, down in moves]
@@ -5696,7 +7323,7 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
     tops = np.array(rays(quiet, len(S.data), top) if len(method.free) == 2 else [(top,)])
     trials, end = _scout(search, method, tops)
     for moves in _MOVES:
-        while points := _neighbours(trials, moves, len(tops) - 1, end):
+        while points := _points_around(trials, moves, len(tops) - 1, end):
             _add_trials(search, method, tops, trials, points)
     while (trial := trials[best := _best(trials)]).rough:
         exact = _try(search, trial._replace(score=math.inf), False, method, (trial.lams, trial))
@@ -5755,9 +7382,8 @@ def _warn_if_empty(chosen: Selection) -> Selection:
     return chosen
 
 
-# ==== 20. Choosing penalties ======================================================================
+# ==== 27. Choosing penalties ======================================================================
 
-_LAZY = 5000  # above this many variables, `learn` does not form the covariance
 _SCORING = {"gamma": 0.5, "refit": True, "criterion": "support"}  # unless `learn` is given others
 _DENSER = 4  # `learn` also prunes the fit at penalties so many times smaller, which misses less
 
@@ -5821,14 +7447,16 @@ def _judge_by_criterion(
     return trial._replace(score=price + float(deviance))
 
 
-def _select(method: _Method, S: _Source, n: _Array, grid: Any, scoring: dict) -> tuple:
+def _select(
+    method: _Method, S: _Source, n: _Array, grid: Any, scoring: dict, diagnosis: _Diagnosis
+) -> tuple:
     """The selection, and the fits that are worth pruning; the second is made only on demand."""
     _check_free(method)
     rates = {"ebic": _ebic_rate(scoring["gamma"], n, S.p), "aic": 2.0, "support": None}
     rate, refit = rates[_choice(scoring["criterion"], "criterion", rates)], scoring["refit"]
     isolating = _flag(refit, "refit") or (grid is None and not method.nested)
     with _blas_for(S.p):
-        redundant, unbounded = _diagnose(S, n, isolating)
+        redundant, unbounded = diagnosis.redundant, bool(diagnosis.lacking.any())
         ignored = (redundant.sum(axis=0) > 0) & isolating & method.nested
         if isolating and redundant.any() and not method.nested:
             method = method._replace(S=(S := _isolate(S, redundant)))
@@ -5847,13 +7475,16 @@ def _select(method: _Method, S: _Source, n: _Array, grid: Any, scoring: dict) ->
     return chosen, iter(()) if ignored.any() else starts()  # such a fit has no refit
 
 
-def _best_pruned(S: _Source, n: _Array, starts: Iterator, given: _Options) -> _Estimate | None:
+def _best_pruned(study: _Study, starts: Iterator, given: _Options) -> _Estimate | None:
     """The pruned graph with the best support score, of those before any that is out of reach."""
+    S, n = study.S, study.n
     options = _Options(_REFIT_TOL, executor=given.executor, verbose=given.verbose, effort=_EFFORT)
     graphs = []
     with contextlib.suppress(_NoSolution, _TooLarge):
         for start in starts:
-            graph = _refit(S, _pruned_colours(S, start, n), start, options, n.min())
+            colours = _colours(start)
+            colours = _with_links(colours, _pruned(study, _links(colours)))
+            graph = _refit(S, colours, start, options, n.min())
             graphs += [graph] * graph.converged
     return min(graphs, key=lambda x: n.dot(_losses(S, x)) + _support_price(n, x), default=None)
 
@@ -5893,7 +7524,9 @@ def select(
     source = _covariances(S)
     method, sizes = _bind(estimator, S, kwargs, source), _sample_sizes(n, len(source.data))
     scoring = {"gamma": gamma, "refit": refit, "criterion": criterion}
-    return _warn_if_empty(_select(method, source, sizes, grid, scoring)[0])
+    return _warn_if_empty(
+        _select(method, source, sizes, grid, scoring, _diagnose_covariances(source, sizes))[0]
+    )
 
 
 def _weighted(method: _Method, n: _Array) -> _Method:
@@ -5906,6 +7539,28 @@ def _weighted(method: _Method, n: _Array) -> _Method:
     return method
 
 
+def _is_ours(function: Any) -> bool:
+    return any(function is estimator for estimator in _METHODS)
+
+
+def _yields_keywords(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Let a function leave to its estimator the keywords that the estimator's signature names."""
+    # These came later than estimators of the callers' own, which may use the same words.
+    later = "n", "robust", "hidden", "subjects", "missing"
+
+    @wraps(function)
+    def yielding(estimator: Any, *args: Any, **kwargs: Any) -> _Result:
+        shared = [name for name in later if name in kwargs]
+        if shared and callable(estimator):
+            _, *parameters = inspect.signature(estimator).parameters  # the first is S
+            own = {name: kwargs.pop(name) for name in shared if name in parameters}
+            estimator = partial(estimator, **own) if own else estimator
+        return cast(Callable, function)(estimator, *args, **kwargs)
+
+    return cast(Callable[_Arguments, _Result], yielding)
+
+
+@_yields_keywords
 def learn(
     estimator: Callable[..., Fit],
     X: Any,
@@ -5916,6 +7571,8 @@ def learn(
     n: Any = None,
     robust: bool = False,
     hidden: int = 0,
+    subjects: Any = None,
+    missing: bool = False,
     **kwargs: Any,
 ) -> Selection:
     """Go from data to a graph: `covariance`, `effective_n`, `select` by "support", and `prune`.
@@ -5933,7 +7590,7 @@ def learn(
         Use correlations. A `LazyCovariance` keeps the scale that it has.
     n : float, or one for each group, optional
         The number of independent samples. Default: `effective_n`.
-    robust, hidden
+    robust, hidden, subjects, missing
         As in `covariance`. Without `robust`, a warning says if the data need it.
     **kwargs
         For the estimator.
@@ -5943,58 +7600,98 @@ def learn(
     Selection
         Its `graph` is the answer. Both fits carry the `names`, and a mapping's keys as `titles`.
     """
-    raw, lazy = _series(X), isinstance(X, LazyCovariance)
-    tables = _cleaned(raw, robust, hidden)
-    for table, title in [] if robust else zip(raw.arrays, raw.titles, strict=True):
-        _warn_if_dirty(table, title, raw.names)
-    if lazy:  # it is standardised again only if it was before
-        standardize = all(np.allclose(np.einsum("ij,ij->i", Z, Z), 1) for Z in X.data)
-    S = _covariances(X) if lazy and not (robust or hidden) else _from_samples(tables, standardize)
-    S = S if lazy or S.p > _LAZY else _formed(S, standardize)
-    labels = _per_column(names, "names", S.p, S.names) or S.names
-    S = S._replace(names=S.names or labels)
-    n = list(map(_effective_rows, tables.arrays)) if n is None else _aligned(n, raw.keys, "n")
-    sizes = _sample_sizes(n, len(S.data))
+    data = _read_data(X, _Reading(subjects, missing, robust, hidden), names)
+    S = _fitting_source(data, standardize)
+    sizes = _sizes(data, n)
+    labels, keys = data.labels, data.tables.keys
     scoring = {name: kwargs.pop(name, default) for name, default in _SCORING.items()}
     if (weights := (getattr(estimator, "keywords", {}) | kwargs).get("weights")) is not None:
-        method = _bind(estimator, S, kwargs | {"weights": _aligned(weights, raw.keys, "weights")})
+        method = _bind(estimator, S, kwargs | {"weights": _aligned(weights, keys, "weights")})
     else:
         method = _weighted(_bind(estimator, S, kwargs), sizes)
-    chosen, starts = _select(method, S, sizes, grid, scoring)
-    fit = graph = replace(chosen.fit, names=labels, titles=raw.keys)
-    if pruned := _best_pruned(S, sizes, starts, method.options):
-        graph = replace(_publish(pruned, S), lams=fit.lams, names=labels, titles=raw.keys)
+    chosen, starts = _select(method, S, sizes, grid, scoring, _diagnose(data, sizes))
+    fit = graph = replace(chosen.fit, names=labels, titles=keys)
+    study = _Study(S, sizes, [_pair_shares(sample.cleaned) for sample in data.samples])
+    if pruned := _best_pruned(study, starts, method.options):
+        graph = replace(_publish(pruned, S), lams=fit.lams, names=labels, titles=keys)
     else:
         fault = "the unshrunk estimate is out of reach or does not exist, so graph is the fit"
         _warn(f"{fault}, unpruned; use fewer variables, and none that follows from others")
     return _warn_if_empty(replace(chosen, fit=fit, graph=graph))
 
 
-def _subsample(tables: _Tables, rows: list[_Array], standardize: bool) -> tuple[_Source, list]:
-    """The covariances of some rows of each table, and the means and units that they used."""
-    # A column that is constant in those rows gets its variance in all rows, and no covariances.
-    data, scalings = [], []
-    for table, kept in zip(tables.arrays, rows, strict=True):
-        first = (Z := table.take(kept, axis=0))[0].copy()
-        Z -= first  # so that a constant column is exactly zero
-        Z -= (shift := np.einsum("ij->j", Z) / len(Z))
-        S = _whole(_Source((Z.T,), True, Z.shape[1], False))[0] / len(Z)
-        for j in np.flatnonzero(S.diagonal() <= (_FLAT * first / 100) ** 2):
-            S[j], S[:, j], S[j, j] = 0.0, 0.0, table[:, j].var()
-        unit = np.sqrt(S.diagonal()) if standardize else np.ones(len(S))
-        data.append(S / np.outer(unit, unit))
-        scalings.append((first + shift, unit))
-    return _Source(np.array(data), False, len(S), tables.stacked, tables.names), scalings
+class _Pool(NamedTuple):
+    """Data to resample. A unit is a subject, or else a row."""
+
+    data: _Data
+    standardize: bool
+    units: list[_Array]  # for each table, each row's unit
+    strata: list[_Array]  # sets of units that are in the same tables
+    events: list[_Array]  # each table's `_events`
+    variances: list[_Array]  # of each table's columns
 
 
-def _fold(tables: _Tables, held: list[_Array], standardize: bool, redundant: _Array) -> tuple:
-    """The other rows' covariances; the held rows', on their scale; and each graph's share."""
-    S, scalings = _subsample(tables, [np.flatnonzero(~rows) for rows in held], standardize)
-    parts = zip(tables.arrays, held, scalings, strict=True)
-    scaled = [(table[rows] - mean) / unit for table, rows, (mean, unit) in parts]
-    data = tuple(np.ascontiguousarray(Z.T / math.sqrt(len(Z))) for Z in scaled)
-    shares = np.array(list(map(len, scaled))) / sum(map(len, held))
-    return _isolate(S, redundant), S._replace(data=data, lazy=True), shares
+def _pool_of(data: _Data, standardize: bool) -> _Pool:
+    units = []
+    rows = 0
+    for sample in data.samples:
+        own = rows + np.arange(len(sample.given))
+        units.append(own if sample.subject is None else sample.subject)
+        rows += len(own)
+
+    membership = np.zeros((max(own.max() for own in units) + 1, len(units)), dtype=bool)
+    for k, own in enumerate(units):
+        membership[own, k] = True
+    order, start = _by_pattern(membership)
+    strata = sorted(np.split(order, start[1:-1]), key=lambda stratum: stratum[0])
+
+    events = [_events(sample.given) for sample in data.samples]
+    variances = [(one.filled**2).sum(axis=0) / len(one.given) for one in data.samples]
+    return _Pool(data, standardize, units, strata, events, variances)
+
+
+def _unit_count(pool: _Pool) -> int:
+    return sum(map(len, pool.strata))
+
+
+def _subsample(pool: _Pool, chosen: _Array) -> tuple[_Source, list[_Array]]:
+    """The covariances of the units that are `chosen`, and what each column was divided by."""
+    matrices = []
+    scales = []
+    for k, sample in enumerate(pool.data.samples):
+        kept = chosen[pool.units[k]]
+        table = sample.cleaned[kept]
+        filled = _filled(table)
+        S = _whole(_Source((filled.T,), True, table.shape[1], False))[0] / len(table)
+
+        # A column that is constant here gets its variance in all rows, and no covariances.
+        flat = S.diagonal() <= _FLAT**2 * pool.variances[k]
+        for j in np.flatnonzero(flat | ~pool.events[k][kept].any(axis=0)):
+            S[j] = S[:, j] = 0.0
+            S[j, j] = pool.variances[k][j]
+
+        scales.append(np.sqrt(S.diagonal()) if pool.standardize else np.ones(len(S)))
+        matrices.append(S / np.outer(scales[k], scales[k]))
+    tables = pool.data.tables
+    return _Source(np.array(matrices), False, len(S), tables.stacked, tables.names), scales
+
+
+class _Fold(NamedTuple):
+    S: _Source  # of the other rows
+    held: _Source  # of the held rows, about the others' means and on their scale
+    shares: _Array  # each graph's held rows, as a share of all rows
+
+
+def _fold(pool: _Pool, held: _Array, redundant: _Array) -> _Fold:
+    S, scales = _subsample(pool, ~held)
+    data = []
+    counts = []
+    for sample, units, scale in zip(pool.data.samples, pool.units, scales, strict=True):
+        table = (sample.cleaned[held[units]] - _means(sample.cleaned[~held[units]])) / scale
+        data.append(np.ascontiguousarray(_filled(table, False).T) / math.sqrt(max(len(table), 1)))
+        counts.append(np.count_nonzero(_counted(sample)[held[units]]))
+    total = sum(np.count_nonzero(_counted(sample)) for sample in pool.data.samples)
+    return _Fold(_isolate(S, redundant), S._replace(data=data, lazy=True), np.divide(counts, total))
 
 
 def _judge_fold(lams: tuple, rough: bool, method: _Method, start: tuple) -> tuple[float, _Estimate]:
@@ -6012,6 +7709,27 @@ def _judge_by_folds(
     return _Trial(lams, math.fsum(losses), sum(map(_edge_count, fits)) / len(fits), fits, rough)
 
 
+def _held_units(pool: _Pool, folds: Any) -> list[_Array]:
+    """For each fold, mark its units: a contiguous stretch of each stratum."""
+    folds = _integer(folds, "folds", 2)
+    fold_of_unit = np.empty(_unit_count(pool), dtype=int)
+    done = 0  # among subjects, small strata take turns
+    for stratum in pool.strata:
+        fold_of_unit[stratum] = np.sort((done + np.arange(len(stratum))) % folds)
+        if pool.data.reading.subjects is not None:
+            done += len(stratum)
+
+    noun = "rows" if pool.data.reading.subjects is None else "subjects"
+    for units in pool.units:
+        count = len(np.unique(units))
+        enough = folds <= count and len(units) - np.bincount(fold_of_unit[units]).max() >= 2
+        _require(
+            enough, f"folds is {folds} but X has {count} {noun}; use fewer folds, or more {noun}"
+        )
+    return [fold_of_unit == fold for fold in range(folds)]
+
+
+@_yields_keywords
 def cross_validate(
     estimator: Callable[..., Fit],
     X: Any,
@@ -6021,6 +7739,8 @@ def cross_validate(
     standardize: bool = False,
     robust: bool = False,
     hidden: int = 0,
+    subjects: Any = None,
+    missing: bool = False,
     **kwargs: Any,
 ) -> Selection:
     """Choose the penalties that best predict held-out rows. Their graphs are too dense.
@@ -6028,12 +7748,12 @@ def cross_validate(
     Parameters
     ----------
     estimator : callable
-    X, standardize, robust, hidden
-        As in `covariance`. The last two see all rows, once.
+    X, standardize, robust, hidden, subjects, missing
+        As in `covariance`. `robust` and `hidden` see all rows, once; gaps are filled in each fold.
     grid : iterable, optional
         As in `select`.
     folds : int
-        Each is a contiguous stretch of rows, since rows are often a time series.
+        Each is a contiguous stretch of rows, since rows are often a time series; or of subjects.
     **kwargs
         For the estimator.
 
@@ -6042,25 +7762,21 @@ def cross_validate(
     Selection
         Its scores are ``tr(S T) - log det T`` per held-out row, and its fit uses all rows.
     """
-    tables = _cleaned(_samples(X), robust, hidden)
-    folds = _integer(folds, "folds", 2)
-    n = np.array([len(table) for table in tables.arrays])
-    enough = folds <= n.min() and n.min() - math.ceil(n.min() / folds) >= 2
-    _require(enough, f"folds is {folds} but X has {n.min()} rows; use fewer folds, or more rows")
-    S = _formed(_from_samples(tables, standardize), standardize)
+    data = _read_data(X, _Reading(subjects, missing, robust, hidden))
+    S = _dense_source(data, standardize)
+    pool = _pool_of(data, standardize)
+    held = _held_units(pool, folds)
     method = _bind(estimator, S, kwargs)
     _check_free(method)
-    isolating = grid is None and not method.nested
-    fold_of_row = [np.sort(np.arange(size) % folds) for size in n]
+
+    diagnosis = _diagnose(data, _sizes(data))
+    redundant = diagnosis.redundant & (grid is None and not method.nested)
+    method = method._replace(S=_isolate(S, redundant))
     with _blas_for(S.p):
-        redundant, unbounded = _diagnose(S, n, isolating)
-        redundant &= isolating
-        method = method._replace(S=_isolate(S, redundant))
-        held_out = ([labels == fold for labels in fold_of_row] for fold in range(folds))
-        parts = [_fold(tables, held, standardize, redundant) for held in held_out]
-        judge = partial(_judge_by_folds, parts)
-        items, scores, best = _run_search(judge, method, S, grid, unbounded)
-        return _warn_if_empty(Selection(_publish(_call(method, best.lams), S), items, scores))
+        judge = partial(_judge_by_folds, [_fold(pool, units, redundant) for units in held])
+        items, scores, best = _run_search(judge, method, S, grid, bool(diagnosis.lacking.any()))
+        fit = _call(method, best.lams)
+    return _warn_if_empty(Selection(_publish(fit, S), items, scores))
 
 
 def _walk_path(method: _Method, run: list[tuple]) -> list[Fit]:
@@ -6144,13 +7860,33 @@ def fit_edges(
     return _publish(fit, source)
 
 
-def _tally(tables: _Tables, standardize: bool, lams: tuple, method: _Method, draws: list) -> list:
+def _draws(pool: _Pool, fraction: Any, repeats: Any, seed: Any) -> list[_Array]:
+    """For each subsample, mark its units: the same share of each stratum."""
+    share = _number(fraction, "fraction")
+    noun = "rows" if pool.data.reading.subjects is None else "rows, in whole subjects"
+    refusal = f"fraction is {share:g}; it must be at most 1, and leave at least 2 {noun}"
+    _require(share <= 1, refusal)
+    rng = np.random.default_rng(_integer(seed, "seed", 0))
+
+    draws = np.zeros((_integer(repeats, "repeats", 1), _unit_count(pool)), dtype=bool)
+    for chosen in draws:
+        for stratum in pool.strata:
+            chosen[rng.permutation(stratum)[: round(share * len(stratum))]] = True
+    _require(all(draws[:, units].sum(axis=1).min() >= 2 for units in pool.units), refusal)
+    return list(draws)
+
+
+def _tally(pool: _Pool, lams: tuple, method: _Method, draws: list[_Array]) -> list:
     """How often each entry is nonzero over these subsamples, as the one item of a list."""
     quiet = _with(method, verbose=False)
-    sources = (_subsample(tables, rows, standardize)[0] for rows in draws)
-    return [sum(_publish(_call(quiet._replace(S=S), lams), S).precision != 0 for S in sources)]
+    counts = 0
+    for chosen in draws:
+        S = _subsample(pool, chosen)[0]
+        counts += _publish(_call(quiet._replace(S=S), lams), S).precision != 0
+    return [counts]
 
 
+@_yields_keywords
 def stability(
     estimator: Callable[..., Fit],
     X: Any,
@@ -6161,19 +7897,21 @@ def stability(
     standardize: bool = False,
     robust: bool = False,
     hidden: int = 0,
+    subjects: Any = None,
+    missing: bool = False,
     **kwargs: Any,
 ) -> _Array:
-    """How often each edge is found in random subsamples of the rows.
+    """How often each edge is found in random subsamples of the rows, or of the subjects.
 
     Parameters
     ----------
     estimator : callable
-    X, standardize, robust, hidden
-        As in `covariance`. The last two see all rows, once.
+    X, standardize, robust, hidden, subjects, missing
+        As in `cross_validate`.
     *lams, **kwargs
         For the estimator. An `executor` is given the subsamples.
     fraction : float
-        The share of each table's rows in a subsample, drawn without replacement.
+        The share of each table's rows or subjects in a subsample, drawn without replacement.
     repeats : int
         The number of subsamples.
     seed : int
@@ -6183,18 +7921,589 @@ def stability(
     ndarray
         Frequencies, shaped like the precision, with a zero diagonal.
     """
-    tables = _cleaned(_samples(X), robust, hidden)
-    S = _formed(_from_samples(tables, standardize), standardize)
+    data = _read_data(X, _Reading(subjects, missing, robust, hidden))
+    S = _dense_source(data, standardize)
+    pool = _pool_of(data, standardize)
+    draws = _draws(pool, fraction, repeats, seed)
     method = _bind(estimator, S, kwargs)._replace(S=None)
     _check_free(method, len(lams))
-    share = _number(fraction, "fraction")
-    sizes = [(len(table), round(share * len(table))) for table in tables.arrays]
-    enough = share <= 1 and min(sizes)[1] >= 2
-    _require(enough, f"fraction is {share:g}; it must be at most 1, and leave at least 2 rows")
-    rng = np.random.default_rng(_integer(seed, "seed", 0))
-    count = _integer(repeats, "repeats", 1)
-    draws = [[rng.permutation(size)[:kept] for size, kept in sizes] for _ in range(count)]
-    task = partial(_tally, tables, standardize, lams)
+    _diagnose(data, _sizes(data))
+
     with _blas_for(S.p):
-        counts: Any = sum(_share_runs(method, task, draws, _threads(method, S)))
+        tallies = _share_runs(method, partial(_tally, pool, lams), draws, _threads(method, S))
+        counts: Any = sum(tallies)
     return counts * (1 - np.eye(S.p)) / len(draws)
+
+
+# ==== 28. Testing edges ===========================================================================
+#
+# The estimate (Liu, 2013; Jankova and van de Geer, 2015). Regress each variable on its neighbours.
+# Row j of B gives its residual u_j = B_j x at unit variance, and c = B S B' holds the residuals'
+# correlations. For a pair that is not linked, c_ij estimates the partial correlation. For one that
+# is, c_ij estimates minus that, and so do the two slopes F_ij = B_ij / B_jj and F_ji. So in both
+# cases
+#
+#     r = c - F - F',
+#
+# and an error in B changes r only in second order. That is why a missed weak edge does no harm, and
+# why n may be below p.
+#
+# Its variance. Of N rows, one whose residuals are u and v moves Fisher's atanh(r) by
+#
+#     (u v - c (u^2 + v^2) / 2) / (1 - r^2) / N.
+#
+# These influences add up to zero. Sum them within each independent unit, a row or a subject; the
+# squares of those sums add up to the variance, for data of any distribution. A unit that is in both
+# groups adds to their covariance as well, which pairs the test. Left against right is a table
+# paired with its own mirror image. One series has no units, so the variance that its rows give is
+# multiplied by Bartlett's factor for the two residuals.
+#
+# Small samples. The regressions spend the share (d_i + d_j + 3) / n of the rows, for the degrees d,
+# and the variance is divided by what is left. For subjects it is divided twice: the slopes were
+# fitted to those very subjects, which also hides some of their scatter. The reference is Student's
+# t. Between rows, fourth moments are noisy, and a pair that has a low one by chance would be a
+# discovery; so there no variance may fall below the pairs' mean level.
+
+_MOST_COLUMNS = 8000  # their table of pairs takes about 2 GiB
+_FEWEST_ROWS = 6  # Fisher's z spends three
+_FEW_SUBJECTS = 8
+
+
+class _Group(NamedTuple):
+    """One side of a test."""
+
+    study: _Study  # of one graph
+    rows: _Array  # standardised and filled; only those that count
+    observed: _Array  # which of their cells were no gaps
+    time: _Array | None  # for one series: which of its time points those rows are
+    unit: _Array  # of each row; equal in both groups for a paired one
+    seen: _Array | None  # for subjects of several rows: the (subjects, p) cells that each has
+    surplus: float  # how many times more the rows vary than Bartlett's factor or their units show
+    usable: _Array  # the columns that follow from no others
+
+
+class _Residuals(NamedTuple):
+    """A group, after the regressions."""
+
+    group: _Group
+    c: _Source
+    slopes: Any  # F + F', sparse
+    U: _Array  # (rows, p), divided by the root of their number
+    rho: _Array | None  # for a series: each residual's `_lagged` autocorrelations
+    degrees: _Array  # the rows that each regression spends; inf where it cannot be tested
+    information: _Array | None  # with gaps: the share that is left for each pair
+
+
+class _Pairs(NamedTuple):
+    """What is known of each pair. The first three have a row for each group."""
+
+    r: _Array
+    variances: _Array  # of Fisher's z; inf without any evidence
+    variance: _Array  # of the one z, or of the difference
+    normal: _Array  # what that would be for Gaussian rows that are not paired
+    df: _Array
+
+
+def _lifted(S: _Source, lacking: int) -> _Source:
+    """One graph's lazy correlations, with unit variance in the dimensions that they lack."""
+    # Given all other parts of a composition, each is known, and every pair seems linked. Filling
+    # that dimension in leaves the graph of the parts before closure, to within about 1 / p.
+    if not 0 < 2 * lacking < S.p <= _LARGE:
+        return S
+    vectors = _eigen(_whole(S)[0])[1]
+    return S._replace(data=(np.hstack([S.data[0], vectors[:, :lacking]]),))
+
+
+def _neutral_order(data: _Data) -> _Array:
+    """An order of the columns that depends on neither their given order nor their units."""
+    squares = [sample.filled**2 for sample in data.samples]
+    kurtoses = [np.einsum("ij,ij->j", x, x) / x.sum(axis=0) ** 2 for x in squares]
+    return np.argsort(sum(kurtoses))
+
+
+def _check_units(data: _Data) -> None:
+    """Make sure that the subjects can carry a test."""
+    if len({sample.repeated for sample in data.samples}) > 1:
+        fault = "subjects has one row for each in one group, and several in the other"
+        raise ValueError(f"{fault}, so their graphs mean different things; give both several")
+    for sample, title in zip(data.samples, data.tables.titles, strict=True):
+        if sample.subject is None:
+            continue
+        count = _subject_count(sample)
+        cure = "give at least two, or for a claim about this one alone, leave subjects out"
+        _require(count > 1, f"subjects has one subject for {title}; {cure}")
+        if count < _FEW_SUBJECTS:
+            fault = f"{title} has only {count} subjects, so the tests have little power"
+            _warn(f"{fault}, and their error rate is uncertain; use {_FEW_SUBJECTS} or more")
+
+
+def _group(
+    sample: _Sample, study: _Study, time_worth: float, first_row: int, usable: _Array
+) -> _Group:
+    """A sample as one side of a test. Its rows would be worth `time_worth` by their order alone."""
+    counted = _counted(sample)
+    rows = sample.filled[: len(counted)][counted] / np.sqrt((sample.filled**2).sum(axis=0))
+    observed = ~np.isnan(sample.cleaned[counted])
+    if sample.subject is None:
+        unit = first_row + np.arange(len(rows))
+    else:
+        unit = sample.subject[counted]
+    if sample.repeated:
+        seen = np.add.reduceat(observed, _runs(unit)[0], dtype=float)
+        return _Group(study, rows, observed, None, unit, seen, 1.0, usable)
+    time = counted if time_worth < len(rows) else None
+    return _Group(study, rows, observed, time, unit, None, time_worth / study.n[0], usable)
+
+
+def _groups(data: _Data, n: Any, verbose: bool) -> tuple[list[_Group], bool]:
+    """Each table as one side of a test; and whether any is singular in a way that stays."""
+    _check_units(data)
+    order = _neutral_order(data)
+    sizes = _sizes(data, n, order)
+    for size, title in zip(sizes, data.tables.titles, strict=True):
+        fault = f"{title} has too few rows: it is worth n={size:.3g}"
+        _require(size >= _FEWEST_ROWS, f"{fault}; a test needs at least {_FEWEST_ROWS}")
+    diagnosis = _diagnose(data, sizes)
+    redundant = diagnosis.redundant.sum(axis=0) > 0
+    source = _lazy_source(data, True)
+
+    groups: list[_Group] = []
+    for k, sample in enumerate(data.samples):
+        S = _lifted(_isolate(_one_graph(source, k), redundant[None]), diagnosis.lacking[k])
+        study = _Study(S, sizes[k : k + 1], [_pair_shares(sample.cleaned)], False, verbose)
+        worth = float(np.count_nonzero(_counted(sample)))
+        if n is None and not sample.repeated:
+            worth = _rows_by_order(sample, _sampled_columns(order))
+        groups.append(_group(sample, study, worth, k * len(data.samples[0].given), ~redundant))
+    return groups, bool(diagnosis.lacking.any())
+
+
+def _mirror_image(group: _Group, partner: _Array) -> _Group:
+    """A group with each column in its partner's place."""
+    shares = group.study.shares[0]
+    if shares is not None:
+        shares = shares[np.ix_(partner, partner)]
+    return group._replace(
+        study=group.study._replace(S=_subset(group.study.S, partner), shares=[shares]),
+        rows=group.rows[:, partner],
+        observed=group.observed[:, partner],
+        seen=None if group.seen is None else group.seen[:, partner],
+        usable=group.usable[partner],
+    )
+
+
+def _pooled_study(groups: list[_Group]) -> _Study:
+    """The groups as one, each weighted by its n."""
+    studies = [group.study for group in groups]
+    n = sum(study.n[0] for study in studies)
+    Z = np.hstack([study.S.data[0] * math.sqrt(study.n[0] / n) for study in studies])
+    pooled = studies[0]._replace(S=studies[0].S._replace(data=(Z,)), n=np.array([n]))
+    if not any(map(_has_gaps, studies)):
+        return pooled
+    shares: Any = sum(x.n[0] / n * (x.shares[0] if _has_gaps(x) else 1.0) for x in studies)
+    return pooled._replace(shares=[shares])
+
+
+def _quick(S: _Source) -> _Source:
+    """Lazy covariances in the form that is faster to regress on: as they are only if wide."""
+    return S if 4 * S.data[0].shape[1] < S.p else _formed(S, False)
+
+
+def _neighbours(study: _Study) -> _Graph:
+    """The links that the steps find from the empty graph."""
+    study = study._replace(S=_quick(study.S))
+    nothing = np.empty(0, dtype=np.int64)
+    empty = _Graph(study.S.p, nothing, nothing, np.empty((1, 0)))
+    return _grown(study, empty, None, partial(_offers, study, None))
+
+
+def _information_left(shares: _Array, F: Any) -> _Array:
+    """The share of each pair's information that gaps leave, from the share of rows that have it."""
+    # Any other neighbour, seen in the share s of the rows, makes its part of a residual, F^2, as
+    # uncertain as if that were 1 / s times as large.
+    excess = F.toarray() ** 2 * (1 / shares.diagonal() - 1)
+    np.fill_diagonal(excess, 0)
+    uncertainty = 1 + excess.sum(axis=1, keepdims=True) - excess
+    return shares / (uncertainty * uncertainty.T)
+
+
+def _residuals(group: _Group, links: _Graph) -> _Residuals:
+    from scipy.sparse import diags
+
+    S = _quick(group.study.S)
+    B, regular = _residual_weights(S, 0, group.study.n[0], links)
+    F = B @ diags(1 / B.diagonal())
+    U = np.ascontiguousarray((B @ group.rows.T).T)
+    degrees = np.where(regular & group.usable, _degrees(links), np.inf)
+
+    information = None
+    shares = group.study.shares[0]
+    if shares is not None:
+        seen = shares.diagonal()
+        U *= group.observed  # a filled gap has no influence, and the others have unit variance
+        U *= np.sqrt(seen / ((U * U).sum(axis=0) + 1e-300))
+        degrees += S.p * (1 - seen) ** 2  # EM regresses a mostly empty column on all the others
+        information = _information_left(shares, F)
+
+    rho = None
+    if group.time is not None:
+        series = np.zeros((len(group.time), S.p))
+        series[group.time] = U
+        rho = _lagged(series, group.time)
+    c = _residual_correlations(S, [B])
+    return _Residuals(group, c, (F + F.T).tocsr(), U, rho, degrees, information)
+
+
+@_kernel
+def _sum_influences(
+    U: _Array, side: _Array, start: _Array, first: int, c: _Array, unit: _Array, sums: _Array
+) -> None:
+    """Add up the units' squared influences in each group, and their products between the groups.
+
+    Unit g has the rows from `start[g]`, and row t is in group `side[t]`. `c` and `sums` hold the
+    pairs of the variables `first + a` and `first + b` at [:, a, b]. `unit` is scratch, and zero.
+    """
+    paired = len(c) > 1
+    width = c.shape[2]
+    for a in range(c.shape[1]):
+        for g in range(len(start) - 1):
+            for t in range(start[g], start[g + 1]):
+                k, u, v = side[t], U[t, first + a], U[t, first:]
+                for b in range(width):
+                    unit[k, b] += u * v[b] - c[k, a, b] * (u * u + v[b] * v[b]) / 2
+            for b in range(width if paired else 0):
+                sums[1, a, b] += unit[1, b] * unit[1, b]
+                sums[2, a, b] += unit[0, b] * unit[1, b]
+                unit[1, b] = 0.0
+            for b in range(width):
+                sums[0, a, b] += unit[0, b] * unit[0, b]
+                unit[0, b] = 0.0
+
+
+def _rows_by_unit(sides: list[_Residuals]) -> tuple[_Array, _Array, _Array]:
+    """All groups' residuals, sorted by unit; each row's group; and where each unit starts."""
+    unit = np.concatenate([side.group.unit for side in sides])
+    order = np.argsort(unit, kind="stable")
+    group = np.repeat(np.arange(len(sides)), [len(side.U) for side in sides])
+    start = np.append(_runs(unit[order])[0], len(unit))
+    return np.vstack([side.U for side in sides])[order], group[order], start
+
+
+def _centring(U: _Array, band: slice) -> _Array:
+    """The c at which the influences of these rows add up to zero, even where gaps were filled."""
+    columns = U.T[band.start :]
+    squares = (columns * columns).sum(axis=1) + 1e-300
+    count = band.stop - band.start
+    return 2 * _product(columns[:count], columns) / (squares[:count, None] + squares)
+
+
+def _estimates(side: _Residuals, rows: _Array, cols: _Array) -> _Array:
+    c = _tile(side.c, rows, cols)[0]
+    r = c - side.slopes[rows[0] : rows[-1] + 1].toarray()[:, cols]
+    # Near a copy, second-order errors can take r past 1. Then c, which is about -r, bounds it.
+    bound = np.abs(c).clip(0.95, 1 - 1e-9)
+    return r.clip(-bound, bound)
+
+
+def _share_tile(shares: _Array | None, rows: _Array, cols: _Array) -> _Array:
+    if shares is None:
+        return np.ones((len(rows), len(cols)))
+    return shares[np.ix_(rows, cols)].clip(min=1e-9)
+
+
+def _allowances(side: _Residuals, rows: _Array, cols: _Array) -> tuple[_Array, _Array, _Array]:
+    """For a tile of pairs: what to multiply the sum of squares by, the df, and the rows' share."""
+    group = side.group
+    share = _share_tile(group.study.shares[0], rows, cols)
+    information = _share_tile(side.information, rows, cols)
+    n = group.study.n[0] * information
+    left = (1 - (side.degrees[rows, None] + side.degrees[cols] + 3) / n).clip(min=1e-9)
+    df = n * left
+    factor = group.surplus / (left * share * information)
+
+    if side.rho is not None:
+        factor *= (2 * _product(side.rho[rows], side.rho[cols]) - 1).clip(min=1)
+    if group.seen is not None:
+        # Subjects of unequal weight are worth fewer equal ones (Satterthwaite, 1946). The centring
+        # of their influences spends one.
+        weights = group.seen.T / np.sqrt(group.seen.max(axis=1))
+        total = _product(weights[rows], weights[cols])
+        subjects = total**2 / (_product(weights[rows] ** 2, weights[cols] ** 2) + 1e-300)
+        spare = (subjects - 1).clip(min=1e-9)
+        df = np.minimum(df, spare)
+        factor *= (1 + 1 / spare) / left
+    return factor, df, share
+
+
+def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _Array) -> _Pairs:
+    """The `listed` pairs in the tile of a band of variables by all from its first on."""
+    cols = np.arange(band.start, sides[0].c.p)
+    rows = cols[: band.stop - band.start]
+    c = np.array([_centring(side.U, band) for side in sides])
+    sums = np.zeros((2 * len(sides) - 1, *listed.shape))
+    _sum_influences(*units, band.start, c, np.zeros((2, len(cols))), sums)
+    sums = sums[:, listed]
+
+    r = np.array([_estimates(side, rows, cols)[listed] for side in sides])
+    allowances = np.array([_allowances(side, rows, cols) for side in sides])[..., listed]
+    factor, df, share = allowances.swapaxes(0, 1)
+    scale = factor / (1 - r * r) ** 2
+    variances = scale * sums[: len(sides)] + 1e-300
+    variance = variances.sum(axis=0)
+    if len(sides) == 2:
+        variance -= 2 * np.sqrt(scale[0] * scale[1]) * sums[2]
+    normal = (factor * share / [[len(side.U)] for side in sides]).sum(axis=0)
+
+    # Welch's df for a sum of variances. A unit that is in both groups counts once.
+    parts = variances / variances.sum(axis=0)
+    distinct = (len(units[2]) - 1) / sum(len(_runs(side.group.unit)[0]) for side in sides)
+    pooled_df = distinct / (parts * parts / df).sum(axis=0)
+
+    blind = df < 0.5
+    r[blind] = 0.0
+    variance[blind.any(axis=0)] = np.inf
+    return _Pairs(r, variances, variance, normal, pooled_df)
+
+
+def _all_pairs(sides: list[_Residuals], listed: _Array) -> _Pairs:
+    """The pairs that a (p, p) upper triangle lists, in its order."""
+    p = len(listed)
+    units = _rows_by_unit(sides)
+    bands = []
+    for band in _slices(p, max(1, min(2**18 // p, 8 * _CALL // units[0].size))):
+        _check_stop()
+        _progress(sides[0].group.study.verbose, "testing variable {} of {}", band.start, p)
+        bands.append(_band_of_pairs(sides, units, band, listed[band, band.start :]))
+    return _Pairs(*(np.concatenate(parts, axis=-1) for parts in zip(*bands, strict=True)))
+
+
+def _standard_errors(pairs: _Pairs, contrast: _Array, by_rows: bool, singular: bool) -> _Array:
+    """Of each pair's `contrast`: its z, or the difference of its two."""
+    variance = np.maximum(pairs.variance, 1e-12 * pairs.normal)  # equal paired tables have none
+    tested = variance < np.inf
+    if by_rows and tested.any():
+        level = np.average((variance / pairs.normal)[tested], weights=1 / pairs.normal[tested])
+        variance = np.maximum(variance, level * pairs.normal)
+    if singular and tested.any():  # all pairs have a bias, which most show alone (Efron, 2004)
+        variance *= max(np.median((contrast**2 / variance)[tested]) / 0.6745**2, 1)
+    return np.sqrt(variance)
+
+
+def _q_values(p: _Array, favoured: _Array | None) -> _Array:
+    """Benjamini and Hochberg's. The `favoured` rows share half of the weight among themselves."""
+    # Weights keep the error rate if they are independent of the null p values (Genovese, Roeder
+    # and Wasserman, 2006). The pooled graph is, as it does not see the difference.
+    weighted = p
+    if favoured is not None and favoured.any():
+        weighted = p / np.where(favoured, 0.5 + 0.5 / favoured.mean(), 0.5)
+    order = np.argsort(weighted)[::-1]
+    q = np.empty(len(p))
+    q[order] = np.minimum.accumulate(weighted[order] * len(p) / np.arange(len(p), 0, -1))
+    return q.clip(p, 1)
+
+
+def _intervals(pairs: _Pairs, index: _Array, errors: _Array, level: float) -> tuple[_Array, _Array]:
+    """The bounds for some pairs, which exclude zero just when p is below 1 - level."""
+    from scipy.special import stdtrit
+
+    steps, which = np.unique(np.round(200 * np.log(pairs.df[index])), return_inverse=True)
+    quantiles = stdtrit(np.exp(steps / 200).clip(min=0.25), (1 + level) / 2)  # slow: do each once
+    margins = (quantiles[which] * errors[index]).clip(max=1e3) * np.array([[-1], [1]])
+    z = np.arctanh(pairs.r[:, index])
+    if len(z) == 1:
+        low, high = np.tanh(z + margins)
+    else:  # each group takes its share of a change in the difference
+        share = (pairs.variances[0, index] / pairs.variances[:, index].sum(axis=0)).clip(0.01, 0.99)
+        low, high = np.tanh(z[1] + (1 - share) * margins) - np.tanh(z[0] - share * margins)
+    return low, high
+
+
+def _label_array(names: list) -> _Array:
+    """Names as an array of text or of integers, if all are that; or else of objects."""
+    if all(isinstance(x, str) for x in names) or all(isinstance(x, int) for x in names):
+        return np.array(names)
+    labels = np.empty(len(names), dtype=object)
+    for i, name in enumerate(names):
+        labels[i] = name
+    return labels
+
+
+def _table_type(labels: _Array, groups: int) -> np.dtype:
+    fields = ["estimate", "low", "high", "p", "q"]
+    if groups == 2:
+        fields = ["first", "second", *fields]
+    return np.dtype([("a", labels.dtype), ("b", labels.dtype), *((x, float) for x in fields)])
+
+
+def _test(
+    groups: list[_Group], links: _Graph, listed: _Array, asked: "_Asked", favoured: _Array | None
+) -> _Array:
+    """The table of the `listed` pairs, from regressions on these links."""
+    from scipy.special import stdtr
+
+    pairs = _all_pairs([_residuals(group, links) for group in groups], listed)
+    z = np.arctanh(pairs.r)
+    contrast = z[0] if len(z) == 1 else z[1] - z[0]
+    errors = _standard_errors(pairs, contrast, groups[0].seen is None, asked.singular)
+    p = 2 * stdtr(pairs.df, -np.abs(contrast) / errors)
+    q = _q_values(p, None if favoured is None else favoured[listed])
+
+    flat = np.flatnonzero(listed)
+    order = np.argsort(p)
+    order = order[np.argsort(q[order], kind="stable")]  # which is mostly in order already
+    table = np.empty(len(order), _table_type(asked.labels, len(groups)))
+    for part in _slices(len(order), 2**18):
+        index = order[part]
+        rows = table[part]
+        rows["a"], rows["b"] = asked.labels[np.array(np.divmod(flat[index], len(listed)))]
+        rows["estimate"] = pairs.r[-1, index]
+        if len(groups) == 2:
+            rows["first"], rows["second"] = pairs.r[:, index]
+            rows["estimate"] -= rows["first"]
+        rows["low"], rows["high"] = _intervals(pairs, index, errors, asked.level)
+        rows["p"] = p[index]
+        rows["q"] = q[index]
+    return table
+
+
+class _Asked(NamedTuple):
+    """How a table of tests is to be made."""
+
+    labels: _Array
+    level: float
+    singular: bool = False  # whether the data lack dimensions that no copy or total explains
+
+
+def _asked(data: _Data, level: float) -> _Asked:
+    p = data.samples[0].given.shape[1]
+    level = _number(level, "level")
+    _require(0 < level < 1, f"level is {level:g}; pass a probability between 0 and 1, such as 0.95")
+    _require(p > 1, "X has one column, and so no pair; give at least two")
+    labels = _label_array(data.labels or list(range(p)))
+    needed = math.comb(p, 2) * (_table_type(labels, 2).itemsize + 160)
+    _check_memory(needed, f"X: a table of the pairs of {p:,} columns", "test fewer columns")
+    return _Asked(labels, level)
+
+
+def _symmetric_half(sides: _Array, p: int) -> _Array:
+    """Mark one pair of each couple of mirror images: that whose leading column is on the left."""
+    # A pair is led by its column that comes first in `pairs`; the midline comes last.
+    rank = np.full(p, 2 * p)
+    rank[sides.T.ravel()] = np.arange(sides.size)
+    leader = np.minimum(rank[:, None], rank)
+    own_image = (rank[:, None] // 2) == (rank // 2)
+    return np.triu((leader % 2 == 0) & ~own_image, 1)
+
+
+def significance(
+    X: Any,
+    *,
+    subjects: Any = None,
+    level: float = 0.95,
+    names: Iterable | None = None,
+    n: Any = None,
+    robust: bool = False,
+    hidden: int = 0,
+    missing: bool = False,
+    verbose: bool = False,
+) -> _Array:
+    """Test every pair of columns for an edge: a partial correlation that is not zero.
+
+    It needs no penalty, and holds for n below p, time series, heavy tails and rating scales, if the
+    graph is nearly sparse. The independent units are the rows, or else the `subjects`.
+
+    Parameters
+    ----------
+    X : one table, as in `covariance`, or a LazyCovariance
+        At most 8,000 columns.
+    subjects, robust, hidden, missing
+        As in `covariance`.
+    level : float
+        Of the confidence intervals.
+    names, n
+        As in `learn`.
+    verbose : bool
+        Report progress on stderr.
+
+    Returns
+    -------
+    structured ndarray with a row for each pair, sorted by ``q`` and then ``p``
+        ``a`` and ``b`` name the columns. ``estimate`` is their partial correlation, ``low`` and
+        ``high`` its interval, and ``p`` is two-sided. ``q`` is the least false discovery rate at
+        which the row is a discovery. A pair with no evidence has the estimate 0 and a p of 1.
+
+    Examples
+    --------
+    >>> table = significance(X)
+    >>> table[table["q"] <= 0.05]
+    """
+    data = _read_data(X, _Reading(subjects, missing, robust, hidden), names, _MOST_COLUMNS)
+    cure = "pass one table, with subjects= for a cohort's stacked scans, or use differences"
+    _require(len(data.samples) == 1, f"X has {len(data.samples)} tables; {cure}")
+    asked = _asked(data, level)
+
+    with _blas_for(len(asked.labels)):
+        groups, singular = _groups(data, n, verbose)
+        links = _neighbours(groups[0].study)
+        listed = ~np.tri(links.p, dtype=bool)
+        return _test(groups, links, listed, asked._replace(singular=singular), None)
+
+
+def differences(
+    X: Any,
+    *,
+    subjects: Any = None,
+    pairs: ArrayLike | None = None,
+    level: float = 0.95,
+    names: Iterable | None = None,
+    n: Any = None,
+    robust: bool = False,
+    hidden: int = 0,
+    missing: bool = False,
+    verbose: bool = False,
+) -> _Array:
+    """Test every partial correlation for a difference between two groups, or between two sides.
+
+    Parameters
+    ----------
+    X : two tables, as in `covariance`; or one, with `pairs`
+        At most 8,000 columns.
+    subjects
+        As in `covariance`. A claim about people needs it whenever they have several rows. A label
+        that is in both groups is one subject measured twice, and pairs the test.
+    pairs : array_like of shape (q, 2), optional
+        Column indices, left then right, as in `symmetric_glasso`. Each pair of columns is then
+        compared with its mirror image, and each such couple is listed once.
+    level, names, n, robust, hidden, missing, verbose
+        As in `significance`.
+
+    Returns
+    -------
+    structured ndarray
+        As in `significance`, with the partial correlation in the ``first`` and the ``second``
+        group, or in the pair and in its image. ``estimate`` is ``second - first``.
+    """
+    data = _read_data(X, _Reading(subjects, missing, robust, hidden), names, _MOST_COLUMNS)
+    fault = (
+        f"X has {len(data.samples)} table(s), and pairs is {'not ' if pairs is None else ''}given"
+    )
+    cure = "pass two groups, each with its subjects stacked; or one table and pairs"
+    _require(len(data.samples) == (2 if pairs is None else 1), f"{fault}; {cure}")
+    asked = _asked(data, level)
+    p = len(asked.labels)
+    listed = ~np.tri(p, dtype=bool)
+    if pairs is not None:
+        sides = _pairs(pairs, p)
+        listed = _symmetric_half(sides, p)
+        _require(listed.any(), "pairs leaves no pair of columns with an image; give more pairs")
+
+    with _blas_for(p):
+        groups, singular = _groups(data, n, verbose)
+        if pairs is not None:
+            groups.append(_mirror_image(groups[0], _partners(sides, p)))
+
+        # Both groups are regressed on the same neighbours, so that equal ones have equal biases.
+        pooled = _neighbours(_pooled_study(groups))
+        links = _sum_graphs(pooled, *(_neighbours(group.study) for group in groups))
+        favoured = _matrices(pooled, sparse=False, stacked=False) != 0
+        return _test(groups, links, listed, asked._replace(singular=singular), favoured)

@@ -90,6 +90,14 @@ def quietly(function, *args, **kwargs):
         return function(*args, **kwargs)
 
 
+def told(function, *args, **kwargs):
+    """A call's result, and the text of all its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        result = function(*args, **kwargs)
+    return result, " ".join(str(warning.message) for warning in caught)
+
+
 def silently(function, *args, **kwargs):
     """Call a function that must give no warning."""
     with warnings.catch_warnings():
@@ -1328,11 +1336,17 @@ def test_either_penalty_can_be_fixed():
 
 
 def test_a_search_validates_once(monkeypatch):
-    calls, tables = [], ggl._tables
-    monkeypatch.setattr(ggl, "_tables", lambda *a, **k: calls.append(a[1]) or tables(*a, **k))
+    names = []
+    split_tables = ggl._split_tables
+
+    def counted(value, name):
+        names.append(name)
+        return split_tables(value, name)
+
+    monkeypatch.setattr(ggl, "_split_tables", counted)
     ggl.select(ggl.fused_glasso, [S6, S6], 60)
     ggl.cross_validate(ggl.glasso, X6)
-    assert calls == ["S", "X"]
+    assert names == ["S", "X"]
 
 
 def test_a_search_gives_the_same_on_any_number_of_threads(monkeypatch):
@@ -1640,6 +1654,546 @@ def test_resampling_takes_robust_and_hidden():
         lambda X, **more: ggl.stability(ggl.glasso, X, 0.2, repeats=5, **more),
     ]:
         assert_allclose(call(X, **options), call(cleaned, standardize=True), atol=1e-4)
+
+
+# ==== Subjects ====================================================================================
+
+
+def draw(rng, truth, n):
+    return rng.multivariate_normal(np.zeros(len(truth)), np.linalg.inv(truth), n)
+
+
+def cohort(rng, truth, people, rows, spread=0.0):
+    """Stacked scans, each with its own levels, units and edge weights; and each row's subject."""
+    p = len(truth)
+    scans = []
+    for _ in range(people):
+        own = np.triu(rng.normal(0, spread, (p, p)), 1)
+        scan = autoregressive(draw(rng, truth + own + own.T, rows), 0.5)
+        scans.append(
+            (scan + rng.normal(0, 30, p)) * np.exp(rng.normal(0, 2) + rng.normal(0, 0.3, p))
+        )
+    return np.vstack(scans), np.repeat(np.arange(people), rows)
+
+
+def panel(rng, truth, people, waves):
+    """Rows wave after wave, of people whose levels are all correlated; and each row's subject."""
+    levels = 3 * rng.normal(size=(people, 1)) + rng.normal(size=(people, len(truth)))
+    who = np.tile(np.arange(people), waves)
+    return levels[who] + draw(rng, truth, len(who)), who
+
+
+def test_long_subjects_give_the_mean_of_their_correlations():
+    X, who = cohort(np.random.default_rng(0), chain(6, 1)[0], 5, 40)
+    want = np.mean([np.corrcoef(X[who == k].T) for k in range(5)], axis=0)
+    assert_allclose(ggl.covariance(X, subjects=who, standardize=True), want)
+    assert_allclose(ggl.covariance(X[:40], subjects=who[:40]), ggl.covariance(X[:40]))
+
+
+def test_short_subjects_lose_only_their_means():
+    X, who = panel(np.random.default_rng(0), chain(6, 1)[0], 50, 3)
+    centred = X - pd.DataFrame(X).groupby(who).transform("mean").to_numpy()
+    assert_allclose(ggl.covariance(X, subjects=who), centred.T @ centred / (150 - 50 + 1))
+    assert_allclose(ggl.covariance(X, subjects=range(150)), ggl.covariance(X))
+
+
+def test_a_short_subject_in_huge_units_does_not_decide_a_cohort():
+    rng = np.random.default_rng(0)
+    truth = chain(8, 1)[0]
+    X, who = cohort(rng, truth, 10, 100)
+    X = np.vstack([X, 1e6 * rng.normal(size=(6, 8))])
+    assert f1(ggl.learn(ggl.glasso, X, subjects=np.r_[who, [99] * 6]), truth) == 1
+
+
+@parametrize("options", [{}, {"robust": True}, {"missing": True}])
+def test_a_panel_gives_its_graph_in_any_order(options):
+    rng = np.random.default_rng(0)
+    truth = chain(12, 1)[0]
+    X, who = panel(rng, truth, 150, 4)
+    assert f1(quietly(ggl.learn, ggl.glasso, X), truth) < 0.7
+    for order in np.arange(600), rng.permutation(600):
+        chosen = silently(ggl.learn, ggl.glasso, X[order], subjects=who[order], **options)
+        assert f1(chosen, truth) > 0.9
+        assert 380 < chosen.n <= 450
+
+
+def test_people_who_differ_are_worth_fewer_rows():
+    truth = chain(20, 1)[0]
+    alike, who = cohort(np.random.default_rng(0), truth, 20, 200)
+    unlike, _ = cohort(np.random.default_rng(0), truth + 0.5 * np.eye(20), 20, 200, spread=0.08)
+    assert ggl.effective_n(alike, subjects=who) == pytest.approx(4000 * 0.6, rel=0.15)
+    assert ggl.effective_n(unlike, subjects=who) < 4000 * 0.45
+
+
+@parametrize("form", [pd.DataFrame, pl.DataFrame, dict])
+def test_subjects_may_be_a_column(form):
+    X, who = panel(np.random.default_rng(0), chain(6, 1)[0], 40, 5)
+    table = form({"id": [f"s{k}" for k in who]} | dict(zip(LABELS, X.T, strict=True)))
+    chosen = silently(ggl.learn, ggl.group_glasso, {"x": table, "y": table}, subjects="id")
+    assert chosen.graph.names == LABELS
+    assert_allclose(ggl.covariance(table, subjects="id"), ggl.covariance(X, subjects=who))
+
+
+def test_labelled_subjects_are_aligned():
+    X, who = panel(np.random.default_rng(0), chain(6, 1)[0], 40, 5)
+    want = ggl.covariance([X, X[:120]], subjects=[who, who[:120]])
+    labels = {"y": who[:120], "x": pd.Series(who).sample(frac=1, random_state=0)}
+    assert_allclose(ggl.covariance({"x": pd.DataFrame(X), "y": X[:120]}, subjects=labels), want)
+
+
+def test_folds_and_subsamples_take_whole_subjects():
+    X, who = panel(np.random.default_rng(0), chain(6, 1)[0], 4, 10)
+    centred = X - pd.DataFrame(X).groupby(who).transform("mean").to_numpy()
+    seen = []
+
+    def spy(S, lam):
+        seen.append(S)
+        return ggl.glasso(S, lam)
+
+    ggl.stability(spy, X, 0.2, subjects=who, repeats=6, standardize=True)
+    ggl.cross_validate(spy, X, grid=[0.2], folds=2, subjects=who, standardize=True)
+    couples = itertools.combinations(range(4), 2)
+    possible = [np.corrcoef(centred[np.isin(who, couple)].T) for couple in couples]
+    for S in seen[:8]:
+        assert any(np.allclose(S, one) for one in possible)
+
+
+def test_subjects_that_mostly_have_one_row_are_pointed_out():
+    with pytest.warns(UserWarning, match="40 of the 50 subjects.*one row"):
+        ggl.covariance(X6, subjects=np.arange(60) % 50)
+
+
+# ==== Gaps ========================================================================================
+
+
+def holed(rng, X, share=0.25):
+    return np.where(rng.random(X.shape) < share, np.nan, X)
+
+
+def test_gaps_in_one_column_give_the_closed_form_maximum():
+    """Anderson (1957): regress it on the others in the complete rows, and use all rows of those."""
+    X = chain(4, 3000)[1]
+    X[X[:, 2] > 0.5, 3] = np.nan
+    whole = np.cov(X[~np.isnan(X[:, 3])].T, bias=True)
+    slopes = np.linalg.solve(whole[:3, :3], whole[:3, 3])
+    others = np.cov(X[:, :3].T, bias=True)
+    variance = whole[3, 3] - slopes @ whole[:3, 3] + slopes @ others @ slopes
+    S = ggl.covariance(X, missing=True)
+    assert_allclose(S[3], [*others @ slopes, variance], atol=2e-3)
+    assert_allclose(S[:3, :3], others)
+
+
+def test_every_way_to_mark_a_gap_is_read_alike():
+    X = holed(np.random.default_rng(0), X6.round(), 0.1)
+    before = X.copy()
+    frame = pd.DataFrame(X, columns=LABELS)
+    forms = [
+        frame.astype("Int64"),
+        frame.astype("Float64").to_dict("series"),
+        pl.DataFrame(X).fill_nan(None),
+        np.ma.array(np.nan_to_num(X), mask=np.isnan(X)),
+        np.where(np.isnan(X), None, X).tolist(),
+    ]
+    for form in forms:
+        assert_allclose(ggl.covariance(form, missing=True), ggl.covariance(X, missing=True))
+        with pytest.raises(ValueError, match="missing=True"):
+            ggl.covariance(form)
+    assert_array_equal(X, before)
+
+
+def never_together(rng, X):
+    X = X.copy()
+    X[::2, :4] = X[1::2, -4:] = np.nan
+    return X
+
+
+def seldom_asked(rng, X):
+    return with_rows(X, (slice(25, None), 7), np.nan)
+
+
+@parametrize("damage", [holed, never_together, seldom_asked])
+@parametrize("options", [{}, {"robust": True}])
+def test_gaps_add_no_edges(damage, options):
+    truth, X = chain(16, 700)
+    gappy = damage(np.random.default_rng(0), X)
+    chosen = silently(ggl.learn, ggl.glasso, gappy, missing=True, **options)
+    assert f1(chosen, truth) > 0.85
+    assert np.median(ggl.partial_correlation(chosen).diagonal(1)) == pytest.approx(-0.4, abs=0.04)
+
+
+def test_gaps_combine_with_all_other_options():
+    rng = np.random.default_rng(0)
+    truth = chain(30, 1)[0]
+    X, who = panel(rng, truth, 40, 30)
+    X = holed(rng, X + 2 * rng.normal(size=(1200, 1)), 0.1)
+    X[who == 3, 5] = np.nan
+    X[::100] = 999
+    options = {"subjects": who, "missing": True, "robust": True, "hidden": 1}
+    chosen = ggl.learn(ggl.glasso, X, **options)
+    S = ggl.covariance(X, standardize=True, **options)
+    n = ggl.effective_n(X, **options)
+    assert f1(chosen, truth) > 0.7
+    assert chosen.n == n
+    assert_allclose(
+        chosen.fit.precision, ggl.select(ggl.glasso, S, n, criterion="support").fit.precision
+    )
+
+
+def test_empty_rows_count_for_nothing_but_keep_their_place():
+    X = chain(20, 2000)[1]
+    padded = np.vstack([X, np.full((500, 20), np.nan)])
+    assert_allclose(ggl.covariance(padded, missing=True), ggl.covariance(X))
+    assert ggl.effective_n(padded, missing=True) == 2000
+
+    # Every other row of an AR(1) at 0.8 is an AR(1) at 0.64.
+    thinned = with_rows(autoregressive(X, 0.8), slice(None, None, 2), np.nan)
+    want = 1000 * (1 - 0.64**2) / (1 + 0.64**2)
+    assert ggl.effective_n(thinned, missing=True) == pytest.approx(want, rel=0.1)
+
+
+def test_resampling_fills_gaps():
+    truth, X = chain(8, 400)
+    X = seldom_asked(None, holed(np.random.default_rng(0), X, 0.15))
+    often = ggl.stability(ggl.glasso, X, 0.25, repeats=10, standardize=True, missing=True)
+    assert often.diagonal(1)[:6].min() > 0.8
+    assert np.triu(often[:7, :7], 3).max() < 0.3
+    chosen = ggl.cross_validate(ggl.glasso, X, standardize=True, missing=True)
+    assert ggl.recovery(chosen, truth)["tpr"] > 0.8
+
+
+# ==== Tables that could be misread ================================================================
+
+
+def rated(X):
+    return 1.0 + np.digitize(scipy.stats.zscore(X), [-1.3, -0.4, 0.4, 1.3])
+
+
+def under_option(option, X):
+    """A table that needs an option, which must not hide a relation between its columns."""
+    rng = np.random.default_rng(1)
+    who = np.arange(len(X)) // 50
+    if option == "subjects":
+        return (X + 9 * rng.normal(size=(20, X.shape[1]))[who]) * (1 + who[:, None]), {option: who}
+    if option == "missing":
+        return holed(rng, X, 0.2), {option: True}
+    return X, {option: True if option == "robust" else 1}
+
+
+@parametrize("option", ["robust", "hidden", "subjects", "missing"])
+def test_no_option_hides_a_total_or_a_composition(option):
+    truth, X = chain(18, 1000)
+    table, options = under_option(option, np.c_[X, X[:, 1::3].sum(axis=1)])
+    chosen, text = told(ggl.learn, ggl.glasso, table, **options)
+    assert "column 18 follows from columns 1, 4, 7" in text
+    assert f1(chosen.graph.precision[:18, :18], truth) > 0.75
+
+    tests, text = told(ggl.significance, table, **options)
+    assert "column 18 follows" in text
+    assert (tests["p"][tests["b"] == 18] == 1).all()
+
+    table, options = under_option(option, X - X.mean(axis=1, keepdims=True))
+    chosen, text = told(ggl.learn, ggl.glasso, table, **options)
+    assert "singular" in text
+    assert f1(chosen, truth) > 0.7
+
+
+@parametrize("p, keys", [(3, [0, 1]), (5, [3, 0, 1]), (7, [6, 5, 2, 1]), (4, [0, 1, 2, 3])])
+@parametrize("robust", [False, True])
+def test_rows_sorted_by_several_ratings_all_count(p, keys, robust):
+    frame = pd.DataFrame(rated(chain(p, 1500)[1]))
+    ordered = frame.sort_values(keys, ascending=[key % 2 == 0 for key in keys])
+    assert ggl.effective_n(ordered, robust=robust) == 1500
+    assert ggl.effective_n(rated(autoregressive(chain(p, 1500)[1], 0.9)), robust=robust) < 400
+
+
+@parametrize("code", [9, 8, 7, -1, -9])
+def test_a_code_beside_a_rating_scale_is_pointed_out_and_resisted(code):
+    truth, X = chain(15, 900)
+    rng = np.random.default_rng(0)
+    refusals = (rng.random((900, 1)) < 0.05) & (rng.random((900, 15)) < 0.5)
+    coded = np.where(refusals, code, rated(X))
+    assert re.search(rf"rating scale \({code}\).*missing=True", told(ggl.significance, coded)[1])
+    assert f1(silently(ggl.learn, ggl.glasso, coded, robust=True), truth) > 0.9
+
+
+def test_thin_tails_of_counts_are_no_codes():
+    counts = np.random.default_rng(0).poisson(1.5, (300, 200))
+    assert not ggl._rating_codes(counts.astype(float)).any()
+
+
+def test_rare_events_are_pointed_out_and_no_discoveries():
+    X = np.random.default_rng(0).random((600, 25)) < 0.012
+    for options in {}, {"robust": True}:
+        assert "too rare" in told(ggl.learn, ggl.glasso, X, **options)[1]
+    tests, text = told(ggl.significance, X)
+    assert "too rare" in text
+    assert tests["q"].min() > 0.05
+
+
+@parametrize("options", [{"robust": True}, {"hidden": 1}])
+def test_two_single_events_are_not_a_stable_edge(options):
+    X = np.c_[chain(8, 150)[1], np.eye(150)[:, [9, 70]]]
+    often = quietly(ggl.stability, ggl.glasso, X, 0.4, standardize=True, repeats=30, **options)
+    assert often[8, 9] <= 0.1
+
+
+def test_rows_set_aside_do_not_count():
+    X = with_rows(chain(70, 50)[1], slice(4), 500)
+    assert silently(ggl.learn, ggl.glasso, X, robust=True).n == 46
+    assert ggl.effective_n(ggl.lazy_covariance(X, robust=True)) == 46
+
+
+def test_a_constant_lazy_column_is_named_before_it_is_centred():
+    lazy = ggl.lazy_covariance(np.c_[X6, np.ones(60)], center=False)
+    with pytest.raises(ValueError, match="column 6 is constant"):
+        ggl.learn(ggl.glasso, lazy, hidden=1)
+
+
+def test_a_mapping_of_columns_gets_the_warnings_of_its_frame():
+    sites = dict(TABLE.assign(site=pd.Categorical(np.arange(60) % 3)))
+    assert "read as numbers in column 6" in told(ggl.covariance, sites)[1]
+    assert_allclose(silently(ggl.covariance, dict(TABLE.astype(object))), ggl.covariance(X6))
+
+
+@parametrize("name", ["coords", "dims", "axes", "shape", "toarray", "dtypes", "iloc", "_mask"])
+def test_a_column_may_have_the_name_of_an_attribute(name):
+    frame = TABLE.rename(columns={"c": name})
+    for form in frame, [frame], frame.to_xarray():
+        assert_allclose(np.squeeze(ggl.covariance(form)), ggl.covariance(X6))
+    assert ggl.glasso(frame.corr(), 0.1).df == ggl.glasso(S6, 0.1).df
+
+
+def test_a_list_of_objects_that_only_convert_to_arrays():
+    class Scan:
+        def __array__(self, dtype=None, copy=None):
+            return X6
+
+    assert_allclose(ggl.covariance([Scan(), Scan()]), ggl.covariance([X6, X6]))
+
+
+def test_an_own_estimator_gets_the_keywords_that_it_names():
+    seen = set()
+
+    def mine(S, lam, hidden=3, *, robust, missing, subjects, n=None):
+        seen.add((hidden, robust, missing, subjects))
+        return ggl.glasso(S, lam)
+
+    given = {"hidden": 0, "robust": "huber", "missing": "drop", "subjects": 12}
+    chosen = ggl.learn(mine, X6, n="many", **given)
+    ggl.cross_validate(mine, X6, **given)
+    ggl.stability(mine, X6, 0.2, repeats=2, **given)
+    assert seen == {tuple(given.values())}
+    assert chosen.n == 60
+
+
+# ==== Tests of edges and of differences ===========================================================
+
+
+def partial_of(precision):
+    scale = np.sqrt(precision.diagonal())
+    return -precision / np.outer(scale, scale)
+
+
+def rates(tables, truth):
+    """The false discovery rate and power at q <= 0.05, and the intervals' coverage."""
+    rows = []
+    for table in tables:
+        true = truth[table["a"], table["b"]]
+        real = np.abs(true) > 1e-9
+        found = table["q"] <= 0.05
+        false = (found & ~real).sum() / max(found.sum(), 1)
+        power = (found & real).sum() / max(real.sum(), 1)
+        rows.append([false, power, np.mean((table["low"] <= true) & (true <= table["high"]))])
+    return np.mean(rows, axis=0)
+
+
+def without_edge(truth, i, j):
+    other = truth.copy()
+    other[i, j] = other[j, i] = 0
+    return other
+
+
+DESIGNS = {  # name: (columns, rows, what happens to the rows, options)
+    "plain": (20, 300, lambda rng, X: X, {}),
+    "more columns than rows": (150, 120, lambda rng, X: X, {}),
+    "a series": (20, 1000, lambda rng, X: autoregressive(X, 0.7), {}),
+    "a band": (20, 1200, lambda rng, X: band_passed(X, 0.02, 0.14), {}),
+    "heavy tails": (20, 600, lambda rng, X: X / np.sqrt(rng.chisquare(6, (len(X), 1))), {}),
+    "skew": (20, 300, lambda rng, X: np.exp(X), {"robust": True}),
+    "gaps": (20, 600, holed, {"missing": True}),
+}
+
+
+@parametrize("design", DESIGNS)
+def test_edges_and_differences_keep_their_error_rates(design):
+    p, n, damage, options = DESIGNS[design]
+    truth = chain(p, 1)[0]
+    other = without_edge(truth, 4, 5)
+    rng = np.random.default_rng(1)
+    groups = [[damage(rng, draw(rng, T, n)) for T in (truth, other)] for _ in range(8)]
+
+    edges = [quietly(ggl.significance, X, **options) for X, _ in groups]
+    false, power, coverage = rates(edges, partial_of(truth))
+    assert false < 0.1 and power > 0.6 and 0.93 < coverage < 0.985
+
+    changes = [quietly(ggl.differences, X, **options) for X in groups]
+    false, power, coverage = rates(changes, partial_of(other) - partial_of(truth))
+    assert false < 0.2 and 0.93 < coverage < 0.985
+    assert power > 0.8 or p > n
+
+
+def test_one_pair_in_many_rows_is_fishers_test():
+    X = chain(2, 20_000)[1]
+    (row,) = ggl.significance(X, level=0.9)
+    theirs = scipy.stats.pearsonr(*X.T)
+    assert row["estimate"] == pytest.approx(theirs.statistic, abs=1e-9)
+    assert_allclose([row["low"], row["high"]], theirs.confidence_interval(0.9), atol=3e-4)
+
+
+def test_estimates_in_a_dense_graph_are_near_the_inverses():
+    X = series(0, 8, n=5000, density=0.9) + series(1, 8, n=5000, density=0)
+    table = ggl.significance(X)
+    want = partial_of(np.linalg.inv(np.cov(X.T)))[table["a"], table["b"]]
+    assert_allclose(table["estimate"], want, atol=0.01)
+
+
+def test_the_table_is_sorted_and_consistent():
+    frame = pd.DataFrame(chain(6, 80)[1], columns=LABELS)
+    one = ggl.significance(frame, level=0.8)
+    two = ggl.differences({"x": frame, "y": TABLE}, level=0.8)
+    assert one.dtype.names == ("a", "b", "estimate", "low", "high", "p", "q")
+    assert_allclose(one["q"], scipy.stats.false_discovery_control(one["p"]))
+    assert_allclose(two["estimate"], two["second"] - two["first"])
+    for table in one, two:
+        assert sorted(table[["a", "b"]].tolist()) == list(itertools.combinations(LABELS, 2))
+        assert_array_equal(np.sort(table, order=["q", "p"]), table)
+        assert_array_equal(table["low"] * table["high"] > 0, table["p"] < 0.2)
+
+
+def test_tests_ignore_units_signs_and_the_order_of_columns():
+    rng = np.random.default_rng(0)
+    X = autoregressive(series(0, 600, n=100, density=0.003), 0.5)
+    order = rng.permutation(600)
+    units = rng.choice([-1, 1], 600) * np.exp(rng.normal(size=600))
+    want = ggl.significance(X)
+    assert_allclose(ggl.significance(X[:, order] * units + 3)["p"], want["p"], rtol=1e-5)
+
+
+def test_subjects_are_the_units_of_a_claim_about_people():
+    rng = np.random.default_rng(0)
+    truth = chain(12, 1)[0] + 0.5 * np.eye(12)
+    by_subjects, by_rows = [], []
+    for _ in range(5):
+        (X, a), (Y, b) = (cohort(rng, truth, 12, 300, spread=0.1) for _ in "ab")
+        by_subjects.append(ggl.differences([X, Y], subjects=[a, b + 12]))
+        scans = [np.vstack([scipy.stats.zscore(x) for x in np.split(Z, 12)]) for Z in (X, Y)]
+        by_rows.append(ggl.differences(scans))
+    assert 0.02 < np.mean(np.concatenate(by_subjects)["p"] < 0.05) < 0.08
+    assert np.mean(np.concatenate(by_rows)["p"] < 0.05) > 0.15
+
+    Y, b = cohort(rng, without_edge(truth, 2, 3), 20, 300, spread=0.05)
+    top = ggl.differences([X, Y], subjects=[a, b + 12])[0]
+    assert (top["a"], top["b"]) == (2, 3) and top["q"] < 0.05
+
+
+def test_a_real_table_split_at_random_has_no_differences():
+    from sklearn.datasets import load_diabetes
+
+    X = load_diabetes().data
+    rng = np.random.default_rng(0)
+    halves = (np.split(rng.permutation(X), 2) for _ in range(20))
+    tables = [quietly(ggl.differences, groups) for groups in halves]
+    assert sum(table["q"][0] <= 0.05 for table in tables) <= 2
+    assert 0.015 < np.mean(np.concatenate(tables)["p"] < 0.05) < 0.08
+
+
+def test_pairing_shows_a_change_that_two_samples_hide():
+    rng = np.random.default_rng(0)
+    truth = chain(10, 1)[0]
+    other = (truth + without_edge(truth, 2, 3)) / 2
+    person = rng.normal(size=(200, 10))
+    before, after = (
+        (person + 0.2 * rng.normal(size=(200, 10))) @ np.linalg.inv(scipy.linalg.sqrtm(T))
+        for T in (truth, other)
+    )
+    order = rng.permutation(200)
+    table = ggl.differences([before, after[order]], subjects=[np.arange(200), order])
+    assert table[table["q"] <= 0.01][["a", "b"]].tolist() == [(2, 3)]
+    assert ggl.differences([before, after])["q"].min() > 0.05
+    assert (ggl.differences([before, before], subjects=[order, order])["p"] > 0.99).all()
+
+
+def test_left_against_right():
+    truth = scipy.linalg.block_diag(chain(4, 1)[0], without_edge(chain(4, 1)[0], 1, 2), 1)
+    X = draw(np.random.default_rng(0), truth, 800)
+    table = ggl.differences(X, pairs=np.arange(8).reshape(2, 4).T)  # column 8 is on the midline
+    assert len(table) == (36 - 4) // 2
+    assert table[table["q"] <= 0.01][["a", "b"]].tolist() == [(1, 2)]
+    assert (table[0]["first"], table[0]["second"]) == pytest.approx((-0.4, 0), abs=0.08)
+
+
+def test_a_pair_without_evidence_has_none_in_the_table():
+    rng = np.random.default_rng(0)
+    truth = chain(10, 1)[0]
+    table = ggl.significance(never_together(rng, draw(rng, truth, 400)), missing=True)
+    unseen = table[(table["a"] < 4) & (table["b"] >= 6)]
+    assert set(unseen[["estimate", "low", "high", "p"]].tolist()) == {(0, -1, 1, 1)}
+
+    X, who = cohort(rng, truth, 10, 100)
+    X[100:, 9] = np.nan  # so one subject alone has it
+    table = ggl.significance(X, subjects=who, missing=True)
+    assert (table["p"][table["b"] == 9] == 1).all()
+
+
+def test_few_subjects_get_a_warning_and_progress_is_reported(capsys, monkeypatch):
+    monkeypatch.setattr(ggl._this_thread, "due", 0, raising=False)
+    with pytest.warns(UserWarning, match="only 3 subjects"):
+        ggl.significance(X6, subjects=np.arange(60) // 20, verbose=True)
+    assert "variable" in capsys.readouterr().err
+
+
+def test_plot_of_a_table():
+    table = ggl.significance(chain(8, 300)[1], names=list("abcdefgh"))
+    for form in table, pd.DataFrame(table):
+        ax = ggl.plot(form)
+        found, others = ax.collections
+        assert ax.get_yticklabels()[0].get_text() == f"{table['a'][0]} – {table['b'][0]}"
+        assert len(found.get_segments()) == (table["q"] <= 0.05).sum()
+        assert_allclose(others.get_segments()[-1][:, 0], table[["low", "high"]][19].tolist())
+
+
+WHO = np.arange(60) // 6
+BAD_DATA = [
+    ("3 table.*two groups", lambda: ggl.differences([X6, X6, X6])),
+    ("1 table.*pairs", lambda: ggl.differences(X6)),
+    ("2 table.*pairs is given", lambda: ggl.differences([X6, X6], pairs=[(0, 1)])),
+    ("2 tables.*differences", lambda: ggl.significance([X6, X6])),
+    ("subjects has shape.*60 rows", lambda: ggl.significance(X6, subjects=WHO[1:])),
+    ("subjects does not match", lambda: ggl.differences([X6, X6], subjects=WHO)),
+    ("missing or invalid label", lambda: ggl.covariance(X6, subjects=[*WHO[1:], None])),
+    ("missing or invalid label", lambda: ggl.covariance(X6, subjects=[*WHO[1:], np.nan])),
+    ("subjects is 'id'", lambda: ggl.covariance(TABLE, subjects="id")),
+    ("one subject for X.1.", lambda: ggl.differences([X6, X6], subjects=[WHO, 0 * WHO])),
+    ("several in the other", lambda: ggl.differences([X6, X6], subjects=[WHO, range(60)])),
+    ("within all subjects in column 6", lambda: ggl.covariance(np.c_[X6, WHO**2], subjects=WHO)),
+    ("center is False", lambda: ggl.covariance(X6, subjects=WHO, center=False)),
+    ("10 subjects", lambda: ggl.cross_validate(ggl.glasso, X6, subjects=WHO, folds=11)),
+    ("whole subjects", lambda: ggl.stability(ggl.glasso, X6, 0.1, subjects=0 * WHO)),
+    ("'e'.*never observed", lambda: ggl.significance(TABLE.assign(e=np.nan), missing=True)),
+    ("is inf", lambda: ggl.covariance(with_rows(X6, 3, np.inf), missing=True)),
+    ("missing is 'drop'", lambda: ggl.learn(ggl.glasso, X6, missing="drop")),
+    ("too few rows", lambda: ggl.significance(X6[:4])),
+    ("too many columns", lambda: ggl.significance(chain(2, 4001)[1].reshape(1, -1) * X6[:, :1])),
+    ("one column", lambda: ggl.significance(X6[:, :1])),
+    ("level is 95", lambda: ggl.significance(X6, level=95)),
+    ("no rows", lambda: ggl.plot(ggl.significance(X6)[:0])),
+]
+
+
+@parametrize("message, call", BAD_DATA)
+def test_bad_subjects_gaps_and_tests_are_named(message, call):
+    with pytest.raises(ValueError, match=message):
+        quietly(call)
 
 
 # ==== Pruning =====================================================================================
