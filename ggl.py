@@ -23,6 +23,7 @@ each to the sweep (11) or a dense solver (10). The sections, which mostly call t
 import contextlib
 import ctypes
 import hashlib
+import heapq
 import inspect
 import itertools
 import math
@@ -38,17 +39,14 @@ from collections import Counter, deque
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, partial, singledispatch, wraps
-from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypedDict, TypeVar, cast
+from functools import cache, partial, reduce, singledispatch, wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import blas, cholesky, cython_blas, eigh, lapack, lstsq, qr, solve, svdvals
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 __version__ = "0.3.0"
 __all__ = [
@@ -200,9 +198,9 @@ def _or_miss(disk: Any, access: Callable, *args: Any) -> Any:
         return None
 
 
-def _seal(reduce: Callable, compiled: Any) -> tuple[bytes, bytes]:
+def _seal(serialise: Callable, compiled: Any) -> tuple[bytes, bytes]:
     """A kernel as bytes, with their digest. Numba would run damaged machine code, and crash."""
-    return (code := numba.core.serialize.dumps(reduce(compiled))), hashlib.sha256(code).digest()
+    return (code := numba.core.serialize.dumps(serialise(compiled))), hashlib.sha256(code).digest()
 
 
 def _unseal(rebuild: Callable, context: Any, sealed: tuple[bytes, bytes]) -> Any:
@@ -1471,6 +1469,7 @@ def _public(S: _Source) -> Any:
 # packed: the upper triangles of its diagonal blocks lie end to end in one (K, entries) array, so
 # one block or a hundred take the same few vector operations, and every iterate is symmetric.
 
+_SMALL = 200  # up to this size, a dense one costs less than planning sparse work does
 _LARGE = 1500  # above this size, a dense factorisation costs more than sparse work does
 
 
@@ -1593,28 +1592,48 @@ def _answer(result: Any) -> Any:
     return result.graph or result.fit if isinstance(result, Selection) else result
 
 
-def _read_graph(precision: Any, name: str = "precision") -> tuple[_Graph, bool, bool, list | None]:
-    """Validate a result, or one matrix or K. Also: if they are stacked, if sparse, and labels."""
-    if isinstance(precision := _answer(precision), Fit):
-        return *_read_graph(precision.precision, name)[:3], precision.names
-    stacked = isinstance(precision, list | tuple)
-    matrices = precision if stacked else [precision]
-    if not (matrices and all(_has(matrix, "tocsr") for matrix in matrices)):
-        tables, stacked, *_, names = _read_matrices(precision, name)
-        stack = np.array([_symmetrize(table, name) for table in tables])
-        rows, cols = np.nonzero(np.triu(stack.any(axis=0)))
-        return _collect(len(stack[0]), rows, cols, stack[:, rows, cols]), stacked, False, names
-    p, matrices = matrices[0].shape[0], [matrix.tocsr(copy=True) for matrix in matrices]
-    for matrix in matrices:
+class _Reader(NamedTuple):
+    """Precision matrices as the caller gave them."""
+
+    graph: _Graph
+    stacked: bool
+    sparse: bool
+    names: list | None
+
+
+def _read_sparse(matrices: Sequence, name: str) -> _Graph:
+    p = matrices[0].shape[0]
+    pieces = []
+    for k, given in enumerate(matrices):
+        matrix = given.tocsr(copy=True)
         _require(matrix.shape == (p, p), f"{name} has shape {matrix.shape}; it must be ({p}, {p})")
         matrix.data = _floats(matrix.data, name)
         symmetric = abs(matrix - matrix.T).max() <= 1e-3 * abs(matrix).max()
         _require(symmetric, f"{name} is not symmetric; pass both triangles of a precision matrix")
-    union = sum(map(abs, matrices[1:]), abs(matrices[0])).tocoo()
-    # SciPy treats an empty index apart, so there is one entry too many.
-    rows, cols = (np.append(side[union.row <= union.col], 0) for side in (union.row, union.col))
-    values = np.array([np.ravel(matrix[rows, cols]) for matrix in matrices])
-    return _collect(p, rows[:-1], cols[:-1], values[:, :-1]), stacked, True, None
+
+        entries = matrix.tocoo()
+        upper = entries.row <= entries.col
+        values = np.zeros((len(matrices), np.count_nonzero(upper)))
+        values[k] = entries.data[upper]
+        pieces.append(_Graph(p, entries.row[upper], entries.col[upper], values))
+    return reduce(_sum_graphs, pieces[1:], _sum_graphs(pieces[0]))
+
+
+def _read_graph(precision: Any, name: str = "precision") -> _Reader:
+    """Validate a result, or one matrix or K."""
+    precision = _answer(precision)
+    if isinstance(precision, Fit):
+        return _read_graph(precision.precision, name)._replace(names=precision.names)
+    listed = isinstance(precision, list | tuple)
+    matrices = precision if listed else [precision]
+    if matrices and all(_has(matrix, "tocsr") for matrix in matrices):
+        return _Reader(_read_sparse(matrices, name), listed, True, None)
+
+    tables = _read_matrices(precision, name)
+    stack = np.array([_symmetrize(table, name) for table in tables.arrays])
+    rows, cols = np.nonzero(np.triu(stack.any(axis=0)))
+    graph = _collect(stack.shape[1], rows, cols, stack[:, rows, cols])
+    return _Reader(graph, tables.stacked, False, tables.names)
 
 
 def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
@@ -1755,7 +1774,6 @@ class _Penalty(NamedTuple):
     value: Callable[[_Array], float]
     prox: Callable[[_Array, _Array], _Array]  # of a pull g and a curvature h, as in section 2
     uniform: bool = False  # whether `prox` needs the same curvature for all entries
-    colours: Any = None  # of a refit: equal for tied entries, and 0 for absent ones
 
 
 class _Layers(NamedTuple):
@@ -1771,6 +1789,7 @@ class _Layers(NamedTuple):
     lam2_diagonal: float = 0.0
     lam2_across: float = 0.0  # on edges between two layers, each with its mirror image
     region: _Array | None = None  # if given, edges between layers must stay inside a region
+    twinned: bool = False  # whether the ties run to a second graph instead, as `_twin` makes it
 
 
 def _at(lam: _Array, rows: _Array, cols: _Array) -> _Array:
@@ -1828,13 +1847,25 @@ def _forbidden(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
     return forbidden | (between & (spec.region[rows] != spec.region[cols]))
 
 
+def _is_two_sided(spec: Any) -> bool:
+    return isinstance(spec, _Layers) and len(spec.members) == 2 and spec.region is None
+
+
+def _mirror_partners(spec: _Layers) -> _Array:
+    """`_partners` under a two-sided penalty, which may have been narrowed."""
+    sides = [np.flatnonzero(spec.layer == layer) for layer in (0, 1)]
+    return _partners(
+        np.array([side[spec.position[side].argsort()] for side in sides]), len(spec.layer)
+    )
+
+
 def _tied_images(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
     """The flat index of the mirror image that each pair is tied to, or else its own."""
     p = len(spec.layer)
     own = _flat(p, rows, cols)
-    if len(spec.members) != 2 or spec.region is not None:
+    if not _is_two_sided(spec):
         return own
-    partner = _partners(spec.members, p)
+    partner = _mirror_partners(spec)
     images = _flat(p, partner[rows], partner[cols])
     return np.where(_tie_strengths(spec, rows, cols)[0] > 0, images, own)
 
@@ -1871,14 +1902,14 @@ def _restrict(spec: Any, rows: _Array, cols: _Array) -> _Penalty:
     if not spec.penalize_diagonal:
         lam1[rows == cols] = 0.0
     if spec.region is not None:
-        between = spec.layer[rows] != spec.layer[cols]
-        lam1[between & (spec.region[rows] != spec.region[cols])] = np.inf
+        lam1[_forbidden(spec, rows, cols) & (rows != cols)] = np.inf
+
     ties = _Ties(lam1, np.empty(0), np.empty((1, 0), dtype=np.int64), spec.kind)
-    if spec.lam2 or spec.lam2_diagonal or spec.lam2_across:
+    if _has_ties(spec):
         lam2, across = _tie_strengths(spec, rows, cols)
         tied = lam2.nonzero()[0]  # blocks list variables by position, so layers' entries line up
         tied = tied[(2 * spec.layer[rows] + across)[tied].argsort(kind="stable")]
-        tied = tied.reshape(len(spec.members), -1)
+        tied = tied.reshape(1 if spec.twinned else len(spec.members), -1)
         ties = _Ties(lam1, lam2[tied[0]], tied, spec.kind)
     value = partial(_layered_value, ties, _repeats(rows, cols))
     return _Penalty(value, partial(_layered_prox, ties))
@@ -2001,30 +2032,51 @@ class _Pattern(NamedTuple):
     blocks: _Array
     crosses_columns: bool  # whether any tie joins different entries, and not one across graphs
     hub: float  # a degree that may come near the rank of S
+    lam1: _Array  # one number: the l1 penalty that its edges keep, if any
+    core: int = 0  # once narrowed: at most so many variables are left by `_minimum_degree`
 
 
-def _pattern_prox(colour: _Array, free: _Array, g: _Array, h: _Array) -> _Array:
+def _is_unpenalised(spec: Any) -> bool:
+    return isinstance(spec, _Pattern) and not spec.lam1
+
+
+def _pattern_prox(
+    colour: _Array, free: _Array, lam1: _Array | None, g: _Array, h: _Array
+) -> _Array:
+    """Each colour takes its members' total pull, less their total `lam1`, over their curvature."""
+    pull = np.bincount(colour, g.take(free))[colour]
+    if lam1 is not None:
+        pull -= pull.clip(-lam1, lam1)
     x = np.zeros(g.shape)
-    pull, curvature = (np.bincount(colour, field.take(free))[colour] for field in (g, h))
-    x.put(free, pull / curvature)
+    x.put(free, pull / np.bincount(colour, h.take(free))[colour])
     return x
 
 
-def _pattern_value(prox: Callable, x: _Array) -> float:
-    return math.inf if (np.abs(prox(x, np.ones(x.shape)) - x) > 1e-12 * np.abs(x)).any() else 0.0
+def _pattern_value(project: Callable, weights: _Array, x: _Array) -> float:
+    if (np.abs(project(x, np.ones(x.shape)) - x) > 1e-12 * np.abs(x)).any():
+        return math.inf
+    return _dot(x, np.sign(x), weights)
 
 
 @_restrict.register
 def _restrict_pattern(spec: _Pattern, rows: _Array, cols: _Array) -> _Penalty:
     colours = _lookup(spec.colours, rows, cols).astype(np.int64)
-    free = np.flatnonzero(colours != 0)
-    prox = partial(_pattern_prox, colours.take(free), free)
-    return _Penalty(partial(_pattern_value, prox), prox, colours=colours)
+    free = np.flatnonzero(colours)
+    colour = np.unique(colours.take(free), return_inverse=True)[1]
+    lam1 = np.where(rows == cols, 0.0, spec.lam1)
+    project = partial(_pattern_prox, colour, free, None)
+    value = partial(_pattern_value, project, 2 * lam1)
+    if not spec.lam1:
+        return _Penalty(value, project)
+    totals = np.bincount(colour, lam1[free % len(rows)])[colour]
+    return _Penalty(value, partial(_pattern_prox, colour, free, totals))
 
 
 @_narrow.register
 def _narrow_pattern(spec: _Pattern, variables: _Array) -> _Pattern:
-    return spec._replace(colours=_subgraph(spec.colours, variables))
+    colours = _subgraph(spec.colours, variables)
+    eliminated = _minimum_degree(colours)[0] if colours.p > _SMALL else []
+    return spec._replace(colours=colours, core=colours.p - len(eliminated))
 
 
 class _Custom(NamedTuple):
@@ -2267,12 +2319,17 @@ class _NoSolution(ValueError):
     """The objective has no minimum."""
 
 
+def _gap_unit(part: _Part) -> float:
+    """What a gap is divided by: the number of variables times the total weight."""
+    return sum(part.weights.tolist()) * part.S.p
+
+
 def _packed(part: _Part) -> _Problem:
-    layout, size = _layout(part.sizes), float(part.weights.sum()) * part.S.p
-    ends = layout.rows, layout.cols
-    init = None if part.init is None else _lookup(part.init, *ends)
-    penalty = _restrict(part.spec, *ends)
-    return _Problem(_entries(part.S, *ends), part.weights[:, None], layout, penalty, init, size)
+    layout = _layout(part.sizes)
+    S = _entries(part.S, layout.rows, layout.cols)
+    penalty = _restrict(part.spec, layout.rows, layout.cols)
+    init = None if part.init is None else _lookup(part.init, layout.rows, layout.cols)
+    return _Problem(S, part.weights[:, None], layout, penalty, init, _gap_unit(part))
 
 
 def _empty_graph(problem: _Problem) -> _Array:
@@ -2560,41 +2617,6 @@ def _newton_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Arra
     return point, dual
 
 
-@_kernel
-def _add_hessian(W: _Array, rows: _Array, cols: _Array, colour: _Array, hessian: _Array) -> None:
-    """Add the Hessian of -log det, at W's inverse, to the lower triangle of that of the colours."""
-    for a in range(len(rows)):
-        A, B, weight = W[rows[a]], W[cols[a]], 1.0 + (rows[a] != cols[a])
-        for b in range(len(rows)):
-            i, j = _unsigned(rows[b]), _unsigned(cols[b])
-            if colour[b] <= colour[a]:
-                product = A[i] * B[j] + (A[j] * B[i] if i != j else 0.0)
-                hessian[_unsigned(colour[a]), _unsigned(colour[b])] += weight * product
-
-
-def _pattern_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Array) -> tuple:
-    """`_newton_point` for a refit, whose model has so few free values that it can be factorised."""
-    # No condition number slows that. Far from the minimum, such steps at most double an entry, so
-    # this one is doubled for as long as that gains. A singular model gives back theta.
-    layout, w, colours = problem.layout, problem.weights, np.ravel(problem.penalty.colours)
-    free = np.flatnonzero(colours != 0)
-    distinct, colour = np.unique(colours[free], return_inverse=True)
-    graph, entry = np.divmod(free, len(layout.rows))
-    covariances = _Graph(len(layout.diagonal), layout.rows, layout.cols, inverse * np.sqrt(w))
-    hessian = np.zeros((len(distinct),) * 2)
-    for k, W in enumerate(_matrices(covariances, sparse=False)):
-        own = entry[graph == k]
-        _add_hessian(W, layout.rows[own], layout.cols[own], colour[graph == k], hessian)
-    slope = np.bincount(colour, (w * (inverse - problem.S) * layout.repeats).take(free))
-    _, step, failed = lapack.dposv(hessian.T, slope, overwrite_a=True)
-    direction = np.zeros(theta.shape)
-    direction.put(free, 0.0 if failed else step[colour])
-    value = _objective(problem, theta + direction, invert=False)[0]
-    while (farther := _objective(problem, theta + 2 * direction, invert=False)[0]) < value:
-        value, direction = farther, 2 * direction
-    return theta + direction, dual
-
-
 def _newton(problem: _Problem, dual: _Array) -> _Iterates:
     """Proximal Newton steps with an Armijo search: Algorithm 1 of Yang et al. (2015)."""
     layout, w = problem.layout, problem.weights
@@ -2602,9 +2624,8 @@ def _newton(problem: _Problem, dual: _Array) -> _Iterates:
     if problem.init is not None:
         theta = min(theta, problem.init, key=lambda start: _objective(problem, start)[0])
     value, inverse = _objective(problem, theta)
-    minimise = _newton_point if problem.penalty.colours is None else _pattern_point
     while True:
-        point, dual = minimise(problem, theta, inverse, dual)
+        point, dual = _newton_point(problem, theta, inverse, dual)
         direction = point - theta
         decrease = _linear_part(problem, theta) - _linear_part(problem, point)
         decrease += _dot(w * inverse, direction, layout.repeats)
@@ -2622,11 +2643,12 @@ def _newton(problem: _Problem, dual: _Array) -> _Iterates:
 
 def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
     """Run a dense solver from a feasible dual point."""
-    problem, refits = _packed(part), isinstance(part.spec, _Pattern)
-    # For a refit, searching for one costs more than its Newton method, which needs none.
-    primal = refits and solver is _newton
-    start = np.zeros(problem.S.shape) if primal else _feasible_dual(problem, hint, not refits)
-    for residual, theta, dual in () if start is None else solver(problem, start):
+    problem = _packed(part)
+    # For a refit, searching for one costs more than the sparse method, which needs none.
+    start = _feasible_dual(problem, hint, search=not _is_unpenalised(part.spec))
+    if start is None:
+        return
+    for residual, theta, dual in solver(problem, start):
         yield 1, residual, partial(_certify, problem, start, theta, dual)
 
 
@@ -2691,7 +2713,7 @@ class _State(NamedTuple):
 
 class _Tie(NamedTuple):
     kind: int
-    lam2: float
+    lam2: _Array  # (groups, p): for a column of each group, on each of its entries
     lam2_diagonal: float
     leaders: _Array  # a refit's pattern: a row for each of `_Rows.cols`, and -1 - j for diagonal j
 
@@ -2861,22 +2883,26 @@ def _tied_prox(entry: Any, tie: _Tie, lam1: float, lam2: float, row: int) -> Non
     _short_loops()
     if tie.kind != _PATTERN:
         return _entry_prox(entry, tie.kind, lam1, lam2)
-    for k in range(len(entry)):
+    for k in range(len(entry)):  # each leader sums the pulls, curvatures and lam1 of its colour
         leader = tie.leaders[row, k]
-        entry[k].shifted = entry[k].mass = 0.0
+        entry[k].shifted = entry[k].mass = entry[k].fused = 0.0
         if leader >= 0:
             entry[leader].shifted += entry[k].pull
             entry[leader].mass += entry[k].curvature
+            entry[leader].fused += lam1
     for k in range(len(entry)):
-        leader = tie.leaders[row, k]
-        entry[k].value = entry[leader].shifted / entry[leader].mass if leader >= 0 else 0.0
+        sums = entry[tie.leaders[row, k]]
+        entry[k].value = (
+            _soft(sums.shifted, sums.fused) / sums.mass if tie.leaders[row, k] >= 0 else 0.0
+        )
 
 
 @_inner_kernel
-def _list_segments(cells: Any, entry: Any, kind: int) -> None:
+def _list_segments(cells: Any, entry: Any, kind: int, lam1: float) -> None:
     """Read an entry's segments off its prox, which this uses up."""
     _short_loops()
     size = len(entry)
+    kinked = (kind != _PATTERN) | (lam1 > 0.0)  # whether the penalty's slope changes at zero
     listed = 0
     for first in range(size):
         x = entry[first].value
@@ -2884,8 +2910,8 @@ def _list_segments(cells: Any, entry: Any, kind: int) -> None:
             continue
         segment = cells[_unsigned(listed)]
         before, slope = listed, 0.0
-        low = 0.0 if (x > 0.0) & (kind != _PATTERN) else -np.inf
-        high = 0.0 if (x < 0.0) & (kind != _PATTERN) else np.inf
+        low = 0.0 if (x > 0.0) & kinked else -np.inf
+        high = 0.0 if (x < 0.0) & kinked else np.inf
         for k in range(first - (first > 0) if kind == _CHAIN else 0, size):
             layer, other = entry[_unsigned(k)], cells[_unsigned(k)].x
             if other == x:
@@ -2907,11 +2933,12 @@ def _list_segments(cells: Any, entry: Any, kind: int) -> None:
 
 @_inner_kernel
 def _settle(
-    n: int, length: int, column: _Column, view: _View, tie: _Tie, lam1: _Array, row: int
+    n: int, length: int, column: _Column, view: _View, tie: _Tie, lams: tuple, row: int
 ) -> tuple:
     """Like `_descend`, by each entry's whole prox, which finds its segments anew."""
     W, Wx, place = view
     entry = column.entry
+    lam1, lam2 = lams
     decrease = linear = 0.0
     for step in range(n):
         a = column.order[step]
@@ -2921,7 +2948,7 @@ def _settle(
             layer.value = cells[k].x
             layer.curvature = rate * W[k, i, i]
             layer.pull = layer.curvature * layer.value - cells[k].ws - rate * Wx[k, i]
-        _tied_prox(entry, tie, lam1[column.active[a]], tie.lam2, row + a)
+        _tied_prox(entry, tie, lam1[column.active[a]], lam2[column.active[a]], row + a)
         for k in range(len(entry)):
             x, h = entry[k].value, entry[k].curvature
             change = x - cells[k].x
@@ -2931,7 +2958,7 @@ def _settle(
             for b in range(length if change != 0.0 else 0):
                 Wx[k, b] += change * W[k, i, b]
         if tie.kind != _GROUP:
-            _list_segments(cells, entry, tie.kind)
+            _list_segments(cells, entry, tie.kind, lam1[column.active[a]])
     return decrease, linear, 0.0
 
 
@@ -2972,13 +2999,24 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
 
 @_inner_kernel
 def _solve_column(
-    n: int, length: int, column: _Column, view: _View, alone: Any, tie: Any, lam1: Any, control: Any
+    n: int,
+    length: int,
+    column: _Column,
+    view: _View,
+    alone: Any,
+    tie: Any,
+    state: _State,
+    control: Any,
 ) -> bool:
     """Minimise over the active x and t; tell whether that converged."""
     # They crawl unless they also move by their best common factor. It is kept apart as `scale`
     # until the end, since all else in the objective but -log t and the ridge is linear in it.
     _short_loops()
-    j, total, scale, settled = control.column, 0.0, 1.0, False
+    j = control.column
+    lam1 = state.lam1[j % len(state.lam1)]
+    scale = 1.0
+    settled = False
+    total = 0.0
     for graph in column.graphs:
         total += graph.weight
     for turn in range(_MAX_PASSES):  # with only three orders, the CPU learns their branches
@@ -2990,7 +3028,8 @@ def _solve_column(
             if settled and control.bold and tie.kind != _GROUP:
                 by_x, in_x, blocked = _slide(n, length, column, view)
             else:
-                by_x, in_x, square = _settle(n, length, column, view, tie, lam1, control.row)
+                lams = lam1, tie.lam2[state.group[j]]
+                by_x, in_x, square = _settle(n, length, column, view, tie, lams, control.row)
         settled = blocked <= by_x
         by_t, in_t = _step_diagonal(n, column, view, tie, -1 - j, scale)
         linear = 2.0 * in_x + in_t
@@ -3067,13 +3106,12 @@ def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, ti
         for i in range(len(lam1)):
             marks[0, i] = abs(rate * Wx[0, i] + w * S[0, j, i]) > lam1[i]
         return
-    lam2 = tie.lam2
+    lam2 = tie.lam2[state.group[j]]
     for i in range(len(lam1)):
-        marks[0, i] = -lam2 * lam2 if tie.kind == _GROUP else 0.0
+        marks[0, i] = -lam2[i] * lam2[i] if tie.kind == _GROUP else 0.0
         marks[1, i] = marks[2, i] = 0.0
     for k in range(len(S)):
         rate, w = graphs[k].rate, graphs[k].weight
-        capacity = lam2 if k + 1 < len(S) else 0.0
         if tie.kind == _GROUP:
             for i in range(len(lam1)):
                 excess = _positive(abs(rate * Wx[k, i] + w * S[k, j, i]) - lam1[i])
@@ -3082,9 +3120,10 @@ def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, ti
         for i in range(len(lam1)):
             slope = rate * Wx[k, i] + w * S[k, j, i]
             rise, fall = marks[1, i] + slope - lam1[i], marks[2, i] - slope - lam1[i]
+            capacity = lam2[i] if k + 1 < len(S) else 0.0
             marks[0, i] += (rise > capacity) | (fall > capacity)
-            marks[1, i] = rise if rise > -lam2 else -lam2
-            marks[2, i] = fall if fall > -lam2 else -lam2
+            marks[1, i] = rise if rise > -lam2[i] else -lam2[i]
+            marks[2, i] = fall if fall > -lam2[i] else -lam2[i]
 
 
 @_inner_kernel
@@ -3156,11 +3195,12 @@ def _admit(
             entry[k].pull = -column.graphs[k].rate * Wx[k, i] - column.cells[a, k].ws
             entry[k].curvature = column.graphs[k].rate * state.W[k, i, i]
             entry[k].value = 0.0
+        lam1 = state.lam1[j if len(state.lam1) > 1 else 0, i]
         if tie is None:
-            shrunk = _soft(entry[0].pull, state.lam1[j if len(state.lam1) > 1 else 0, i])
-            entry[0].value = shrunk / (entry[0].curvature + column.cells[a, 0].ridge)
+            curvature = entry[0].curvature + column.cells[a, 0].ridge
+            entry[0].value = _soft(entry[0].pull, lam1) / curvature
         else:
-            _entry_prox(entry, tie.kind, state.lam1[j if len(state.lam1) > 1 else 0, i], tie.lam2)
+            _entry_prox(entry, tie.kind, lam1, tie.lam2[state.group[j], i])
         gain[i] = 0.0
         for layer in entry:
             gain[i] += layer.curvature * layer.value * layer.value
@@ -3230,7 +3270,7 @@ def _sweep(
         if j == control.stop or x.start[1 - side, j] + p > x.cols.shape[1]:
             return
         n, solved = _load(j, x, side, state, column), True
-        lam1, control.row = state.lam1[j % len(state.lam1)], x.start[side, j]
+        control.row = x.start[side, j]
         for admission in range(p):
             _refresh(W, column.active, n, control.stale, j)
             if factor is not None:
@@ -3243,7 +3283,7 @@ def _sweep(
                 _gather(n, W, column.active, column.cells, compact)
             elif admission == 0:
                 _multiply(n, W, column.active, column.cells, full.Wx)
-            solved = _solve_column(n, length, column, view, alone, tie, lam1, control)
+            solved = _solve_column(n, length, column, view, alone, tie, state, control)
             if gathers:
                 _multiply(n, W, column.active, column.cells, full.Wx)
             if state.frozen or not solved:
@@ -3316,7 +3356,7 @@ def _list_entries(
 def _sweepable(spec: Any) -> bool:
     """Whether the penalty leaves the columns of theta uncoupled, or a ridge can stand in for it."""
     if isinstance(spec, _Layers):
-        untied = not (spec.lam2 or spec.lam2_diagonal or spec.lam2_across) and spec.region is None
+        untied = not _has_ties(spec) and spec.region is None
         return untied or not spec.members[1:].size
     return isinstance(spec, _Tree) or (isinstance(spec, _Pattern) and not spec.crosses_columns)
 
@@ -3379,36 +3419,88 @@ def _logdet_excess(theta: Any, W: _Array) -> float:
     return trace - energy / (2 * (1 - norm)) if norm < 1 else -math.inf
 
 
+def _with_image(graph: _Graph, partner: _Array) -> _Graph:
+    """A graph and its mirror image; or of two, the mean of the first and the second's image, and
+    the image of that. Entries that are listed stay so, even if they are zero."""
+    own = _flat(graph.p, graph.rows, graph.cols)
+    flat = np.union1d(own, _flat(graph.p, partner[graph.rows], partner[graph.cols]))
+    rows, cols = np.divmod(flat, graph.p)
+    image = flat.searchsorted(_flat(graph.p, partner[rows], partner[cols]))
+    values = _lookup(graph, rows, cols)
+    first = values[0] if len(values) == 1 else (values[0] + values[1][image]) / 2
+    return _Graph(graph.p, rows, cols, np.array([first, first[image]]))
+
+
+def _twin(part: _Part) -> _Part:
+    """A two-sided problem as one of two fused graphs, whose columns the penalty does not couple.
+
+    The second has the mirror image of S, and each has half the weight and half the penalty. The
+    minimum is unique, so there the second is the mirror image of the first, and the objectives agree.
+    """
+    spec, S = part.spec, part.S
+    partner = _mirror_partners(spec)
+    image = _subset(S, partner).data
+    data = (*S.data, *image) if S.lazy else np.concatenate([S.data, image])
+    halved = {name: getattr(spec, name) / 2 for name in ("lam2", "lam2_diagonal", "lam2_across")}
+    spec = spec._replace(lam1=np.array(spec.lam1 / 2), kind=_CHAIN, twinned=True, **halved)
+    init = None if part.init is None else _with_image(part.init, partner)
+    return _Part(S._replace(data=data), np.full(2, part.weights[0] / 2), spec, part.sizes, init)
+
+
+def _is_twinned(spec: Any) -> bool:
+    return isinstance(spec, _Layers) and spec.twinned
+
+
+def _definite_iterate(iterate: _Graph, last: bool) -> tuple[_Graph, _Array]:
+    """An iterate and its log determinants. The edges of a `last` one shrink until it is definite."""
+    theta = iterate
+    for share in _SHRINKING if last else [1.0]:
+        if share < 1:
+            factors = np.where(iterate.rows == iterate.cols, 1.0, share)
+            theta = iterate._replace(values=iterate.values * factors)
+        logdets = _graph_logdets(_nonzero(theta))
+        if logdets[0] > -math.inf:
+            break
+    return theta, logdets
+
+
+def _dual_logdets(theta: _Graph, logdets: _Array, W: _Array, last: bool) -> _Array:
+    """Lower bounds on the log determinants of W."""
+    # A large W is factorised only if theta is dense, where BLAS is 15 times faster, or cut short.
+    if theta.p > _LARGE and 50 * len(theta.rows) < theta.p**2:
+        bounds = list(map(_logdet_excess, _matrices(theta, sparse=True), W)) - logdets
+        if not last or bounds.min() > -math.inf:
+            return bounds
+    return _logdets_in_place(W)
+
+
 def _certify_sweep(part: _Part, state: _State, x: _Rows, side: int, last: bool) -> _Solution:
     """The objective at the sweep's theta, and a lower bound from its own W."""
     if not (state.diagonal * _diagonals(state.S)).max() * _SINGULAR < 1:
         return _Solution()
     iterate = _sweep_iterate(part, state, x, side)
-    _, rows, cols, values = iterate
-    for share in _SHRINKING if last else [1.0]:
-        values = values if share == 1 else iterate.values * np.where(rows == cols, 1.0, share)
-        theta = _nonzero(_Graph(iterate.p, rows, cols, values))
-        logdets = _graph_logdets(theta)
-        if logdets[0] > -math.inf:
-            break
-    else:
+    if _is_twinned(part.spec):
+        iterate = _with_image(iterate, _mirror_partners(part.spec))
+    (p, rows, cols, values), logdets = _definite_iterate(iterate, last)
+    if logdets[0] == -math.inf:
         return _Solution()
-    penalty, w = _restrict(part.spec, rows, cols), part.weights
+    theta = _nonzero(_Graph(p, rows, cols, values))
+
+    penalty = _restrict(part.spec, rows, cols)
     S, W = _enter_ball(part, state, iterate, penalty.prox)
-    # A large W is factorised only if theta is dense, where BLAS is 15 times faster, or cut short.
-    sparse = theta.p > _LARGE and 50 * len(theta.rows) < theta.p**2
-    if sparse:
-        bounds = list(map(_logdet_excess, _matrices(theta, sparse=True), state.W)) - logdets
-    if not sparse or (last and bounds.min() == -math.inf):
-        bounds = _logdets_in_place(state.W)
+    bounds = _dual_logdets(theta, logdets, state.W, last)
     _write(state.W, rows, cols, W)
+
+    w = part.weights
     loss = _dot(S * w[:, None], values, _repeats(rows, cols)) - w.dot(logdets)
-    return _Solution(theta, float(loss + penalty.value(values)), float(w.dot(bounds + theta.p)))
+    if _is_twinned(part.spec):
+        theta = _nonzero(theta._replace(values=theta.values[:1]))
+    return _Solution(theta, float(loss + penalty.value(values)), float(w.dot(bounds + p)))
 
 
 def _shrink_covariance(part: _Part, state: _State) -> None:
     """Set W to S, shrunk towards its diagonal as far as the ball allows: definite, for data."""
-    share, sizes = 0.0 if state.frozen else 1.0, np.abs(state.S, out=state.W)
+    share, sizes = 1.0, np.abs(state.S, out=state.W)
     (diagonals := _diagonals(state.W))[...] = 0.0
     for k, weight in enumerate(part.weights.tolist()):
         if len(state.lam1) > 1:
@@ -3437,7 +3529,10 @@ def _start_covariance(part: _Part, state: _State, x: _Rows) -> None:
             if _logdets_in_place(W, _SINGULAR)[0] > -math.inf:
                 return
     _shrink_covariance(part, state)
-    if not (large or state.frozen) and _logdets_in_place(W, _SINGULAR)[0] == -math.inf:
+    if (
+        not (large or _is_unpenalised(part.spec))
+        and _logdets_in_place(W, _SINGULAR)[0] == -math.inf
+    ):
         problem = _packed(part)
         feasible = problem.S + _feasible_dual(problem) / problem.weights
         _write(W, problem.layout.rows, problem.layout.cols, feasible)
@@ -3457,25 +3552,37 @@ def _set_ridges(part: _Part, state: _State, theta: _Graph, strength: float) -> f
     return float(np.average(shares, weights=x * x)) if x.any() else 0.0
 
 
+def _sweep_groups(spec: Any, p: int) -> tuple[_Array, int]:
+    """Each variable's group, which decides its ridges or its lam2; and the number of groups."""
+    if isinstance(spec, _Tree):
+        return _writable(spec.levels[0].code), len(spec.levels[0].sizes)
+    if _is_twinned(spec):
+        return spec.layer + 1, 3  # the midline, left and right
+    return np.zeros(p, dtype=np.int64), 1
+
+
 def _sweep_state(part: _Part) -> _State:
     """The sweep's arrays, with a diagonal W."""
-    spec, p, graphs = part.spec, part.S.p, len(part.weights)
+    spec, p = part.spec, part.S.p
     S = _whole(part.S)
     for start, stop in itertools.pairwise([0, *itertools.accumulate(part.sizes[:-1].tolist())]):
         S[:, start:stop, stop:] = S[:, stop:, start:stop] = 0.0  # so that blocks stay apart
-    frozen, layered = isinstance(spec, _Pattern), isinstance(spec, _Layers)
-    lam1 = np.zeros(()) if frozen else spec.lam1
+
+    lam1 = _writable(spec.lam1) if spec.lam1.ndim else np.zeros((1, p)) + spec.lam1
     lam1_diagonal = np.zeros(p)
-    if layered and spec.penalize_diagonal:
-        lam1_diagonal += lam1.diagonal() if lam1.ndim else lam1
-    group, ridge = np.zeros(p, dtype=np.int64), np.zeros((1, 1))
-    if isinstance(spec, _Tree):
-        group, ridge = _writable(spec.levels[0].code), np.zeros((len(spec.levels[0].sizes),) * 2)
+    slack = 0.0
+    if isinstance(spec, _Layers) and spec.penalize_diagonal:
+        lam1_diagonal += spec.lam1.diagonal() if spec.lam1.ndim else spec.lam1
+    if isinstance(spec, _Layers) and spec.kind == _GROUP:
+        slack = spec.lam2 / math.sqrt(len(S))
+
+    variances = _diagonals(S) + lam1_diagonal / part.weights[:, None]
     W = np.zeros(S.shape)
-    _diagonals(W)[...] = variances = _diagonals(S) + lam1_diagonal / part.weights[:, None]
+    _diagonals(W)[...] = variances
     diagonal = 1 / variances if part.init is None else _diagonal(part.init, "init")
-    lam1 = _writable(lam1) if lam1.ndim else np.zeros((1, p)) + lam1
-    slack = spec.lam2 / math.sqrt(graphs) if layered and spec.kind == _GROUP else 0.0
+    group, groups = _sweep_groups(spec, p)
+    ridge = np.zeros((groups, groups))
+    frozen = isinstance(spec, _Pattern)
     return _State(S, W, diagonal, lam1, lam1_diagonal, group, ridge, frozen, slack)
 
 
@@ -3503,39 +3610,67 @@ def _first_rows(part: _Part) -> _Rows:
     return x
 
 
+def _leaders(colours: _Graph, x: _Rows) -> _Array:
+    """For each slot of the rows and each graph, the first graph with that colour; -1 if absent.
+
+    The diagonal entries follow, backwards.
+    """
+    variables = np.arange(colours.p)
+    rows = np.append(np.repeat(variables, np.diff(x.start[0])), variables[::-1])
+    cols = np.append(x.cols[0, : x.start[0, -1]], variables[::-1])
+    numbers = _lookup(colours, rows, cols).T.astype(np.int64, order="C")
+    first_graph = np.empty(numbers.max() + 1, dtype=np.int64)
+    for k in reversed(range(len(colours.values))):
+        first_graph[numbers[:, k]] = k
+    first_graph[0] = -1
+    return first_graph[numbers]
+
+
 def _sweep_tie(spec: Any, x: _Rows, graphs: int) -> _Tie:
     """What ties the graphs. A refit's lam2 and lam2_diagonal only say whether anything does."""
+    p = x.start.shape[1] - 1
+    no_leaders = np.empty((0, 0), dtype=np.int64)
+    if isinstance(spec, _Pattern):
+        leaders = _leaders(spec.colours, x)
+        tied = (leaders >= 0) & (leaders != np.arange(graphs))
+        return _Tie(_PATTERN, np.full((1, p), float(tied.any())), float(tied[-p:].any()), leaders)
+    if _is_twinned(spec):
+        within, across = spec.lam2, spec.lam2_across
+        by_side = np.array([[0, 0, 0], [0, within, across], [0, across, within]], dtype=float)
+        return _Tie(_CHAIN, by_side.take(spec.layer + 1, axis=1), spec.lam2_diagonal, no_leaders)
     if isinstance(spec, _Layers) and spec.lam2 and (graphs > 1 or spec.kind == _GROUP):
-        return _Tie(spec.kind, spec.lam2, spec.lam2_diagonal, np.empty((0, 0), dtype=np.int64))
-    if not isinstance(spec, _Pattern):  # with no tie, the group's test for violations is cheapest
-        return _Tie(_GROUP, 0.0, 0.0, np.empty((0, 0), dtype=np.int64))
-    diagonal = np.arange(spec.colours.p)[::-1]
-    rows, cols = np.repeat(diagonal[::-1], np.diff(x.start[0])), x.cols[0, : x.start[0, -1]]
-    colours = _lookup(spec.colours, np.append(rows, diagonal), np.append(cols, diagonal))
-    colours = colours.T.astype(np.int64, order="C")
-    first_graph = np.empty(colours.max() + 1, dtype=np.int64)
-    for k in reversed(range(graphs)):
-        first_graph[colours[:, k]] = k
-    first_graph[0] = -1
-    leaders = first_graph[colours]
-    tied = (leaders >= 0) & (leaders != np.arange(graphs))
-    return _Tie(_PATTERN, float(tied.any()), float(tied[len(rows) :].any()), leaders)
+        return _Tie(spec.kind, np.full((1, p), spec.lam2), spec.lam2_diagonal, no_leaders)
+    return _Tie(_GROUP, np.zeros((1, p)), 0.0, no_leaders)  # its test for violations is cheapest
+
+
+def _sweep_scratch(part: _Part, state: _State) -> tuple:
+    count, p = state.diagonal.shape
+    graphs = _records(count, _GRAPH)
+    graphs["weight"] = part.weights
+    everyone = np.arange(p, dtype=np.int64)
+    cells = _records(p * count, _CELL).reshape(p, count)
+    column = _Column(everyone.copy(), everyone.copy(), cells, graphs, _records(count, _LAYER))
+
+    room = min(_GRAM, p // 3)  # beyond a third, whole rows cost less than copying
+    full = _View(state.W, np.zeros((count, p)), column.active)
+    compact = _View(np.empty((count, room, room)), np.zeros((count, room)), everyone)
+    return column, full, compact, np.zeros((3, p))
 
 
 def _sweep_kernel(part: _Part, state: _State, x: _Rows) -> partial:
     """The sweep that suits a penalty, with its scratch: all but its rows and its control."""
-    count, p = state.diagonal.shape
-    graphs, tie = _records(count, _GRAPH), _sweep_tie(part.spec, x, count)
-    graphs["weight"] = part.weights
-    everyone, cells = np.arange(p, dtype=np.int64), _records(p * count, _CELL).reshape(p, count)
-    column = _Column(everyone.copy(), everyone.copy(), cells, graphs, _records(count, _LAYER))
-    room = min(_GRAM, p // 3)  # beyond a third, whole rows cost less than copying
-    compact = _View(np.empty((count, room, room)), np.zeros((count, room)), everyone)
-    scratch = column, _View(state.W, np.zeros((count, p)), column.active), compact, np.zeros((3, p))
-    if state.frozen and not tie.lam2 and (tie.leaders >= 0).sum() < (_DIRECT + 1) * count * p:
+    graphs, p = state.diagonal.shape
+    tie = _sweep_tie(part.spec, x, graphs)
+    untied = not np.count_nonzero(tie.lam2)
+    scratch = _sweep_scratch(part, state)
+    if (
+        untied
+        and _is_unpenalised(part.spec)
+        and (tie.leaders >= 0).sum() < (_DIRECT + 1) * graphs * p
+    ):
         factor = np.empty((np.diff(x.start[0]).max() + 1,) * 2)
         return partial(_sweep_exact, state, None, None, factor, scratch)
-    if count == 1 and not (tie.kind == _GROUP and tie.lam2):
+    if untied and graphs == 1:
         return partial(_sweep_alone, state, True, None, None, scratch)
     return partial(_sweep_tied, state, None, tie, None, scratch)
 
@@ -3600,7 +3735,9 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
     tol = (_ROUGH if bold else _FINE) * sum(part.weights.tolist())
     controls = _records(1, _CONTROL)
     control = controls[0]
-    control["tol"] = tol * _ROUGH if state.frozen else tol  # a refit's ball leaves no slack
+    control["tol"] = (
+        tol * _ROUGH if _is_unpenalised(part.spec) else tol
+    )  # a refit's ball leaves no slack
     control["relaxation"], control["least"], control["stop"] = 1.0, math.inf, -1
     control["bold"], control["most_nonzeros"] = bold, limit
     # Ridges trail the iterate, so the gap exceeds what a sweep moves. Without them it is about a
@@ -3623,10 +3760,383 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
         yield sweep - before, lag * float(control["last"]), certify
 
 
-# ==== 13. The driver ==============================================================================
+# ==== 13. Refits on a sparse factor ===============================================================
 #
-# Inside this module a result is an `_Estimate`. `_publish` makes a `Fit` of it, and `_internal`
-# reads one back.
+# A good graph of strongly correlated variables has a nearly singular precision T, on which sweeps
+# crawl. But it is sparse, and so is its factor. Eliminating a variable j, with the pivot d and the
+# multipliers l on its remaining neighbours I, subtracts d l l' from their block. Taking those with
+# few neighbours first leaves a small core, which LAPACK inverts. Going back through the same steps,
+#
+#     W_Ij = -W_II l    and    W_jj = 1 / d - l' W_Ij
+#
+# give the inverse W on just the entries that are needed (Takahashi, Fagan and Chin, 1973). The
+# gradient in a colour's value is the sum of w (S - W) over its members.
+#
+# Spread that sum over the members as a matrix G for each graph. Then W + G is a dual point, and
+# with rho^2 = tr(T G T G) < 1 the gap is at most the sum of w rho^2 / (2 (1 - rho)), as in
+# `_logdet_excess`. The same T G T is Newton's step for a complete graph, and preconditions L-BFGS.
+# Where the colours are so few that their own Hessian can be factorised, that does instead: no
+# condition number slows it.
+
+_WIDEST = 64  # a variable with more remaining neighbours is left to the core
+_RECALL = 30  # the steps that L-BFGS recalls here
+_BURST = 10  # its iterations that the driver counts as one step
+
+
+class _Elimination(NamedTuple):
+    """Where a matrix's entries lie in one vector: each eliminated column, and then the core."""
+
+    start: _Array  # of each column: its pivot, and then its neighbours
+    updates: _Array  # column after column, the entries between its neighbours, a triangle by rows
+    core: int  # the number of variables in that
+    places: _Array  # of the graph's entries
+
+
+class _Refit(NamedTuple):
+    """A refit as a function of its colours' values."""
+
+    links: _Graph  # the colours, numbered from 0; and -1 for an absent entry
+    S: _Array  # (K, entries)
+    weights: _Array  # (K, entries): how much each entry counts in the trace
+    elimination: _Elimination
+    lists: "_Lists"  # the entries of each row
+    entry: _Array  # in each slot of those
+
+
+def _minimum_degree(graph: _Graph) -> tuple[list[int], list[set[int]]]:
+    """The variables that are worth eliminating, in order; and the neighbours each then has."""
+    near: list[set[int]] = [set() for _ in range(graph.p)]
+    links = _links(graph)
+    for i, j in zip(links.rows.tolist(), links.cols.tolist(), strict=True):
+        near[i].add(j)
+        near[j].add(i)
+
+    queue = sorted((len(others), j) for j, others in enumerate(near))
+    done: dict[int, set[int]] = {}
+    while len(done) < graph.p - 1:
+        degree, j = heapq.heappop(queue)
+        if j in done or degree != len(near[j]):
+            continue  # it has been queued again since
+        if degree > min(_WIDEST, (graph.p - len(done)) / 4):  # LAPACK is then faster
+            break
+        done[j] = near[j]
+        for i in near[j]:
+            near[i] |= near[j]
+            near[i] -= {i, j}
+            heapq.heappush(queue, (len(near[i]), i))
+    return list(done), list(done.values())
+
+
+def _elimination(graph: _Graph) -> _Elimination:
+    p = graph.p
+    order, neighbours = _minimum_degree(graph)
+    rank = np.argsort(np.append(order, np.setdiff1d(np.arange(p), order)).astype(np.int64))
+    counts = np.array([len(others) for others in neighbours], dtype=np.int64)
+    start = np.append(0, np.cumsum(counts + 1))
+    members = [i for j, others in zip(order, neighbours, strict=True) for i in (j, *others)]
+    keys = np.sort(np.arange(len(order)).repeat(counts + 1) * p + rank[members])
+    core = p - len(order)
+
+    def place(a: _Array, b: _Array) -> _Array:
+        low, high = np.minimum(a, b) - len(order), np.maximum(a, b) - len(order)
+        return np.where(low < 0, keys.searchsorted(_flat(p, a, b)), start[-1] + low * core + high)
+
+    ends = np.cumsum(counts * (counts + 1) // 2)
+    updates = np.empty(ends[-1] if len(ends) else 0, dtype=np.uint32)
+    for count in np.unique(counts):
+        columns = np.flatnonzero(counts == count)
+        others = keys[start[columns, None] + 1 + np.arange(count)] % p
+        a, b = np.tril_indices(count)
+        updates[ends[columns, None] - len(a) + np.arange(len(a))] = place(
+            others[:, a], others[:, b]
+        )
+    return _Elimination(start, updates, core, place(rank[graph.rows], rank[graph.cols]))
+
+
+@_kernel
+def _eliminate(A: _Array, start: _Array, updates: _Array) -> float:
+    """Turn each column into its pivot and multipliers. Returns the sum of the pivots' logarithms."""
+    _short_loops()
+    logdet = 0.0
+    u = 0
+    for j in range(len(start) - 1):
+        first, pivot = start[j] + 1, A[start[j]]
+        if not pivot > 0.0:
+            return -np.inf
+        logdet += math.log(pivot)
+        for a in range(_unsigned(first), _unsigned(start[j + 1])):
+            entry = A[a]
+            A[a] = entry / pivot
+            for b in range(_unsigned(first), a + _unsigned(1)):
+                A[updates[_unsigned(u)]] -= entry * A[b]
+                u += 1
+    return logdet
+
+
+@_kernel
+def _invert_back(A: _Array, start: _Array, updates: _Array, product: _Array) -> None:
+    """With the core inverted, turn each column into that of the inverse. `product` is scratch."""
+    _short_loops()
+    end = len(updates)
+    for j in range(len(start) - 2, -1, -1):
+        column = A[start[j] + 1 : start[j + 1]]
+        end -= len(column) * (len(column) + 1) // 2
+        u = end
+        for a in range(len(column)):  # W_II l, from one triangle
+            total = 0.0
+            for b in range(a):
+                entry = A[updates[_unsigned(u + b)]]
+                total += entry * column[b]
+                product[b] += entry * column[a]
+            product[a] = total + A[updates[u + a]] * column[a]
+            u += a + 1
+
+        variance = 1.0 / A[start[j]]
+        for a in range(len(column)):
+            variance += column[a] * product[a]
+            column[a] = -product[a]
+        A[start[j]] = variance
+
+
+def _sparse_inverse(plan: _Elimination, values: _Array) -> tuple[float, _Array]:
+    """A matrix's log determinant, -inf unless it is definite; and its inverse on its entries."""
+    A = np.zeros(plan.start[-1] + plan.core**2)
+    A[plan.places] = values
+    logdet = _eliminate(A, plan.start, plan.updates)
+    if logdet > -math.inf:
+        with _blas_for(plan.core):
+            logdet += _factorise(A[plan.start[-1] :].reshape(1, plan.core, -1), invert=True)[0]
+    if logdet > -math.inf:
+        _invert_back(A, plan.start, plan.updates, np.empty(_WIDEST))
+    return logdet, A[plan.places]
+
+
+@_kernel
+def _sparse_sandwich(
+    start: _Array, other: _Array, entry: _Array, T: _Array, G: _Array, row: _Array, out: _Array
+) -> None:
+    """T G T on the entries that T and G have, in each graph. `row` is scratch, and zero."""
+    _short_loops()
+    for k in range(len(T)):
+        for i in range(len(row)):
+            for s in range(start[i], start[i + 1]):  # row i of T G
+                for t in range(start[other[s]], start[other[s] + 1]):
+                    row[other[t]] += T[k, entry[s]] * G[k, entry[t]]
+            for s in range(start[i], start[i + 1]):
+                if other[s] >= i:
+                    total = 0.0
+                    for t in range(start[other[s]], start[other[s] + 1]):
+                        total += row[other[t]] * T[k, entry[t]]
+                    out[k, entry[s]] = total
+            for s in range(start[i], start[i + 1]):
+                for t in range(start[other[s]], start[other[s] + 1]):
+                    row[other[t]] = 0.0
+
+
+def _sparse_refit(part: _Part) -> _Refit:
+    colours = part.spec.colours
+    numbers = np.unique(np.append(colours.values, 0), return_inverse=True)[1][:-1] - 1
+    nodes, others, entries = _both_triangles(
+        colours._replace(values=np.arange(len(colours.rows))[None])
+    )
+    lists, slots = _lists(colours.p, nodes, others)
+    return _Refit(
+        links=colours._replace(values=numbers.reshape(colours.values.shape)),
+        S=_entries(part.S, colours.rows, colours.cols),
+        weights=part.weights[:, None] * _repeats(colours.rows, colours.cols),
+        elimination=_elimination(colours),
+        lists=lists,
+        entry=entries[0, slots.argsort()],
+    )
+
+
+def _members_of(refit: _Refit, x: _Array) -> _Array:
+    """The (K, entries) values, from the (1, colours) ones."""
+    return np.append(x, 0.0)[refit.links.values]
+
+
+def _colour_sums(refit: _Refit, values: _Array) -> _Array:
+    return np.bincount(refit.links.values.ravel() + 1, values.ravel())[None, 1:]
+
+
+def _refit_objective(refit: _Refit, w: _Array, x: _Array) -> tuple[float, _Array]:
+    """The objective, which is inf unless all matrices are definite; and its gradient."""
+    T = _members_of(refit, x)
+    W = np.empty(T.shape)
+    value = float((refit.weights * refit.S * T).sum())
+    for k, weight in enumerate(w.tolist()):
+        logdet, W[k] = _sparse_inverse(refit.elimination, T[k])
+        value -= weight * logdet
+        if value == math.inf:
+            return value, x
+    return value, _colour_sums(refit, refit.weights * (refit.S - W))
+
+
+def _as_certified(solution: _Solution, last: bool) -> _Solution:
+    return solution
+
+
+def _spread_gradient(refit: _Refit, T: _Array, gradient: _Array) -> tuple[_Array, _Array, _Array]:
+    """Each member's share of its colour, by its information; and G and T G T."""
+    _, rows, cols, _ = refit.links
+    information = refit.weights / _outer(rows, cols, T[:, rows == cols])
+    shares = information * _members_of(refit, 1 / _colour_sums(refit, information))
+    G = shares * _members_of(refit, gradient) / refit.weights
+    sandwich = np.empty(T.shape)
+    _sparse_sandwich(*refit.lists, refit.entry, T, G, np.zeros(refit.links.p), sandwich)
+    return shares, G, sandwich
+
+
+def _complete_step(refit: _Refit, x: _Array, gradient: _Array) -> _Array:
+    """The mean of T G T over each colour."""
+    shares, _, sandwich = _spread_gradient(refit, _members_of(refit, x), gradient)
+    return _colour_sums(refit, shares * sandwich)
+
+
+def _refit_start(part: _Part, refit: _Refit) -> _Array:
+    """The colours' values in the graph to start from, or else in the empty one."""
+    _, rows, cols, _ = refit.links
+    mass = _colour_sums(refit, refit.weights)
+    diagonal = _colour_sums(refit, refit.weights * (rows == cols))
+    empty = diagonal / np.where(diagonal > 0, _colour_sums(refit, refit.weights * refit.S), 1)
+    starts = [empty]
+    if part.init is not None:
+        near = _colour_sums(refit, refit.weights * _lookup(part.init, rows, cols)) / mass
+        starts += [share * near + (1 - share) * empty for share in (1.0, 0.7)]
+    return min(starts, key=lambda x: _refit_objective(refit, part.weights, x)[0])
+
+
+@_kernel
+def _add_hessian(W: _Array, rows: _Array, cols: _Array, colour: _Array, hessian: _Array) -> None:
+    """Add the Hessian of -log det, at W's inverse, to the lower triangle of that of the colours."""
+    _short_loops()
+    for a in range(len(rows)):
+        A, B = W[rows[a]], W[cols[a]]
+        weight = 1.0 if rows[a] == cols[a] else 2.0
+        for b in range(len(rows)):
+            i, j = _unsigned(rows[b]), _unsigned(cols[b])
+            if colour[b] <= colour[a]:
+                product = A[i] * B[j] + (A[j] * B[i] if i != j else 0.0)
+                hessian[_unsigned(colour[a]), _unsigned(colour[b])] += weight * product
+
+
+def _hessian_blocks(refit: _Refit) -> list[tuple[list[int], _Array]]:
+    """The graphs and the colours of each block of the Hessian; none if one is too large."""
+    numbers = refit.links.values
+    own = [np.unique(row[row >= 0]) for row in numbers]
+    blocks = [([k], colours) for k, colours in enumerate(own)]
+    if sum(map(len, own)) > numbers.max() + 1:  # some graphs are tied
+        blocks = [(list(range(len(numbers))), np.arange(numbers.max() + 1))]
+    largest = max(len(colours) for _, colours in blocks)
+    return blocks if largest <= _LARGE and _fits(8 * len(blocks) * largest**2) else []
+
+
+def _newton_step(refit: _Refit, w: _Array, x: _Array, blocks: list) -> Callable | None:
+    """The map from a gradient to Newton's step at x; None if the Hessian is singular."""
+    _, rows, cols, numbers = refit.links
+    W = _matrices(refit.links._replace(values=_members_of(refit, x)), sparse=False)
+    _factorise(W, invert=True)
+    _mirror(W, False)
+
+    factors = []
+    for graphs, colours in blocks:
+        hessian = np.zeros((len(colours), len(colours)))
+        for k in graphs:
+            has = numbers[k] >= 0
+            own = colours.searchsorted(numbers[k, has])
+            _add_hessian(W[k] * math.sqrt(w[k]), rows[has], cols[has], own, hessian)
+        factor, failed = lapack.dpotrf(hessian.T, overwrite_a=True)
+        if failed:
+            return None
+        factors.append(factor)
+
+    def step(gradient: _Array) -> _Array:
+        direction = np.empty(gradient.shape)
+        for (_, colours), factor in zip(blocks, factors, strict=True):
+            direction[0, colours] = lapack.dpotrs(factor, gradient[0, colours])[0]
+        return direction
+
+    return step
+
+
+class _Descent(NamedTuple):
+    """Where L-BFGS stands."""
+
+    x: _Array
+    value: float
+    gradient: _Array
+    pairs: list  # as `_quasi_newton` takes them
+    factor: float = 1.0
+
+
+def _descend_once(objective: Callable, at: _Descent, precondition: Callable) -> _Descent | None:
+    """One iteration of L-BFGS; None if no step descends."""
+    ones = np.ones(at.x.size)
+    direction = _quasi_newton(at.gradient, at.pairs, precondition, at.factor, ones)
+    slope = _dot(at.gradient, direction, ones)
+    reference = at.value + _ROUNDING * (abs(at.value) + at.x.size)
+    for length in _BACKTRACKING:
+        step = -length * direction
+        value, gradient = objective(at.x + step)
+        if value <= reference - 0.1 * length * slope:
+            break
+    else:
+        return None
+
+    change = gradient - at.gradient
+    product = _dot(step, change, ones)
+    if not product > 0:
+        return None
+    pairs = [*at.pairs[1 - _RECALL :], (step, change, product)]
+    return _Descent(at.x + step, value, gradient, pairs, at.factor)
+
+
+def _burst(refit: _Refit, w: _Array, blocks: list, at: _Descent) -> tuple[_Descent, bool]:
+    """A few iterations with one kind of preconditioner; and whether they got stuck."""
+    objective = partial(_refit_objective, refit, w)
+    newton = _newton_step(refit, w, at.x, blocks) if blocks else None
+    if newton:
+        at = at._replace(pairs=[], factor=1.0)
+
+    for iteration in range(_BURST // 2 if newton else _BURST):
+        _check_stop()
+        precondition = newton or partial(_complete_step, refit, at.x)
+        moved = _descend_once(objective, at, precondition)
+        if moved is None:
+            return at, True
+        at = moved
+        if not newton and iteration % 3 == 0:  # T G T is too long for all but a complete graph
+            _, change, product = at.pairs[-1]
+            at = at._replace(factor=product / (change * precondition(change)).sum())
+    return at, False
+
+
+def _sparse_steps(part: _Part) -> _Steps:
+    """L-BFGS on a refit's colours, until no step descends or a variable is all but determined."""
+    refit = _sparse_refit(part)
+    blocks = _hessian_blocks(refit)
+    x = _refit_start(part, refit)
+    at = _Descent(x, *_refit_objective(refit, part.weights, x), [])
+    stuck = False
+    while not stuck:
+        at, stuck = _burst(refit, part.weights, blocks, at)
+        T = _members_of(refit, at.x)
+        if np.abs(T * refit.S).max() * _SINGULAR > 1:
+            return
+
+        _, G, sandwich = _spread_gradient(refit, T, at.gradient)
+        squares = (refit.weights * G * sandwich).sum(axis=1).clip(min=0)
+        rho = np.sqrt(squares / part.weights)
+        gap = float((squares / (2 * (1 - rho))).sum()) if rho.max() < 1 else math.inf
+        solution = _Solution(_nonzero(refit.links._replace(values=T)), at.value, at.value - gap)
+        yield 1, 0.0 if stuck else squares.sum() / 2, partial(_as_certified, solution)
+
+
+# ==== 14. The driver ==============================================================================
+#
+# `_estimate` screens a model into blocks, batches those into parts, has each part solved, and puts
+# the result together. `_solve` gives the solvers their turns at one part. Inside this module a
+# result is an `_Estimate`: `_publish` makes a `Fit` of it, and `_internal` reads one back.
 
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 128  # small blocks are solved together, in parts of about this many variables
@@ -3638,6 +4148,8 @@ _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 5
 
 
 class _Options(NamedTuple):
+    """The options that all estimators have, and one that only searches set."""
+
     tol: float = 1e-7
     max_iter: int | None = None
     solver: str = "auto"
@@ -3648,18 +4160,6 @@ class _Options(NamedTuple):
     effort: float = math.inf  # the most multiplications to spend on one part
 
 
-class _Settings(TypedDict, total=False):
-    """The public `_Options`, for type checkers."""
-
-    tol: float
-    max_iter: int | None
-    solver: str
-    screening: bool
-    init: Fit | None
-    executor: Executor | None
-    verbose: bool
-
-
 class _Model(NamedTuple):
     """What an estimator hands to the driver. Its variables are the columns of S, or copies."""
 
@@ -3667,57 +4167,51 @@ class _Model(NamedTuple):
     spec: Any  # the penalty's record
     lams: tuple
     weights: _Array
-    options: _Options
     copies: _Array | None = None  # the column of S behind each variable
 
 
 class _Estimate(NamedTuple):
-    """The fields of a `Fit`, with graphs for its matrices."""
+    """A `Fit`, with its matrices as graphs."""
 
+    record: Fit  # which has matrices itself only if it is the caller's
     precision: _Graph
-    objective: float
-    gap: float
-    converged: bool
-    n_iter: int
-    blocks: _Array
-    df: int
-    lams: tuple
-    expanded: _Graph | None
-    weights: _Array
-    ties: _Array
-    summed: _Graph | None
-    original: Fit | None = None  # if it was read from one
+    expanded: _Graph | None = None
+    summed: _Graph | None = None
+
+
+class _Batch(NamedTuple):
+    variables: _Array  # block after block
+    sizes: _Array  # of the blocks
 
 
 def _internal(fit: Any, name: str = "fit") -> _Estimate:
     """A caller's `Fit`, whose later fields may have their defaults."""
     _require(isinstance(fit, Fit), f"{name} is not a Fit; pass an estimator's whole result")
-    graph = _read_graph(fit.precision, name)[0]
-    mixed = fit.expanded, fit.summed
-    expanded, summed = (None if x is None else _read_graph(x, name)[0] for x in mixed)
-    weights = _positives(fit.weights, f"{name}.weights", len(graph.values))
+    precision = _read_graph(fit.precision, name).graph
+    expanded = None if fit.expanded is None else _read_graph(fit.expanded, name).graph
+    summed = None if fit.summed is None else _read_graph(fit.summed, name).graph
+    weights = _positives(fit.weights, f"{name}.weights", len(precision.values))
     ties = np.empty((0, 2), dtype=np.int64) if fit.ties is None else fit.ties
-    plain = fit.objective, fit.gap, fit.converged, fit.n_iter, fit.blocks, fit.df, fit.lams
-    return _Estimate(graph, *plain, expanded, weights, ties, summed, fit)
+    return _Estimate(replace(fit, weights=weights, ties=ties), precision, expanded, summed)
 
 
 def _publish(estimate: _Estimate, S: _Source) -> Fit:
     """A `Fit` whose matrices have the form of S."""
-    if estimate.original is not None:
-        return estimate.original
-    fields: dict[str, Any] = estimate._asdict()
-    del fields["original"]
-    for name in "precision", "expanded", "summed":
-        fields[name] = fields[name] and _matrices(fields[name], sparse=S.lazy, stacked=S.stacked)
-    return Fit(**fields)
+    if estimate.record.precision is not None:
+        return estimate.record
+    form = partial(_matrices, sparse=S.lazy, stacked=S.stacked)
+    fit = replace(estimate.record, precision=form(estimate.precision))
+    if estimate.expanded is None or estimate.summed is None:
+        return fit
+    return replace(fit, expanded=form(estimate.expanded), summed=form(estimate.summed))
 
 
 def _columns_of(model: _Model) -> _Array:
     return np.arange(model.S.p) if model.copies is None else model.copies
 
 
-def _checked(model: _Model) -> _Options:
-    options, tol = model.options, _number(model.options.tol, "tol")
+def _checked(model: _Model, options: _Options) -> _Options:
+    tol = _number(options.tol, "tol")
     _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
     solvers = _MAX_ITER if _sweepable(model.spec) else ["auto", *_DENSE_SOLVERS]
     default = _MAX_ITER[_choice(options.solver, "solver", solvers)]
@@ -3726,347 +4220,453 @@ def _checked(model: _Model) -> _Options:
     return options._replace(tol=tol, max_iter=max_iter)
 
 
-def _steps(part: _Part, solver: str, goal: _Goal, dual: _Array | None) -> _Steps:
+def _iterations(part: _Part, solver: str, goal: _Goal, dual: _Array | None) -> _Steps:
     """A solver's iterations. Only the dense ones can start from another's dual point."""
     if solver in _DENSE_SOLVERS:
         return _dense_steps(_DENSE_SOLVERS[solver], part, dual)
+    if solver == "sparse":
+        return _sparse_steps(part)
+    if solver == "twin":
+        return _sweeps(_twin(part), goal, bold=True, max_density=_CROSSOVER / 2)
     if solver == "cd":  # careful sweeps follow if the bold ones diverge
         return itertools.chain(_sweeps(part, goal, bold=True), _sweeps(part, goal, bold=False))
+
     # Otherwise sweep only where that is measured to win: on small blocks, and while sparse.
+    if part.sizes[0] <= _BATCH // 4:
+        return _sweeps(part, goal, bold=True)
     crossover = _CROSSOVER * len(part.weights) ** (1 / 7)  # measured: 0.5 at K = 7, and 0.7 at 70
-    return _sweeps(part, goal, True, 1.0 if part.sizes[0] <= _BATCH // 4 else crossover)
+    return _sweeps(part, goal, bold=True, max_density=crossover)
 
 
 def _cost(part: _Part, solver: str) -> tuple[float, float]:
     """A solver's bytes, and an iteration's multiplications; BLAS does four in the time of one."""
-    graphs, p, sizes = len(part.weights), part.S.p, part.sizes.tolist()
-    if solver not in _DENSE_SOLVERS:
-        degree = 1 if part.init is None else 2 * len(part.init.rows) / p
-        return _SWEEP_BYTES * graphs * p * p, graphs * degree * p * p
-    memory = _DENSE_BYTES[solver] * graphs * sum(size**2 for size in sizes)
-    work = graphs * sum(size**3 for size in sizes) / 4
-    if solver == "newton" and isinstance(part.spec, _Pattern):
-        free = int(np.count_nonzero(part.spec.colours.values))
-        return memory + 8 * free**2, work + free**3 / 24
-    return memory, work
+    graphs = len(part.weights)
+    if solver in _DENSE_SOLVERS:
+        sizes = part.sizes.tolist()
+        memory = _DENSE_BYTES[solver] * graphs * sum(size**2 for size in sizes)
+        return memory, graphs * sum(size**3 for size in sizes) / 4
+
+    p = part.S.p
+    if solver == "sparse":
+        two_steps = float((_degrees(part.spec.colours) ** 2).sum())
+        memory = 8 * part.spec.core**2 + 8 * _WIDEST**2 * (p - part.spec.core)
+        return memory, _BURST * graphs * (part.spec.core**3 / 8 + 10 * two_steps)
+
+    if solver == "twin":
+        graphs = 2
+    pattern = part.spec.colours if isinstance(part.spec, _Pattern) else part.init
+    degree = 1 if pattern is None else 2 * len(pattern.rows) / p
+    return _SWEEP_BYTES * graphs * p * p, graphs * degree * p * p
 
 
 def _turns(part: _Part, solver: str) -> list[tuple[str, int]]:
     """The solvers to take in turn, each with its patience."""
     if solver != "auto":
         return [(solver, 150)]
-    p, turns = part.S.p, [("spg", 150), ("admm", 100)]
-    if isinstance(part.spec, _Pattern):  # an ill-conditioned refit stalls all but Newton's method
-        turns = [("spg", 10), ("newton", 50), *turns]
+    p = part.S.p
+    turns = [("spg", 150), ("admm", 100)]
+    if _is_unpenalised(part.spec):  # an ill-conditioned refit stalls all but the sparse method
+        turns = [("spg", 10), ("sparse", 50), *turns]
+
     scattered = p > 2 * _BATCH and p * p > 4 * (part.sizes**2).sum()  # W would be mostly zeros
     if _sweepable(part.spec) and not scattered:
-        return [("cd while sparse", 30), *turns, ("cd", 30)]
+        turns = [("cd while sparse", 30), *turns, ("cd", 30)]
+    elif _is_two_sided(part.spec) and p > _SMALL and not scattered:
+        turns = [("twin", 30), *turns]
+
+    if _is_unpenalised(part.spec) and p > _SMALL:
+        if _cost(part, "sparse")[1] < _BURST * _cost(part, turns[0][0])[1]:
+            turns = [("sparse", 50), *turns]
     return turns
 
 
 def _merge(best: _Solution, other: _Solution) -> _Solution:
     """The lower objective and the higher bound of two solutions."""
-    theta, objective, *_ = other if other.objective <= best.objective else best
+    lower = other if other.objective <= best.objective else best
     dual = best.dual if other.dual is None else other.dual
-    return _Solution(theta, objective, max(best.bound, other.bound), best.n_iter, dual)
+    return _Solution(lower.theta, lower.objective, max(best.bound, other.bound), best.n_iter, dual)
 
 
 def _run_solver(
     part: _Part, solver: str, patience: int, most: int, best: _Solution, options: _Options
 ) -> _Solution:
-    """Take at `most` so many steps: until certified, or until `patience` of them fail to cut the
-    residual 3-fold."""
-    size = sum(part.weights.tolist()) * part.S.p
+    """Improve on the best solution until it is certified, or `most` steps are taken, or `patience`
+    of them fail to cut the residual 3-fold."""
+    size = _gap_unit(part)
     tol = max(options.tol, _PRECISION)
     goal = _Goal(tol * size / 2, min(patience, most))  # a residual times the costly certificates
-    n, before, lowest, earlier = 0, best.n_iter, math.inf, math.inf
-    for steps, residual, certify in _steps(part, solver, goal, best.dual):
+    before = best.n_iter
+    taken = 0
+    lowest = earlier_lowest = math.inf
+    for steps, residual, certify in _iterations(part, solver, goal, best.dual):
         _check_stop()
-        n += steps
-        goal.steps = min(patience - n % patience, most - n)
-        _progress(options.verbose, "iteration {}, residual {:.1e}", before + n, residual / size)
+        taken += steps
+        goal.steps = min(patience - taken % patience, most - taken)
+        _progress(options.verbose, "iteration {}, residual {:.1e}", before + taken, residual / size)
+
         lowest = min(lowest, residual)
-        last = n == most or residual <= 1e-28 * size
-        if n % patience == 0:
-            last, earlier = last or lowest > earlier / 3, lowest
+        last = taken == most or residual <= 1e-28 * size
+        if taken % patience == 0:
+            last = last or lowest > earlier_lowest / 3
+            earlier_lowest = lowest
         elif residual > goal.residual and not last:
             continue
+
         solution = certify(last)
         gap = (solution.objective - solution.bound) / size
-        _report(options.verbose, "iteration {}, gap {:.1e}", before + n, gap)
+        _report(options.verbose, "iteration {}, gap {:.1e}", before + taken, gap)
         best = solution if gap <= tol else _merge(best, solution)
         if last or gap <= tol:
             break
         if residual <= goal.residual:  # aim a little below tol, as the ratio drifts
             goal.residual = residual * min(max(0.6 * tol / gap, 0.01), 0.5)
-    return _Solution(*best[:3], before + n, best.dual)
+    return best._replace(n_iter=before + taken)
+
+
+def _take_turns(part: _Part, turns: list, options: _Options) -> tuple[_Solution, float]:
+    """The best that the solvers reach, and the effort that is left.
+
+    One that stalls hands over, and patience doubles each round. One is passed over if it would not
+    fit in memory, or if the effort left buys too few steps.
+    """
+    target = max(options.tol, _PRECISION) * _gap_unit(part)
+    effort = options.effort
+    limit = options.max_iter or 0
+    best = _Solution()
+    gaps: list[float] = []
+    for turn, (solver, patience) in enumerate(itertools.cycle(turns)):
+        memory, work = _cost(part, solver)
+        if _fits(memory) and effort >= _FEWEST_STEPS * work:
+            before = best.n_iter
+            most = int(min(limit - before, effort / work))
+            best = _run_solver(part, solver, patience << turn // len(turns), most, best, options)
+            effort -= (best.n_iter - before) * work
+
+        gaps.append(best.objective - best.bound)
+        hopeless = turn >= 2 * len(turns) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(turns)]
+        if gaps[-1] <= target or hopeless or best.n_iter == limit:
+            break
+        part = part._replace(init=best.theta or part.init)
+    return best, effort
 
 
 def _solve(part: _Part, options: _Options) -> _Solution:
-    """Solve one part. A solver that stalls hands over, and patience doubles each round."""
-    # A solver is passed over if it would not fit in memory, or the effort left buys too few steps.
-    turns, effort, limit = _turns(part, options.solver), options.effort, options.max_iter or 0
-    what, memory = f"the largest block, of {part.S.p} variables,", _cost(part, turns[0][0])[0]
+    turns = _turns(part, options.solver)
+    memory, work = _cost(part, turns[0][0])
+    what = f"the largest block, of {part.S.p} variables,"
     _check_memory(memory, what, "raise the penalty, so that screening splits it")
     _report(options.verbose, "solving {} variables", part.S.p)
-    target = max(options.tol, _PRECISION) * sum(part.weights.tolist()) * part.S.p
-    best = _Solution()
-    gaps: list[float] = []
+
     with _blas_for(part.sizes[0]):
-        for turn, (solver, patience) in enumerate(itertools.cycle(turns)):
-            memory, work = _cost(part, solver)
-            patience <<= turn // len(turns)
-            if _fits(memory) and effort >= _FEWEST_STEPS * work:
-                before, most = best.n_iter, int(min(limit - best.n_iter, effort / work))
-                best = _run_solver(part, solver, patience, most, best, options)
-                effort -= (best.n_iter - before) * work
-            gaps.append(best.objective - best.bound)
-            hopeless = turn >= 2 * len(turns) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(turns)]
-            if gaps[-1] <= target or hopeless or best.n_iter == limit:
-                break
-            part = part._replace(init=best.theta or part.init)
-        if gaps[-1] > target and effort < _FEWEST_STEPS * _cost(part, turns[0][0])[1]:
-            raise _TooLarge(f"{what} would take too long")
-        if gaps[-1] == math.inf and effort == math.inf and _fits(_cost(part, "spg")[0]):
+        best, effort = _take_turns(part, turns, options)
+        gap = (best.objective - best.bound) / _gap_unit(part)
+        if gap > max(options.tol, _PRECISION) and effort < math.inf:
+            work = _cost(part._replace(init=best.theta or part.init), turns[0][0])[1]
+            if effort < _FEWEST_STEPS * work:
+                raise _TooLarge(f"{what} would take too long")
+        elif gap == math.inf and _fits(_cost(part, "spg")[0]):
             dual = _feasible_dual(_packed(part))  # for any bound, or proof of no solution
-            best = _merge(best, next(_dense_steps(_spg, part, dual))[2](True))
+            _, _, certify = next(_dense_steps(_spg, part, dual))
+            best = _merge(best, certify(True))
+
     if best.theta is None:
         fault = f"no solution was found for a block of {part.S.p} variables"
         raise _NoSolution(f"{fault}, where S may be singular or indefinite; {_REDUNDANT}")
-    return _Solution(*best[:4])  # the dual is large, and of no more use
+    return best._replace(dual=None)  # it is large, and of no more use
 
 
-def _partition(model: _Model) -> tuple[_Array, _Array]:
+def _partition(model: _Model, options: _Options) -> tuple[_Array, _Array]:
     """Each variable's block, and a label shared by the blocks that must be solved together."""
-    spec, columns = model.spec, _columns_of(model)
+    spec = model.spec
+    columns = _columns_of(model)
 
     def tile(rows: _Array, cols: _Array) -> list[_Array]:
-        _progress(model.options.verbose, "screening variable {} of {}", rows[0], len(columns))
+        _progress(options.verbose, "screening variable {} of {}", rows[0], len(columns))
         return _tile(model.S, columns[rows], columns[cols])
 
     if isinstance(spec, _Pattern):
         return spec.blocks, spec.blocks
-    if isinstance(spec, _Custom) or not model.options.screening:
-        return 0 * columns, 0 * columns
+    if isinstance(spec, _Custom) or not options.screening:
+        return np.zeros_like(columns), np.zeros_like(columns)
     if isinstance(spec, _Tree):
         return _screen_tree(spec, tile)
     return _screen_layers(spec, tile, model.weights)
 
 
+def _first_copies(copies: _Array) -> _Array:
+    """For each column of S, the first variable that stands for it."""
+    return np.unique(copies, return_index=True)[1]
+
+
 def _column_blocks(model: _Model, blocks: _Array) -> _Array:
     """The block of each column of S, labelled 0, 1, ... in order of first appearance."""
     if model.copies is not None:
-        blocks = blocks[np.unique(model.copies, return_index=True)[1]]
+        blocks = blocks[_first_copies(model.copies)]
     if not np.count_nonzero(blocks):
         return blocks
     _, first, inverse = np.unique(blocks, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse]
 
 
-def _batches(spec: Any, blocks: _Array, coupled: _Array) -> list[tuple[_Array, _Array]]:
-    """The variables, block after block, and the block sizes of each part; the largest first."""
-    place = spec.position if isinstance(spec, _Layers) else np.arange(len(blocks))
+def _rank_in_block(spec: Any, size: int) -> _Array:
+    """What to sort the variables of a block by."""
+    if isinstance(spec, _Layers):
+        return spec.position  # so that the layers' entries line up
     if isinstance(spec, _Tree):
-        place = np.argsort(spec.order)
-    elif isinstance(spec, _Pattern):  # hubs come last, for `_start_covariance`
-        place = _degrees(spec.colours).clip(min=spec.hub)
+        return np.argsort(spec.order)
+    if isinstance(spec, _Pattern):
+        return _degrees(spec.colours).clip(min=spec.hub)  # hubs last, for `_start_covariance`
+    return np.arange(size)
+
+
+def _batches(spec: Any, blocks: _Array, coupled: _Array) -> list[_Batch]:
+    """The variables of each part, the largest part first."""
+    rank = _rank_in_block(spec, len(blocks))
     if not np.count_nonzero(blocks):
-        return [(place.argsort(kind="stable"), np.array([len(blocks)]))]
-    size, load = np.bincount(blocks)[blocks], np.bincount(coupled)
+        return [_Batch(rank.argsort(kind="stable"), np.array([len(blocks)]))]
+
+    load = np.bincount(coupled)
     heaviest = np.argsort(-load, kind="stable")
     batch = np.empty(len(load), dtype=np.int64)
     batch[heaviest] = (np.cumsum(load[heaviest]) - load[heaviest]) // _BATCH
-    order = np.lexsort((place, blocks, -size, batch[coupled]))
-    parts = np.split(order, 1 + np.flatnonzero(np.diff(batch[coupled[order]])))
-    return [(part, size[part[np.diff(blocks[part], prepend=-1) != 0]]) for part in parts]
+
+    size = np.bincount(blocks)[blocks]
+    order = np.lexsort((rank, blocks, -size, batch[coupled]))
+    batches = []
+    for variables in np.split(order, 1 + np.flatnonzero(np.diff(batch[coupled[order]]))):
+        firsts = variables[np.diff(blocks[variables], prepend=-1) != 0]
+        batches.append(_Batch(variables, size[firsts]))
+    return batches
 
 
-def _solve_parts(model: _Model, init: _Graph | None, batches: list) -> Iterator[_Solution]:
-    """Solve on the caller's executor, or else here, on threads if several parts are worth one."""
-    options, columns = model.options, _columns_of(model)
+def _part_threads(model: _Model, batches: list[_Batch]) -> int:
+    """How many parts are worth a thread each, and fit in memory together."""
+    large = [len(batch.variables) for batch in batches if batch.sizes[0] > 100]
+    needed = max(_DENSE_BYTES.values()) * len(model.weights) * sum(p * p for p in large)
+    return len(large) if _fits(needed) and _sweepable(model.spec) else 1  # others hold the GIL
 
-    def task(variables: _Array, sizes: _Array) -> Callable[[], _Solution]:
-        S, spec = _subset(model.S, columns[variables]), _narrow(model.spec, variables)
-        part = _Part(S, model.weights, spec, sizes, init and _subgraph(init, variables))
-        verbose = options.verbose and (len(variables) > 2 * _BATCH or len(batches) == 1)
+
+def _solve_parts(
+    model: _Model, options: _Options, init: _Graph | None, batches: list[_Batch]
+) -> Iterator[_Solution]:
+    """Solve on the caller's executor, or else here."""
+    columns = _columns_of(model)
+
+    def task(batch: _Batch) -> Callable[[], _Solution]:
+        S = _subset(model.S, columns[batch.variables])
+        start = None if init is None else _subgraph(init, batch.variables)
+        part = _Part(S, model.weights, _narrow(model.spec, batch.variables), batch.sizes, start)
+        verbose = options.verbose and (S.p > 2 * _BATCH or len(batches) == 1)
         return partial(_solve, part, options._replace(init=None, executor=None, verbose=verbose))
 
+    def solve_here(batch: _Batch) -> _Solution:
+        return task(batch)()  # so a part is built only when its turn comes
+
     if options.executor is not None and not isinstance(model.spec, _Custom):
-        results = _run_all(itertools.starmap(task, batches), options.executor)
+        results = _run_all(map(task, batches), options.executor)
     elif len(batches) == 1:
-        results = iter([task(*batches[0])()])
-    else:  # a part is built only when its turn comes
-        large = [len(variables) for variables, sizes in batches if sizes[0] > 100]
-        roomy = _fits(max(_DENSE_BYTES.values()) * len(model.weights) * sum(p * p for p in large))
-        threads = len(large) if roomy and _sweepable(model.spec) else 1  # others hold the GIL
-        results = _run_all((lambda batch=batch: task(*batch)() for batch in batches), None, threads)
+        results = map(solve_here, batches)
+    else:
+        tasks = (partial(solve_here, batch) for batch in batches)
+        results = _run_all(tasks, None, _part_threads(model, batches))
     for done, solution in enumerate(results, 1):
         _progress(options.verbose, "parts: {} of {} done", done, len(batches))
         yield solution
 
 
-def _assemble(p: int, batches: list, graphs: Sequence[_Graph]) -> _Graph:
+def _assemble(p: int, batches: list[_Batch], graphs: list) -> _Graph:
     """One graph from those of the parts."""
-    if len(graphs) == 1 and _is_range(batches[0][0]):
+    if len(graphs) == 1 and _is_range(batches[0].variables):
         return graphs[0]
-    parts = zip(batches, graphs, strict=True)
-    pieces = [(index[graph.rows], index[graph.cols], graph.values) for (index, _), graph in parts]
-    return _collect(p, *map(np.hstack, zip(*pieces, strict=True)))
+    pieces = []
+    for (variables, _), graph in zip(batches, graphs, strict=True):
+        pieces.append(_Graph(p, variables[graph.rows], variables[graph.cols], graph.values))
+    return _sum_graphs(*pieces)
 
 
 def _reduce(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
     """P Psi P' and E' Psi E: each entry is the mean, or the sum, of its copies in Psi."""
-    rows, cols, number = copies[graph.rows], copies[graph.cols], np.bincount(copies)
-    twice = (rows == cols) & (graph.rows != graph.cols)
-    sums = _collect(len(number), rows, cols, graph.values * (1 + twice))
+    number = np.bincount(copies)
+    rows = copies[graph.rows]
+    cols = copies[graph.cols]
+    twice = (rows == cols) & (graph.rows != graph.cols)  # both triangles land on the diagonal
+    sums = _collect(len(number), rows, cols, np.where(twice, 2 * graph.values, graph.values))
     return sums._replace(values=sums.values / (number[sums.rows] * number[sums.cols])), sums
+
+
+def _spec_of_columns(model: _Model) -> Any:
+    """A model's penalty, as it ties and forbids the entries between the columns of S."""
+    if model.copies is None:
+        return model.spec
+    spec = _narrow(model.spec, _first_copies(model.copies))
+    return spec._replace(position=spec.region)  # any two parts of a region have copies that match
+
+
+def _chain_ties(spec: _Layers, graph: _Graph) -> _Array:
+    """`_find_ties` where the layers are the graphs, in order."""
+    same = (graph.values[1:] == graph.values[:-1]) & (graph.values[1:] != 0)
+    fused = _tie_strengths(spec, graph.rows, graph.cols)[0] > 0
+    entry, k = (same & fused).T.nonzero()
+    flat = (k * graph.p + graph.rows[entry]) * graph.p + graph.cols[entry]
+    return np.column_stack([flat, flat + graph.p**2])
 
 
 def _find_ties(model: _Model, graph: _Graph) -> _Array:
     """Pairs of equal entries that the penalty links; entries equal by chance are not ties."""
-    spec, p = model.spec, graph.p
-    fuses = isinstance(spec, _Layers) and (spec.lam2 or spec.lam2_diagonal or spec.lam2_across)
-    if not fuses or spec.kind == _GROUP:
+    if not _fuses(model.spec):
         return np.empty((0, 2), dtype=np.int64)
-    if spec.kind == _CHAIN:  # the layers are the graphs, in order
-        same = (graph.values[1:] == graph.values[:-1]) & (graph.values[1:] != 0)
-        fused = _tie_strengths(spec, graph.rows, graph.cols)[0] > 0
-        entry, k = (same & fused).T.nonzero()
-        return (k * p * p + (graph.rows * p + graph.cols)[entry])[:, None] + [0, p * p]
-    if model.copies is not None:  # any two parts of a region have copies that correspond
-        first = np.unique(model.copies, return_index=True)[1]
-        spec = spec._replace(layer=spec.layer[first], position=spec.region[first])
+    spec = _spec_of_columns(model)
+    if spec.kind == _CHAIN:
+        return _chain_ties(spec, graph)
+
     lam2, across = _tie_strengths(spec, graph.rows, graph.cols)
     k, entry = np.nonzero((graph.values != 0) & (lam2 > 0))
-    rows, cols, values = graph.rows[entry], graph.cols[entry], graph.values[k, entry]
-    place = 2 * _flat(p, spec.position[rows], spec.position[cols]) + across[entry]
+    rows = graph.rows[entry]
+    cols = graph.cols[entry]
+    values = graph.values[k, entry]
+    place = 2 * _flat(graph.p, spec.position[rows], spec.position[cols]) + across[entry]
+
     order = np.lexsort((values, place))
     tied = (np.diff(place[order]) == 0) & (np.diff(values[order]) == 0)
-    flat = (k * p * p + rows * p + cols)[order]
+    flat = ((k * graph.p + rows) * graph.p + cols)[order]
     return np.column_stack([flat[:-1][tied], flat[1:][tied]])
 
 
-def _initial_graph(model: _Model, near: _Estimate | None) -> _Graph | None:
-    """What to start from: a near estimate, or else the caller's `init`."""
-    if near is not None or model.options.init is None:
-        return near and (near.expanded or near.precision)
-    init = _internal(model.options.init, "init")
-    graph = init.precision if model.copies is None else init.expanded
-    if not graph or (graph.p, len(graph.values)) != (len(_columns_of(model)), len(model.weights)):
+def _given_start(model: _Model, init: Fit) -> _Graph:
+    """The graph in the caller's `init`."""
+    estimate = _internal(init, "init")
+    graph = estimate.precision if model.copies is None else estimate.expanded
+    if not graph or graph.p != len(_columns_of(model)) or len(graph.values) != len(model.weights):
         raise ValueError("init has another shape than this problem; pass a Fit of the same shape")
     _diagonal(graph, "init")
     return graph
 
 
-def _estimate(model: _Model, near: _Estimate | None = None) -> _Estimate:
-    """Solve a model. Nothing is said if it has not converged."""
-    model, init = model._replace(options=_checked(model)), _initial_graph(model, near)
+def _estimate(model: _Model, options: _Options, start: _Graph | None = None) -> _Estimate:
+    """Solve a model, from a start or else from `init`. Nothing is said if it has not converged."""
+    options = _checked(model, options)
+    if start is None and options.init is not None:
+        start = _given_start(model, options.init)
+
     with _blas_for(len(_columns_of(model))):
-        blocks, coupled = _partition(model)
-        init = init and _keep(init, blocks[init.rows] == blocks[init.cols])
+        blocks, coupled = _partition(model, options)
+        if start is not None:
+            start = _keep(start, blocks[start.rows] == blocks[start.cols])
         batches = _batches(model.spec, blocks, coupled)
-        solutions = list(_solve_parts(model, init, batches))
-    graphs, objectives, bounds, n_iters, _ = zip(*solutions, strict=True)
-    graph = _assemble(len(blocks), batches, graphs)
-    excess = sum(max(value - bound, 0) for value, bound in zip(objectives, bounds, strict=True))
+        solutions = list(_solve_parts(model, options, start, batches))
+
+    precision = _assemble(len(blocks), batches, [solution.theta for solution in solutions])
+    expanded = summed = None
+    if model.copies is not None:
+        expanded = precision
+        precision, summed = _reduce(expanded, model.copies)
+
+    excess = sum(max(solution.objective - solution.bound, 0) for solution in solutions)
     gap = excess / (sum(model.weights.tolist()) * len(blocks))
-    precision, summed = (graph, None) if model.copies is None else _reduce(graph, model.copies)
     ties = _find_ties(model, precision)
-    blocks, df = _column_blocks(model, blocks), int(np.count_nonzero(precision.values)) - len(ties)
-    common = math.fsum(objectives), gap, gap <= model.options.tol, max(n_iters), blocks, df
-    return _Estimate(precision, *common, model.lams, summed and graph, model.weights, ties, summed)
+    record = Fit(
+        precision=None,
+        objective=math.fsum(solution.objective for solution in solutions),
+        gap=gap,
+        converged=gap <= options.tol,
+        n_iter=max(solution.n_iter for solution in solutions),
+        blocks=_column_blocks(model, blocks),
+        df=int(np.count_nonzero(precision.values)) - len(ties),
+        lams=model.lams,
+        weights=model.weights,
+        ties=ties,
+    )
+    return _Estimate(record, precision, expanded, summed)
 
 
-def _warn_if_unconverged(fit: _Estimate) -> _Estimate:
+def _warn_if_unconverged(estimate: _Estimate) -> _Estimate:
+    fit = estimate.record
     if not fit.converged:
         fault = f"the duality gap is {fit.gap:.1e} after {fit.n_iter} iterations, above tol"
         cure = "raise max_iter, tol or the penalty, standardize the data, or try another solver"
         _warn(f"{fault}; {cure}", ConvergenceWarning)
-    return fit
+    return estimate
 
 
-# ==== 14. Estimators ==============================================================================
+def _fit(model: _Model, options: _Options) -> Fit:
+    return _publish(_warn_if_unconverged(_estimate(model, options)), model.S)
+
+
+# ==== 15. Estimators ==============================================================================
 #
-# Each is written as a function that checks its arguments and describes its model. `_estimator` has
-# that model solved, and notes what searches need to know.
+# Each estimator is two functions. A private one checks the arguments and describes the `_Model`,
+# and the public one has that solved. `_estimator` links them, since a search calls only the first.
 
-_ROUGH_TOL = 1e-5  # for a search's losing points: few edges differ from the certified graph's
 _SYMMETRIES = "diagonal", "within", "across"
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-class _Method(NamedTuple):
-    """An estimator with everything settled but its penalties: all that a search knows of it."""
+class _Traits(NamedTuple):
+    """What a search needs to know of an estimator."""
 
-    solve: Callable[..., _Estimate]  # of itself, penalties, a near estimate, and whether roughly
-    function: Callable  # an estimator of ours, or the caller's own function
-    free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
-    rays: Callable | None  # of itself, K and a top penalty: the pairs of penalties to shrink
-    sweeps: bool = False  # whether compiled code does its work, so that threads pay
-    nested: bool = False  # whether it needs its columns even if some are means of others
-    S: Any = None  # a `_Source`; or for the caller's function, S as the caller gave it
-    keywords: dict[str, Any] = {}
-    options: _Options = _Options()
+    describe: Callable[..., _Model] | None  # of its arguments but the options; None if not ours
+    rays: Callable | None  # of its keywords, K and a top penalty: the pairs of penalties to shrink
+    threaded: float = math.inf  # the K p from which compiled sweeps do most work, so threads pay
 
 
-_METHODS: dict[Callable, _Method] = {}
+_TRAITS: dict[Callable, _Traits] = {}
 
 
-def _fusion_rays(method: _Method, graphs: int, top: float) -> list[tuple]:
-    neighbours = max(graphs / 2, 1) if method.keywords.get("fuse") == "all" else 1
+def _fusion_rays(keywords: dict, graphs: int, top: float) -> list[tuple]:
+    neighbours = max(graphs / 2, 1) if keywords.get("fuse") == "all" else 1
     return [(top, r * top / neighbours) for r in (0, 0.15, 0.4, 1, 3, 10)]
 
 
-def _group_rays(_: _Method, graphs: int, top: float) -> list[tuple]:
+def _group_rays(keywords: dict, graphs: int, top: float) -> list[tuple]:
     return [((1 - r) * top, r * top * math.sqrt(graphs)) for r in (0, 0.3, 0.6, 0.85, 1)]
 
 
-def _scale_rays(_: _Method, graphs: int, top: float) -> list[tuple]:
+def _scale_rays(keywords: dict, graphs: int, top: float) -> list[tuple]:
     """Stronger fusion than this joins a region's parts by false edges."""
     return [(top, r * top / graphs) for r in (0, 0.05, 0.15, 0.4, 1)]
 
 
-def _required(function: Callable) -> tuple[str, ...]:
-    """The arguments after S that have no default."""
-    _, *rest = inspect.signature(function).parameters.values()
-    return tuple(x.name for x in rest if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty)
+@cache
+def _parameter_names(estimator: Callable) -> tuple[str, ...]:
+    return tuple(inspect.signature(estimator).parameters)
 
 
-def _describe(method: _Method, lams: tuple) -> _Model:
-    needs = f"the estimator needs {', '.join(method.free) or 'no more'}"
-    _require(len(lams) == len(method.free), f"{needs}, but got {len(lams)} values; pass each once")
-    penalties = dict(zip(method.free, lams, strict=True))
-    return inspect.unwrap(method.function)(method.S, **penalties, **method.keywords)
-
-
-def _solve_ours(method: _Method, lams: tuple, near: _Estimate | None, rough: bool) -> _Estimate:
-    tol = max(_number(method.options.tol, "tol"), _ROUGH_TOL * rough)
-    options = method.options._replace(tol=tol, effort=method.options.effort if rough else math.inf)
-    found = _estimate(_describe(method, lams)._replace(options=options), near)
-    return found if rough else _warn_if_unconverged(found)
+def _check_keywords(estimator: Callable, keywords: Iterable[str]) -> None:
+    for keyword in keywords:
+        if keyword not in _parameter_names(estimator):
+            known = ", ".join(_parameter_names(estimator)[1:])
+            raise TypeError(f"{estimator.__name__} takes no keyword {keyword!r}; it takes {known}")
 
 
 def _estimator(
-    rays: Callable | None = _fusion_rays, **traits: Any
-) -> Callable[[Callable[_Arguments, _Model]], Callable[_Arguments, Fit]]:
-    """Make an estimator of a function that describes a model. Its signature lists the options."""
+    describe: Callable[..., _Model],
+    rays: Callable | None = _fusion_rays,
+    threaded: float = math.inf,
+) -> Callable[[Callable[_Arguments, Fit]], Callable[_Arguments, Fit]]:
+    """Note an estimator's traits, and have it name the keywords that it takes if given another."""
 
-    def decorate(describe: Callable[_Arguments, _Model]) -> Callable[_Arguments, Fit]:
-        @wraps(describe)
+    def decorate(function: Callable[_Arguments, Fit]) -> Callable[_Arguments, Fit]:
+        @wraps(function)
         def estimator(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Fit:
-            model = describe(*args, **kwargs)
-            return _publish(_warn_if_unconverged(_estimate(model)), model.S)
+            _check_keywords(function, kwargs)
+            return function(*args, **kwargs)
 
-        *own, _ = inspect.signature(describe).parameters.values()
-        *common, _ = inspect.signature(_Options).parameters.values()
-        listed = own + [option.replace(kind=option.KEYWORD_ONLY) for option in common]
-        vars(estimator)["__signature__"] = inspect.Signature(listed, return_annotation=Fit)
-        estimator.__annotations__ = {x.name: x.annotation for x in listed} | {"return": Fit}
-        _METHODS[estimator] = _Method(_solve_ours, estimator, _required(describe), rays, **traits)
+        _TRAITS[estimator] = _Traits(describe, rays, threaded)
         return estimator
 
     return decorate
+
+
+def _is_ours(function: Any) -> bool:
+    return any(function is estimator for estimator in _TRAITS)
+
+
+def _describe(estimator: Callable, S: Any, arguments: dict[str, Any]) -> _Model:
+    """The model of one of our estimators, from its arguments after S, by name."""
+    describe: Any = _TRAITS[estimator].describe
+    given = inspect.unwrap(estimator).__kwdefaults__ | arguments
+    return describe(S, *(given[name] for name in _parameter_names(describe)[1:]))
 
 
 def _plain(lam: _Array) -> Any:
@@ -4087,10 +4687,26 @@ def _one_layer(S: _Source, lam: Any, name: str, penalize_diagonal: bool, *ties: 
     return _Layers(lam1, penalised, variables[None], 0 * variables, variables, *ties)
 
 
-@_estimator(sweeps=True)
+def _glasso_model(S: Any, lam: ArrayLike, penalize_diagonal: bool) -> _Model:
+    S = _covariances(S, stack=False)
+    spec = _one_layer(S, lam, "lam", penalize_diagonal)
+    return _Model(S, spec, (_plain(spec.lam1),), np.ones(1))
+
+
+@_estimator(_glasso_model, threaded=80)
 def glasso(
-    S: Any, lam: ArrayLike, *, penalize_diagonal: bool = False, **options: "Unpack[_Settings]"
-) -> _Model:
+    S: Any,
+    lam: ArrayLike,
+    *,
+    penalize_diagonal: bool = False,
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
     """Graphical lasso: minimise ``tr(S T) - log det T + lam * sum |T_ij|``.
 
     Parameters
@@ -4120,12 +4736,29 @@ def glasso(
     -------
     Fit
     """
-    S = _covariances(S, stack=False)
-    spec = _one_layer(S, lam, "lam", penalize_diagonal)
-    return _Model(S, spec, (_plain(spec.lam1),), np.ones(1), _Options(**options))
+    model = _glasso_model(S, lam, penalize_diagonal)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
-@_estimator(sweeps=True)
+def _fused_model(
+    S: Any,
+    lam1: ArrayLike,
+    lam2: float,
+    fuse: str,
+    weights: ArrayLike | None,
+    penalize_diagonal: bool,
+    fuse_diagonal: bool,
+) -> _Model:
+    S = _covariances(S, stack=True)
+    lam2 = _number(lam2, "lam2")
+    kind = _CHAIN if _choice(fuse, "fuse", ("adjacent", "all")) == "adjacent" else _ALL_PAIRS
+    lam2_diagonal = lam2 if _flag(fuse_diagonal, "fuse_diagonal") else 0.0
+    spec = _one_layer(S, lam1, "lam1", penalize_diagonal)
+    spec = spec._replace(kind=kind, lam2=lam2, lam2_diagonal=lam2_diagonal)
+    return _Model(S, spec, (_plain(spec.lam1), lam2), _positives(weights, "weights", len(S.data)))
+
+
+@_estimator(_fused_model, threaded=80)
 def fused_glasso(
     S: Any,
     lam1: ArrayLike,
@@ -4135,8 +4768,14 @@ def fused_glasso(
     weights: ArrayLike | None = None,
     penalize_diagonal: bool = False,
     fuse_diagonal: bool = False,
-    **options: "Unpack[_Settings]",
-) -> _Model:
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
     """K graphs whose entries are pulled towards equal values.
 
     The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum |T_ij(k) - T_ij(k')|``.
@@ -4162,15 +4801,20 @@ def fused_glasso(
     -------
     Fit
     """
-    S, lam2 = _covariances(S, stack=True), _number(lam2, "lam2")
-    kind = _CHAIN if _choice(fuse, "fuse", ("adjacent", "all")) == "adjacent" else _ALL_PAIRS
-    ties = kind, lam2, lam2 * _flag(fuse_diagonal, "fuse_diagonal")
-    spec = _one_layer(S, lam1, "lam1", penalize_diagonal, *ties)
-    shares = _positives(weights, "weights", len(S.data))
-    return _Model(S, spec, (_plain(spec.lam1), lam2), shares, _Options(**options))
+    model = _fused_model(S, lam1, lam2, fuse, weights, penalize_diagonal, fuse_diagonal)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
-@_estimator(_group_rays, sweeps=True)
+def _group_model(
+    S: Any, lam1: ArrayLike, lam2: float, weights: ArrayLike | None, penalize_diagonal: bool
+) -> _Model:
+    S = _covariances(S, stack=True)
+    lam2 = _number(lam2, "lam2")
+    spec = _one_layer(S, lam1, "lam1", penalize_diagonal)._replace(kind=_GROUP, lam2=lam2)
+    return _Model(S, spec, (_plain(spec.lam1), lam2), _positives(weights, "weights", len(S.data)))
+
+
+@_estimator(_group_model, _group_rays, threaded=80)
 def group_glasso(
     S: Any,
     lam1: ArrayLike,
@@ -4178,8 +4822,14 @@ def group_glasso(
     *,
     weights: ArrayLike | None = None,
     penalize_diagonal: bool = False,
-    **options: "Unpack[_Settings]",
-) -> _Model:
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
     """K graphs that are pulled towards the same edges (Danaher et al., 2014).
 
     The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum_{i != j} sqrt(sum_k T_ij(k)^2)``.
@@ -4197,10 +4847,8 @@ def group_glasso(
     -------
     Fit
     """
-    S, lam2 = _covariances(S, stack=True), _number(lam2, "lam2")
-    spec = _one_layer(S, lam1, "lam1", penalize_diagonal, _GROUP, lam2)
-    shares = _positives(weights, "weights", len(S.data))
-    return _Model(S, spec, (_plain(spec.lam1), lam2), shares, _Options(**options))
+    model = _group_model(S, lam1, lam2, weights, penalize_diagonal)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
 def _pairs(pairs: Any, p: int) -> _Array:
@@ -4225,7 +4873,36 @@ def _symmetry_kinds(value: Any, name: str) -> set[str]:
     return {_choice(kind, name, _SYMMETRIES) for kind in (value if several else [value])}
 
 
-@_estimator()
+def _symmetric_model(
+    S: Any,
+    lam1: float,
+    lam2: float,
+    pairs: ArrayLike | None,
+    penalize_diagonal: bool,
+    fuse: str | Iterable[str],
+    force: str | Iterable[str],
+) -> _Model:
+    S = _covariances(S, stack=False)
+    lam = np.array(_number(lam1, "lam1", infinite=True))
+    lam2 = _number(lam2, "lam2")
+    strength = dict.fromkeys(_SYMMETRIES, 0.0)
+    strength |= dict.fromkeys(_symmetry_kinds(fuse, "fuse"), lam2)
+    strength |= dict.fromkeys(_symmetry_kinds(force, "force"), math.inf)
+    sides = _pairs(pairs, S.p)
+    spec = _Layers(
+        lam,
+        _finite_diagonal(lam, penalize_diagonal),
+        sides,
+        *_places(sides, S.p),
+        kind=_ALL_PAIRS,
+        lam2=strength["within"],
+        lam2_diagonal=strength["diagonal"],
+        lam2_across=strength["across"],
+    )
+    return _Model(S, spec, (float(lam), lam2), np.ones(1))
+
+
+@_estimator(_symmetric_model, threaded=2 * _SMALL)
 def symmetric_glasso(
     S: Any,
     lam1: float,
@@ -4235,8 +4912,14 @@ def symmetric_glasso(
     penalize_diagonal: bool = True,
     fuse: str | Iterable[str] = ("diagonal", "within"),
     force: str | Iterable[str] = (),
-    **options: "Unpack[_Settings]",
-) -> _Model:
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
     """One graph whose left and right halves are pulled together (Ranciati et al., 2021).
 
     By default the penalty is ``lam1 * |T|_1 + lam2 * |T_LL - T_RR|_1``, diagonal included.
@@ -4263,15 +4946,8 @@ def symmetric_glasso(
     -------
     Fit
     """
-    S = _covariances(S, stack=False)
-    lam, lam2 = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
-    fused, forced = _symmetry_kinds(fuse, "fuse"), _symmetry_kinds(force, "force")
-    strengths = (math.inf if kind in forced else lam2 * (kind in fused) for kind in _SYMMETRIES)
-    diagonal, within, across = strengths
-    sides, penalised = _pairs(pairs, S.p), _finite_diagonal(lam, penalize_diagonal)
-    places = sides, *_places(sides, S.p)
-    spec = _Layers(lam, penalised, *places, _ALL_PAIRS, within, diagonal, across)
-    return _Model(S, spec, (float(lam), lam2), np.ones(1), _Options(**options))
+    model = _symmetric_model(S, lam1, lam2, pairs, penalize_diagonal, fuse, force)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
 def _levels(levels: Any, p: int, columns: list | None) -> tuple[list[_Array], list[list]]:
@@ -4312,7 +4988,15 @@ def _tree(lam: Any, levels: Any, size_power: float, leaves: bool, p: int, names:
     return spec, _plain(lams[0]) if shared else [_plain(part) for part in lams]
 
 
-@_estimator(sweeps=True)
+def _tree_model(
+    S: Any, lam: Any, levels: Sequence[ArrayLike], size_power: float, leaves: bool
+) -> _Model:
+    S = _covariances(S, stack=False)
+    spec, lam = _tree(lam, levels, size_power, leaves, S.p, S.names)
+    return _Model(S, spec, (lam,), np.ones(1))
+
+
+@_estimator(_tree_model, threaded=80)
 def tree_glasso(
     S: Any,
     lam: Any,
@@ -4320,8 +5004,14 @@ def tree_glasso(
     *,
     size_power: float = -0.5,
     leaves: bool = True,
-    **options: "Unpack[_Settings]",
-) -> _Model:
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
     """One graph whose edges gather in the blocks of a hierarchy (Yang et al., 2015).
 
     The penalty sums ``w * |block without the diagonal|_F`` over every pair of groups of each level.
@@ -4345,9 +5035,8 @@ def tree_glasso(
     -------
     Fit
     """
-    S = _covariances(S, stack=False)
-    spec, lam = _tree(lam, levels, size_power, leaves, S.p, S.names)
-    return _Model(S, spec, (lam,), np.ones(1), _Options(**options))
+    model = _tree_model(S, lam, levels, size_power, leaves)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
 def _regions(regions: Any, names: list | None = None) -> list[_Array]:
@@ -4425,7 +5114,31 @@ def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None
     return P
 
 
-@_estimator(_scale_rays, nested=True)
+def _mixed_scale_model(
+    S: Any, lam1: float, lam2: float, regions: Sequence[ArrayLike], penalty: str
+) -> _Model:
+    S = _covariances(S)
+    scales = _regions(regions, S.names)
+    kind = _ALL_PAIRS if _choice(penalty, "penalty", ("fused", "group")) == "fused" else _GROUP
+    lam = np.array(_number(lam1, "lam1", infinite=True))
+    lam2 = _number(lam2, "lam2")
+    region = np.concatenate(scales)
+    fault = f"regions has {' + '.join(str(len(scale)) for scale in scales)} labels"
+    _require(len(region) == S.p, f"{fault} but S has {S.p} columns; give one for each column")
+
+    def bytes_needed(size: int, largest_region: int) -> int:
+        result = 0 if S.lazy else 8 * size**2
+        return len(S.data) * (result + _DENSE_BYTES["spg"] * largest_region**2)
+
+    index = _expansion(scales, bytes_needed)
+    members = np.arange(index.size, dtype=np.int64).reshape(index.shape)
+    copies = index.ravel()
+    layer, position = _places(members, index.size)
+    spec = _Layers(lam, False, members, layer, position, kind, lam2, region=region[copies])
+    return _Model(S, spec, (float(lam), lam2), np.ones(len(S.data)), copies)
+
+
+@_estimator(_mixed_scale_model, _scale_rays)
 def mixed_scale_glasso(
     S: Any,
     lam1: float,
@@ -4433,8 +5146,14 @@ def mixed_scale_glasso(
     regions: Sequence[ArrayLike],
     *,
     penalty: str = "fused",
-    **options: "Unpack[_Settings]",
-) -> _Model:
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
     """One graph over the same regions at several scales (Pircalabelu et al., 2016).
 
     Columns are repeated until all scales have the same length (`expand_matrix`). On that matrix,
@@ -4459,28 +5178,32 @@ def mixed_scale_glasso(
     -------
     Fit
     """
-    S = _covariances(S)
-    scales = _regions(regions, S.names)
-    kind = _ALL_PAIRS if _choice(penalty, "penalty", ("fused", "group")) == "fused" else _GROUP
-    lam, lam2 = np.array(_number(lam1, "lam1", infinite=True)), _number(lam2, "lam2")
-    region = np.concatenate(scales)
-    fault = f"regions has {' + '.join(str(len(codes)) for codes in scales)} labels"
-    _require(len(region) == S.p, f"{fault} but S has {S.p} columns; give one for each column")
-    graphs, result, solving = len(S.data), 0 if S.lazy else 8, _DENSE_BYTES["spg"]
-    index = _expansion(scales, lambda p, block: graphs * (result * p**2 + solving * block**2))
-    members, copies = np.arange(index.size, dtype=np.int64).reshape(index.shape), index.ravel()
-    places = _places(members, index.size)
-    spec = _Layers(lam, False, members, *places, kind, lam2, region=region[copies])
-    return _Model(S, spec, (float(lam), lam2), np.ones(graphs), _Options(**options), copies)
+    model = _mixed_scale_model(S, lam1, lam2, regions, penalty)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
-@_estimator(rays=None)
+def _structural_model(
+    S: Any, penalty: Callable[[_Array], float], prox: Callable[[_Array, float], _Array]
+) -> _Model:
+    for name, function in ("penalty", penalty), ("prox", prox):
+        _require(callable(function), f"{name} is {function!r}; pass a function")
+    return _Model(_covariances(S, stack=False), _Custom(penalty, prox), (), np.ones(1))
+
+
+@_estimator(_structural_model, rays=None)
 def structural_glasso(
     S: Any,
     penalty: Callable[[_Array], float],
     prox: Callable[[_Array, float], _Array],
-    **options: "Unpack[_Settings]",
-) -> _Model:
+    *,
+    tol: float = 1e-7,
+    max_iter: int | None = None,
+    solver: str = "auto",
+    screening: bool = True,
+    init: Fit | None = None,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Fit:
     """One graph under the caller's own norm or seminorm.
 
     Nothing is known of the penalty's groups, so no screening is safe and none is done.
@@ -4499,34 +5222,8 @@ def structural_glasso(
     -------
     Fit
     """
-    for name, function in ("penalty", penalty), ("prox", prox):
-        _require(callable(function), f"{name} is {function!r}; pass a function")
-    S = _covariances(S, stack=False)
-    return _Model(S, _Custom(penalty, prox), (), np.ones(1), _Options(**options))
-
-
-def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> _Array:
-    """The block labels that ``estimator(S, *args, **kwargs)`` would find, without solving.
-
-    Parameters
-    ----------
-    estimator : callable
-        One of this module's estimators, or a `functools.partial` of one.
-    S, *args, **kwargs
-        Its arguments.
-
-    Returns
-    -------
-    ndarray of shape (p,)
-    """
-    if isinstance(estimator, partial):
-        return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
-    ours = any(estimator is function for function in _METHODS)
-    _require(ours, f"estimator is {estimator!r}; pass one of ggl's, such as ggl.glasso")
-    free = tuple(name for name in _METHODS[estimator].free if name not in kwargs)
-    model = _describe(_METHODS[estimator]._replace(S=S, free=free, keywords=kwargs), args)
-    with _blas_for(model.S.p):
-        return _column_blocks(model, _partition(model._replace(options=_checked(model)))[0])
+    model = _structural_model(S, penalty, prox)
+    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
 def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
@@ -4603,7 +5300,7 @@ def tree_prox(
     return matrix
 
 
-# ==== 15. Reading a graph =========================================================================
+# ==== 16. Reading a graph =========================================================================
 
 
 _PLOTTED = 20  # rows of a table of tests
@@ -4910,7 +5607,7 @@ def plot(
     return _plot_tests(precision, names, ax)
 
 
-# ==== 16. Detrending ==============================================================================
+# ==== 17. Detrending ==============================================================================
 
 _SPENT = 0.15  # this share of the rows, if counted, about doubles the false edges
 _PREDICTED = 1e-3  # residuals this much smaller than their series hold little but rounding
@@ -5022,7 +5719,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     return np.array(results) if isinstance(X, np.ndarray) else results
 
 
-# ==== 17. Regressions =============================================================================
+# ==== 18. Regressions =============================================================================
 #
 # Regressing variable j on its neighbours takes only a small piece of S, and no iteration. It tells
 # how much evidence there is for each edge at j, present or absent. Let r be the partial correlation
@@ -5183,16 +5880,11 @@ def _run_regressions(
         _regress_variables(data, S.lazy, lists, present, n, todo[part], scratch, out)
 
 
-def _residual_variances(
-    S: _Source, k: int, nodes: _Array, others: _Array, all: bool = False
-) -> _Array:
-    """What each node keeps of its variance in graph k, given its others; 0 if that is singular."""
+def _residual_variances(S: _Source, nodes: _Array, others: _Array) -> _Array:
+    """What each node of one graph keeps of its variance, given its others; 0 if singular."""
     lists, _ = _lists(S.p, nodes, others)
     out = _no_regressions(lists)
-    todo = np.arange(S.p) if all else np.unique(nodes)
-    _run_regressions(
-        S, k, lists, np.ones(len(nodes), bool), np.empty(0), todo.astype(np.int64), out
-    )
+    _run_regressions(S, 0, lists, np.ones(len(nodes), bool), np.empty(0), np.unique(nodes), out)
     return out.variance
 
 
@@ -5216,85 +5908,128 @@ def _residual_weights(S: _Source, k: int, n: float, links: _Graph) -> tuple[Any,
     return csr_array((weights, (rows, np.append(others, everyone))), (S.p, S.p)), regular
 
 
-def _residual_correlations(S: _Source, weights: list) -> _Source:
-    """B S B' for each graph's B."""
-    pairs = zip(weights, S.data, strict=True)
-    if S.lazy:
-        return S._replace(data=tuple(B @ Z for B, Z in pairs))
-    return S._replace(data=np.array([B @ (B @ matrix).T for B, matrix in pairs]))
+def _residual_correlations(S: _Source, k: int, B: Any, band: slice) -> _Array:
+    """A band of the rows of B S B', in graph k."""
+    _check_stop()
+    left = B[band] @ S.data[k]
+    return (B @ (_product(S.data[k], left) if S.lazy else left.T)).T
+
+
+def _directed(links: _Graph) -> _Array:
+    """The (2, links) ends of each link: first the one with fewer neighbours, and then its parent."""
+    rank = _degrees(links).argsort(kind="stable").argsort()
+    ends = np.array([links.rows, links.cols])
+    return np.where(rank[links.rows] < rank[links.cols], ends, ends[::-1])
 
 
 def _directed_losses(S: _Source, graph: _Graph) -> _Array:
     """A stand-in for the `_losses` of a refit, which needs no iteration and ignores ties."""
-    # Each variable is regressed on those of its neighbours that have more neighbours. That is the
-    # exact likelihood of a directed model with the same edges. It is inf if a regression is
-    # singular.
+    # Each variable is regressed on its parents. That is the exact likelihood of a directed model
+    # with the same edges, in which no hub spends many rows. It is inf if a regression is singular.
     links = _links(graph)
-    rank = _degrees(links).argsort(kind="stable").argsort()
-    ends = np.array([links.rows, links.cols])
-    nodes, parents = np.where(rank[links.rows] < rank[links.cols], ends, ends[::-1])
+    nodes, parents = _directed(links)
+    everyone = np.arange(S.p, dtype=np.int64)
+    lists, slots = _lists(S.p, nodes, parents)
+    out = _no_regressions(lists)
     losses = np.full(len(S.data), np.inf)
-    for k, present in enumerate(links.values != 0):
-        variances = _residual_variances(S, k, nodes[present], parents[present], all=True)
-        if variances.all():
-            losses[k] = S.p + np.log(variances).sum()
+    for k, present in enumerate(links.values[:, slots.argsort()] != 0):
+        _run_regressions(S, k, lists, np.ascontiguousarray(present), np.empty(0), everyone, out)
+        if out.variance.all():
+            losses[k] = S.p + np.log(out.variance).sum()
     return losses
 
 
-# ==== 18. Scoring a graph =========================================================================
+# ==== 19. Refits and scores =======================================================================
+#
+# A fit's colours are its graph with a number in place of each value: 0 for an absent entry, and the
+# same number for tied ones. A refit is the maximum likelihood estimate with given colours.
+#
+# The support score is the refit's deviance plus a price. With v = max(log(n) / 2, 2), each value
+# costs v, and each edge in each graph v - 2 more: between AIC's price and BIC's. The rest is twice
+# the length of a code for the graph. It names m discoveries among M pairs, at about log(M / m)
+# each, so the bar falls as discoveries mount, as it does under a false discovery rate. Then it says
+# which k of the K graphs have each pair, at log C(K, k).
+#
+# Those prices expect a needless edge to gain 1 in deviance. But by chance d regressors gain
+#
+#     n (digamma((n - 1) / 2) - digamma((n - 1 - d) / 2)),
+#
+# the mean of -n log(1 - R^2), which is d only while d is far below n, and grows without limit as it
+# nears n. So where rows are few, the edges' price is multiplied by their mean chance gain.
 
 _REFIT_TOL = 1e-9
+_ORDINARY_GAIN = 1.1  # the mean chance gain that the prices already allow for
 
 
 def _matching(S: Any, fit: _Estimate) -> _Source:
     """Validated covariances, in the order of a fit's variables."""
-    S, graph = _covariances(S), fit.precision
-    fault = f"S has {len(S.data)} graph(s) of {S.p} variables, fit {len(fit.weights)} of {graph.p}"
-    _require((len(S.data), S.p) == (len(fit.weights), graph.p), f"{fault}; pass the same shape")
-    order = _order(S.names, fit.original.names if fit.original else None, "S")
+    S = _covariances(S)
+    graphs = len(fit.precision.values)
+    p = fit.precision.p
+    fault = f"S has {len(S.data)} graph(s) of {S.p} variables, fit {graphs} of {p}"
+    _require((len(S.data), S.p) == (graphs, p), f"{fault}; pass the same shape")
+    order = _order(S.names, fit.record.names, "S")
     return _subset(S, np.array(order)) if isinstance(order, list) else S
 
 
-def _tied_entries(fit: _Estimate) -> _Array:
-    """The (2, ties) flat positions in a fit's `values` of its ties, where both are nonzero."""
-    if not len(fit.ties):
-        return fit.ties.T
-    keys = _keys(*fit.precision)
-    slots = np.searchsorted(keys, fit.ties).clip(max=len(keys) - 1)
-    return np.flatnonzero(fit.precision.values)[slots[(keys[slots] == fit.ties).all(axis=1)]].T
-
-
 def _classes(count: int, pairs: _Array) -> _Array:
-    """Label `count` items so that each pair shares a label."""
+    """Label `count` items so that each of the (2, m) pairs shares a label."""
     label = np.arange(count, dtype=np.int64)
     _join(label, *np.ascontiguousarray(pairs, dtype=np.int64))
     return label
 
 
 def _colours(fit: _Estimate) -> _Graph:
-    """A fit's graph, with a number for each of its distinct values in place of that value."""
     graph = fit.precision
-    colours = (1.0 + _classes(graph.values.size, _tied_entries(fit))).reshape(graph.values.shape)
-    return graph._replace(values=colours * (graph.values != 0))
+    members = np.flatnonzero(graph.values)
+    keys = _keys(*graph)
+    slots = np.searchsorted(keys, fit.record.ties).clip(max=len(keys) - 1)
+    both_nonzero = (keys[slots] == fit.record.ties).all(axis=1)
+
+    colours = np.zeros(graph.values.shape)
+    colours.put(members, 1 + _classes(len(members), slots[both_nonzero].T))
+    return graph._replace(values=colours)
 
 
-def _refit(S: _Source, colours: _Graph, near: _Estimate, how: _Options, n: float = 0) -> _Estimate:
-    """The maximum likelihood estimate with these colours, and the weights of a near estimate."""
-    p, rows, cols, values = colours
-    members = np.flatnonzero(values != 0)
-    members = members[values.take(members).argsort(kind="stable")]
-    pairs = np.array([members[:-1], members[1:]])[:, np.diff(values.take(members)) == 0]
-    k, tied = np.divmod(pairs, len(rows))
+def _colour_count(colours: _Graph) -> int:
+    return len(np.unique(colours.values[colours.values != 0]))
+
+
+def _tied_members(colours: _Graph) -> _Array:
+    """The (2, ties) flat positions in `values` of members that have the same colour, in chains."""
+    members = np.flatnonzero(colours.values)
+    members = members[colours.values.take(members).argsort(kind="stable")]
+    same = np.diff(colours.values.take(members)) == 0
+    return np.array([members[:-1][same], members[1:][same]])
+
+
+def _discoveries(colours: _Graph) -> _Array:
+    """A label for each entry, shared by those that a colour ties in any graph."""
+    entries = len(colours.rows)
+    return _classes(entries, _tied_members(colours) % max(entries, 1))
+
+
+def _refit(
+    S: _Source, colours: _Graph, near: _Estimate, options: _Options, n: float = 0, lam: float = 0.0
+) -> _Estimate:
+    """The estimate with these colours and the weights of a near one; with `lam`, a penalised one."""
+    p, rows, cols, _ = colours
+    k, tied = np.divmod(_tied_members(colours), len(rows))
     blocks = _classes(p, np.hstack([[rows, cols], rows[tied]]))  # a tie may not straddle two
-    pattern = _Pattern(colours, blocks, bool((tied[0] != tied[1]).any()), hub=n / 2)
-    model = _Model(S, pattern, near.lams, near.weights, how)
+    crosses_columns = bool((tied[0] != tied[1]).any())
+    pattern = _Pattern(colours, blocks, crosses_columns, n / 2, np.array(lam))
+    model = _Model(S, pattern, near.record.lams, near.record.weights)
     try:
-        found = _estimate(model, near._replace(expanded=None))
+        found = _estimate(model, options, near.summed or near.precision)
     except _NoSolution:
-        fault = f"the refit does not exist: S is singular on this graph, which has df={near.df}"
-        raise _NoSolution(f"{fault}; use more samples, a larger penalty, or refit=False") from None
-    ties = k * p * p + rows[tied] * p + cols[tied]
-    return found._replace(ties=ties.T, df=found.df - ties.shape[1])
+        fault = f"S is singular on this graph, which has df={_colour_count(colours)}"
+        cure = "use more samples, a larger penalty, or refit=False"
+        raise _NoSolution(f"the refit does not exist: {fault}; {cure}") from None
+
+    ties = ((k * p + rows[tied]) * p + cols[tied]).T
+    if lam:  # which may have taken some to zero
+        ties = ties[np.isin(ties[:, 0], _keys(*found.precision))]
+    return found._replace(record=replace(found.record, ties=ties, df=found.record.df - len(ties)))
 
 
 def refit(
@@ -5325,7 +6060,8 @@ def refit(
     ValueError
         If the graph has too many edges for the estimate to exist.
     """
-    S = _matching(S, estimate := _internal(fit))
+    estimate = _internal(fit)
+    S = _matching(S, estimate)
     unshrunk = _refit(S, _colours(estimate), estimate, _Options(tol, max_iter, executor=executor))
     return _publish(_warn_if_unconverged(unshrunk), S).precision
 
@@ -5352,13 +6088,10 @@ def log_likelihood(S: Any, fit: Fit) -> Any:
     -------
     float, or ndarray with one for each graph
     """
-    S = _matching(S, estimate := _internal(fit))
+    estimate = _internal(fit)
+    S = _matching(S, estimate)
     values = -(_losses(S, estimate) + S.p * math.log(2 * math.pi)) / 2
     return values if S.stacked else float(values[0])
-
-
-def _ebic_rate(gamma: float, n: _Array, p: int) -> float:
-    return math.log(n.mean()) + 4 * _number(gamma, "gamma") * math.log(p)
 
 
 def _value_price(n: _Array) -> float:
@@ -5371,33 +6104,48 @@ def _naming_price(found: int, p: int) -> float:
 
 
 def _log_factorials(most: int) -> _Array:
-    """2 log(k!) for k from 0. Saying which k of K graphs have an edge costs 2 log C(K, k)."""
+    """2 log(k!) for k from 0."""
     return np.append(0.0, 2 * np.log(np.arange(1, most + 1)).cumsum())
 
 
-def _tied_members(colours: _Graph) -> _Array:
-    """The (2, ties) flat positions in `values` of members that have the same colour, in chains."""
-    members = np.flatnonzero(colours.values)
-    members = members[colours.values.take(members).argsort(kind="stable")]
-    same = np.diff(colours.values.take(members)) == 0
-    return np.array([members[:-1][same], members[1:][same]])
+def _sharing_price(having: _Array, places: Any) -> _Array:
+    """Twice the length of a code for which of so many places are had."""
+    logs = _log_factorials(int(np.max(places)))
+    return logs[places] - logs[having] - logs[places - having]
 
 
-def _discoveries(colours: _Graph) -> _Array:
-    """A label for each entry, shared by those that a colour ties in any graph."""
-    entries = len(colours.rows)
-    return _classes(entries, _tied_members(colours) % max(entries, 1))
+def _chance_gain(n: _Array, links: _Graph) -> float:
+    """The mean deviance that one of these coloured links would save by chance."""
+    from scipy.special import digamma
+
+    k, entry = np.nonzero(links.values)
+    if not len(k):
+        return 1.0
+    _, colour, sizes = np.unique(links.values[k, entry], return_inverse=True, return_counts=True)
+    regressed = k * links.p + _directed(links)[0][entry]
+    d = np.bincount(regressed, 1 / sizes[colour], len(n) * links.p)  # tied members share a value
+    rows = n.repeat(links.p)[d > 0]
+    d = d[d > 0]
+    if (d >= rows - 1).any():
+        return math.inf
+    gains = rows * (digamma((rows - 1) / 2) - digamma((rows - 1 - d) / 2))
+    return float(gains.sum() / d.sum())
 
 
-def _support_price(n: _Array, fit: _Estimate) -> float:
-    """A price for each value and each edge, plus twice the length of a code for the graph."""
-    links = _links(_colours(fit))
+def _support_price(n: _Array, colours: _Graph) -> float:
+    links = _links(colours)
     value = _value_price(n)
+    values = _colour_count(links)
     having = np.count_nonzero(links.values, axis=0)
-    where = _naming_price(len(np.unique(_discoveries(links))), links.p)
-    logs = _log_factorials(len(n))
-    which = (logs[-1] - logs[having] - logs[len(n) - having]).sum()
-    return float(value * fit.df + (value - 2) * having.sum() + where + which)
+    price = value * values + (value - 2) * having.sum()
+    price += _naming_price(len(np.unique(_discoveries(links))), links.p)
+    price += _sharing_price(having, len(n)).sum()
+    price *= max(_chance_gain(n, links) / _ORDINARY_GAIN, 1)
+    return float(price + value * (_colour_count(colours) - values))
+
+
+def _ebic_rate(gamma: float, n: _Array, p: int) -> float:
+    return math.log(n.mean()) + 4 * _number(gamma, "gamma") * math.log(p)
 
 
 def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = True) -> float:
@@ -5418,17 +6166,18 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     -------
     float
     """
-    S = _matching(S, scored := _internal(fit))
+    scored = _internal(fit)
+    S = _matching(S, scored)
     sizes = _sample_sizes(n, len(S.data))
-    price = _ebic_rate(gamma, sizes, S.p) * scored.df
+    price = _ebic_rate(gamma, sizes, S.p) * fit.df
     if _flag(refit, "refit"):
         scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _Options(_REFIT_TOL)))
-        if not scored.converged:
+        if not scored.record.converged:
             return math.inf
     return float((sizes * _losses(S, scored)).sum()) + price
 
 
-# ==== 19. Dropping and adding edges ===============================================================
+# ==== 20. Dropping and adding edges ===============================================================
 #
 # Where variables are strongly correlated, l1 lets false edges in before true ones, so no penalty
 # gives the graph. Regressions tell them apart. These steps lower the support score by their
@@ -5451,8 +6200,10 @@ _OVERLAP = 0.85  # the correlation between the z of an edge's two ends, which se
 _GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
 _GROWTHS = 2  # a discovery that has grown so often may only shrink, which rules out cycles
 _PROPOSED = 4  # absent pairs that a scan offers at each variable
+_PROMISING = 4  # the deviance that they must promise: under half of any price
+_BAND = 128  # variables whose rows of a scan stay in the cache
 _SCANS = 10
-_SETTLED = 0.01  # the share of new members below which another scan is not worth its cost
+_SETTLED = 0.03  # the share of new members below which another scan is not worth its cost
 
 
 class _Study(NamedTuple):
@@ -5551,6 +6302,26 @@ def _pooled(colour: _Array, z: _Array, w: _Array) -> _Array:
     return np.bincount(colour, w * z) / np.sqrt(np.bincount(colour, w * w) + 1e-300)
 
 
+def _cost_of_ties(study: _Study, colours: _Graph) -> float:
+    """About how much deviance a graph's ties cost: what its members gain beyond their colours."""
+    if not _tied_members(colours).size:
+        return 0.0
+    menu = _menu(_links(colours))
+    regressions = _no_regressions(menu.lists, len(study.n))
+    everything = np.ones(regressions.variance.shape, dtype=bool)
+    _update_regressions(study, menu, np.ones(len(menu.entry), bool), everything, regressions)
+    z, w = _member_evidence(menu, regressions)
+
+    # A diagonal entry is one over its residual variance, whose logarithm varies by 2 / n.
+    known = regressions.variance > 0
+    w_diagonal = np.sqrt(study.n / 2)[np.nonzero(known)[0]]
+    z = np.append(z, w_diagonal * np.log(regressions.variance[known]))
+    w = np.append(w, w_diagonal)
+    diagonal = colours.values[:, colours.rows == colours.cols][known]
+    colour = np.append(menu.links.values[menu.graph, menu.entry], diagonal).astype(np.int64)
+    return float((z * z).sum() - (_pooled(colour, z, w) ** 2).sum())
+
+
 def _gains(study: _Study, colouring: _Colouring, z: _Array, w: _Array, present: _Array) -> _Array:
     """What each colour saves in deviance, less its price."""
     pooled = _pooled(colouring.colour, z, w)
@@ -5608,7 +6379,7 @@ def _plan(
     logs = _log_factorials(int(menu.places.max()))
 
     shares = (gains / colouring.sizes)[colouring.colour[present]]
-    sharing = logs[menu.places] - logs[members] - logs[menu.places - members]
+    sharing = _sharing_price(members, menu.places)
     now = np.bincount(menu.discovery[present], shares, count) - sharing - naming * (members > 0)
 
     offered = gains.copy()
@@ -5703,36 +6474,40 @@ def _pruned(study: _Study, links: _Graph) -> _Graph:
     return _make_moves(study, links, links.values != 0, np.zeros(len(links.rows), dtype=bool))
 
 
-def _promise(study: _Study, R: _Source, rows: _Array, tied: bool) -> _Array:
-    """For each of these rows and each variable, about how much deviance an edge would save."""
-    everyone = np.arange(R.p)
-    apart = np.zeros((len(rows), R.p))
-    together = np.zeros(apart.shape)
-    for k, r in enumerate(_tile(R, rows, everyone)):
-        n = _rows_behind(study, k, rows[:, None], everyone) if _has_gaps(study) else study.n[k]
+def _promise(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
+    """For each variable of a band and each other one, about what deviance an edge would save."""
+    everyone = np.arange(study.S.p)
+    apart: Any = 0.0
+    together: Any = 0.0
+    for k, B in enumerate(weights):
+        r = _residual_correlations(study.S, k, B, band)
+        n = (
+            _rows_behind(study, k, everyone[band, None], everyone)
+            if _has_gaps(study)
+            else study.n[k]
+        )
         apart += n * r * r - 1
         if tied:
             together += n * r
-    return apart + together**2 / study.n.sum() if tied else apart
+    return np.ascontiguousarray(apart + together**2 / study.n.sum() if tied else apart)
 
 
 def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _Array]:
     """The absent pairs whose ends' residuals are most correlated: a few at each variable."""
-    S, n = study.S, study.n
-    graphs = (_nonzero(links._replace(values=values[None])) for values in links.values)
-    R = _residual_correlations(
-        S, [_residual_weights(S, k, n[k], g)[0] for k, g in enumerate(graphs)]
-    )
+    S = study.S
+    weights = []
+    for k, colours in enumerate(links.values):
+        weights.append(_residual_weights(S, k, study.n[k], _keep(links, colours != 0))[0])
     nodes, others, _ = _both_triangles(links)
     everyone = np.arange(S.p)
     count = min(_PROPOSED, S.p)
-    tied = len(n) > 1 and spec is not None and _fuses(spec)
+    tied = len(weights) > 1 and _fuses(spec)
 
     found = []
-    for band in _slices(S.p, max(1, 2**20 // (S.p * len(n)))):
+    for band in _slices(S.p, _BAND):
         rows = everyone[band]
         _progress(study.verbose, "looking for edges at variable {} of {}", band.start, S.p)
-        promise = _promise(study, R, rows, tied)
+        promise = _promise(study, weights, band, tied)
         inside = (band.start <= nodes) & (nodes < band.stop)
         promise[nodes[inside] - band.start, others[inside]] = 0
         promise[rows - band.start, rows] = 0
@@ -5740,7 +6515,7 @@ def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _
             promise[_forbidden(spec, rows[:, None], everyone)] = 0
 
         best = np.argpartition(promise, -count, axis=1)[:, -count:]
-        worthy = np.take_along_axis(promise, best, axis=1) > 4  # under half of any price
+        worthy = np.take_along_axis(promise, best, axis=1) > _PROMISING
         found.append(_flat(S.p, rows[:, None], best)[worthy])
     return np.divmod(np.unique(np.concatenate(found)), S.p)
 
@@ -5765,12 +6540,17 @@ def _offers(study: _Study, spec: _Layers | None, links: _Graph) -> _Graph:
     return _Graph(p, rows, cols, colours)
 
 
+def _beside(colours: _Graph, others: _Graph) -> _Graph:
+    """Two sets of coloured entries as one, in which they share no colour."""
+    shifted = np.where(others.values != 0, others.values + colours.values.max(initial=0), 0.0)
+    return _sum_graphs(colours, others._replace(values=shifted))
+
+
 def _with_offers(links: _Graph, offers: _Graph) -> tuple[_Graph, _Array]:
     """Links and the offered colours that do not overlap them; and which members are the links'."""
     taken = offers.values[_lookup(links, offers.rows, offers.cols) != 0]
-    free = (offers.values != 0) & ~np.isin(offers.values, taken)
-    fresh = np.where(free, offers.values + links.values.max(initial=0), 0.0)
-    both = _sum_graphs(links, offers._replace(values=fresh))
+    fresh = np.where(np.isin(offers.values, taken), 0.0, offers.values)
+    both = _beside(links, offers._replace(values=fresh))
     return both, _lookup(links, both.rows, both.cols) != 0
 
 
@@ -5794,9 +6574,7 @@ def _grown(study: _Study, links: _Graph, spec: _Layers | None, offer: Callable) 
 
 def _with_links(colours: _Graph, links: _Graph) -> _Graph:
     """The diagonal of these colours, and other links."""
-    diagonal = _keep(colours, colours.rows == colours.cols)
-    shifted = np.where(links.values != 0, links.values + diagonal.values.max(), 0.0)
-    return _sum_graphs(diagonal, links._replace(values=shifted))
+    return _beside(_keep(colours, colours.rows == colours.cols), links)
 
 
 def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
@@ -5833,7 +6611,7 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     return replace(_publish(_warn_if_unconverged(graph), S), names=fit.names, titles=fit.titles)
 
 
-# ==== 20. Redundant columns =======================================================================
+# ==== 21. Redundant columns =======================================================================
 #
 # Where a column follows from others, S is singular, and a likelihood can grow without bound. A
 # relation is a list of columns whose first is a copy or a total of the rest. Those are found, and
@@ -5904,7 +6682,7 @@ def _singular_neighbourhoods(S: _Source, columns: _Array, size: int) -> Iterator
         likeness = np.abs(_correlations(S, nodes, columns))
         likeness[np.arange(len(nodes)), np.arange(band.start, band.stop)] = -1
         others = columns[np.argpartition(likeness, -size, axis=1)[:, -size:]]
-        variances = _residual_variances(S, 0, nodes.repeat(size), others.ravel())
+        variances = _residual_variances(S, nodes.repeat(size), others.ravel())
         yield from np.sort(np.c_[nodes, others][variances[nodes] == 0], axis=1)
 
 
@@ -6005,7 +6783,7 @@ def _diagnose_covariances(S: _Source, n: _Array) -> _Diagnosis:
     return _diagnosis(defects, S.p)
 
 
-# ==== 21. Dirty data and hidden causes ============================================================
+# ==== 22. Dirty data and hidden causes ============================================================
 #
 # `robust` works in three steps, each for damage that the next would miss. Wild rows and codes are
 # found on the raw scale, where they stand out however many are alike, and are set aside. Normal
@@ -6258,7 +7036,7 @@ def _discount(table: _Array, hidden: int) -> _Array:
     return result
 
 
-# ==== 22. Subjects ================================================================================
+# ==== 23. Subjects ================================================================================
 #
 # Inside this module a subject is a number, the same in every group, and each table's rows are
 # sorted by it. With several rows a subject, the graph is the one within subjects. Pooling raw rows
@@ -6391,7 +7169,7 @@ def _check_within(table: _Array, subject: _Array, title: str, names: list | None
         raise ValueError(f"{fault}; the graph is the one within subjects, so drop such columns")
 
 
-# ==== 23. Gaps ====================================================================================
+# ==== 24. Gaps ====================================================================================
 #
 # The EM algorithm (Dempster, Laird and Rubin, 1977) finds the covariance that makes the observed
 # cells most likely. Under a precision T, the gaps m of a row z have the conditional covariance
@@ -6573,7 +7351,7 @@ def _defects_despite_gaps(table: _Array, filled: _Array, n: float) -> _Defects:
     return max(found, key=lambda one: one.lacking)._replace(relations=relations)
 
 
-# ==== 24. Counting rows ===========================================================================
+# ==== 25. Counting rows ===========================================================================
 #
 # n is the number of independent rows that would make a chance correlation vary as much as it does
 # in the table. It is the least of what the order of the rows, the subjects and the rank allow.
@@ -6713,7 +7491,7 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     return rank + 1 if free_columns >= least_columns else math.inf
 
 
-# ==== 25. From data to covariances ================================================================
+# ==== 26. From data to covariances ================================================================
 #
 # Every function that takes data calls `_read_data`, which makes a `_Sample` of each table. Those
 # that make claims then call `_diagnose`. Ranks, weights and filling destroy exact relations, ties
@@ -6873,6 +7651,10 @@ def _fitting_source(data: _Data, standardize: bool) -> _Source:
         return _lazy_source(data, np.allclose(variances, 1))
     S = _lazy_source(data, standardize)
     return S if S.p > _LAZY else _formed(S, standardize)
+
+
+def _shares(data: _Data) -> list[_Array | None]:
+    return [_pair_shares(sample.cleaned) for sample in data.samples]
 
 
 def _counted(sample: _Sample) -> _Array:
@@ -7063,85 +7845,152 @@ def effective_n(
     return sizes if data.tables.stacked else float(sizes[0])
 
 
-# ==== 26. Searching ===============================================================================
+# ==== 27. Calling an estimator ====================================================================
 #
-# A judge fits and scores one point. A grid is judged whole. Without one, the points lie on a few
-# rays, along which both penalties shrink together. A scout walks down the middle ray until it is
-# past the minimum, and then the best point moves downhill, along and across the rays, in ever finer
-# steps. These points are solved roughly, and only a winner to `tol`. The points of a round start
-# from earlier rounds alone, so no result depends on who runs them.
-#
-# One rule bounds the work of a default search. A rough fit gets `_EFFORT`, and one that needs more
-# is an obstacle. A refit gets a tenth of that, or only a glance if its directed stand-in loses to
-# the best point's; where that does not suffice, the stand-in is scored. The scout ends at the first
-# such score that is a rise, and after a few that are not.
+# A search sees an estimator, ours or the caller's own, as a `_Method`: a function of its penalties.
 
 _RUN = 5  # grid points that share warm starts, or subsamples in one task
-_NOTCH, _STRIDE = 0.75**0.25, 4  # a ray's finest step, and the notches in a first one
-_NOTCHES = 192  # a ray ends at a millionth of its top
-_RISES = 3  # denser and worse points, after which the scout is past its minimum
-_LEVEL = 1e-4  # of all that a ray has gained, a step that counts as nothing
-# Steps to a point's neighbours, in rays and notches. A stronger tie suits a smaller first penalty.
-_MOVES = (
-    [(0, -4), (0, 4), (-1, -4), (-1, 0), (1, 0), (1, 4)],
-    [(0, -2), (0, 2), (-0.5, -2), (-0.5, 0), (0.5, 0), (0.5, 2)],
-    [(0, -1), (0, 1)],
-)
-_GLANCE = 20  # steps, in which a well-conditioned refit is done
-_EFFORT = 3e10  # about half a minute
+_ROUGH_TOL = 1e-5  # for a search's losing points: few edges differ from the certified graph's
 
 
-def _solve_theirs(takes: set, method: _Method, lams: tuple, near: Any, _: bool) -> _Estimate:
-    """Call the caller's function, with `init` and `executor` if it takes them."""
-    init = method.options.init if near is None else near.original
-    offered = {"init": init, "executor": method.options.executor}
-    extras = {name: x for name, x in offered.items() if x is not None and name in takes}
-    S = _public(method.S) if isinstance(method.S, _Source) else method.S
-    return _internal(method.function(S, *lams, **method.keywords, **extras), "estimator's result")
+class _Method(NamedTuple):
+    """An estimator with everything settled but its penalties."""
+
+    function: Callable
+    traits: _Traits
+    S: Any  # a `_Source`; or for the caller's function, perhaps S as the caller gave it
+    free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
+    keywords: dict[str, Any]
+    options: _Options
+    takes: Collection[str] = ()  # the options that the caller's function is given
 
 
-def _probed_rays(method: _Method, graphs: int, top: float) -> list[tuple]:
-    """The rays of the caller's function. Only a group term can empty a graph by itself."""
-    grouped = graphs > 1 and _count_edges(method, (top / 10, 100 * top)) == 0
-    rays = _group_rays if grouped else _scale_rays if method.nested else _fusion_rays
-    return rays(method, graphs, top)
+def _required(function: Callable, keywords: Collection[str]) -> tuple[str, ...]:
+    """The arguments after S that have no default, and are none of the keywords."""
+    _, *rest = inspect.signature(function).parameters.values()
+    required = [x.name for x in rest if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty]
+    return tuple(name for name in required if name not in keywords)
+
+
+def _split_options(given: dict[str, Any], names: Iterable[str]) -> tuple[dict, _Options]:
+    options = {name: given[name] for name in names if name in given}
+    return {name: x for name, x in given.items() if name not in options}, _Options(**options)
 
 
 def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None = None) -> _Method:
     """Settle an estimator and its keywords. `source` is S, if that has been validated."""
     _require(callable(estimator), f"estimator is {estimator!r}; pass a function, like ggl.glasso")
-    inner = estimator.func if isinstance(estimator, partial) and not estimator.args else estimator
-    if any(inner is function for function in _METHODS):
-        method, common = _METHODS[inner], tuple(_Settings.__annotations__)
-        S, keywords = source or _covariances(S), getattr(estimator, "keywords", {}) | kwargs
-    else:  # the caller's own is adapted here, once, by its signature and keywords
-        keywords, common = dict(kwargs), ("init", "executor", "verbose")
-        parameters = inspect.signature(estimator).parameters
-        open_ended = any(x.kind == x.VAR_KEYWORD for x in parameters.values())
-        solve = partial(_solve_theirs, set(common if open_ended else parameters))
-        nested = "regions" in kwargs
-        method = _Method(solve, estimator, _required(estimator), _probed_rays, nested=nested)
-    options = _Options(**{name: keywords.pop(name) for name in common if name in keywords})
-    free = tuple(name for name in method.free if name not in keywords)
-    return method._replace(S=S, free=free, keywords=keywords, options=options)
+    if isinstance(estimator, partial) and not estimator.args and _is_ours(estimator.func):
+        return _bind(estimator.func, S, estimator.keywords | kwargs, source)
+    if _is_ours(estimator):
+        _check_keywords(estimator, kwargs)
+        keywords, options = _split_options(kwargs, _Options._fields)
+        free = _required(estimator, keywords)
+        return _Method(
+            estimator, _TRAITS[estimator], source or _covariances(S), free, keywords, options
+        )
+
+    keywords, options = _split_options(kwargs, ("init", "executor", "verbose"))
+    parameters = inspect.signature(estimator).parameters
+    open_ended = any(x.kind == x.VAR_KEYWORD for x in parameters.values())
+    takes = [name for name in ("init", "executor") if open_ended or name in parameters]
+    traits = _Traits(None, _scale_rays if "regions" in keywords else _fusion_rays)
+    return _Method(estimator, traits, S, _required(estimator, keywords), keywords, options, takes)
+
+
+def _yields_keywords(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Let a function leave to its estimator the keywords that the estimator's signature names."""
+    # These came later than estimators of the callers' own, which may use the same words.
+    later = "n", "robust", "hidden", "subjects", "missing"
+
+    @wraps(function)
+    def yielding(estimator: Any, *args: Any, **kwargs: Any) -> _Result:
+        shared = [name for name in later if name in kwargs]
+        if shared and callable(estimator):
+            parameters = list(inspect.signature(estimator).parameters)[1:]  # the first is S
+            own = {name: kwargs.pop(name) for name in shared if name in parameters}
+            estimator = partial(estimator, **own) if own else estimator
+        return cast(Callable, function)(estimator, *args, **kwargs)
+
+    return cast(Callable[_Arguments, _Result], yielding)
 
 
 def _with(method: _Method, **options: Any) -> _Method:
     return method._replace(options=method.options._replace(**options))
 
 
-def _call(method: _Method, lams: tuple, near: Any = None, rough: bool = False) -> _Estimate:
-    return method.solve(method, lams, near, rough)
+def _is_nested(method: _Method) -> bool:
+    """Whether an estimator needs all its columns, even if some are means of others."""
+    return "regions" in method.keywords
 
 
-def _edge_count(fit: _Estimate) -> float:
-    """The mean number of edges in a fit's graphs."""
-    return np.count_nonzero(fit.precision.values) / len(fit.weights) - fit.precision.p
+def _check_structure(method: _Method) -> None:
+    """Refuse a call that would have a search fill in an argument that is no penalty."""
+    lacking = [name for name in method.free if name in ("levels", "regions")]
+    _require(not lacking, f"the estimator needs {', '.join(lacking)}; pass that by keyword")
+
+
+def _check_count(method: _Method, given: int) -> None:
+    """Refuse a call that gives too few arguments, or too many for an estimator of ours."""
+    needed = len(method.free)
+    if given < needed or (given > needed and method.traits.describe):
+        fault = f"the estimator needs {', '.join(method.free) or 'no more'}, but got {given} values"
+        raise ValueError(f"{fault}; pass each once, and levels or regions by keyword")
+
+
+def _model(method: _Method, lams: tuple) -> _Model:
+    _check_count(method, len(lams))
+    penalties = dict(zip(method.free, lams, strict=True))
+    return _describe(method.function, method.S, method.keywords | penalties)
+
+
+def _call_theirs(method: _Method, lams: tuple, earlier: Any = None) -> Any:
+    """What the caller's function returns. It may start from what it returned earlier."""
+    init = method.options.init if earlier is None else earlier
+    offered = {"init": init, "executor": method.options.executor}
+    extras = {name: offered[name] for name in method.takes if offered[name] is not None}
+    S = _public(method.S) if isinstance(method.S, _Source) else method.S
+    return method.function(S, *lams, **method.keywords, **extras)
+
+
+def _call(
+    method: _Method, lams: tuple, near: _Estimate | None = None, rough: bool = False
+) -> _Estimate:
+    """Fit these penalties, from a near estimate. Only a `rough` fit is bounded in its effort."""
+    if method.traits.describe is None:
+        return _internal(_call_theirs(method, lams, near and near.record), "estimator's result")
+    model = _model(method, lams)
+    start = None if near is None else near.expanded or near.precision
+    if rough:
+        tol = max(_number(method.options.tol, "tol"), _ROUGH_TOL)
+        return _estimate(model, method.options._replace(tol=tol), start)
+    return _warn_if_unconverged(_estimate(model, method.options._replace(effort=math.inf), start))
+
+
+def _results(method: _Method, run: list[tuple]) -> list:
+    """What an estimator returns at each of these penalties, starting from the one before."""
+    quiet = _with(method, verbose=False)
+    results = []
+    last = None
+    for lams in run:
+        if method.traits.describe is None:
+            last = _call_theirs(quiet, lams, last)
+            results.append(last)
+        else:
+            last = _call(quiet, lams, last)
+            results.append(_publish(last, method.S))
+    return results
+
+
+def _edge_count(graph: _Graph) -> float:
+    """The mean number of edges in a graph's matrices."""
+    return np.count_nonzero(graph.values) / len(graph.values) - graph.p
 
 
 def _threads(method: _Method, S: _Source) -> int:
     """How many threads may fit at once. They pay only while compiled sweeps do most of the work."""
-    return sys.maxsize if method.sweeps and 80 <= len(S.data) * S.p and S.p <= _LARGE else 1
+    pays = method.traits.threaded <= len(S.data) * S.p and S.p <= _LARGE
+    return sys.maxsize if pays else 1
 
 
 def _share_out(method: _Method, task: Callable, shares: list, threads: int) -> Iterator:
@@ -7159,34 +8008,211 @@ def _share_runs(method: _Method, task: Callable, items: list, threads: int) -> I
         yield from results
 
 
+def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
+    """A grid's items, and each as a tuple of `count` arguments: of any number, if that is 0."""
+    items = list(grid) if _is_listed(grid) else []
+    _require(items, f"grid is {grid!r}; pass a list with at least one penalty")
+    arguments = []
+    for item in items:
+        wrapped = isinstance(item, tuple) and (len(item) == 1 or count == 0)
+        unpack = np.iterable(item) if count > 1 else wrapped  # one lam may itself be a sequence
+        arguments.append(tuple(item) if unpack else (item,))
+        fault = f"grid has the item {item!r}, but the estimator takes {count} penalties; use tuples"
+        _require(count in (0, len(arguments[-1])), fault)
+    return items, arguments
+
+
+def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> _Array:
+    """The block labels that ``estimator(S, *args, **kwargs)`` would find, without solving.
+
+    Parameters
+    ----------
+    estimator : callable
+        One of this module's estimators, or a `functools.partial` of one.
+    S, *args, **kwargs
+        Its arguments.
+
+    Returns
+    -------
+    ndarray of shape (p,)
+    """
+    if isinstance(estimator, partial):
+        return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
+    _require(_is_ours(estimator), f"estimator is {estimator!r}; pass one of ggl's, like ggl.glasso")
+    method = _bind(estimator, S, kwargs)
+    model = _model(method, args)
+    with _blas_for(model.S.p):
+        blocks, _ = _partition(model, _checked(model, method.options))
+    return _column_blocks(model, blocks)
+
+
+def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -> list[Fit]:
+    """Fit each penalty of a grid, starting from the fit before it.
+
+    Parameters
+    ----------
+    estimator : callable
+    S : array_like or LazyCovariance
+    grid : iterable
+        Penalties, or tuples of them. Large to small is the fastest order.
+    **kwargs
+        For the estimator. An `executor` is given runs of five grid points.
+
+    Returns
+    -------
+    list of Fit
+    """
+    method = _bind(estimator, S, kwargs)
+    _check_structure(method)
+    _, arguments = _grid(grid, len(method.free))
+    return list(_share_runs(method, _results, arguments, _threads(method, method.S)))
+
+
+def _largest_covariance(S: _Source) -> float:
+    """A little more than the largest magnitude off the diagonal, or 1 if all are zero."""
+    index = np.arange(S.p)
+    largest = 0.0
+    for band, part in _tiles(S.p):
+        for tile in _tile(S, index[band], index[part]):
+            entries = np.tril(tile, -1) if band == part else tile
+            largest = max(largest, entries.max(), -entries.min())
+    return float(largest) * (1 + 1e-9) or 1.0
+
+
+class _End(NamedTuple):
+    """One end of a bracket around a wanted number of edges."""
+
+    lam: float
+    excess: float
+    fit: _Estimate
+
+
+def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -> _Estimate:
+    """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
+    lam = start
+    factor = 1.02
+    fit = None
+    ends: dict[bool, _End] = {}  # by whether it has too many
+    while 1e-6 < lam / start < 1e12:
+        fit = _call(method, (lam, *others), fit)
+        excess = _edge_count(fit.precision) - n_edges
+        ends[excess > 0] = _End(lam, excess, fit)
+        if n_edges and abs(excess) * len(fit.precision.values) <= 0.5:
+            break
+        if len(ends) == 1:
+            lam *= factor if excess > 0 else 1 / factor
+            factor = min(factor * factor, 1.5)
+            continue
+
+        dense, sparse = ends[True], ends[False]
+        ratio = sparse.lam / dense.lam
+        if ratio < (1 + 1e-6 if n_edges else 1.021):  # for 0, the least that empties it
+            break
+        share = dense.excess / (dense.excess - sparse.excess) if n_edges else 0.5
+        lam = dense.lam * ratio ** min(max(share, 0.2), 0.8)
+    return min(ends.values(), key=lambda end: abs(end.excess)).fit
+
+
+def fit_edges(
+    estimator: Callable[..., Fit], S: Any, n_edges: float, *other_lams: Any, **kwargs: Any
+) -> Fit:
+    """The fit whose first penalty gives a wanted number of edges.
+
+    Edges can enter several at a time, so this returns the closest count, and warns if that is
+    not close.
+
+    Parameters
+    ----------
+    estimator : callable
+    S : array_like or LazyCovariance
+    n_edges : float
+        For K graphs, the mean per graph.
+    *other_lams, **kwargs
+        The estimator's remaining arguments.
+
+    Returns
+    -------
+    Fit
+    """
+    source = _covariances(S)
+    method = _bind(estimator, S, kwargs, source)
+    _check_count(method, 1 + len(other_lams))
+    wanted = _number(n_edges, "n_edges")
+    possible = math.comb(source.p, 2)
+    _require(wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}")
+
+    fit = _closest_fit(method, _largest_covariance(source), wanted, other_lams)
+    found = _edge_count(fit.precision)
+    if abs(found - wanted) > 2 + 0.02 * wanted:
+        _warn(f"no penalty gives n_edges={wanted:g}; the closest gives {found:g}")
+    return _publish(fit, source)
+
+
+# ==== 28. Searching ===============================================================================
+#
+# A judge fits and scores one point. A grid is judged whole. Without one, the points lie on a few
+# rays, along which both penalties shrink together. A scout walks down the middle ray until it is
+# past the minimum, and then the best point moves downhill, along and across the rays, in ever finer
+# steps. These points are solved roughly, and only a winner to `tol`. The points of a round start
+# from earlier rounds alone, so no result depends on who runs them.
+#
+# A rough fit gets `_EFFORT`, and one that needs more is an obstacle. So a search always ends, and
+# since effort is counted and not timed, it ends alike on every host.
+
+_NOTCH = 0.75**0.25  # a ray's finest step
+_STRIDE = 4  # the notches in a first one
+_NOTCHES = 192  # a ray ends at a millionth of its top
+_RISES = 3  # denser and worse points, after which the scout is past a ragged score's minimum
+_SMOOTH = 500  # a score that adds up over more variables is not ragged
+_LEVEL = 1e-4  # of all that a ray has gained, a step that counts as nothing
+_EFFORT = 3e10  # multiplications: about half a minute
+
+# Steps to a point's neighbours, in rays and notches. A stronger tie suits a smaller first penalty.
+_MOVES = (
+    [(0, -4), (0, 4), (-1, -4), (-1, 0), (1, 0), (1, 4)],
+    [(0, -2), (0, 2), (-0.5, -2), (-0.5, 0), (0.5, 0), (0.5, 2)],
+    [(0, -1), (0, 1)],
+)
+_Point = tuple[float, int]  # a ray and a notch. Half rays lie between whole ones.
+
+
 class _Trial(NamedTuple):
     """A point that has been judged."""
 
-    lams: tuple
+    lams: tuple = ()
     score: float = math.inf
     edges: float = math.inf
     fits: tuple[_Estimate, ...] = ()  # for a neighbour to start from: one, or one for each fold
     rough: bool = False
-    offset: float = 0.0  # by how much its deviance exceeds the stand-in's
-    guessed: bool = False  # whether the stand-in was scored, for want of a refit
     obstacle: str = ""  # why the search could not go on here, if the user should know
 
 
 class _Search(NamedTuple):
-    judge: Callable[..., _Trial]  # of a method, penalties, a near trial, one to beat, and `rough`
+    judge: Callable[..., _Trial]  # of a method, penalties, a near trial, and whether roughly
     p: int
+    graphs: int
     threads: int
     unbounded: bool  # whether only the first minimum from the sparse end is real
 
 
-def _try(search: _Search, rival: _Trial, rough: bool, method: _Method, start: tuple) -> _Trial:
+class _Outcome(NamedTuple):
+    grid: list  # as `Selection` has it
+    scores: _Array
+    best: _Trial
+
+
+def _try(search: _Search, rough: bool, method: _Method, start: tuple[tuple, _Trial]) -> _Trial:
     """Judge some penalties, from a near trial."""
-    (lams, near), verbose = start, method.options.verbose
-    method = _with(method, verbose=verbose and search.p > _LARGE)
+    lams, near = start
+    verbose = method.options.verbose
     try:
-        trial = search.judge(method, lams, near, rival, rough)
-    except (_NoSolution, _TooLarge) as error:
-        trial = _Trial(lams, obstacle=str(error) if isinstance(error, _TooLarge) else "")
+        trial = search.judge(
+            _with(method, verbose=verbose and search.p > _LARGE), lams, near, rough
+        )
+    except _NoSolution:
+        trial = _Trial(lams)
+    except _TooLarge as error:
+        trial = _Trial(lams, obstacle=str(error))
     shown = ", ".join(f"{lam:.3g}" for lam in lams if isinstance(lam, float))
     _report(verbose, f"penalties ({shown}): {trial.edges:g} edges, score {trial.score:.8g}")
     return trial
@@ -7204,14 +8230,17 @@ def _is_past(search: _Search, best: _Trial, later: list[_Trial], rises: int) -> 
 
 
 def _before_the_slide(search: _Search, trials: list[_Trial], rises: int) -> int:
-    """How many trials, from sparse to dense, come before an unbounded score slides away."""
-    # They end at its first minimum among graphs up to half full; or failing that, its flattest
-    # step.
-    best, gains = 0, {}
+    """How many trials, from sparse to dense, come before an unbounded score slides away.
+
+    They end at its first minimum among graphs up to half full; or failing that, its flattest step.
+    """
+    best = 0
+    gains = {}
     for i, (before, after) in enumerate(itertools.pairwise(trials), 1):
         if after.score == math.inf or before.edges > search.p**2 / 4:
             break
-        best = i if after.score < trials[best].score else best
+        if after.score < trials[best].score:
+            best = i
         if _is_past(search, trials[best], trials[best + 1 : i + 1], rises):
             return i + 1
         if before.edges >= search.p / 2:
@@ -7219,52 +8248,118 @@ def _before_the_slide(search: _Search, trials: list[_Trial], rises: int) -> int:
     return min(gains, key=gains.__getitem__, default=len(trials))
 
 
-def _walk_run(search: _Search, method: _Method, run: list[tuple]) -> list[_Trial]:
-    trials = [_Trial(())]
+def _judge_run(search: _Search, method: _Method, run: list[tuple]) -> list[_Trial]:
+    """Each point's trial, from the one before. Only the best keep their fits."""
+    trials = []
+    trial = _Trial()
     for lams in run:
-        trials.append(_try(search, trials[0], False, method, (lams, trials[-1])))
+        trial = _try(search, False, method, (lams, trial))
+        trials.append(trial)
     lowest = min(trial.score for trial in trials)
-    return [trial._replace(fits=()) if trial.score > lowest else trial for trial in trials[1:]]
+    return [trial._replace(fits=()) if trial.score > lowest else trial for trial in trials]
 
 
 def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[list, _Trial]:
     """Every point's trial, and the chosen one."""
-    eligible = trials = list(_share_runs(method, partial(_walk_run, search), grid, search.threads))
+    trials = list(_share_runs(method, partial(_judge_run, search), grid, search.threads))
+    eligible = trials
     if search.unbounded:
         ranked = sorted(trials, key=lambda trial: trial.edges)
         rises = 1 if len(grid[0]) == 1 else _RISES  # two penalties make a ragged sequence
         eligible = ranked[: _before_the_slide(search, ranked, rises)]
     best = min(eligible, key=lambda trial: trial.score)
+
     firsts = [lams[0] for lams in grid]
     if all(map(np.isscalar, firsts)) and 0 < best.lams[0] == min(firsts) < max(firsts):
         _warn(f"the best penalty, {best.lams[0]:.3g}, is at the grid's dense end; try smaller ones")
     return trials, best
 
 
-def _add_trials(search: _Search, method: _Method, tops: _Array, trials: dict, points: list) -> None:
-    """Add rough trials at these (ray, notch) points. Half rays lie between whole ones."""
-    best = trials[_best(trials)] if trials else _Trial(())
+def _count_edges(method: _Method, lams: tuple) -> float:
+    with contextlib.suppress(_NoSolution, _TooLarge):
+        return _edge_count(_call(method, lams, rough=True).precision)
+    return math.inf
+
+
+def _top(method: _Method, S: _Source) -> float:
+    """A first penalty at which the graph has only the edges that no penalty removes."""
+    top = _largest_covariance(S)
+    if method.free == ("lam2",):
+        return top
+    rest = (0.0,) * (len(method.free) - 1)
+    edges = _count_edges(method, (top, *rest))
+    unpenalised = _count_edges(method, (1e9 * top, *rest)) if edges else 0
+    while edges > unpenalised:
+        top *= 2
+        edges = _count_edges(method, (top, *rest))
+    return top
+
+
+def _ray_tops(method: _Method, S: _Source) -> _Array:
+    """The penalties at the top of each ray."""
+    rays = method.traits.rays
+    if len(method.free) not in (1, 2) or rays is None:
+        raise ValueError("grid is needed: this estimator has no lam to derive one for")
+    quiet = _with(method, verbose=False)
+    top = _top(quiet, S)
+    if len(method.free) == 1:
+        return np.array([[top]])
+
+    # The caller's own second penalty is a group term if it can empty a graph by itself.
+    if method.traits.describe is None and len(S.data) > 1:
+        if _count_edges(quiet, (top / 10, 100 * top)) == 0:
+            rays = _group_rays
+    return np.array(rays(method.keywords, len(S.data), top))
+
+
+def _add_trials(
+    search: _Search, method: _Method, tops: _Array, trials: dict, points: list[_Point]
+) -> None:
+    """Judge these points roughly. Of the earlier trials, only the best keeps its fits."""
+    best = trials[_best(trials)] if trials else _Trial()
     starts = []
     for ray, notch in points:
         top = (tops[math.floor(ray)] + tops[math.ceil(ray)]) / 2
+        lams = tuple((top * _NOTCH**notch).tolist())
         before = trials.get((ray, notch - _STRIDE), best)
-        starts.append((tuple((top * _NOTCH**notch).tolist()), before if before.fits else best))
-    judged = list(_share_out(method, partial(_try, search, best, True), starts, search.threads))
-    trials.update({key: old._replace(fits=()) for key, old in trials.items() if old is not best})
+        starts.append((lams, before if before.fits else best))
+    judged = list(_share_out(method, partial(_try, search, True), starts, search.threads))
+
+    for point, trial in trials.items():
+        if trial is not best:
+            trials[point] = trial._replace(fits=())
     trials.update(zip(points, judged, strict=True))
 
 
 def _scout_is_done(search: _Search, walked: list[_Trial]) -> bool:
     """Whether a walk from the empty graph is at an obstacle, past a minimum, or at a level end."""
-    first, before, last = walked[0], walked[-2:][0], walked[-1]
-    dense = last.edges >= min(math.comb(search.p, 2), search.p + search.p**2 / 8)
-    level = abs(last.score - before.score) <= _LEVEL * (first.score - last.score)
+    last = walked[-1]
+    if last.score == math.inf:
+        return True
     best, *later = walked[_best(dict(enumerate(walked))) :]
-    past = _is_past(search, best, later, 1 if search.unbounded or last.guessed else _RISES)
-    return last.score == math.inf or past or (dense and level)
+    ragged = search.graphs * search.p <= _SMOOTH and not search.unbounded
+    if _is_past(search, best, later, _RISES if ragged else 1):
+        return True
+    dense = last.edges >= min(math.comb(search.p, 2), search.p + search.p**2 / 8)
+    step = abs(last.score - walked[-2].score) if len(walked) > 1 else 0
+    return dense and step <= _LEVEL * (walked[0].score - last.score)
 
 
-def _points_around(trials: dict, moves: list, last_ray: int, end: int) -> list:
+def _scout(search: _Search, method: _Method, tops: _Array) -> tuple[dict, int]:
+    """Walk down the middle ray. Returns the trials, and the notch before which all must lie."""
+    trials: dict[_Point, _Trial] = {}
+    middle = (len(tops) - 1) // 2
+    for notch in range(0, _NOTCHES, _STRIDE):
+        _add_trials(search, method, tops, trials, [(middle, notch)])
+        if _scout_is_done(search, list(trials.values())):
+            break
+    if not search.unbounded:
+        return trials, _NOTCHES
+    end = _STRIDE * _before_the_slide(search, list(trials.values()), 1)
+    return {point: trial for point, trial in trials.items() if point[1] < end}, end
+
+
+def _points_around(trials: dict, moves: list, last_ray: int, end: int) -> list[_Point]:
     """The points around the best one that are still to be judged."""
     ray, notch = _best(trials)
     around = [(ray + sideways, notch + down) for sideways, down in moves]
@@ -7272,105 +8367,45 @@ def _points_around(trials: dict, moves: list, last_ray: int, end: int) -> list:
     return [point for point in within if point not in trials]
 
 
-def _count_edges(method: _Method, lams: tuple) -> float:
-    with contextlib.suppress(_NoSolution, _TooLarge):
-        return _edge_count(_call(method, lams, rough=True))
-    return math.inf
-
-
-def _largest_covariance(S: _Source) -> float:
-    """The largest magnitude off the diagonal, or 1 if all are zero."""
-    index = np.arange(S.p)
-    tiles = ((a == b, tile) for a, b in _tiles(S.p) for tile in _tile(S, index[a], index[b]))
-    largest = max(np.abs(np.tril(tile, -1) if central else tile).max() for central, tile in tiles)
-    return float(largest) * (1 + 1e-9) or 1.0
-
-
-def _top(method: _Method, S: _Source) -> float:
-    """A first penalty at which the graph has only the edges that no penalty removes."""
-    top, rest = _largest_covariance(S), (0.0,) * (len(method.free) - 1)
-    edges = 0.0 if method.free == ("lam2",) else _count_edges(method, (top, *rest))
-    unpenalised = edges and _count_edges(method, (1e9 * top, *rest))
-    while edges > unpenalised:
-        top *= 2
-        edges = _count_edges(method, (top, *rest))
-    return top
-
-
-def _scout(search: _Search, method: _Method, tops: _Array) -> tuple[dict, int]:
-    """Walk down the middle ray. Returns the trials, and the notch before which all must lie."""
-    trials: dict[tuple[float, int], _Trial] = {}
-    end = _NOTCHES
-    for notch in range(0, _NOTCHES, _STRIDE):
-        _add_trials(search, method, tops, trials, [point := ((len(tops) - 1) // 2, notch)])
-        if _scout_is_done(search, list(trials.values())):
-            break
-        if sum(trial.guessed for trial in trials.values()) >= (1 if search.unbounded else _RISES):
-            obstacle = "refits were out of reach and the score still fell, as if n were too large"
-            trials[point], end = trials[point]._replace(obstacle=obstacle), notch + 1
-            break
-    if search.unbounded:
-        end = _STRIDE * _before_the_slide(search, list(trials.values()), 1)
-    return {point: trial for point, trial in trials.items() if point[1] < end}, end
-
-
 def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _Trial]:
     """The trials of a default search, and the chosen one."""
-    rays, method = method.rays, _with(method, effort=_EFFORT)
-    if len(method.free) not in (1, 2) or rays is None:
-        raise ValueError("grid is needed: this estimator has no lam to derive one for")
-    top = _top(quiet := _with(method, verbose=False), S)
-    tops = np.array(rays(quiet, len(S.data), top) if len(method.free) == 2 else [(top,)])
+    method = _with(method, effort=_EFFORT)
+    tops = _ray_tops(method, S)
     trials, end = _scout(search, method, tops)
     for moves in _MOVES:
         while points := _points_around(trials, moves, len(tops) - 1, end):
             _add_trials(search, method, tops, trials, points)
-    while (trial := trials[best := _best(trials)]).rough:
-        exact = _try(search, trial._replace(score=math.inf), False, method, (trial.lams, trial))
-        trials[best] = exact._replace(obstacle=exact.obstacle or trial.obstacle)
-    beyond = trials.get(denser := (best[0], best[1] + 1))
-    if beyond and beyond.score == math.inf and not beyond.obstacle:
-        trials[denser] = beyond._replace(obstacle="the score still fell but no refit was found")
+
+    best = _best(trials)
+    while trials[best].rough:  # its exact score may lose to another's rough one
+        trials[best] = _try(search, False, method, (trials[best].lams, trials[best]))
+        best = _best(trials)
+
+    denser = best[0], best[1] + 1
+    if denser in trials and trials[denser].score == math.inf and not trials[denser].obstacle:
+        obstacle = "the score still fell but no refit was found, as if n were too large"
+        trials[denser] = trials[denser]._replace(obstacle=obstacle)
     return [trials[point] for point in sorted(trials)], trials[best]
 
 
-def _check_free(method: _Method, given: int | None = None) -> None:
-    """Refuse a call that leaves out an argument: any, or with a grid, any but the penalties."""
-    missing = method.free[given:] if given is not None else {"levels", "regions"} & {*method.free}
-    fault = f"the estimator needs {', '.join(missing if given is None else method.free)}"
-    _require(not missing, f"{fault}; pass what is missing, and levels or regions by keyword")
-
-
-def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
-    """A grid's items, and each as a tuple of `count` arguments."""
-    items = list(grid) if np.iterable(grid) and not isinstance(grid, str) else []
-    _require(items, f"grid is {grid!r}; pass a list with at least one penalty")
-    arguments = []
-    for item in items:
-        wrapped = isinstance(item, tuple) and (len(item) == 1 or count == 0)
-        unpack = np.iterable(item) if count > 1 else wrapped  # one lam may itself be a sequence
-        arguments.append(tuple(item) if unpack else (item,))
-        fault = f"grid has the item {item!r}, but the estimator takes {count} penalties; use tuples"
-        _require(count in (0, len(arguments[-1])), fault)  # 0: a wrapper that takes *args
-    return items, arguments
-
-
-def _run_search(judge: Callable, method: _Method, S: _Source, grid: Any, unbounded: bool) -> tuple:
-    """The points that were scored, their scores, and the chosen trial."""
-    search = _Search(judge, S.p, _threads(method, S), unbounded)
+def _run_search(
+    judge: Callable, method: _Method, S: _Source, grid: Any, diagnosis: _Diagnosis
+) -> _Outcome:
+    search = _Search(judge, S.p, len(S.data), _threads(method, S), bool(diagnosis.lacking.any()))
     if grid is None:
         trials, best = _search_rays(search, method, S)
         items = [trial.lams if len(trial.lams) > 1 else trial.lams[0] for trial in trials]
     else:
         items, arguments = _grid(grid, len(method.free))
         trials, best = _search_grid(search, method, arguments)
-    obstacle = next((trial.obstacle for trial in trials[::-1] if trial.obstacle), "")
-    cure = obstacle or "use larger penalties, or refit=False"
+
+    obstacles = [trial.obstacle for trial in trials if trial.obstacle]
+    cure = obstacles[-1] if obstacles else "use larger penalties, or refit=False"
     _require(best.score < math.inf, f"no model in grid exists; {cure}")
-    if obstacle:
+    if obstacles:
         cure = "To go further, check n, search fewer variables, or pass a grid"
-        _warn(f"the search stopped before its smallest penalties, where {obstacle}. {cure}")
-    return items, np.array([trial.score for trial in trials]), best
+        _warn(f"the search stopped before its smallest penalties, where {obstacles[-1]}. {cure}")
+    return _Outcome(items, np.array([trial.score for trial in trials]), best)
 
 
 def _warn_if_empty(chosen: Selection) -> Selection:
@@ -7382,111 +8417,126 @@ def _warn_if_empty(chosen: Selection) -> Selection:
     return chosen
 
 
-# ==== 27. Choosing penalties ======================================================================
+# ==== 29. Choosing by a criterion =================================================================
+#
+# A criterion is a refit's deviance plus a price. A grid gets exact refits. In a default search they
+# only rank the points, so a loser's is rough; and on many variables, where a refit would cost more
+# than its fit, a stand-in from regressions takes its place.
 
-_SCORING = {"gamma": 0.5, "refit": True, "criterion": "support"}  # unless `learn` is given others
-_DENSER = 4  # `learn` also prunes the fit at penalties so many times smaller, which misses less
+_REFITTED = 500  # the most variables on which a default search refits
+_ROUGH_DEVIANCE = 5  # the most that a rough refit may be off: about the price of one edge
 
 
 class _Criterion(NamedTuple):
-    S: _Source
-    n: _Array
+    study: _Study
     rate: float | None  # the price of each degree of freedom; None for the support score
     refit: bool
     ignored: _Array  # columns whose edges are fitted, but not scored
 
 
-def _without(fit: _Estimate, ignored: _Array) -> _Estimate:
-    """A fit less the edges of some columns. It stays positive definite."""
-    graph = fit.precision
-    kept = (graph.rows == graph.cols) | ~(ignored[graph.rows] | ignored[graph.cols])
-    fit = fit._replace(precision=_keep(graph, kept))
-    return fit._replace(df=np.count_nonzero(fit.precision.values) - _tied_entries(fit).shape[1])
+def _stand_in(study: _Study, colours: _Graph) -> float:
+    """About the deviance of a refit, without any iteration."""
+    return float(study.n.dot(_directed_losses(study.S, colours))) + _cost_of_ties(study, colours)
 
 
-def _deviance(by: _Criterion, fit: _Estimate, options: _Options, rival: float | None) -> float:
-    """The refit's deviance; given a rival, only as exactly as tells it from that."""
-    scale, colours = by.n.sum() * by.S.p, _colours(fit)
-    for tol in [_REFIT_TOL] if rival is None else [10 * _ROUGH_TOL, max(0.01 / scale, _REFIT_TOL)]:
-        fit = _refit(by.S, colours, fit, options._replace(tol=tol), by.n.min())
-        deviance = float(by.n.dot(_losses(by.S, fit))) if fit.converged else math.inf
-        if rival is None or not fit.converged or abs(deviance - rival) > 4 * scale * fit.gap:
-            break
-    return deviance
+def _refit_deviance(study: _Study, colours: _Graph, near: _Estimate, options: _Options) -> tuple:
+    """The deviance of a refit, or an upper bound on it; and whether that has converged."""
+    found = _refit(study.S, colours, near, options, study.n.min())
+    return float(study.n.dot(_losses(study.S, found))), found.record.converged
 
 
-def _steered(by: _Criterion, fit: _Estimate, how: _Options, rival: _Trial, trial: _Trial) -> _Trial:
-    """Add the deviance to a trial whose score is its price, by the rule of a default search."""
-    losses, to_beat = _directed_losses(by.S, fit.precision), rival.score - trial.score
+def _deviance(
+    study: _Study, colours: _Graph, near: _Estimate, given: _Options, rough: bool
+) -> float:
+    options = _Options(_REFIT_TOL, executor=given.executor, verbose=given.verbose)
+    if given.effort == math.inf:  # a grid
+        deviance, converged = _refit_deviance(study, colours, near, options)
+        return deviance if converged else math.inf
+    if study.S.p > _REFITTED:
+        return _stand_in(study, colours)
+
     # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
-    if np.isinf(losses).sum() >= (len(losses) if len(fit.ties) else 1):
-        return trial._replace(score=math.inf)
-    stand_in = float(by.n.dot(losses))
-    losing = to_beat < stand_in + rival.offset < math.inf
-    options = how._replace(effort=how.effort / 10, max_iter=_GLANCE if losing else None)
-    with contextlib.suppress(_TooLarge, _NoSolution):
-        if (deviance := _deviance(by, fit, options, to_beat if trial.rough else None)) < math.inf:
-            offset = deviance - stand_in if stand_in < math.inf else 0.0
-            return trial._replace(score=trial.score + deviance, offset=offset)
-    guess = trial.score + stand_in + rival.offset
-    return trial._replace(score=guess, offset=rival.offset, guessed=True)
+    singular = np.isinf(_directed_losses(study.S, colours))
+    if singular.all() or (singular.any() and not len(near.record.ties)):
+        return math.inf
+    options = options._replace(effort=given.effort / 10)
+    if rough:
+        options = options._replace(tol=_ROUGH_DEVIANCE / (study.n.sum() * study.S.p))
+    with contextlib.suppress(_NoSolution, _TooLarge):
+        deviance, converged = _refit_deviance(study, colours, near, options)
+        if converged:
+            return deviance
+    return _stand_in(study, colours)
+
+
+def _scored_colours(by: _Criterion, fit: _Estimate) -> _Graph:
+    colours = _colours(fit)
+    if not by.ignored.any():
+        return colours
+    ignored = by.ignored[colours.rows] | by.ignored[colours.cols]
+    return _keep(colours, ~ignored | (colours.rows == colours.cols))
 
 
 def _judge_by_criterion(
-    by: _Criterion, method: _Method, lams: tuple, near: _Trial, rival: _Trial, rough: bool
+    by: _Criterion, method: _Method, lams: tuple, near: _Trial, rough: bool
 ) -> _Trial:
-    found, given = _call(method, lams, near.fits[0] if near.fits else None, rough), method.options
-    by = by._replace(S=_matching(by.S, found))
-    fit = _without(found, by.ignored) if by.ignored.any() else found
-    price = _support_price(by.n, fit) if by.rate is None else by.rate * fit.df
-    trial = _Trial(lams, price, _edge_count(fit), (found,), rough)
-    options = _Options(executor=given.executor, verbose=given.verbose, effort=given.effort)
-    if by.refit and options.effort < math.inf:
-        return _steered(by, fit, options, rival, trial)
-    deviance = _deviance(by, fit, options, None) if by.refit else by.n.dot(_losses(by.S, fit))
-    return trial._replace(score=price + float(deviance))
+    fit = _call(method, lams, near.fits[0] if near.fits else None, rough)
+    study = by.study._replace(S=_matching(by.study.S, fit))
+    colours = _scored_colours(by, fit)
+    if by.rate is None:
+        score = _support_price(study.n, colours)
+    else:
+        score = by.rate * (_colour_count(colours) if by.ignored.any() else fit.record.df)
+
+    if not by.refit:
+        score += float(study.n.dot(_losses(study.S, fit)))
+    elif score < math.inf:
+        score += _deviance(study, colours, fit, method.options, rough)
+    return _Trial(lams, score, _edge_count(colours), (fit,), rough)
+
+
+def _criterion(study: _Study, criterion: Any, gamma: Any, refit: Any) -> _Criterion:
+    rates = {"ebic": _ebic_rate(gamma, study.n, study.S.p), "aic": 2.0, "support": None}
+    rate = rates[_choice(criterion, "criterion", rates)]
+    return _Criterion(study, rate, _flag(refit, "refit"), np.zeros(study.S.p, dtype=bool))
+
+
+def _leave_out(
+    diagnosis: _Diagnosis, method: _Method, by: _Criterion, grid: Any
+) -> tuple[_Method, _Criterion]:
+    """Keep redundant columns from deciding a search. Without refits, a grid has no need of that."""
+    if not diagnosis.redundant.any():
+        return method, by
+    if _is_nested(method):
+        return method, by._replace(ignored=diagnosis.redundant.sum(axis=0) > 0) if by.refit else by
+    if by.refit or grid is None:
+        S = _isolate(by.study.S, diagnosis.redundant)
+        return method._replace(S=S), by._replace(study=by.study._replace(S=S))
+    return method, by
 
 
 def _select(
-    method: _Method, S: _Source, n: _Array, grid: Any, scoring: dict, diagnosis: _Diagnosis
-) -> tuple:
-    """The selection, and the fits that are worth pruning; the second is made only on demand."""
-    _check_free(method)
-    rates = {"ebic": _ebic_rate(scoring["gamma"], n, S.p), "aic": 2.0, "support": None}
-    rate, refit = rates[_choice(scoring["criterion"], "criterion", rates)], scoring["refit"]
-    isolating = _flag(refit, "refit") or (grid is None and not method.nested)
+    method: _Method, by: _Criterion, grid: Any, diagnosis: _Diagnosis
+) -> tuple[Selection, _Estimate]:
+    """The selection, and its fit as an estimate."""
+    S, n = by.study.S, by.study.n
     with _blas_for(S.p):
-        redundant, unbounded = diagnosis.redundant, bool(diagnosis.lacking.any())
-        ignored = (redundant.sum(axis=0) > 0) & isolating & method.nested
-        if isolating and redundant.any() and not method.nested:
-            method = method._replace(S=(S := _isolate(S, redundant)))
-        judge = partial(_judge_by_criterion, _Criterion(S, n, rate, refit, ignored))
-        items, scores, best = _run_search(judge, method, S, grid, unbounded)
+        outcome = _run_search(partial(_judge_by_criterion, by), method, S, grid, diagnosis)
+        best = outcome.best
         fit = best.fits[0] if best.fits else _call(method, best.lams)
-
-    def starts() -> Iterator[_Estimate]:
-        yield fit
-        if grid is None and not unbounded:
-            factors = [_DENSER, 1 if len(fit.ties) else _DENSER]  # pruning brings no tie back
-            lams = tuple(np.divide(best.lams, factors[: len(best.lams)]).tolist())
-            yield _call(_with(method, effort=_EFFORT / 10), lams, fit, rough=True)
-
-    chosen = Selection(_publish(fit, S), items, scores, n=n if S.stacked else float(n[0]))
-    return chosen, iter(()) if ignored.any() else starts()  # such a fit has no refit
+    size = n if S.stacked else float(n[0])
+    return Selection(_publish(fit, S), outcome.grid, outcome.scores, n=size), fit
 
 
-def _best_pruned(study: _Study, starts: Iterator, given: _Options) -> _Estimate | None:
-    """The pruned graph with the best support score, of those before any that is out of reach."""
-    S, n = study.S, study.n
-    options = _Options(_REFIT_TOL, executor=given.executor, verbose=given.verbose, effort=_EFFORT)
-    graphs = []
+def _stand_in_error(by: _Criterion, fit: _Estimate, given: _Options) -> float:
+    """By how much a refit's deviance exceeds its stand-in; 0 if the refit is out of reach."""
+    colours = _scored_colours(by, fit)
+    options = _Options(_REFIT_TOL, executor=given.executor, effort=_EFFORT / 10)
     with contextlib.suppress(_NoSolution, _TooLarge):
-        for start in starts:
-            colours = _colours(start)
-            colours = _with_links(colours, _pruned(study, _links(colours)))
-            graph = _refit(S, colours, start, options, n.min())
-            graphs += [graph] * graph.converged
-    return min(graphs, key=lambda x: n.dot(_losses(S, x)) + _support_price(n, x), default=None)
+        deviance, converged = _refit_deviance(by.study, colours, fit, options)
+        if converged:
+            return deviance - _stand_in(by.study, colours)
+    return 0.0
 
 
 def select(
@@ -7507,10 +8557,10 @@ def select(
     estimator : callable
         One of this module's, a `functools.partial` of one, or a function of S and the penalties.
     S, n, gamma, refit
-        As in `ebic`. A refit that does not exist, or does not converge, scores inf.
+        As in `ebic`. A refit that does not exist scores inf.
     grid : iterable, optional
-        As in `path`; every point is scored. The default is a search of both penalties together,
-        from the empty graph until it is past the minimum.
+        As in `path`; every point is scored exactly. The default is a search of both penalties
+        together, from the empty graph until it is past the minimum.
     criterion : {"ebic", "aic", "support"}
         The extended BIC; the deviance plus twice `df`; or a score that aims at the true edges,
         and counts one that several graphs share as one discovery.
@@ -7522,42 +8572,136 @@ def select(
     Selection
     """
     source = _covariances(S)
-    method, sizes = _bind(estimator, S, kwargs, source), _sample_sizes(n, len(source.data))
-    scoring = {"gamma": gamma, "refit": refit, "criterion": criterion}
-    return _warn_if_empty(
-        _select(method, source, sizes, grid, scoring, _diagnose_covariances(source, sizes))[0]
-    )
+    method = _bind(estimator, S, kwargs, source)
+    _check_structure(method)
+    sizes = _sample_sizes(n, len(source.data))
+    by = _criterion(_Study(source, sizes, [None] * len(sizes)), criterion, gamma, refit)
+
+    diagnosis = _diagnose_covariances(source, sizes)
+    method, by = _leave_out(diagnosis, method, by, grid)
+    chosen, fit = _select(method, by, grid, diagnosis)
+    if grid is None and by.refit and source.p > _REFITTED:  # make the winner's score exact
+        chosen = replace(chosen, scores=chosen.scores + _stand_in_error(by, fit, method.options))
+    return _warn_if_empty(chosen)
 
 
-def _weighted(method: _Method, n: _Array) -> _Method:
-    """The method with the groups' shares as weights, if they differ and it takes any."""
-    shared = method._replace(keywords=method.keywords | {"weights": n / n.mean()})
+# ==== 30. Learning a graph ========================================================================
+
+_DENSER = 4  # an estimator of the caller's offers the edges that it has at penalties so much lower
+_KEPT = 0.25, 1.0  # the shares of its penalty that a graph keeps if its refit is out of reach
+
+
+def _weighted(estimator: Any, S: _Source, n: _Array, keys: list | None, kwargs: dict) -> _Method:
+    """An estimator bound with the caller's weights, or else the groups' shares if it takes any."""
+    weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
+    if weights is not None:
+        return _bind(estimator, S, kwargs | {"weights": _aligned(weights, keys, "weights")})
+    method = _bind(estimator, S, kwargs)
     if np.ptp(n):
         with contextlib.suppress(TypeError):  # even a wrapper that takes any keyword may refuse it
-            _call(shared, (1e30, 0.0)[: len(method.free)], rough=True)
+            shared = _bind(estimator, S, kwargs | {"weights": n / n.mean()})
+            if shared.traits.describe is None:
+                _call(shared, (1e30, 0.0)[: len(method.free)])
             return shared
     return method
 
 
-def _is_ours(function: Any) -> bool:
-    return any(function is estimator for estimator in _METHODS)
+def _constraints(method: _Method, fit: _Estimate, apart: _Array) -> _Layers | None:
+    """What one of our models forbids, and the ties that it forces or that its fit has made.
+
+    Columns that are `apart` may have no edge to another scale.
+    """
+    arguments = dict(zip(_required(method.function, ()), fit.record.lams, strict=False))
+    spec = _spec_of_columns(_describe(method.function, method.S, method.keywords | arguments))
+    if not isinstance(spec, _Layers):
+        return None
+    if spec.region is not None:
+        spec = spec._replace(region=np.where(apart, -1 - np.arange(len(apart)), spec.region))
+    if _tied_members(_links(_colours(fit))).size:
+        return spec
+    within, across = (lam2 if lam2 == math.inf else 0.0 for lam2 in (spec.lam2, spec.lam2_across))
+    return spec._replace(lam2=within, lam2_diagonal=0.0, lam2_across=across)
 
 
-def _yields_keywords(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Let a function leave to its estimator the keywords that the estimator's signature names."""
-    # These came later than estimators of the callers' own, which may use the same words.
-    later = "n", "robust", "hidden", "subjects", "missing"
+def _denser_links(method: _Method, chosen: Selection, fit: _Estimate) -> _Graph:
+    """The coloured links that the caller's estimator has at lower penalties."""
+    lams = np.array(chosen.grid[chosen.scores.argmin()], ndmin=1)
+    lams[0] /= _DENSER
+    if not len(fit.record.ties):  # else lowering the second would undo them
+        lams[1:] /= _DENSER
+    with contextlib.suppress(_NoSolution, _TooLarge):
+        fit = _call(method, tuple(lams.tolist()), fit)
+    return _links(_colours(fit))
 
-    @wraps(function)
-    def yielding(estimator: Any, *args: Any, **kwargs: Any) -> _Result:
-        shared = [name for name in later if name in kwargs]
-        if shared and callable(estimator):
-            _, *parameters = inspect.signature(estimator).parameters  # the first is S
-            own = {name: kwargs.pop(name) for name in shared if name in parameters}
-            estimator = partial(estimator, **own) if own else estimator
-        return cast(Callable, function)(estimator, *args, **kwargs)
 
-    return cast(Callable[_Arguments, _Result], yielding)
+def _exact_links(method: _Method, links: _Graph, redundant: _Array) -> _Array:
+    """Mark the links between scales that an exact mean has. No regression can judge those."""
+    if not redundant.any():
+        return np.zeros(len(links.rows), dtype=bool)
+    sizes = [len(labels) for labels in method.keywords["regions"]]
+    scale = np.repeat(np.arange(len(sizes)), sizes)
+    return (scale[links.rows] != scale[links.cols]) & (
+        redundant[links.rows] | redundant[links.cols]
+    )
+
+
+def _earned_colours(
+    method: _Method, by: _Criterion, chosen: Selection, fit: _Estimate, grows: bool
+) -> _Graph:
+    """A fit's colours after the steps that drop edges and, if it `grows`, add them."""
+    colours = _colours(fit)
+    links = _links(colours)
+    exact = _exact_links(method, links, by.ignored)
+    judged = _pruned(by.study, _keep(links, ~exact))
+
+    if grows and method.traits.describe is None:  # its constraints show only in what it returns
+        denser = _denser_links(method, chosen, fit)
+        offers = _keep(denser, ~_exact_links(method, denser, by.ignored))
+        judged = _grown(by.study, judged, None, lambda _: offers)
+    elif grows:
+        spec = _constraints(method, fit, by.ignored)
+        judged = _grown(by.study, judged, spec, partial(_offers, by.study, spec))
+    return _with_links(colours, _beside(judged, _keep(links, exact)))
+
+
+def _sparsity_penalty(S: _Source, fit: _Estimate) -> float:
+    """A fit's l1 penalty; or if it has no plain one, half the typical covariance of its edges."""
+    lams = fit.record.lams
+    if lams and isinstance(lams[0], float) and 0 < lams[0] < math.inf:
+        return lams[0]
+    links = _links(fit.precision)
+    return float(np.median(np.abs(_entries(S, links.rows, links.cols)))) / 2
+
+
+def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, given: _Options) -> _Estimate:
+    """The refit with these colours; or if that is out of reach, a fit with some of the penalty."""
+    S, n = by.study.S, by.study.n.min()
+    options = _Options(given.tol, executor=given.executor, verbose=given.verbose, effort=_EFFORT)
+    if not by.ignored.any():  # else there is none
+        with contextlib.suppress(_NoSolution, _TooLarge):
+            graph = _refit(S, colours, fit, options, n)
+            if graph.record.converged:
+                return graph
+
+    for share in _KEPT:
+        lam = share * _sparsity_penalty(S, fit)
+        options = options._replace(effort=_EFFORT if share < 1 else math.inf)
+        with contextlib.suppress(*((_NoSolution, _TooLarge) if share < 1 else ())):
+            graph = _refit(S, colours, fit, options, n, lam)
+            if graph.record.converged:
+                break
+    _warn(
+        "the graph's unshrunk values are out of reach or do not exist, so its edges keep an l1 "
+        f"penalty of {lam:.3g}, as its lams say; for unshrunk ones, use fewer variables, and none "
+        "that follows from others"
+    )
+    lams = (lam, 0.0)[: max(len(fit.record.lams), 1)]
+    return _warn_if_unconverged(graph._replace(record=replace(graph.record, lams=lams)))
+
+
+def _named(chosen: Selection, graph: Fit, data: _Data) -> Selection:
+    named = partial(replace, names=data.labels, titles=data.tables.keys)
+    return replace(chosen, fit=named(chosen.fit), graph=named(graph))
 
 
 @_yields_keywords
@@ -7573,14 +8717,18 @@ def learn(
     hidden: int = 0,
     subjects: Any = None,
     missing: bool = False,
+    gamma: float = 0.5,
+    refit: bool = True,
+    criterion: str = "support",
     **kwargs: Any,
 ) -> Selection:
     """Go from data to a graph: `covariance`, `effective_n`, `select` by "support", and `prune`.
 
     Parameters
     ----------
-    estimator, grid
-        As in `select`. Without a grid a denser fit is pruned too, and the better graph is kept.
+    estimator, grid, gamma, refit, criterion
+        As in `select`. Without a grid, the steps that drop edges add those that pay, too. A keyword
+        that an estimator of your own names in its signature goes to that estimator.
     X : as in `covariance`, or a LazyCovariance
         Samples or time points, by variables. Groups are weighted by their `n`, unless `weights`
         is given. Above 5,000 variables the covariance is lazy, and the precision sparse.
@@ -7600,24 +8748,33 @@ def learn(
     Selection
         Its `graph` is the answer. Both fits carry the `names`, and a mapping's keys as `titles`.
     """
+    # 1. The covariance, and 2. the rows that there really are.
     data = _read_data(X, _Reading(subjects, missing, robust, hidden), names)
     S = _fitting_source(data, standardize)
     sizes = _sizes(data, n)
-    labels, keys = data.labels, data.tables.keys
-    scoring = {name: kwargs.pop(name, default) for name, default in _SCORING.items()}
-    if (weights := (getattr(estimator, "keywords", {}) | kwargs).get("weights")) is not None:
-        method = _bind(estimator, S, kwargs | {"weights": _aligned(weights, keys, "weights")})
-    else:
-        method = _weighted(_bind(estimator, S, kwargs), sizes)
-    chosen, starts = _select(method, S, sizes, grid, scoring, _diagnose(data, sizes))
-    fit = graph = replace(chosen.fit, names=labels, titles=keys)
-    study = _Study(S, sizes, [_pair_shares(sample.cleaned) for sample in data.samples])
-    if pruned := _best_pruned(study, starts, method.options):
-        graph = replace(_publish(pruned, S), lams=fit.lams, names=labels, titles=keys)
-    else:
-        fault = "the unshrunk estimate is out of reach or does not exist, so graph is the fit"
-        _warn(f"{fault}, unpruned; use fewer variables, and none that follows from others")
-    return _warn_if_empty(replace(chosen, fit=fit, graph=graph))
+
+    method = _weighted(estimator, S, sizes, data.tables.keys, kwargs)
+    _check_structure(method)
+    study = _Study(S, sizes, _shares(data), verbose=method.options.verbose)
+    by = _criterion(study, criterion, gamma, refit)
+    diagnosis = _diagnose(data, sizes)
+    method, by = _leave_out(diagnosis, method, by, grid)
+
+    # 3. The penalties.
+    chosen, fit = _select(method, by, grid, diagnosis)
+
+    # 4. The edges that earn their place. Where dense graphs score ever better, none is added.
+    grows = grid is None and not diagnosis.lacking.any()
+    with _blas_for(S.p):
+        colours = _earned_colours(method, by, chosen, fit, grows)
+        graph = _certified_graph(by, colours, fit, method.options)
+    return _warn_if_empty(_named(chosen, _publish(graph, S), data))
+
+
+# ==== 31. Resampling ==============================================================================
+#
+# Folds and subsamples take whole units. `robust` and `hidden` have seen all rows, once, but gaps
+# are filled anew from the rows that are drawn.
 
 
 class _Pool(NamedTuple):
@@ -7695,18 +8852,19 @@ def _fold(pool: _Pool, held: _Array, redundant: _Array) -> _Fold:
 
 
 def _judge_fold(lams: tuple, rough: bool, method: _Method, start: tuple) -> tuple[float, _Estimate]:
-    (S, held, shares), init = start
-    fit = _call(method._replace(S=S), lams, init, rough)
-    return shares.dot(_losses(_matching(held, fit), fit)), fit
+    fold, near = start
+    fit = _call(method._replace(S=fold.S), lams, near, rough)
+    return fold.shares.dot(_losses(_matching(fold.held, fit), fit)), fit
 
 
 def _judge_by_folds(
-    folds: list, method: _Method, lams: tuple, near: _Trial, _: Any, rough: bool
+    folds: list[_Fold], method: _Method, lams: tuple, near: _Trial, rough: bool
 ) -> _Trial:
-    starts = list(zip(folds, near.fits or itertools.repeat(None), strict=False))
-    task, threads = partial(_judge_fold, lams, rough), _threads(method, folds[0][0])
-    losses, fits = zip(*_share_out(method, task, starts, threads), strict=True)
-    return _Trial(lams, math.fsum(losses), sum(map(_edge_count, fits)) / len(fits), fits, rough)
+    starts = list(zip(folds, near.fits or [None] * len(folds), strict=True))
+    task = partial(_judge_fold, lams, rough)
+    losses, fits = zip(*_share_out(method, task, starts, _threads(method, folds[0].S)), strict=True)
+    edges = sum(_edge_count(fit.precision) for fit in fits) / len(fits)
+    return _Trial(lams, math.fsum(losses), edges, fits, rough)
 
 
 def _held_units(pool: _Pool, folds: Any) -> list[_Array]:
@@ -7767,97 +8925,16 @@ def cross_validate(
     pool = _pool_of(data, standardize)
     held = _held_units(pool, folds)
     method = _bind(estimator, S, kwargs)
-    _check_free(method)
+    _check_structure(method)
 
     diagnosis = _diagnose(data, _sizes(data))
-    redundant = diagnosis.redundant & (grid is None and not method.nested)
+    redundant = diagnosis.redundant & (grid is None and not _is_nested(method))
     method = method._replace(S=_isolate(S, redundant))
     with _blas_for(S.p):
         judge = partial(_judge_by_folds, [_fold(pool, units, redundant) for units in held])
-        items, scores, best = _run_search(judge, method, S, grid, bool(diagnosis.lacking.any()))
-        fit = _call(method, best.lams)
-    return _warn_if_empty(Selection(_publish(fit, S), items, scores))
-
-
-def _walk_path(method: _Method, run: list[tuple]) -> list[Fit]:
-    fit, quiet = None, _with(method, verbose=False)
-    return [_publish(fit := _call(quiet, lams, fit), method.S) for lams in run]
-
-
-def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -> list[Fit]:
-    """Fit each penalty of a grid, starting from the fit before it.
-
-    Parameters
-    ----------
-    estimator : callable
-    S : array_like or LazyCovariance
-    grid : iterable
-        Penalties, or tuples of them. Large to small is the fastest order.
-    **kwargs
-        For the estimator. An `executor` is given runs of five grid points.
-
-    Returns
-    -------
-    list of Fit
-    """
-    method = _bind(estimator, S, kwargs)
-    _check_free(method)
-    arguments = _grid(grid, len(method.free))[1]
-    return list(_share_runs(method, _walk_path, arguments, _threads(method, method.S)))
-
-
-def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -> _Estimate:
-    """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
-    lam, factor, fit = start, 1.02, None
-    ends: dict[bool, tuple[float, float, _Estimate]] = {}  # the closest with too many and too few
-    while 1e-6 < lam / start < 1e12:
-        fit = _call(method, (lam, *others), fit)
-        excess = _edge_count(fit) - n_edges
-        ends[excess > 0] = lam, excess, fit
-        if n_edges and abs(excess) * len(fit.weights) <= 0.5:
-            break
-        if len(ends) == 1:
-            lam *= factor if excess > 0 else 1 / factor
-            factor = min(factor * factor, 1.5)
-            continue
-        (low, surplus, _), (high, deficit, _) = ends[True], ends[False]
-        if high / low < (1 + 1e-6 if n_edges else 1.021):  # for 0, the least that empties it
-            break
-        share = min(max(surplus / (surplus - deficit), 0.2), 0.8) if n_edges else 0.5
-        lam = low * (high / low) ** share
-    return min(ends.values(), key=lambda end: abs(end[1]))[2]
-
-
-def fit_edges(
-    estimator: Callable[..., Fit], S: Any, n_edges: float, *other_lams: Any, **kwargs: Any
-) -> Fit:
-    """The fit whose first penalty gives a wanted number of edges.
-
-    Edges can enter several at a time, so this returns the closest count, and warns if that is
-    not close.
-
-    Parameters
-    ----------
-    estimator : callable
-    S : array_like or LazyCovariance
-    n_edges : float
-        For K graphs, the mean per graph.
-    *other_lams, **kwargs
-        The estimator's remaining arguments.
-
-    Returns
-    -------
-    Fit
-    """
-    source = _covariances(S)
-    method = _bind(estimator, S, kwargs, source)
-    _check_free(method, 1 + len(other_lams))
-    wanted, possible = _number(n_edges, "n_edges"), math.comb(source.p, 2)
-    _require(wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}")
-    fit = _closest_fit(method, _largest_covariance(source), wanted, other_lams)
-    if abs(_edge_count(fit) - wanted) > 2 + 0.02 * wanted:
-        _warn(f"no penalty gives n_edges={wanted:g}; the closest gives {_edge_count(fit):g}")
-    return _publish(fit, source)
+        outcome = _run_search(judge, method, S, grid, diagnosis)
+        fit = _call(method, outcome.best.lams)
+    return _warn_if_empty(Selection(_publish(fit, S), outcome.grid, outcome.scores))
 
 
 def _draws(pool: _Pool, fraction: Any, repeats: Any, seed: Any) -> list[_Array]:
@@ -7878,11 +8955,11 @@ def _draws(pool: _Pool, fraction: Any, repeats: Any, seed: Any) -> list[_Array]:
 
 def _tally(pool: _Pool, lams: tuple, method: _Method, draws: list[_Array]) -> list:
     """How often each entry is nonzero over these subsamples, as the one item of a list."""
-    quiet = _with(method, verbose=False)
     counts = 0
     for chosen in draws:
-        S = _subsample(pool, chosen)[0]
-        counts += _publish(_call(quiet._replace(S=S), lams), S).precision != 0
+        S, _ = _subsample(pool, chosen)
+        (result,) = _results(method._replace(S=S), [lams])
+        counts += result.precision != 0
     return [counts]
 
 
@@ -7926,7 +9003,7 @@ def stability(
     pool = _pool_of(data, standardize)
     draws = _draws(pool, fraction, repeats, seed)
     method = _bind(estimator, S, kwargs)._replace(S=None)
-    _check_free(method, len(lams))
+    _check_count(method, len(lams))
     _diagnose(data, _sizes(data))
 
     with _blas_for(S.p):
@@ -7935,7 +9012,7 @@ def stability(
     return counts * (1 - np.eye(S.p)) / len(draws)
 
 
-# ==== 28. Testing edges ===========================================================================
+# ==== 32. Testing edges ===========================================================================
 #
 # The estimate (Liu, 2013; Jankova and van de Geer, 2015). Regress each variable on its neighbours.
 # Row j of B gives its residual u_j = B_j x at unit variance, and c = B S B' holds the residuals'
@@ -7986,7 +9063,8 @@ class _Residuals(NamedTuple):
     """A group, after the regressions."""
 
     group: _Group
-    c: _Source
+    S: _Source
+    B: Any  # sparse
     slopes: Any  # F + F', sparse
     U: _Array  # (rows, p), divided by the root of their number
     rho: _Array | None  # for a series: each residual's `_lagged` autocorrelations
@@ -8150,8 +9228,7 @@ def _residuals(group: _Group, links: _Graph) -> _Residuals:
         series = np.zeros((len(group.time), S.p))
         series[group.time] = U
         rho = _lagged(series, group.time)
-    c = _residual_correlations(S, [B])
-    return _Residuals(group, c, (F + F.T).tocsr(), U, rho, degrees, information)
+    return _Residuals(group, S, B, (F + F.T).tocsr(), U, rho, degrees, information)
 
 
 @_kernel
@@ -8197,9 +9274,10 @@ def _centring(U: _Array, band: slice) -> _Array:
     return 2 * _product(columns[:count], columns) / (squares[:count, None] + squares)
 
 
-def _estimates(side: _Residuals, rows: _Array, cols: _Array) -> _Array:
-    c = _tile(side.c, rows, cols)[0]
-    r = c - side.slopes[rows[0] : rows[-1] + 1].toarray()[:, cols]
+def _estimates(side: _Residuals, band: slice) -> _Array:
+    """r for a band of variables, and all from its first on."""
+    c = _residual_correlations(side.S, 0, side.B, band)[:, band.start :]
+    r = c - side.slopes[band].toarray()[:, band.start :]
     # Near a copy, second-order errors can take r past 1. Then c, which is about -r, bounds it.
     bound = np.abs(c).clip(0.95, 1 - 1e-9)
     return r.clip(-bound, bound)
@@ -8237,14 +9315,14 @@ def _allowances(side: _Residuals, rows: _Array, cols: _Array) -> tuple[_Array, _
 
 def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _Array) -> _Pairs:
     """The `listed` pairs in the tile of a band of variables by all from its first on."""
-    cols = np.arange(band.start, sides[0].c.p)
+    cols = np.arange(band.start, sides[0].S.p)
     rows = cols[: band.stop - band.start]
     c = np.array([_centring(side.U, band) for side in sides])
     sums = np.zeros((2 * len(sides) - 1, *listed.shape))
     _sum_influences(*units, band.start, c, np.zeros((2, len(cols))), sums)
     sums = sums[:, listed]
 
-    r = np.array([_estimates(side, rows, cols)[listed] for side in sides])
+    r = np.array([_estimates(side, band)[listed] for side in sides])
     allowances = np.array([_allowances(side, rows, cols) for side in sides])[..., listed]
     factor, df, share = allowances.swapaxes(0, 1)
     scale = factor / (1 - r * r) ** 2
