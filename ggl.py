@@ -4270,7 +4270,7 @@ def _turns(part: _Part, solver: str) -> list[tuple[str, int]]:
 
     scattered = p > 2 * _BATCH and p * p > 4 * (part.sizes**2).sum()  # W would be mostly zeros
     if _sweepable(part.spec) and not scattered:
-        turns = [("cd while sparse", 30), *turns, ("cd", 30)]
+        turns = [("cd while sparse", 10 if _is_unpenalised(part.spec) else 30), *turns, ("cd", 30)]
     elif _is_two_sided(part.spec) and p > _SMALL and not scattered:
         turns = [("twin", 30), *turns]
 
@@ -7851,6 +7851,7 @@ def effective_n(
 
 _RUN = 5  # grid points that share warm starts, or subsamples in one task
 _ROUGH_TOL = 1e-5  # for a search's losing points: few edges differ from the certified graph's
+_ROUGHER_TOL = 1e-3  # among thousands of variables, a few hundred may
 
 
 class _Method(NamedTuple):
@@ -7962,7 +7963,8 @@ def _call(
     model = _model(method, lams)
     start = None if near is None else near.expanded or near.precision
     if rough:
-        tol = max(_number(method.options.tol, "tol"), _ROUGH_TOL)
+        tol = _ROUGH_TOL if model.S.p <= _LARGE else _ROUGHER_TOL
+        tol = max(_number(method.options.tol, "tol"), tol)
         return _estimate(model, method.options._replace(tol=tol), start)
     return _warn_if_unconverged(_estimate(model, method.options._replace(effort=math.inf), start))
 
@@ -8367,6 +8369,22 @@ def _points_around(trials: dict, moves: list, last_ray: int, end: int) -> list[_
     return [point for point in within if point not in trials]
 
 
+def _finish_winner(search: _Search, method: _Method, trials: dict) -> _Point:
+    """Judge the best point exactly. The other scores move with its own, so that it stays best."""
+    best = _best(trials)
+    while trials[best].rough:
+        exact = _try(search, False, method, (trials[best].lams, trials[best]))
+        if exact.score < math.inf:
+            shift = exact.score - trials[best].score
+            for point, trial in trials.items():
+                trials[point] = trial._replace(score=max(trial.score + shift, exact.score))
+            trials[best] = exact
+        else:
+            trials[best] = exact
+            best = _best(trials)
+    return best
+
+
 def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _Trial]:
     """The trials of a default search, and the chosen one."""
     method = _with(method, effort=_EFFORT)
@@ -8375,11 +8393,7 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
     for moves in _MOVES:
         while points := _points_around(trials, moves, len(tops) - 1, end):
             _add_trials(search, method, tops, trials, points)
-
-    best = _best(trials)
-    while trials[best].rough:  # its exact score may lose to another's rough one
-        trials[best] = _try(search, False, method, (trials[best].lams, trials[best]))
-        best = _best(trials)
+    best = _finish_winner(search, method, trials)
 
     denser = best[0], best[1] + 1
     if denser in trials and trials[denser].score == math.inf and not trials[denser].obstacle:
@@ -8424,7 +8438,9 @@ def _warn_if_empty(chosen: Selection) -> Selection:
 # than its fit, a stand-in from regressions takes its place.
 
 _REFITTED = 500  # the most variables on which a default search refits
-_ROUGH_DEVIANCE = 5  # the most that a rough refit may be off: about the price of one edge
+_ROUGH_DEVIANCE = (
+    5  # the most that a rough refit may be off in each graph: about the price of one edge
+)
 
 
 class _Criterion(NamedTuple):
@@ -8432,41 +8448,34 @@ class _Criterion(NamedTuple):
     rate: float | None  # the price of each degree of freedom; None for the support score
     refit: bool
     ignored: _Array  # columns whose edges are fitted, but not scored
+    exact: bool = True  # whether the winner is worth a refit where the losers had none
 
 
-def _stand_in(study: _Study, colours: _Graph) -> float:
-    """About the deviance of a refit, without any iteration."""
-    return float(study.n.dot(_directed_losses(study.S, colours))) + _cost_of_ties(study, colours)
-
-
-def _refit_deviance(study: _Study, colours: _Graph, near: _Estimate, options: _Options) -> tuple:
-    """The deviance of a refit, or an upper bound on it; and whether that has converged."""
+def _refit_deviance(study: _Study, colours: _Graph, near: _Estimate, options: _Options) -> float:
+    """The deviance of a refit; inf if that does not converge."""
     found = _refit(study.S, colours, near, options, study.n.min())
-    return float(study.n.dot(_losses(study.S, found))), found.record.converged
+    return float(study.n.dot(_losses(study.S, found))) if found.record.converged else math.inf
 
 
 def _deviance(
-    study: _Study, colours: _Graph, near: _Estimate, given: _Options, rough: bool
+    by: _Criterion, colours: _Graph, near: _Estimate, given: _Options, rough: bool
 ) -> float:
+    study = by.study
     options = _Options(_REFIT_TOL, executor=given.executor, verbose=given.verbose)
     if given.effort == math.inf:  # a grid
-        deviance, converged = _refit_deviance(study, colours, near, options)
-        return deviance if converged else math.inf
-    if study.S.p > _REFITTED:
-        return _stand_in(study, colours)
+        return _refit_deviance(study, colours, near, options)
 
     # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
-    singular = np.isinf(_directed_losses(study.S, colours))
-    if singular.all() or (singular.any() and not len(near.record.ties)):
-        return math.inf
-    options = options._replace(effort=given.effort / 10)
-    if rough:
-        options = options._replace(tol=_ROUGH_DEVIANCE / (study.n.sum() * study.S.p))
-    with contextlib.suppress(_NoSolution, _TooLarge):
-        deviance, converged = _refit_deviance(study, colours, near, options)
-        if converged:
-            return deviance
-    return _stand_in(study, colours)
+    losses = _directed_losses(study.S, colours)
+    hopeful = losses.max() < math.inf or (losses.min() < math.inf and len(near.record.ties))
+    if hopeful and (study.S.p <= _REFITTED or (by.exact and not rough)):
+        tol = _ROUGH_DEVIANCE / (study.n.mean() * study.S.p) if rough else _REFIT_TOL
+        with contextlib.suppress(_NoSolution, _TooLarge):
+            options = options._replace(tol=tol, effort=given.effort / 10)
+            deviance = _refit_deviance(study, colours, near, options)
+            if deviance < math.inf:
+                return deviance
+    return float(study.n.dot(losses)) + _cost_of_ties(study, colours)
 
 
 def _scored_colours(by: _Criterion, fit: _Estimate) -> _Graph:
@@ -8481,17 +8490,17 @@ def _judge_by_criterion(
     by: _Criterion, method: _Method, lams: tuple, near: _Trial, rough: bool
 ) -> _Trial:
     fit = _call(method, lams, near.fits[0] if near.fits else None, rough)
-    study = by.study._replace(S=_matching(by.study.S, fit))
+    by = by._replace(study=by.study._replace(S=_matching(by.study.S, fit)))
     colours = _scored_colours(by, fit)
     if by.rate is None:
-        score = _support_price(study.n, colours)
+        score = _support_price(by.study.n, colours)
     else:
         score = by.rate * (_colour_count(colours) if by.ignored.any() else fit.record.df)
 
     if not by.refit:
-        score += float(study.n.dot(_losses(study.S, fit)))
+        score += float(by.study.n.dot(_losses(by.study.S, fit)))
     elif score < math.inf:
-        score += _deviance(study, colours, fit, method.options, rough)
+        score += _deviance(by, colours, fit, method.options, rough)
     return _Trial(lams, score, _edge_count(colours), (fit,), rough)
 
 
@@ -8517,26 +8526,17 @@ def _leave_out(
 
 def _select(
     method: _Method, by: _Criterion, grid: Any, diagnosis: _Diagnosis
-) -> tuple[Selection, _Estimate]:
-    """The selection, and its fit as an estimate."""
+) -> tuple[Selection, _Trial]:
+    """The selection, and its winning trial."""
     S, n = by.study.S, by.study.n
     with _blas_for(S.p):
         outcome = _run_search(partial(_judge_by_criterion, by), method, S, grid, diagnosis)
         best = outcome.best
         fit = best.fits[0] if best.fits else _call(method, best.lams)
     size = n if S.stacked else float(n[0])
-    return Selection(_publish(fit, S), outcome.grid, outcome.scores, n=size), fit
-
-
-def _stand_in_error(by: _Criterion, fit: _Estimate, given: _Options) -> float:
-    """By how much a refit's deviance exceeds its stand-in; 0 if the refit is out of reach."""
-    colours = _scored_colours(by, fit)
-    options = _Options(_REFIT_TOL, executor=given.executor, effort=_EFFORT / 10)
-    with contextlib.suppress(_NoSolution, _TooLarge):
-        deviance, converged = _refit_deviance(by.study, colours, fit, options)
-        if converged:
-            return deviance - _stand_in(by.study, colours)
-    return 0.0
+    return Selection(_publish(fit, S), outcome.grid, outcome.scores, n=size), best._replace(
+        fits=(fit,)
+    )
 
 
 def select(
@@ -8579,9 +8579,7 @@ def select(
 
     diagnosis = _diagnose_covariances(source, sizes)
     method, by = _leave_out(diagnosis, method, by, grid)
-    chosen, fit = _select(method, by, grid, diagnosis)
-    if grid is None and by.refit and source.p > _REFITTED:  # make the winner's score exact
-        chosen = replace(chosen, scores=chosen.scores + _stand_in_error(by, fit, method.options))
+    chosen, _ = _select(method, by, grid, diagnosis)
     return _warn_if_empty(chosen)
 
 
@@ -8623,14 +8621,13 @@ def _constraints(method: _Method, fit: _Estimate, apart: _Array) -> _Layers | No
     return spec._replace(lam2=within, lam2_diagonal=0.0, lam2_across=across)
 
 
-def _denser_links(method: _Method, chosen: Selection, fit: _Estimate) -> _Graph:
+def _denser_links(method: _Method, lams: tuple, fit: _Estimate) -> _Graph:
     """The coloured links that the caller's estimator has at lower penalties."""
-    lams = np.array(chosen.grid[chosen.scores.argmin()], ndmin=1)
-    lams[0] /= _DENSER
-    if not len(fit.record.ties):  # else lowering the second would undo them
-        lams[1:] /= _DENSER
+    lower = [lam / _DENSER for lam in lams]
+    if len(fit.record.ties):  # lowering the second would undo them
+        lower[1:] = lams[1:]
     with contextlib.suppress(_NoSolution, _TooLarge):
-        fit = _call(method, tuple(lams.tolist()), fit)
+        fit = _call(method, tuple(lower), fit)
     return _links(_colours(fit))
 
 
@@ -8645,17 +8642,16 @@ def _exact_links(method: _Method, links: _Graph, redundant: _Array) -> _Array:
     )
 
 
-def _earned_colours(
-    method: _Method, by: _Criterion, chosen: Selection, fit: _Estimate, grows: bool
-) -> _Graph:
+def _earned_colours(method: _Method, by: _Criterion, best: _Trial, grows: bool) -> _Graph:
     """A fit's colours after the steps that drop edges and, if it `grows`, add them."""
+    (fit,) = best.fits
     colours = _colours(fit)
     links = _links(colours)
     exact = _exact_links(method, links, by.ignored)
     judged = _pruned(by.study, _keep(links, ~exact))
 
     if grows and method.traits.describe is None:  # its constraints show only in what it returns
-        denser = _denser_links(method, chosen, fit)
+        denser = _denser_links(method, best.lams, fit)
         offers = _keep(denser, ~_exact_links(method, denser, by.ignored))
         judged = _grown(by.study, judged, None, lambda _: offers)
     elif grows:
@@ -8756,18 +8752,18 @@ def learn(
     method = _weighted(estimator, S, sizes, data.tables.keys, kwargs)
     _check_structure(method)
     study = _Study(S, sizes, _shares(data), verbose=method.options.verbose)
-    by = _criterion(study, criterion, gamma, refit)
+    by = _criterion(study, criterion, gamma, refit)._replace(exact=False)
     diagnosis = _diagnose(data, sizes)
     method, by = _leave_out(diagnosis, method, by, grid)
 
     # 3. The penalties.
-    chosen, fit = _select(method, by, grid, diagnosis)
+    chosen, best = _select(method, by, grid, diagnosis)
 
     # 4. The edges that earn their place. Where dense graphs score ever better, none is added.
     grows = grid is None and not diagnosis.lacking.any()
     with _blas_for(S.p):
-        colours = _earned_colours(method, by, chosen, fit, grows)
-        graph = _certified_graph(by, colours, fit, method.options)
+        colours = _earned_colours(method, by, best, grows)
+        graph = _certified_graph(by, colours, best.fits[0], method.options)
     return _warn_if_empty(_named(chosen, _publish(graph, S), data))
 
 
