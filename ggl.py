@@ -7851,7 +7851,6 @@ def effective_n(
 
 _RUN = 5  # grid points that share warm starts, or subsamples in one task
 _ROUGH_TOL = 1e-5  # for a search's losing points: few edges differ from the certified graph's
-_ROUGHER_TOL = 1e-3  # among thousands of variables, a few hundred may
 
 
 class _Method(NamedTuple):
@@ -7962,11 +7961,15 @@ def _call(
         return _internal(_call_theirs(method, lams, near and near.record), "estimator's result")
     model = _model(method, lams)
     start = None if near is None else near.expanded or near.precision
-    if rough:
-        tol = _ROUGH_TOL if model.S.p <= _LARGE else _ROUGHER_TOL
-        tol = max(_number(method.options.tol, "tol"), tol)
-        return _estimate(model, method.options._replace(tol=tol), start)
-    return _warn_if_unconverged(_estimate(model, method.options._replace(effort=math.inf), start))
+    options = method.options
+    if not rough:
+        return _warn_if_unconverged(_estimate(model, options._replace(effort=math.inf), start))
+
+    # A large block's certificate comes only near the minimum, and to finish it later costs as much
+    # as to begin. So that is solved to `tol` at once.
+    if model.S.p <= _LARGE:
+        options = options._replace(tol=max(_number(options.tol, "tol"), _ROUGH_TOL))
+    return _estimate(model, options, start)
 
 
 def _results(method: _Method, run: list[tuple]) -> list:
@@ -8195,6 +8198,7 @@ class _Search(NamedTuple):
     graphs: int
     threads: int
     unbounded: bool  # whether only the first minimum from the sparse end is real
+    coarse: bool  # whether the first size of step is fine enough
 
 
 class _Outcome(NamedTuple):
@@ -8374,14 +8378,16 @@ def _finish_winner(search: _Search, method: _Method, trials: dict) -> _Point:
     best = _best(trials)
     while trials[best].rough:
         exact = _try(search, False, method, (trials[best].lams, trials[best]))
-        if exact.score < math.inf:
-            shift = exact.score - trials[best].score
-            for point, trial in trials.items():
-                trials[point] = trial._replace(score=max(trial.score + shift, exact.score))
-            trials[best] = exact
-        else:
+        if exact.score == math.inf:
             trials[best] = exact
             best = _best(trials)
+            continue
+
+        shift = exact.score - trials[best].score
+        floor = np.nextafter(exact.score, math.inf)
+        for point, trial in trials.items():
+            trials[point] = trial._replace(score=max(trial.score + shift, floor))
+        trials[best] = exact
     return best
 
 
@@ -8390,7 +8396,7 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
     method = _with(method, effort=_EFFORT)
     tops = _ray_tops(method, S)
     trials, end = _scout(search, method, tops)
-    for moves in _MOVES:
+    for moves in _MOVES[:1] if search.coarse else _MOVES:
         while points := _points_around(trials, moves, len(tops) - 1, end):
             _add_trials(search, method, tops, trials, points)
     best = _finish_winner(search, method, trials)
@@ -8403,9 +8409,15 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
 
 
 def _run_search(
-    judge: Callable, method: _Method, S: _Source, grid: Any, diagnosis: _Diagnosis
+    judge: Callable,
+    method: _Method,
+    S: _Source,
+    grid: Any,
+    diagnosis: _Diagnosis,
+    coarse: bool = False,
 ) -> _Outcome:
-    search = _Search(judge, S.p, len(S.data), _threads(method, S), bool(diagnosis.lacking.any()))
+    unbounded = bool(diagnosis.lacking.any())
+    search = _Search(judge, S.p, len(S.data), _threads(method, S), unbounded, coarse)
     if grid is None:
         trials, best = _search_rays(search, method, S)
         items = [trial.lams if len(trial.lams) > 1 else trial.lams[0] for trial in trials]
@@ -8438,9 +8450,7 @@ def _warn_if_empty(chosen: Selection) -> Selection:
 # than its fit, a stand-in from regressions takes its place.
 
 _REFITTED = 500  # the most variables on which a default search refits
-_ROUGH_DEVIANCE = (
-    5  # the most that a rough refit may be off in each graph: about the price of one edge
-)
+_ROUGH_DEVIANCE = 5  # the most that a rough refit may be off in each graph: about one edge's price
 
 
 class _Criterion(NamedTuple):
@@ -8448,7 +8458,7 @@ class _Criterion(NamedTuple):
     rate: float | None  # the price of each degree of freedom; None for the support score
     refit: bool
     ignored: _Array  # columns whose edges are fitted, but not scored
-    exact: bool = True  # whether the winner is worth a refit where the losers had none
+    final: bool = True  # whether the winner is the answer, and not just where the steps start
 
 
 def _refit_deviance(study: _Study, colours: _Graph, near: _Estimate, options: _Options) -> float:
@@ -8468,7 +8478,7 @@ def _deviance(
     # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
     losses = _directed_losses(study.S, colours)
     hopeful = losses.max() < math.inf or (losses.min() < math.inf and len(near.record.ties))
-    if hopeful and (study.S.p <= _REFITTED or (by.exact and not rough)):
+    if hopeful and (study.S.p <= _REFITTED or (by.final and not rough)):
         tol = _ROUGH_DEVIANCE / (study.n.mean() * study.S.p) if rough else _REFIT_TOL
         with contextlib.suppress(_NoSolution, _TooLarge):
             options = options._replace(tol=tol, effort=given.effort / 10)
@@ -8489,7 +8499,11 @@ def _scored_colours(by: _Criterion, fit: _Estimate) -> _Graph:
 def _judge_by_criterion(
     by: _Criterion, method: _Method, lams: tuple, near: _Trial, rough: bool
 ) -> _Trial:
-    fit = _call(method, lams, near.fits[0] if near.fits else None, rough)
+    fit = near.fits[0] if near.fits else None
+    finishing = near.rough and near.lams is lams
+    if fit is None or not (finishing and fit.record.gap <= method.options.tol):
+        fit = _call(method, lams, fit, rough)
+
     by = by._replace(study=by.study._replace(S=_matching(by.study.S, fit)))
     colours = _scored_colours(by, fit)
     if by.rate is None:
@@ -8528,15 +8542,17 @@ def _select(
     method: _Method, by: _Criterion, grid: Any, diagnosis: _Diagnosis
 ) -> tuple[Selection, _Trial]:
     """The selection, and its winning trial."""
-    S, n = by.study.S, by.study.n
+    S = by.study.S
+    n = by.study.n
+    judge = partial(_judge_by_criterion, by)
+    # The steps reach about the same graph from any point near the best.
+    coarse = not by.final and len(n) * S.p > _SMOOTH
     with _blas_for(S.p):
-        outcome = _run_search(partial(_judge_by_criterion, by), method, S, grid, diagnosis)
-        best = outcome.best
+        grid, scores, best = _run_search(judge, method, S, grid, diagnosis, coarse)
         fit = best.fits[0] if best.fits else _call(method, best.lams)
-    size = n if S.stacked else float(n[0])
-    return Selection(_publish(fit, S), outcome.grid, outcome.scores, n=size), best._replace(
-        fits=(fit,)
-    )
+
+    chosen = Selection(_publish(fit, S), grid, scores, n=n if S.stacked else float(n[0]))
+    return chosen, best._replace(fits=(fit,))
 
 
 def select(
@@ -8586,7 +8602,8 @@ def select(
 # ==== 30. Learning a graph ========================================================================
 
 _DENSER = 4  # an estimator of the caller's offers the edges that it has at penalties so much lower
-_KEPT = 0.25, 1.0  # the shares of its penalty that a graph keeps if its refit is out of reach
+_KEPT = 0.25  # if its refit is out of reach, a graph keeps this share of its penalty, or else all
+_STIFF = 3e-3  # if many variables keep less of their variance, a large refit hardly converges
 
 
 def _weighted(estimator: Any, S: _Source, n: _Array, keys: list | None, kwargs: dict) -> _Method:
@@ -8669,23 +8686,43 @@ def _sparsity_penalty(S: _Source, fit: _Estimate) -> float:
     return float(np.median(np.abs(_entries(S, links.rows, links.cols)))) / 2
 
 
+def _is_stiff(study: _Study, links: _Graph) -> bool:
+    """Whether many variables all but follow from their neighbours, as on an upsampled mesh."""
+    everyone = np.arange(links.p, dtype=np.int64)
+    S = _one_graph(study.S, 0)
+    nodes, others, _ = _both_triangles(_keep(links, links.values[0] != 0))
+    kept = _residual_variances(S, nodes, others) / _entries(S, everyone, everyone)[0]
+    return np.count_nonzero(kept[np.unique(nodes)] < _STIFF) > links.p / 100
+
+
+def _refit_in_reach(
+    by: _Criterion, colours: _Graph, fit: _Estimate, options: _Options, lam: float = 0.0
+) -> _Estimate | None:
+    """`_refit`, if it converges within the options' effort."""
+    with contextlib.suppress(_NoSolution, _TooLarge):
+        graph = _refit(by.study.S, colours, fit, options, by.study.n.min(), lam)
+        if graph.record.converged:
+            return graph
+    return None
+
+
 def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, given: _Options) -> _Estimate:
     """The refit with these colours; or if that is out of reach, a fit with some of the penalty."""
-    S, n = by.study.S, by.study.n.min()
-    options = _Options(given.tol, executor=given.executor, verbose=given.verbose, effort=_EFFORT)
-    if not by.ignored.any():  # else there is none
-        with contextlib.suppress(_NoSolution, _TooLarge):
-            graph = _refit(S, colours, fit, options, n)
-            if graph.record.converged:
-                return graph
+    unbounded = _Options(given.tol, executor=given.executor, verbose=given.verbose)
+    brief = unbounded._replace(effort=_EFFORT / 10)
+    if not by.ignored.any():  # else there is no refit
+        doubtful = colours.p > _SMALL and _is_stiff(by.study, _links(colours))
+        options = brief if doubtful else unbounded._replace(effort=_EFFORT)
+        graph = _refit_in_reach(by, colours, fit, options)
+        if graph is not None:
+            return graph
 
-    for share in _KEPT:
-        lam = share * _sparsity_penalty(S, fit)
-        options = options._replace(effort=_EFFORT if share < 1 else math.inf)
-        with contextlib.suppress(*((_NoSolution, _TooLarge) if share < 1 else ())):
-            graph = _refit(S, colours, fit, options, n, lam)
-            if graph.record.converged:
-                break
+    whole = _sparsity_penalty(by.study.S, fit)
+    lam = _KEPT * whole
+    graph = _refit_in_reach(by, colours, fit, brief, lam)
+    if graph is None:
+        lam = whole
+        graph = _refit(by.study.S, colours, fit, unbounded, by.study.n.min(), lam)
     _warn(
         "the graph's unshrunk values are out of reach or do not exist, so its edges keep an l1 "
         f"penalty of {lam:.3g}, as its lams say; for unshrunk ones, use fewer variables, and none "
@@ -8752,7 +8789,7 @@ def learn(
     method = _weighted(estimator, S, sizes, data.tables.keys, kwargs)
     _check_structure(method)
     study = _Study(S, sizes, _shares(data), verbose=method.options.verbose)
-    by = _criterion(study, criterion, gamma, refit)._replace(exact=False)
+    by = _criterion(study, criterion, gamma, refit)._replace(final=False)
     diagnosis = _diagnose(data, sizes)
     method, by = _leave_out(diagnosis, method, by, grid)
 
