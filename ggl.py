@@ -5728,9 +5728,12 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
 #     z^2 = -f log(1 - r^2),    with f = n - d - 3/2 rows to spare,
 #
 # is the deviance that the edge saves, with Bartlett's correction: by chance it is chi-squared with
-# one degree of freedom, however near d is to n. With P the inverse of S over j, i and the other
-# neighbours, w^2 = f / (P_ii P_jj) is the information on the edge's value. So z is about w times
-# that value, with the sign of r.
+# one degree of freedom, however near d is to n. The prices of section 19 already allow for a tenth
+# more than that, so f is raised by as much, up to n. With P the inverse of S over j, i and the
+# other neighbours, w^2 = f / (P_ii P_jj) is the information on the edge's value. So z is about w
+# times that value, with the sign of r.
+
+_ORDINARY_GAIN = 1.1  # the mean gain by chance that the prices already allow for
 
 
 class _Lists(NamedTuple):
@@ -5777,6 +5780,11 @@ def _covariance_of(data: _Array, lazy: bool, a: int, b: int) -> float:
     for t in range(data.shape[1]):
         total += data[_unsigned(a), t] * data[_unsigned(b), t]
     return total
+
+
+@_inner_kernel
+def _spare_rows(n: float, degree: int) -> float:
+    return _clip(_ORDINARY_GAIN * (n - degree - 1.5), 0.0, n)
 
 
 @_inner_kernel
@@ -5842,12 +5850,12 @@ def _regress_variables(
                 cross = L[a, m] * L[m, m]  # P_ij
                 information = 1.0 / (own * _inverse_entry(L, m + 1, a, a))
                 r = -cross * math.sqrt(information)
-                spare = _positive(n[slot] - m - 1.5)
+                spare = _spare_rows(n[slot], m)
                 out.slope[slot] = -cross / own
                 a += 1
             else:
                 r, information = _absent_pair(data, lazy, lists.other[slot], m, scratch)
-                spare = _positive(n[slot] - m - 2.5)
+                spare = _spare_rows(n[slot], m + 1)
             saving = -spare * math.log1p(-_clip(r * r, 0.0, 1.0 - _SINGULAR))
             out.z[slot] = math.copysign(math.sqrt(saving), r)
             out.w[slot] = math.sqrt(spare * information)
@@ -5958,7 +5966,6 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
 # nears n. So where rows are few, the edges' price is multiplied by their mean chance gain.
 
 _REFIT_TOL = 1e-9
-_ORDINARY_GAIN = 1.1  # the mean chance gain that the prices already allow for
 
 
 def _matching(S: Any, fit: _Estimate) -> _Source:
@@ -6199,6 +6206,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
 _OVERLAP = 0.85  # the correlation between the z of an edge's two ends, which see the same rows
 _GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
 _GROWTHS = 2  # a discovery that has grown so often may only shrink, which rules out cycles
+_TOLL = 2  # as for one more value
 _PROPOSED = 4  # absent pairs that a scan offers at each variable
 _PROMISING = 4  # the deviance that they must promise: under half of any price
 _BAND = 128  # variables whose rows of a scan stay in the cache
@@ -6334,6 +6342,13 @@ def _gains(study: _Study, colouring: _Colouring, z: _Array, w: _Array, present: 
     return gains
 
 
+def _tolls(colouring: _Colouring, present: _Array) -> _Array:
+    """What each absent colour pays on top, where a discovery may enter either tied or split."""
+    # That gives luck two chances. A tied value also rests on more rows, whose logarithm BIC charges.
+    absent = np.bincount(colouring.colour, present) == 0
+    return np.where(absent, _TOLL + np.log(colouring.sizes), 0.0)
+
+
 @_kernel
 def _best_colours(
     colouring: _Colouring, gains: _Array, places: _Array, logs: _Array, best: _Array, wanted: _Array
@@ -6407,6 +6422,76 @@ def _best_moves(menu: _Menu, savings: _Array, changing: _Array) -> _Array:
     return moves
 
 
+class _Progress(NamedTuple):
+    """Where the steps stand. The arrays change in place."""
+
+    present: _Array  # for each member
+    split: _Array  # for each discovery, whether its members have a colour each
+    growths: _Array  # how often each discovery has gained members
+
+
+class _Choices(NamedTuple):
+    """The two ways to colour a menu."""
+
+    tied: _Colouring
+    apart: _Colouring
+    may_split: _Array  # for each discovery
+    bonus: _Array  # for each tied colour, too small to matter unless all else is equal
+
+
+def _choices(study: _Study, menu: _Menu, loose: _Array) -> _Choices:
+    links = menu.links
+    tied = _colouring(menu, links.values[menu.graph, menu.entry])
+    apart = _colouring(menu, np.arange(len(menu.entry)))
+    all_loose = np.bincount(menu.discovery, ~loose[menu.entry]) == 0
+    has_ties = np.diff(apart.start) > np.diff(tied.start)
+
+    # Where no regression is regular, the weakest correlation goes first.
+    strength = np.abs(_scaled_entries(study.S, links.rows, links.cols))[menu.graph, menu.entry]
+    return _Choices(tied, apart, all_loose & has_ties, 1e-6 * np.bincount(tied.colour, strength))
+
+
+def _best_plan(
+    study: _Study, menu: _Menu, choices: _Choices, at: _Progress, regressions: _Regressions
+) -> tuple[_Plan, _Array]:
+    """Each discovery's best move under either colouring, and whether that is the split one."""
+    z, w = _member_evidence(menu, regressions)
+    spent = at.growths >= _GROWTHS
+    gains = _gains(study, choices.tied, z, w, at.present) + choices.bonus
+    if not choices.may_split.any():
+        return _plan(menu, choices.tied, gains, at.present, spent), at.split
+
+    gains -= _tolls(choices.tied, at.present)
+    tied = _plan(menu, choices.tied, gains, at.present, spent)
+    gains = _gains(study, choices.apart, z, w, at.present) - _tolls(choices.apart, at.present)
+    apart = _plan(menu, choices.apart, gains, at.present, spent)
+
+    splits = np.where(spent, at.split, choices.may_split & (apart.best > tied.best))
+    now = np.where(at.split, apart.now, tied.now)
+    best = np.where(splits, apart.best, tied.best)
+    wanted = np.where(splits[menu.discovery], apart.wanted, tied.wanted)
+    return _Plan(now, best, wanted), splits
+
+
+def _ends_of(menu: _Menu, members: _Array) -> _Array:
+    """Mark the (K, p) variables at which these members lie."""
+    links = menu.links
+    ends = np.zeros((len(links.values), links.p), dtype=bool)
+    for side in links.rows, links.cols:
+        ends[menu.graph[members], side[menu.entry[members]]] = True
+    return ends
+
+
+def _colours_left(menu: _Menu, at: _Progress) -> _Graph:
+    links = menu.links
+    tied = links.values[menu.graph, menu.entry]
+    singles = tied.max() + 1 + np.arange(len(tied))
+    colours = np.where(at.split[menu.discovery], singles, tied)
+    values = np.zeros(links.values.shape)
+    values[menu.graph, menu.entry] = np.where(at.present, colours, 0.0)
+    return _nonzero(links._replace(values=values))
+
+
 def _make_moves(study: _Study, links: _Graph, present: _Array, loose: _Array) -> _Graph:
     """Make moves among these coloured links until none saves anything. Returns the colours left.
 
@@ -6416,57 +6501,28 @@ def _make_moves(study: _Study, links: _Graph, present: _Array, loose: _Array) ->
     if not len(links.rows):
         return links
     menu = _menu(links)
-    colours = links.values[menu.graph, menu.entry]
-    singles = colours.max() + 1 + np.arange(len(colours))
-    tied = _colouring(menu, colours)
-    apart = _colouring(menu, singles)
-    may_split = np.bincount(menu.discovery, ~loose[menu.entry]) == 0
-    may_split &= np.diff(apart.start) > np.diff(tied.start)
-
-    # Where no regression is regular, the weakest correlation goes first.
-    strength = np.abs(_scaled_entries(study.S, links.rows, links.cols))[menu.graph, menu.entry]
-    bonus = 1e-6 * np.bincount(tied.colour, strength)
-
-    present = present[menu.graph, menu.entry]
-    split = np.zeros(len(menu.places), dtype=bool)
-    growths = np.zeros(len(menu.places), dtype=int)
+    choices = _choices(study, menu, loose)
+    count = len(menu.places)
+    at = _Progress(present[menu.graph, menu.entry], np.zeros(count, bool), np.zeros(count, int))
     regressions = _no_regressions(menu.lists, len(study.n))
     stale = np.ones(regressions.variance.shape, dtype=bool)
+
     while True:
-        _update_regressions(study, menu, present, stale, regressions)
-        z, w = _member_evidence(menu, regressions)
-
-        spent = growths >= _GROWTHS
-        plan = _plan(menu, tied, _gains(study, tied, z, w, present) + bonus, present, spent)
-        splits = split
-        if may_split.any():
-            other = _plan(menu, apart, _gains(study, apart, z, w, present), present, spent)
-            splits = np.where(spent, split, may_split & (other.best > plan.best))
-            plan = _Plan(
-                np.where(split, other.now, plan.now),
-                np.where(splits, other.best, plan.best),
-                np.where(splits[menu.discovery], other.wanted, plan.wanted),
-            )
-
+        _update_regressions(study, menu, at.present, stale, regressions)
+        plan, splits = _best_plan(study, menu, choices, at, regressions)
         savings = plan.best - plan.now
-        changing = (plan.wanted != present) & (savings > 0)[menu.discovery]
+        changing = (plan.wanted != at.present) & (savings > 0)[menu.discovery]
         moves = _best_moves(menu, savings, changing)
         if not moves.any():
-            split = np.where(savings > 0, splits, split)  # that changes no regression
-            break
+            at.split[savings > 0] = splits[savings > 0]  # that changes no regression
+            return _colours_left(menu, at)
 
         changing &= moves[menu.discovery]
-        split = np.where(moves, splits, split)
-        growths[menu.discovery[changing & ~present]] += 1
-        present ^= changing
-        stale[...] = False
-        for side in links.rows, links.cols:
-            stale[menu.graph[changing], side[menu.entry[changing]]] = True
-        _progress(study.verbose, "steps: {:g} edges", np.count_nonzero(present) / len(study.n))
-
-    values = np.zeros(links.values.shape)
-    values[menu.graph, menu.entry] = np.where(split[menu.discovery], singles, colours) * present
-    return _nonzero(links._replace(values=values))
+        at.split[moves] = splits[moves]
+        at.growths[menu.discovery[changing & ~at.present]] += 1
+        at.present[changing] = plan.wanted[changing]
+        stale = _ends_of(menu, changing)
+        _progress(study.verbose, "steps: {:g} edges", np.count_nonzero(at.present) / len(study.n))
 
 
 def _pruned(study: _Study, links: _Graph) -> _Graph:
@@ -6481,15 +6537,15 @@ def _promise(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
     together: Any = 0.0
     for k, B in enumerate(weights):
         r = _residual_correlations(study.S, k, B, band)
-        n = (
-            _rows_behind(study, k, everyone[band, None], everyone)
-            if _has_gaps(study)
-            else study.n[k]
-        )
+        n = study.n[k]
+        if _has_gaps(study):
+            n = _rows_behind(study, k, everyone[band, None], everyone)
         apart += n * r * r - 1
         if tied:
             together += n * r
-    return np.ascontiguousarray(apart + together**2 / study.n.sum() if tied else apart)
+    if tied:
+        apart += together**2 / study.n.sum()
+    return np.ascontiguousarray(apart)
 
 
 def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _Array]:
@@ -6522,7 +6578,8 @@ def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _
 
 def _offers(study: _Study, spec: _Layers | None, links: _Graph) -> _Graph:
     """Colours for the members that these links might gain, tied as the penalty would tie them."""
-    p, graphs = links.p, len(study.n)
+    p = links.p
+    graphs = len(study.n)
     rows, cols = _scan(study, links, spec)
     flat = _flat(p, rows, cols)
     if spec is None or not _fuses(spec):  # an edge may spread to the graphs that lack it
@@ -6530,11 +6587,12 @@ def _offers(study: _Study, spec: _Layers | None, links: _Graph) -> _Graph:
         colours = 1.0 + np.arange(graphs * len(flat)).reshape(graphs, -1)
         return _Graph(p, *np.divmod(flat, p), colours)
 
+    # A pair takes the colour of its mirror image if that comes first, and has it in every graph.
     flat = np.union1d(flat, _tied_images(spec, rows, cols))
     rows, cols = np.divmod(flat, p)
-    colours = np.tile(
-        1.0 + np.searchsorted(flat, np.minimum(flat, _tied_images(spec, rows, cols))), (graphs, 1)
-    )
+    leaders = np.minimum(flat, _tied_images(spec, rows, cols))
+    colours = np.tile(1.0 + np.searchsorted(flat, leaders), (graphs, 1))
+
     untied = _tie_strengths(spec, rows, cols)[0] == 0
     colours[:, untied] += len(flat) * np.arange(graphs)[:, None]
     return _Graph(p, rows, cols, colours)
@@ -7992,8 +8050,11 @@ def _edge_count(graph: _Graph) -> float:
     return np.count_nonzero(graph.values) / len(graph.values) - graph.p
 
 
-def _threads(method: _Method, S: _Source) -> int:
+def _threads(method: _Method, S: _Source | None = None) -> int:
     """How many threads may fit at once. They pay only while compiled sweeps do most of the work."""
+    if method.traits.describe is None:
+        return 1
+    S = S or method.S
     pays = method.traits.threaded <= len(S.data) * S.p and S.p <= _LARGE
     return sys.maxsize if pays else 1
 
@@ -8070,7 +8131,7 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     method = _bind(estimator, S, kwargs)
     _check_structure(method)
     _, arguments = _grid(grid, len(method.free))
-    return list(_share_runs(method, _results, arguments, _threads(method, method.S)))
+    return list(_share_runs(method, _results, arguments, _threads(method)))
 
 
 def _largest_covariance(S: _Source) -> float:
