@@ -8259,7 +8259,7 @@ class _Search(NamedTuple):
     graphs: int
     threads: int
     unbounded: bool  # whether only the first minimum from the sparse end is real
-    coarse: bool  # whether the first size of step is fine enough
+    coarse: bool  # whether any point near the best will do, as a start for the steps of `learn`
 
 
 class _Outcome(NamedTuple):
@@ -8426,12 +8426,20 @@ def _scout(search: _Search, method: _Method, tops: _Array) -> tuple[dict, int]:
     return {point: trial for point, trial in trials.items() if point[1] < end}, end
 
 
-def _points_around(trials: dict, moves: list, last_ray: int, end: int) -> list[_Point]:
-    """The points around the best one that are still to be judged."""
-    ray, notch = _best(trials)
-    around = [(ray + sideways, notch + down) for sideways, down in moves]
-    within = [(r, n) for r, n in around if 0 <= r <= last_ray and 0 <= n < end]
-    return [point for point in within if point not in trials]
+
+
+def _go_downhill(
+    search: _Search, method: _Method, tops: _Array, trials: dict, moves: list, end: int
+) -> None:
+    """Judge the points that lie these moves from the best one, until all of them are worse."""
+    while True:
+        ray, notch = _best(trials)
+        around = [(ray + sideways, notch + down) for sideways, down in moves]
+        within = [(r, n) for r, n in around if 0 <= r <= len(tops) - 1 and 0 <= n < end]
+        points = [point for point in within if point not in trials]
+        if not points:
+            return
+        _add_trials(search, method, tops, trials, points)
 
 
 def _finish_winner(search: _Search, method: _Method, trials: dict) -> _Point:
@@ -8454,12 +8462,11 @@ def _finish_winner(search: _Search, method: _Method, trials: dict) -> _Point:
 
 def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _Trial]:
     """The trials of a default search, and the chosen one."""
-    method = _with(method, effort=_EFFORT)
+    method = _with(method, effort=_EFFORT / 4 if search.coarse else _EFFORT)
     tops = _ray_tops(method, S)
     trials, end = _scout(search, method, tops)
     for moves in _MOVES[:1] if search.coarse else _MOVES:
-        while points := _points_around(trials, moves, len(tops) - 1, end):
-            _add_trials(search, method, tops, trials, points)
+        _go_downhill(search, method, tops, trials, moves, end)
     best = _finish_winner(search, method, trials)
 
     denser = best[0], best[1] + 1
@@ -8510,7 +8517,7 @@ def _warn_if_empty(chosen: Selection) -> Selection:
 # only rank the points, so a loser's is rough; and on many variables, where a refit would cost more
 # than its fit, a stand-in from regressions takes its place.
 
-_REFITTED = 500  # the most variables on which a default search refits
+_REFITTED = 500**2  # the most entries of S on which a default search refits
 _ROUGH_DEVIANCE = 5  # the most that a rough refit may be off in each graph: about one edge's price
 
 
@@ -8539,7 +8546,8 @@ def _deviance(
     # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
     losses = _directed_losses(study.S, colours)
     hopeful = losses.max() < math.inf or (losses.min() < math.inf and len(near.record.ties))
-    if hopeful and (study.S.p <= _REFITTED or (by.final and not rough)):
+    cheap = len(study.n) * study.S.p**2 <= _REFITTED
+    if hopeful and (cheap or (by.final and not rough)):
         tol = _ROUGH_DEVIANCE / (study.n.mean() * study.S.p) if rough else _REFIT_TOL
         with contextlib.suppress(_NoSolution, _TooLarge):
             options = options._replace(tol=tol, effort=given.effort / 10)
