@@ -4,20 +4,28 @@ Every estimator minimises ``sum_k w_k (tr(S_k T_k) - log det T_k) + penalty(T)``
 `Fit`. This file needs only numpy, scipy and numba, and can be copied anywhere under any name.
 
 >>> edges(learn(glasso, X))  # from a table of samples, or a raw time series
+>>> differences([controls, patients])  # what differs, and how sure that is
 
-`learn`, in section 20, is the way from data to graph. It takes four steps, each public too:
-`covariance` forms S, and can resist dirty data and hidden causes (6); `effective_n` counts the rows
-that there really are (6); `select` searches the penalties (19) of an estimator (13); and `prune`
-keeps the edges that earn their place, unshrunk (17). Then `edges` reads the graph (14).
+`learn`, in section 30, is the way from data to graph. It takes four steps, each public too:
+`covariance` forms S (26), and can cope with dirty data, subjects and gaps (22 to 24); `effective_n`
+counts the rows that there really are (25); `select` searches the penalties (28, 29) of an estimator
+(15); and `prune` keeps the edges that earn their place, unshrunk (20). Then `edges` reads the graph
+(16). `significance` and `differences` (32) read data in the same way, and test every pair.
 
-An estimator describes a penalty (8). The driver (12) splits its problem into blocks (9), and gives
-each to the sweep (11) or a dense solver (10). The sections, which mostly call those above them:
+An estimator describes a penalty (9). The driver (14) splits its problem into blocks (10), and gives
+each to a solver (11 to 13). The sections, which mostly call those above them:
 
- 1 Compiling            6 From samples to covariances   11 The sweep         16 Scoring a graph
- 2 Proximal operators   7 Graphs                        12 The driver        17 Pruning
- 3 Checking arguments   8 Penalties                     13 Estimators        18 Redundant columns
- 4 The machine          9 Screening                     14 Reading a graph   19 Searching
- 5 Covariances         10 Dense solvers                 15 Detrending        20 Choosing penalties
+ 1 Compiling            12 The sweep                       23 Subjects
+ 2 Proximal operators   13 Refits on a sparse factor       24 Gaps
+ 3 Checking arguments   14 The driver                      25 Counting rows
+ 4 Labels               15 Estimators                      26 From data to covariances
+ 5 Reading tables       16 Reading a graph                 27 Calling an estimator
+ 6 The machine          17 Detrending                      28 Searching
+ 7 Covariances          18 Regressions                     29 Choosing by a criterion
+ 8 Graphs               19 Refits and scores               30 Learning a graph
+ 9 Penalties            20 Dropping and adding edges       31 Resampling
+10 Screening            21 Redundant columns               32 Testing edges
+11 Dense solvers        22 Dirty data and hidden causes
 """
 
 import contextlib
@@ -48,7 +56,7 @@ from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import blas, cholesky, cython_blas, eigh, lapack, lstsq, qr, solve, svdvals
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ConvergenceWarning", "Fit", "LazyCovariance", "Selection", "Symmetries",
     "covariance", "lazy_covariance", "effective_n", "detrend",
@@ -200,12 +208,15 @@ def _or_miss(disk: Any, access: Callable, *args: Any) -> Any:
 
 def _seal(serialise: Callable, compiled: Any) -> tuple[bytes, bytes]:
     """A kernel as bytes, with their digest. Numba would run damaged machine code, and crash."""
-    return (code := numba.core.serialize.dumps(serialise(compiled))), hashlib.sha256(code).digest()
+    code = numba.core.serialize.dumps(serialise(compiled))
+    return code, hashlib.sha256(code).digest()
 
 
 def _unseal(rebuild: Callable, context: Any, sealed: tuple[bytes, bytes]) -> Any:
     code, digest = sealed
-    return rebuild(context, pickle.loads(code)) if hashlib.sha256(code).digest() == digest else None
+    if hashlib.sha256(code).digest() != digest:
+        return None
+    return rebuild(context, pickle.loads(code))
 
 
 def _kernel(function: Callable, variant: str = "") -> Any:
@@ -260,6 +271,10 @@ def _records(count: int, dtype: np.dtype) -> Any:
 # Each minimises  sum(h x^2 / 2 - g x) + penalty(x),  with a pull g and a curvature h for each
 # entry. The usual prox of v with step t is g = v / t and h = 1 / t. Letting h vary is what makes
 # the solvers indifferent to the units of each variable in each graph.
+#
+# These kernels and the sweep's run millions of times, on data that no CPU can predict. So their
+# inner loops choose by `x if c else y`, join conditions by `|` and `&`, and count by adding a
+# truth value. Those compile to no branch, where a plain `if` would be mispredicted half the time.
 
 _CHAIN, _ALL_PAIRS, _GROUP, _PATTERN = range(4)  # the ways to tie an entry across layers
 
@@ -303,8 +318,10 @@ def _fuse_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> No
     flow = -lam2 if start > 0 else 0.0  # the run's neighbours pull it towards zero
     drag = lam2 if stop < len(entry) else 0.0
     while start < stop:
-        pull, mass = flow, 0.0
-        low, high, ceiling = -np.inf, np.inf, np.inf
+        pull = flow
+        mass = 0.0
+        low = -np.inf
+        high = ceiling = np.inf
         low_end = high_end = start
         for k in range(start, stop):
             pull += sign * entry[_unsigned(k)].pull - lam1
@@ -317,6 +334,7 @@ def _fuse_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> No
             high_end = k if ceiling <= high else high_end
             low = floor if floor >= low else low
             high = ceiling if ceiling <= high else high
+
         falls = ceiling < low
         end = 1 + (low_end if falls else high_end)
         for k in range(start, end):
@@ -328,20 +346,24 @@ def _fuse_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> No
 @_inner_kernel
 def _fuse_chain(entry: Any, lam1: float, lam2: float) -> None:
     """Prox of lam1 |x|_1 + lam2 sum |x[k] - x[k + 1]|."""
-    # The signs come first. Forwards, find what each layer gains by rising or falling from zero,
-    # with the help of those before it; backwards, add that of the one after it. Most layers stay
-    # zero.
+    # The signs come first, as most layers stay zero. Forwards, find what each layer gains by rising
+    # or falling from zero, with the help of those before it.
     _short_loops()
     rise = fall = 0.0
     for layer in entry:
         layer.shifted = rise = _clip(rise, -lam2, lam2) + layer.pull - lam1
         layer.fused = fall = _clip(fall, -lam2, lam2) - layer.pull - lam1
+
+    # Backwards, add the help of the one after it, and solve each run of one sign.
     rise = fall = sign = 0.0
     stop = len(entry)
     for k in range(len(entry) - 1, -1, -1):
-        layer, following = entry[_unsigned(k)], sign
-        rises, falls = layer.shifted + rise > 0.0, layer.fused + fall > 0.0
-        rise, fall = lam2 if rises else -lam2, lam2 if falls else -lam2
+        layer = entry[_unsigned(k)]
+        following = sign
+        rises = layer.shifted + rise > 0.0
+        falls = layer.fused + fall > 0.0
+        rise = lam2 if rises else -lam2
+        fall = lam2 if falls else -lam2
         layer.value = sign = 1.0 * rises - falls
         if sign != following:
             if following != 0.0:
@@ -381,16 +403,25 @@ def _pool_violators(entry: Any, lam1: float, lam2: float) -> None:
     depth = 0  # pools are stacked in the scratch fields
     for a in range(size):
         layer = entry[_unsigned(entry[a].member)]
-        pull, mass, start = layer.pull + lam2 * (size - 1 - 2 * a), layer.curvature, a
+        pull = layer.pull + lam2 * (size - 1 - 2 * a)
+        mass = layer.curvature
+        start = a
         level = _soft(pull, lam1) / mass
         while depth > 0 and entry[_unsigned(depth - 1)].fused >= level:
             depth -= 1
             below = entry[_unsigned(depth)]
-            pull, mass, start = pull + below.shifted, mass + below.mass, below.start
+            pull += below.shifted
+            mass += below.mass
+            start = below.start
             level = _soft(pull, lam1 * (a + 1 - start)) / mass
+
         pool = entry[_unsigned(depth)]
-        pool.shifted, pool.mass, pool.start, pool.fused = pull, mass, start, level
+        pool.shifted = pull
+        pool.mass = mass
+        pool.start = start
+        pool.fused = level
         depth += 1
+
     for a in range(size - 1, -1, -1):
         pool = entry[_unsigned(depth - 1)]
         entry[_unsigned(entry[_unsigned(a)].member)].value = pool.fused
@@ -414,11 +445,12 @@ def _fuse_all_pairs(entry: Any, lam1: float, lam2: float) -> None:
 @_inner_kernel
 def _fuse_pair(ga: float, gb: float, ha: float, hb: float, lam1: float, lam2: float) -> tuple:
     """Prox of lam1 (|a| + |b|) + lam2 |a - b|, in closed form. lam2 may be infinite."""
-    a = b = _soft(ga + gb, 2.0 * lam1) / (ha + hb)
-    flow = lam2 if ga - ha * a > gb - hb * b else -lam2
-    first, second = _soft(ga - flow, lam1) / ha, _soft(gb + flow, lam1) / hb
-    apart = (first - second) * flow > 0.0
-    return first if apart else a, second if apart else b
+    common = _soft(ga + gb, 2.0 * lam1) / (ha + hb)
+    flow = lam2 if ga - ha * common > gb - hb * common else -lam2
+    a = _soft(ga - flow, lam1) / ha
+    b = _soft(gb + flow, lam1) / hb
+    apart = (a - b) * flow > 0.0
+    return a if apart else common, b if apart else common
 
 
 @_inner_kernel
@@ -481,19 +513,25 @@ class _Ties(NamedTuple):
 def _tie_prox(g: _Array, h: _Array, ties: _Ties, x: _Array, entry: Any) -> None:
     """Turn the l1 prox x into the layered one."""
     _short_loops()
-    graphs, layers = len(x), len(ties.tied)
+    graphs = len(x)
+    layers = len(ties.tied)
     for t in range(len(ties.lam2)):
         survives = False
         for k in range(graphs):
             for m in range(layers):
-                layer, e = entry[_unsigned(k * layers + m)], _unsigned(ties.tied[m, t])
-                layer.pull, layer.curvature, layer.value = g[k, e], h[k, e], x[k, e]
+                e = _unsigned(ties.tied[m, t])
+                layer = entry[_unsigned(k * layers + m)]
+                layer.pull = g[k, e]
+                layer.curvature = h[k, e]
+                layer.value = x[k, e]
                 survives |= layer.value != 0.0
-        if survives:
-            _entry_prox(entry, ties.kind, ties.lam1[ties.tied[0, t]], ties.lam2[t])
-            for k in range(graphs):
-                for m in range(layers):
-                    x[k, _unsigned(ties.tied[m, t])] = entry[_unsigned(k * layers + m)].value
+        if not survives:
+            continue
+
+        _entry_prox(entry, ties.kind, ties.lam1[ties.tied[0, t]], ties.lam2[t])
+        for k in range(graphs):
+            for m in range(layers):
+                x[k, _unsigned(ties.tied[m, t])] = entry[_unsigned(k * layers + m)].value
 
 
 @_kernel
@@ -553,7 +591,8 @@ def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> None:
     nodes[-1].kept = 1.0
     for node in nodes[-2::-1]:
         if node.kept == 0.0 or nodes[node.parent].kept == 0.0:
-            node.kept, node.ridge = 0.0, np.inf
+            node.kept = 0.0
+            node.ridge = np.inf
     for _ in range(500):
         for e in range(len(pull)):
             if nodes[home[e]].kept > 0.0:
@@ -938,9 +977,8 @@ def _read_table(value: Any, title: str, square: bool, gaps: bool) -> tuple[_Arra
 
     doubtful = _doubtful_columns(value, np.asarray(cells))
     if doubtful:
-        fault = (
-            f"text, dates or categories are read as numbers in {_name_columns(doubtful, header)}"
-        )
+        columns = _name_columns(doubtful, header)
+        fault = f"text, dates or categories are read as numbers in {columns}"
         _warn(f"{title}: {fault}; drop identifiers, and convert real measurements")
     return table[order], header
 
@@ -1092,7 +1130,9 @@ def _memory_limit() -> float:
 
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    if windows := getattr(ctypes, "windll", None):
+
+    windows = getattr(ctypes, "windll", None)
+    if windows:
         status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its own size, then physical memory
         windows.kernel32.GlobalMemoryStatusEx(status)
         limits.append(status[1])
@@ -1150,11 +1190,13 @@ def _after_fork() -> None:
     """A child has only the thread that forked, so the others will never let go of anything."""
     global _blas_lock
     _blas_lock = threading.Lock()
-    holds = getattr(_this_thread, "holds", False)
-    if _blas_holders and not holds:
-        _blas_controls()[1](_blas_holders[0])
-    del _blas_holders[holds:]
     _this_thread.jobs = ()
+    if getattr(_this_thread, "holds", False):
+        del _blas_holders[1:]
+    elif _blas_holders:
+        _, set_threads = _blas_controls()
+        set_threads(_blas_holders[0])
+        _blas_holders.clear()
 
 
 with contextlib.suppress(AttributeError):  # where there is no fork, or in a later Numba
@@ -1164,24 +1206,36 @@ with contextlib.suppress(AttributeError):  # where there is no fork, or in a lat
     os.register_at_fork(after_in_child=_compiler.release)
 
 
+def _is_worker() -> bool:
+    """Whether this is a task of ours, a child process or a Dask task."""
+    multiprocessing = sys.modules.get("multiprocessing")
+    if getattr(_this_thread, "jobs", ()) or (multiprocessing and multiprocessing.parent_process()):
+        return True
+    dask = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
+    return hasattr(dask, "key")
+
+
 def _thread_limit() -> int:
     """How many threads ggl may start: the least of the limits that the host and the caller set."""
-    parent = getattr(sys.modules.get("multiprocessing"), "parent_process", lambda: None)()
-    dask = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
-    if getattr(_this_thread, "jobs", ()) or parent or hasattr(dask, "key"):
-        return 1  # in a task of ours, a child process or a Dask task, whose peers need the cores
+    if _is_worker():  # its peers need the cores
+        return 1
+
     limits = [_numba_config.NUMBA_NUM_THREADS]
     with contextlib.suppress(ValueError):  # asking any sooner would start Numba's own pool
         numba.threading_layer()
         limits.append(numba.get_num_threads())
     with _blas_lock:  # threadpoolctl's limits show in BLAS
-        limits.append(_blas_holders[0] if _blas_holders else _blas_controls()[0]())
+        get_threads, _ = _blas_controls()
+        limits.append(_blas_holders[0] if _blas_holders else get_threads())
+
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
-    settings = (os.environ.get(name, "").split(",")[0].strip() for name in _THREAD_LIMITS)
-    limits += [int(setting) for setting in settings if setting.isdecimal()]
-    quotas = _cgroup_files("cpu", *_QUOTA_FILES)
-    limits += [math.ceil(int(words[0]) / int(words[-1])) for words in quotas]
+    for name in _THREAD_LIMITS:
+        setting = os.environ.get(name, "").split(",")[0].strip()
+        if setting.isdecimal():
+            limits.append(int(setting))
+    for words in _cgroup_files("cpu", *_QUOTA_FILES):
+        limits.append(math.ceil(int(words[0]) / int(words[-1])))
     return min(limit for limit in limits if limit > 0)
 
 
@@ -1206,7 +1260,8 @@ def _check_stop() -> None:
 
 def _run_task(jobs: tuple, ticket: bytes, task: Callable) -> Any:
     """`ticket` is unique, because Dask would give equal calls one key and cancel them together."""
-    outer, _this_thread.jobs = getattr(_this_thread, "jobs", ()), jobs
+    outer = getattr(_this_thread, "jobs", ())
+    _this_thread.jobs = jobs
     try:
         return task()
     finally:
@@ -1301,17 +1356,22 @@ def _check_variances(variances: _Array, name: str) -> None:
         raise ValueError(f"{fault}, but a diagonal must be from {low:g} to {high:g}; {cure}")
 
 
+def _read_covariances(S: Any) -> _Source:
+    tables = _read_matrices(S, "S")
+    for table, title in zip(tables.arrays, tables.titles, strict=True):
+        _symmetrize(table, title, table.diagonal())
+        _check_variances(table.diagonal(), title)
+    data = np.array(tables.arrays) if tables.stacked else tables.arrays[0][None]
+    return _Source(data, False, data.shape[1], tables.stacked, tables.names)
+
+
 def _covariances(S: Any, *, stack: bool | None = None) -> _Source:
     """Validate covariances, unless that is done. `stack` demands a stack, or one matrix."""
     if isinstance(S, LazyCovariance):
         S = _Source(S.data, True, S.shape[-1], len(S.shape) == 3, S.names)
     elif not isinstance(S, _Source):
-        tables, stacked, titles, _, names = _read_matrices(S, "S")
-        for table, title in zip(tables, titles, strict=True):
-            _symmetrize(table, title, table.diagonal())
-            _check_variances(table.diagonal(), title)
-        data = np.array(tables) if stacked else tables[0][None]
-        S = _Source(data, False, data.shape[1], stacked, names)
+        S = _read_covariances(S)
+
     wanted = "(K, p, p); use glasso for one graph" if stack else "(p, p); fit one graph at a time"
     got = "a stack of matrices" if S.stacked else "one matrix"
     _require(stack in (None, S.stacked), f"S is {got}, but its shape must be {wanted}")
@@ -1458,9 +1518,10 @@ def _diagonals(stack: _Array) -> _Array:
 
 def _public(S: _Source) -> Any:
     """Covariances in the form that a caller knows."""
-    if S.lazy:
-        return LazyCovariance(S.data, (len(S.data), S.p, S.p)[not S.stacked :], S.names)
-    return S.data if S.stacked else S.data[0]
+    if not S.lazy:
+        return S.data if S.stacked else S.data[0]
+    shape = (len(S.data), S.p, S.p) if S.stacked else (S.p, S.p)
+    return LazyCovariance(S.data, shape, S.names)
 
 
 # ==== 8. Graphs ===================================================================================
@@ -1527,7 +1588,8 @@ def _lookup(graph: _Graph, rows: _Array, cols: _Array) -> _Array:
     """The (K, len(rows)) values at these index pairs."""
     if not len(graph.rows):
         return np.zeros((len(graph.values), len(rows)))
-    flat, wanted = graph.rows * graph.p + graph.cols, _flat(graph.p, rows, cols)
+    flat = graph.rows * graph.p + graph.cols
+    wanted = _flat(graph.p, rows, cols)
     slot = flat[:-1].searchsorted(wanted)
     return np.where(flat[slot] == wanted, graph.values.take(slot, axis=1), 0.0)
 
@@ -1559,9 +1621,11 @@ def _subgraph(graph: _Graph, variables: _Array) -> _Graph:
 
 
 def _both_triangles(graph: _Graph) -> tuple[_Array, _Array, _Array]:
-    _, rows, cols, values = _links(graph)
-    pairs = (graph.rows, cols), (graph.cols, rows), (graph.values, values)
-    return tuple(np.concatenate(pair, axis=-1) for pair in pairs)  # type: ignore[return-value]
+    """The rows, columns and values of a graph's entries, and then those of their mirror images."""
+    links = _links(graph)
+    rows = np.concatenate((graph.rows, links.cols))
+    cols = np.concatenate((graph.cols, links.rows))
+    return rows, cols, np.concatenate((graph.values, links.values), axis=1)
 
 
 @_kernel
@@ -1581,9 +1645,12 @@ def _matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
         return dense if stacked else dense[0]
     from scipy.sparse import csr_array
 
-    rows, cols, values = _both_triangles(graph)
-    index = np.array([rows, cols], dtype=np.int32)
-    matrices = [csr_array((x[x != 0], tuple(index[:, x != 0])), (graph.p,) * 2) for x in values]
+    rows, cols, stack = _both_triangles(graph)
+    matrices = []
+    for values in stack:
+        has = values != 0
+        index = rows[has].astype(np.int32), cols[has].astype(np.int32)
+        matrices.append(csr_array((values[has], index), (graph.p, graph.p)))
     return matrices if stacked else matrices[0]
 
 
@@ -1637,8 +1704,10 @@ def _read_graph(precision: Any, name: str = "precision") -> _Reader:
 
 
 def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
-    """Log determinants, all -inf unless all are positive definite. Overwrites the upper triangles,
-    on request with the inverses."""
+    """Log determinants, all -inf unless all matrices are positive definite.
+
+    It overwrites the upper triangles: on request, with the inverses.
+    """
     logdets = np.empty(len(stack))
     for k in range(len(stack)):
         factor, failed = lapack.dpotrf(stack[k].T, 1, 0, 1)  # lower, not cleaned, and in place
@@ -1651,19 +1720,34 @@ def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
     return logdets
 
 
+def _invert(stack: _Array) -> bool:
+    """Invert symmetric matrices in place; tell whether all were positive definite."""
+    definite = _factorise(stack, invert=True)[0] > -math.inf
+    _mirror(stack, False)
+    return bool(definite)
+
+
+def _fills_in(matrix: Any) -> bool:
+    """Whether elimination would make a sparse matrix dense."""
+    # It does unless the graph has some geometry, which a narrow band reveals.
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    p = matrix.shape[0]
+    place = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
+    widths = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
+    return np.mean((widths / p) ** 2) > 0.05 and matrix.nnz > 5 * p
+
+
 def _sparse_logdet(matrix: Any) -> float:
     """The log determinant by sparse elimination, or -inf unless positive definite."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
     from scipy.sparse.linalg import splu
 
     p = matrix.shape[0]
     if not (matrix.diagonal() > 0).all():
         return -math.inf
-    # Elimination fills a graph in unless it has some geometry, which a narrow band reveals.
-    place = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
-    widths = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
-    if np.mean((widths / p) ** 2) > 0.05 and matrix.nnz > 5 * p and _fits(32 * p * p):
+    if _fills_in(matrix) and _fits(32 * p * p):
         return _factorise(matrix.toarray()[None])[0]
+
     try:
         lu = splu(matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except (RuntimeError, MemoryError, SystemError) as error:
@@ -1671,6 +1755,7 @@ def _sparse_logdet(matrix: Any) -> float:
             return -math.inf
         fault = f"SuperLU ran out of memory on a graph of {p} variables ({error!r})"
         raise _TooLarge(f"{fault}; raise the penalty, or allow more memory") from error
+
     pivots = lu.U.diagonal()
     definite = (lu.perm_r == lu.perm_c).all() and (pivots > 0).all()
     return np.log(pivots).sum() if definite else -math.inf
@@ -1700,12 +1785,16 @@ class _Layout(NamedTuple):
 
 
 def _layout(sizes: _Array) -> _Layout:
-    variables, widths = np.arange(sizes.sum(), dtype=np.int64), np.repeat(sizes, sizes)
+    # A variable's packed row runs from its diagonal entry to the end of its block.
+    variables = np.arange(sizes.sum(), dtype=np.int64)
     lengths = np.repeat(np.cumsum(sizes), sizes) - variables
     diagonal = np.cumsum(lengths) - lengths
     rows = np.repeat(variables, lengths)
     cols = np.arange(len(rows)) - np.repeat(diagonal - variables, lengths)
-    starts = np.cumsum(widths) - lengths - variables  # of each row, less its block's first variable
+
+    # Its square row is as wide as its block. Adding a column to its start gives a place.
+    widths = np.repeat(sizes, sizes)
+    starts = np.cumsum(widths) - lengths - variables
     places = np.array([starts[rows] + cols, starts[cols] + rows])
     return _Layout(sizes, rows, cols, diagonal, _repeats(rows, cols), places)
 
@@ -1724,12 +1813,16 @@ def _dot(a: _Array, b: _Array, weight: _Array) -> float:
 def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> tuple[_Array, list[_Array]]:
     """Each graph's square blocks end to end, and a view of each. Unmirrored, one triangle is 0."""
     whole = np.zeros((len(packed), layout.places[0, -1] + 1))
+    blocks = []
     for row, values in zip(whole, packed, strict=True):
-        for places in layout.places[: 1 + mirror]:
-            row[places] = values
-    sizes = layout.sizes.tolist()
-    spans = list(zip(sizes, itertools.accumulate(size * size for size in sizes), strict=True))
-    return whole, [row[end - n * n : end].reshape(n, n) for row in whole for n, end in spans]
+        row[layout.places[0]] = values
+        if mirror:
+            row[layout.places[1]] = values
+        start = 0
+        for size in layout.sizes.tolist():
+            blocks.append(row[start : start + size * size].reshape(size, size))
+            start += size * size
+    return whole, blocks
 
 
 def _outer(rows: _Array, cols: _Array, vectors: _Array) -> _Array:
@@ -1740,8 +1833,11 @@ def _outer(rows: _Array, cols: _Array, vectors: _Array) -> _Array:
 def _logdet(layout: _Layout, packed: _Array, w: _Array, invert: bool = False) -> tuple[float, Any]:
     """The log determinant weighted by w, -inf unless positive definite; the inverse on request."""
     whole, blocks = _unpack(layout, packed, mirror=False)
-    total = float((_factorise(blocks, invert).reshape(len(w), -1) * w).sum())
-    return total, whole.take(layout.places[0], axis=1) if invert and total > -math.inf else None
+    logdets = _factorise(blocks, invert).reshape(len(w), -1)
+    total = float((logdets * w).sum())
+    if not invert or total == -math.inf:
+        return total, None
+    return total, whole.take(layout.places[0], axis=1)
 
 
 def _spectral(layout: _Layout, packed: _Array, function: Callable[[_Array], _Array]) -> _Array:
@@ -1754,12 +1850,13 @@ def _spectral(layout: _Layout, packed: _Array, function: Callable[[_Array], _Arr
 
 
 def _sandwich(layout: _Layout, bread: list[_Array], packed: _Array) -> _Array:
-    """B X B for a packed X and an unpacked B, in B's precision. With X = L + L', that is
-    (B L) B' + B (B L)', which takes a quarter less work than two products."""
+    """B X B for a packed X and an unpacked B, in B's precision."""
+    # With X = L + L', that is (B L) B' + B (B L)', which is a quarter less work than two products.
     whole, blocks = _unpack(layout, packed * (layout.repeats / 2), mirror=False)
     trmm, syr2k = blas.get_blas_funcs(("trmm", "syr2k"), dtype=bread[0].dtype)
     for B, X in zip(bread, blocks, strict=True):
-        X.T[...] = syr2k(1.0, trmm(1.0, X.T, B.T, side=1, lower=True), B.T, lower=True)
+        BL = trmm(1.0, X.T, B.T, side=1, lower=True)
+        X.T[...] = syr2k(1.0, BL, B.T, lower=True)
     return whole.take(layout.places[0], axis=1)
 
 
@@ -1798,22 +1895,26 @@ def _at(lam: _Array, rows: _Array, cols: _Array) -> _Array:
 
 
 def _among(lam: _Array, rows: _Array, cols: _Array | None = None) -> _Array:
+    """A penalty that is one number or a matrix, between these rows and columns."""
     return lam[np.ix_(rows, rows if cols is None else cols)] if lam.ndim else lam
 
 
 def _places(members: _Array, size: int) -> tuple[_Array, _Array]:
     """Each variable's layer and position, both -1 for a variable in no layer."""
-    layer = np.zeros(size, dtype=np.int64) - 1
+    layer = np.full(size, -1, dtype=np.int64)
     position = layer.copy()
     for number, variables in enumerate(members):
-        layer[variables], position[variables] = number, np.arange(len(variables))
+        layer[variables] = number
+        position[variables] = np.arange(len(variables))
     return layer, position
 
 
 def _tie_strengths(spec: _Layers, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
     """The lam2 of each entry, and whether it runs between layers."""
-    first, second = spec.layer[rows], spec.layer[cols]
-    lam2, across = np.where(rows == cols, spec.lam2_diagonal, spec.lam2), first != second
+    first = spec.layer[rows]
+    second = spec.layer[cols]
+    across = first != second
+    lam2 = np.where(rows == cols, spec.lam2_diagonal, spec.lam2)
     if len(spec.members) > 1:
         lam2[across] = spec.lam2_across
         lam2[across & (spec.position[rows] == spec.position[cols])] = 0.0
@@ -1853,10 +1954,11 @@ def _is_two_sided(spec: Any) -> bool:
 
 def _mirror_partners(spec: _Layers) -> _Array:
     """`_partners` under a two-sided penalty, which may have been narrowed."""
-    sides = [np.flatnonzero(spec.layer == layer) for layer in (0, 1)]
-    return _partners(
-        np.array([side[spec.position[side].argsort()] for side in sides]), len(spec.layer)
-    )
+    sides = []
+    for layer in 0, 1:
+        side = np.flatnonzero(spec.layer == layer)
+        sides.append(side[spec.position[side].argsort()])
+    return _partners(np.array(sides), len(spec.layer))
 
 
 def _tied_images(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
@@ -1918,9 +2020,12 @@ def _restrict(spec: Any, rows: _Array, cols: _Array) -> _Penalty:
 @singledispatch
 def _narrow(spec: Any, variables: _Array) -> Any:
     """The penalty on these variables, which become 0, 1, ... This is `_Layers`'."""
-    region = None if spec.region is None else spec.region[variables]
-    lam1, layer = _among(spec.lam1, variables), spec.layer[variables]
-    return spec._replace(lam1=lam1, layer=layer, position=spec.position[variables], region=region)
+    return spec._replace(
+        lam1=_among(spec.lam1, variables),
+        layer=spec.layer[variables],
+        position=spec.position[variables],
+        region=None if spec.region is None else spec.region[variables],
+    )
 
 
 class _Level(NamedTuple):
@@ -1959,10 +2064,12 @@ def _group_pairs(level: _Level, rows: _Array, cols: _Array) -> tuple[_Array, _Ar
 
 def _block_weights(level: _Level, size_power: float, rows: _Array, cols: _Array) -> _Array:
     """The weights of the blocks that hold these entries, for a norm over one triangle."""
-    a, b = level.code[rows], level.code[cols]
+    a = level.code[rows]
+    b = level.code[cols]
     weight = _at(level.lam, a, b)
     if not level.lam.ndim:
-        weight *= (level.sizes[a] * (level.sizes[b] - 1.0 * (a == b))) ** size_power
+        width = np.where(a == b, level.sizes[b] - 1.0, level.sizes[b])  # without the diagonal
+        weight *= (level.sizes[a] * width) ** size_power
     # Both triangles of a diagonal block share one norm, where other blocks have one each.
     return np.where(a == b, weight / math.sqrt(2), weight)
 
@@ -1970,19 +2077,24 @@ def _block_weights(level: _Level, size_power: float, rows: _Array, cols: _Array)
 def _tree_nodes(spec: _Tree, rows: _Array, cols: _Array) -> _Nodes:
     off_diagonal = rows != cols
     lam1 = np.where(off_diagonal, _at(spec.lam1, rows, cols), 0.0)
+
+    # From the finest level up, each pair of groups is a node, and one entry stands for it.
     rows, cols = rows[off_diagonal], cols[off_diagonal]
-    links, weights, starts = [], [], [0]
+    parents = []
+    weights = []
+    starts = [0]
     for level in spec.levels:
         pair, first = _group_pairs(level, rows, cols)
         rows, cols = rows[first], cols[first]
-        links.append(starts[-1] + pair)
+        parents.append(starts[-1] + pair)
         weights.append(_block_weights(level, spec.size_power, rows, cols))
         starts.append(starts[-1] + len(first))
+
     root = starts[-1]
     home = np.full(len(lam1), root, dtype=np.int64)
-    home[off_diagonal] = links[0]
+    home[off_diagonal] = parents[0]
     nodes = _records(root + 1, _NODE)
-    nodes["parent"] = np.concatenate([*links[1:], np.full(len(rows) + 1, root)])
+    nodes["parent"] = np.concatenate([*parents[1:], np.full(len(rows) + 1, root)])
     nodes["weight"][:root] = np.concatenate(weights)
     return _Nodes(lam1, home, nodes, starts)
 
@@ -2003,8 +2115,11 @@ def _tree_ridges(tree: _Nodes, g: _Array, h: _Array) -> tuple[_Array, _Array]:
     x = np.empty(g.shape)
     _soft_prox(g, h, tree.lam1, x)
     used = np.flatnonzero(x[0] != 0)
-    curvature, home, nodes = h[0, used], tree.home[used], tree.nodes.copy()
+    curvature = h[0, used]
     pull = x[0, used] * curvature
+    home = tree.home[used]
+
+    nodes = tree.nodes.copy()
     _find_ridges(pull, curvature, home, nodes)
     x[0, used] = pull / (curvature + nodes["ridge"][home]) + 0.0  # no negative zeros
     return x, nodes["ridge"]
@@ -2086,6 +2201,21 @@ class _Custom(NamedTuple):
     prox: Callable
 
 
+def _check_custom(penalty: _Penalty, rows: _Array, cols: _Array) -> None:
+    """The certificate holds only for a seminorm with its own prox. Those obey Euler's identity."""
+    probe = np.cos(np.arange(len(rows)))[None] + np.where(rows == cols, 2, 0)
+    at_probe = penalty.value(probe)
+    unit = at_probe if 0 < at_probe < math.inf else 1.0
+    for curvature in unit / probe.size * np.array([0.3, 3.0, 300.0]):
+        x = penalty.prox(curvature * probe, np.full(probe.shape, curvature))
+        expected = curvature * _dot(probe - x, x, _repeats(rows, cols))
+        _require(
+            abs(penalty.value(x) - expected) <= 1e-4 * abs(expected) + 1e-7 * unit,
+            "penalty and prox disagree; penalty must be a norm or seminorm, and prox(A, step) "
+            "must minimise |T - A|^2 / 2 + step * penalty(T), summed over both triangles",
+        )
+
+
 @_restrict.register
 def _restrict_custom(spec: _Custom, rows: _Array, cols: _Array) -> _Penalty:
     def square(x: _Array) -> _Array:
@@ -2102,19 +2232,9 @@ def _restrict_custom(spec: _Custom, rows: _Array, cols: _Array) -> _Penalty:
         _require(T.shape == A.shape, f"prox returned shape {T.shape}; it must be {A.shape}")
         return _symmetrize(T, "the result of prox", variances)[None, rows, cols]
 
-    # The certificate holds only for a seminorm with its own prox, and those obey Euler's identity.
-    probe = np.cos(np.arange(len(rows)))[None] + 2 * (rows == cols)
-    at_probe = value(probe)
-    unit = at_probe if 0 < at_probe < math.inf else 1.0
-    for curvature in unit / probe.size * np.array([0.3, 3.0, 300.0]):
-        x = prox(curvature * probe, np.full(probe.shape, curvature))
-        expected = curvature * _dot(probe - x, x, _repeats(rows, cols))
-        _require(
-            abs(value(x) - expected) <= 1e-4 * abs(expected) + 1e-7 * unit,
-            "penalty and prox disagree; penalty must be a norm or seminorm, and prox(A, step) "
-            "must minimise |T - A|^2 / 2 + step * penalty(T), summed over both triangles",
-        )
-    return _Penalty(value, prox, uniform=True)
+    penalty = _Penalty(value, prox, uniform=True)
+    _check_custom(penalty, rows, cols)
+    return penalty
 
 
 _narrow.register(_Custom, lambda spec, _: spec)  # it is never split
@@ -2153,29 +2273,40 @@ def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
     return np.divmod(found.ravel().nonzero()[0], tiles[0].shape[1])
 
 
+def _survive(spec: _Layers, pulls: _Array, rows: _Array, cols: _Array) -> _Array:
+    """Whether the prox leaves anything of each entry, from its (layers, entries) pulls."""
+    count = len(rows)
+    entries = np.arange(count, dtype=np.int64)[None]
+    ties = _Ties(_at(spec.lam1, rows, cols), np.zeros(count) + spec.lam2, entries, spec.kind)
+    return np.count_nonzero(_layered_prox(ties, pulls, np.ones(pulls.shape)), axis=0) > 0
+
+
 def _link_tile(
     spec: _Layers, tile: Callable, weights: _Array, rows: _Array, cols: _Array, label: _Array
 ) -> None:
     """Join the variables whose entry may be nonzero. `rows` and `cols` have a row a layer."""
     # For a chain, this is Theorem 2 of Yang et al. (2012), necessary and sufficient for every K.
     ends = np.concatenate((rows[0], cols[0]))
-    if not np.count_nonzero(label[ends] - label[ends[0]]):
+    if not np.count_nonzero(label[ends] - label[ends[0]]):  # all are joined already
         return
-    tiles = [part for graph in zip(*map(tile, rows, cols), strict=True) for part in graph]
-    scales, lam1 = weights.repeat(len(rows)).tolist(), _among(spec.lam1, rows[0], cols[0])
+
+    by_layer = map(tile, rows, cols)
+    tiles = [part for graph in zip(*by_layer, strict=True) for part in graph]
+    scales = weights.repeat(len(rows)).tolist()
+    lam1 = _among(spec.lam1, rows[0], cols[0])
     i, j = _exceeding(tiles, [lam1 / weight for weight in scales])
+
     while len(i):  # in rounds, since the first few edges usually connect most of a dense tile
         now = slice(None, None, 1 + len(i) // (_TILE + 4 * rows.shape[1]))
         left, right = rows[0][i[now]], cols[0][j[now]]
         if spec.lam2:
             g = np.array([w * part[i[now], j[now]] for w, part in zip(scales, tiles, strict=True)])
-            lams = _at(spec.lam1, left, right), np.zeros(len(left)) + spec.lam2
-            ties = _Ties(*lams, np.arange(len(left), dtype=np.int64)[None], spec.kind)
-            linked = _layered_prox(ties, g, np.ones(g.shape)).any(axis=0)
+            linked = _survive(spec, g, left, right)
             left, right = left[linked], right[linked]
         _join(label, left, right)
         if now.step == 1:
             return
+
         undecided = label[rows[0]][i] != label[cols[0]][j]
         undecided[now] = False
         i, j = i[undecided], j[undecided]
@@ -2183,16 +2314,23 @@ def _link_tile(
 
 def _screen_layers(spec: _Layers, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
     variables = np.arange(len(spec.layer), dtype=np.int64)
-    label, members, midline = variables.copy(), spec.members, variables[spec.layer < 0]
-    for others in members[1:]:  # a tie must not straddle two blocks, so partners stay together
+    label = variables.copy()
+    members = spec.members
+
+    # A tie must not straddle two blocks, so partners stay together, and so does a region.
+    for others in members[1:]:
         _join(label, members[0], others)
     if spec.region is not None:
-        _join(label, variables, np.unique(spec.region, return_index=True)[1][spec.region])
+        firsts = np.unique(spec.region, return_index=True)[1]
+        _join(label, variables, firsts[spec.region])
+
     for band, part in _tiles(members.shape[1]):
         _link_tile(spec, tile, weights, members[:, band], members[:, part], label)
-        if spec.region is None and len(members) == 2:
+        if _is_two_sided(spec):
             across = spec._replace(lam2=spec.lam2_across)
             _link_tile(across, tile, weights, members[:, band], members[::-1, part], label)
+
+    midline = variables[spec.layer < 0]
     for band, part in _tiles(len(midline), len(variables)):
         untied = spec._replace(lam2=0.0)
         _link_tile(untied, tile, weights, midline[None, band], variables[None, part], label)
@@ -2211,44 +2349,64 @@ def _pool(level: _Level, parts: list[_Energies]) -> _Energies:
 
 def _leaf_energies(spec: _Tree, tile: Callable, rows: _Array, cols: _Array) -> _Energies:
     """The entries of one tile that survive the leaves' threshold, below the diagonal."""
-    lam, (values,) = _among(spec.lam1, rows, cols), tile(rows, cols)
-    i, j = _exceeding([np.tril(values, -1) if rows[0] == cols[0] else values], [lam])
+    lam = _among(spec.lam1, rows, cols)
+    (values,) = tile(rows, cols)
+    below = np.tril(values, -1) if rows[0] == cols[0] else values
+    i, j = _exceeding([below], [lam])
     return rows[i], cols[j], (np.abs(values[i, j]) - _at(lam, i, j)) ** 2
 
 
-def _screen_tree(spec: _Tree, tile: Callable) -> tuple[_Array, _Array]:
-    """By Theorem 1 of Yang et al. (2015), each level's shrunken covariance gives a safe partition
-    that keeps that level's groups whole. The blocks are the common refinement of them all. Rows
-    are read in bands, and a pair of groups is shrunk as soon as its last row has been seen.
+def _shrink_finished(
+    spec: _Tree, waiting: list[list[_Energies]], following: _Array, groups: list[_Array]
+) -> None:
+    """From the finest level up, shrink the pairs of groups whose last row has been seen.
+
+    Those that survive are joined. The pairs of the `following` variable's group keep waiting.
     """
-    order, size = spec.order, len(spec.order)
+    passed: list[_Energies] = []
+    for depth, level in enumerate(spec.levels):
+        rows, cols, energy = _pool(level, waiting[depth] + passed)
+        unfinished = np.isin(level.code[rows], level.code[following])
+        waiting[depth] = [(rows[unfinished], cols[unfinished], energy[unfinished])]
+
+        excess = np.sqrt(energy) - _block_weights(level, spec.size_power, rows, cols)
+        kept = ~unfinished & (excess > 0)
+        passed = [(rows[kept], cols[kept], excess[kept] ** 2)]
+        _join(groups[depth], level.code[rows[kept]], level.code[cols[kept]])
+
+
+def _coupled_blocks(spec: _Tree, blocks: _Array) -> _Array:
+    """A label for each variable, shared by the blocks that lie under one penalised group."""
+    coupled = np.arange(len(blocks), dtype=np.int64)
+    linked = np.flatnonzero(np.bincount(blocks)[blocks] > 1)  # a lone variable has no edges to tie
+    for level in spec.levels:
+        if level.lam.any():
+            _, first, group = np.unique(level.code[linked], return_index=True, return_inverse=True)
+            _join(coupled, blocks[linked], blocks[linked[first]][group])
+    return coupled[blocks]
+
+
+def _screen_tree(spec: _Tree, tile: Callable) -> tuple[_Array, _Array]:
+    # By Theorem 1 of Yang et al. (2015), each level's shrunken covariance gives a safe partition
+    # that keeps that level's groups whole. The blocks are the common refinement of them all.
+    order = spec.order
+    size = len(order)
     leaves = np.arange(size, dtype=np.int64)
     groups = [np.arange(len(level.sizes), dtype=np.int64) for level in spec.levels]
     waiting: list[list[_Energies]] = [[] for _ in spec.levels]
-    for band, tiles in itertools.groupby(_tiles(size), key=lambda pair: pair[0]):
-        for _, part in tiles:
-            found = _leaf_energies(spec, tile, order[band], order[part])
-            if len(found[0]) or part == band:
-                _join(leaves, found[0], found[1])
-                waiting[0].append(_pool(spec.levels[0], [found]))
-        passed: list[_Energies] = []
-        for depth, level in enumerate(spec.levels):
-            rows, cols, energy = _pool(level, waiting[depth] + passed)
-            unfinished = np.isin(level.code[rows], level.code[order[band.stop :][:1]])
-            waiting[depth] = [(rows[unfinished], cols[unfinished], energy[unfinished])]
-            excess = np.sqrt(energy) - _block_weights(level, spec.size_power, rows, cols)
-            kept = ~unfinished & (excess > 0)
-            passed = [(rows[kept], cols[kept], excess[kept] ** 2)]
-            _join(groups[depth], level.code[rows[kept]], level.code[cols[kept]])
+
+    for band in _slices(size, _TILE):
+        for part in _slices(band.stop, _TILE):
+            rows, cols, energy = _leaf_energies(spec, tile, order[band], order[part])
+            if len(rows) or part == band:
+                _join(leaves, rows, cols)
+                waiting[0].append(_pool(spec.levels[0], [(rows, cols, energy)]))
+        _shrink_finished(spec, waiting, order[band.stop : band.stop + 1], groups)
+
     blocks = leaves
     for level, label in zip(spec.levels, groups, strict=True):
         blocks = np.unique(blocks * size + label[level.code], return_inverse=True)[1]
-    coupled = np.arange(size, dtype=np.int64)
-    linked = np.flatnonzero(np.bincount(blocks)[blocks] > 1)  # a lone variable has no edges to tie
-    for level in (level for level in spec.levels if level.lam.any()):
-        _, first, group = np.unique(level.code[linked], return_index=True, return_inverse=True)
-        _join(coupled, blocks[linked], blocks[linked[first]][group])
-    return blocks, coupled[blocks]
+    return blocks, _coupled_blocks(spec, blocks)
 
 
 # ==== 11. Dense solvers ===========================================================================
@@ -2373,23 +2531,36 @@ def _objective(problem: _Problem, theta: _Array, invert: bool = True) -> tuple[f
     return _linear_part(problem, theta) - logdet, inverse
 
 
-def _certify(problem: _Problem, start: Any, theta: _Array, dual: _Array, last: bool) -> _Solution:
-    """The objective at theta, and a lower bound on the minimum that is built from theta alone."""
-    # At the optimum U = w (inverse - S). Projecting U + h * theta instead of U puts the dual on the
-    # face of the ball that theta's support selects, and makes the gap second order in the error. A
-    # last iterate is made positive definite, and the solver's own duals are tried too.
-    layout, iterate = problem.layout, theta
+def _definite_packed(problem: _Problem, iterate: _Array, last: bool) -> tuple[_Array, float, Any]:
+    """An iterate, its objective and its inverse. A `last` one shrinks until it is definite."""
+    theta = iterate
     for share in _SHRINKING if last else [1.0]:
-        theta = iterate if share == 1 else share * iterate + (1 - share) * _empty_graph(problem)
+        if share < 1:
+            theta = share * iterate + (1 - share) * _empty_graph(problem)
         objective, inverse = _objective(problem, theta)
         if objective < math.inf:
             break
-    else:
+    return theta, objective, inverse
+
+
+def _certify(problem: _Problem, start: Any, theta: _Array, dual: _Array, last: bool) -> _Solution:
+    """The objective at theta, and a lower bound on the minimum that is built from theta alone."""
+    layout = problem.layout
+    theta, objective, inverse = _definite_packed(problem, theta, last)
+    if objective == math.inf:
         return _Solution(dual=dual)
+
+    # At the optimum U = w (inverse - S). Projecting U + h * theta instead of U puts the dual on the
+    # face of the ball that theta's support selects, and makes the gap second order in the error.
     h = _metric(problem, inverse[:, layout.diagonal])
     own = _project(problem, problem.weights * (inverse - problem.S) + h * theta, h)
-    points = [own, dual, start] if last else [own]  # in or very near the ball: make sure
-    bound = max(_dual_value(problem, _project(problem, U, np.ones(U.shape)))[0] for U in points)
+
+    # For a last iterate, the solver's own duals are tried too. All are in or very near the ball.
+    bound = -math.inf
+    for U in [own, dual, start] if last else [own]:
+        inside = _project(problem, U, np.ones(U.shape))
+        bound = max(bound, _dual_value(problem, inside)[0])
+
     graph = _Graph(len(layout.diagonal), layout.rows, layout.cols, theta)
     return _Solution(_nonzero(graph), objective, bound, dual=dual)
 
@@ -2400,41 +2571,53 @@ def _is_feasible(problem: _Problem, dual: _Array) -> bool:
     return _logdet(problem.layout, W, problem.weights)[0] > -math.inf
 
 
+def _shortfall(floor: float, values: _Array) -> _Array:
+    return np.maximum(floor - values, 0)
+
+
 def _search_feasible(problem: _Problem, h: _Array) -> _Array:
     """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= a floor."""
     # If the steps die out while a shortfall remains, the two sets do not meet. A high floor finds a
     # good start quickly; the lowest one decides whether there is any.
-    layout, w = problem.layout, problem.weights
+    layout = problem.layout
+    w = problem.weights
     scale = np.sqrt(h / w)
     for floor, steps in (0.1, 20), (3e-3, 40), (1e-6, 400):
         ahead = dual = np.zeros(h.shape)
-        lack = partial(lambda floor, values: np.maximum(floor - values, 0), floor)
         for step in range(steps):
             _check_stop()
-            push = w * scale * _spectral(layout, (problem.S + ahead / w) / scale, lack)
-            previous, dual = dual, _project(problem, ahead + push, h)
+            W = (problem.S + ahead / w) / scale
+            push = w * scale * _spectral(layout, W, partial(_shortfall, floor))
+            previous = dual
+            dual = _project(problem, ahead + push, h)
             if _is_feasible(problem, dual):
                 farther = (_project(problem, dual * 4.0**power, h) for power in range(9))
                 return max(farther, key=lambda point: _dual_value(problem, point)[0])
+
             move = dual - ahead
             if _dot(move / h, move, layout.repeats) < 1e-6 * _dot(push / h, push, layout.repeats):
                 break
             ahead = dual + step / (step + 3) * (dual - previous)
+
     fault = "S is singular or not positive definite, and the penalty too small to make up for it"
     raise _NoSolution(f"{fault}, so there is no solution; {_REDUNDANT}")
 
 
-def _dual_guesses(problem: _Problem, h: _Array) -> Iterator[_Array]:
+def _dual_guesses(problem: _Problem, h: _Array, hint: _Array | None) -> Iterator[_Array]:
     """Points whose projections are likely to be feasible, the most promising first."""
-    layout, w = problem.layout, problem.weights
+    w = problem.weights
+    if hint is not None:
+        yield hint
+
     if problem.init is not None:
-        logdet, inverse = _logdet(layout, problem.init, w, invert=True)
+        logdet, inverse = _logdet(problem.layout, problem.init, w, invert=True)
         if logdet > -math.inf:
             warm = w * (inverse - problem.S)
             yield warm + h * problem.init
             yield from (warm * fraction for fraction in (1.0, 0.7, 0.4))
+
     shrink = -w * problem.S  # towards the diagonal, which itself grows if the ball lets it
-    shrink[:, layout.diagonal] *= -1
+    shrink[:, problem.layout.diagonal] *= -1
     yield from (shrink * fraction for fraction in (1.0, 0.5, 0.1, 0.02, 1e-3, 1e-6))
 
 
@@ -2442,8 +2625,9 @@ def _feasible_dual(problem: _Problem, hint: _Array | None = None, search: bool =
     """A dual point whose W is positive definite. There is one exactly if there is a solution."""
     # Without the `search`, it is None unless a guess gives one.
     h = _metric(problem, problem.S[:, problem.layout.diagonal])
-    for guess in itertools.chain([] if hint is None else [hint], _dual_guesses(problem, h)):
-        if _is_feasible(problem, dual := _project(problem, guess, h)):
+    for guess in _dual_guesses(problem, h, hint):
+        dual = _project(problem, guess, h)
+        if _is_feasible(problem, dual):
             return dual
     return _search_feasible(problem, h) if search else None
 
@@ -2480,17 +2664,23 @@ def _quasi_newton(
     return direction
 
 
+def _adapted(factor: float, ratio: float) -> float:
+    """A step's factor after a Barzilai-Borwein ratio. That is noisy, so it moves slowly."""
+    factor *= min(max(ratio, 0.5), 2.0) ** 0.5
+    return min(max(factor, 0.01), 10.0)
+
+
 def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: Any = None) -> _Iterates:
     """Non-monotone spectral projected gradient (NSPG) ascent over the dual ball."""
     # `oracle` gives a value and its gradient theta. The Hessian must be -(T x T), for T = `fixed`
-    # or else theta. Each step is preconditioned, scaled by a Barzilai-Borwein factor and corrected
-    # by the last few steps. If that fails to climb, the plain projected gradient step is taken.
+    # or else theta.
     repeats = problem.layout.repeats
     value, theta = oracle(dual)
     recent = [value]
     pairs: list = []
-    factor = 0.6  # about where it settles; it moves slowly, within bounds, as its ratio is noisy
+    factor = 0.6  # about where it settles
     step = earlier = np.zeros(dual.shape)
+
     for iteration in itertools.count():
         if iteration == 0 or (fixed is None and iteration % _REFRESH == 3):  # early, too
             h, precondition = _preconditioner(problem, theta if fixed is None else fixed)
@@ -2498,25 +2688,32 @@ def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: Any = None
         residual = theta - sparse  # the part of the gradient that the ball does not block
         slope = _dot(h * residual, residual, repeats)
         yield 20 * slope, sparse, dual  # the gap is rarely less
+
+        # The direction is preconditioned, scaled, and corrected by the last few steps.
         change = earlier - residual
         product = _dot(step, change, repeats)
         if product > 0:
             pairs = [*pairs[1 - _MEMORY :], (step, change, product)]
-            factor *= min(max(_dot(step, earlier, repeats) / product, 0.5), 2.0) ** 0.5
-            factor = min(max(factor, 0.01), 10.0)
+            factor = _adapted(factor, _dot(step, earlier, repeats) / product)
         direction = _quasi_newton(residual, pairs, precondition, factor, repeats)
+
+        # If four lengths of that fail to climb, the plain projected gradient step is taken.
         reference = min(recent) - _ROUNDING * (abs(value) + problem.size)
         for attempt, length in enumerate(_BACKTRACKING[:4] + _BACKTRACKING):
             if attempt < 4:  # adding h * sparse holds the step on the face that `sparse` selects
                 trial = _project(problem, dual + length * direction + 2 * h * sparse, h)
             else:
-                trial, pairs = dual + length * h * residual, []
+                trial = dual + length * h * residual
+                pairs = []
             value, theta = oracle(trial)
             if value >= reference + 1e-4 * length * slope:
                 break
         else:
             return
-        step, earlier, dual = trial - dual, residual, trial
+
+        step = trial - dual
+        dual = trial
+        earlier = residual
         recent = [*recent[-_MEMORY:], value]
 
 
@@ -2532,7 +2729,9 @@ def _anderson(point: _Array, apply: Callable, steps: int) -> Iterator[tuple[floa
     depth = int(np.clip(2**24 // point.size, 2, 10))  # at most 256 MiB of history, or two steps
     residuals, images = np.zeros((2, depth, point.size))
     gram = np.zeros((depth, depth))
-    stored, lowest = 0, math.inf
+    stored = 0
+    lowest = math.inf
+
     for _ in range(steps):
         residual, product = apply(point)
         error = blas.ddot(residual, residual)
@@ -2541,10 +2740,14 @@ def _anderson(point: _Array, apply: Callable, steps: int) -> Iterator[tuple[floa
             point = images[(stored - 1) % depth].copy()
             stored = 0
             continue
+
         lowest = min(lowest, error)
         slot = stored % depth
-        residuals[slot], images[slot] = residual, point + residual
+        residuals[slot] = residual
+        images[slot] = point + residual
         stored += 1
+
+        # The next point is the mix of the stored images whose residuals cancel best.
         n = min(stored, depth)
         gram[slot, :n] = gram[:n, slot] = blas.dgemv(1.0, residuals[:n].T, residual, trans=True)
         ridge = 1e-10 * gram.diagonal()[:n] + 1e-100
@@ -2569,15 +2772,26 @@ def _admm_step(problem: _Problem, scale: _Array, rho: float, point: _Array) -> t
     return residual.ravel(), (sparse, h * (joint - sparse), dense)
 
 
+def _balanced_rho(rho: float, moves: _Array, metric: _Array, repeats: _Array) -> float:
+    """Halfway to the rho at which the primal and the dual side would have made equal moves."""
+    primal = _dot(moves[0] * metric, moves[0], repeats)
+    dual = _dot(moves[1] / metric, moves[1], repeats)
+    if not (primal > 0 and dual > 0):
+        return rho
+    return rho * float(np.clip((dual / primal / rho**2) ** 0.25, 0.25, 4))
+
+
 def _admm(problem: _Problem, dual: _Array) -> _Iterates:
     """ADMM with Anderson acceleration, in rounds between which rho and the scaling adapt."""
-    layout, w, rho = problem.layout, problem.weights, 1.0
+    layout = problem.layout
+    rho = 1.0
     sparse = dense = _dual_value(problem, dual, invert=True)[1]
     for number in itertools.count():
         variances = np.sqrt(problem.S[:, layout.diagonal] / dense[:, layout.diagonal])
         metric = _metric(problem, variances)
         point = np.sqrt(rho * metric * layout.repeats) * (sparse + dual / (rho * metric))
-        apply = partial(_admm_step, problem, np.sqrt(metric / w), rho)
+        apply = partial(_admm_step, problem, np.sqrt(metric / problem.weights), rho)
+
         trail = []
         steps = min(10 + 10 * number, 50)  # short at first, while rho is far off
         for n, (error, iterates) in enumerate(_anderson(point.ravel(), apply, steps)):
@@ -2587,27 +2801,25 @@ def _admm(problem: _Problem, dual: _Array) -> _Iterates:
             yield error, sparse, dual
             if n in (steps // 2, steps - 1):
                 trail.append(np.array([sparse, dual]))
-        primal_move, dual_move = trail[1] - trail[0]
-        primal = _dot(primal_move * metric, primal_move, layout.repeats)
-        balance = _dot(dual_move / metric, dual_move, layout.repeats)
-        if primal > 0 and balance > 0:  # halfway to the rho at which both sides move equally
-            rho *= float(np.clip((balance / primal / rho**2) ** 0.25, 0.25, 4))
+        rho = _balanced_rho(rho, trail[1] - trail[0], metric, layout.repeats)
 
 
 def _newton_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Array) -> tuple:
     """Minimise the objective's quadratic model at theta; return the minimiser and its dual."""
     # NSPG runs on the model's dual. On the model itself, as in the paper, it meets the squared
     # condition number of W, and does not converge at small penalties.
-    layout, w, repeats = problem.layout, problem.weights, problem.layout.repeats
-    T, W = _unpack(layout, theta)[1], _unpack(layout, inverse)[1]
+    layout = problem.layout
+    w = problem.weights
+    _, T = _unpack(layout, theta)
+    _, W = _unpack(layout, inverse)
 
     def oracle(dual: _Array) -> tuple[float, _Array]:
         mismatch = problem.S + dual / w - inverse
         dense = theta - _sandwich(layout, T, mismatch)
-        return _dot(w * mismatch, theta + dense, repeats) / 2, dense
+        return _dot(w * mismatch, theta + dense, layout.repeats) / 2, dense
 
     def energy(move: _Array) -> float:
-        return _dot(w * move, _sandwich(layout, W, move), repeats)
+        return _dot(w * move, _sandwich(layout, W, move), layout.repeats)
 
     steps = itertools.islice(_ascend(problem, dual, oracle, theta), 2000)
     for n, (_, point, dual) in enumerate(steps):
@@ -2619,16 +2831,17 @@ def _newton_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Arra
 
 def _newton(problem: _Problem, dual: _Array) -> _Iterates:
     """Proximal Newton steps with an Armijo search: Algorithm 1 of Yang et al. (2015)."""
-    layout, w = problem.layout, problem.weights
     theta = _empty_graph(problem)
     if problem.init is not None:
         theta = min(theta, problem.init, key=lambda start: _objective(problem, start)[0])
     value, inverse = _objective(problem, theta)
+
     while True:
         point, dual = _newton_point(problem, theta, inverse, dual)
         direction = point - theta
         decrease = _linear_part(problem, theta) - _linear_part(problem, point)
-        decrease += _dot(w * inverse, direction, layout.repeats)
+        decrease += _dot(problem.weights * inverse, direction, problem.layout.repeats)
+
         reference = value + _ROUNDING * (abs(value) + problem.size)
         for length in _BACKTRACKING:
             trial = point - (1 - length) * direction  # a full step keeps the prox's exact ties
@@ -2669,6 +2882,7 @@ def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
 #
 # Of `alone` (one graph), `tie` (K graphs) and `factor` (an untied refit), all but one are None.
 # Numba compiles no branch that needs such an argument, which spares a first call half the code.
+# The kernels' inner loops avoid branches, for the reason given in section 2.
 
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
 _WIDE_PANEL = 64  # the same for a large block, where a second thread does those writes
@@ -2782,7 +2996,9 @@ def _multiply(n: int, W: _Array, active: _Array, cells: Any, Wx: _Array) -> None
                 xa = xb = xc = 0.0
                 waiting = 0
             elif xd != 0.0:
-                A, xa, B, xb, C, xc = B, xb, C, xc, D, xd
+                A, xa = B, xb
+                B, xb = C, xc
+                C, xc = D, xd
 
 
 @_inner_kernel
@@ -2798,8 +3014,10 @@ def _gather(n: int, W: _Array, active: _Array, cells: Any, compact: _View) -> No
                 u, v = W[k, A, _unsigned(active[c])], W[k, B, _unsigned(active[c])]
                 sum_a += u * cells[c, k].x
                 sum_b += v * cells[c, k].x
-                compact.W[k, a, c], compact.W[k, b, c] = u, v
-            compact.Wx[k, a], compact.Wx[k, b] = sum_a, sum_b
+                compact.W[k, a, c] = u
+                compact.W[k, b, c] = v
+            compact.Wx[k, a] = sum_a
+            compact.Wx[k, b] = sum_b
 
 
 @_inner_kernel
@@ -2828,16 +3046,19 @@ def _descend(
     a = i = _unsigned(0)
     for step in range(n + (n > 0)):
         if step > 0:
-            cell, h = column.cells[a, 0], rate * W[0, i, i]
+            cell = column.cells[a, 0]
+            h = rate * W[0, i, i]
             pull = h * cell.x - cell.ws - rate * product
             shrunk = _soft(pull, lam1[_unsigned(column.active[a])])
             x = shrunk * inverse
-            change, cell.x = x - cell.x, x
+            change = x - cell.x
+            cell.x = x
             decrease += h * change * change
             linear += x * (cell.ws + pull - shrunk)
             quadratic += x * (shrunk - h * x)
         a = _unsigned(column.order[step] if step < n else 0)
-        done, i = i, _unsigned(place[a])
+        done = i
+        i = _unsigned(place[a])
         inverse = 1.0 / (rate * W[0, i, i] + scale * column.cells[a, 0].ridge)
         product = Wx[0, i] + change * W[0, done, i]
         for b in range(length):
@@ -2853,11 +3074,13 @@ def _slide(n: int, length: int, column: _Column, view: _View) -> tuple:
     decrease = linear = blocked = 0.0
     for step in range(n):
         a = _unsigned(column.order[step])
-        i, start = _unsigned(place[a]), _unsigned(0)
+        i = _unsigned(place[a])
+        start = _unsigned(0)
         while start < _unsigned(len(W)) and cells[a, start].width:
             segment = cells[a, start]
             stop = start + segment.width
-            h, slope = 0.0, segment.slope
+            h = 0.0
+            slope = segment.slope
             for m in range(start, stop):
                 k = cells[a, m].member
                 h += column.graphs[k].rate * W[k, i, i]
@@ -2883,6 +3106,7 @@ def _tied_prox(entry: Any, tie: _Tie, lam1: float, lam2: float, row: int) -> Non
     _short_loops()
     if tie.kind != _PATTERN:
         return _entry_prox(entry, tie.kind, lam1, lam2)
+
     for k in range(len(entry)):  # each leader sums the pulls, curvatures and lam1 of its colour
         leader = tie.leaders[row, k]
         entry[k].shifted = entry[k].mass = entry[k].fused = 0.0
@@ -2890,11 +3114,11 @@ def _tied_prox(entry: Any, tie: _Tie, lam1: float, lam2: float, row: int) -> Non
             entry[leader].shifted += entry[k].pull
             entry[leader].mass += entry[k].curvature
             entry[leader].fused += lam1
+
     for k in range(len(entry)):
-        sums = entry[tie.leaders[row, k]]
-        entry[k].value = (
-            _soft(sums.shifted, sums.fused) / sums.mass if tie.leaders[row, k] >= 0 else 0.0
-        )
+        leader = tie.leaders[row, k]
+        sums = entry[leader]
+        entry[k].value = _soft(sums.shifted, sums.fused) / sums.mass if leader >= 0 else 0.0
 
 
 @_inner_kernel
@@ -2909,11 +3133,13 @@ def _list_segments(cells: Any, entry: Any, kind: int, lam1: float) -> None:
         if x == 0.0:
             continue
         segment = cells[_unsigned(listed)]
-        before, slope = listed, 0.0
+        before = listed
+        slope = 0.0
         low = 0.0 if (x > 0.0) & kinked else -np.inf
         high = 0.0 if (x < 0.0) & kinked else np.inf
         for k in range(first - (first > 0) if kind == _CHAIN else 0, size):
-            layer, other = entry[_unsigned(k)], cells[_unsigned(k)].x
+            layer = entry[_unsigned(k)]
+            other = cells[_unsigned(k)].x
             if other == x:
                 layer.value = 0.0
                 cells[_unsigned(listed)].member = k
@@ -2926,7 +3152,10 @@ def _list_segments(cells: Any, entry: Any, kind: int, lam1: float) -> None:
                 high = middle if (x < middle) & (middle < high) else high
             if (kind == _CHAIN) & (k > first):
                 break
-        segment.width, segment.slope, segment.low, segment.high = listed - before, slope, low, high
+        segment.width = listed - before
+        segment.slope = slope
+        segment.low = low
+        segment.high = high
     if listed < size:
         cells[listed].width = 0
 
@@ -2942,15 +3171,18 @@ def _settle(
     decrease = linear = 0.0
     for step in range(n):
         a = column.order[step]
-        i, cells = _unsigned(place[a]), column.cells[a]
+        i = _unsigned(place[a])
+        cells = column.cells[a]
         for k in range(len(entry)):
-            layer, rate = entry[k], column.graphs[k].rate
+            layer = entry[k]
+            rate = column.graphs[k].rate
             layer.value = cells[k].x
             layer.curvature = rate * W[k, i, i]
             layer.pull = layer.curvature * layer.value - cells[k].ws - rate * Wx[k, i]
         _tied_prox(entry, tie, lam1[column.active[a]], lam2[column.active[a]], row + a)
         for k in range(len(entry)):
-            x, h = entry[k].value, entry[k].curvature
+            x = entry[k].value
+            h = entry[k].curvature
             change = x - cells[k].x
             cells[k].x = x
             decrease += h * change * change
@@ -2966,13 +3198,16 @@ def _settle(
 def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, scale: float) -> tuple:
     """Improve t. Returns the decrease, and the objective's terms in t that are linear in scale."""
     _short_loops()
-    entry, barrier = column.entry, 1.0 / scale  # the weight of -log t
+    entry = column.entry
+    barrier = 1.0 / scale  # the weight of -log t
     for k in range(len(entry)):
         q = 0.0
         for a in range(n):
             q += column.cells[a, k].x * view.Wx[k, _unsigned(view.place[a])]
-        graph, layer = column.graphs[k], entry[k]
-        t, s = graph.t, graph.variance
+        graph = column.graphs[k]
+        layer = entry[k]
+        t = graph.t
+        s = graph.variance
         graph.xWx = q
         layer.value = (barrier + math.sqrt(barrier * barrier + 4.0 * s * q)) / (2.0 * s)
         layer.curvature = graph.weight * (2.0 * q / t + barrier) / (t * t)
@@ -2984,7 +3219,8 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
             _tied_prox(entry, tie, 0.0, tie.lam2_diagonal, row)
     decrease = linear = 0.0
     for k in range(len(entry)):
-        graph, layer = column.graphs[k], entry[k]
+        graph = column.graphs[k]
+        layer = entry[k]
         t = layer.value
         if fused:
             t += _positive(_TRUST * graph.t - t)
@@ -2993,7 +3229,8 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
             t += _OVERSHOOT * (t - graph.t)
         decrease += layer.curvature * (t - graph.t) * (t - graph.t)
         linear += graph.weight * (graph.xWx / t + graph.variance * t)
-        graph.t, graph.rate = t, graph.weight / t
+        graph.t = t
+        graph.rate = graph.weight / t
     return decrease, linear
 
 
@@ -3074,7 +3311,9 @@ def _regress(n: int, W: _Array, column: _Column, L: _Array) -> bool:
     # Such columns can be too ill-conditioned for descent. L factorises W over the nonzero x,
     # bordered by s.
     for k in range(len(W)):
-        cells, graph, m = column.cells[:, k], column.graphs[k], 0
+        cells = column.cells[:, k]
+        graph = column.graphs[k]
+        m = 0
         for a in range(n):
             cells[m].member = a
             m += cells[a].x != 0.0
@@ -3100,9 +3339,11 @@ def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, ti
     """Give a positive marks[0] to each variable whose x may not stay zero, in vectorised passes."""
     # For a chain, marks[1] and marks[2] track the least flow that must cross each link, upwards and
     # downwards. The all-pairs ball contains the chain's, so there the test errs on the safe side.
-    S, lam1 = state.S, state.lam1[j % len(state.lam1)]
+    S = state.S
+    lam1 = state.lam1[j % len(state.lam1)]
     if tie is None:
-        rate, w = graphs[0].rate, graphs[0].weight
+        rate = graphs[0].rate
+        w = graphs[0].weight
         for i in range(len(lam1)):
             marks[0, i] = abs(rate * Wx[0, i] + w * S[0, j, i]) > lam1[i]
         return
@@ -3111,7 +3352,8 @@ def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, ti
         marks[0, i] = -lam2[i] * lam2[i] if tie.kind == _GROUP else 0.0
         marks[1, i] = marks[2, i] = 0.0
     for k in range(len(S)):
-        rate, w = graphs[k].rate, graphs[k].weight
+        rate = graphs[k].rate
+        w = graphs[k].weight
         if tie.kind == _GROUP:
             for i in range(len(lam1)):
                 excess = _positive(abs(rate * Wx[k, i] + w * S[k, j, i]) - lam1[i])
@@ -3119,7 +3361,8 @@ def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, ti
             continue
         for i in range(len(lam1)):
             slope = rate * Wx[k, i] + w * S[k, j, i]
-            rise, fall = marks[1, i] + slope - lam1[i], marks[2, i] - slope - lam1[i]
+            rise = marks[1, i] + slope - lam1[i]
+            fall = marks[2, i] - slope - lam1[i]
             capacity = lam2[i] if k + 1 < len(S) else 0.0
             marks[0, i] += (rise > capacity) | (fall > capacity)
             marks[1, i] = rise if rise > -lam2[i] else -lam2[i]
@@ -3160,7 +3403,8 @@ def _load(j: int, x: _Rows, side: int, state: _State, column: _Column) -> int:
 def _save(j: int, n: int, column: _Column, x: _Rows, side: int, frozen: bool) -> int:
     """Append column j's nonzero entries to one side of the rows, and count them."""
     _short_loops()
-    end, nonzeros = x.start[side, j], 0
+    end = x.start[side, j]
+    nonzeros = 0
     for a in range(n):
         x.cols[side, end] = column.active[a]
         before = nonzeros
@@ -3178,7 +3422,8 @@ def _admit(
 ) -> int:
     """Activate the marked variables that gain most, if they are worth `tol`; return the new n."""
     _short_loops()
-    active, entry = column.active, column.entry
+    active = column.active
+    entry = column.entry
     gain[j] = 0.0
     for a in range(n):
         gain[active[a]] = 0.0
@@ -3216,7 +3461,8 @@ def _admit(
 @_inner_kernel
 def _store(j: int, state: _State, graphs: Any, Wx: _Array, relaxation: float) -> float:
     """Write the new column to row j of W; return how far W had to move."""
-    W, diagonal = state.W, state.diagonal
+    W = state.W
+    diagonal = state.diagonal
     moved = 0.0
     for k in range(len(W)):
         t = diagonal[k, j] = graphs[k].t
@@ -3263,13 +3509,18 @@ def _sweep(
     """Update column after column, until the control says to stop, or the rows have no more room."""
     _short_loops()
     column, full, compact, marks = scratch
-    control, W, everyone, p = controls[0], state.W, compact.place, state.W.shape[1]
+    control = controls[0]
+    W = state.W
+    everyone = compact.place
+    p = state.W.shape[1]
     control.work = 0
     while control.work < _CALL:
-        j, side = control.column, control.sweep % 2
+        j = control.column
+        side = control.sweep % 2
         if j == control.stop or x.start[1 - side, j] + p > x.cols.shape[1]:
             return
-        n, solved = _load(j, x, side, state, column), True
+        n = _load(j, x, side, state, column)
+        solved = True
         control.row = x.start[side, j]
         for admission in range(p):
             _refresh(W, column.active, n, control.stale, j)
@@ -3289,7 +3540,8 @@ def _sweep(
             if state.frozen or not solved:
                 break
             _mark_violations(j, state, column.graphs, full.Wx, marks, tie)
-            known, n = n, _admit(j, n, state, column, full.Wx, marks[0], tie, control.tol)
+            known = n
+            n = _admit(j, n, state, column, full.Wx, marks[0], tie, control.tol)
             if n == known:
                 break
         if not solved:
@@ -3324,31 +3576,39 @@ def _list_entries(
     for i in range(p):
         for e in range(x.start[side, i], x.start[side, i + 1]):
             if x.cols[side, e] < i:
-                link[e], link[-1 - x.cols[side, e]] = link[-1 - x.cols[side, e]], e * p + i
+                link[e] = link[-1 - x.cols[side, e]]
+                link[-1 - x.cols[side, e]] = e * p + i
     count = 0
     for i in range(p):
-        own, mirrored = x.start[side, i], link[-1 - i]
+        own = x.start[side, i]
+        mirrored = link[-1 - i]
         while own < x.start[side, i + 1] or mirrored >= 0:
             if mirrored >= 0:
-                e, j = mirrored // p, mirrored % p
+                e = mirrored // p
+                j = mirrored % p
                 mirrored = link[e]
             else:
-                e, j = own, x.cols[side, own]
+                e = own
+                j = x.cols[side, own]
                 own += 1
             for k in range(graphs + 1 if j > i else 0):
                 row[k, j] += x.values[side, e, k] / 2 if k < graphs else 1.0
         lam1 = state.lam1[i % len(state.lam1)]
         for k in range(graphs):
-            row[k, i], row[graphs, i] = state.diagonal[k, i], 1.0
+            row[k, i] = state.diagonal[k, i]
+            row[graphs, i] = 1.0
             for j in range(_unsigned(p if state.frozen else i), _unsigned(p)):
                 if abs(state.W[k, i, j] - state.S[k, i, j]) * w[k] > lam1[j] + state.slack:
                     row[graphs, j] = 1.0
         for j in range(_unsigned(i), _unsigned(p)):
             if row[graphs, j]:
                 slot = count % len(found.rows)
-                found.rows[slot], found.cols[slot], row[graphs, j] = i, j, 0.0
+                found.rows[slot] = i
+                found.cols[slot] = j
+                row[graphs, j] = 0.0
                 for k in range(graphs):
-                    found.values[k, slot], row[k, j] = row[k, j], 0.0
+                    found.values[k, slot] = row[k, j]
+                    row[k, j] = 0.0
                 count += 1
     return count
 
@@ -3363,20 +3623,24 @@ def _sweepable(spec: Any) -> bool:
 
 def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     """Theta, on every entry at which the prox of `_pulls` may be nonzero."""
-    (graphs, p), stored = state.diagonal.shape, int(x.start[side, -1])
-    count, room = stored + p, 0
-    while count > room:
+    graphs, p = state.diagonal.shape
+    stored = int(x.start[side, -1])
+    count = stored + p
+    room = 0
+    while count > room:  # at most twice: a first try that lacks room tells how much is needed
         room = count
         _check_sweep_memory(part, room)
         found = _Graph(p, np.empty(room, "i8"), np.empty(room, "i8"), np.empty((graphs, room)))
-        scratch = np.zeros((graphs + 1, p)), np.full(stored + p, -1, np.int64)
-        count = _list_entries(state, x, side, part.weights, found, *scratch)
+        row = np.zeros((graphs + 1, p))
+        link = np.full(stored + p, -1, np.int64)
+        count = _list_entries(state, x, side, part.weights, found, row, link)
     return _Graph(p, found.rows[:count], found.cols[:count], found.values[:, :count].copy())
 
 
 def _pulls(part: _Part, state: _State, theta: _Graph, stiffness: float = 1.0) -> tuple:
     """At theta's entries: S, W, and the pull and curvature that `_certify` explains."""
-    w, flat = part.weights[:, None], theta.rows * theta.p + theta.cols
+    w = part.weights[:, None]
+    flat = theta.rows * theta.p + theta.cols
     S = state.S.reshape(len(w), -1).take(flat, axis=1)
     W = state.W.reshape(len(w), -1).take(flat, axis=1)
     h = stiffness * w * _outer(theta.rows, theta.cols, _diagonals(state.W))
@@ -3392,7 +3656,8 @@ def _enter_ball(part: _Part, state: _State, theta: _Graph, prox: Callable) -> tu
 
 def _logdets_in_place(W: _Array, margin: float = 0.0) -> _Array:
     """Factorise W, less a share of its diagonal, and then restore it from its other triangle."""
-    variances = (diagonals := _diagonals(W)).copy()
+    diagonals = _diagonals(W)
+    variances = diagonals.copy()
     diagonals[...] = variances * (1 - margin)
     logdets = _factorise(W)
     diagonals[...] = variances
@@ -3419,9 +3684,15 @@ def _logdet_excess(theta: Any, W: _Array) -> float:
     return trace - energy / (2 * (1 - norm)) if norm < 1 else -math.inf
 
 
+def _is_definite(W: _Array) -> bool:
+    return _logdets_in_place(W, _SINGULAR)[0] > -math.inf
+
+
 def _with_image(graph: _Graph, partner: _Array) -> _Graph:
-    """A graph and its mirror image; or of two, the mean of the first and the second's image, and
-    the image of that. Entries that are listed stay so, even if they are zero."""
+    """A graph and its mirror image. Entries that are listed stay so, even if they are zero.
+
+    Two graphs are first made one: the mean of the first, and of the second's image.
+    """
     own = _flat(graph.p, graph.rows, graph.cols)
     flat = np.union1d(own, _flat(graph.p, partner[graph.rows], partner[graph.cols]))
     rows, cols = np.divmod(flat, graph.p)
@@ -3432,17 +3703,21 @@ def _with_image(graph: _Graph, partner: _Array) -> _Graph:
 
 
 def _twin(part: _Part) -> _Part:
-    """A two-sided problem as one of two fused graphs, whose columns the penalty does not couple.
-
-    The second has the mirror image of S, and each has half the weight and half the penalty. The
-    minimum is unique, so there the second is the mirror image of the first, and the objectives agree.
-    """
-    spec, S = part.spec, part.S
-    partner = _mirror_partners(spec)
+    """A two-sided problem as one of two fused graphs, whose columns the penalty does not couple."""
+    # The second has the mirror image of S, and each has half the weight and half the penalty. The
+    # minimum is unique, so there the second is the image of the first, and the objectives agree.
+    S = part.S
+    partner = _mirror_partners(part.spec)
     image = _subset(S, partner).data
     data = (*S.data, *image) if S.lazy else np.concatenate([S.data, image])
-    halved = {name: getattr(spec, name) / 2 for name in ("lam2", "lam2_diagonal", "lam2_across")}
-    spec = spec._replace(lam1=np.array(spec.lam1 / 2), kind=_CHAIN, twinned=True, **halved)
+    spec = part.spec._replace(
+        lam1=np.array(part.spec.lam1 / 2),
+        lam2=part.spec.lam2 / 2,
+        lam2_diagonal=part.spec.lam2_diagonal / 2,
+        lam2_across=part.spec.lam2_across / 2,
+        kind=_CHAIN,
+        twinned=True,
+    )
     init = None if part.init is None else _with_image(part.init, partner)
     return _Part(S._replace(data=data), np.full(2, part.weights[0] / 2), spec, part.sizes, init)
 
@@ -3452,7 +3727,7 @@ def _is_twinned(spec: Any) -> bool:
 
 
 def _definite_iterate(iterate: _Graph, last: bool) -> tuple[_Graph, _Array]:
-    """An iterate and its log determinants. The edges of a `last` one shrink until it is definite."""
+    """An iterate and its log determinants. A `last` one's edges shrink until it is definite."""
     theta = iterate
     for share in _SHRINKING if last else [1.0]:
         if share < 1:
@@ -3500,55 +3775,66 @@ def _certify_sweep(part: _Part, state: _State, x: _Rows, side: int, last: bool) 
 
 def _shrink_covariance(part: _Part, state: _State) -> None:
     """Set W to S, shrunk towards its diagonal as far as the ball allows: definite, for data."""
-    share, sizes = 1.0, np.abs(state.S, out=state.W)
-    (diagonals := _diagonals(state.W))[...] = 0.0
-    for k, weight in enumerate(part.weights.tolist()):
-        if len(state.lam1) > 1:
-            reach = (state.lam1 + state.slack) / (weight * sizes[k] + 1e-150)
-            share = reach.min(initial=share, where=sizes[k] > 0)
-        elif largest := sizes[k].max():
-            share = min(share, (state.lam1[0, 0] + state.slack) / (weight * largest))
+    sizes = np.abs(state.S, out=state.W)  # there may be no room for a third matrix
+    _diagonals(sizes)[...] = 0.0
+    limit = state.lam1 + state.slack
+    share = 1.0
+    for weight, size in zip(part.weights.tolist(), sizes, strict=True):
+        if len(limit) > 1:
+            reach = limit / (weight * size + 1e-150)
+            share = reach.min(initial=share, where=size > 0)
+        else:
+            share = min(share, float(limit[0, 0]) / (weight * float(size.max()) + 1e-300))
+
     np.multiply(state.S, 1 - share, out=state.W)
-    diagonals[...] = _diagonals(state.S) + state.lam1_diagonal / part.weights[:, None]
+    _diagonals(state.W)[...] = _diagonals(state.S) + state.lam1_diagonal / part.weights[:, None]
+
+
+def _warm_covariance(part: _Part, state: _State, x: _Rows, init: _Graph) -> bool:
+    """Try to start W in the ball, between the inverse of `init` and S; tell whether that worked."""
+    inverse = _matrices(init, sparse=False)
+    if not _invert(inverse):
+        return False
+    joint_refit = state.frozen and len(inverse) > 1  # which further tries seldom help
+    for share in [1.0] if joint_refit else [1.0, 0.7, 0.4]:
+        state.W[...] = share * inverse + (1 - share) * state.S
+        theta = _sweep_iterate(part, state, x, 0)
+        _enter_ball(part, state, theta, _restrict(part.spec, theta.rows, theta.cols).prox)
+        if _is_definite(state.W):
+            return True
+    return False
 
 
 def _start_covariance(part: _Part, state: _State, x: _Rows) -> None:
     """Give W a positive definite start. A large one is not tested: the certificate will tell."""
+    large = part.S.p > _LARGE
+    if part.init is not None and not large and _warm_covariance(part, state, x, part.init):
+        return
+
     # A refit can start from a singular S. Each column that has fewer later neighbours than the rank
     # raises that rank.
-    W, large = state.W, part.S.p > _LARGE
-    if part.init is not None and not large:
-        inverse = _matrices(part.init, sparse=False)
-        definite = _factorise(inverse, invert=True)[0] > -math.inf
-        _mirror(inverse, False)
-        tries = 1 if state.frozen and len(W) > 1 else 3  # more seldom help a joint refit
-        for share in (1.0, 0.7, 0.4)[:tries] if definite else ():
-            W[...] = share * inverse + (1 - share) * state.S
-            theta = _sweep_iterate(part, state, x, 0)
-            _enter_ball(part, state, theta, _restrict(part.spec, theta.rows, theta.cols).prox)
-            if _logdets_in_place(W, _SINGULAR)[0] > -math.inf:
-                return
     _shrink_covariance(part, state)
-    if (
-        not (large or _is_unpenalised(part.spec))
-        and _logdets_in_place(W, _SINGULAR)[0] == -math.inf
-    ):
-        problem = _packed(part)
-        feasible = problem.S + _feasible_dual(problem) / problem.weights
-        _write(W, problem.layout.rows, problem.layout.cols, feasible)
+    if large or _is_unpenalised(part.spec) or _is_definite(state.W):
+        return
+
+    problem = _packed(part)
+    feasible = problem.S + _feasible_dual(problem) / problem.weights
+    _write(state.W, problem.layout.rows, problem.layout.cols, feasible)
 
 
 def _set_ridges(part: _Part, state: _State, theta: _Graph, strength: float) -> float:
     """Fix a tree's norms for one sweep, at what its prox makes of the present iterate."""
     # Takes and returns their share of the curvature. The larger it is, the less they may move.
     stiffness = float(np.interp(strength, (0, _WEAK_RIDGES), _STIFFNESS))
-    _, rows, cols, _ = links = _links(theta)
+    links = _links(theta)
     _, _, g, h = _pulls(part, state, links, stiffness)
-    tree = _tree_nodes(part.spec, rows, cols)
+    tree = _tree_nodes(part.spec, links.rows, links.cols)
     x, ridges = _tree_ridges(tree, g, h)
+    own = ridges[None, tree.home]
+
     state.ridge[...] = np.inf
-    _write(state.ridge[None], state.group[rows], state.group[cols], ridges[None, tree.home])
-    shares = 1 - h / (h + stiffness * ridges[tree.home])
+    _write(state.ridge[None], state.group[links.rows], state.group[links.cols], own)
+    shares = 1 - h / (h + stiffness * own)
     return float(np.average(shares, weights=x * x)) if x.any() else 0.0
 
 
@@ -3563,7 +3849,8 @@ def _sweep_groups(spec: Any, p: int) -> tuple[_Array, int]:
 
 def _sweep_state(part: _Part) -> _State:
     """The sweep's arrays, with a diagonal W."""
-    spec, p = part.spec, part.S.p
+    spec = part.spec
+    p = part.S.p
     S = _whole(part.S)
     for start, stop in itertools.pairwise([0, *itertools.accumulate(part.sizes[:-1].tolist())]):
         S[:, start:stop, stop:] = S[:, stop:, start:stop] = 0.0  # so that blocks stay apart
@@ -3596,17 +3883,21 @@ def _sweep_rows(part: _Part, entries: int, start: _Array) -> _Rows:
 
 def _first_rows(part: _Part) -> _Rows:
     """The x to start from. A refit's has the entries of its pattern."""
-    start, theta = np.zeros((2, part.S.p + 1), dtype=np.int64), part.init
+    start = np.zeros((2, part.S.p + 1), dtype=np.int64)
+    theta = part.init
     if theta is None:
         return _sweep_rows(part, 0, start)
     if isinstance(part.spec, _Pattern):
-        _, rows, cols, colours = part.spec.colours
-        theta = _Graph(theta.p, rows, cols, _lookup(theta, rows, cols) * (colours != 0))
+        colours = part.spec.colours
+        values = _lookup(theta, colours.rows, colours.cols)
+        theta = colours._replace(values=np.where(colours.values != 0, values, 0.0))
+
     rows, cols, values = _both_triangles(_links(theta))
     order = rows.argsort(kind="stable")
-    start[0] = rows[order].searchsorted(np.arange(theta.p + 1))
+    start[0] = rows[order].searchsorted(np.arange(part.S.p + 1))
     x = _sweep_rows(part, len(order), start)
-    x.cols[0, : len(order)], x.values[0, : len(order)] = cols[order], values.T[order]
+    x.cols[0, : len(order)] = cols[order]
+    x.values[0, : len(order)] = values.T[order]
     return x
 
 
@@ -3635,7 +3926,8 @@ def _sweep_tie(spec: Any, x: _Rows, graphs: int) -> _Tie:
         tied = (leaders >= 0) & (leaders != np.arange(graphs))
         return _Tie(_PATTERN, np.full((1, p), float(tied.any())), float(tied[-p:].any()), leaders)
     if _is_twinned(spec):
-        within, across = spec.lam2, spec.lam2_across
+        within = spec.lam2
+        across = spec.lam2_across
         by_side = np.array([[0, 0, 0], [0, within, across], [0, across, within]], dtype=float)
         return _Tie(_CHAIN, by_side.take(spec.layer + 1, axis=1), spec.lam2_diagonal, no_leaders)
     if isinstance(spec, _Layers) and spec.lam2 and (graphs > 1 or spec.kind == _GROUP):
@@ -3661,15 +3953,13 @@ def _sweep_kernel(part: _Part, state: _State, x: _Rows) -> partial:
     """The sweep that suits a penalty, with its scratch: all but its rows and its control."""
     graphs, p = state.diagonal.shape
     tie = _sweep_tie(part.spec, x, graphs)
-    untied = not np.count_nonzero(tie.lam2)
     scratch = _sweep_scratch(part, state)
-    if (
-        untied
-        and _is_unpenalised(part.spec)
-        and (tie.leaders >= 0).sum() < (_DIRECT + 1) * graphs * p
-    ):
-        factor = np.empty((np.diff(x.start[0]).max() + 1,) * 2)
-        return partial(_sweep_exact, state, None, None, factor, scratch)
+    untied = not np.count_nonzero(tie.lam2)
+    if untied and _is_unpenalised(part.spec):
+        mean_degree = np.count_nonzero(tie.leaders >= 0) / (graphs * p) - 1
+        if mean_degree < _DIRECT:
+            room = np.diff(x.start[0]).max() + 1
+            return partial(_sweep_exact, state, None, None, np.empty((room, room)), scratch)
     if untied and graphs == 1:
         return partial(_sweep_alone, state, True, None, None, scratch)
     return partial(_sweep_tied, state, None, tie, None, scratch)
@@ -3683,35 +3973,40 @@ def _check_sweep_memory(part: _Part, entries: int) -> None:
 
 def _advance(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: Any) -> _Rows:
     """Sweep up to the control's `stop`, or else to the end of a sweep. The rows grow as needed."""
-    control, p = controls[0], state.W.shape[1]
+    control = controls[0]
     first = control["sweep"]
     while True:
         _check_stop()
         kernel(x, controls)
-        column, sweep = control["column"], control["sweep"]
-        if (
-            control["last"] == math.inf
-            or column == control["stop"]
-            or (sweep > first and not column)
-        ):
+        column = control["column"]
+        ended = control["sweep"] > first and column == 0
+        if ended or column == control["stop"] or control["last"] == math.inf:
             return x
-        if x.start[1 - sweep % 2, column] + p > (room := x.cols.shape[1]):
-            old, x = x, _sweep_rows(part, room, x.start)
-            x.cols[:, :room], x.values[:, :room] = old.cols, old.values
+
+        room = x.cols.shape[1]
+        written = x.start[1 - control["sweep"] % 2, column]
+        if written + part.S.p > room:
+            old = x
+            x = _sweep_rows(part, room, old.start)
+            x.cols[:, :room] = old.cols
+            x.values[:, :room] = old.values
 
 
 def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: Any) -> _Rows:
     """One sweep, in which a second thread copies a panel's rows to W's columns during the next."""
     # That copying is half of a large sweep. It skips the rows that are being rewritten, and any
     # entry that both threads write gets the same value from both, so timing changes nothing.
-    control, everyone = controls[0], np.arange(part.S.p, dtype=np.int64)
+    control = controls[0]
+    everyone = np.arange(part.S.p, dtype=np.int64)
     panels = [slice(0, 0), *_slices(part.S.p, _WIDE_PANEL)]
     with _thread_pool(2) as pool:
         for done, panel in itertools.pairwise(panels):
             others = np.delete(everyone, panel)
-            count = len(others) * (panel.stop < part.S.p)  # the kernel spreads the last two panels
+            count = len(others) if panel.stop < part.S.p else 0  # the kernel spreads the last two
             copying = _submit(pool, partial(_spread, state.W, others, count, done.start, done.stop))
-            control["stale"], control["stop"] = done.start, panel.stop
+
+            control["stale"] = done.start
+            control["stop"] = panel.stop
             x = _advance(part, state, kernel, x, controls)
             copying.result()
             if control["last"] == math.inf:
@@ -3719,32 +4014,57 @@ def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, contr
     return x
 
 
-def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _Steps:
-    """Sweep until W diverges, or the graph proves denser than `max_density`."""
+def _first_controls(part: _Part, bold: bool, most_nonzeros: float) -> Any:
+    """An array of one `_CONTROL` record."""
     # Bold sweeps over-relax W and solve their columns roughly. That saves most of the work, but can
     # diverge when W is nearly singular.
-    p, nested = part.S.p, isinstance(part.spec, _Tree)
+    tol = (_ROUGH if bold else _FINE) * sum(part.weights.tolist())
+    if _is_unpenalised(part.spec):  # its ball leaves no slack
+        tol *= _ROUGH
+
+    controls = _records(1, _CONTROL)
+    control = controls[0]
+    control["tol"] = tol
+    control["bold"] = bold
+    control["relaxation"] = 1.0
+    control["least"] = math.inf
+    control["stop"] = -1
+    control["most_nonzeros"] = most_nonzeros
+    return controls
+
+
+def _lag(part: _Part, kernel: partial) -> float:
+    """The residual, as a multiple of a sweep's move of W. The gap is about a tenth of that move."""
+    if isinstance(part.spec, _Tree):  # ridges trail the iterate, so here the gap is larger
+        return 2
+    if part.S.p > _LARGE or (isinstance(part.spec, _Pattern) and kernel.func is _sweep_tied):
+        return 0.1  # dear sweeps spend nothing on a margin
+    # Warm starts keep a wide one, as a search tells its points apart by small differences.
+    return 1 if part.init else 0.2
+
+
+def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _Steps:
+    """Sweep until W diverges, or the graph proves denser than `max_density`."""
+    p = part.S.p
+    nested = isinstance(part.spec, _Tree)
     limit = max_density * len(part.weights) * p * p
     if part.init and 2 * (np.count_nonzero(part.init.values) - len(part.weights) * p) > limit:
         return
-    state, x, strength, sweep = _sweep_state(part), _first_rows(part), 1.0, 0
+
+    state = _sweep_state(part)
+    x = _first_rows(part)
+    strength = 1.0
     if nested and part.init is None:
         _set_ridges(part, state, _sweep_iterate(part, state, x, 0), strength)
     _start_covariance(part, state, x)
-    kernel, advance = _sweep_kernel(part, state, x), _advance_large if p > _LARGE else _advance
-    tol = (_ROUGH if bold else _FINE) * sum(part.weights.tolist())
-    controls = _records(1, _CONTROL)
+
+    kernel = _sweep_kernel(part, state, x)
+    advance = _advance_large if p > _LARGE else _advance
+    lag = _lag(part, kernel)
+    controls = _first_controls(part, bold, limit)
     control = controls[0]
-    control["tol"] = (
-        tol * _ROUGH if _is_unpenalised(part.spec) else tol
-    )  # a refit's ball leaves no slack
-    control["relaxation"], control["least"], control["stop"] = 1.0, math.inf, -1
-    control["bold"], control["most_nonzeros"] = bold, limit
-    # Ridges trail the iterate, so the gap exceeds what a sweep moves. Without them it is about a
-    # tenth of that, and dear sweeps spend nothing on a margin. Other warm starts keep a wide one,
-    # as a search tells its points apart by small differences.
-    dear = p > _LARGE or (state.frozen and kernel.func is _sweep_tied)
-    lag = 2 if nested else 0.1 if dear else 1 if part.init else 0.2
+
+    sweep = 0
     while not control["crowded"]:
         if nested and (sweep or part.init):
             strength = _set_ridges(part, state, _sweep_iterate(part, state, x, sweep % 2), strength)
@@ -3755,9 +4075,11 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _
         x = advance(part, state, kernel, x, controls)
         if control["last"] == math.inf:
             return
-        before, sweep = sweep, int(control["sweep"])
+
+        steps = int(control["sweep"]) - sweep
+        sweep += steps
         certify = partial(_certify_sweep, part, state, x, sweep % 2)
-        yield sweep - before, lag * float(control["last"]), certify
+        yield steps, lag * float(control["last"]), certify
 
 
 # ==== 13. Refits on a sparse factor ===============================================================
@@ -3830,37 +4152,41 @@ def _minimum_degree(graph: _Graph) -> tuple[list[int], list[set[int]]]:
 def _elimination(graph: _Graph) -> _Elimination:
     p = graph.p
     order, neighbours = _minimum_degree(graph)
+    eliminated = len(order)
+    core = p - eliminated
     rank = np.argsort(np.append(order, np.setdiff1d(np.arange(p), order)).astype(np.int64))
+
+    # From here on a variable is called by its rank, and an entry of a column by its flat index.
     counts = np.array([len(others) for others in neighbours], dtype=np.int64)
     start = np.append(0, np.cumsum(counts + 1))
     members = [i for j, others in zip(order, neighbours, strict=True) for i in (j, *others)]
-    keys = np.sort(np.arange(len(order)).repeat(counts + 1) * p + rank[members])
-    core = p - len(order)
+    keys = np.sort(np.arange(eliminated).repeat(counts + 1) * p + rank[members])
 
     def place(a: _Array, b: _Array) -> _Array:
-        low, high = np.minimum(a, b) - len(order), np.maximum(a, b) - len(order)
+        low = np.minimum(a, b) - eliminated
+        high = np.maximum(a, b) - eliminated
         return np.where(low < 0, keys.searchsorted(_flat(p, a, b)), start[-1] + low * core + high)
 
     ends = np.cumsum(counts * (counts + 1) // 2)
-    updates = np.empty(ends[-1] if len(ends) else 0, dtype=np.uint32)
-    for count in np.unique(counts):
+    updates = np.empty(ends[-1] if eliminated else 0, dtype=np.uint32)
+    for count in np.unique(counts):  # all columns of one length at once
         columns = np.flatnonzero(counts == count)
         others = keys[start[columns, None] + 1 + np.arange(count)] % p
         a, b = np.tril_indices(count)
-        updates[ends[columns, None] - len(a) + np.arange(len(a))] = place(
-            others[:, a], others[:, b]
-        )
+        slots = ends[columns, None] - len(a) + np.arange(len(a))
+        updates[slots] = place(others[:, a], others[:, b])
     return _Elimination(start, updates, core, place(rank[graph.rows], rank[graph.cols]))
 
 
 @_kernel
 def _eliminate(A: _Array, start: _Array, updates: _Array) -> float:
-    """Turn each column into its pivot and multipliers. Returns the sum of the pivots' logarithms."""
+    """Turn each column into its pivot and multipliers. Returns the sum of the log pivots."""
     _short_loops()
     logdet = 0.0
     u = 0
     for j in range(len(start) - 1):
-        first, pivot = start[j] + 1, A[start[j]]
+        first = start[j] + 1
+        pivot = A[start[j]]
         if not pivot > 0.0:
             return -np.inf
         logdet += math.log(pivot)
@@ -3936,9 +4262,8 @@ def _sparse_sandwich(
 def _sparse_refit(part: _Part) -> _Refit:
     colours = part.spec.colours
     numbers = np.unique(np.append(colours.values, 0), return_inverse=True)[1][:-1] - 1
-    nodes, others, entries = _both_triangles(
-        colours._replace(values=np.arange(len(colours.rows))[None])
-    )
+    numbered_entries = colours._replace(values=np.arange(len(colours.rows))[None])
+    nodes, others, entries = _both_triangles(numbered_entries)
     lists, slots = _lists(colours.p, nodes, others)
     return _Refit(
         links=colours._replace(values=numbers.reshape(colours.values.shape)),
@@ -3970,10 +4295,6 @@ def _refit_objective(refit: _Refit, w: _Array, x: _Array) -> tuple[float, _Array
         if value == math.inf:
             return value, x
     return value, _colour_sums(refit, refit.weights * (refit.S - W))
-
-
-def _as_certified(solution: _Solution, last: bool) -> _Solution:
-    return solution
 
 
 def _spread_gradient(refit: _Refit, T: _Array, gradient: _Array) -> tuple[_Array, _Array, _Array]:
@@ -4035,8 +4356,7 @@ def _newton_step(refit: _Refit, w: _Array, x: _Array, blocks: list) -> Callable 
     """The map from a gradient to Newton's step at x; None if the Hessian is singular."""
     _, rows, cols, numbers = refit.links
     W = _matrices(refit.links._replace(values=_members_of(refit, x)), sparse=False)
-    _factorise(W, invert=True)
-    _mirror(W, False)
+    _invert(W)
 
     factors = []
     for graphs, colours in blocks:
@@ -4111,6 +4431,14 @@ def _burst(refit: _Refit, w: _Array, blocks: list, at: _Descent) -> tuple[_Desce
     return at, False
 
 
+def _certify_sparse(refit: _Refit, w: _Array, at: _Descent, squares: _Array, _: bool) -> _Solution:
+    """The certificate, from each graph's w rho^2. Every iterate is definite, even a last one."""
+    rho = np.sqrt(squares / w)
+    gap = float((squares / (2 * (1 - rho))).sum()) if rho.max() < 1 else math.inf
+    theta = refit.links._replace(values=_members_of(refit, at.x))
+    return _Solution(_nonzero(theta), at.value, at.value - gap)
+
+
 def _sparse_steps(part: _Part) -> _Steps:
     """L-BFGS on a refit's colours, until no step descends or a variable is all but determined."""
     refit = _sparse_refit(part)
@@ -4126,10 +4454,8 @@ def _sparse_steps(part: _Part) -> _Steps:
 
         _, G, sandwich = _spread_gradient(refit, T, at.gradient)
         squares = (refit.weights * G * sandwich).sum(axis=1).clip(min=0)
-        rho = np.sqrt(squares / part.weights)
-        gap = float((squares / (2 * (1 - rho))).sum()) if rho.max() < 1 else math.inf
-        solution = _Solution(_nonzero(refit.links._replace(values=T)), at.value, at.value - gap)
-        yield 1, 0.0 if stuck else squares.sum() / 2, partial(_as_certified, solution)
+        residual = 0.0 if stuck else squares.sum() / 2
+        yield 1, residual, partial(_certify_sparse, refit, part.weights, at, squares)
 
 
 # ==== 14. The driver ==============================================================================
@@ -4681,10 +5007,11 @@ def _finite_diagonal(lam: _Array, penalize_diagonal: bool) -> bool:
     return penalize_diagonal
 
 
-def _one_layer(S: _Source, lam: Any, name: str, penalize_diagonal: bool, *ties: Any) -> _Layers:
-    lam1, variables = _strength(lam, name, S.p, S.names), np.arange(S.p, dtype=np.int64)
+def _one_layer(S: _Source, lam: Any, name: str, penalize_diagonal: bool) -> _Layers:
+    lam1 = _strength(lam, name, S.p, S.names)
     penalised = _finite_diagonal(lam1, penalize_diagonal)
-    return _Layers(lam1, penalised, variables[None], 0 * variables, variables, *ties)
+    variables = np.arange(S.p, dtype=np.int64)
+    return _Layers(lam1, penalised, variables[None], np.zeros_like(variables), variables)
 
 
 def _glasso_model(S: Any, lam: ArrayLike, penalize_diagonal: bool) -> _Model:
@@ -4856,21 +5183,26 @@ def _pairs(pairs: Any, p: int) -> _Array:
     if pairs is None:
         _require(p % 2 == 0, f"{p} variables is an odd number, so give the pairs explicitly")
         return np.arange(p, dtype=np.int64).reshape(2, -1)
+
     index = _floats(pairs, "pairs")
-    index = index if index.size else index.reshape(0, 2)
+    if not index.size:
+        index = index.reshape(0, 2)
     cure = "give (q, 2) column indices, left then right"
     _require(index.shape[1:] == (2,), f"pairs has shape {index.shape}; {cure}")
-    for column in index[(index % 1 != 0) | (index < 0) | (index >= p)][:1]:
-        raise ValueError(f"pairs has the column {column:g}; use integers from 0 to {p - 1}")
+    invalid = index[(index % 1 != 0) | (index < 0) | (index >= p)]
+    if invalid.size:
+        raise ValueError(f"pairs has the column {invalid[0]:g}; use integers from 0 to {p - 1}")
+
     sides = np.ascontiguousarray(index.T, dtype=np.int64)
-    for column in np.flatnonzero(np.bincount(sides.ravel()) > 1)[:1]:
-        raise ValueError(f"pairs uses column {column} twice; a column can be in one pair only")
+    repeated = np.flatnonzero(np.bincount(sides.ravel()) > 1)
+    if repeated.size:
+        raise ValueError(f"pairs uses column {repeated[0]} twice; a column can be in one pair only")
     return sides
 
 
 def _symmetry_kinds(value: Any, name: str) -> set[str]:
-    several = np.iterable(value) and not isinstance(value, str)
-    return {_choice(kind, name, _SYMMETRIES) for kind in (value if several else [value])}
+    kinds = value if _is_listed(value) else [value]
+    return {_choice(kind, name, _SYMMETRIES) for kind in kinds}
 
 
 def _symmetric_model(
@@ -4950,42 +5282,67 @@ def symmetric_glasso(
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
+def _check_nesting(labels: list, above: list, depth: int) -> None:
+    parents: dict = {}
+    for label, parent in zip(labels, above, strict=True):
+        if parents.setdefault(label, parent) != parent:
+            raise ValueError(
+                f"levels do not nest: group {label!r} of levels[{depth}] lies in both "
+                f"{parents[label]!r} and {parent!r} above it; "
+                "list the coarsest level first, and give each group one parent"
+            )
+
+
 def _levels(levels: Any, p: int, columns: list | None) -> tuple[list[_Array], list[list]]:
     """Nested labels as integer codes, and each level's labels in the order of their codes."""
-    names = _label_lists(levels, "levels", lambda start, stop: columns)
-    groups = [sorted(set(labels), key=lambda x: (isinstance(x, str), x)) for labels in names]
-    for depth, labels in enumerate(names):
+    lists = _label_lists(levels, "levels", lambda start, stop: columns)
+    for depth, labels in enumerate(lists):
         fault = f"levels[{depth}] has length {len(labels)} but there are {p} variables"
         _require(len(labels) == p, f"{fault}; give one label per column")
-        parents: dict = {}
-        for label, parent in zip(labels, names[depth - 1] if depth else (), strict=False):
-            if parents.setdefault(label, parent) != parent:
-                raise ValueError(
-                    f"levels do not nest: group {label!r} of levels[{depth}] lies in both "
-                    f"{parents[label]!r} and {parent!r} above it; "
-                    "list the coarsest level first, and give each group one parent"
-                )
-    return list(map(_positions, names, groups)), groups
+        if depth > 0:
+            _check_nesting(labels, lists[depth - 1], depth)
+
+    groups = [sorted(set(labels), key=lambda x: (isinstance(x, str), x)) for labels in lists]
+    return list(map(_positions, lists, groups)), groups
+
+
+def _level_strengths(
+    lam: Any, sizes: list[int], labels: list, leaves: bool
+) -> tuple[list[_Array], Any]:
+    """The penalty of each level, of so many groups with these labels; and a copy of `lam`."""
+    if not _is_listed(lam):
+        strength = _strength(lam, "lam", sizes[0], None)
+        return [strength] * len(sizes), _plain(strength)
+
+    parts = list(lam)
+    fault = f"lam has length {len(parts)} for {len(sizes)} levels"
+    if leaves:
+        fault += " with the leaves"
+    _require(len(parts) == len(sizes), f"{fault}; give one number, or one per level")
+    titles = [f"lam[{depth}]" for depth in range(len(sizes))]
+    strengths = list(map(_strength, parts, titles, sizes, labels))
+    return strengths, [_plain(strength) for strength in strengths]
 
 
 def _tree(lam: Any, levels: Any, size_power: float, leaves: bool, p: int, names: Any) -> tuple:
     """The tree that these arguments describe, and a copy of `lam`."""
     codes, labels = _levels(levels, p, names)
-    groups = [int(code.max()) + 1 for code in codes] + [p] * _flag(leaves, "leaves")
-    _require(groups, "levels is empty and leaves=False, so nothing is penalised; give a level")
-    shared = not np.iterable(lam) or isinstance(lam, str)
-    parts = [lam] * len(groups) if shared else list(lam)
-    fault = f"lam has length {len(parts)} for {len(groups)} levels{' with the leaves' * leaves}"
-    _require(len(parts) == len(groups), f"{fault}; give one number, or one per level")
-    titles = ["lam" if shared else f"lam[{depth}]" for depth in range(len(groups))]
-    lams = list(map(_strength, parts, titles, groups, [*labels, names]))
+    sizes = [len(groups) for groups in labels]
+    if _flag(leaves, "leaves"):
+        sizes.append(p)
+        labels.append(names)
+    _require(sizes, "levels is empty and leaves=False, so nothing is penalised; give a level")
+    strengths, copy = _level_strengths(lam, sizes, labels, leaves)
     power = _floats(size_power, "size_power")
     _require(power.ndim == 0 and abs(power) <= 8, "size_power must be one number from -8 to 8")
-    nested = [_Level(code, np.bincount(code), lams[depth]) for depth, code in enumerate(codes)]
-    nested = nested or [_Level(np.zeros(p, dtype=np.int64), np.array([p]), np.zeros(()))]
-    order = np.lexsort([level.code for level in nested[::-1]])
-    spec = _Tree(nested[::-1], lams[-1] if leaves else np.zeros(()), float(power), order)
-    return spec, _plain(lams[0]) if shared else [_plain(part) for part in lams]
+
+    nested = [_Level(code, np.bincount(code), strengths[depth]) for depth, code in enumerate(codes)]
+    if not nested:  # one group of all, without a penalty
+        nested = [_Level(np.zeros(p, dtype=np.int64), np.array([p]), np.zeros(()))]
+    nested.reverse()
+    order = np.lexsort([level.code for level in nested])
+    lam1 = strengths[-1] if leaves else np.zeros(())
+    return _Tree(nested, lam1, float(power), order), copy
 
 
 def _tree_model(
@@ -5045,7 +5402,9 @@ def _regions(regions: Any, names: list | None = None) -> list[_Array]:
     _require(scales and scales[0], "regions is empty; give one label array per scale")
     known = dict.fromkeys(scales[0])
     for k, labels in enumerate(scales):
-        for label in sorted(known.keys() ^ set(labels), key=str)[:1]:
+        strays = known.keys() ^ set(labels)
+        if strays:
+            label = min(strays, key=str)
             present, absent = (0, k) if label in known else (k, 0)
             fault = f"region {label!r} is in regions[{present}] but missing from regions[{absent}]"
             raise ValueError(f"regions: {fault}; every region needs a column at every scale")
@@ -5061,10 +5420,14 @@ def _expansion(scales: list[_Array], bytes_needed: Callable[[int, int], int]) ->
     cure = "splits multiply across scales, so use fewer scales or fewer splits of a region"
     needed = bytes_needed(size, len(scales) * max(copies))
     _check_memory(needed, f"regions: the expansion to {size} columns", cure)
-    index, starts = [], np.cumsum([0, *map(len, scales)])
-    for codes, counts, start in zip(scales, splits, starts, strict=False):
+
+    index = []
+    start = 0
+    for codes, counts in zip(scales, splits, strict=True):
         order = np.argsort(codes, kind="stable")
-        index.append(start + np.repeat(order, (copies // counts)[codes[order]]))
+        repeats = (copies // counts)[codes[order]]
+        index.append(start + np.repeat(order, repeats))
+        start += len(codes)
     return np.array(index)
 
 
@@ -5238,15 +5601,17 @@ def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
     -------
     ndarray
     """
-    values, lam = _floats(x, "x"), _nonnegative(threshold, "threshold", infinite=True)
+    values = _floats(x, "x")
+    lam = _nonnegative(threshold, "threshold", infinite=True)
     try:
         shape = np.broadcast_shapes(values.shape, lam.shape)
     except ValueError:
         message = f"threshold has shape {lam.shape}; it must fit x's, {values.shape}"
         raise ValueError(message) from None
-    g, lam = (np.broadcast_to(array, shape).flatten() for array in (values, lam))
-    out = np.empty((1, g.size))
-    _soft_prox(g[None], np.ones(out.shape), lam, out)
+
+    g = np.broadcast_to(values, shape).flatten()[None]
+    out = np.empty(g.shape)
+    _soft_prox(g, np.ones(g.shape), np.broadcast_to(lam, shape).flatten(), out)
     return out.reshape(shape)[()]
 
 
@@ -5266,8 +5631,11 @@ def flsa(y: ArrayLike, lam1: float, lam2: float) -> _Array:
     """
     signal = _floats(y, "y")
     _require(signal.ndim == 1, f"y has shape {signal.shape}; pass one 1-D signal")
-    lams = np.array([_number(lam1, "lam1", infinite=True)]), np.array([_number(lam2, "lam2")])
-    ties = _Ties(*lams, np.zeros((1, 1), dtype=np.int64), _CHAIN)
+    lam1 = _number(lam1, "lam1", infinite=True)
+    lam2 = _number(lam2, "lam2")
+
+    # The signal is one entry, with a graph for each of its values.
+    ties = _Ties(np.array([lam1]), np.array([lam2]), np.zeros((1, 1), dtype=np.int64), _CHAIN)
     return _layered_prox(ties, signal.reshape(-1, 1), np.ones((len(signal), 1))).ravel()
 
 
@@ -5291,9 +5659,11 @@ def tree_prox(
     -------
     ndarray of shape (p, p)
     """
-    (matrix, *_), stacked, *_, names = _read_matrices(A, "A")
-    _require(not stacked, "A is a stack of matrices; pass one square matrix")
-    spec, _ = _tree(lam, levels, size_power, leaves, len(matrix), names)
+    tables = _read_matrices(A, "A")
+    _require(not tables.stacked, "A is a stack of matrices; pass one square matrix")
+    (matrix,) = tables.arrays
+    spec, _ = _tree(lam, levels, size_power, leaves, len(matrix), tables.names)
+
     rows, cols = spec.order[np.array(np.triu_indices(len(matrix)))]
     g = _symmetrize(matrix, "A")[None, rows, cols]
     _write(matrix[None], rows, cols, _restrict(spec, rows, cols).prox(g, np.ones(g.shape)))
@@ -5373,16 +5743,24 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
 
 
 def _mirrored(graph: _Graph, sides: _Array, across: bool = False) -> tuple[_Array, _Array, _Array]:
-    """The entries on the left, or from left to right, as pairs i <= j of left columns; and for
-    each graph, which are nonzero in the mirror image too, and which are equal there."""
+    """A graph's entries on the left, or else from left to right, beside their mirror images.
+
+    Returns them as pairs i <= j of left columns; and for each graph, which are nonzero in the
+    image too, and which are equal there.
+    """
     side, position = _places(sides, graph.p)
     rows, cols, values = _both_triangles(graph)
-    kept = np.flatnonzero((side[rows] == 0) & (side[cols] == across))
+    kept = np.flatnonzero((side[rows] == 0) & (side[cols] == (1 if across else 0)))
     left, right = sides[:, position[np.array([rows[kept], cols[kept]])]]
+
+    # Each is listed once. An edge between two partners is its own image.
+    once = left[0] < left[1] if across else left[0] <= left[1]
     order = np.lexsort(left[::-1])
-    order = order[left[0, order] + across <= left[1, order]]
+    order = order[once[order]]
+
     own = values[:, kept[order]]
-    image = _lookup(graph, right[0, order], (left if across else right)[1, order])
+    far_ends = left[1] if across else right[1]
+    image = _lookup(graph, right[0, order], far_ends[order])
     both = (own != 0) & (image != 0)
     return left.T[order], both, both & np.isclose(own, image, rtol=1e-12, atol=0)
 
@@ -5417,16 +5795,18 @@ def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
 def _confusion(estimate: _Array, truth: _Array, possible: int) -> dict[str, float]:
     """Rates for two sets of indices. With nothing to count, a rate has no errors to show."""
     hits = len(np.intersect1d(estimate, truth, assume_unique=True))
-    extra, missed = len(estimate) - hits, len(truth) - hits
+    extra = len(estimate) - hits
+    missed = len(truth) - hits
+    errors = extra + missed
     fpr = extra / max(possible - len(truth), 1)
     return {
         "tpr": hits / len(truth) if len(truth) else 1.0,
         "fpr": fpr,
         "tnr": 1 - fpr,
         "fdr": extra / max(len(estimate), 1),
-        "ppv": hits / len(estimate) if len(estimate) else float(not missed),
-        "f1": 2 * hits / (2 * hits + extra + missed) if hits else float(not extra + missed),
-        "shd": extra + missed,
+        "ppv": hits / len(estimate) if len(estimate) else float(missed == 0),
+        "f1": 2 * hits / (2 * hits + errors) if hits else float(errors == 0),
+        "shd": errors,
         "sparsity": 1 - len(estimate) / max(possible, 1),
     }
 
@@ -5454,21 +5834,21 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
         delete) and ``sparsity`` (the share absent from the estimate). Over all entries:
         ``frobenius``. With `pairs`: ``sym_tpr``, ``sym_tnr`` and ``sym_ppv``.
     """
-    ours, *_, names = _read_graph(estimate, "estimate")
-    true, *_, labels = _read_graph(truth, "truth")
-    graphs, p = len(ours.values), ours.p
+    ours, _, _, names = _read_graph(estimate, "estimate")
+    true, _, _, labels = _read_graph(truth, "truth")
+    graphs = len(ours.values)
+    p = ours.p
     fault = f"estimate has {graphs} graph(s) of {p} variables, truth {len(true.values)} of {true.p}"
     _require((graphs, p) == (len(true.values), true.p), f"{fault}; pass the same shape")
     true = _subgraph(true, np.arange(p)[_order(labels, names, "truth")])
+
     scores = _confusion(_keys(*_links(ours)), _keys(*_links(true)), graphs * math.comb(p, 2))
-    signed = zip(ours[1:], (true.rows, true.cols, -true.values), strict=True)
-    error = _collect(p, *map(np.hstack, signed))
+    error = _sum_graphs(ours, true._replace(values=-true.values))
     scores["frobenius"] = math.sqrt((error.values**2 * _repeats(error.rows, error.cols)).sum())
     if pairs is not None:
         sides = _pairs(pairs, p)
-        mirrored = (_mirrored(graph, sides) for graph in (ours, true))
-        found, wanted = (_keys(p, ends[:, 0], ends[:, 1], equal) for ends, _, equal in mirrored)
-        rates = _confusion(found, wanted, graphs * math.comb(sides.shape[1] + 1, 2))
+        possible = graphs * math.comb(sides.shape[1] + 1, 2)
+        rates = _confusion(_symmetric_keys(ours, sides), _symmetric_keys(true, sides), possible)
         scores |= {f"sym_{name}": rates[name] for name in ("tpr", "tnr", "ppv")}
     return scores
 
@@ -5613,6 +5993,12 @@ _SPENT = 0.15  # this share of the rows, if counted, about doubles the false edg
 _PREDICTED = 1e-3  # residuals this much smaller than their series hold little but rounding
 
 
+def _symmetric_keys(graph: _Graph, sides: _Array) -> _Array:
+    """`_keys` of the entries on the left that equal their mirror images."""
+    ends, _, equal = _mirrored(graph, sides)
+    return _keys(graph.p, ends[:, 0], ends[:, 1], equal)
+
+
 @_kernel
 def _score_filter(x: _Array, points: _Array, residuals: _Array, losses: _Array) -> None:
     """Run the Student-t score-driven filter (Harvey and Luati, 2014), and give its mean losses."""
@@ -5621,20 +6007,29 @@ def _score_filter(x: _Array, points: _Array, residuals: _Array, losses: _Array) 
     # Keeping the third within (-1, 1) keeps the filter stable; beyond that it turns chaotic, and
     # can be tuned to fit pure noise. The residuals are the last point's.
     for k, point in enumerate(points):
-        mean, phi, kappa, nu = point[0], point[1], point[1] + point[2], 1.0 / point[4]
-        level, spread, tails = mean, nu * math.exp(2.0 * point[3]), 0.0
+        mean = point[0]
+        phi = point[1]
+        kappa = phi + point[2]
+        nu = 1.0 / point[4]
+        spread = nu * math.exp(2.0 * point[3])
+
+        level = mean
+        tails = 0.0
         for t in range(len(x)):
             v = residuals[t] = x[t] - level
             tails += math.log(1.0 + v * v / spread)
             level = mean + phi * (level - mean) + kappa * v * spread / (spread + v * v)
+
         constant = math.lgamma(nu / 2) - math.lgamma((nu + 1) / 2) + math.log(spread) / 2
         losses[k] = (nu + 1) / 2 * tails / len(x) + constant
 
 
 def _score_loss(point: _Array, x: _Array, residuals: _Array) -> tuple[float, _Array]:
     """The mean negative log likelihood, and its gradient by finite differences."""
-    losses, step = np.empty(6), 1e-7
-    _score_filter(x, point + step * np.eye(6, 5), residuals, losses)
+    step = 1e-7
+    points = point + step * np.eye(6, 5)  # a step along each axis, and last the point itself
+    losses = np.empty(6)
+    _score_filter(x, points, residuals, losses)
     return losses[5], (losses[:5] - losses[5]) / step
 
 
@@ -5656,11 +6051,13 @@ def _score_residuals(series: _Array) -> _Array:
 
 
 def _var_residuals(table: _Array) -> _Array:
-    (n, p), units = table.shape, table.std(axis=0)
-    past, present = table[:-1] - table[:-1].mean(axis=0), table[1:] - table[1:].mean(axis=0)
-    past /= units  # so that no column's units can make it look negligible
+    n, p = table.shape
+    units = table.std(axis=0)  # so that no column's units can make it look negligible
+    past = (table[:-1] - table[:-1].mean(axis=0)) / units
+    present = table[1:] - table[1:].mean(axis=0)
     slopes = lstsq(past, present, cond=n * np.finfo(float).eps)[0]
     residuals = present - _product(past, slopes.T)
+
     rank = np.count_nonzero(svdvals(residuals / units) > _PREDICTED * math.sqrt(n - 1))
     if rank < 0.9 * p:  # a repeated column or a regressed-out mean costs only one
         _warn(
@@ -5924,7 +6321,7 @@ def _residual_correlations(S: _Source, k: int, B: Any, band: slice) -> _Array:
 
 
 def _directed(links: _Graph) -> _Array:
-    """The (2, links) ends of each link: first the one with fewer neighbours, and then its parent."""
+    """The (2, links) ends of each link: the one with fewer neighbours, and then its parent."""
     rank = _degrees(links).argsort(kind="stable").argsort()
     ends = np.array([links.rows, links.cols])
     return np.where(rank[links.rows] < rank[links.cols], ends, ends[::-1])
@@ -6019,7 +6416,7 @@ def _discoveries(colours: _Graph) -> _Array:
 def _refit(
     S: _Source, colours: _Graph, near: _Estimate, options: _Options, n: float = 0, lam: float = 0.0
 ) -> _Estimate:
-    """The estimate with these colours and the weights of a near one; with `lam`, a penalised one."""
+    """The estimate with these colours and a near one's weights; with `lam`, a penalised one."""
     p, rows, cols, _ = colours
     k, tied = np.divmod(_tied_members(colours), len(rows))
     blocks = _classes(p, np.hstack([[rows, cols], rows[tied]]))  # a tie may not straddle two
@@ -6344,7 +6741,7 @@ def _gains(study: _Study, colouring: _Colouring, z: _Array, w: _Array, present: 
 
 def _tolls(colouring: _Colouring, present: _Array) -> _Array:
     """What each absent colour pays on top, where a discovery may enter either tied or split."""
-    # That gives luck two chances. A tied value also rests on more rows, whose logarithm BIC charges.
+    # That gives luck two chances. A tied value also rests on more rows, which BIC charges for.
     absent = np.bincount(colouring.colour, present) == 0
     return np.where(absent, _TOLL + np.log(colouring.sizes), 0.0)
 
@@ -6360,7 +6757,8 @@ def _best_colours(
     _short_loops()
     order = colouring.order
     for d in range(len(best)):
-        first, stop = colouring.start[d], colouring.start[d + 1]
+        first = colouring.start[d]
+        stop = colouring.start[d + 1]
         for a in range(first + 1, stop):  # an insertion sort, as few change from round to round
             colour = order[a]
             while a > first and gains[order[a - 1]] < gains[colour]:
@@ -6622,7 +7020,8 @@ def _grown(study: _Study, links: _Graph, spec: _Layers | None, offer: Callable) 
         loose = np.zeros(len(menu.rows), dtype=bool)
         if spec is not None:
             loose = _tie_strengths(spec, menu.rows, menu.cols)[0] < math.inf
-        earlier, links = links, _make_moves(study, menu, present, loose)
+        earlier = links
+        links = _make_moves(study, menu, present, loose)
 
         new = (links.values != 0) & (_lookup(earlier, links.rows, links.cols) == 0)
         if np.count_nonzero(new) <= _SETTLED * np.count_nonzero(links.values):
@@ -6789,9 +7188,8 @@ def _defects(S: _Source, n: float) -> _Defects:
             return _Defects(relations)
 
         suspects = [columns] if len(values) == p < max(n, rank + _FEW) else []
-        suspects += _singular_neighbourhoods(
-            S, columns, int(min(max(n // 2, 1), _NEIGHBOURS, p - 1))
-        )
+        size = int(min(max(n // 2, 1), _NEIGHBOURS, p - 1))
+        suspects += _singular_neighbourhoods(S, columns, size)
         found = _distinct_relations(r for some in suspects for r in _relations(S, some, n, cutoff))
         if not found:
             break
@@ -6811,7 +7209,7 @@ def _warn_of_defects(defects: _Defects, title: str, names: list | None, n: float
     if defects.relations:
         told = "; ".join(
             f"{_name_columns([first], names)} follows from {_name_columns(rest, names)}"
-            for first, *rest in defects.relations[:5]
+            for first, *rest in sorted(defects.relations)[:5]
         )
         fault = f"{title} is singular, as {told} ({len(defects.relations)} in all)"
         _warn(f"{fault}; drop such copies and totals, whose edges cannot be judged")
@@ -7307,15 +7705,15 @@ def _maximise_with_gaps(table: _Array, center: bool) -> tuple[_Array, _Array]:
     S = np.eye(p)
     for _ in range(_EM_STEPS):
         T = (1 - shrinkage) * S[None] + shrinkage * np.eye(p)
-        _factorise(T, invert=True)
-        _mirror(T, False)
+        _invert(T)
         Z = np.ascontiguousarray(_zeroed(table - mean))
         unseen = _expectation(T[0], np.ascontiguousarray(gaps[start[:-1]]), start, Z)
 
         if center:
             mean += Z.mean(axis=0)
             Z -= Z.mean(axis=0)
-        earlier, S = S, (_product(Z.T, Z.T) + unseen) / n
+        earlier = S
+        S = (_product(Z.T, Z.T) + unseen) / n
         if np.abs(S - earlier).max() < _EM_SETTLED / math.sqrt(n):
             break
     return Z[np.argsort(order)], unseen
@@ -7378,8 +7776,7 @@ def _table_defects(table: _Array, columns: _Array, n: float) -> _Defects:
 def _suspect_columns(table: _Array, filled: _Array) -> Iterator[_Array]:
     """For each column that the others nearly predict, as many of those as rows have together."""
     T = _whole(_lazy(filled)) + 0.01 * np.eye(table.shape[1])
-    _factorise(T, invert=True)
-    _mirror(T, False)
+    _invert(T)
     inflation = T[0].diagonal()
     for j in np.argsort(-inflation)[: min(np.count_nonzero(inflation > 5), 2 * _NEIGHBOURS)]:
         order = np.argsort(-np.abs(T[0, j]) / np.sqrt(inflation))
@@ -7641,9 +8038,8 @@ def _checked_reading(reading: _Reading) -> _Reading:
     _require(center or reading.subjects is None, f"{fault}; leave out one of the two")
     missing = _flag(reading.missing, "missing")
     robust = _flag(reading.robust, "robust")
-    return _Reading(
-        reading.subjects, missing, robust, _integer(reading.hidden, "hidden", 0), center
-    )
+    hidden = _integer(reading.hidden, "hidden", 0)
+    return _Reading(reading.subjects, missing, robust, hidden, center)
 
 
 def _is_plain(reading: _Reading) -> bool:
@@ -7677,10 +8073,9 @@ def _read_data(
     reading = _checked_reading(reading)
     tables, subjects = _given_tables(X, reading)
     p = tables.arrays[0].shape[1]
+    fault = f"X has too many columns: {p:,}, of at most {most_columns:,}"
     cure = "choose the columns to test without looking at their links, or use learn"
-    _require(
-        p <= most_columns, f"X has too many columns: {p:,}, of at most {most_columns:,}; {cure}"
-    )
+    _require(p <= most_columns, f"{fault}; {cure}")
 
     labels = _per_column(names, "names", p, tables.names) or tables.names
     tables = tables._replace(names=tables.names or labels)
@@ -7944,9 +8339,8 @@ def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None
         _check_keywords(estimator, kwargs)
         keywords, options = _split_options(kwargs, _Options._fields)
         free = _required(estimator, keywords)
-        return _Method(
-            estimator, _TRAITS[estimator], source or _covariances(S), free, keywords, options
-        )
+        source = source or _covariances(S)
+        return _Method(estimator, _TRAITS[estimator], source, free, keywords, options)
 
     keywords, options = _split_options(kwargs, ("init", "executor", "verbose"))
     parameters = inspect.signature(estimator).parameters
@@ -8170,7 +8564,8 @@ def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -
             factor = min(factor * factor, 1.5)
             continue
 
-        dense, sparse = ends[True], ends[False]
+        dense = ends[True]
+        sparse = ends[False]
         ratio = sparse.lam / dense.lam
         if ratio < (1 + 1e-6 if n_edges else 1.021):  # for 0, the least that empties it
             break
@@ -8250,6 +8645,7 @@ class _Trial(NamedTuple):
     edges: float = math.inf
     fits: tuple[_Estimate, ...] = ()  # for a neighbour to start from: one, or one for each fold
     rough: bool = False
+    beyond_refits: bool = False  # whether its graph is too dense or too stiff for one
     obstacle: str = ""  # why the search could not go on here, if the user should know
 
 
@@ -8272,10 +8668,9 @@ def _try(search: _Search, rough: bool, method: _Method, start: tuple[tuple, _Tri
     """Judge some penalties, from a near trial."""
     lams, near = start
     verbose = method.options.verbose
+    inner = _with(method, verbose=verbose and search.p > _LARGE)
     try:
-        trial = search.judge(
-            _with(method, verbose=verbose and search.p > _LARGE), lams, near, rough
-        )
+        trial = search.judge(inner, lams, near, rough)
     except _NoSolution:
         trial = _Trial(lams)
     except _TooLarge as error:
@@ -8416,16 +8811,21 @@ def _scout(search: _Search, method: _Method, tops: _Array) -> tuple[dict, int]:
     """Walk down the middle ray. Returns the trials, and the notch before which all must lie."""
     trials: dict[_Point, _Trial] = {}
     middle = (len(tops) - 1) // 2
+    end = _NOTCHES
     for notch in range(0, _NOTCHES, _STRIDE):
         _add_trials(search, method, tops, trials, [(middle, notch)])
-        if _scout_is_done(search, list(trials.values())):
+        walked = list(trials.values())
+        if _scout_is_done(search, walked):
             break
-    if not search.unbounded:
-        return trials, _NOTCHES
-    end = _STRIDE * _before_the_slide(search, list(trials.values()), 1)
+        if sum(trial.beyond_refits for trial in walked) >= (1 if search.unbounded else _RISES):
+            obstacle = "refits were out of reach and the score still fell, as if n were too large"
+            trials[middle, notch] = walked[-1]._replace(obstacle=obstacle)
+            end = notch + 1
+            break
+
+    if search.unbounded:
+        end = min(end, _STRIDE * _before_the_slide(search, list(trials.values()), 1))
     return {point: trial for point, trial in trials.items() if point[1] < end}, end
-
-
 
 
 def _go_downhill(
@@ -8456,7 +8856,7 @@ def _finish_winner(search: _Search, method: _Method, trials: dict) -> _Point:
         floor = np.nextafter(exact.score, math.inf)
         for point, trial in trials.items():
             trials[point] = trial._replace(score=max(trial.score + shift, floor))
-        trials[best] = exact
+        trials[best] = exact._replace(obstacle=trials[best].obstacle)
     return best
 
 
@@ -8518,6 +8918,7 @@ def _warn_if_empty(chosen: Selection) -> Selection:
 # than its fit, a stand-in from regressions takes its place.
 
 _REFITTED = 500**2  # the most entries of S on which a default search refits
+_CROWDED = 32  # the mean degree from which a refit on more would be out of reach
 _ROUGH_DEVIANCE = 5  # the most that a rough refit may be off in each graph: about one edge's price
 
 
@@ -8526,7 +8927,7 @@ class _Criterion(NamedTuple):
     rate: float | None  # the price of each degree of freedom; None for the support score
     refit: bool
     ignored: _Array  # columns whose edges are fitted, but not scored
-    final: bool = True  # whether the winner is the answer, and not just where the steps start
+    final: bool  # whether the winner is the answer, and not just where the steps start
 
 
 def _refit_deviance(study: _Study, colours: _Graph, near: _Estimate, options: _Options) -> float:
@@ -8537,24 +8938,30 @@ def _refit_deviance(study: _Study, colours: _Graph, near: _Estimate, options: _O
 
 def _deviance(
     by: _Criterion, colours: _Graph, near: _Estimate, given: _Options, rough: bool
-) -> float:
+) -> tuple[float, bool]:
+    """The deviance of a refit or of its stand-in; and whether the refit is out of reach."""
     study = by.study
     options = _Options(_REFIT_TOL, executor=given.executor, verbose=given.verbose)
     if given.effort == math.inf:  # a grid
-        return _refit_deviance(study, colours, near, options)
+        return _refit_deviance(study, colours, near, options), False
 
     # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
     losses = _directed_losses(study.S, colours)
-    hopeful = losses.max() < math.inf or (losses.min() < math.inf and len(near.record.ties))
+    hopeful = losses.max() < math.inf or (losses.min() < math.inf and len(near.record.ties) > 0)
     cheap = len(study.n) * study.S.p**2 <= _REFITTED
-    if hopeful and (cheap or (by.final and not rough)):
-        tol = _ROUGH_DEVIANCE / (study.n.mean() * study.S.p) if rough else _REFIT_TOL
+    tried = hopeful and (cheap or (by.final and not rough))
+    if tried:
+        options = options._replace(effort=given.effort / 10)
+        if rough:
+            tol = _ROUGH_DEVIANCE / (study.n.mean() * study.S.p)
+            options = options._replace(tol=tol, effort=given.effort / 50)
         with contextlib.suppress(_NoSolution, _TooLarge):
-            options = options._replace(tol=tol, effort=given.effort / 10)
             deviance = _refit_deviance(study, colours, near, options)
             if deviance < math.inf:
-                return deviance
-    return float(study.n.dot(losses)) + _cost_of_ties(study, colours)
+                return deviance, False
+
+    crowded = 2 * _edge_count(colours) > _CROWDED * study.S.p
+    return float(study.n.dot(losses)) + _cost_of_ties(study, colours), tried or crowded
 
 
 def _scored_colours(by: _Criterion, fit: _Estimate) -> _Graph:
@@ -8576,49 +8983,60 @@ def _judge_by_criterion(
     by = by._replace(study=by.study._replace(S=_matching(by.study.S, fit)))
     colours = _scored_colours(by, fit)
     if by.rate is None:
-        score = _support_price(by.study.n, colours)
+        price = _support_price(by.study.n, colours)
     else:
-        score = by.rate * (_colour_count(colours) if by.ignored.any() else fit.record.df)
+        price = by.rate * (_colour_count(colours) if by.ignored.any() else fit.record.df)
 
+    deviance = 0.0
+    beyond_refits = False
     if not by.refit:
-        score += float(by.study.n.dot(_losses(by.study.S, fit)))
-    elif score < math.inf:
-        score += _deviance(by, colours, fit, method.options, rough)
-    return _Trial(lams, score, _edge_count(colours), (fit,), rough)
+        deviance = float(by.study.n.dot(_losses(by.study.S, fit)))
+    elif price < math.inf:
+        deviance, beyond_refits = _deviance(by, colours, fit, method.options, rough)
+    return _Trial(lams, price + deviance, _edge_count(colours), (fit,), rough, beyond_refits)
 
 
-def _criterion(study: _Study, criterion: Any, gamma: Any, refit: Any) -> _Criterion:
+def _criterion(study: _Study, criterion: Any, gamma: Any, refit: Any, *, final: bool) -> _Criterion:
     rates = {"ebic": _ebic_rate(gamma, study.n, study.S.p), "aic": 2.0, "support": None}
     rate = rates[_choice(criterion, "criterion", rates)]
-    return _Criterion(study, rate, _flag(refit, "refit"), np.zeros(study.S.p, dtype=bool))
+    return _Criterion(study, rate, _flag(refit, "refit"), np.zeros(study.S.p, dtype=bool), final)
 
 
-def _leave_out(
-    diagnosis: _Diagnosis, method: _Method, by: _Criterion, grid: Any
-) -> tuple[_Method, _Criterion]:
-    """Keep redundant columns from deciding a search. Without refits, a grid has no need of that."""
+class _Task(NamedTuple):
+    """A search that is ready to run."""
+
+    method: _Method
+    by: _Criterion
+    grid: Any
+    diagnosis: _Diagnosis
+
+
+def _task(method: _Method, by: _Criterion, grid: Any, diagnosis: _Diagnosis) -> _Task:
+    """A search that redundant columns cannot decide. Without refits, none can decide a grid."""
+    _check_structure(method)
     if not diagnosis.redundant.any():
-        return method, by
+        return _Task(method, by, grid, diagnosis)
+
     if _is_nested(method):
-        return method, by._replace(ignored=diagnosis.redundant.sum(axis=0) > 0) if by.refit else by
-    if by.refit or grid is None:
+        if by.refit:
+            by = by._replace(ignored=diagnosis.redundant.sum(axis=0) > 0)
+    elif by.refit or grid is None:
         S = _isolate(by.study.S, diagnosis.redundant)
-        return method._replace(S=S), by._replace(study=by.study._replace(S=S))
-    return method, by
+        method = method._replace(S=S)
+        by = by._replace(study=by.study._replace(S=S))
+    return _Task(method, by, grid, diagnosis)
 
 
-def _select(
-    method: _Method, by: _Criterion, grid: Any, diagnosis: _Diagnosis
-) -> tuple[Selection, _Trial]:
+def _select(task: _Task) -> tuple[Selection, _Trial]:
     """The selection, and its winning trial."""
-    S = by.study.S
-    n = by.study.n
-    judge = partial(_judge_by_criterion, by)
+    S = task.by.study.S
+    n = task.by.study.n
+    judge = partial(_judge_by_criterion, task.by)
     # The steps reach about the same graph from any point near the best.
-    coarse = not by.final and len(n) * S.p > _SMOOTH
+    coarse = not task.by.final and len(n) * S.p > _SMOOTH
     with _blas_for(S.p):
-        grid, scores, best = _run_search(judge, method, S, grid, diagnosis, coarse)
-        fit = best.fits[0] if best.fits else _call(method, best.lams)
+        grid, scores, best = _run_search(judge, task.method, S, task.grid, task.diagnosis, coarse)
+        fit = best.fits[0] if best.fits else _call(task.method, best.lams)
 
     chosen = Selection(_publish(fit, S), grid, scores, n=n if S.stacked else float(n[0]))
     return chosen, best._replace(fits=(fit,))
@@ -8658,13 +9076,10 @@ def select(
     """
     source = _covariances(S)
     method = _bind(estimator, S, kwargs, source)
-    _check_structure(method)
     sizes = _sample_sizes(n, len(source.data))
-    by = _criterion(_Study(source, sizes, [None] * len(sizes)), criterion, gamma, refit)
-
-    diagnosis = _diagnose_covariances(source, sizes)
-    method, by = _leave_out(diagnosis, method, by, grid)
-    chosen, _ = _select(method, by, grid, diagnosis)
+    study = _Study(source, sizes, [None] * len(sizes))
+    by = _criterion(study, criterion, gamma, refit, final=True)
+    chosen, _ = _select(_task(method, by, grid, _diagnose_covariances(source, sizes)))
     return _warn_if_empty(chosen)
 
 
@@ -8688,6 +9103,28 @@ def _weighted(estimator: Any, S: _Source, n: _Array, keys: list | None, kwargs: 
                 _call(shared, (1e30, 0.0)[: len(method.free)])
             return shared
     return method
+
+
+def _earned_graph(task: _Task, best: _Trial) -> _Estimate:
+    """The edges that earn their place, from the winner of a search; and their values."""
+    (fit,) = best.fits
+    # A grid is the caller's whole wish. And where dense graphs score ever better, no step adds.
+    grows = task.grid is None and not task.diagnosis.lacking.any()
+    with _blas_for(fit.precision.p):
+        colours = _earned_colours(task.method, task.by, best, grows)
+        with contextlib.suppress(_TooLarge):
+            return _certified_graph(task.by, colours, fit, task.method.options)
+
+        # The new edges have joined more blocks than memory can hold together.
+        blocks = fit.record.blocks
+        colours = _keep(colours, blocks[colours.rows] == blocks[colours.cols])
+        return _certified_graph(task.by, colours, fit, task.method.options)
+
+
+def _learned(chosen: Selection, graph: _Estimate, S: _Source, data: _Data) -> Selection:
+    """A selection with its graph, and with the names of the variables and the groups."""
+    named = partial(replace, names=data.labels, titles=data.tables.keys)
+    return replace(chosen, fit=named(chosen.fit), graph=named(_publish(graph, S)))
 
 
 def _constraints(method: _Method, fit: _Estimate, apart: _Array) -> _Layers | None:
@@ -8723,9 +9160,8 @@ def _exact_links(method: _Method, links: _Graph, redundant: _Array) -> _Array:
         return np.zeros(len(links.rows), dtype=bool)
     sizes = [len(labels) for labels in method.keywords["regions"]]
     scale = np.repeat(np.arange(len(sizes)), sizes)
-    return (scale[links.rows] != scale[links.cols]) & (
-        redundant[links.rows] | redundant[links.cols]
-    )
+    between_scales = scale[links.rows] != scale[links.cols]
+    return between_scales & (redundant[links.rows] | redundant[links.cols])
 
 
 def _earned_colours(method: _Method, by: _Criterion, best: _Trial, grows: bool) -> _Graph:
@@ -8761,7 +9197,7 @@ def _is_stiff(study: _Study, links: _Graph) -> bool:
     S = _one_graph(study.S, 0)
     nodes, others, _ = _both_triangles(_keep(links, links.values[0] != 0))
     kept = _residual_variances(S, nodes, others) / _entries(S, everyone, everyone)[0]
-    return np.count_nonzero(kept[np.unique(nodes)] < _STIFF) > links.p / 100
+    return int(np.count_nonzero(kept[np.unique(nodes)] < _STIFF)) > links.p / 100
 
 
 def _refit_in_reach(
@@ -8777,7 +9213,8 @@ def _refit_in_reach(
 
 def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, given: _Options) -> _Estimate:
     """The refit with these colours; or if that is out of reach, a fit with some of the penalty."""
-    unbounded = _Options(given.tol, executor=given.executor, verbose=given.verbose)
+    tol = _REFIT_TOL if colours.p <= _SMALL else given.tol  # as in `prune`, while that is cheap
+    unbounded = _Options(tol, executor=given.executor, verbose=given.verbose)
     brief = unbounded._replace(effort=_EFFORT / 10)
     if not by.ignored.any():  # else there is no refit
         doubtful = colours.p > _SMALL and _is_stiff(by.study, _links(colours))
@@ -8799,11 +9236,6 @@ def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, given: _Op
     )
     lams = (lam, 0.0)[: max(len(fit.record.lams), 1)]
     return _warn_if_unconverged(graph._replace(record=replace(graph.record, lams=lams)))
-
-
-def _named(chosen: Selection, graph: Fit, data: _Data) -> Selection:
-    named = partial(replace, names=data.labels, titles=data.tables.keys)
-    return replace(chosen, fit=named(chosen.fit), graph=named(graph))
 
 
 @_yields_keywords
@@ -8850,27 +9282,18 @@ def learn(
     Selection
         Its `graph` is the answer. Both fits carry the `names`, and a mapping's keys as `titles`.
     """
-    # 1. The covariance, and 2. the rows that there really are.
     data = _read_data(X, _Reading(subjects, missing, robust, hidden), names)
-    S = _fitting_source(data, standardize)
-    sizes = _sizes(data, n)
+    S = _fitting_source(data, standardize)  # 1. covariance
+    sizes = _sizes(data, n)  # 2. effective_n
 
     method = _weighted(estimator, S, sizes, data.tables.keys, kwargs)
-    _check_structure(method)
     study = _Study(S, sizes, _shares(data), verbose=method.options.verbose)
-    by = _criterion(study, criterion, gamma, refit)._replace(final=False)
-    diagnosis = _diagnose(data, sizes)
-    method, by = _leave_out(diagnosis, method, by, grid)
+    by = _criterion(study, criterion, gamma, refit, final=False)
+    task = _task(method, by, grid, _diagnose(data, sizes))
 
-    # 3. The penalties.
-    chosen, best = _select(method, by, grid, diagnosis)
-
-    # 4. The edges that earn their place. Where dense graphs score ever better, none is added.
-    grows = grid is None and not diagnosis.lacking.any()
-    with _blas_for(S.p):
-        colours = _earned_colours(method, by, best, grows)
-        graph = _certified_graph(by, colours, best.fits[0], method.options)
-    return _warn_if_empty(_named(chosen, _publish(graph, S), data))
+    chosen, best = _select(task)  # 3. select
+    graph = _earned_graph(task, best)  # 4. prune, and add the edges that pay
+    return _warn_if_empty(_learned(chosen, graph, S, data))
 
 
 # ==== 31. Resampling ==============================================================================
@@ -8983,9 +9406,8 @@ def _held_units(pool: _Pool, folds: Any) -> list[_Array]:
     for units in pool.units:
         count = len(np.unique(units))
         enough = folds <= count and len(units) - np.bincount(fold_of_unit[units]).max() >= 2
-        _require(
-            enough, f"folds is {folds} but X has {count} {noun}; use fewer folds, or more {noun}"
-        )
+        fault = f"folds is {folds} but X has {count} {noun}"
+        _require(enough, f"{fault}; use fewer folds, or more {noun}")
     return [fold_of_unit == fold for fold in range(folds)]
 
 
@@ -9154,11 +9576,12 @@ class _Group(NamedTuple):
     study: _Study  # of one graph
     rows: _Array  # standardised and filled; only those that count
     observed: _Array  # which of their cells were no gaps
-    time: _Array | None  # for one series: which of its time points those rows are
     unit: _Array  # of each row; equal in both groups for a paired one
-    seen: _Array | None  # for subjects of several rows: the (subjects, p) cells that each has
-    surplus: float  # how many times more the rows vary than Bartlett's factor or their units show
     usable: _Array  # the columns that follow from no others
+    singular: bool  # whether any group lacks dimensions that no copy or total explains
+    time: _Array | None = None  # for one series: which of its time points those rows are
+    seen: _Array | None = None  # for subjects of several rows: the (subjects, p) cells of each
+    surplus: float = 1.0  # how many times more the rows vary than their order or their units show
 
 
 class _Residuals(NamedTuple):
@@ -9218,7 +9641,7 @@ def _check_units(data: _Data) -> None:
 
 
 def _group(
-    sample: _Sample, study: _Study, time_worth: float, first_row: int, usable: _Array
+    sample: _Sample, study: _Study, time_worth: float, first_row: int, diagnosis: _Diagnosis
 ) -> _Group:
     """A sample as one side of a test. Its rows would be worth `time_worth` by their order alone."""
     counted = _counted(sample)
@@ -9228,34 +9651,37 @@ def _group(
         unit = first_row + np.arange(len(rows))
     else:
         unit = sample.subject[counted]
+    usable = diagnosis.redundant.sum(axis=0) == 0
+    group = _Group(study, rows, observed, unit, usable, bool(diagnosis.lacking.any()))
+
     if sample.repeated:
-        seen = np.add.reduceat(observed, _runs(unit)[0], dtype=float)
-        return _Group(study, rows, observed, None, unit, seen, 1.0, usable)
+        return group._replace(seen=np.add.reduceat(observed, _runs(unit)[0], dtype=float))
     time = counted if time_worth < len(rows) else None
-    return _Group(study, rows, observed, time, unit, None, time_worth / study.n[0], usable)
+    return group._replace(time=time, surplus=time_worth / study.n[0])
 
 
-def _groups(data: _Data, n: Any, verbose: bool) -> tuple[list[_Group], bool]:
-    """Each table as one side of a test; and whether any is singular in a way that stays."""
+def _groups(data: _Data, n: Any, verbose: bool) -> list[_Group]:
+    """Each table as one side of a test."""
     _check_units(data)
     order = _neutral_order(data)
     sizes = _sizes(data, n, order)
     for size, title in zip(sizes, data.tables.titles, strict=True):
         fault = f"{title} has too few rows: it is worth n={size:.3g}"
         _require(size >= _FEWEST_ROWS, f"{fault}; a test needs at least {_FEWEST_ROWS}")
+
     diagnosis = _diagnose(data, sizes)
     redundant = diagnosis.redundant.sum(axis=0) > 0
     source = _lazy_source(data, True)
 
-    groups: list[_Group] = []
+    groups = []
     for k, sample in enumerate(data.samples):
         S = _lifted(_isolate(_one_graph(source, k), redundant[None]), diagnosis.lacking[k])
         study = _Study(S, sizes[k : k + 1], [_pair_shares(sample.cleaned)], False, verbose)
         worth = float(np.count_nonzero(_counted(sample)))
         if n is None and not sample.repeated:
             worth = _rows_by_order(sample, _sampled_columns(order))
-        groups.append(_group(sample, study, worth, k * len(data.samples[0].given), ~redundant))
-    return groups, bool(diagnosis.lacking.any())
+        groups.append(_group(sample, study, worth, k * len(data.samples[0].given), diagnosis))
+    return groups
 
 
 def _mirror_image(group: _Group, partner: _Array) -> _Group:
@@ -9295,6 +9721,14 @@ def _neighbours(study: _Study) -> _Graph:
     nothing = np.empty(0, dtype=np.int64)
     empty = _Graph(study.S.p, nothing, nothing, np.empty((1, 0)))
     return _grown(study, empty, None, partial(_offers, study, None))
+
+
+def _common_neighbours(groups: list[_Group]) -> tuple[_Graph, _Graph]:
+    """The links of either group or of the two pooled; and those of the two pooled."""
+    # Both groups are regressed on the same neighbours, so that equal groups have equal biases.
+    pooled = _neighbours(_pooled_study(groups))
+    own = [_neighbours(group.study) for group in groups]
+    return _sum_graphs(pooled, *own), pooled
 
 
 def _information_left(shares: _Array, F: Any) -> _Array:
@@ -9347,7 +9781,9 @@ def _sum_influences(
     for a in range(c.shape[1]):
         for g in range(len(start) - 1):
             for t in range(start[g], start[g + 1]):
-                k, u, v = side[t], U[t, first + a], U[t, first:]
+                k = side[t]
+                u = U[t, first + a]
+                v = U[t, first:]
                 for b in range(width):
                     unit[k, b] += u * v[b] - c[k, a, b] * (u * u + v[b] * v[b]) / 2
             for b in range(width if paired else 0):
@@ -9445,26 +9881,30 @@ def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _
     return _Pairs(r, variances, variance, normal, pooled_df)
 
 
-def _all_pairs(sides: list[_Residuals], listed: _Array) -> _Pairs:
-    """The pairs that a (p, p) upper triangle lists, in its order."""
+def _all_pairs(groups: list[_Group], links: _Graph, listed: _Array) -> _Pairs:
+    """The pairs that a (p, p) upper triangle lists, in its order, from regressions on the links."""
     p = len(listed)
+    sides = [_residuals(group, links) for group in groups]
     units = _rows_by_unit(sides)
     bands = []
     for band in _slices(p, max(1, min(2**18 // p, 8 * _CALL // units[0].size))):
         _check_stop()
-        _progress(sides[0].group.study.verbose, "testing variable {} of {}", band.start, p)
+        _progress(groups[0].study.verbose, "testing variable {} of {}", band.start, p)
         bands.append(_band_of_pairs(sides, units, band, listed[band, band.start :]))
     return _Pairs(*(np.concatenate(parts, axis=-1) for parts in zip(*bands, strict=True)))
 
 
-def _standard_errors(pairs: _Pairs, contrast: _Array, by_rows: bool, singular: bool) -> _Array:
+def _standard_errors(pairs: _Pairs, contrast: _Array, group: _Group) -> _Array:
     """Of each pair's `contrast`: its z, or the difference of its two."""
     variance = np.maximum(pairs.variance, 1e-12 * pairs.normal)  # equal paired tables have none
     tested = variance < np.inf
-    if by_rows and tested.any():
+    if not tested.any():
+        return variance
+
+    if group.seen is None:  # the units are rows
         level = np.average((variance / pairs.normal)[tested], weights=1 / pairs.normal[tested])
         variance = np.maximum(variance, level * pairs.normal)
-    if singular and tested.any():  # all pairs have a bias, which most show alone (Efron, 2004)
+    if group.singular:  # all pairs have a bias, which most show alone (Efron, 2004)
         variance *= max(np.median((contrast**2 / variance)[tested]) / 0.6745**2, 1)
     return np.sqrt(variance)
 
@@ -9515,54 +9955,13 @@ def _table_type(labels: _Array, groups: int) -> np.dtype:
     return np.dtype([("a", labels.dtype), ("b", labels.dtype), *((x, float) for x in fields)])
 
 
-def _test(
-    groups: list[_Group], links: _Graph, listed: _Array, asked: "_Asked", favoured: _Array | None
-) -> _Array:
-    """The table of the `listed` pairs, from regressions on these links."""
-    from scipy.special import stdtr
-
-    pairs = _all_pairs([_residuals(group, links) for group in groups], listed)
-    z = np.arctanh(pairs.r)
-    contrast = z[0] if len(z) == 1 else z[1] - z[0]
-    errors = _standard_errors(pairs, contrast, groups[0].seen is None, asked.singular)
-    p = 2 * stdtr(pairs.df, -np.abs(contrast) / errors)
-    q = _q_values(p, None if favoured is None else favoured[listed])
-
-    flat = np.flatnonzero(listed)
-    order = np.argsort(p)
-    order = order[np.argsort(q[order], kind="stable")]  # which is mostly in order already
-    table = np.empty(len(order), _table_type(asked.labels, len(groups)))
-    for part in _slices(len(order), 2**18):
-        index = order[part]
-        rows = table[part]
-        rows["a"], rows["b"] = asked.labels[np.array(np.divmod(flat[index], len(listed)))]
-        rows["estimate"] = pairs.r[-1, index]
-        if len(groups) == 2:
-            rows["first"], rows["second"] = pairs.r[:, index]
-            rows["estimate"] -= rows["first"]
-        rows["low"], rows["high"] = _intervals(pairs, index, errors, asked.level)
-        rows["p"] = p[index]
-        rows["q"] = q[index]
-    return table
-
-
-class _Asked(NamedTuple):
-    """How a table of tests is to be made."""
+class _Request(NamedTuple):
+    """What a table of tests is to hold."""
 
     labels: _Array
     level: float
-    singular: bool = False  # whether the data lack dimensions that no copy or total explains
-
-
-def _asked(data: _Data, level: float) -> _Asked:
-    p = data.samples[0].given.shape[1]
-    level = _number(level, "level")
-    _require(0 < level < 1, f"level is {level:g}; pass a probability between 0 and 1, such as 0.95")
-    _require(p > 1, "X has one column, and so no pair; give at least two")
-    labels = _label_array(data.labels or list(range(p)))
-    needed = math.comb(p, 2) * (_table_type(labels, 2).itemsize + 160)
-    _check_memory(needed, f"X: a table of the pairs of {p:,} columns", "test fewer columns")
-    return _Asked(labels, level)
+    listed: _Array  # (p, p): the pairs, in the upper triangle
+    partner: _Array | None  # of each column, if pairs are compared with their mirror images
 
 
 def _symmetric_half(sides: _Array, p: int) -> _Array:
@@ -9573,6 +9972,65 @@ def _symmetric_half(sides: _Array, p: int) -> _Array:
     leader = np.minimum(rank[:, None], rank)
     own_image = (rank[:, None] // 2) == (rank // 2)
     return np.triu((leader % 2 == 0) & ~own_image, 1)
+
+
+def _request(data: _Data, level: float, pairs: ArrayLike | None = None) -> _Request:
+    p = data.samples[0].given.shape[1]
+    level = _number(level, "level")
+    _require(0 < level < 1, f"level is {level:g}; pass a probability between 0 and 1, such as 0.95")
+    _require(p > 1, "X has one column, and so no pair; give at least two")
+    labels = _label_array(data.labels or list(range(p)))
+    needed = math.comb(p, 2) * (_table_type(labels, 2).itemsize + 160)
+    _check_memory(needed, f"X: a table of the pairs of {p:,} columns", "test fewer columns")
+    if pairs is None:
+        return _Request(labels, level, ~np.tri(p, dtype=bool), None)
+
+    sides = _pairs(pairs, p)
+    listed = _symmetric_half(sides, p)
+    _require(listed.any(), "pairs leaves no pair of columns with an image; give more pairs")
+    return _Request(labels, level, listed, _partners(sides, p))
+
+
+def _check_two_sides(data: _Data, pairs: ArrayLike | None) -> None:
+    count = len(data.samples)
+    cure = "pass two groups, each with its subjects stacked; or one table and pairs"
+    if pairs is None:
+        _require(count == 2, f"X has {count} table(s), and pairs is not given; {cure}")
+    else:
+        _require(count == 1, f"X has {count} tables, and pairs is given; {cure}")
+
+
+def _table_of_tests(
+    request: _Request, group: _Group, pairs: _Pairs, favoured: _Graph | None = None
+) -> _Array:
+    """The table of these pairs, from a group or from it and another."""
+    from scipy.special import stdtr
+
+    z = np.arctanh(pairs.r)
+    contrast = z[0] if len(z) == 1 else z[1] - z[0]
+    errors = _standard_errors(pairs, contrast, group)
+    p = 2 * stdtr(pairs.df, -np.abs(contrast) / errors)
+    if favoured is None:
+        q = _q_values(p, None)
+    else:
+        q = _q_values(p, _matrices(favoured, sparse=False, stacked=False)[request.listed] != 0)
+
+    flat = np.flatnonzero(request.listed)
+    order = np.argsort(p)
+    order = order[np.argsort(q[order], kind="stable")]  # which is mostly in order already
+    table = np.empty(len(order), _table_type(request.labels, len(z)))
+    for part in _slices(len(order), 2**18):
+        index = order[part]
+        rows = table[part]
+        rows["a"], rows["b"] = request.labels[np.array(np.divmod(flat[index], len(request.labels)))]
+        rows["estimate"] = pairs.r[-1, index]
+        if len(z) == 2:
+            rows["first"], rows["second"] = pairs.r[:, index]
+            rows["estimate"] -= rows["first"]
+        rows["low"], rows["high"] = _intervals(pairs, index, errors, request.level)
+        rows["p"] = p[index]
+        rows["q"] = q[index]
+    return table
 
 
 def significance(
@@ -9620,13 +10078,13 @@ def significance(
     data = _read_data(X, _Reading(subjects, missing, robust, hidden), names, _MOST_COLUMNS)
     cure = "pass one table, with subjects= for a cohort's stacked scans, or use differences"
     _require(len(data.samples) == 1, f"X has {len(data.samples)} tables; {cure}")
-    asked = _asked(data, level)
+    request = _request(data, level)
 
-    with _blas_for(len(asked.labels)):
-        groups, singular = _groups(data, n, verbose)
-        links = _neighbours(groups[0].study)
-        listed = ~np.tri(links.p, dtype=bool)
-        return _test(groups, links, listed, asked._replace(singular=singular), None)
+    with _blas_for(len(request.labels)):
+        (group,) = _groups(data, n, verbose)
+        links = _neighbours(group.study)
+        estimates = _all_pairs([group], links, request.listed)
+        return _table_of_tests(request, group, estimates)
 
 
 def differences(
@@ -9664,26 +10122,13 @@ def differences(
         group, or in the pair and in its image. ``estimate`` is ``second - first``.
     """
     data = _read_data(X, _Reading(subjects, missing, robust, hidden), names, _MOST_COLUMNS)
-    fault = (
-        f"X has {len(data.samples)} table(s), and pairs is {'not ' if pairs is None else ''}given"
-    )
-    cure = "pass two groups, each with its subjects stacked; or one table and pairs"
-    _require(len(data.samples) == (2 if pairs is None else 1), f"{fault}; {cure}")
-    asked = _asked(data, level)
-    p = len(asked.labels)
-    listed = ~np.tri(p, dtype=bool)
-    if pairs is not None:
-        sides = _pairs(pairs, p)
-        listed = _symmetric_half(sides, p)
-        _require(listed.any(), "pairs leaves no pair of columns with an image; give more pairs")
+    _check_two_sides(data, pairs)
+    request = _request(data, level, pairs)
 
-    with _blas_for(p):
-        groups, singular = _groups(data, n, verbose)
-        if pairs is not None:
-            groups.append(_mirror_image(groups[0], _partners(sides, p)))
-
-        # Both groups are regressed on the same neighbours, so that equal ones have equal biases.
-        pooled = _neighbours(_pooled_study(groups))
-        links = _sum_graphs(pooled, *(_neighbours(group.study) for group in groups))
-        favoured = _matrices(pooled, sparse=False, stacked=False) != 0
-        return _test(groups, links, listed, asked._replace(singular=singular), favoured)
+    with _blas_for(len(request.labels)):
+        groups = _groups(data, n, verbose)
+        if request.partner is not None:
+            groups.append(_mirror_image(groups[0], request.partner))
+        links, pooled = _common_neighbours(groups)
+        estimates = _all_pairs(groups, links, request.listed)
+        return _table_of_tests(request, groups[0], estimates, favoured=pooled)

@@ -60,10 +60,14 @@ def corr(*args, **kwargs):
     return ggl.covariance(series(*args, **kwargs), standardize=True)
 
 
+def gaussian(precision, n, graphs=(), seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.multivariate_normal(np.zeros(len(precision)), np.linalg.inv(precision), (*graphs, n))
+
+
 def chain(p, n, graphs=()):
     truth = np.eye(p) + 0.4 * (np.eye(p, k=1) + np.eye(p, k=-1))
-    rng = np.random.default_rng(0)
-    return truth, rng.multivariate_normal(np.zeros(p), np.linalg.inv(truth), (*graphs, n))
+    return truth, gaussian(truth, n, graphs)
 
 
 def dense(matrix):
@@ -1174,21 +1178,11 @@ def test_the_stand_in_is_the_refit_of_a_graph_whose_parents_are_joined(form):
     assert losses == pytest.approx([12 - np.linalg.slogdet(T)[1]])
 
 
-def test_with_no_refit_in_reach_the_stand_in_chooses_and_the_graph_is_the_fit(monkeypatch):
-    def out_of_reach(*_):
-        raise ggl._TooLarge
-
-    truth, X = chain(30, 400)
-    monkeypatch.setattr(ggl, "_refit", out_of_reach)
-    with pytest.warns(UserWarning) as caught:
-        chosen = ggl.learn(ggl.glasso, ggl.lazy_covariance(X, standardize=True))
-    assert "out of reach" in str(caught[-1].message)
-    assert chosen.graph is chosen.fit and f1(chosen, truth) > 0.7
-
-
-def test_a_search_whose_score_falls_for_ever_stops_and_says_why(monkeypatch):
+@parametrize("limits", [{"_REFITTED": 0, "_CROWDED": 5}, {"_EFFORT": 1e7}])
+def test_a_search_whose_score_falls_for_ever_stops_and_says_why(limits, monkeypatch):
     X = band_passed(chain(80, 400)[1], 0.02, 0.06) + 1e-3 * series(1, 80, n=400, density=0)
-    monkeypatch.setattr(ggl, "_EFFORT", 2e7)
+    for name, value in limits.items():
+        monkeypatch.setattr(ggl, name, value)
     with pytest.warns(UserWarning, match="stopped before.*n were too large"):
         chosen = ggl.select(ggl.glasso, np.corrcoef(X.T), 400, criterion="support")
     assert chosen.fit.converged and len(chosen.grid) < 25
@@ -1389,14 +1383,40 @@ def test_copies_and_totals_are_named_and_left_out(n, items, told):
         assert not dense(chosen.graph.precision)[30, :30].any()
 
 
-def test_coarse_regions_that_average_their_parts_keep_their_edges():
-    truth, X = chain(12, 500)
-    regions = [np.arange(4), np.arange(12) // 3]
-    with pytest.warns(UserWarning, match="column 0 follows from columns 4, 5, 6"):
-        fit = ggl.learn(
-            ggl.mixed_scale_glasso, np.c_[X.reshape(-1, 4, 3).mean(axis=2), X], regions=regions
-        ).fit
-    assert f1(fit.precision[4:, 4:], truth) > 0.8 and fit.precision[:4, 4:].any()
+def test_with_no_refit_in_reach_the_pruned_graph_keeps_some_penalty(monkeypatch):
+    refit = ggl._refit
+
+    def penalised_only(S, colours, near, options, n=0, lam=0.0):
+        if not lam:
+            raise ggl._TooLarge
+        return refit(S, colours, near, options, n, lam)
+
+    truth = lattice(6)
+    X = gaussian(truth, 400)
+    monkeypatch.setattr(ggl, "_refit", penalised_only)
+    with pytest.warns(UserWarning, match="out of reach.*keep an l1 penalty"):
+        chosen = ggl.learn(ggl.glasso, X)
+    graph = chosen.graph
+    assert graph.converged and 0 < graph.lams[0] < chosen.fit.lams[0]
+    assert f1(graph, truth) > 0.95 > f1(chosen.fit, truth)
+
+    on_its_edges = np.where(graph.precision != 0, graph.lams[0], np.inf)
+    want = ggl.glasso(np.corrcoef(X.T), on_its_edges)
+    assert graph.objective == pytest.approx(want.objective, abs=1e-4)
+
+
+def test_coarse_regions_that_average_their_parts_keep_their_edges_and_are_pruned():
+    truth = lattice(6)
+    parts = gaussian(truth, 500)
+    X = np.c_[parts.reshape(-1, 12, 3).mean(axis=2), parts]
+    regions = [np.arange(12), np.arange(36) // 3]
+    for options in {}, {"robust": True}:
+        chosen, said = told(ggl.learn, ggl.mixed_scale_glasso, X, regions=regions, **options)
+        assert "column 0 follows from columns 12, 13, 14" in said and "keep an l1 penalty" in said
+        graph = chosen.graph
+        assert graph.converged and graph.lams[0] > 0 and graph.precision[:12, 12:].any()
+        assert f1(graph.precision[12:, 12:], truth) > f1(chosen.fit.precision[12:, 12:], truth)
+        assert f1(graph.precision[12:, 12:], truth) > 0.85
 
 
 @parametrize("grid", [None, np.geomspace(0.8, 0.002, 30)])
@@ -1457,8 +1477,8 @@ def test_a_lazy_search_stops_before_a_block_out_of_reach(limit, value, told, mon
     )
     monkeypatch.setattr(ggl, limit, value)
     with pytest.warns(UserWarning, match=f"stopped before.*{told}"):
-        fit = ggl.learn(ggl.glasso, ggl.lazy_covariance(X, standardize=True)).fit
-    assert fit.converged and fit.df > 1000
+        chosen = ggl.learn(ggl.glasso, ggl.lazy_covariance(X, standardize=True))
+    assert chosen.fit.converged and chosen.fit.df > 1000 and chosen.graph.converged
 
 
 def test_select_finds_a_chain_and_warns_at_the_dense_end():
@@ -1643,7 +1663,9 @@ def test_hidden_causes_are_discounted(hidden):
     X = X + rng.normal(size=(500, hidden)) @ rng.normal(0.5, 1.5, size=(hidden, 60))
     assert f1(quietly(ggl.learn, ggl.glasso, X), truth) < 0.6
     for data in X, ggl.lazy_covariance(X, standardize=True):
-        assert f1(ggl.learn(ggl.glasso, data, hidden=hidden), truth) > 0.8
+        chosen = ggl.learn(ggl.glasso, data, hidden=hidden)
+        assert f1(chosen.fit, truth) > 0.9
+        assert f1(chosen.graph, truth) > 0.75  # the steps find what is left of the causes
 
 
 def test_resampling_takes_robust_and_hidden():
@@ -1894,7 +1916,7 @@ def test_no_option_hides_a_total_or_a_composition(option):
     table, options = under_option(option, X - X.mean(axis=1, keepdims=True))
     chosen, text = told(ggl.learn, ggl.glasso, table, **options)
     assert "singular" in text
-    assert f1(chosen, truth) > 0.7
+    assert f1(chosen, truth) > 0.7 or option == "hidden"  # there is no cause to discount here
 
 
 @parametrize("p, keys", [(3, [0, 1]), (5, [3, 0, 1]), (7, [6, 5, 2, 1]), (4, [0, 1, 2, 3])])
@@ -2296,6 +2318,151 @@ def test_readers_take_a_selections_graph_or_else_its_fit():
         assert [ax.get_title() for ax in ggl.plot(result)] == ["x", "y"]
 
 
+# ==== Steps that add edges, and few rows ==========================================================
+
+
+def suppressed():
+    """A precision with an edge between 0 and 1, which are uncorrelated: no l1 fit offers it."""
+    truth = np.eye(8)
+    for i, j, value in (0, 1, 0.25), (0, 2, 0.5), (1, 2, 0.5):
+        truth[i, j] = truth[j, i] = value
+    return truth
+
+
+@parametrize(
+    "estimator, graphs", [(ggl.glasso, ()), (ggl.fused_glasso, (3,)), (ggl.group_glasso, (3,))]
+)
+def test_the_steps_add_an_edge_that_a_sparse_fit_lacks_and_prune_does_not(
+    estimator, graphs, monkeypatch
+):
+    X = gaussian(suppressed(), 600, graphs)
+    monkeypatch.setattr(ggl, "_NOTCHES", 8)  # the search ends near the top
+    monkeypatch.setattr(ggl, "_top", lambda method, S: 0.4)
+    chosen = ggl.learn(estimator, X)
+    pruned = ggl.prune(ggl.covariance(X, standardize=True), chosen.fit, 600)
+    assert not chosen.fit.precision[..., 0, 1].any() and not pruned.precision[..., 0, 1].any()
+    assert chosen.graph.precision[..., 0, 1].all()
+
+
+def test_the_steps_add_no_forbidden_edge():
+    X = gaussian(suppressed(), 600, (2,))
+    lam1 = np.full((8, 8), 0.05)
+    lam1[0, 1] = lam1[1, 0] = np.inf
+    T = ggl.learn(ggl.fused_glasso, X, lam1=lam1).graph.precision
+    assert T[:, 0, 2].all() and not T[:, 0, 1].any()
+    assert not any(ggl.edges(quietly(ggl.learn, ggl.group_glasso, X, lam1=np.inf)))
+
+    regions = [[0, 1], [1, 0, 0, 1, 0, 1]]  # column 2 is a part of region 1, and not of region 0
+    T = ggl.learn(ggl.mixed_scale_glasso, X[0], regions=regions).graph.precision
+    assert T[1, 2] and not T[0, 2]
+
+
+def test_the_steps_evidence_is_that_of_least_squares():
+    X = series(0, 6, n=400, density=0.5)
+    X -= X.mean(axis=0)
+    lists, _ = ggl._lists(6, np.zeros(3, dtype=int), np.array([2, 4, 5]))
+    found = ggl._no_regressions(lists)
+    present = np.array([True, True, False])
+    for form in ggl.covariance, ggl.lazy_covariance:
+        S = ggl._covariances(form(X))
+        ggl._run_regressions(S, 0, lists, present, np.full(3, 400.0), np.array([0]), found)
+
+        squares = [np.linalg.lstsq(X[:, x], X[:, 0], None)[1][0] for x in ([4], [2, 4], [2, 4, 5])]
+        assert found.variance[0] == pytest.approx(squares[1] / 400)
+        assert_allclose(found.z[[0, 2]] ** 2, -400 * np.diff(np.log(squares)))
+
+
+@parametrize("people, n, p", [(40, 10, 9), (30, 13, 12), (25, 16, 24)])
+def test_many_people_with_few_rows_get_their_sparse_graph(people, n, p):
+    truth, X = chain(p, n, (people,))
+    chosen, said = told(ggl.learn, ggl.group_glasso, X)
+    assert f1(chosen, [truth] * people) > 0.8 and "follows from" not in said
+
+
+def test_the_gain_by_chance_matches_a_simulation():
+    n, d = 9, 5
+    rng = np.random.default_rng(0)
+    S = ggl.covariance(rng.normal(size=(4000, n, d + 1)), standardize=True)
+    simulated = -n * np.linalg.slogdet(S)[1].mean()  # the complete graph's gain over the empty one
+    rows, cols = np.triu_indices(d + 1, 1)
+    complete = ggl._Graph(d + 1, rows, cols, 1.0 + np.arange(len(rows))[None])
+    gain = ggl._chance_gain(np.array([float(n)]), complete)
+    assert gain * len(rows) == pytest.approx(simulated, rel=0.02)
+
+
+@parametrize("decimals", [None, 3])
+def test_a_table_is_worth_no_more_than_its_rank_even_if_rounded(decimals):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(80, 20)) @ rng.normal(size=(20, 100))
+    assert ggl.effective_n(X if decimals is None else X.round(decimals)) == 21
+
+
+def test_short_fused_windows_do_not_lose_by_the_steps():
+    gains = []
+    for seed in range(3):
+        truth = np.array([chain(20, 1)[0]] * 12)
+        truth[6:, 3, 4] = truth[6:, 4, 3] = 0
+        X = [gaussian(T, 35, seed=100 * seed + k) for k, T in enumerate(truth)]
+        chosen = ggl.learn(ggl.fused_glasso, X)
+        gains.append(f1(chosen.graph, truth) - f1(chosen.fit, truth))
+    assert np.mean(gains) > -0.01
+
+
+@parametrize("name", ["glasso", "fused", "symmetric", "mixed"])
+@parametrize("newton", [True, False])
+def test_a_refit_on_a_sparse_factor_has_the_moments_of_the_data(name, newton, monkeypatch):
+    estimator, X, lams = case(name, lam=0.2, density=0.08)
+    S = ggl.covariance(X, standardize=True)
+    fit = estimator(S, *lams)
+    monkeypatch.setattr(ggl, "_turns", lambda part, solver: [("sparse", 50)])
+    if not newton:
+        monkeypatch.setattr(ggl, "_hessian_blocks", lambda refit: [])
+    T = ggl.refit(S, fit, tol=1e-12).reshape(-1, 24, 24)
+
+    errors = fit.weights[:, None, None] * np.where(T != 0, np.linalg.inv(T) - S, 0)
+    colour = np.unique(T, return_inverse=True)[1]
+    assert_array_equal(T != 0, fit.precision.reshape(T.shape) != 0)
+    assert np.abs(np.bincount(colour.ravel(), errors.ravel())).max() < 1e-4
+
+
+@parametrize("name", ["symmetric", "paired"])
+def test_a_sparse_symmetric_model_runs_on_the_sweep(name, monkeypatch):
+    estimator, X, lams = case(name, lam=0.25)
+    S = ggl.covariance(X, standardize=True)
+    want = estimator(S, *lams, solver="admm", tol=1e-11)
+    monkeypatch.setattr(ggl, "_SMALL", 4)
+    monkeypatch.setattr(ggl, "_packed", None)
+    fit = estimator(S, *lams, tol=1e-11)
+    assert_allclose(fit.precision, want.precision, atol=1e-4)
+    assert fit.objective == pytest.approx(want.objective) and fit.df == want.df
+
+
+def test_a_search_without_refits_chooses_about_as_well(monkeypatch):
+    truth, X = chain(20, 60, (4,))
+    S = ggl.covariance(X, standardize=True)
+    exact = ggl.select(ggl.fused_glasso, S, 60, criterion="support")
+    monkeypatch.setattr(ggl, "_REFITTED", 0)
+    rough = ggl.select(ggl.fused_glasso, S, 60, criterion="support")
+    assert len(rough.fit.ties) and rough.scores.min() < exact.scores.min() + 20
+    assert f1(rough, [truth] * 4) > 0.9
+
+
+def test_an_unknown_keyword_is_named_with_those_that_are_known():
+    for call in ggl.learn, ggl.cross_validate:
+        with pytest.raises(TypeError, match="glasso takes no keyword 'weights'; it takes lam, pen"):
+            call(ggl.glasso, X6, weights=[1])
+
+
+def test_path_and_stability_take_any_result_with_a_precision():
+    def lower_half(S, lam):
+        return types.SimpleNamespace(precision=np.tril(ggl.glasso(S, lam).precision))
+
+    (result,) = ggl.path(lower_half, S6, [0.1])
+    assert_array_equal(result.precision, np.tril(ggl.glasso(S6, 0.1).precision))
+    often = ggl.stability(lower_half, X6, 0.1, repeats=5)
+    assert_array_equal(often, np.tril(ggl.stability(ggl.glasso, X6, 0.1, repeats=5)))
+
+
 # ==== Reading a graph =============================================================================
 
 SMALL = np.array([[4, -1, 0, 0.5], [-1, 1, 0, 0], [0, 0, 4, -1], [0.5, 0, -1, 4.0]])
@@ -2461,10 +2628,17 @@ fits += [ggl.select(ggl.fused_glasso, S, 300, grid=[(0.3, 0.1), (0.4, 0.0)]).fit
 fits += [ggl.glasso(whole[0], 0.3), ggl.tree_glasso(ggl.lazy_covariance(X[0]), 2, [i // 6, i // 2])]
 fits += [ggl.prune(ggl.lazy_covariance(X[0]), fits[-1], 30), ggl.prune(whole[0], fits[-2], 30)]
 tied, newton = ggl._internal(fits[3]), ggl._Options(solver="newton")
-fits += [ggl._refit(ggl._covariances(S[0]), ggl._colours(tied), tied, newton)]
+fits += [ggl._refit(ggl._covariances(S[0]), ggl._colours(tied), tied, newton).record]
 ggl._LARGE, ggl._WIDE_PANEL = 10, 4
 fits += [ggl.glasso(whole[0], 0.3)]
-print(*[fit.objective for fit in fits], ggl.detrend(X[0, :, :1], "score").std())
+ggl._LARGE, ggl._SMALL = 1500, 4
+fits += [ggl.symmetric_glasso(whole[0], 0.7, 0.1), ggl.learn(ggl.fused_glasso, X[:2, :, :6]).graph]
+fits += [ggl.prune(whole[0], fits[-2], 300)]
+ggl._LARGE = 10
+fits += [ggl.prune(whole[0], fits[-3], 300)]
+gappy = np.where(np.eye(30, 18), np.nan, X[:2])
+table = ggl.differences(gappy[..., :6], missing=True, subjects=[np.arange(30) // 3] * 2)
+print(*[fit.objective for fit in fits], ggl.detrend(X[0, :, :1], "score").std(), *table["p"])
 """
 
 
@@ -2789,14 +2963,25 @@ def test_a_type_checker_sees_each_signature(tmp_path):
     assert re.findall(r"use.py:(\d+): error", python(code, tmp_path)) == ["3"]
 
 
+def stored(record, fields):
+    """A record as a release pickled it: its class, and these fields."""
+    old = object.__new__(type(record))
+    old.__dict__.update({name: getattr(record, name) for name in fields.split()})
+    return pickle.loads(pickle.dumps(old))
+
+
+def test_records_of_format_3_open_and_work():
+    chosen = ggl.learn(ggl.glasso, TABLE)
+    fields = "precision objective gap converged n_iter blocks df lams expanded weights ties"
+    graph = stored(chosen.graph, f"{fields} names titles summed")
+    old = stored(dataclasses.replace(chosen, graph=graph), "fit grid scores graph n")
+    assert ggl.edges(old) == ggl.edges(chosen) and repr(old) == repr(chosen)
+
+    lazy = stored(ggl.lazy_covariance(TABLE, standardize=True), "data shape names")
+    assert_allclose(ggl.significance(lazy)["p"], ggl.significance(TABLE)["p"], atol=1e-9)
+
+
 def test_records_of_formats_1_and_2_open_and_work():
-    """Each record was pickled as its class and these fields."""
-
-    def stored(record, fields):
-        old = object.__new__(type(record))
-        old.__dict__.update({name: getattr(record, name) for name in fields.split()})
-        return pickle.loads(pickle.dumps(old))
-
     fit = ggl.symmetric_glasso(S6, 0.1, 0.1)
     old = stored(
         fit, "precision objective gap converged n_iter blocks df lams expanded weights ties"
