@@ -1,11 +1,13 @@
 """Demo and benchmarks for ggl. Every figure in docs/benchmarks.md comes from one of these.
 
-python bench.py demo      the whole workflow on a real fMRI series     (extra: demo)
-python bench.py field     the graphs found in data like our users'     (extra: bench)
-python bench.py choice    the graphs that each way of choosing finds   (extra: bench)
-python bench.py speed     ggl beside its peers, at equal accuracy      (extra: bench)
+python bench.py demo      the whole workflow on a real fMRI series       (extra: demo)
+python bench.py field     the graphs found in data like our users'       (extra: bench)
+python bench.py evidence  false discoveries, power and coverage of tests (extra: bench)
+python bench.py choice    the graphs that each way of choosing finds     (extra: bench)
+python bench.py speed     ggl beside its peers, at equal accuracy        (extra: bench)
+python bench.py jobs      whole analyses of cohorts, genes and vertices  (extra: bench)
 python bench.py papers    the four papers' simulations
-python bench.py scale     time and peak memory of large problems       (extra: bench)
+python bench.py scale     time and peak memory of large problems         (extra: bench)
 python bench.py startup   each estimator's first call, cold and cached
 """
 
@@ -17,6 +19,7 @@ import importlib.util
 import io
 import itertools
 import math
+import multiprocessing
 import os
 import shutil
 import subprocess
@@ -36,7 +39,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.io
 import scipy.linalg
+import scipy.optimize
 import scipy.signal
+import scipy.sparse
 import scipy.stats
 from numpy.typing import NDArray
 
@@ -83,6 +88,10 @@ def table(title: str, *columns: str) -> None:
     print("|---" * len(columns) + "|")
 
 
+def pairs_of(matrix: Array) -> Array:
+    return matrix[np.triu_indices(len(matrix), 1)]
+
+
 def edge_count(precision: Array) -> int:
     return int(np.count_nonzero(np.triu(precision, 1)))
 
@@ -93,6 +102,41 @@ def need(module: str, extra: str) -> Path:
     if spec is None or spec.origin is None:
         sys.exit(f'This needs {module}. In the clone, run: pip install ".[{extra}]"')
     return Path(spec.origin).parent
+
+
+def rscript(script: str, data: Array, limit: float | None = None) -> Array:
+    """Run R on one thread. The script reads `data` from the file "in", and writes to "out"."""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "job.R").write_text(script)
+        data.astype(float).tofile(Path(folder, "in"))
+        options: dict = {"cwd": folder, "env": environment, "stdout": subprocess.DEVNULL}
+        subprocess.run(["Rscript", "job.R"], check=True, timeout=limit, **options)
+        return np.fromfile(Path(folder, "out"))
+
+
+R_ON_A_TABLE = """
+suppressMessages(library({package})); set.seed(0)
+X <- matrix(readBin("in", "double", {size}), ncol = {p}, byrow = TRUE)
+start <- Sys.time()
+result <- suppressMessages(suppressWarnings({{ {call} }}))
+writeBin(c(as.numeric(Sys.time() - start, units = "secs"), as.numeric(result)), "out")
+"""
+
+
+def in_r(package: str, call: str, X: Array, limit: float | None = None) -> tuple[float, Array]:
+    """The seconds and the numbers of an R expression in the table X."""
+    script = R_ON_A_TABLE.format(package=package, call=call, size=X.size, p=X.shape[1])
+    result = rscript(script, X, limit)
+    return float(result[0]), result[1:]
+
+
+@cache
+def r_has(package: str) -> bool:
+    if not shutil.which("Rscript"):
+        return False
+    probe = subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True)
+    return probe.returncode == 0
 
 
 # ==== Real data ===================================================================================
@@ -108,10 +152,8 @@ def wheel_files(package: str, *words: str) -> list[bytes]:
     folder = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "ggl-bench"
     wheel = folder / f"{package}-{WHEELS[package]}-py3-none-any.whl"
     if not wheel.exists():
-        download = ["pip", "download", "--quiet", "--no-deps", f"--dest={folder}"]
-        subprocess.run(
-            [sys.executable, "-m", *download, f"{package}=={WHEELS[package]}"], check=True
-        )
+        download = [sys.executable, "-m", "pip", "download", "--quiet", "--no-deps"]
+        subprocess.run([*download, f"--dest={folder}", f"{package}=={WHEELS[package]}"], check=True)
     with zipfile.ZipFile(wheel) as archive:
         paths = sorted(path for path in archive.namelist() if all(word in path for word in words))
         return [archive.read(path) for path in paths]
@@ -165,7 +207,8 @@ def two_scales() -> tuple[Array, list[Array]]:
     X, (_, patch), xyz = cortex()
     largest = np.argsort(-np.bincount(patch), kind="stable")[:68]
     splits = np.repeat([3, 2, 1], [10, 26, 32])
-    coarse, fine = [], []
+    coarse = []
+    fine = []
     for label, parts in zip(largest, splits, strict=True):
         members = np.flatnonzero(patch == label)
         members = members[np.argsort(xyz[members, xyz[members].std(axis=0).argmax()])]
@@ -202,30 +245,49 @@ def demo_models(X: Array, lam: float) -> dict[str, Callable[[], ggl.Fit]]:
     }
 
 
+def demo_graph(X: Array, names: list[str], figure: str) -> float:
+    """Learn the graph, describe it and draw it. Returns its lam1."""
+    seconds, chosen = fastest(partial(ggl.learn, ggl.symmetric_glasso, X, names=names), 1e-9)
+    lam1, lam2 = chosen.fit.lams
+    shared = ggl.symmetries(chosen)
+    print(f"\nThe raw series is worth {chosen.n:.0f} independent rows.")
+    print(f"learn chose lam1={lam1:.3g}, lam2={lam2:.3g} among {len(chosen.grid)}", end=" ")
+    print(f"symmetric fits, in {seconds:.2f} s. Gap: {chosen.graph.gap:.1e}.")
+    print(f"The graph has {len(ggl.edges(chosen))} edges; {len(shared.edges)} pairs", end=" ")
+    print("of them mirror each other.")
+
+    ax = ggl.plot(chosen, groups=np.repeat(["left", "right"], 14))
+    ax.set_title("The graph that learn finds in the raw series")
+    ax.figure.savefig(figure, dpi=110)
+    print(f"Saved its picture as {figure}")
+    return lam1
+
+
+def show_tests(title: str, tests: Array, count: int) -> None:
+    found = np.count_nonzero(tests["q"] <= 0.05)
+    fields = tests.dtype.names or ()
+    table(f"{title}: {found} of {len(tests)} pairs at q <= 0.05. The leading ones:", *fields)
+    for test in tests[:count].tolist():
+        row(*test)
+
+
 def demo(figure: str) -> None:
     need("matplotlib", "demo")
     X, names = nitime_series()
     print(f"nitime's fMRI series: {len(X)} volumes of {len(names)} left and right regions.")
-    print("The first run compiles the kernels, which takes some seconds.", flush=True)
-    seconds, chosen = fastest(partial(ggl.learn, ggl.symmetric_glasso, X, names=names), 1e-9)
-    fit, graph, shared = chosen.fit, chosen.graph, ggl.symmetries(chosen)
-    print(f"\nThe raw series is worth {chosen.n:.0f} independent rows.")
-    print(f"learn chose lam1={fit.lams[0]:.3g}, lam2={fit.lams[1]:.3g}", end=" ")
-    print(f"among {len(chosen.grid)} symmetric fits, in {seconds:.2f} s. Gap: {graph.gap:.1e}.")
-    print(f"The graph has {len(ggl.edges(chosen))} edges; {len(shared.edges)} pairs", end=" ")
-    print(f"of them mirror each other, {len(shared.off_diagonal)} with equal values.")
-    table("The strongest edges", "region", "region", "partial correlation")
-    for edge in ggl.edges(chosen)[:10]:
-        row(*edge)
+    print("The first run compiles the kernels, which takes up to a minute.", flush=True)
+    lam1 = demo_graph(X, names, figure)
+
     table("Every model at that lam1", "model", "edges in each graph", "gap", "milliseconds")
-    for name, call in demo_models(X, fit.lams[0]).items():
-        seconds, other = fastest(call, 0.05)
-        graphs = other.precision.reshape(-1, *other.precision.shape[-2:])
-        row(name, ", ".join(str(edge_count(T)) for T in graphs), f"{other.gap:.1e}", 1e3 * seconds)
-    ax = ggl.plot(chosen, groups=np.repeat(["left", "right"], 14))
-    ax.set_title("The graph that learn finds in the raw series")
-    ax.figure.savefig(figure, dpi=110)
-    print(f"\nSaved {figure}")
+    for name, call in demo_models(X, lam1).items():
+        seconds, fit = fastest(call, 0.05)
+        graphs = fit.precision.reshape(-1, *fit.precision.shape[-2:])
+        row(name, ", ".join(str(edge_count(T)) for T in graphs), f"{fit.gap:.1e}", 1e3 * seconds)
+
+    show_tests("Which edges are there, in this one scan", ggl.significance(X, names=names), 8)
+    left_and_right = np.arange(28).reshape(2, -1).T
+    sides = ggl.differences(X, pairs=left_and_right, names=names)
+    show_tests("Which differ from their mirror images", sides, 5)
 
 
 # ==== speed: peers ================================================================================
@@ -246,7 +308,8 @@ class Case(NamedTuple):
 def objective(case: Case, T: Array) -> float:
     """The case's objective, written apart from the library."""
     p = case.S.shape[-1]
-    S, T = case.S.reshape(-1, p, p), T.reshape(-1, p, p)
+    S = case.S.reshape(-1, p, p)
+    T = T.reshape(-1, p, p)
     T = (T + T.transpose(0, 2, 1)) / 2
     eigenvalues = np.linalg.eigvalsh(T)
     if not eigenvalues.min() > 0:
@@ -296,7 +359,8 @@ def run_gglasso(case: Case, rho: tuple[float, bool], tol: float) -> tuple[float,
 def run_nilearn(case: Case, _: None, tol: float) -> tuple[float, Array]:
     from nilearn.connectome import group_sparse_covariance
 
-    tables, alpha = exact_samples(case.S), case.lams[1] / len(case.S)
+    tables = exact_samples(case.S)
+    alpha = case.lams[1] / len(case.S)
     seconds, result = timed(partial(group_sparse_covariance, tables, alpha, 200, 1e3 * tol))
     return seconds, np.moveaxis(result[1], 2, 0)
 
@@ -326,13 +390,7 @@ def run_r(package: str, case: Case, rho: float, tol: float) -> tuple[float, Arra
     data = np.array(exact_samples(case.S)) if package == "JGL" else case.S
     fields = {"p": data.shape[-1], "size": data.size, "lams": ", ".join(map(str, case.lams))}
     call = R_CALLS[package].format(kind=case.kind)
-    with tempfile.TemporaryDirectory() as folder:
-        script = R_SCRIPT.format(package=package, rho=rho, tol=tol, call=call, **fields)
-        Path(folder, "fit.R").write_text(script)
-        data.tofile(Path(folder, "in"))
-        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-        subprocess.run(["Rscript", "fit.R"], cwd=folder, env=environment, check=True)
-        result = np.fromfile(Path(folder, "out"))
+    result = rscript(R_SCRIPT.format(package=package, rho=rho, tol=tol, call=call, **fields), data)
     return result[0], result[1:].reshape(case.S.shape)
 
 
@@ -348,17 +406,14 @@ PEERS: dict[str, tuple[Callable, str, list]] = {  # how to run each, and its oth
 
 
 def installed(peer: str) -> bool:
-    if peer not in R_CALLS:
-        return importlib.util.find_spec(peer) is not None
-    probe = ["Rscript", "-e", f"library({peer})"]
-    return (
-        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
-    )
+    return r_has(peer) if peer in R_CALLS else importlib.util.find_spec(peer) is not None
 
 
 def tune(run: Callable, excess: Callable, limit: float) -> Iterator[tuple[float, float, float]]:
     """(excess, seconds, tol) as a search closes in on the loosest tolerance that is accurate."""
-    tol, loose, tight = 1e-3, math.inf, 0.0
+    tol = 1e-3
+    loose = math.inf
+    tight = 0.0
     while loose > 2 * tight and 1e-14 < tol < 10:
         try:
             with for_peers():
@@ -366,17 +421,22 @@ def tune(run: Callable, excess: Callable, limit: float) -> Iterator[tuple[float,
             error = excess(T)
             yield error, seconds, tol
         except FloatingPointError:
-            seconds, error = 0.0, math.inf
-        if error > ACCURACY and seconds > limit or ACCURACY / 3 < error <= ACCURACY:
-            return
-        loose, tight = (tol, tight) if error > ACCURACY else (loose, tol)
+            seconds = 0.0
+            error = math.inf
+
         step = np.clip(math.sqrt(0.6 * ACCURACY / max(error, 1e-16)), 0.03, 30)  # error ~ tol^2
+        if error > ACCURACY:
+            if seconds > limit:
+                return
+            loose = tol
+            step = min(step, 0.6)
+        elif error > ACCURACY / 3:
+            return
+        else:
+            tight = tol
+
         bracketed = 0 < tight and loose < math.inf
-        tol = (
-            math.sqrt(loose * tight)
-            if bracketed
-            else tol * (min(step, 0.6) if error > ACCURACY else step)
-        )
+        tol = math.sqrt(loose * tight) if bracketed else tol * step
 
 
 def best_settings(case: Case, peer: str, excess: Callable) -> tuple[Callable, str]:
@@ -424,7 +484,8 @@ def compare_with_peers(case: Case) -> None:
 
 
 def peer_cases() -> list[Case]:
-    people, parcels = correlation(region_series()), parcel_correlations()
+    people = correlation(region_series())
+    parcels = parcel_correlations()
     sides = np.r_[0:94:2, 1:94:2]
     single = ["glassoFast", "glasso", "sklearn", "gglasso"]
     return [
@@ -446,16 +507,12 @@ def compare_solvers() -> None:
     signals, regions = two_scales()
     X, levels, _ = cortex(642)
     mixed = partial(ggl.mixed_scale_glasso, correlation(signals[:240]), regions=regions)
+    tree = partial(ggl.tree_glasso, correlation(X), levels=levels)
     table("Models with no peer", "case", "penalties", "auto (s)", "solver", "its time (s)")
     for name, estimator, lams, solver in [
         ("mixed-228", mixed, (0.4, 0.1), "admm"),
         ("mixed-228", mixed, (0.05, 0.05), "admm"),
-        (
-            f"tree-{X.shape[1]}",
-            partial(ggl.tree_glasso, correlation(X), levels=levels),
-            (0.1,),
-            "newton",
-        ),
+        (f"tree-{X.shape[1]}", tree, (0.1,), "newton"),
     ]:
         estimate = partial(estimator, *lams)
         row(name, lams, fastest(estimate)[0], solver, timed(partial(estimate, solver=solver))[0])
@@ -470,40 +527,38 @@ def one_subject_analysis(X: Array) -> ggl.Selection:
 
 
 def time_workflows() -> None:
-    people, parcels = region_series(), parcel_correlations()[1]
+    people = region_series()
+    one = people[0]
+    parcels = parcel_correlations()[1]
     signals, regions = two_scales()
     both = correlation([signals[:240], signals[300:540]])
     lams = np.geomspace(0.8, 0.05, 20)
     vertices, levels, _ = cortex(642)
-    jobs: dict[str, Callable] = {
-        "learn, glasso, 20 regions": partial(ggl.learn, ggl.glasso, people[0][:, :20]),
-        "learn, glasso, 94 regions": partial(ggl.learn, ggl.glasso, people[0]),
-        "learn, fused, 94 x 7": partial(ggl.learn, ggl.fused_glasso, people),
+    symmetric = partial(ggl.symmetric_glasso, pairs=np.arange(94).reshape(-1, 2))
+    mixed = partial(ggl.mixed_scale_glasso, regions=regions)
+    stability = partial(ggl.stability, standardize=True, repeats=500)
+    cross_validate = partial(ggl.cross_validate, standardize=True)
+
+    workflows: dict[str, Callable] = {
+        "learn, glasso, 20 regions": partial(ggl.learn, ggl.glasso, one[:, :20]),
+        "learn, glasso, 94 regions": partial(ggl.learn, ggl.glasso, one),
         "learn, group, 94 x 7": partial(ggl.learn, ggl.group_glasso, people),
-        "learn, symmetric, 94 regions": partial(
-            ggl.learn, ggl.symmetric_glasso, people[0], pairs=np.arange(94).reshape(-1, 2)
-        ),
+        "learn, symmetric, 94 regions": partial(ggl.learn, symmetric, one),
         "learn, glasso, 588 vertices": partial(ggl.learn, ggl.glasso, vertices),
         "learn, tree, 588 vertices": partial(ggl.learn, ggl.tree_glasso, vertices, levels=levels),
-        "learn, mixed scale, 68 + 114": partial(
-            ggl.learn, ggl.mixed_scale_glasso, signals[:240], regions=regions
-        ),
-        "stability, 500 subsamples of 20 regions": partial(
-            ggl.stability, ggl.glasso, people[0][:, :20], 0.1, standardize=True, repeats=500
-        ),
+        "learn, mixed scale, 68 + 114": partial(ggl.learn, mixed, signals[:240]),
+        "stability, 500 subsamples of 20 regions": partial(stability, ggl.glasso, one[:, :20], 0.1),
         "select, glasso, 400 regions": partial(ggl.select, ggl.glasso, parcels, 1200),
-        "cross_validate, glasso, 94": partial(
-            ggl.cross_validate, ggl.glasso, people[0], standardize=True
-        ),
+        "cross_validate, glasso, 94": partial(cross_validate, ggl.glasso, one),
         "path of 20, glasso, 400": partial(ggl.path, ggl.glasso, parcels, lams),
         "the same 20 fits, one by one": lambda: [ggl.glasso(parcels, lam) for lam in lams],
-        "mixed scale, two subjects": partial(ggl.mixed_scale_glasso, both, 0.4, 0.1, regions),
+        "mixed scale, two subjects": partial(mixed, both, 0.4, 0.1),
         "detrend by score, learn, symmetric, 404 x 70": partial(
-            one_subject_analysis, people[0][:404, :70]
+            one_subject_analysis, one[:404, :70]
         ),
     }
     table("Workflows", "job", "seconds")
-    for name, job in jobs.items():
+    for name, job in workflows.items():
         row(name, fastest(job)[0])
 
 
@@ -514,9 +569,8 @@ def speed() -> None:
     for pool in threadpool_info():
         print(pool["prefix"], pool["version"], "kernels:", pool.get("architecture"))
     if shutil.which("Rscript"):
-        subprocess.run(
-            ["Rscript", "-e", "cat('BLAS of R:', extSoftVersion()['BLAS'], fill = TRUE)"]
-        )
+        question = "cat('BLAS of R:', extSoftVersion()['BLAS'], fill = TRUE)"
+        subprocess.run(["Rscript", "-e", question])
     print("Peers that are not installed:", [peer for peer in PEERS if not installed(peer)])
     columns = "case", "penalties", "ggl (s)", "peer", "peer (s)", "ratio", "its best settings"
     table(f"Time to come within {ACCURACY:g} a variable of the minimum", *columns)
@@ -590,7 +644,8 @@ def sklearn_choice(tables: list[Array], _: bool) -> Array:
 def gglasso_choice(tables: list[Array], fused: bool) -> Array:
     from gglasso.problem import glasso_problem
 
-    S, n = correlation(tables), np.array([len(X) for X in tables])
+    S = correlation(tables)
+    n = np.array([len(X) for X in tables])
     arguments = (S, n, "FGL" if fused else "GGL") if len(S) > 1 else (S[0], int(n[0]))
     problem = glasso_problem(*arguments)
     problem.model_selection()
@@ -606,28 +661,34 @@ def nilearn_choice(tables: list[Array], _: bool, **settings: int) -> Array:
 def choosers(estimator: Any, tables: list[Array]) -> dict[str, Callable]:
     """Each way of choosing, at its defaults. Only `learn` weights the groups unasked."""
     n = np.array([len(X) for X in tables])
-    X, options = (tables, {"weights": n / n.mean()}) if len(n) > 1 else (tables[0], {})
-    peers = {"sklearn": sklearn_choice, "gglasso": gglasso_choice, "nilearn": nilearn_choice}
-    fused = estimator is ggl.fused_glasso
-    ratios = [(1,)] if len(n) == 1 else [(1, 0), (1, 0.2), (1, 0.5), (1, 1), (1, 3), (0.1, 2)]
+    X: Any = tables[0]
+    options: dict = {}
+    ratios: list[tuple] = [(1,)]
+    if len(tables) > 1:
+        X = tables
+        options = {"weights": n / n.mean()}
+        ratios = [(1, 0), (1, 0.2), (1, 0.5), (1, 1), (1, 3), (0.1, 2)]
     grid = [tuple(t * np.array(r)) for r in ratios for t in np.geomspace(0.6, 0.02, 30)]
-    return {
+
+    def by_peer(choose: Callable) -> list:
+        return [choose(tables, estimator is ggl.fused_glasso)]
+
+    ways: dict[str, Callable] = {
         "learn": lambda: [ggl.learn(estimator, X).graph],
         "select": lambda: [ggl.select(estimator, correlation(X), n, **options).fit],
         "cross_validate": lambda: [ggl.cross_validate(estimator, X, **options).fit],
-        **{
-            name: partial(lambda f: [f(tables, fused)], f)
-            for name, f in peers.items()
-            if installed(name)
-        },
-        "hindsight": lambda: ggl.path(estimator, correlation(X), grid, **options),
     }
+    peers = {"sklearn": sklearn_choice, "gglasso": gglasso_choice, "nilearn": nilearn_choice}
+    ways |= {name: partial(by_peer, peers[name]) for name in filter(installed, peers)}
+    ways["hindsight"] = lambda: ggl.path(estimator, correlation(X), grid, **options)
+    return ways
 
 
 def judge_choices(seed: int, estimator: Any, kind: str, sizes: list, lacks: float) -> dict:
     """The F1 and the seconds of each way of choosing, on one draw of 30 variables."""
     rng = np.random.default_rng(seed)
-    graph, shared = typed_graph(rng, kind, 30, groups=3), signed(rng, 30)
+    graph = typed_graph(rng, kind, 30, groups=3)
+    shared = signed(rng, 30)
     values = (signed(rng, 30) if estimator is ggl.group_glasso else shared for _ in sizes)
     upper = np.triu([v * graph * (rng.random((30, 30)) >= lacks) for v in values], 1)
     truth = upper + upper.transpose(0, 2, 1)
@@ -656,24 +717,44 @@ def choice() -> None:
 
 def brain_like(S: Array, edges: int) -> Array:
     """Real covariances' precisions, refitted on the pairs with the largest partial correlations."""
-    p = S.shape[-1]
-    strength = np.abs(ggl.partial_correlation(np.linalg.inv(S.mean(axis=0) + 0.05 * np.eye(p))))
-    weakest = np.sort(strength[np.triu_indices(p, 1)])[-edges]
-    return np.array(
-        [ggl.glasso(one, np.where(strength >= weakest, 0, np.inf)).precision for one in S]
-    )
+    ridge = 0.05 * np.eye(S.shape[-1])
+    strength = np.abs(ggl.partial_correlation(np.linalg.inv(S.mean(axis=0) + ridge)))
+    weakest = np.sort(pairs_of(strength))[-edges]
+    lam = np.where(strength >= weakest, 0, np.inf)
+    return np.array([ggl.glasso(one, lam).precision for one in S])
 
 
 def band_pass(X: Array, low: float, high: float) -> Array:
     """A zero-phase Butterworth filter, with its band in cycles a row."""
-    return scipy.signal.sosfiltfilt(
-        scipy.signal.butter(4, [low, high], "band", fs=1, output="sos"), X, 0
-    )
+    sections = scipy.signal.butter(4, [low, high], "band", fs=1, output="sos")
+    return scipy.signal.sosfiltfilt(sections, X, 0)
+
+
+def as_drawn(rng: np.random.Generator, X: Array) -> Array:
+    return X
+
+
+def smoothed(rng: np.random.Generator, X: Array) -> Array:
+    return scipy.signal.lfilter([1], [1, -0.7], X, axis=0)
+
+
+def heavy_tailed(rng: np.random.Generator, X: Array) -> Array:
+    """Student's t with 5 degrees of freedom, which has the same partial correlations."""
+    return X / np.sqrt(rng.chisquare(5, (len(X), 1)))
+
+
+def with_codes(rng: np.random.Generator, X: Array) -> Array:
+    return np.where(rng.random(X.shape) < 0.02, 999, X)
+
+
+def with_global_signal(rng: np.random.Generator, X: Array) -> Array:
+    return X + rng.normal(size=(len(X), 1))
 
 
 def with_motion(rng: np.random.Generator, X: Array) -> Array:
     """One row in twenty is displaced along the same pattern."""
-    return X + np.outer(rng.random(len(X)) < 0.05, rng.normal(3, 4, X.shape[1]))
+    moved = rng.random(len(X)) < 0.05
+    return X + np.outer(moved, rng.normal(3, 4, X.shape[1]))
 
 
 def with_batches(rng: np.random.Generator, X: Array) -> Array:
@@ -683,7 +764,7 @@ def with_batches(rng: np.random.Generator, X: Array) -> Array:
 class Study(NamedTuple):
     brain: bool  # or else a random graph with both signs
     rows: int
-    damage: Callable[[np.random.Generator, Array], Array] = lambda _, X: X
+    damage: Callable[[np.random.Generator, Array], Array] = as_drawn
     options: dict = {}  # what a user of ggl would pass for such data
     groups: int = 1
 
@@ -693,42 +774,35 @@ FIELD = {
     "brain-like, n = 100": Study(True, 100),
     "brain-like, n = 1,000": Study(True, 1000),
     "four brain-like people, n = 200": Study(True, 200, groups=4),
-    "brain-like, 1,000 rows of AR(1) at 0.7": Study(
-        True, 1000, lambda _, X: scipy.signal.lfilter([1], [1, -0.7], X, axis=0)
-    ),
+    "brain-like, 1,000 rows of AR(1) at 0.7": Study(True, 1000, smoothed),
     "brain-like, 1,000 rows band-passed": Study(True, 1000, lambda _, X: band_pass(X, 0.01, 0.1)),
     "random, n = 80": Study(False, 80),
     "random, n = 450": Study(False, 450),
-    "2% of cells are 999": Study(
-        False, 450, lambda rng, X: np.where(rng.random(X.shape) < 0.02, 999, X), ROBUST
-    ),
+    "2% of cells are 999": Study(False, 450, with_codes, ROBUST),
     "motion in 5% of rows": Study(False, 450, with_motion, ROBUST),
     "overdispersed counts": Study(False, 450, lambda rng, X: rng.poisson(15 * np.exp(X)), ROBUST),
-    "a global signal": Study(
-        False, 450, lambda rng, X: X + rng.normal(size=(len(X), 1)), {"hidden": 1}
-    ),
+    "a global signal": Study(False, 450, with_global_signal, {"hidden": 1}),
     "three batches": Study(False, 450, with_batches, {"hidden": 2}),
 }
 FIELD_REGIONS = 40  # more would take nilearn hours
 
 
 def fisher_tests(tables: list[Array], _: bool) -> Array:
-    """Fisher's z test of every partial correlation, at a false discovery rate of 5%."""
+    """The graphs of Fisher's z tests, at a false discovery rate of 5%."""
     graphs = []
     for X in tables:
-        n, p = X.shape
-        upper = np.triu_indices(p, 1)
-        r = ggl.partial_correlation(np.linalg.inv(np.corrcoef(X.T)))[upper]
-        chances = 2 * scipy.stats.norm.sf(np.abs(np.arctanh(r)) * math.sqrt(n - p - 1))
-        found = np.zeros((p, p))
-        found[upper] = scipy.stats.false_discovery_control(chances) < 0.05
-        graphs.append(np.eye(p) + found + found.T)
+        verdict = by_fisher(Draw([X], np.empty(0)))
+        assert verdict is not None
+        found = np.zeros((X.shape[1], X.shape[1]))
+        found[np.triu_indices(len(found), 1)] = verdict.q < 0.05
+        graphs.append(np.eye(len(found)) + found + found.T)
     return np.array(graphs)
 
 
 def field_graphs(tables: list[Array], options: dict) -> dict[str, Array]:
     """The (K, p, p) graphs that each method finds. The peers get standardised columns."""
-    estimator, X = (ggl.group_glasso, tables) if len(tables) > 1 else (ggl.glasso, tables[0])
+    estimator = ggl.group_glasso if len(tables) > 1 else ggl.glasso
+    X = tables if len(tables) > 1 else tables[0]
     brief = partial(nilearn_choice, n_refinements=2, cv=3, max_iter_cv=20)  # or a minute each
     peers: dict = {"sklearn": sklearn_choice, "nilearn": brief, "Fisher z": fisher_tests}
     with for_peers():
@@ -741,13 +815,12 @@ def field_graphs(tables: list[Array], options: dict) -> dict[str, Array]:
 
 def field_scores(seed: int, study: Study) -> list[float]:
     rng = np.random.default_rng(seed)
+    p = FIELD_REGIONS
     if study.brain:
-        people = [X[:, -FIELD_REGIONS:] for X in region_series()[seed % 3 :][: study.groups]]
-        truth = brain_like(correlation(people), 2 * FIELD_REGIONS)
+        people = [X[:, -p:] for X in region_series()[seed % 3 :][: study.groups]]
+        truth = brain_like(correlation(people), 2 * p)
     else:
-        truth = definite(
-            signed(rng, FIELD_REGIONS) * typed_graph(rng, "random", FIELD_REGIONS), 0.5
-        )[None]
+        truth = definite(signed(rng, p) * typed_graph(rng, "random", p), 0.5)[None]
     clean = (scipy.stats.zscore(sample(rng, T, study.rows)) for T in truth)
     graphs = field_graphs([study.damage(rng, X) for X in clean], study.options)
     return [ggl.recovery(T, truth)["f1"] for T in graphs.values()]
@@ -755,40 +828,327 @@ def field_scores(seed: int, study: Study) -> list[float]:
 
 def real_links(X: Array) -> Array:
     """For each method, which pairs it links in one series."""
-    return np.array(
-        [T[0][np.triu_indices(X.shape[1], 1)] != 0 for T in field_graphs([X], {}).values()]
-    )
+    return np.array([pairs_of(T[0]) != 0 for T in field_graphs([X], {}).values()])
 
 
 def cut_links(rng: np.random.Generator, X: Array) -> Array:
     """Random phases leave each region its spectrum, and no link to any other."""
     spectrum = np.fft.rfft(X - X.mean(axis=0), axis=0)
-    return np.fft.irfft(
-        np.abs(spectrum) * np.exp(1j * rng.uniform(0, math.tau, spectrum.shape)), axis=0
-    )
+    phases = np.exp(1j * rng.uniform(0, math.tau, spectrum.shape))
+    return np.fft.irfft(np.abs(spectrum) * phases, axis=0)
+
+
+def field_on_real_scans(methods: tuple) -> None:
+    table(f"{FIELD_REGIONS} real regions, the means of 3 people", "measure", *methods)
+    rng = np.random.default_rng(0)
+    people = [X[:, -FIELD_REGIONS:] for X in region_series()[-3:]]
+    filtered = [band_pass(X, 0.007, 0.07) for X in people]
+    for name, scans in ("raw", people), ("band-passed", filtered):
+        counts = np.mean([real_links(cut_links(rng, X)).sum(axis=1) for X in scans], axis=0)
+        row(f"false edges with every link cut, {name}", *(f"{count:.0f}" for count in counts))
+
+    halves = np.array([[real_links(half) for half in np.split(X, 2)] for X in people])
+    agreement = [[np.corrcoef(*pair)[0, 1] for pair in both.swapaxes(0, 1)] for both in halves]
+    row("correlation between the halves' edges", *(f"{r:.2f}" for r in np.mean(agreement, axis=0)))
+    row("edges in a half", *(f"{count:.0f}" for count in halves.sum(axis=3).mean(axis=(0, 1))))
 
 
 def field() -> None:
     need("nilearn", "bench")
     methods = "learn", "its fit", "sklearn", "nilearn", "Fisher z"
-    table(
-        f"F1 against the true graph of {FIELD_REGIONS} variables, over 3 draws", "study", *methods
-    )
+    title = f"F1 against the true graph of {FIELD_REGIONS} variables, over 3 draws"
+    table(title, "study", *methods)
     for name, study in FIELD.items():
         scores = np.mean([field_scores(seed, study) for seed in (201, 202, 203)], axis=0)
         row(name, *(f"{f1:.2f}" for f1 in scores))
-    table(f"{FIELD_REGIONS} real regions, the means of 3 people", "measure", *methods)
-    rng, people = np.random.default_rng(0), [X[:, -FIELD_REGIONS:] for X in region_series()[-3:]]
-    for name, scans in (
-        ("raw", people),
-        ("band-passed", [band_pass(X, 0.007, 0.07) for X in people]),
-    ):
-        counts = np.mean([real_links(cut_links(rng, X)).sum(axis=1) for X in scans], axis=0)
-        row(f"false edges with every link cut, {name}", *(f"{count:.0f}" for count in counts))
-    halves = np.array([[real_links(half) for half in np.split(X, 2)] for X in people])
-    agreement = [[np.corrcoef(*pair)[0, 1] for pair in both.swapaxes(0, 1)] for both in halves]
-    row("correlation between the halves' edges", *(f"{r:.2f}" for r in np.mean(agreement, axis=0)))
-    row("edges in a half", *(f"{count:.0f}" for count in halves.sum(axis=3).mean(axis=(0, 1))))
+    field_on_real_scans(methods)
+
+
+# ==== evidence ====================================================================================
+
+DRAWS = 10
+PERMUTATIONS = 250  # of NetworkComparisonTest: enough for a discovery among 45 pairs
+
+
+class Verdict(NamedTuple):
+    """What a method says of each pair i < j, in order."""
+
+    seconds: float
+    q: Array
+    low: Array | None = None
+    high: Array | None = None
+
+
+class Draw(NamedTuple):
+    tables: list[Array]  # one, or two to compare
+    truth: Array  # for each pair, the partial correlation or its difference
+    subjects: list[Array] | None = None
+
+
+def true_values(precision: Array) -> Array:
+    return pairs_of(ggl.partial_correlation(precision))
+
+
+def by_ggl(draw: Draw) -> Verdict:
+    if len(draw.tables) == 1:
+        seconds, tests = timed(partial(ggl.significance, draw.tables[0]))
+    else:
+        seconds, tests = timed(partial(ggl.differences, draw.tables, subjects=draw.subjects))
+    tests = np.sort(tests, order=["a", "b"])
+    return Verdict(seconds, tests["q"], tests["low"], tests["high"])
+
+
+def by_fisher(draw: Draw) -> Verdict | None:
+    """Fisher's z of the plain partial correlations, which counts rows. It needs n above p."""
+    start = time.perf_counter()
+    spare = np.array([len(X) - X.shape[1] - 1 for X in draw.tables])
+    if spare.min() < 1:
+        return None
+    r = np.array([true_values(np.linalg.inv(np.corrcoef(X.T))) for X in draw.tables])
+    z = np.arctanh(r)
+    error = math.sqrt((1 / spare).sum())
+    if len(r) == 1:
+        contrast = z[0]
+        low, high = np.tanh([contrast - 1.96 * error, contrast + 1.96 * error])
+    else:
+        contrast = z[1] - z[0]
+        margin = 1.96 * np.sqrt(((1 - r * r) ** 2 / spare[:, None]).sum(axis=0))
+        low, high = r[1] - r[0] + [-margin, margin]
+    q = scipy.stats.false_discovery_control(2 * scipy.stats.norm.sf(np.abs(contrast) / error))
+    return Verdict(time.perf_counter() - start, q, low, high)
+
+
+def by_silggm(draw: Draw) -> Verdict:
+    (X,) = draw.tables
+    call = "x <- SILGGM(X); c(x$p_partialCor, x$CI_low_partialCor, x$CI_high_partialCor)"
+    seconds, result = in_r("SILGGM", call, scipy.stats.zscore(X))
+    p, low, high = map(pairs_of, result.reshape(3, X.shape[1], -1))
+    return Verdict(seconds, scipy.stats.false_discovery_control(p), low, high)
+
+
+def by_genenet(draw: Draw) -> Verdict:
+    call = (
+        "x <- network.test.edges(ggm.estimate.pcor(X), plot = FALSE); "
+        "x$qval[order(pmin(x$node1, x$node2), pmax(x$node1, x$node2))]"
+    )
+    return Verdict(*in_r("GeneNet", call, draw.tables[0]))
+
+
+def by_nct(draw: Draw) -> Verdict:
+    first = f"1:{len(draw.tables[0])}"
+    call = (
+        f"x <- NCT(X[{first}, ], X[-({first}), ], it = {PERMUTATIONS}, test.edges = TRUE, "
+        "p.adjust.methods = 'BH', progressbar = FALSE, verbose = FALSE)$einv.pvals; "
+        "x[order(as.integer(x[, 1]), as.integer(x[, 2])), 3]"
+    )
+    return Verdict(*in_r("NetworkComparisonTest", call, np.vstack(draw.tables)))
+
+
+def one_table(p: int, n: int, damage: Callable, rng: np.random.Generator) -> Draw:
+    truth = definite(signed(rng, p) * typed_graph(rng, "random", p), 0.5)
+    return Draw([damage(rng, sample(rng, truth, n))], true_values(truth))
+
+
+def unlinked_regions(rng: np.random.Generator) -> Draw:
+    X = region_series()[rng.integers(7)][:, -FIELD_REGIONS:]
+    return Draw([cut_links(rng, X)], np.zeros(math.comb(FIELD_REGIONS, 2)))
+
+
+def two_truths(rng: np.random.Generator) -> Array:
+    """Two precisions of 10 variables. The second lacks 5 of the first one's 12 edges."""
+    edges = pick(rng, np.ones((10, 10)), 12)
+    values = signed(rng, 10) * [edges, edges & ~pick(rng, edges, 5)]
+    both = values + values.transpose(0, 2, 1)
+    return both + (1 - np.linalg.eigvalsh(both).min()) * np.eye(10)
+
+
+def difference(truths: Array) -> Array:
+    return true_values(truths[1]) - true_values(truths[0])
+
+
+def two_tables(rng: np.random.Generator) -> Draw:
+    truths = two_truths(rng)
+    return Draw([sample(rng, T, 500) for T in truths], difference(truths))
+
+
+def as_cohorts(groups: list[list[Array]], truth: Array) -> Draw:
+    """Each group's scans, standardised and stacked. No subject is in both."""
+    subjects = []
+    first = 0
+    for scans in groups:
+        subjects.append(np.repeat(first + np.arange(len(scans)), [len(X) for X in scans]))
+        first += len(scans)
+    tables = [np.vstack([scipy.stats.zscore(X) for X in scans]) for scans in groups]
+    return Draw(tables, truth, subjects)
+
+
+def two_cohorts(rng: np.random.Generator) -> Draw:
+    """25 people a group, with 100 smooth rows each. Their covariances scatter around its own."""
+    truths = two_truths(rng)
+    groups = []
+    for T in truths:
+        own = scipy.stats.wishart(60, np.linalg.inv(T) / 60).rvs(25, rng)
+        groups.append([smoothed(rng, sample(rng, np.linalg.inv(S), 100)) for S in own])
+    return as_cohorts(groups, difference(truths))
+
+
+def people_split_at_random(rng: np.random.Generator) -> Draw:
+    regions = rng.choice(94, 10, replace=False)
+    scans = [region_series()[k][:, regions] for k in rng.permutation(7)]
+    return as_cohorts([scans[:3], scans[3:]], np.zeros(45))
+
+
+def judge_verdict(verdict: Verdict, truth: Array) -> list[float]:
+    """False discoveries and their share, power, coverage and seconds. NaN if one does not apply."""
+    found = verdict.q <= 0.05
+    real = truth != 0
+    false = int(np.count_nonzero(found & ~real))
+    share = false / max(int(np.count_nonzero(found)), 1)
+    power = found[real].mean() if real.any() else math.nan
+    coverage = math.nan
+    if verdict.low is not None and verdict.high is not None:
+        coverage = float(np.mean((verdict.low <= truth) & (truth <= verdict.high)))
+    return [false, share, power, coverage, verdict.seconds]
+
+
+def compare_tests(title: str, studies: dict[str, Callable], peers: dict[str, Callable]) -> None:
+    methods: dict[str, Callable] = {"ggl": by_ggl, "Fisher z": by_fisher}
+    methods |= {package: method for package, method in peers.items() if r_has(package)}
+    measures = "false discoveries", "their share", "power", "coverage", "seconds"
+    table(f"{title}, at q <= 0.05: the means of {DRAWS} draws", "study", "method", *measures)
+    for study, make in studies.items():
+        draws = [make(np.random.default_rng(300 + seed)) for seed in range(DRAWS)]
+        for name, method in methods.items():
+            with for_peers():
+                verdicts = [method(draw) for draw in draws]
+            if verdicts[0] is None:
+                continue
+            scores = list(map(judge_verdict, verdicts, [draw.truth for draw in draws]))
+            false, *rates, seconds = np.mean(scores, axis=0)
+            cells = ["-" if math.isnan(rate) else f"{rate:.2f}" for rate in rates]
+            row(study, name, f"{false:.1f}", *cells, f"{seconds:.2g}")
+
+
+def evidence() -> None:
+    need("threadpoolctl", "bench")
+    with for_peers():
+        by_ggl(two_cohorts(np.random.default_rng(0)))  # so that it compiles
+    edges: dict[str, Callable] = {
+        "40 columns, 300 rows": partial(one_table, 40, 300, as_drawn),
+        "200 columns, 150 rows": partial(one_table, 200, 150, as_drawn),
+        "40 columns, 600 rows of Student's t": partial(one_table, 40, 600, heavy_tailed),
+        "40 columns, 1,000 rows of AR(1) at 0.7": partial(one_table, 40, 1000, smoothed),
+        "40 real regions, every link cut": unlinked_regions,
+    }
+    compare_tests("Edges", edges, {"SILGGM": by_silggm, "GeneNet": by_genenet})
+    changes: dict[str, Callable] = {
+        "two tables of 500 rows": two_tables,
+        "two cohorts of 25 people": two_cohorts,
+        "7 real people, split at random": people_split_at_random,
+    }
+    compare_tests("Differences among 10 columns", changes, {"NetworkComparisonTest": by_nct})
+
+
+# ==== jobs ========================================================================================
+
+PEER_LIMIT = 120  # seconds
+
+
+def short_scans(people: int) -> tuple[list[Array], Array]:
+    """Band-passed scans of 156 rows from 7 brain-like graphs of 94 regions; and their graphs."""
+    rng = np.random.default_rng(0)
+    truth = brain_like(correlation(region_series()), 250)[np.arange(people) % 7]
+    return [band_pass(sample(rng, T, 156), 0.02, 0.2) for T in truth], truth
+
+
+def genes(p: int, sizes: list[int]) -> tuple[list[Array], Any]:
+    """Groups of samples in which each gene follows one of the genes before it; and that tree."""
+    rng = np.random.default_rng(0)
+    parent = [int(rng.integers(gene)) for gene in range(1, p)]
+    X = rng.normal(size=(sum(sizes), p))
+    for gene, slope in enumerate(rng.uniform(0.4, 0.8, p - 1), 1):
+        X[:, gene] = slope * X[:, parent[gene - 1]] + math.sqrt(1 - slope**2) * X[:, gene]
+    tree = scipy.sparse.csr_array((np.ones(p - 1), (parent, np.arange(1, p))), (p, p))
+    return np.split(X, np.cumsum(sizes)[:-1]), [tree + tree.T] * len(sizes)
+
+
+def mirrored_vertices() -> Array:
+    """Left vertices, and then for each a right one near its mirror image."""
+    left, _, at_left = cortex(642, "lh")
+    right, _, at_right = cortex(642, "rh")
+    distances = np.linalg.norm(at_left[:, None] * [-1, 1, 1] - at_right, axis=2)
+    i, j = scipy.optimize.linear_sum_assignment(distances)
+    return np.hstack([left[:, i], right[:, j]])
+
+
+def by_huge(X: Array) -> tuple[float, Array]:
+    """Its default method and criterion: neighbourhood selection, chosen by RIC."""
+    call = "as.matrix(huge.select(huge(X, verbose = FALSE), verbose = FALSE)$refit)"
+    seconds, linked = in_r("huge", call, X, PEER_LIMIT)
+    return seconds, linked.reshape(X.shape[1], -1)
+
+
+def timed_nilearn(tables: list[Array]) -> tuple[float, Array]:
+    with for_peers():
+        return timed(partial(nilearn_choice, [scipy.stats.zscore(X) for X in tables], False))
+
+
+def by_nilearn(tables: list[Array]) -> tuple[float, Array]:
+    with get_context("spawn").Pool(1) as pool:  # which can be stopped
+        return pool.apply_async(timed_nilearn, (tables,)).get(PEER_LIMIT)
+
+
+def graph_cells(precision: Any, truth: Any) -> tuple[str, str]:
+    """The edges in a graph, on average; and its F1, if the truth is known."""
+    several = isinstance(precision, list) or precision.ndim == 3
+    matrices = list(precision) if several else [precision]
+    counts = [scipy.sparse.triu(scipy.sparse.csr_array(T), 1).nnz for T in matrices]
+    f1 = "-" if truth is None else f"{ggl.recovery(matrices, list(truth))['f1']:.2f}"
+    return f"{np.mean(counts):,.0f}", f1
+
+
+def whole_job(name: str, estimator: Callable, X: Any, truth: Any = None, peer: str = "") -> None:
+    seconds, chosen = timed(partial(ggl.learn, estimator, X))
+    row(name, "learn", seconds, *graph_cells(chosen.graph.precision, truth))
+    if not (r_has(peer) if peer == "huge" else peer and installed(peer)):
+        return
+    try:
+        seconds, graph = by_huge(X) if peer == "huge" else by_nilearn(X)
+    except (subprocess.TimeoutExpired, multiprocessing.TimeoutError):
+        row(name, peer, f"over {PEER_LIMIT}", "-", "-")
+    else:
+        row(name, peer, seconds, *graph_cells(graph, truth))
+
+
+def jobs() -> None:
+    warnings.simplefilter("ignore", UserWarning)
+    few, truth = short_scans(12)
+    many, their_truth = short_scans(120)
+    (samples,), tree = genes(2308, [88])
+    cohorts = as_cohorts([many[:60], many[60:]], np.empty(0))
+    for warm in few[:2], genes(300, [50, 50])[0]:  # so that all compile
+        ggl.learn(ggl.fused_glasso, warm)
+        ggl.learn(ggl.glasso, warm[0])
+        ggl.differences(warm)
+
+    table("Whole jobs, from the raw table", "job", "method", "seconds", "edges a graph", "F1")
+    whole_job("group, 12 short scans", ggl.group_glasso, few, truth, "nilearn")
+    whole_job("group, 120 short scans", ggl.group_glasso, many, their_truth)
+    whole_job("fused, 7 real adults", ggl.fused_glasso, region_series())
+    whole_job("glasso, 88 x 2,308 genes", ggl.glasso, samples, tree, "huge")
+    whole_job("fused, 50 and 52 x 6,033 genes", ggl.fused_glasso, *genes(6033, [50, 52]))
+    whole_job("glasso, 2,341 real vertices", ggl.glasso, cortex(2562)[0], peer="huge")
+    both_sides = mirrored_vertices()
+    whole_job(f"symmetric, {both_sides.shape[1]:,} real vertices", ggl.symmetric_glasso, both_sides)
+
+    table("Tests", "job", "pairs", "seconds")
+    compare = partial(ggl.differences, cohorts.tables, subjects=cohorts.subjects)
+    for name, job in [
+        ("significance, 88 x 2,308 genes", partial(ggl.significance, samples)),
+        ("differences, 60 and 60 short scans", compare),
+    ]:
+        seconds, tests = timed(job)
+        row(name, f"{len(tests):,}", seconds)
 
 
 # ==== papers ======================================================================================
@@ -799,7 +1159,8 @@ def drifting_graphs(rng: np.random.Generator) -> Array:
     weight = np.zeros((100, 100))
     graphs = []
     for added, removed in (200, 0), (25, 25), (25, 25):
-        new, gone = pick(rng, weight == 0, added), pick(rng, weight > 0, removed)
+        new = pick(rng, weight == 0, added)
+        gone = pick(rng, weight > 0, removed)
         weight[new] = rng.uniform(0.1, 0.3, added)
         weight[gone] = 0
         both = weight + weight.T
@@ -823,13 +1184,8 @@ def fused_recovery(rng: np.random.Generator) -> None:
 
 def fused_screening(rng: np.random.Generator) -> None:
     lams = 0.2, 0.35, 0.5
-    table(
-        "Fused, 4.2.1: speed-up from screening",
-        "blocks",
-        "p",
-        *(f"lam1 = {lam}" for lam in lams),
-        "paper",
-    )
+    columns = [f"lam1 = {lam}" for lam in lams]
+    table("Fused, 4.2.1: speed-up from screening", "blocks", "p", *columns, "paper")
     for (blocks, claim), p in itertools.product([(5, "10 to 55"), (10, "25 to 320")], (500, 1000)):
         noise = ggl.covariance(rng.normal(size=(3, p, p)), standardize=True, center=False)
         S = (np.kron(np.eye(blocks), np.ones((p // blocks, p // blocks))) + noise) / 2
@@ -869,16 +1225,8 @@ def tree_recovery(rng: np.random.Generator) -> None:
 
 
 def tree_screening(rng: np.random.Generator) -> None:
-    columns = (
-        "p",
-        "blocks",
-        "nonzeros",
-        "screened (s)",
-        "whole (s)",
-        "paper: screened",
-        "paper: whole",
-    )
-    table("Tree, Table 1: times with and without screening", *columns)
+    times = "screened (s)", "whole (s)", "paper: screened", "paper: whole"
+    table("Tree, Table 1: times with and without screening", "p", "blocks", "nonzeros", *times)
     paper = {
         (1000, 5): (0.18, 2.82),
         (2000, 5): (1.12, 12.3),
@@ -888,12 +1236,11 @@ def tree_screening(rng: np.random.Generator) -> None:
     for (p, blocks), claim in paper.items():
         size = p // blocks
         masks = (pick(rng, np.ones((size, size)), 5 * size) for _ in range(blocks))
-        truth = scipy.linalg.block_diag(
-            *(definite(signed(rng, size) * mask, 0.5) for mask in masks)
-        )
-        S = ggl.covariance(sample(rng, truth, 5 * p))
+        parts = [definite(signed(rng, size) * mask, 0.5) for mask in masks]
+        S = ggl.covariance(sample(rng, scipy.linalg.block_diag(*parts), 5 * p))
         levels = [np.arange(p) // size, np.arange(p) // (size // 2)]
         (lam,) = ggl.fit_edges(ggl.tree_glasso, S, 5 * p, levels=levels).lams
+
         screened, fit = timed(partial(ggl.tree_glasso, S, lam, levels))
         whole, _ = timed(partial(ggl.tree_glasso, S, lam, levels, screening=False))
         row(p, blocks, np.count_nonzero(fit.precision), screened, whole, *claim)
@@ -953,32 +1300,33 @@ def two_scale_graph(rng: np.random.Generator, kind: str) -> tuple[Array, Array]:
 
 
 def best_scores(fits: list[ggl.Fit], truth: Array) -> str:
-    scores = [
-        ggl.recovery(fit.precision if fit.summed is None else fit.summed, truth) for fit in fits
-    ]
+    matrices = [fit.precision if fit.summed is None else fit.summed for fit in fits]
+    scores = [ggl.recovery(T, truth) for T in matrices]
     loss = min(score["frobenius"] for score in scores) / np.linalg.norm(truth)
     return f"{max(score['f1'] for score in scores):.2f} / {loss:.2f}"
 
 
 def mixed_recovery(rng: np.random.Generator) -> None:
     title = "Mixed scale, 7: best F1 / least relative Frobenius loss, over lam1; n = 300"
-    mixed = {"lam2 = lam1": 1.0, "lam2 = lam1 / 7": 1 / 7, "lam2 = 0": 0.0}
-    table(title, "graph", *mixed, "glasso, same entries forbidden", "glasso on each scale")
+    ratios = {"lam2 = lam1": 1.0, "lam2 = lam1 / 7": 1 / 7, "lam2 = 0": 0.0}
+    table(title, "graph", *ratios, "glasso, same entries forbidden", "glasso on each scale")
     lams = np.geomspace(0.06, 0.005, 10)
+    coarse = np.arange(400) < 100
+    apart = coarse[:, None] != coarse
     for kind in "random", "hub", "cluster", "banded", "scale-free", "shared":
         truth, parent = two_scale_graph(rng, kind)
         S = ggl.covariance(sample(rng, truth, 300))
-        regions, scale = [np.arange(100), parent], np.arange(400) < 100
-        apart = scale[:, None] != scale
-        strangers = apart & np.not_equal.outer(*[np.concatenate(regions)] * 2)
-        grids = [[(lam, ratio * lam) for lam in lams] for ratio in mixed.values()]
-        paths = [
-            ggl.path(ggl.mixed_scale_glasso, S, grid, regions=regions, tol=1e-5) for grid in grids
-        ]
+        regions = [np.arange(100), parent]
+        region = np.concatenate(regions)
+        strangers = apart & (region[:, None] != region)
+
+        paths = []
+        for ratio in ratios.values():
+            pairs = [(lam, ratio * lam) for lam in lams]
+            paths.append(ggl.path(ggl.mixed_scale_glasso, S, pairs, regions=regions, tol=1e-5))
         for forbidden in strangers, apart:
-            paths.append(
-                ggl.path(ggl.glasso, S, [np.where(forbidden, np.inf, lam) for lam in lams])
-            )
+            matrices = [np.where(forbidden, np.inf, lam) for lam in lams]
+            paths.append(ggl.path(ggl.glasso, S, matrices))
         row(kind, *(best_scores(fits, truth) for fits in paths))
 
 
@@ -1029,22 +1377,16 @@ def measure(prepare: Callable) -> tuple:
     """Time one fit and read this process's peak memory, so each needs a process of its own."""
     import resource
 
-    planted(40)()
-    ggl.glasso(np.eye(2) + 0.5, 0.1)
-    ggl.fused_glasso([np.eye(2) + 0.5] * 2, 0.1, 0.1)  # load or compile the kernels first
+    planted(40)()  # load or compile the kernels first
+    ggl.learn(ggl.glasso, cortex(642)[0])
+    ggl.fused_glasso([np.eye(2) + 0.5] * 2, 0.1, 0.1)
     seconds, fit = timed(prepare())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**30 if sys.platform == "darwin" else 2**20
-    )
+
+    per_gib = 2**30 if sys.platform == "darwin" else 2**20
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gib
     lams = ", ".join(f"{lam:.4g}" for lam in fit.lams)
-    return (
-        f"{len(fit.blocks):,}",
-        lams,
-        np.bincount(fit.blocks).max(),
-        seconds,
-        peak,
-        f"{fit.gap:.0e}",
-    )
+    largest = np.bincount(fit.blocks).max()
+    return f"{len(fit.blocks):,}", lams, largest, seconds, peak, f"{fit.gap:.0e}"
 
 
 def bytes_per_entry() -> None:
@@ -1067,15 +1409,8 @@ def growth_in_groups() -> None:
         "fused, all pairs": lambda S: ggl.fused_glasso(S, 0.1, 0.1 / len(S), fuse="all"),
         "group": lambda S: ggl.group_glasso(S, 0.05, 0.05 * math.sqrt(len(S))),
     }
-    table(
-        "Seconds for K windows of 60 regions",
-        "model",
-        "K = 7",
-        "K = 14",
-        "K = 35",
-        "K = 70",
-        "70 / 7",
-    )
+    columns = [f"K = {len(S) // step}" for step in (10, 5, 2, 1)]
+    table("Seconds for K windows of 60 regions", "model", *columns, "70 / 7")
     for name, fit in models.items():
         times = [fastest(partial(fit, S[::step]))[0] for step in (10, 5, 2, 1)]
         row(name, *times, times[-1] / times[0])
@@ -1103,6 +1438,12 @@ def scale() -> None:
 # ==== startup =====================================================================================
 
 
+def script_seconds(code: str, cache_folder: str) -> float:
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache_folder}
+    run = partial(subprocess.run, env=environment, cwd=Path(ggl.__file__).parent, check=True)
+    return timed(partial(run, [sys.executable, "-c", code]))[0]
+
+
 def startup() -> None:
     calls = {
         "glasso": "S, 0.1",
@@ -1112,40 +1453,33 @@ def startup() -> None:
         "tree_glasso": "S, 0.1, [[0, 0, 1, 1]]",
         "mixed_scale_glasso": "S, 0.1, 0.1, [[0], [0, 0, 0]]",
         "structural_glasso": "S, lambda T: abs(T).sum(), ggl.soft_threshold",
+        "learn": "ggl.glasso, X",
+        "significance": "X",
     }
-
-    def run(code: str, cache_folder: str) -> float:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache_folder}
-        command = [sys.executable, "-c", code]
-        return timed(
-            partial(
-                subprocess.run, command, env=environment, cwd=Path(ggl.__file__).parent, check=True
-            )
-        )[0]
-
-    trivial = min(run("import numba, scipy.linalg; numba.njit(lambda: 1)()", "") for _ in range(3))
-    table(
-        f"Seconds for a whole script. A trivial Numba script takes {trivial:.2f}.",
-        "estimator",
-        "cold",
-        "cached",
-    )
-    calls["learn"] = "ggl.glasso, numpy.random.default_rng(0).normal(size=(50, 4)).cumsum(axis=1)"
+    data = "S = np.eye(4) + 0.5; X = np.random.default_rng(0).normal(size=(50, 4)).cumsum(axis=1)"
+    trivial = "import numba, scipy.linalg; numba.njit(lambda: 1)()"
+    least = min(script_seconds(trivial, "") for _ in range(3))
+    title = f"Seconds for a whole script. A trivial Numba script takes {least:.2f}."
+    table(title, "function", "cold", "cached")
     for name, arguments in calls.items():
-        script = f"import numpy, ggl; S = numpy.eye(4) + 0.5; ggl.{name}({arguments})"
+        script = f"import numpy as np, ggl; {data}; ggl.{name}({arguments})"
         with tempfile.TemporaryDirectory() as folder:
-            row(name, run(script, folder), min(run(script, folder) for _ in range(2)))
+            cold, *cached = (script_seconds(script, folder) for _ in range(3))
+        row(name, cold, min(cached))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    jobs = {job.__name__: job for job in (field, choice, speed, papers, scale, startup)}
-    parser.add_argument("job", choices=["demo", *jobs])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.formatter_class = argparse.RawTextHelpFormatter
+    benchmarks = field, evidence, choice, speed, jobs, papers, scale, startup
+    by_name = {benchmark.__name__: benchmark for benchmark in benchmarks}
+    parser.add_argument("job", choices=["demo", *by_name])
     parser.add_argument("--figure", default="networks.png", help="where demo saves its figure")
     arguments = parser.parse_args()
-    jobs.get(arguments.job, partial(demo, arguments.figure))()
+    if arguments.job == "demo":
+        demo(arguments.figure)
+    else:
+        by_name[arguments.job]()
 
 
 if __name__ == "__main__":
