@@ -919,8 +919,17 @@ def by_fisher(draw: Draw) -> Verdict | None:
 
 
 def by_silggm(draw: Draw) -> Verdict:
+    """Its default method, the de-sparsified scaled lasso, has no interval for these values."""
     (X,) = draw.tables
-    call = "x <- SILGGM(X); c(x$p_partialCor, x$CI_low_partialCor, x$CI_high_partialCor)"
+    seconds, result = in_r("SILGGM", "SILGGM(X)$p_precision", scipy.stats.zscore(X))
+    p = pairs_of(result.reshape(X.shape[1], -1))
+    return Verdict(seconds, scipy.stats.false_discovery_control(p))
+
+
+def by_silggm_bivariate(draw: Draw) -> Verdict:
+    (X,) = draw.tables
+    fields = "x$p_partialCor, x$CI_low_partialCor, x$CI_high_partialCor"
+    call = f"x <- SILGGM(X, method = 'B_NW_SL'); c({fields})"
     seconds, result = in_r("SILGGM", call, scipy.stats.zscore(X))
     p, low, high = map(pairs_of, result.reshape(3, X.shape[1], -1))
     return Verdict(seconds, scipy.stats.false_discovery_control(p), low, high)
@@ -1013,7 +1022,7 @@ def judge_verdict(verdict: Verdict, truth: Array) -> list[float]:
 
 def compare_tests(title: str, studies: dict[str, Callable], peers: dict[str, Callable]) -> None:
     methods: dict[str, Callable] = {"ggl": by_ggl, "Fisher z": by_fisher}
-    methods |= {package: method for package, method in peers.items() if r_has(package)}
+    methods |= {name: method for name, method in peers.items() if r_has(name.split(",")[0])}
     measures = "false discoveries", "their share", "power", "coverage", "seconds"
     table(f"{title}, at q <= 0.05: the means of {DRAWS} draws", "study", "method", *measures)
     for study, make in studies.items():
@@ -1040,7 +1049,8 @@ def evidence() -> None:
         "40 columns, 1,000 rows of AR(1) at 0.7": partial(one_table, 40, 1000, smoothed),
         "40 real regions, every link cut": unlinked_regions,
     }
-    compare_tests("Edges", edges, {"SILGGM": by_silggm, "GeneNet": by_genenet})
+    silggm = {"SILGGM": by_silggm, "SILGGM, bivariate": by_silggm_bivariate}
+    compare_tests("Edges", edges, {**silggm, "GeneNet": by_genenet})
     changes: dict[str, Callable] = {
         "two tables of 500 rows": two_tables,
         "two cohorts of 25 people": two_cohorts,

@@ -150,9 +150,8 @@ def cvx_l1(T, lam, diagonal):
 def cvx_tie(layers, kind, diagonal=False):
     if kind == "group":
         off = 1 - np.eye(layers[0].shape[0])
-        return cp.sum(
-            cp.norm(cp.vstack([cp.vec(cp.multiply(off, T), "C") for T in layers]), axis=0)
-        )
+        entries = cp.vstack([cp.vec(cp.multiply(off, T), "C") for T in layers])
+        return cp.sum(cp.norm(entries, axis=0))
     links = itertools.pairwise(layers) if kind == "adjacent" else itertools.combinations(layers, 2)
     return sum(cvx_l1(a - b, 1, diagonal) for a, b in links)
 
@@ -163,7 +162,8 @@ def cvx_tree(T, lams, levels, power):
     for lam, labels in zip(lams, levels, strict=True):
         groups = [np.flatnonzero(np.array(labels) == label) for label in sorted(set(labels))]
         for (i, a), (j, b) in itertools.product(enumerate(groups), repeat=2):
-            if entries := len(a) * (len(b) - (i == j)):
+            entries = len(a) * (len(b) - 1) if i == j else len(a) * len(b)
+            if entries:
                 weight = lam[i, j] if np.ndim(lam) else lam * entries**power
                 total += weight * cp.norm(off[a][:, b], "fro")
     return total
@@ -182,11 +182,13 @@ def cvx_minimum(S, penalty, weights=None, constraints=lambda Ts: []):
 def assert_optimal(estimate, solvers, S, penalty, weights=None, constraints=lambda Ts: []):
     """Every solver reaches CVXPY's minimum, and reports the objective of what it returns."""
     problem, Ts = cvx_minimum(S, penalty, weights, constraints)
-    minimum, minimiser = problem.value, np.array([T.value for T in Ts])
+    minimum = problem.value
+    minimiser = np.array([T.value for T in Ts])
     for solver in solvers:
         fit = estimate(solver=solver, tol=1e-9)
         found = (fit.precision if fit.expanded is None else fit.expanded).reshape(minimiser.shape)
-        assert fit.converged and 0 <= fit.gap <= 1e-9
+        assert fit.converged
+        assert 0 <= fit.gap <= 1e-9
         assert_array_equal(found, found.transpose(0, 2, 1))
         assert_allclose(found, minimiser, atol=2e-3 * np.abs(minimiser).max())
         for T, value in zip(Ts, found, strict=True):
@@ -208,7 +210,9 @@ def test_soft_threshold():
 def test_flsa_matches_the_bounded_least_squares_dual():
     rng = np.random.default_rng(0)
     for size in [2, 3, 5, 9, 40] * 40:
-        y, lam1, lam2 = rng.normal(size=size).round(1), rng.choice([0, 0.3]), rng.uniform(0, 1.5)
+        y = rng.normal(size=size).round(1)
+        lam1 = rng.choice([0, 0.3])
+        lam2 = rng.uniform(0, 1.5)
         D = np.diff(np.eye(size), axis=0).T
         fused = y - D @ scipy.optimize.lsq_linear(D, y, (-lam2, lam2), "bvls", 1e-14).x
         assert_allclose(ggl.flsa(y, lam1, lam2), fused - fused.clip(-lam1, lam1), atol=1e-10)
@@ -220,13 +224,12 @@ def test_flsa_matches_the_bounded_least_squares_dual():
 @parametrize("layers", [2, 3, 6, 20])
 def test_layered_prox_with_unequal_curvatures(kind, layers):
     rng = np.random.default_rng(layers)
-    g, h = rng.normal(size=(layers, 100)).round(1), np.exp(rng.normal(size=(layers, 100)))
+    g = rng.normal(size=(layers, 100)).round(1)
+    h = np.exp(rng.normal(size=(layers, 100)))
     x = cp.Variable(g.shape)
-    links = (
-        itertools.pairwise(range(layers))
-        if kind == "adjacent"
-        else itertools.combinations(range(layers), 2)
-    )
+    links = itertools.combinations(range(layers), 2)
+    if kind == "adjacent":
+        links = itertools.pairwise(range(layers))
     tie = cp.norm(x, axis=0) if kind == "group" else sum(cp.abs(x[a] - x[b]) for a, b in links)
     smooth = cp.multiply(h / 2, x**2) - cp.multiply(g, x)
     cp.Problem(cp.Minimize(cp.sum(smooth + 0.3 * cp.abs(x)) + 0.2 * cp.sum(tie))).solve("CLARABEL")
@@ -236,7 +239,8 @@ def test_layered_prox_with_unequal_curvatures(kind, layers):
 
 
 def test_tree_prox():
-    A, levels = 2 * corr(0, 8, density=0.5), [list("abababab"), [3, 0, 3, 0, 1, 2, 1, 2]]
+    A = 2 * corr(0, 8, density=0.5)
+    levels = [list("abababab"), [3, 0, 3, 0, 1, 2, 1, 2]]
     T = cp.Variable(A.shape, symmetric=True)
     penalty = cvx_tree(T, [0.3, 0.2, 0.1], [*levels, range(8)], 0.25)
     cp.Problem(cp.Minimize(cp.sum_squares(T - A) / 2 + penalty)).solve("CLARABEL")
@@ -260,16 +264,14 @@ for kernel in ggl._multiply, ggl._descend, ggl._mark_violations, ggl._store, ggl
 def test_glasso_with_a_penalty_matrix(diagonal):
     S = ggl.covariance(series(1, 7, density=0.5))
     apart = np.abs(np.subtract.outer(range(7), range(7)))
-    lam, forbidden = 0.05 * np.abs(apart - 1), apart == 3
+    lam = 0.05 * np.abs(apart - 1)
+    forbidden = apart == 3
     estimate = partial(ggl.glasso, S, np.where(forbidden, np.inf, lam), penalize_diagonal=diagonal)
-    assert_optimal(
-        estimate,
-        SOLVERS,
-        S,
-        lambda Ts: cvx_l1(Ts[0], lam, diagonal),
-        None,
-        lambda Ts: [Ts[0][forbidden] == 0],
-    )
+
+    def constraints(Ts):
+        return [Ts[0][forbidden] == 0]
+
+    assert_optimal(estimate, SOLVERS, S, lambda Ts: cvx_l1(Ts[0], lam, diagonal), None, constraints)
 
 
 JOINT_OPTIONS = [{}, {"weights": [0.3, 1, 4]}, {"penalize_diagonal": True}, {"fuse_diagonal": True}]
@@ -287,9 +289,8 @@ def test_joint_models(kind, options, lam1):
         return sparsity + 0.15 * cvx_tie(Ts, kind, options.get("fuse_diagonal"))
 
     estimator = ggl.group_glasso if kind == "group" else partial(ggl.fused_glasso, fuse=kind)
-    assert_optimal(
-        partial(estimator, S, lam1, 0.15, **options), SOLVERS, S, penalty, options.get("weights")
-    )
+    estimate = partial(estimator, S, lam1, 0.15, **options)
+    assert_optimal(estimate, SOLVERS, S, penalty, options.get("weights"))
 
 
 @parametrize("pairs, diagonal", [(None, True), ([(5, 0), (1, 7), (3, 2)], False)])
@@ -311,7 +312,8 @@ def test_symmetric(pairs, diagonal):
 )
 def test_every_kind_of_symmetry(fuse, force):
     S = ggl.covariance(series(3, 9, density=0.4))
-    left, right = np.array([7, 1, 4, 2]), np.array([0, 8, 3, 5])  # 6 is on the midline
+    left = np.array([7, 1, 4, 2])
+    right = np.array([0, 8, 3, 5])  # 6 is on the midline
 
     def differences(T):
         within = T[left][:, left] - T[right][:, right]
@@ -352,11 +354,10 @@ def test_every_kind_of_symmetry(fuse, force):
 def test_tree(lam, power, leaves):
     S = ggl.covariance(series(4, 8, density=0.4) * np.geomspace(0.5, 3, 8))
     levels = [list("babababb"), [3, 0, 3, 0, 1, 2, 1, 7]]
-    lams = lam if isinstance(lam, list) else [lam] * (2 + leaves)
+    every_level = [*levels, range(8)] if leaves else levels
+    lams = lam if isinstance(lam, list) else [lam] * len(every_level)
     estimate = partial(ggl.tree_glasso, S, lam, levels, size_power=power, leaves=leaves)
-    assert_optimal(
-        estimate, SOLVERS, S, lambda Ts: cvx_tree(Ts[0], lams, levels + [range(8)] * leaves, power)
-    )
+    assert_optimal(estimate, SOLVERS, S, lambda Ts: cvx_tree(Ts[0], lams, every_level, power))
 
 
 @parametrize("penalty", ["fused", "group"])
@@ -376,7 +377,8 @@ def test_mixed_scale(penalty, regions, subjects, columns, owner):
     S = corr(5, max(columns) + 1, graphs=subjects, density=0.5)
     E = np.eye(S.shape[-1])[columns]
     assert_array_equal(ggl.expand_matrix(regions).toarray(), E)
-    scale, region = np.repeat(range(len(regions)), len(owner)), np.tile(owner, len(regions))
+    scale = np.repeat(range(len(regions)), len(owner))
+    region = np.tile(owner, len(regions))
     forbidden = (scale[:, None] != scale) & (region[:, None] != region)
 
     def value(Ts):
@@ -384,15 +386,13 @@ def test_mixed_scale(penalty, regions, subjects, columns, owner):
         return sum(cvx_l1(T, 0.1, False) for T in Ts) + 0.05 * cvx_tie(layers, penalty)
 
     estimate = partial(ggl.mixed_scale_glasso, S, 0.1, 0.05, regions, penalty=penalty)
-    assert_optimal(
-        estimate,
-        COUPLED_SOLVERS,
-        E @ S @ E.T,
-        value,
-        None,
-        lambda Ts: [T[forbidden] == 0 for T in Ts],
-    )
-    fit, P = estimate(), E.T / E.sum(axis=0)[:, None]
+
+    def constraints(Ts):
+        return [T[forbidden] == 0 for T in Ts]
+
+    assert_optimal(estimate, COUPLED_SOLVERS, E @ S @ E.T, value, None, constraints)
+    fit = estimate()
+    P = E.T / E.sum(axis=0)[:, None]
     assert_allclose(ggl.reduce_matrix(regions).toarray(), P)
     assert_allclose(fit.precision, P @ fit.expanded @ P.T, atol=1e-14)
 
@@ -435,9 +435,8 @@ def test_the_group_model_matches_nilearn():
     from nilearn.connectome import group_sparse_covariance
 
     n = np.array([60, 30, 45])
-    tables = [
-        scipy.stats.zscore(X[:rows]) for X, rows in zip(series(9, 8, graphs=3), n, strict=True)
-    ]
+    full = series(9, 8, graphs=3)
+    tables = [scipy.stats.zscore(X[:rows]) for X, rows in zip(full, n, strict=True)]
     theirs = group_sparse_covariance(tables, 0.05, max_iter=300, tol=1e-10)[1]
     fit = ggl.group_glasso(ggl.covariance(tables), 0, 0.05, weights=n / n.sum(), tol=1e-12)
     assert_allclose(fit.precision, np.moveaxis(theirs, 2, 0), atol=1e-3)
@@ -475,7 +474,8 @@ def test_screening_and_solver_do_not_change_the_answer(name, monkeypatch):
 def test_tree_screening_is_the_common_refinement_of_all_levels(tile, monkeypatch):
     monkeypatch.setattr(ggl, "_TILE", tile)
     for seed in range(30):
-        S, levels = corr(seed, 24, density=0.03), [INDEX % 4, INDEX % 12]
+        S = corr(seed, 24, density=0.03)
+        levels = [INDEX % 4, INDEX % 12]
         lams = list(np.random.default_rng(seed).uniform(0, [0.6, 0.4, 0.3]))
         labels = []
         for depth, level in enumerate([*levels, INDEX]):
@@ -497,32 +497,24 @@ def test_units_do_not_change_the_answer(name, unit):
 
 
 def test_column_order_does_not_change_the_answer():
-    S, order = corr(1, 24), np.random.default_rng(0).permutation(24)
-    pairs, levels = INDEX[:20].reshape(-1, 2), [INDEX // 8, INDEX // 2]
-    swap = np.r_[
-        7:-1:-1, 8, 16, 17, 9, 10, 11, 12, 13, 14, 15, 18:24
-    ]  # a region's parts keep order
-    regions = np.split(np.concatenate(REGIONS)[swap], [8])
-    for index, before, after in [
-        (order, partial(ggl.glasso, lam=0.1), {}),
-        (
-            order,
-            partial(ggl.symmetric_glasso, lam1=0.1, lam2=0.1, pairs=pairs),
-            {"pairs": np.argsort(order)[pairs]},
-        ),
-        (
-            order,
-            partial(ggl.tree_glasso, lam=0.1, levels=levels),
-            {"levels": [level[order] for level in levels]},
-        ),
-        (
-            swap,
-            partial(ggl.mixed_scale_glasso, lam1=0.1, lam2=0.1, regions=REGIONS),
-            {"regions": regions},
-        ),
-    ]:
-        moved = before(S[np.ix_(index, index)], tol=1e-11, **after).precision
-        assert_allclose(moved, before(S, tol=1e-11).precision[np.ix_(index, index)], atol=1e-4)
+    S = corr(1, 24)
+    order = np.random.default_rng(0).permutation(24)
+    pairs = INDEX[:20].reshape(-1, 2)
+    levels = [INDEX // 8, INDEX // 2]
+    swap = np.r_[7:-1:-1, 8, 16, 17, 9:16, 18:24]  # a region's parts keep their order
+
+    def assert_same(estimate, index, **moved_structure):
+        cells = np.ix_(index, index)
+        moved = estimate(S[cells], tol=1e-11, **moved_structure)
+        assert_allclose(moved.precision, estimate(S, tol=1e-11).precision[cells], atol=1e-4)
+
+    symmetric = partial(ggl.symmetric_glasso, lam1=0.1, lam2=0.1, pairs=pairs)
+    tree = partial(ggl.tree_glasso, lam=0.1, levels=levels)
+    mixed = partial(ggl.mixed_scale_glasso, lam1=0.1, lam2=0.1, regions=REGIONS)
+    assert_same(partial(ggl.glasso, lam=0.1), order)
+    assert_same(symmetric, order, pairs=np.argsort(order)[pairs])
+    assert_same(tree, order, levels=[level[order] for level in levels])
+    assert_same(mixed, swap, regions=np.split(np.concatenate(REGIONS)[swap], [8]))
 
 
 @parametrize("name", MODELS)
@@ -534,7 +526,8 @@ def test_an_unfinished_fit_warns_and_its_gap_is_a_true_bound(name, solver):
         fit = estimator(S, *lams, solver=solver, max_iter=2)
     excess = fit.objective - estimator(S, *lams).objective
     assert [warning.filename for warning in caught] == [__file__]
-    assert not fit.converged and fit.n_iter == 2
+    assert not fit.converged
+    assert fit.n_iter == 2
     assert np.linalg.eigvalsh(fit.precision).min() > 0
     variables = 24 if fit.expanded is None else fit.expanded.shape[-1]
     assert 0 < excess / (variables * fit.weights.sum()) <= fit.gap < np.inf
@@ -574,14 +567,10 @@ def test_hard_inputs(solver):
         assert (slack / np.sqrt(np.outer(S.diagonal(), S.diagonal()))).max() < 5e-3
     uneven = corr(0, 20, graphs=3) * np.array([1e-4, 1, 1e4])[:, None, None]
     assert ggl.fused_glasso(uneven, 0.1, 0.05, solver=solver).converged
-    assert ggl.glasso([[4]], 1, penalize_diagonal=True, solver=solver).precision == pytest.approx(
-        0.2, rel=1e-3
-    )
-    assert_allclose(
-        ggl.glasso(corr(0, 9), 0, solver=solver, tol=1e-12).precision @ corr(0, 9),
-        np.eye(9),
-        atol=1e-4,
-    )
+    single = ggl.glasso([[4]], 1, penalize_diagonal=True, solver=solver)
+    assert single.precision == pytest.approx(0.2, rel=1e-3)
+    unpenalised = ggl.glasso(corr(0, 9), 0, solver=solver, tol=1e-12)
+    assert_allclose(unpenalised.precision @ corr(0, 9), np.eye(9), atol=1e-4)
 
 
 def test_auto_hands_a_stalled_solver_over(monkeypatch):
@@ -592,7 +581,8 @@ def test_auto_hands_a_stalled_solver_over(monkeypatch):
     monkeypatch.setattr(ggl, "_sweeps", stuck)
     monkeypatch.setitem(ggl._DENSE_SOLVERS, "spg", lambda *_: iter(()))
     fit = ggl.glasso(corr(0, 10), 0.1)
-    assert fit.converged and fit.n_iter > 60
+    assert fit.converged
+    assert fit.n_iter > 60
     assert fit.objective == pytest.approx(want)
 
 
@@ -611,7 +601,8 @@ def test_the_sparse_certificate_is_a_true_bound(name, monkeypatch):
         assert -1e-11 <= (fit.objective - best.objective) / 240 / fit.weights.sum() <= fit.gap < 9
     monkeypatch.setattr(ggl, "_factorise", None)
     fit = estimate(tol=1e-10)
-    assert fit.converged and fit.objective == pytest.approx(best.objective, abs=1e-7)
+    assert fit.converged
+    assert fit.objective == pytest.approx(best.objective, abs=1e-7)
     assert_allclose(dense(fit.precision), dense(best.precision), atol=1e-4)
 
 
@@ -627,9 +618,11 @@ def test_a_second_thread_changes_nothing_in_a_large_block(monkeypatch):
 
 
 def test_a_small_fit_sweeps_in_one_call(monkeypatch):
-    calls, kernel = [], ggl._sweep_alone
+    calls = []
+    kernel = ggl._sweep_alone
     monkeypatch.setattr(ggl, "_sweep_alone", lambda *args: calls.append(kernel(*args)))
-    assert ggl.glasso(corr(0, 20), 0.1).n_iter > 3 and len(calls) <= 2
+    assert ggl.glasso(corr(0, 20), 0.1).n_iter > 3
+    assert len(calls) <= 2
 
 
 def test_sparse_elimination_refuses_what_is_not_definite():
@@ -658,9 +651,8 @@ def test_a_factorisation_that_runs_out_of_memory_says_so(error, monkeypatch):
 def test_many_graphs_on_the_sweep_match_spg(options):
     S = corr(3, 16, n=40, graphs=25)
     lam2 = 0.004 if options.get("fuse") else 0.05
-    fit, other = (
-        ggl.fused_glasso(S, 0.08, lam2, solver=s, tol=1e-12, **options) for s in ("cd", "spg")
-    )
+    fit = ggl.fused_glasso(S, 0.08, lam2, solver="cd", tol=1e-12, **options)
+    other = ggl.fused_glasso(S, 0.08, lam2, solver="spg", tol=1e-12, **options)
     assert_allclose(fit.precision, other.precision, atol=1e-4)
     assert fit.df == pytest.approx(other.df, abs=2)
 
@@ -668,7 +660,8 @@ def test_many_graphs_on_the_sweep_match_spg(options):
 def test_many_half_full_graphs_stay_on_the_sweep(monkeypatch):
     monkeypatch.setattr(ggl, "_packed", None)
     fit = ggl.group_glasso(corr(0, 40, graphs=40), 0.09, 0.15)
-    assert fit.converged and np.count_nonzero(fit.precision) > 0.5 * fit.precision.size
+    assert fit.converged
+    assert np.count_nonzero(fit.precision) > 0.5 * fit.precision.size
 
 
 def test_df_counts_ties_once_and_chance_equality_twice():
@@ -678,16 +671,16 @@ def test_df_counts_ties_once_and_chance_equality_twice():
     assert ggl.fused_glasso(S, 2, 1, fuse_diagonal=True).df == 12
     for fit in ggl.fused_glasso(S, 0.05, 0.1), ggl.fused_glasso(S, 0.05, 0.05, fuse="all"):
         off = np.triu(fit.precision, 1)
-        assert (
-            fit.df == 36 + len(np.unique(off[off != 0])) < np.count_nonzero(np.triu(fit.precision))
-        )
+        assert fit.df == 36 + len(np.unique(off[off != 0]))
+        assert fit.df < np.count_nonzero(np.triu(fit.precision))
 
 
 def test_fit_is_a_frozen_record_that_old_pickles_fill():
     fit = ggl.glasso(corr(0, 4), 0.1)
     with pytest.raises(dataclasses.FrozenInstanceError):
         fit.gap = 0
-    assert "\n" not in repr(fit) and fit.lams == (0.1,)
+    assert "\n" not in repr(fit)
+    assert fit.lams == (0.1,)
     del fit.__dict__["ties"]  # as if stored before that field existed
     loaded = pickle.loads(pickle.dumps(fit))
     assert loaded.ties is None
@@ -703,7 +696,9 @@ def test_estimators_show_the_common_options(capsys):
     ggl.glasso(corr(0, 4), 0.1, verbose=True)
     ggl.select(ggl.glasso, corr(0, 8), 60, verbose=True)
     output = capsys.readouterr()
-    assert "gap" in output.err and "edges, score" in output.err and not output.out
+    assert "gap" in output.err
+    assert "edges, score" in output.err
+    assert not output.out
 
 
 # ==== Input =======================================================================================
@@ -747,11 +742,14 @@ def test_any_array_form_works_is_left_alone_and_compiles_nothing_new():
             assert_array_equal(form, before)
     kernels = {name: item for name, item in vars(ggl).items() if hasattr(item, "signatures")}
     called = {name: kernel for name, kernel in kernels.items() if kernel.stats.cache_path}
-    assert called and not [name for name, kernel in called.items() if len(kernel.signatures) > 1]
+    assert called
+    assert not [name for name, kernel in called.items() if len(kernel.signatures) > 1]
 
 
-S6, X6 = corr(0, 6), series(0, 6)
-STACK, TABLE = [S6, S6], pd.DataFrame(X6, columns=list("abcdef"))
+S6 = corr(0, 6)
+X6 = series(0, 6)
+STACK = [S6, S6]
+TABLE = pd.DataFrame(X6, columns=list("abcdef"))
 BAD_INPUT = [
     ("S.*square.*covariance", lambda: ggl.glasso(X6, 0.1)),
     ("S is not symmetric", lambda: ggl.glasso(X6[:6], 0.1)),
@@ -880,7 +878,9 @@ def test_memory_follows_the_solver_that_runs(monkeypatch):
         ggl.glasso(lazy, 0.3, solver="spg")
     ggl.glasso(lazy, 0.3, tol=1)  # so that imports and compiling are not measured
     fit, peak = traced(partial(ggl.glasso, lazy, 0.3))
-    assert fit.converged and not fit.blocks.any() and peak < 22 * 2000**2
+    assert fit.converged
+    assert not fit.blocks.any()
+    assert peak < 22 * 2000**2
     monkeypatch.setattr(ggl, "_sweeps", lambda *_, **__: iter(()))
     monkeypatch.setattr(ggl, "_packed", None)  # a fallback that does not fit is not tried
     with pytest.raises(ValueError, match="no solution was found"):
@@ -904,7 +904,8 @@ SHUFFLED = list("cafbed")
 
 
 def test_labelled_arguments_are_aligned():
-    S, lam = TABLE.corr(), pd.DataFrame(0.01 + 0.1 * np.abs(corr(1, 6)), LABELS, LABELS)
+    S = TABLE.corr()
+    lam = pd.DataFrame(0.01 + 0.1 * np.abs(corr(1, 6)), LABELS, LABELS)
     want = ggl.glasso(S.to_numpy(), lam.to_numpy()).precision
     labelled = xr.DataArray(lam.loc[SHUFFLED, LABELS[::-1]])
     for penalty in lam.loc[SHUFFLED, SHUFFLED], lam.loc[SHUFFLED], labelled:
@@ -931,9 +932,8 @@ def test_labels_reach_through_learn_and_back():
     level = pd.Series(list("xxyyzz"), LABELS)
     fit = ggl.learn(ggl.tree_glasso, TABLE, levels=[level[SHUFFLED]]).fit
     assert fit.objective == ggl.learn(ggl.tree_glasso, X6, levels=[level.values]).fit.objective
-    assert ggl.log_likelihood(TABLE[SHUFFLED].corr(), fit) == pytest.approx(
-        ggl.log_likelihood(S6, fit)
-    )
+    shuffled = ggl.log_likelihood(TABLE[SHUFFLED].corr(), fit)
+    assert shuffled == pytest.approx(ggl.log_likelihood(S6, fit))
     truth = pd.DataFrame(fit.precision, LABELS, LABELS).loc[SHUFFLED, SHUFFLED]
     assert ggl.recovery(fit, truth)["frobenius"] == 0
 
@@ -1019,8 +1019,10 @@ def test_a_repeated_name_is_pointed_out_and_a_sorted_column_is_not():
 
 
 def test_a_matrix_may_be_labelled_on_one_axis():
-    lam, order = 0.01 + 0.3 * np.abs(corr(1, 6)), [LABELS.index(name) for name in SHUFFLED]
-    want, moved = ggl.glasso(S6, lam).precision, lam[order][:, order]
+    lam = 0.01 + 0.3 * np.abs(corr(1, 6))
+    order = [LABELS.index(name) for name in SHUFFLED]
+    want = ggl.glasso(S6, lam).precision
+    moved = lam[order][:, order]
     for S in TABLE.corr(), pd.DataFrame(S6, index=LABELS):
         for penalty in [
             pd.DataFrame(moved, index=SHUFFLED),
@@ -1057,12 +1059,14 @@ def test_a_var_that_spends_many_rows_gives_the_n_to_pass():
     with pytest.warns(UserWarning, match="pass n=89 "):
         residuals = ggl.detrend(np.random.default_rng(0).normal(size=(170, 80)))
     counts = [len(ggl.edges(quietly(ggl.learn, ggl.glasso, residuals, n=n))) for n in (169, 89)]
-    assert counts[0] > 30 and counts[1] < 5
+    assert counts[0] > 30
+    assert counts[1] < 5
 
 
 @parametrize("method, routine", [("var", "lstsq"), ("score", "_score_loss")])
 def test_detrending_holds_blas_to_one_thread(method, routine, monkeypatch):
-    seen, real = set(), getattr(ggl, routine)
+    seen = set()
+    real = getattr(ggl, routine)
     get_threads = ggl._blas_controls()[0]
     monkeypatch.setattr(ggl, routine, lambda *a, **k: seen.add(get_threads()) or real(*a, **k))
     with threadpoolctl.threadpool_limits(2):
@@ -1076,14 +1080,14 @@ def test_henderson_has_the_published_weights_and_passes_cubics():
     assert_allclose(weights, [-0.041, -0.010, 0.119, 0.267, 0.331], atol=1e-3)
     cubic = (np.arange(50.0)[:, None] - 20) ** 3
     for h in 2, 6, 11:
-        assert_allclose(
-            ggl.detrend(cubic, "henderson", half_width=h), np.zeros((50 - 2 * h, 1)), atol=1e-9
-        )
+        residuals = ggl.detrend(cubic, "henderson", half_width=h)
+        assert_allclose(residuals, np.zeros((50 - 2 * h, 1)), atol=1e-9)
 
 
 def test_score_filter_recovers_its_own_shocks():
     shocks = 30 * np.random.default_rng(1).standard_t(5, size=(2500, 2))
-    X, level = shocks.copy(), np.full(2, 1e4)
+    X = shocks.copy()
+    level = np.full(2, 1e4)
     for t, v in enumerate(shocks):
         X[t] += level
         level = 2e3 + 0.8 * level + 0.9 * v / (1 + v * v / (5 * 30**2))
@@ -1091,14 +1095,17 @@ def test_score_filter_recovers_its_own_shocks():
 
 
 def test_score_loss_is_the_student_likelihood_with_its_gradient():
-    x, point = series(0, 1)[:, 0], np.array([0.1, 0.7, 0.5, -0.2, 0.2])
+    x = series(0, 1)[:, 0]
+    point = np.array([0.1, 0.7, 0.5, -0.2, 0.2])
     residuals = np.empty(60)
     value, gradient = ggl._score_loss(point, x, residuals)
     density = scipy.stats.t.logpdf(residuals, 5, scale=np.exp(-0.2))
     assert value + np.log(np.pi) / 2 == pytest.approx(-density.mean())
-    numeric = scipy.optimize.approx_fprime(
-        point, lambda z: ggl._score_loss(z, x, residuals)[0], 1e-7
-    )
+
+    def loss(z):
+        return ggl._score_loss(z, x, residuals)[0]
+
+    numeric = scipy.optimize.approx_fprime(point, loss, 1e-7)
     assert_allclose(gradient, numeric, atol=1e-5)
 
 
@@ -1170,7 +1177,9 @@ def test_a_refit_with_nearly_collinear_columns_stays_on_the_sweep(monkeypatch):
 def test_the_stand_in_is_the_refit_of_a_graph_whose_parents_are_joined(form):
     star = np.eye(12)
     star[3] = star[:, 3] = 0.1
-    star[3, 3], star[5, 7], star[7, 5] = 1, 0.1, 0.1
+    star[3, 3] = 1
+    star[5, 7] = 0.1
+    star[7, 5] = 0.1
     S = form(series(0, 12, density=0.5))
     fit = dataclasses.replace(ggl.glasso(S6, 1), precision=star)
     T = dense(ggl.refit(S, fit, tol=1e-13))
@@ -1185,7 +1194,8 @@ def test_a_search_whose_score_falls_for_ever_stops_and_says_why(limits, monkeypa
         monkeypatch.setattr(ggl, name, value)
     with pytest.warns(UserWarning, match="stopped before.*n were too large"):
         chosen = ggl.select(ggl.glasso, np.corrcoef(X.T), 400, criterion="support")
-    assert chosen.fit.converged and len(chosen.grid) < 25
+    assert chosen.fit.converged
+    assert len(chosen.grid) < 25
 
 
 def test_a_wide_search_looks_for_no_feasible_point(monkeypatch):
@@ -1195,7 +1205,8 @@ def test_a_wide_search_looks_for_no_feasible_point(monkeypatch):
 
 
 def test_a_refit_of_a_hub_with_more_neighbours_than_rows_stays_on_the_sweep(monkeypatch):
-    S, star = corr(0, 30, n=8), np.eye(30)
+    S = corr(0, 30, n=8)
+    star = np.eye(30)
     star[0, 1:] = star[1:, 0] = 0.01
     monkeypatch.setattr(ggl, "_packed", None)
     W = np.linalg.inv(ggl.refit(S, dataclasses.replace(ggl.glasso(S, 1), precision=star)))
@@ -1210,7 +1221,8 @@ def test_an_ill_conditioned_refit_with_crossing_ties_takes_few_steps():
     T = ggl.refit(S, fit, max_iter=60)
     colour = np.unique(fit.precision, return_inverse=True)[1].ravel()
     moments = np.bincount(colour, ((np.linalg.inv(T) - S) * (T != 0)).ravel())
-    assert len(fit.ties) and np.abs(moments).max() < 1e-7
+    assert len(fit.ties)
+    assert np.abs(moments).max() < 1e-7
 
 
 @parametrize("name", MODELS)
@@ -1222,17 +1234,20 @@ def test_the_default_search_matches_a_wide_grid(name):
     grid = [tuple(t * np.array(ratio)) for ratio in ratios for t in np.geomspace(2, 0.05, 20)]
     wide = ggl.select(estimator, S, 60, grid=grid).scores
     assert wide[0] - chosen.scores.min() >= 0.95 * (wide[0] - wide.min()) > 0
-    assert len(chosen.grid) == len(chosen.scores) and chosen.fit.gap <= 1e-7
+    assert len(chosen.grid) == len(chosen.scores)
+    assert chosen.fit.gap <= 1e-7
     assert chosen.fit.lams == tuple(np.atleast_1d(chosen.grid[chosen.scores.argmin()]))
     assert ggl.ebic(S, chosen.fit, 60) == pytest.approx(chosen.scores.min())
 
 
 def test_the_criteria_follow_their_formulas():
-    S, n = corr(0, 10, graphs=3), np.array([200, 300, 400])
+    S = corr(0, 10, graphs=3)
+    n = np.array([200, 300, 400])
     fit = ggl.fused_glasso(S, 0.1, 0.03)
     deviance = ggl.ebic(S, fit, n, gamma=0) - fit.df * np.log(300)
     having = np.count_nonzero(np.triu(fit.precision, 1), axis=0)
-    m, value = np.count_nonzero(having), np.log(300) / 2
+    m = np.count_nonzero(having)
+    value = np.log(300) / 2
     code = m * np.log(4 + 45 / m) + np.log(3) * np.isin(having, [1, 2]).sum()
     prices = {"aic": 2 * fit.df, "support": value * fit.df + (value - 2) * having.sum() + 2 * code}
     for criterion, price in prices.items():
@@ -1243,28 +1258,29 @@ def test_the_criteria_follow_their_formulas():
 def test_log_likelihood_matches_scikit_learn():
     from sklearn.covariance import log_likelihood
 
-    S, held = corr(0, 8, graphs=2), corr(1, 8, graphs=2)
-    fit, single = ggl.group_glasso(S, 0.1, 0.1), ggl.glasso(S[0], 0.1)
+    S = corr(0, 8, graphs=2)
+    held = corr(1, 8, graphs=2)
+    fit = ggl.group_glasso(S, 0.1, 0.1)
+    single = ggl.glasso(S[0], 0.1)
     assert_allclose(ggl.log_likelihood(held, fit), list(map(log_likelihood, held, fit.precision)))
-    assert ggl.log_likelihood(held[0], single) == pytest.approx(
-        log_likelihood(held[0], single.precision)
-    )
+    theirs = log_likelihood(held[0], single.precision)
+    assert ggl.log_likelihood(held[0], single) == pytest.approx(theirs)
 
 
 def test_mixed_scale_is_scored_on_the_scale_of_the_data():
-    regions, truth = [[0, 1], [0, 0, 1, 1, 1]], np.eye(7)
+    regions = [[0, 1], [0, 0, 1, 1, 1]]
+    truth = np.eye(7)
     for i, j in (0, 1), (0, 2), (1, 5), (2, 3), (4, 6):
         truth[i, j] = truth[j, i] = 0.4
-    S, E = np.linalg.inv(truth), ggl.expand_matrix(regions).toarray()
+    S = np.linalg.inv(truth)
+    E = ggl.expand_matrix(regions).toarray()
     fit = ggl.mixed_scale_glasso(S, 1e-4, 0, regions)
     assert_allclose(fit.summed, E.T @ fit.expanded @ E, atol=1e-9)
     assert_allclose(fit.summed, truth, atol=5e-3)
     ideal = scipy.stats.multivariate_normal(cov=S).entropy()
     assert ggl.log_likelihood(S, fit) == pytest.approx(-ideal, abs=1e-4)
-    assert (
-        f1(ggl.select(ggl.mixed_scale_glasso, S, 500, refit=False, regions=regions).fit, truth)
-        > 0.8
-    )
+    chosen = ggl.select(ggl.mixed_scale_glasso, S, 500, refit=False, regions=regions)
+    assert f1(chosen.fit, truth) > 0.8
     with pytest.warns(UserWarning, match="stored without"):
         ggl.log_likelihood(S, dataclasses.replace(fit, summed=None))
 
@@ -1344,23 +1360,23 @@ def test_a_search_validates_once(monkeypatch):
 
 
 def test_a_search_gives_the_same_on_any_number_of_threads(monkeypatch):
-    X, results = chain(30, 80, (4,))[1], []
+    X = chain(30, 80, (4,))[1]
+    results = []
     for threads in 1, 3:
         monkeypatch.setattr(ggl, "_thread_limit", partial(int, threads))
-        results.append(
-            [
-                search(ggl.fused_glasso, X).scores.tolist()
-                for search in (ggl.learn, ggl.cross_validate)
-            ]
-        )
+        learnt = ggl.learn(ggl.fused_glasso, X)
+        validated = ggl.cross_validate(ggl.fused_glasso, X)
+        results.append([learnt.scores.tolist(), validated.scores.tolist()])
     assert results[0] == results[1]
 
 
 def test_an_unpenalised_edge_does_not_derail_the_search():
-    (truth, X), prior = chain(12, 500), np.full((12, 12), 0.01)
+    (truth, X) = chain(12, 500)
+    prior = np.full((12, 12), 0.01)
     prior[0, 1] = prior[1, 0] = 0
     chosen = ggl.learn(lambda S, lam: ggl.glasso(S, lam * prior), X)
-    assert f1(chosen.fit, truth) > 0.9 and max(chosen.grid) < 200
+    assert f1(chosen.fit, truth) > 0.9
+    assert max(chosen.grid) < 200
 
 
 @parametrize("n", [400, 26])
@@ -1379,7 +1395,8 @@ def test_copies_and_totals_are_named_and_left_out(n, items, told):
         with pytest.warns(UserWarning, match=told):
             chosen = ggl.learn(ggl.glasso, data)
         T = dense(chosen.fit.precision)
-        assert f1(T[:30, :30], want) > 0.8 and not T[30, :30].any()
+        assert f1(T[:30, :30], want) > 0.8
+        assert not T[30, :30].any()
         assert not dense(chosen.graph.precision)[30, :30].any()
 
 
@@ -1397,7 +1414,8 @@ def test_with_no_refit_in_reach_the_pruned_graph_keeps_some_penalty(monkeypatch)
     with pytest.warns(UserWarning, match="out of reach.*keep an l1 penalty"):
         chosen = ggl.learn(ggl.glasso, X)
     graph = chosen.graph
-    assert graph.converged and 0 < graph.lams[0] < chosen.fit.lams[0]
+    assert graph.converged
+    assert 0 < graph.lams[0] < chosen.fit.lams[0]
     assert f1(graph, truth) > 0.95 > f1(chosen.fit, truth)
 
     on_its_edges = np.where(graph.precision != 0, graph.lams[0], np.inf)
@@ -1412,9 +1430,12 @@ def test_coarse_regions_that_average_their_parts_keep_their_edges_and_are_pruned
     regions = [np.arange(12), np.arange(36) // 3]
     for options in {}, {"robust": True}:
         chosen, said = told(ggl.learn, ggl.mixed_scale_glasso, X, regions=regions, **options)
-        assert "column 0 follows from columns 12, 13, 14" in said and "keep an l1 penalty" in said
+        assert "column 0 follows from columns 12, 13, 14" in said
+        assert "keep an l1 penalty" in said
         graph = chosen.graph
-        assert graph.converged and graph.lams[0] > 0 and graph.precision[:12, 12:].any()
+        assert graph.converged
+        assert graph.lams[0] > 0
+        assert graph.precision[:12, 12:].any()
         assert f1(graph.precision[12:, 12:], truth) > f1(chosen.fit.precision[12:, 12:], truth)
         assert f1(graph.precision[12:, 12:], truth) > 0.85
 
@@ -1436,7 +1457,8 @@ def test_the_densest_model_does_not_win_on_a_singular_or_indefinite_matrix(grid)
 def test_a_score_with_no_minimum_stops_at_its_plateau():
     truth, X = chain(12, 3000)
     X -= X.mean(axis=1, keepdims=True)
-    S, grid = ggl.covariance(X, standardize=True), np.geomspace(0.8, 0.002, 30)
+    S = ggl.covariance(X, standardize=True)
+    grid = np.geomspace(0.8, 0.002, 30)
     for search in [
         partial(ggl.learn, ggl.glasso, X),
         partial(ggl.select, ggl.glasso, S, 3000, criterion="aic", grid=grid),
@@ -1460,7 +1482,8 @@ def test_a_column_that_is_constant_in_a_subsample_has_no_edges_there(standardize
     X = chain(6, 100)[1]
     X[:, 5] = np.arange(100) == X[:, 0].argmax()
     often = ggl.stability(ggl.glasso, X, 1e-6, repeats=40, standardize=standardize)
-    assert often[0, 1] == 1 and 0.3 < often[0, 5] < 0.7
+    assert often[0, 1] == 1
+    assert 0.3 < often[0, 5] < 0.7
     assert np.isfinite(ggl.cross_validate(ggl.glasso, X, standardize=standardize).scores).all()
 
 
@@ -1470,15 +1493,15 @@ def test_a_column_that_is_constant_in_a_subsample_has_no_edges_there(standardize
 )
 def test_a_lazy_search_stops_before_a_block_out_of_reach(limit, value, told, monkeypatch):
     rng = np.random.default_rng(0)
-    X = (
-        rng.normal(size=(200, 600))
-        + np.repeat(rng.normal(size=(200, 150)), 4, axis=1)
-        + rng.normal(size=(200, 1))
-    )
+    X = rng.normal(size=(200, 600))
+    X += np.repeat(rng.normal(size=(200, 150)), 4, axis=1)  # blocks of four
+    X += rng.normal(size=(200, 1))  # which a low penalty joins
     monkeypatch.setattr(ggl, limit, value)
     with pytest.warns(UserWarning, match=f"stopped before.*{told}"):
         chosen = ggl.learn(ggl.glasso, ggl.lazy_covariance(X, standardize=True))
-    assert chosen.fit.converged and chosen.fit.df > 1000 and chosen.graph.converged
+    assert chosen.fit.converged
+    assert chosen.fit.df > 1000
+    assert chosen.graph.converged
 
 
 def test_select_finds_a_chain_and_warns_at_the_dense_end():
@@ -1490,7 +1513,8 @@ def test_select_finds_a_chain_and_warns_at_the_dense_end():
 
 
 def test_path_matches_cold_fits():
-    S, grid = corr(0, 15, graphs=2), [(lam, 0.05) for lam in np.geomspace(0.8, 0.02, 7)]
+    S = corr(0, 15, graphs=2)
+    grid = [(lam, 0.05) for lam in np.geomspace(0.8, 0.02, 7)]
     for fit, lams in zip(ggl.path(ggl.fused_glasso, S, grid), grid, strict=True):
         assert fit.lams == lams
         assert fit.objective == pytest.approx(ggl.fused_glasso(S, *lams).objective, abs=1e-5)
@@ -1499,7 +1523,8 @@ def test_path_matches_cold_fits():
 def test_cross_validation_scores_contiguous_folds():
     from sklearn.model_selection import KFold
 
-    X, grid = 5 + series(0, 10, n=43), [1.0, 0.1, 0.001]
+    X = 5 + series(0, 10, n=43)
+    grid = [1.0, 0.1, 0.001]
     want = np.zeros(3)
     for (train, test), k in itertools.product(KFold(4).split(X), range(3)):
         T = ggl.glasso(np.corrcoef(X[train].T), grid[k], tol=1e-12).precision
@@ -1526,9 +1551,26 @@ def test_stability():
     run = partial(ggl.stability, ggl.group_glasso, X, 0.25, 0.05, repeats=12, standardize=True)
     often = run()
     assert often.shape == (2, 10, 10)
-    assert often[:, truth == 0.4].min() > 0.9 and np.triu(often, 4).max() < 0.2
+    assert often[:, truth == 0.4].min() > 0.9
+    assert np.triu(often, 4).max() < 0.2
     assert_array_equal(often, run())
     assert (often != run(seed=1)).any()
+
+
+def test_an_unknown_keyword_is_named_with_those_that_are_known():
+    for call in ggl.learn, ggl.cross_validate:
+        with pytest.raises(TypeError, match="glasso takes no keyword 'weights'; it takes lam, pen"):
+            call(ggl.glasso, X6, weights=[1])
+
+
+def test_path_and_stability_take_any_result_with_a_precision():
+    def lower_half(S, lam):
+        return types.SimpleNamespace(precision=np.tril(ggl.glasso(S, lam).precision))
+
+    (result,) = ggl.path(lower_half, S6, [0.1])
+    assert_array_equal(result.precision, np.tril(ggl.glasso(S6, 0.1).precision))
+    often = ggl.stability(lower_half, X6, 0.1, repeats=5)
+    assert_array_equal(often, np.tril(ggl.stability(ggl.glasso, X6, 0.1, repeats=5)))
 
 
 # ==== Real data: series, dirt and hidden causes ===================================================
@@ -1540,9 +1582,8 @@ def autoregressive(X, r):
 
 def band_passed(X, low, high):
     frequencies = np.fft.rfftfreq(len(X))[:, None]
-    return np.fft.irfft(
-        np.fft.rfft(X, axis=0) * (low <= frequencies) * (frequencies <= high), axis=0
-    )
+    in_band = (low <= frequencies) & (frequencies <= high)
+    return np.fft.irfft(np.where(in_band, np.fft.rfft(X, axis=0), 0), axis=0)
 
 
 @parametrize("r", [0.5, 0.85, -0.6])
@@ -1650,7 +1691,8 @@ def test_the_robust_covariance_is_consistent_for_the_bulk():
 def test_hidden_causes_lose_no_rank_and_lazy_input_agrees(n, p):
     X = np.exp(chain(p, n)[1] / 2 + np.random.default_rng(1).normal(size=(n, 1)))
     options = {"standardize": True, "robust": True, "hidden": 2}
-    (Z,), S = ggl.lazy_covariance(X, **options).data, ggl.covariance(X, **options)
+    (Z,) = ggl.lazy_covariance(X, **options).data
+    S = ggl.covariance(X, **options)
     assert_allclose(Z @ Z.T, S, atol=1e-12)
     plain = ggl.covariance(X, standardize=True, robust=True)
     assert np.linalg.matrix_rank(S) == np.linalg.matrix_rank(plain)
@@ -1659,7 +1701,8 @@ def test_hidden_causes_lose_no_rank_and_lazy_input_agrees(n, p):
 
 @parametrize("hidden", [1, 3])
 def test_hidden_causes_are_discounted(hidden):
-    (truth, X), rng = chain(60, 500), np.random.default_rng(1)
+    (truth, X) = chain(60, 500)
+    rng = np.random.default_rng(1)
     X = X + rng.normal(size=(500, hidden)) @ rng.normal(0.5, 1.5, size=(hidden, 60))
     assert f1(quietly(ggl.learn, ggl.glasso, X), truth) < 0.6
     for data in X, ggl.lazy_covariance(X, standardize=True):
@@ -1669,7 +1712,8 @@ def test_hidden_causes_are_discounted(hidden):
 
 
 def test_resampling_takes_robust_and_hidden():
-    X, options = np.exp(chain(8, 200)[1]), {"standardize": True, "robust": True, "hidden": 1}
+    X = np.exp(chain(8, 200)[1])
+    options = {"standardize": True, "robust": True, "hidden": 1}
     cleaned = ggl.lazy_covariance(X, **options).data[0].T
     for call in [
         lambda X, **more: ggl.cross_validate(ggl.glasso, X, **more).fit.precision,
@@ -1692,9 +1736,9 @@ def cohort(rng, truth, people, rows, spread=0.0):
     for _ in range(people):
         own = np.triu(rng.normal(0, spread, (p, p)), 1)
         scan = autoregressive(draw(rng, truth + own + own.T, rows), 0.5)
-        scans.append(
-            (scan + rng.normal(0, 30, p)) * np.exp(rng.normal(0, 2) + rng.normal(0, 0.3, p))
-        )
+        levels = rng.normal(0, 30, p)
+        units = np.exp(rng.normal(0, 2) + rng.normal(0, 0.3, p))
+        scans.append((scan + levels) * units)
     return np.vstack(scans), np.repeat(np.arange(people), rows)
 
 
@@ -1856,9 +1900,8 @@ def test_gaps_combine_with_all_other_options():
     n = ggl.effective_n(X, **options)
     assert f1(chosen, truth) > 0.7
     assert chosen.n == n
-    assert_allclose(
-        chosen.fit.precision, ggl.select(ggl.glasso, S, n, criterion="support").fit.precision
-    )
+    by_steps = ggl.select(ggl.glasso, S, n, criterion="support")
+    assert_allclose(chosen.fit.precision, by_steps.fit.precision)
 
 
 def test_empty_rows_count_for_nothing_but_keep_their_place():
@@ -2056,11 +2099,14 @@ def test_edges_and_differences_keep_their_error_rates(design):
 
     edges = [quietly(ggl.significance, X, **options) for X, _ in groups]
     false, power, coverage = rates(edges, partial_of(truth))
-    assert false < 0.1 and power > 0.6 and 0.93 < coverage < 0.985
+    assert false < 0.1
+    assert power > 0.6
+    assert 0.93 < coverage < 0.985
 
     changes = [quietly(ggl.differences, X, **options) for X in groups]
     false, power, coverage = rates(changes, partial_of(other) - partial_of(truth))
-    assert false < 0.2 and 0.93 < coverage < 0.985
+    assert false < 0.2
+    assert 0.93 < coverage < 0.985
     assert power > 0.8 or p > n
 
 
@@ -2104,7 +2150,8 @@ def test_tests_ignore_units_signs_and_the_order_of_columns():
 def test_subjects_are_the_units_of_a_claim_about_people():
     rng = np.random.default_rng(0)
     truth = chain(12, 1)[0] + 0.5 * np.eye(12)
-    by_subjects, by_rows = [], []
+    by_subjects = []
+    by_rows = []
     for _ in range(5):
         (X, a), (Y, b) = (cohort(rng, truth, 12, 300, spread=0.1) for _ in "ab")
         by_subjects.append(ggl.differences([X, Y], subjects=[a, b + 12]))
@@ -2115,7 +2162,8 @@ def test_subjects_are_the_units_of_a_claim_about_people():
 
     Y, b = cohort(rng, without_edge(truth, 2, 3), 20, 300, spread=0.05)
     top = ggl.differences([X, Y], subjects=[a, b + 12])[0]
-    assert (top["a"], top["b"]) == (2, 3) and top["q"] < 0.05
+    assert (top["a"], top["b"]) == (2, 3)
+    assert top["q"] < 0.05
 
 
 def test_a_real_table_split_at_random_has_no_differences():
@@ -2134,10 +2182,13 @@ def test_pairing_shows_a_change_that_two_samples_hide():
     truth = chain(10, 1)[0]
     other = (truth + without_edge(truth, 2, 3)) / 2
     person = rng.normal(size=(200, 10))
-    before, after = (
-        (person + 0.2 * rng.normal(size=(200, 10))) @ np.linalg.inv(scipy.linalg.sqrtm(T))
-        for T in (truth, other)
-    )
+
+    def measured(T):
+        shocks = person + 0.2 * rng.normal(size=(200, 10))
+        return shocks @ np.linalg.inv(scipy.linalg.sqrtm(T))
+
+    before = measured(truth)
+    after = measured(other)
     order = rng.permutation(200)
     table = ggl.differences([before, after[order]], subjects=[np.arange(200), order])
     assert table[table["q"] <= 0.01][["a", "b"]].tolist() == [(2, 3)]
@@ -2232,7 +2283,8 @@ def test_learn_finds_a_graph_that_no_penalty_gives():
     truth = lattice(6)
     X = np.random.default_rng(0).multivariate_normal(np.zeros(36), np.linalg.inv(truth), 400)
     fits = ggl.path(ggl.glasso, np.corrcoef(X.T), np.geomspace(0.8, 0.02, 30))
-    assert max(f1(fit, truth) for fit in fits) < 0.85 and f1(ggl.learn(ggl.glasso, X), truth) > 0.95
+    assert max(f1(fit, truth) for fit in fits) < 0.85
+    assert f1(ggl.learn(ggl.glasso, X), truth) > 0.95
 
 
 @parametrize("name", MODELS)
@@ -2243,12 +2295,12 @@ def test_prune_gives_the_likelihoods_maximum_on_a_subgraph(name, form):
     fit = dataclasses.replace(estimator(S, *lams), names=list(range(100, 124)))
     graph = ggl.prune(S, fit, 60)
     T, start = (dense(x.precision).reshape(-1, 24, 24) for x in (graph, fit))
-    assert graph.converged and not T[start == 0].any() and 24 < graph.df < 0.8 * fit.df
-    assert (graph.lams, graph.names, type(graph.precision)) == (
-        lams,
-        fit.names,
-        type(fit.precision),
-    )
+    assert graph.converged
+    assert not T[start == 0].any()
+    assert 24 < graph.df < 0.8 * fit.df
+    assert graph.lams == lams
+    assert graph.names == fit.names
+    assert type(graph.precision) is type(fit.precision)
     values, colour = np.unique(T, return_inverse=True)
     errors = fit.weights[:, None, None] * (np.linalg.inv(T) - ggl.covariance(X, standardize=True))
     assert np.abs(np.bincount(colour.ravel(), (errors * (T != 0)).ravel())).max() < 1e-3
@@ -2281,10 +2333,12 @@ def test_pruning_keeps_one_of_two_alike_and_a_hub_with_too_few_rows():
 
 
 def test_the_graph_keeps_forbidden_edges_out_and_forced_ties_in():
-    X, prior = chain(12, 300)[1], np.ones((12, 12))
+    X = chain(12, 300)[1]
+    prior = np.ones((12, 12))
     prior[3, 4] = prior[4, 3] = np.inf
     assert ggl.learn(lambda S, lam: ggl.glasso(S, lam * prior), X).graph.precision[3, 4] == 0
-    T, partner = ggl.learn(ggl.symmetric_glasso, X, force=KINDS).graph.precision, np.r_[6:12, 0:6]
+    T = ggl.learn(ggl.symmetric_glasso, X, force=KINDS).graph.precision
+    partner = np.r_[6:12, 0:6]
     assert_array_equal(T, T[partner][:, partner])
 
 
@@ -2296,8 +2350,10 @@ def test_weights_are_unshrunk_in_a_small_group():
 
 def test_learn_is_its_public_steps():
     X = np.exp(autoregressive(chain(15, 500)[1], 0.5))
-    options, grid = {"standardize": True, "robust": True, "hidden": 1}, [0.5, 0.3, 0.2, 0.1, 0.03]
-    S, n = ggl.covariance(X, **options), ggl.effective_n(ggl.lazy_covariance(X, **options))
+    options = {"standardize": True, "robust": True, "hidden": 1}
+    grid = [0.5, 0.3, 0.2, 0.1, 0.03]
+    S = ggl.covariance(X, **options)
+    n = ggl.effective_n(ggl.lazy_covariance(X, **options))
     fit = ggl.select(ggl.glasso, S, n, criterion="support", grid=grid).fit
     chosen = ggl.learn(ggl.glasso, X, grid=grid, **options)
     assert chosen.n == pytest.approx(n)
@@ -2340,7 +2396,8 @@ def test_the_steps_add_an_edge_that_a_sparse_fit_lacks_and_prune_does_not(
     monkeypatch.setattr(ggl, "_top", lambda method, S: 0.4)
     chosen = ggl.learn(estimator, X)
     pruned = ggl.prune(ggl.covariance(X, standardize=True), chosen.fit, 600)
-    assert not chosen.fit.precision[..., 0, 1].any() and not pruned.precision[..., 0, 1].any()
+    assert not chosen.fit.precision[..., 0, 1].any()
+    assert not pruned.precision[..., 0, 1].any()
     assert chosen.graph.precision[..., 0, 1].all()
 
 
@@ -2349,12 +2406,14 @@ def test_the_steps_add_no_forbidden_edge():
     lam1 = np.full((8, 8), 0.05)
     lam1[0, 1] = lam1[1, 0] = np.inf
     T = ggl.learn(ggl.fused_glasso, X, lam1=lam1).graph.precision
-    assert T[:, 0, 2].all() and not T[:, 0, 1].any()
+    assert T[:, 0, 2].all()
+    assert not T[:, 0, 1].any()
     assert not any(ggl.edges(quietly(ggl.learn, ggl.group_glasso, X, lam1=np.inf)))
 
     regions = [[0, 1], [1, 0, 0, 1, 0, 1]]  # column 2 is a part of region 1, and not of region 0
     T = ggl.learn(ggl.mixed_scale_glasso, X[0], regions=regions).graph.precision
-    assert T[1, 2] and not T[0, 2]
+    assert T[1, 2]
+    assert not T[0, 2]
 
 
 def test_the_steps_evidence_is_that_of_least_squares():
@@ -2376,11 +2435,13 @@ def test_the_steps_evidence_is_that_of_least_squares():
 def test_many_people_with_few_rows_get_their_sparse_graph(people, n, p):
     truth, X = chain(p, n, (people,))
     chosen, said = told(ggl.learn, ggl.group_glasso, X)
-    assert f1(chosen, [truth] * people) > 0.8 and "follows from" not in said
+    assert f1(chosen, [truth] * people) > 0.8
+    assert "follows from" not in said
 
 
 def test_the_gain_by_chance_matches_a_simulation():
-    n, d = 9, 5
+    n = 9
+    d = 5
     rng = np.random.default_rng(0)
     S = ggl.covariance(rng.normal(size=(4000, n, d + 1)), standardize=True)
     simulated = -n * np.linalg.slogdet(S)[1].mean()  # the complete graph's gain over the empty one
@@ -2434,7 +2495,8 @@ def test_a_sparse_symmetric_model_runs_on_the_sweep(name, monkeypatch):
     monkeypatch.setattr(ggl, "_packed", None)
     fit = estimator(S, *lams, tol=1e-11)
     assert_allclose(fit.precision, want.precision, atol=1e-4)
-    assert fit.objective == pytest.approx(want.objective) and fit.df == want.df
+    assert fit.objective == pytest.approx(want.objective)
+    assert fit.df == want.df
 
 
 def test_a_search_without_refits_chooses_about_as_well(monkeypatch):
@@ -2443,24 +2505,9 @@ def test_a_search_without_refits_chooses_about_as_well(monkeypatch):
     exact = ggl.select(ggl.fused_glasso, S, 60, criterion="support")
     monkeypatch.setattr(ggl, "_REFITTED", 0)
     rough = ggl.select(ggl.fused_glasso, S, 60, criterion="support")
-    assert len(rough.fit.ties) and rough.scores.min() < exact.scores.min() + 20
+    assert len(rough.fit.ties)
+    assert rough.scores.min() < exact.scores.min() + 20
     assert f1(rough, [truth] * 4) > 0.9
-
-
-def test_an_unknown_keyword_is_named_with_those_that_are_known():
-    for call in ggl.learn, ggl.cross_validate:
-        with pytest.raises(TypeError, match="glasso takes no keyword 'weights'; it takes lam, pen"):
-            call(ggl.glasso, X6, weights=[1])
-
-
-def test_path_and_stability_take_any_result_with_a_precision():
-    def lower_half(S, lam):
-        return types.SimpleNamespace(precision=np.tril(ggl.glasso(S, lam).precision))
-
-    (result,) = ggl.path(lower_half, S6, [0.1])
-    assert_array_equal(result.precision, np.tril(ggl.glasso(S6, 0.1).precision))
-    often = ggl.stability(lower_half, X6, 0.1, repeats=5)
-    assert_array_equal(often, np.tril(ggl.stability(ggl.glasso, X6, 0.1, repeats=5)))
 
 
 # ==== Reading a graph =============================================================================
@@ -2477,27 +2524,26 @@ def test_readers(form):
     assert ggl.edges(T, list("abcd")) == [("a", "b", 0.5), ("c", "d", 0.25), ("a", "d", -0.125)]
     assert ggl.edges([form(np.eye(4)), T]) == [[], ggl.edges(T)]
     found = ggl.symmetries(T)
-    assert (found.edges.tolist(), found.off_diagonal.tolist(), found.diagonal.tolist()) == (
-        [[0, 1]],
-        [[0, 1]],
-        [0],
-    )
+    assert found.edges.tolist() == [[0, 1]]
+    assert found.off_diagonal.tolist() == [[0, 1]]
+    assert found.diagonal.tolist() == [0]
     assert ggl.symmetries([T], [(3, 0), (2, 1)])[0].off_diagonal.tolist() == [[2, 3]]
     truth = np.eye(4) * 4 - np.eye(4, k=1) - np.eye(4, k=-1)
-    assert ggl.recovery(T, truth, pairs=[(0, 2), (1, 3)]) == pytest.approx(
-        {"tpr": 2 / 3, "fpr": 1 / 3, "tnr": 2 / 3, "fdr": 1 / 3, "ppv": 2 / 3, "f1": 2 / 3}
-        | {"shd": 2, "sparsity": 0.5, "frobenius": np.linalg.norm(SMALL - truth)}
-        | {"sym_tpr": 2 / 3, "sym_tnr": 1, "sym_ppv": 1}
-    )
+    rates = {"tpr": 2 / 3, "fpr": 1 / 3, "tnr": 2 / 3, "fdr": 1 / 3, "ppv": 2 / 3, "f1": 2 / 3}
+    sizes = {"shd": 2, "sparsity": 0.5, "frobenius": np.linalg.norm(SMALL - truth)}
+    mirrored = {"sym_tpr": 2 / 3, "sym_tnr": 1, "sym_ppv": 1}
+    assert ggl.recovery(T, truth, pairs=[(0, 2), (1, 3)]) == pytest.approx(rates | sizes | mirrored)
     assert ggl.recovery(form(np.eye(3)), np.eye(3))["f1"] == 1
 
 
 def test_plot():
     axes = ggl.plot([SMALL, np.eye(4)], names=list("abcd"), groups=[0, 1, 0, 1])
     image = axes[0].images[0]
-    assert len(axes) == 2 and len(axes[0].lines) == 2
+    assert len(axes) == 2
+    assert len(axes[0].lines) == 2
     assert [label.get_text() for label in axes[0].get_xticklabels()] == list("acbd")
-    assert image.get_array().count() == 6 and image.get_array()[0, 2] == 0.5
+    assert image.get_array().count() == 6
+    assert image.get_array()[0, 2] == 0.5
     assert image.get_clim() == (-0.5, 0.5)
 
 
@@ -2514,8 +2560,10 @@ def test_plot_without_matplotlib(monkeypatch):
 def test_lazy_input_gives_the_dense_answer(name, monkeypatch):
     monkeypatch.setattr(ggl, "_TILE", 7)
     estimator, X, lams = case(name, lam=0.45)
-    S, lazy = ggl.covariance(X, standardize=True), ggl.lazy_covariance(X, standardize=True)
-    want, fit = estimator(S, *lams, tol=1e-11), estimator(lazy, *lams, tol=1e-11)
+    S = ggl.covariance(X, standardize=True)
+    lazy = ggl.lazy_covariance(X, standardize=True)
+    want = estimator(S, *lams, tol=1e-11)
+    fit = estimator(lazy, *lams, tol=1e-11)
     first = fit.precision[0] if S.ndim == 3 else fit.precision
     assert isinstance(first, scipy.sparse.csr_array)
     assert first.indices.dtype == first.indptr.dtype == np.int32
@@ -2523,12 +2571,8 @@ def test_lazy_input_gives_the_dense_answer(name, monkeypatch):
     assert_allclose(dense(fit.precision), want.precision, atol=1e-4)
     assert_allclose(dense(ggl.refit(lazy, fit)), ggl.refit(S, want), atol=1e-2)
     grid = [(lam, *lams[1:]) for lam in (0.9, 0.4, 0.1)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        scores = [
-            ggl.select(estimator, source, 60, grid=grid, tol=1e-11).scores for source in (S, lazy)
-        ]
-    assert_allclose(*scores, rtol=1e-6)
+    select = partial(quietly, ggl.select, estimator, n=60, grid=grid, tol=1e-11)
+    assert_allclose(select(S).scores, select(lazy).scores, rtol=1e-6)
 
 
 def many_blocks():
@@ -2569,7 +2613,8 @@ def executor(request):
 
 
 def test_results_do_not_depend_on_the_executor(executor):
-    (lazy, group), X = many_blocks(), series(0, 10)
+    (lazy, group) = many_blocks()
+    X = series(0, 10)
     for job in [
         lambda **how: ggl.glasso(lazy, 0.5, **how).precision,
         lambda **how: ggl.tree_glasso(lazy, 0.5, [group // 50], **how).precision,
@@ -2607,7 +2652,8 @@ def test_a_task_carries_only_its_blocks_data():
     with ThreadPoolExecutor(1) as pool:
         for S in ggl.lazy_covariance(X), ggl.covariance(X):
             ggl.glasso(S, 0.9, screening=False, executor=types.SimpleNamespace(submit=submit))
-    assert sizes[0] < 1.2 * X.nbytes and sizes[1] < 8.2 * 300**2
+    assert sizes[0] < 1.2 * X.nbytes
+    assert sizes[1] < 8.2 * 300**2
 
 
 # ==== Deployment ==================================================================================
@@ -2644,11 +2690,9 @@ print(*[fit.objective for fit in fits], ggl.detrend(X[0, :, :1], "score").std(),
 
 @parametrize("setting", ["NUMBA_DISABLE_JIT", "NUMBA_BOUNDSCHECK"])
 def test_kernels_uncompiled_and_with_bounds_checks(setting, tmp_path):
-    outputs = (
-        python(EVERY_KERNEL),
-        python(EVERY_KERNEL, NUMBA_CACHE_DIR=str(tmp_path), **{setting: "1"}),
-    )
-    assert_allclose(*(np.array(output.split(), dtype=float) for output in outputs), atol=1e-4)
+    usual = python(EVERY_KERNEL).split()
+    checked = python(EVERY_KERNEL, NUMBA_CACHE_DIR=str(tmp_path), **{setting: "1"}).split()
+    assert_allclose(np.array(usual, dtype=float), np.array(checked, dtype=float), atol=1e-4)
 
 
 def test_import_compiles_nothing_and_loads_no_extras():
@@ -2665,9 +2709,8 @@ def test_vendored_under_two_names_from_a_cold_cache_at_once(tmp_path):
     shutil.copy(ggl.__file__, package / "nets.py")
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(partial(python, cwd=tmp_path), ["from host import nets as ggl" + USE] * 8))
-    python(
-        "from host import nets as ggl" + USE + "assert ggl._sweep_alone.stats.cache_hits", tmp_path
-    )
+    code = "from host import nets as ggl" + USE + "assert ggl._sweep_alone.stats.cache_hits"
+    python(code, tmp_path)
     python("import nets as ggl" + USE, package)
 
 
@@ -2769,18 +2812,14 @@ def test_flat_indices_do_not_overflow_32_bits():
 def test_a_failed_eigendecomposition_is_done_again(monkeypatch):
     S = corr(0, 40)
     monkeypatch.setattr(ggl.lapack, "dsyevd", lambda A: (np.ones(len(A)), np.eye(len(A)), 1))
-    assert ggl.glasso(S, 0.1, solver="admm").objective == pytest.approx(
-        ggl.glasso(S, 0.1).objective
-    )
+    fit = ggl.glasso(S, 0.1, solver="admm")
+    assert fit.objective == pytest.approx(ggl.glasso(S, 0.1).objective)
 
 
 def test_small_blocks_stay_off_the_blas_pool_which_is_then_restored():
     def threads():
-        return [
-            pool["num_threads"]
-            for pool in threadpoolctl.threadpool_info()
-            if pool["user_api"] == "blas"
-        ]
+        pools = threadpoolctl.threadpool_info()
+        return [pool["num_threads"] for pool in pools if pool["user_api"] == "blas"]
 
     def penalty(T):
         seen.append(sum(threads()))
@@ -2793,7 +2832,8 @@ def test_small_blocks_stay_off_the_blas_pool_which_is_then_restored():
         before = threads()
         with pytest.raises(KeyboardInterrupt):
             ggl.structural_glasso(S6, penalty, ggl.soft_threshold)
-        assert threads() == before and max(seen) < sum(before)
+        assert threads() == before
+        assert max(seen) < sum(before)
 
 
 def test_from_several_threads_at_once():
@@ -2950,7 +2990,8 @@ with ThreadPoolExecutor(2) as pool:
             time.sleep(1)
             child.send_signal(signal.SIGINT)
             told = child.communicate(timeout=120)[1]
-            assert "KeyboardInterrupt" in told and ", gap" not in told
+            assert "KeyboardInterrupt" in told
+            assert ", gap" not in told
         finally:
             child.kill()
 
@@ -2975,7 +3016,8 @@ def test_records_of_format_3_open_and_work():
     fields = "precision objective gap converged n_iter blocks df lams expanded weights ties"
     graph = stored(chosen.graph, f"{fields} names titles summed")
     old = stored(dataclasses.replace(chosen, graph=graph), "fit grid scores graph n")
-    assert ggl.edges(old) == ggl.edges(chosen) and repr(old) == repr(chosen)
+    assert ggl.edges(old) == ggl.edges(chosen)
+    assert repr(old) == repr(chosen)
 
     lazy = stored(ggl.lazy_covariance(TABLE, standardize=True), "data shape names")
     assert_allclose(ggl.significance(lazy)["p"], ggl.significance(TABLE)["p"], atol=1e-9)
@@ -2983,17 +3025,19 @@ def test_records_of_format_3_open_and_work():
 
 def test_records_of_formats_1_and_2_open_and_work():
     fit = ggl.symmetric_glasso(S6, 0.1, 0.1)
-    old = stored(
-        fit, "precision objective gap converged n_iter blocks df lams expanded weights ties"
-    )
+    fields = "precision objective gap converged n_iter blocks df lams expanded weights ties"
+    old = stored(fit, fields)
     lazy = stored(ggl.lazy_covariance(X6, standardize=True), "data shape")
-    assert ggl.edges(old) == ggl.edges(fit) and old.names is old.titles is old.summed is None
+    assert ggl.edges(old) == ggl.edges(fit)
+    assert old.names is old.titles is old.summed is None
     assert ggl.ebic(lazy, old, 60) == pytest.approx(ggl.ebic(S6, fit, 60))
     assert "across=None" in repr(stored(ggl.symmetries(fit), "edges off_diagonal diagonal"))
     assert ggl.symmetric_glasso(lazy, 0.1, 0.1, init=old).converged
-    assert ggl.prune(lazy, old, 60).df == ggl.prune(S6, fit, 60).df and ggl.effective_n(lazy) == 60
+    assert ggl.prune(lazy, old, 60).df == ggl.prune(S6, fit, 60).df
+    assert ggl.effective_n(lazy) == 60
     chosen = stored(ggl.select(ggl.glasso, S6, 60), "fit grid scores")
-    assert ggl.edges(chosen) == ggl.edges(chosen.fit) and "n=" not in repr(chosen)
+    assert ggl.edges(chosen) == ggl.edges(chosen.fit)
+    assert "n=" not in repr(chosen)
 
 
 # ==== Documentation ===============================================================================
@@ -3008,9 +3052,8 @@ PAGES = [
 @parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     script = tmp_path / "example.py"
-    script.write_text(
-        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-    )
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    script.write_text("\n".join(blocks))
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"}
     subprocess.run([sys.executable, script], cwd=tmp_path, env=environment, check=True)
 
