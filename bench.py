@@ -866,7 +866,7 @@ def field() -> None:
 
 # ==== evidence ====================================================================================
 
-DRAWS = 10
+R_DRAWS = 10  # the most that R gets, as its permutations take seconds each
 PERMUTATIONS = 250  # of NetworkComparisonTest: enough for a discovery among 45 pairs
 
 
@@ -1020,19 +1020,20 @@ def judge_verdict(verdict: Verdict, truth: Array) -> list[float]:
     return [false, share, power, coverage, verdict.seconds]
 
 
-def compare_tests(title: str, studies: dict[str, Callable], peers: dict[str, Callable]) -> None:
+def compare_tests(title: str, count: int, studies: dict, peers: dict[str, Callable]) -> None:
     methods: dict[str, Callable] = {"ggl": by_ggl, "Fisher z": by_fisher}
     methods |= {name: method for name, method in peers.items() if r_has(name.split(",")[0])}
     measures = "false discoveries", "their share", "power", "coverage", "seconds"
-    table(f"{title}, at q <= 0.05: the means of {DRAWS} draws", "study", "method", *measures)
+    table(f"{title}, at q <= 0.05: the means of {count} draws", "study", "method", *measures)
     for study, make in studies.items():
-        draws = [make(np.random.default_rng(300 + seed)) for seed in range(DRAWS)]
+        draws = [make(np.random.default_rng(300 + seed)) for seed in range(count)]
         for name, method in methods.items():
+            own = draws[:R_DRAWS] if name in peers else draws
             with for_peers():
-                verdicts = [method(draw) for draw in draws]
+                verdicts = [method(draw) for draw in own]
             if verdicts[0] is None:
                 continue
-            scores = list(map(judge_verdict, verdicts, [draw.truth for draw in draws]))
+            scores = list(map(judge_verdict, verdicts, [draw.truth for draw in own]))
             false, *rates, seconds = np.mean(scores, axis=0)
             cells = ["-" if math.isnan(rate) else f"{rate:.2f}" for rate in rates]
             row(study, name, f"{false:.1f}", *cells, f"{seconds:.2g}")
@@ -1050,13 +1051,14 @@ def evidence() -> None:
         "40 real regions, every link cut": unlinked_regions,
     }
     silggm = {"SILGGM": by_silggm, "SILGGM, bivariate": by_silggm_bivariate}
-    compare_tests("Edges", edges, {**silggm, "GeneNet": by_genenet})
+    compare_tests("Edges", R_DRAWS, edges, {**silggm, "GeneNet": by_genenet})
     changes: dict[str, Callable] = {
         "two tables of 500 rows": two_tables,
         "two cohorts of 25 people": two_cohorts,
         "7 real people, split at random": people_split_at_random,
     }
-    compare_tests("Differences among 10 columns", changes, {"NetworkComparisonTest": by_nct})
+    title = f"Differences among 10 columns, of which R gets the first {R_DRAWS} draws"
+    compare_tests(title, 200, changes, {"NetworkComparisonTest": by_nct})
 
 
 # ==== jobs ========================================================================================
