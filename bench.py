@@ -1122,10 +1122,14 @@ def graph_cells(precision: Any, truth: Any) -> tuple[str, str]:
 def whole_job(name: str, estimator: Callable, X: Any, truth: Any = None, peer: str = "") -> None:
     seconds, chosen = timed(partial(ggl.learn, estimator, X))
     row(name, "learn", seconds, *graph_cells(chosen.graph.precision, truth))
-    if not (r_has(peer) if peer == "huge" else peer and installed(peer)):
+    if peer == "huge" and r_has(peer):
+        run_peer = partial(by_huge, X)
+    elif peer == "nilearn" and installed(peer):
+        run_peer = partial(by_nilearn, X)
+    else:
         return
     try:
-        seconds, graph = by_huge(X) if peer == "huge" else by_nilearn(X)
+        seconds, graph = run_peer()
     except (subprocess.TimeoutExpired, multiprocessing.TimeoutError):
         row(name, peer, f"over {PEER_LIMIT}", "-", "-")
     else:
