@@ -4601,10 +4601,10 @@ def _turns(part: _Part, solver: str) -> list[tuple[str, int]]:
         turns = [("twin", 30), *turns]
 
     if _is_unpenalised(part.spec) and p > _SMALL:
-        # Sweeps that converge need about as many steps as the sparse method needs bursts, and those
-        # that crawl soon hand over. So it goes before them only if a burst is nearly as cheap.
+        # Sweeps that converge need about as many steps as the sparse method needs bursts, so they
+        # go first unless a burst is nearly as cheap. On large blocks they are too likely to crawl.
         steps_in_a_burst = _cost(part, "sparse")[1] / _cost(part, turns[0][0])[1]
-        if steps_in_a_burst < 2:
+        if steps_in_a_burst < (_BURST if p > _LARGE else 2):
             turns.insert(0, ("sparse", 50))
         elif steps_in_a_burst < _BURST:
             turns.insert(1, ("sparse", 50))
