@@ -534,14 +534,6 @@ def _tie_prox(g: _Array, h: _Array, ties: _Ties, x: _Array, entry: Any) -> None:
                 x[k, _unsigned(ties.tied[m, t])] = entry[_unsigned(k * layers + m)].value
 
 
-@_kernel
-def _pair_prox(g: _Array, h: _Array, ties: _Ties, x: _Array) -> None:
-    """`_tie_prox` for two fused layers of one graph, which needs no scratch and no branch."""
-    for t in range(len(ties.lam2)):
-        a, b = _unsigned(ties.tied[0, t]), _unsigned(ties.tied[1, t])
-        x[a], x[b] = _fuse_pair(g[a], g[b], h[a], h[b], ties.lam1[a], ties.lam2[t])
-
-
 # The tree prox. Nodes are groups of entries, listed children first; the last is a weightless root.
 # Bottom-up Moreau-Yosida shrinkage gives each node the norm of its children's pulls, less its
 # weight, and that settles which nodes are zero. In the others x = soft(g) / (h + ridge), where
@@ -1975,9 +1967,7 @@ def _tied_images(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
 def _layered_prox(ties: _Ties, g: _Array, h: _Array) -> _Array:
     x = np.empty(g.shape)
     _soft_prox(g, h, ties.lam1, x)
-    if len(g) == 1 and len(ties.tied) == 2 and ties.kind != _GROUP:
-        _pair_prox(g[0], h[0], ties, x[0])
-    elif ties.tied.size:
+    if ties.tied.size:
         _tie_prox(g, h, ties, x, _records(len(g) * len(ties.tied), _LAYER))
     return x
 
@@ -2722,54 +2712,15 @@ def _spg(problem: _Problem, dual: _Array) -> _Iterates:
     return _ascend(problem, dual, partial(_dual_value, problem, invert=True))
 
 
-def _anderson(point: _Array, apply: Callable, steps: int) -> Iterator[tuple[float, Any]]:
-    """Iterate point += residual, extrapolating from the last few points when that helps."""
-    # `apply` maps a point to its residual and a by-product; this yields the squared norm of each
-    # residual with that by-product.
-    depth = int(np.clip(2**24 // point.size, 2, 10))  # at most 256 MiB of history, or two steps
-    residuals, images = np.zeros((2, depth, point.size))
-    gram = np.zeros((depth, depth))
-    stored = 0
-    lowest = math.inf
-
-    for _ in range(steps):
-        residual, product = apply(point)
-        error = blas.ddot(residual, residual)
-        yield error, product
-        if stored > 1 and not error <= 4 * lowest:  # go back to the last plain step
-            point = images[(stored - 1) % depth].copy()
-            stored = 0
-            continue
-
-        lowest = min(lowest, error)
-        slot = stored % depth
-        residuals[slot] = residual
-        images[slot] = point + residual
-        stored += 1
-
-        # The next point is the mix of the stored images whose residuals cancel best.
-        n = min(stored, depth)
-        gram[slot, :n] = gram[:n, slot] = blas.dgemv(1.0, residuals[:n].T, residual, trans=True)
-        ridge = 1e-10 * gram.diagonal()[:n] + 1e-100
-        mix = np.linalg.solve(gram[:n, :n] + np.diag(ridge), np.ones(n))
-        point = blas.dgemv(1 / mix.sum(), images[:n].T, mix)
-
-
-def _admm_step(problem: _Problem, scale: _Array, rho: float, point: _Array) -> tuple[_Array, Any]:
-    """One over-relaxed ADMM step, as a map of the single variable theta + dual / h, scaled."""
-    h = rho * problem.weights * scale * scale
-    unit = np.sqrt(h * problem.layout.repeats)
-    joint = point.reshape(h.shape) / unit
-    sparse = problem.penalty.prox(h * joint, h)
+def _likelihood_prox(problem: _Problem, point: _Array, scale: _Array, rho: float) -> _Array:
+    """The theta that minimises the likelihood's loss plus rho |scale (theta - point)|^2 / 2."""
 
     def positive_root(values: _Array) -> _Array:  # of rho x^2 - values x - 1, without cancellation
         larger = (np.abs(values) + np.sqrt(values * values + 4 * rho)) / 2
         return np.where(values > 0, larger / rho, 1 / larger)
 
-    target = rho * scale * (2 * sparse - joint) - problem.S / scale
-    dense = _spectral(problem.layout, target, positive_root) / scale
-    residual = _OVER_RELAXATION * unit * (dense - sparse)
-    return residual.ravel(), (sparse, h * (joint - sparse), dense)
+    target = rho * scale * point - problem.S / scale
+    return _spectral(problem.layout, target, positive_root) / scale
 
 
 def _balanced_rho(rho: float, moves: _Array, metric: _Array, repeats: _Array) -> float:
@@ -2782,25 +2733,30 @@ def _balanced_rho(rho: float, moves: _Array, metric: _Array, repeats: _Array) ->
 
 
 def _admm(problem: _Problem, dual: _Array) -> _Iterates:
-    """ADMM with Anderson acceleration, in rounds between which rho and the scaling adapt."""
+    """Over-relaxed ADMM, in rounds between which rho and the scaling adapt."""
     layout = problem.layout
     rho = 1.0
     sparse = dense = _dual_value(problem, dual, invert=True)[1]
-    for number in itertools.count():
+    for number in itertools.count(1):
         variances = np.sqrt(problem.S[:, layout.diagonal] / dense[:, layout.diagonal])
         metric = _metric(problem, variances)
-        point = np.sqrt(rho * metric * layout.repeats) * (sparse + dual / (rho * metric))
-        apply = partial(_admm_step, problem, np.sqrt(metric / problem.weights), rho)
+        scale = np.sqrt(metric / problem.weights)
+        h = rho * metric
+        pull = dual + h * sparse
 
         trail = []
-        steps = min(10 + 10 * number, 50)  # short at first, while rho is far off
-        for n, (error, iterates) in enumerate(_anderson(point.ravel(), apply, steps)):
-            sparse, dual, dense = iterates
-            if not math.isfinite(error):
-                return
-            yield error, sparse, dual
-            if n in (steps // 2, steps - 1):
-                trail.append(np.array([sparse, dual]))
+        for _ in range(2):
+            for _ in range(min(5 * number, 25)):  # short at first, while rho is far off
+                sparse = problem.penalty.prox(pull, h)
+                dual = pull - h * sparse
+                dense = _likelihood_prox(problem, sparse - dual / h, scale, rho)
+                move = _OVER_RELAXATION * (dense - sparse)
+                residual = _dot(h * move, move, layout.repeats)
+                if not math.isfinite(residual):
+                    return
+                yield residual, sparse, dual
+                pull += h * move
+            trail.append(np.array([sparse, dual]))
         rho = _balanced_rho(rho, trail[1] - trail[0], metric, layout.repeats)
 
 
@@ -2880,14 +2836,13 @@ def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
 # With K graphs, most of the cost is the prox, and most passes leave its zeros and ties as they
 # were. So one pass settles those, and the next ones only slide the values that are left.
 #
-# Of `alone` (one graph), `tie` (K graphs) and `factor` (an untied refit), all but one are None.
-# Numba compiles no branch that needs such an argument, which spares a first call half the code.
+# One of `alone` (one graph) and `tie` (K graphs) is None. Numba compiles no branch that needs such
+# an argument, which spares a first call half the code.
 # The kernels' inner loops avoid branches, for the reason given in section 2.
 
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
 _WIDE_PANEL = 64  # the same for a large block, where a second thread does those writes
 _GRAM = 200  # the most active entries for which a compact copy of W stays in the CPU's cache
-_DIRECT = 64  # the mean degree up to which a refit solves its columns by factorising
 _CALL = 2**25  # multiplications after which a call returns, so that Ctrl-C is heard
 _SWEEP_BYTES = 16  # per p^2 and per graph
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
@@ -3292,49 +3247,6 @@ def _solve_column(
 
 
 @_inner_kernel
-def _cholesky(L: _Array, m: int) -> bool:
-    """Factorise m rows of a lower triangle in place, its diagonal inverted; False if singular."""
-    for r in range(m):
-        for c in range(r + 1):
-            rest = L[r, c]
-            for e in range(c):
-                rest -= L[r, e] * L[c, e]
-            if c == r and not rest > _SINGULAR * L[r, r]:
-                return False
-            L[r, c] = rest * L[c, c] if c < r else 1.0 / math.sqrt(rest)
-    return True
-
-
-@_inner_kernel
-def _regress(n: int, W: _Array, column: _Column, L: _Array) -> bool:
-    """Solve a column that has no penalty and no ties exactly; tell whether it has a solution."""
-    # Such columns can be too ill-conditioned for descent. L factorises W over the nonzero x,
-    # bordered by s.
-    for k in range(len(W)):
-        cells = column.cells[:, k]
-        graph = column.graphs[k]
-        m = 0
-        for a in range(n):
-            cells[m].member = a
-            m += cells[a].x != 0.0
-        for r in range(m + 1):
-            for c in range(r + 1):
-                a, b = cells[r if r < m else 0].member, cells[c if c < m else 0].member
-                border = cells[b].ws / graph.weight if c < m else graph.variance
-                L[r, c] = W[k, column.active[a], column.active[b]] if r < m else border
-        if not _cholesky(L, m + 1):
-            return False
-        graph.t = L[m, m] * L[m, m]
-        graph.xWx = graph.t * (graph.t * graph.variance - 1.0)
-        for r in range(m - 1, -1, -1):
-            slope = L[m, r] * L[r, r]
-            cells[cells[r].member].x = -graph.t * slope
-            for e in range(r):
-                L[m, e] -= slope * L[r, e]
-    return True
-
-
-@_inner_kernel
 def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, tie: Any) -> None:
     """Give a positive marks[0] to each variable whose x may not stay zero, in vectorised passes."""
     # For a chain, marks[1] and marks[2] track the least flow that must cross each link, upwards and
@@ -3503,9 +3415,7 @@ def _end_sweep(control: Any, p: int) -> bool:
     return unfinished & (control.crowded == 0)
 
 
-def _sweep(
-    state: _State, alone: Any, tie: Any, factor: Any, scratch: tuple, x: _Rows, controls: Any
-) -> None:
+def _sweep(state: _State, alone: Any, tie: Any, scratch: tuple, x: _Rows, controls: Any) -> None:
     """Update column after column, until the control says to stop, or the rows have no more room."""
     _short_loops()
     column, full, compact, marks = scratch
@@ -3524,10 +3434,6 @@ def _sweep(
         control.row = x.start[side, j]
         for admission in range(p):
             _refresh(W, column.active, n, control.stale, j)
-            if factor is not None:
-                solved = _regress(n, W, column, factor)
-                _multiply(n, W, column.active, column.cells, full.Wx)
-                break
             gathers = n <= compact.W.shape[1]
             view, length = (compact, n) if gathers else (full, p)
             if gathers:
@@ -3559,7 +3465,8 @@ def _sweep(
             return
 
 
-_sweep_alone, _sweep_tied, _sweep_exact = (_kernel(_sweep, f"_{variant}") for variant in range(3))
+_sweep_alone = _kernel(_sweep, "_alone")
+_sweep_tied = _kernel(_sweep, "_tied")
 _spread = _kernel(getattr(_refresh, "py_func", _refresh))  # for Python to call
 
 
@@ -3954,15 +3861,9 @@ def _sweep_kernel(part: _Part, state: _State, x: _Rows) -> partial:
     graphs, p = state.diagonal.shape
     tie = _sweep_tie(part.spec, x, graphs)
     scratch = _sweep_scratch(part, state)
-    untied = not np.count_nonzero(tie.lam2)
-    if untied and _is_unpenalised(part.spec):
-        mean_degree = np.count_nonzero(tie.leaders >= 0) / (graphs * p) - 1
-        if mean_degree < _DIRECT:
-            room = np.diff(x.start[0]).max() + 1
-            return partial(_sweep_exact, state, None, None, np.empty((room, room)), scratch)
-    if untied and graphs == 1:
-        return partial(_sweep_alone, state, True, None, None, scratch)
-    return partial(_sweep_tied, state, None, tie, None, scratch)
+    if graphs == 1 and not np.count_nonzero(tie.lam2):
+        return partial(_sweep_alone, state, True, None, scratch)
+    return partial(_sweep_tied, state, None, tie, scratch)
 
 
 def _check_sweep_memory(part: _Part, entries: int) -> None:
@@ -6152,6 +6053,20 @@ class _Regressions(NamedTuple):
     slope: _Array  # (slots,)
     z: _Array
     w: _Array
+
+
+@_inner_kernel
+def _cholesky(L: _Array, m: int) -> bool:
+    """Factorise m rows of a lower triangle in place, its diagonal inverted; False if singular."""
+    for r in range(m):
+        for c in range(r + 1):
+            rest = L[r, c]
+            for e in range(c):
+                rest -= L[r, e] * L[c, e]
+            if c == r and not rest > _SINGULAR * L[r, r]:
+                return False
+            L[r, c] = rest * L[c, c] if c < r else 1.0 / math.sqrt(rest)
+    return True
 
 
 @_inner_kernel
@@ -9092,7 +9007,6 @@ def select(
 
 _DENSER = 4  # an estimator of the caller's offers the edges that it has at penalties so much lower
 _KEPT = 0.25  # if its refit is out of reach, a graph keeps this share of its penalty, or else all
-_STIFF = 3e-3  # if many variables keep less of their variance, a large refit hardly converges
 
 
 def _weighted(estimator: Any, S: _Source, n: _Array, keys: list | None, kwargs: dict) -> _Method:
@@ -9196,15 +9110,6 @@ def _sparsity_penalty(S: _Source, fit: _Estimate) -> float:
     return float(np.median(np.abs(_entries(S, links.rows, links.cols)))) / 2
 
 
-def _is_stiff(study: _Study, links: _Graph) -> bool:
-    """Whether many variables all but follow from their neighbours, as on an upsampled mesh."""
-    everyone = np.arange(links.p, dtype=np.int64)
-    S = _one_graph(study.S, 0)
-    nodes, others, _ = _both_triangles(_keep(links, links.values[0] != 0))
-    kept = _residual_variances(S, nodes, others) / _entries(S, everyone, everyone)[0]
-    return int(np.count_nonzero(kept[np.unique(nodes)] < _STIFF)) > links.p / 100
-
-
 def _refit_in_reach(
     by: _Criterion, colours: _Graph, fit: _Estimate, options: _Options, lam: float = 0.0
 ) -> _Estimate | None:
@@ -9222,9 +9127,7 @@ def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, given: _Op
     unbounded = _Options(tol, executor=given.executor, verbose=given.verbose)
     brief = unbounded._replace(effort=_EFFORT / 10)
     if not by.ignored.any():  # else there is no refit
-        doubtful = colours.p > _SMALL and _is_stiff(by.study, _links(colours))
-        options = brief if doubtful else unbounded._replace(effort=_EFFORT)
-        graph = _refit_in_reach(by, colours, fit, options)
+        graph = _refit_in_reach(by, colours, fit, unbounded._replace(effort=_EFFORT))
         if graph is not None:
             return graph
 
