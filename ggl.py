@@ -3,29 +3,46 @@
 Every estimator minimises ``sum_k w_k (tr(S_k T_k) - log det T_k) + penalty(T)`` and returns a
 `Fit`. This file needs only numpy, scipy and numba, and can be copied anywhere under any name.
 
->>> edges(learn(glasso, X))  # from a table of samples, or a raw time series
->>> differences([controls, patients])  # what differs, and how sure that is
+>>> fit = fused_glasso(S, 0.1, 0.05)  # S holds K covariances
+>>> fit.gap, edges(fit)
 
-`learn`, in section 30, is the way from data to graph. It takes four steps, each public too:
-`covariance` forms S (26), and can cope with dirty data, subjects and gaps (22 to 24); `effective_n`
-counts the rows that there really are (25); `select` searches the penalties (28, 29) of an estimator
-(15); and `prune` keeps the edges that earn their place, unshrunk (20). Then `edges` reads the graph
-(16). `significance` and `differences` (32) read data in the same way, and test every pair.
+`fused_glasso`: Yang, Pan, Shen, Wonka and Ye (2012), Fused multiple graphical lasso.
+    penalty     lam1 sum_k |T_k|_1 + lam2 sum_k |T_k - T_k+1|_1, off the diagonal
+    prox        `_fuse_chain`; for one signal, `flsa`
+    solver      `_sweeps`, block coordinate descent
+    screening   `_link_tile`, by its Theorem 2
 
-An estimator describes a penalty (9). The driver (14) splits its problem into blocks (10), and gives
-each to a solver (11 to 13). The sections, which mostly call those above them:
+`symmetric_glasso`: Ranciati, Roverato and Luati (2021), Fused graphical lasso for brain networks
+with symmetries.
+    penalty     lam1 |T|_1 + lam2 |T_LL - T_RR|_1
+    prox        `_fuse_pair`
+    solver      `_admm` is the paper's; `_spg`, or `_sweeps` on twins, is faster
+    screening   `_screen_layers`, which keeps partners together
 
- 1 Compiling            12 The sweep                       23 Subjects
- 2 Proximal operators   13 Refits on a sparse factor       24 Gaps
- 3 Checking arguments   14 The driver                      25 Counting rows
- 4 Labels               15 Estimators                      26 From data to covariances
- 5 Reading tables       16 Reading a graph                 27 Calling an estimator
- 6 The machine          17 Detrending                      28 Searching
- 7 Covariances          18 Regressions                     29 Choosing by a criterion
- 8 Graphs               19 Refits and scores               30 Learning a graph
- 9 Penalties            20 Dropping and adding edges       31 Resampling
-10 Screening            21 Redundant columns               32 Testing edges
-11 Dense solvers        22 Dirty data and hidden causes
+`tree_glasso`: Yang, Sun, Ji, Wonka, Davidson and Ye (2015), Structural graphical lasso for learning
+mouse brain connectivity.
+    penalty     the sum of w |block of T|_F, over all pairs of groups at each level of a tree
+    prox        `_find_ridges`; for one matrix, `tree_prox`
+    solver      `_newton` is its Algorithm 1; `_sweeps` is faster
+    screening   `_screen_tree`, by its Theorem 1
+
+`mixed_scale_glasso`: Pircalabelu, Claeskens and Waldorp (2016), Mixed scale joint graphical lasso.
+    penalty     lam1 |T|_1 + lam2 (fused or group term across scales), on `expand_matrix`'s copies
+    prox        `_fuse_all_pairs` or `_shrink_group`
+    solver      `_admm` is the paper's; `_sweeps` on twins, or `_spg`, is faster
+    screening   `_screen_layers`, which keeps regions together
+
+Part I holds these, with `glasso`, `group_glasso` and `structural_glasso`, and is a library by
+itself. An estimator (16) describes its penalty (9 to 12). The driver (15) splits the problem into
+blocks, and gives each to a solver (13, 14). Part II, which says where to cut it off, goes from data
+to a graph or a test. The sections of Part I, which mostly call those above them:
+
+ 1 Compiling             7 Covariances                13 Dense solvers
+ 2 Proximal operators    8 Graphs                     14 The sweep
+ 3 Checking arguments    9 Describing a penalty       15 The driver
+ 4 Labels               10 Layered penalties          16 Estimators
+ 5 Reading tables       11 The tree penalty           17 Listing edges
+ 6 The machine          12 The caller's own penalty
 """
 
 import contextlib
@@ -58,15 +75,11 @@ from scipy.linalg import blas, cholesky, cython_blas, eigh, lapack, lstsq, qr, s
 
 __version__ = "0.4.0"
 __all__ = [
-    "ConvergenceWarning", "Fit", "LazyCovariance", "Selection", "Symmetries",
-    "covariance", "lazy_covariance", "effective_n", "detrend",
+    "ConvergenceWarning", "Fit", "LazyCovariance",
     "glasso", "fused_glasso", "group_glasso", "symmetric_glasso", "tree_glasso",
     "mixed_scale_glasso", "structural_glasso",
     "soft_threshold", "flsa", "tree_prox", "expand_matrix", "reduce_matrix", "screen",
-    "learn", "select", "cross_validate", "path", "fit_edges", "stability",
-    "significance", "differences",
-    "refit", "prune", "ebic", "log_likelihood",
-    "partial_correlation", "edges", "symmetries", "recovery", "plot",
+    "partial_correlation", "edges",
 ]  # fmt: skip
 
 _Array = NDArray[Any]
@@ -131,36 +144,6 @@ class Fit:
         answer = f"p={len(self.blocks)}, df={self.df}, objective={self.objective:.8g}"
         proof = f"gap={self.gap:.1e}, converged={self.converged}, n_iter={self.n_iter}"
         return f"Fit({answer}, {proof})"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Selection:
-    """The result of a search over penalties. The readers take its `graph`, or else its `fit`.
-
-    Attributes
-    ----------
-    fit : Fit
-        The penalised fit with the best score.
-    grid : list
-        The penalties scored: numbers, or tuples for an estimator that has two.
-    scores : ndarray
-        One for each item of `grid`. Lower is better, and inf marks a model that does not exist.
-        A default search scores its losing points only roughly.
-    graph : Fit or None
-        Set by `learn`: the edges that earn their place, with unshrunk values.
-    n : float, ndarray or None
-        The sample size that the criterion used; one for each graph if there are several.
-    """
-
-    fit: Fit
-    grid: list
-    scores: _Array
-    graph: Fit | None = None
-    n: Any = None
-
-    def __repr__(self) -> str:
-        size = "" if self.n is None else ", n=" + ", ".join(f"{n:.0f}" for n in np.ravel(self.n))
-        return f"Selection(lams={self.fit.lams}, best of {len(self.grid)}{size})"
 
 
 # ==== 1. Compiling ================================================================================
@@ -234,6 +217,11 @@ def _kernel(function: Callable, variant: str = "") -> Any:
         disk.save_overload = partial(_or_miss, disk, disk.save_overload)
         return cached
     return _jit(function, _PRIVATE_OPTIONS)
+
+
+def _in_both_precisions(function: Callable, variant: str = "") -> dict[np.dtype, Any]:
+    """A kernel for each type that the sweep's matrices may have."""
+    return {np.dtype(kind): _kernel(function, f"{variant}_{kind}") for kind in ("f4", "f8")}
 
 
 # A kernel that only other kernels call.
@@ -708,13 +696,6 @@ def _positives(value: Any, name: str, count: int) -> _Array:
     return array
 
 
-def _sample_sizes(n: Any, graphs: int) -> _Array:
-    """The argument `n`, with a number for each graph."""
-    sizes = _floats(n, "n")
-    _require((sizes >= 1).all(), "n is below 1; pass the number of independent samples")
-    return _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs)
-
-
 # ==== 4. Labels ===================================================================================
 #
 # Where both have labels, an argument is put in the order of the variables, groups or rows.
@@ -843,7 +824,6 @@ def _name_columns(index: Iterable, names: list | None) -> str:
 
 _SAMPLES = "for a table of samples, pass ggl.covariance(X)"
 _GAPS = "drop such rows, or give learn, covariance or the tests missing=True"
-_FLAT = 1e-11  # a column that varies by less, beside its mean or its peers, holds rounding errors
 
 
 class _Tables(NamedTuple):
@@ -1007,71 +987,6 @@ def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _
         raise ValueError(f"{name} is not symmetric at {_where(bad)}; make it so, or {_SAMPLES}")
     matrix[...] = (matrix + matrix.T) / 2
     return matrix
-
-
-def _row_counters(table: _Array, names: list | None) -> list[int]:
-    """The columns that rise in even steps, but for a few gaps or restarts; or that had no name."""
-    counters = {j for j, name in enumerate(names or []) if str(name).startswith("Unnamed: ")}
-    steps = np.sort(np.diff(table[:100], axis=0), axis=0)
-    if len(steps) > 8:
-        low = steps[len(steps) // 5]
-        high = steps[-1 - len(steps) // 5]
-        counters.update(np.flatnonzero(abs(high - low) < 1e-6 * abs(high)).tolist())
-    return sorted(counters)
-
-
-def _warn_of_strays(table: _Array, title: str, names: list | None) -> None:
-    """Point out what can be read as measurements, but probably is not."""
-    if table.shape[0] == table.shape[1] > 2 and np.allclose(table, table.T, atol=0):
-        fault = "is symmetric, like a covariance or correlation matrix, but is read as samples"
-        _warn(f"{title} {fault}; pass such a matrix to select or an estimator, as S")
-    counters = _row_counters(table, names)
-    if counters:
-        _warn(f"{title} seems to count rows in {_name_columns(counters, names)}; drop identifiers")
-    repeated = [label for label, count in Counter(names or []).items() if count > 1]
-    if repeated:
-        _warn(f"{title} has several columns called {repeated[0]!r}; drop or rename all but one")
-
-
-def _ranges(table: _Array) -> _Array:
-    """Each column's highest value less its lowest, whatever the gaps; 0 if it has none."""
-    highest = np.fmax.reduce(table, axis=0, initial=-np.inf)
-    lowest = np.fmin.reduce(table, axis=0, initial=np.inf)
-    return np.maximum(highest - lowest, 0)
-
-
-def _check_samples(table: _Array, title: str, names: list | None, center: bool = True) -> None:
-    """Make sure that every column of a table of samples varies."""
-    _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
-    sizes = np.fmax.reduce(np.abs(table), axis=0)
-    never = np.flatnonzero(np.isnan(sizes))
-    if never.size:
-        fault = f"{_name_columns(never[:1], names)} is never observed ({never.size} in all)"
-        raise ValueError(f"{title}: {fault}; drop such columns")
-
-    spread = _ranges(table) if center else sizes
-    constant = np.flatnonzero(spread == 0)
-    if constant.size:
-        fault = f"{_name_columns(constant[:1], names)} is constant ({constant.size} in all)"
-        raise ValueError(f"{title}: {fault}, so it has no variance; drop such columns")
-
-    peers = np.sort(spread)[int(0.9 * len(spread))]
-    flat = np.flatnonzero(spread < _FLAT * np.maximum(peers, sizes / 100))
-    if flat.size:
-        _warn(
-            f"{title} has almost no variance in {_name_columns(flat, names)}, so what is left may "
-            "be rounding noise, as after confound regression of a region with no signal; drop "
-            "such columns, or rescale them if only their units are small"
-        )
-
-
-def _read_samples(given: _Tables, *, center: bool = True, gaps: bool = False) -> _Tables:
-    """Tables of samples by variables."""
-    tables = _read_tables(given, gaps=gaps)
-    for table, title in zip(tables.arrays, tables.titles, strict=True):
-        _check_samples(table, title, tables.names, center)
-        _warn_of_strays(table, title, tables.names)
-    return tables
 
 
 # ==== 6. The machine ==============================================================================
@@ -1383,7 +1298,8 @@ def _tiles(rows: int, cols: int | None = None) -> Iterator[tuple[slice, slice]]:
 
 def _product(a: _Array, b: _Array) -> _Array:
     """a @ b.T through SciPy's BLAS: alternating with NumPy's makes their thread pools fight."""
-    return blas.dgemm(1.0, b.T, a.T, trans_a=True).T
+    gemm = blas.sgemm if a.dtype == np.float32 else blas.dgemm
+    return gemm(1.0, b.T, a.T, trans_a=True).T
 
 
 def _eigen(matrix: _Array) -> tuple[_Array, _Array]:
@@ -1439,81 +1355,40 @@ def _entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
     return out
 
 
-def _scaled_entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
-    """`_entries`, as correlations."""
-    everyone = np.arange(S.p, dtype=np.int64)
-    deviations = np.sqrt(_entries(S, everyone, everyone))
-    return _entries(S, rows, cols) / _outer(rows, cols, deviations)
-
-
 def _writable(array: _Array) -> _Array:
     """A worker may be sent read-only buffers, for which Numba would compile again."""
     return array if array.flags.carray else np.array(array, order="C")
 
 
-@_kernel
-def _mirror(stack: _Array, upwards: bool) -> None:
-    """Copy each matrix's upper triangle to its lower one, or the reverse; 16 rows at a time."""
+@_in_both_precisions
+def _mirror(stack: _Array) -> None:
+    """Copy each matrix's upper triangle to its lower one, 16 rows at a time."""
     _short_loops()
     for k in range(len(stack)):
         for band in range(0, stack.shape[1], 16):
-            for j in range(band, stack.shape[1]):
-                for i in range(band, band + 16 if band + 16 < j else j):
-                    a, b = (i, j) if upwards else (j, i)
-                    stack[k, _unsigned(a), _unsigned(b)] = stack[k, _unsigned(b), _unsigned(a)]
+            for j in range(_unsigned(band), _unsigned(stack.shape[1])):
+                for i in range(_unsigned(band), _unsigned(band + 16 if band + 16 < j else j)):
+                    stack[k, j, i] = stack[k, i, j]
 
 
-def _whole(S: _Source) -> _Array:
-    """The (K, p, p) covariances: the source's own array, unless it is lazy."""
+def _whole(S: _Source, dtype: type = np.float64) -> _Array:
+    """The (K, p, p) covariances: the source's own array, if that will do."""
     if not S.lazy:
-        return _writable(S.data)
-    whole = np.empty((len(S.data), S.p, S.p))
-    for (k, Z), band in itertools.product(enumerate(S.data), _slices(S.p, _TILE)):
-        _check_stop()
-        with _blas_for(S.p):  # in bands, as OpenBLAS's threaded syrk crashes on a whole cortex
-            whole[k, band, band.start :] = _product(Z[band], Z[band.start :])
-    _mirror(whole, False)
+        return _writable(S.data.astype(dtype, copy=False))
+    whole: _Array = np.empty((len(S.data), S.p, S.p), dtype)
+    for matrix, data in zip(whole, S.data, strict=True):
+        Z = data.astype(dtype, copy=False)
+        for band in _slices(S.p, _TILE):  # OpenBLAS's threaded syrk crashes on a whole cortex
+            _check_stop()
+            with _blas_for(S.p):
+                matrix[band, band.start :] = _product(Z[band], Z[band.start :])
+    _mirror[whole.dtype](whole)
     return whole
-
-
-def _from_rows(tables: Iterable[_Array], counts: Iterable[int], standardize: bool) -> tuple:
-    """The data of lazy covariances: each table's sums of products, divided by its count."""
-    data = []
-    for table, count in zip(tables, counts, strict=True):
-        Z = np.array(table.T, order="C")
-        variances = np.einsum("ij,ij->i", Z, Z) / count
-        _check_variances(variances, "X")
-        Z /= np.sqrt(count * variances[:, None]) if standardize else math.sqrt(count)
-        data.append(Z)
-    return tuple(data)
-
-
-def _lazy(table: _Array) -> _Source:
-    """The correlations of one centred table."""
-    return _Source(_from_rows([table], [len(table)], True), True, table.shape[1], False)
-
-
-def _formed(S: _Source, standardize: bool) -> _Source:
-    """Lazy covariances of X, as dense ones."""
-    what = f"X: a covariance of {S.p:,} variables"
-    _check_memory(8 * S.p * S.p * len(S.data), what, "use lazy_covariance")
-    whole = _whole(S)
-    if standardize:
-        _diagonals(whole)[...] = 1.0
-    return S._replace(data=whole, lazy=False)
 
 
 def _diagonals(stack: _Array) -> _Array:
     """A writable view of each matrix's diagonal, in a contiguous stack."""
     return stack.reshape(len(stack), -1)[:, :: stack.shape[1] + 1]
-
-
-def _public(S: _Source) -> Any:
-    """Covariances in the form that a caller knows."""
-    if not S.lazy:
-        return S.data if S.stacked else S.data[0]
-    shape = (len(S.data), S.p, S.p) if S.stacked else (S.p, S.p)
-    return LazyCovariance(S.data, shape, S.names)
 
 
 # ==== 8. Graphs ===================================================================================
@@ -1522,8 +1397,7 @@ def _public(S: _Source) -> Any:
 # packed: the upper triangles of its diagonal blocks lie end to end in one (K, entries) array, so
 # one block or a hundred take the same few vector operations, and every iterate is symmetric.
 
-_SMALL = 200  # up to this size, a dense one costs less than planning sparse work does
-_LARGE = 1500  # above this size, a dense factorisation costs more than sparse work does
+_FACTORISED = 1500  # on more variables, dense factorisation costs more than sparse elimination
 
 
 class _Graph(NamedTuple):
@@ -1547,13 +1421,14 @@ def _collect(p: int, rows: _Array, cols: _Array, values: _Array) -> _Graph:
     flat = flat[order]
     first = np.flatnonzero(np.append(True, flat[1:] != flat[:-1])[: len(flat)])
     sums = np.add.reduceat(values.take(order, axis=1), first, axis=1)
-    return _nonzero(_Graph(p, *np.divmod(flat[first], p), sums))
+    return _Graph(p, *np.divmod(flat[first], p), sums)
 
 
 def _sum_graphs(*graphs: _Graph) -> _Graph:
     rows = np.concatenate([graph.rows for graph in graphs])
     cols = np.concatenate([graph.cols for graph in graphs])
-    return _collect(graphs[0].p, rows, cols, np.hstack([graph.values for graph in graphs]))
+    values = np.hstack([graph.values for graph in graphs])
+    return _nonzero(_collect(graphs[0].p, rows, cols, values))
 
 
 def _keep(graph: _Graph, kept: Any) -> _Graph:
@@ -1569,11 +1444,6 @@ def _nonzero(graph: _Graph) -> _Graph:
 
 def _links(graph: _Graph) -> _Graph:
     return _keep(graph, graph.rows != graph.cols)
-
-
-def _degrees(graph: _Graph) -> _Array:
-    """Each variable's neighbours in any of the matrices, plus two if its diagonal is listed."""
-    return np.bincount(np.concatenate((graph.rows, graph.cols)), minlength=graph.p)
 
 
 def _lookup(graph: _Graph, rows: _Array, cols: _Array) -> _Array:
@@ -1620,13 +1490,9 @@ def _both_triangles(graph: _Graph) -> tuple[_Array, _Array, _Array]:
     return rows, cols, np.concatenate((graph.values, links.values), axis=1)
 
 
-@_kernel
 def _write(stack: _Array, rows: _Array, cols: _Array, values: _Array) -> None:
     """Set entries in both triangles of each matrix."""
-    _short_loops()
-    for k in range(len(stack)):
-        for e in range(len(rows)):
-            stack[k, rows[e], cols[e]] = stack[k, cols[e], rows[e]] = values[k, e]
+    stack[:, rows, cols] = stack[:, cols, rows] = values
 
 
 def _matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
@@ -1646,18 +1512,20 @@ def _matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
     return matrices if stacked else matrices[0]
 
 
+@singledispatch
 def _answer(result: Any) -> Any:
-    """What a reader reads of a `Selection`; anything else as it is."""
-    return result.graph or result.fit if isinstance(result, Selection) else result
+    """What a reader reads of a result. A record that holds a `Fit` registers how to get it."""
+    return result
 
 
-class _Reader(NamedTuple):
-    """Precision matrices as the caller gave them."""
+class _Network(NamedTuple):
+    """Matrices that a caller gave, with all that is known of them."""
 
     graph: _Graph
     stacked: bool
     sparse: bool
-    names: list | None
+    names: list | None = None
+    titles: list | None = None
 
 
 def _read_sparse(matrices: Sequence, name: str) -> _Graph:
@@ -1678,21 +1546,23 @@ def _read_sparse(matrices: Sequence, name: str) -> _Graph:
     return reduce(_sum_graphs, pieces[1:], _sum_graphs(pieces[0]))
 
 
-def _read_graph(precision: Any, name: str = "precision") -> _Reader:
+def _read_graph(precision: Any, name: str = "precision") -> _Network:
     """Validate a result, or one matrix or K."""
     precision = _answer(precision)
     if isinstance(precision, Fit):
-        return _read_graph(precision.precision, name)._replace(names=precision.names)
+        return _read_graph(precision.precision, name)._replace(
+            names=precision.names, titles=precision.titles
+        )
     listed = isinstance(precision, list | tuple)
     matrices = precision if listed else [precision]
     if matrices and all(_has(matrix, "tocsr") for matrix in matrices):
-        return _Reader(_read_sparse(matrices, name), listed, True, None)
+        return _Network(_read_sparse(matrices, name), listed, True)
 
     tables = _read_matrices(precision, name)
     stack = np.array([_symmetrize(table, name) for table in tables.arrays])
     rows, cols = np.nonzero(np.triu(stack.any(axis=0)))
     graph = _collect(stack.shape[1], rows, cols, stack[:, rows, cols])
-    return _Reader(graph, tables.stacked, False, tables.names)
+    return _Network(graph, tables.stacked, False, tables.names, tables.keys)
 
 
 def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
@@ -1710,13 +1580,6 @@ def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
         if invert:
             lapack.dpotri(factor, lower=True, overwrite_c=True)  # fails only on a zero pivot
     return logdets
-
-
-def _invert(stack: _Array) -> bool:
-    """Invert symmetric matrices in place; tell whether all were positive definite."""
-    definite = _factorise(stack, invert=True)[0] > -math.inf
-    _mirror(stack, False)
-    return bool(definite)
 
 
 def _fills_in(matrix: Any) -> bool:
@@ -1755,7 +1618,7 @@ def _sparse_logdet(matrix: Any) -> float:
 
 def _graph_logdets(graph: _Graph) -> _Array:
     """As `_factorise`, by the way that suits the size."""
-    if graph.p > _LARGE:
+    if graph.p > _FACTORISED:
         logdets = np.array([_sparse_logdet(matrix) for matrix in _matrices(graph, sparse=True)])
         return logdets if logdets.min() > -math.inf else np.full(len(logdets), -np.inf)
     with _blas_for(graph.p):
@@ -1852,17 +1715,103 @@ def _sandwich(layout: _Layout, bread: list[_Array], packed: _Array) -> _Array:
     return whole.take(layout.places[0], axis=1)
 
 
-# ==== 9. Penalties ================================================================================
+# ==== 9. Describing a penalty =====================================================================
 #
-# A record describes each penalty: `_Layers`, `_Tree`, `_Pattern` or `_Custom`. `_narrow` cuts it
-# down to some variables, and `_restrict` to a list of entries, as the value and prox that are all
-# a dense solver or a certificate sees.
+# A `_Penalty` is all that the driver and the solvers know of a model. The next three sections each
+# build one, and a new model needs only that.
+#
+# Screening rests on one fact: an entry can be nonzero only where the prox of w * S is. A rule reads
+# S piece by piece, as `tile(rows, cols)`. It returns the labels of the blocks, and of the sets of
+# blocks that the penalty couples, which must be solved together.
 
 
-class _Penalty(NamedTuple):
+class _Entrywise(NamedTuple):
+    """A penalty on a list of entries: all that a dense solver or a certificate needs."""
+
     value: Callable[[_Array], float]
     prox: Callable[[_Array, _Array], _Array]  # of a pull g and a curvature h, as in section 2
     uniform: bool = False  # whether `prox` needs the same curvature for all entries
+
+
+class _Tie(NamedTuple):
+    """What ties one entry across the graphs of a sweep."""
+
+    kind: int
+    lam2: _Array  # (groups, p): for a column of each group, on each of its entries
+    lam2_diagonal: float
+    leaders: _Array  # of a `_PATTERN`: for each of `_Rows.cols`, and at -1 - j for diagonal j
+
+
+class _Columnwise(NamedTuple):
+    """A penalty as the sweep needs it, in terms that couple no two columns."""
+
+    lam1: _Array  # one number or a matrix
+    lam1_diagonal: _Array | float = 0.0
+    tie: _Tie | None = None
+    group: _Array | None = None  # of each variable; it decides the row of lam2, or the ridges
+    images: _Array | None = None  # (twins, p): orders of the variables that the ties run between
+    ridges: Callable | None = None  # from rows, cols, g and h: the prox, and each entry's ridge
+
+
+class _Penalty(NamedTuple):
+    restrict: Callable[[_Array, _Array], _Entrywise]  # to these entries, the others being zero
+    narrow: Callable[[_Array], "_Penalty"] | None  # to some variables; None if it is never split
+    screen: Callable | None  # from `tile` and the weights
+    rank: _Array  # what to sort the variables of a block by
+    columns: Callable[[], _Columnwise] | None = None  # None if the sweep cannot take it
+    twins: int = 1  # how many images of each graph the sweep keeps
+    crossover: float = 0.4  # the share of nonzeros at which spg overtakes the sweep, on fMRI
+    ties: Callable[[_Graph], _Array] | None = None  # finds those of a result, as `Fit` has them
+    support: _Graph | None = None  # the only entries that may be nonzero, if those are fixed
+    unpenalised: bool = False  # whether it only constrains, so that its dual ball is flat
+    terms: Any = None  # its own record, as it bears on the columns of S; no solver reads it
+
+
+_NO_LEADERS = np.empty((0, 0), dtype=np.int64)
+_NO_TIES = np.empty((0, 2), dtype=np.int64)
+
+
+def _at(lam: _Array, rows: _Array, cols: _Array) -> _Array:
+    """A penalty that is one number or a matrix, at these index pairs."""
+    return lam[rows, cols] if lam.ndim else np.zeros(len(rows)) + lam
+
+
+def _among(lam: _Array, rows: _Array, cols: _Array | None = None) -> _Array:
+    """A penalty that is one number or a matrix, between these rows and columns."""
+    return lam[np.ix_(rows, rows if cols is None else cols)] if lam.ndim else lam
+
+
+@_kernel
+def _join(label: _Array, rows: _Array, cols: _Array) -> None:
+    """Union-find: merge rows[e] with cols[e], and label each set by its least member."""
+    for e in range(len(rows)):
+        a = rows[e]
+        b = cols[e]
+        while label[a] != label[b]:  # Rem's algorithm: climb from the higher, splicing on the way
+            if label[a] < label[b]:
+                a, b = b, a
+            above = label[a]
+            label[a] = label[b]
+            a = above
+    for i in range(len(label)):
+        label[i] = label[label[i]]
+
+
+def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
+    """Where any tile exceeds its limit in magnitude."""
+    found = np.zeros(tiles[0].shape, dtype=bool)
+    for tile, limit in zip(tiles, limits, strict=True):
+        # Most tiles of a large S have nothing, which two reads tell faster than a comparison.
+        if tile.size < _TILE**2 or limit.ndim or max(tile.max(), -tile.min()) > limit:
+            found |= np.abs(tile) > limit
+    return np.divmod(found.ravel().nonzero()[0], tiles[0].shape[1])
+
+
+# ==== 10. Layered penalties: plain, fused, group, symmetric and mixed scale =======================
+
+
+_TWIN_CROSSOVER = 0.2  # twins double the sweep's work
+_TWO_SIDED = 200  # on no more variables, a dense solver is as fast at a symmetric model
 
 
 class _Layers(NamedTuple):
@@ -1878,17 +1827,6 @@ class _Layers(NamedTuple):
     lam2_diagonal: float = 0.0
     lam2_across: float = 0.0  # on edges between two layers, each with its mirror image
     region: _Array | None = None  # if given, edges between layers must stay inside a region
-    twinned: bool = False  # whether the ties run to a second graph instead, as `_twin` makes it
-
-
-def _at(lam: _Array, rows: _Array, cols: _Array) -> _Array:
-    """A penalty that is one number or a matrix, at these index pairs."""
-    return lam[rows, cols] if lam.ndim else np.zeros(len(rows)) + lam
-
-
-def _among(lam: _Array, rows: _Array, cols: _Array | None = None) -> _Array:
-    """A penalty that is one number or a matrix, between these rows and columns."""
-    return lam[np.ix_(rows, rows if cols is None else cols)] if lam.ndim else lam
 
 
 def _places(members: _Array, size: int) -> tuple[_Array, _Array]:
@@ -1914,20 +1852,13 @@ def _tie_strengths(spec: _Layers, rows: _Array, cols: _Array) -> tuple[_Array, _
     return lam2, across
 
 
-def _partners(sides: _Array, size: int) -> _Array:
-    """Each variable's partner on the other side, or itself if it has none."""
-    partner = np.arange(size, dtype=np.int64)
-    partner[sides] = sides[::-1]
-    return partner
-
-
 def _has_ties(spec: _Layers) -> bool:
     return bool(spec.lam2 or spec.lam2_diagonal or spec.lam2_across)
 
 
-def _fuses(spec: Any) -> bool:
+def _fuses(spec: _Layers) -> bool:
     """Whether a penalty pulls entries towards equal values."""
-    return isinstance(spec, _Layers) and spec.kind != _GROUP and _has_ties(spec)
+    return spec.kind != _GROUP and _has_ties(spec)
 
 
 def _forbidden(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
@@ -1940,28 +1871,8 @@ def _forbidden(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
     return forbidden | (between & (spec.region[rows] != spec.region[cols]))
 
 
-def _is_two_sided(spec: Any) -> bool:
-    return isinstance(spec, _Layers) and len(spec.members) == 2 and spec.region is None
-
-
-def _mirror_partners(spec: _Layers) -> _Array:
-    """`_partners` under a two-sided penalty, which may have been narrowed."""
-    sides = []
-    for layer in 0, 1:
-        side = np.flatnonzero(spec.layer == layer)
-        sides.append(side[spec.position[side].argsort()])
-    return _partners(np.array(sides), len(spec.layer))
-
-
-def _tied_images(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
-    """The flat index of the mirror image that each pair is tied to, or else its own."""
-    p = len(spec.layer)
-    own = _flat(p, rows, cols)
-    if not _is_two_sided(spec):
-        return own
-    partner = _mirror_partners(spec)
-    images = _flat(p, partner[rows], partner[cols])
-    return np.where(_tie_strengths(spec, rows, cols)[0] > 0, images, own)
+def _is_two_sided(spec: _Layers) -> bool:
+    return len(spec.members) == 2 and spec.region is None
 
 
 def _layered_prox(ties: _Ties, g: _Array, h: _Array) -> _Array:
@@ -1987,9 +1898,7 @@ def _layered_value(ties: _Ties, repeats: _Array, x: _Array) -> float:
     return total + _dot(spread, np.sign(spread), ties.lam2 * repeats[ties.tied[0]])
 
 
-@singledispatch
-def _restrict(spec: Any, rows: _Array, cols: _Array) -> _Penalty:
-    """The penalty on these upper-triangle entries, the others being zero. This is `_Layers`'."""
+def _restrict_layers(spec: _Layers, rows: _Array, cols: _Array) -> _Entrywise:
     lam1 = _at(spec.lam1, rows, cols)
     if not spec.penalize_diagonal:
         lam1[rows == cols] = 0.0
@@ -2001,21 +1910,158 @@ def _restrict(spec: Any, rows: _Array, cols: _Array) -> _Penalty:
         lam2, across = _tie_strengths(spec, rows, cols)
         tied = lam2.nonzero()[0]  # blocks list variables by position, so layers' entries line up
         tied = tied[(2 * spec.layer[rows] + across)[tied].argsort(kind="stable")]
-        tied = tied.reshape(1 if spec.twinned else len(spec.members), -1)
+        tied = tied.reshape(len(spec.members), -1)
         ties = _Ties(lam1, lam2[tied[0]], tied, spec.kind)
     value = partial(_layered_value, ties, _repeats(rows, cols))
-    return _Penalty(value, partial(_layered_prox, ties))
+    return _Entrywise(value, partial(_layered_prox, ties))
 
 
-@singledispatch
-def _narrow(spec: Any, variables: _Array) -> Any:
-    """The penalty on these variables, which become 0, 1, ... This is `_Layers`'."""
-    return spec._replace(
-        lam1=_among(spec.lam1, variables),
-        layer=spec.layer[variables],
-        position=spec.position[variables],
-        region=None if spec.region is None else spec.region[variables],
+def _narrow_layers(spec: _Layers, variables: _Array) -> _Penalty:
+    region = None if spec.region is None else spec.region[variables]
+    lam1 = _among(spec.lam1, variables)
+    layer = spec.layer[variables]
+    position = spec.position[variables]
+    return _layered(spec._replace(lam1=lam1, layer=layer, position=position, region=region))
+
+
+def _survive(spec: _Layers, pulls: _Array, rows: _Array, cols: _Array) -> _Array:
+    """Whether the prox leaves anything of each entry, from its (layers, entries) pulls."""
+    count = len(rows)
+    entries = np.arange(count, dtype=np.int64)[None]
+    ties = _Ties(_at(spec.lam1, rows, cols), np.zeros(count) + spec.lam2, entries, spec.kind)
+    return np.count_nonzero(_layered_prox(ties, pulls, np.ones(pulls.shape)), axis=0) > 0
+
+
+def _link_tile(
+    spec: _Layers, tile: Callable, weights: _Array, rows: _Array, cols: _Array, label: _Array
+) -> None:
+    """Join the variables whose entry may be nonzero. `rows` and `cols` have a row a layer."""
+    # For a chain, this is Theorem 2 of Yang et al. (2012), necessary and sufficient for every K.
+    ends = np.concatenate((rows[0], cols[0]))
+    if not np.count_nonzero(label[ends] - label[ends[0]]):  # all are joined already
+        return
+
+    by_layer = map(tile, rows, cols)
+    tiles = [part for graph in zip(*by_layer, strict=True) for part in graph]
+    scales = weights.repeat(len(rows)).tolist()
+    lam1 = _among(spec.lam1, rows[0], cols[0])
+    i, j = _exceeding(tiles, [lam1 / weight for weight in scales])
+
+    while len(i):  # in rounds, since the first few edges usually connect most of a dense tile
+        now = slice(None, None, 1 + len(i) // (_TILE + 4 * rows.shape[1]))
+        left, right = rows[0][i[now]], cols[0][j[now]]
+        if spec.lam2:
+            g = np.array([w * part[i[now], j[now]] for w, part in zip(scales, tiles, strict=True)])
+            linked = _survive(spec, g, left, right)
+            left, right = left[linked], right[linked]
+        _join(label, left, right)
+        if now.step == 1:
+            return
+
+        undecided = label[rows[0]][i] != label[cols[0]][j]
+        undecided[now] = False
+        i, j = i[undecided], j[undecided]
+
+
+def _screen_layers(spec: _Layers, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
+    variables = np.arange(len(spec.layer), dtype=np.int64)
+    label = variables.copy()
+    members = spec.members
+
+    # A tie must not straddle two blocks, so partners stay together, and so does a region.
+    for others in members[1:]:
+        _join(label, members[0], others)
+    if spec.region is not None:
+        firsts = np.unique(spec.region, return_index=True)[1]
+        _join(label, variables, firsts[spec.region])
+
+    for band, part in _tiles(members.shape[1]):
+        _link_tile(spec, tile, weights, members[:, band], members[:, part], label)
+        if _is_two_sided(spec):
+            across = spec._replace(lam2=spec.lam2_across)
+            _link_tile(across, tile, weights, members[:, band], members[::-1, part], label)
+
+    midline = variables[spec.layer < 0]
+    for band, part in _tiles(len(midline), len(variables)):
+        untied = spec._replace(lam2=0.0)
+        _link_tile(untied, tile, weights, midline[None, band], variables[None, part], label)
+    return label, label
+
+
+def _rotations(spec: _Layers) -> _Array:
+    """Row r has each variable's counterpart r layers on; one that is in no layer is its own."""
+    order = np.lexsort((spec.position, spec.layer))
+    members = order[spec.layer[order] >= 0].reshape(len(spec.members), -1)
+    images = np.tile(np.arange(len(order)), (len(members), 1))
+    for turn, image in enumerate(images):
+        image[members] = np.roll(members, -turn, axis=0)
+    return images
+
+
+def _layered_columns(spec: _Layers) -> _Columnwise:
+    lam1 = spec.lam1
+    diagonal = lam1.diagonal() if lam1.ndim else lam1
+    if spec.region is not None:
+        variables = np.arange(len(spec.layer))
+        lam1 = np.where(_forbidden(spec, variables[:, None], variables), np.inf, lam1)
+    columns = _Columnwise(lam1, diagonal if spec.penalize_diagonal else 0.0)
+    if not _has_ties(spec):
+        return columns
+
+    # A tie between layers joins different columns. But rotating the layers leaves the penalty as it
+    # is, so it can run between twins instead: copies of the problem, one for each rotation of S.
+    # Their minimum is unique, so there they are images of each other, and each solves the original.
+    layers = np.arange(len(spec.members) + 1)[:, None]  # the last stands for none
+    lam2 = np.where(spec.layer == layers, spec.lam2, spec.lam2_across)
+    lam2[-1] = lam2[:, spec.layer < 0] = 0.0
+    tie = _Tie(spec.kind, lam2, spec.lam2_diagonal, _NO_LEADERS)
+    images = _rotations(spec) if len(spec.members) > 1 else None
+    return columns._replace(tie=tie, group=spec.layer % len(lam2), images=images)
+
+
+def _layered_ties(spec: _Layers, graph: _Graph) -> _Array:
+    """Pairs of equal entries that the penalty links; entries equal by chance are not ties."""
+    lam2, across = _tie_strengths(spec, graph.rows, graph.cols)
+    entry, k = np.nonzero((graph.values.T != 0) & (lam2[:, None] > 0))
+    rows = graph.rows[entry]
+    cols = graph.cols[entry]
+    values = graph.values[k, entry]
+    place = 2 * _flat(graph.p, spec.position[rows], spec.position[cols]) + across[entry]
+    flat = (k * graph.p + rows) * graph.p + cols
+
+    if spec.kind == _CHAIN:  # only neighbours are linked, and they are in order already
+        linked = np.diff(flat) == graph.p**2
+    else:
+        order = np.lexsort((values, place))
+        flat = flat[order]
+        values = values[order]
+        linked = np.diff(place[order]) == 0
+    tied = linked & (np.diff(values) == 0)
+    return np.column_stack([flat[:-1][tied], flat[1:][tied]])
+
+
+def _layered(spec: _Layers) -> _Penalty:
+    layers = len(spec.members)
+    penalty = _Penalty(
+        restrict=partial(_restrict_layers, spec),
+        narrow=partial(_narrow_layers, spec),
+        screen=partial(_screen_layers, spec),
+        rank=spec.position,  # so that the layers' entries line up
+        columns=partial(_layered_columns, spec),
+        ties=partial(_layered_ties, spec) if _fuses(spec) else None,
+        terms=spec,
     )
+    if layers == 1:
+        return penalty
+    if spec.region is not None:  # most entries between scales are forbidden
+        crossover = _TWIN_CROSSOVER / layers
+    else:
+        crossover = _TWIN_CROSSOVER if len(spec.layer) > _TWO_SIDED else 0.0
+    penalty = penalty._replace(twins=layers if _has_ties(spec) else 1, crossover=crossover)
+    return penalty
+
+
+# ==== 11. The tree penalty ========================================================================
 
 
 class _Level(NamedTuple):
@@ -2030,7 +2076,7 @@ class _Tree(NamedTuple):
     levels: list[_Level]  # finest first, without the leaves
     lam1: _Array  # on the leaves: one number or a matrix
     size_power: float
-    order: Any = None  # the variables, with every group contiguous; only screening needs it
+    rank: _Array  # of each variable, in an order that keeps every group together
 
 
 class _Nodes(NamedTuple):
@@ -2101,7 +2147,7 @@ def _tree_value(tree: _Nodes, x: _Array) -> float:
 
 
 def _tree_ridges(tree: _Nodes, g: _Array, h: _Array) -> tuple[_Array, _Array]:
-    """The prox, and the ridge of each node."""
+    """The prox, and the ridge on each entry."""
     x = np.empty(g.shape)
     _soft_prox(g, h, tree.lam1, x)
     used = np.flatnonzero(x[0] != 0)
@@ -2112,219 +2158,21 @@ def _tree_ridges(tree: _Nodes, g: _Array, h: _Array) -> tuple[_Array, _Array]:
     nodes = tree.nodes.copy()
     _find_ridges(pull, curvature, home, nodes)
     x[0, used] = pull / (curvature + nodes["ridge"][home]) + 0.0  # no negative zeros
-    return x, nodes["ridge"]
+    return x, nodes["ridge"][tree.home]
 
 
-@_restrict.register
-def _restrict_tree(spec: _Tree, rows: _Array, cols: _Array) -> _Penalty:
+def _restrict_tree(spec: _Tree, rows: _Array, cols: _Array) -> _Entrywise:
     tree = _tree_nodes(spec, rows, cols)
-    return _Penalty(partial(_tree_value, tree), lambda g, h: _tree_ridges(tree, g, h)[0])
+    return _Entrywise(partial(_tree_value, tree), lambda g, h: _tree_ridges(tree, g, h)[0])
 
 
-@_narrow.register
-def _narrow_tree(spec: _Tree, variables: _Array) -> _Tree:
+def _narrow_tree(spec: _Tree, variables: _Array) -> _Penalty:
     levels = []
     for level in spec.levels:
         groups, code = np.unique(level.code[variables], return_inverse=True)
         levels.append(_Level(code.astype(np.int64), level.sizes[groups], _among(level.lam, groups)))
-    return _Tree(levels, _among(spec.lam1, variables), spec.size_power)
-
-
-class _Pattern(NamedTuple):
-    """The constraint of a refit: zero where `colours` is, and equal where it is equal."""
-
-    colours: _Graph
-    blocks: _Array
-    crosses_columns: bool  # whether any tie joins different entries, and not one across graphs
-    hub: float  # a degree that may come near the rank of S
-    lam1: _Array  # one number: the l1 penalty that its edges keep, if any
-    core: int = 0  # once narrowed: at most so many variables are left by `_minimum_degree`
-
-
-def _is_unpenalised(spec: Any) -> bool:
-    return isinstance(spec, _Pattern) and not spec.lam1
-
-
-def _pattern_prox(
-    colour: _Array, free: _Array, lam1: _Array | None, g: _Array, h: _Array
-) -> _Array:
-    """Each colour takes its members' total pull, less their total `lam1`, over their curvature."""
-    pull = np.bincount(colour, g.take(free))[colour]
-    if lam1 is not None:
-        pull -= pull.clip(-lam1, lam1)
-    x = np.zeros(g.shape)
-    x.put(free, pull / np.bincount(colour, h.take(free))[colour])
-    return x
-
-
-def _pattern_value(project: Callable, weights: _Array, x: _Array) -> float:
-    if (np.abs(project(x, np.ones(x.shape)) - x) > 1e-12 * np.abs(x)).any():
-        return math.inf
-    return _dot(x, np.sign(x), weights)
-
-
-@_restrict.register
-def _restrict_pattern(spec: _Pattern, rows: _Array, cols: _Array) -> _Penalty:
-    colours = _lookup(spec.colours, rows, cols).astype(np.int64)
-    free = np.flatnonzero(colours)
-    colour = np.unique(colours.take(free), return_inverse=True)[1]
-    lam1 = np.where(rows == cols, 0.0, spec.lam1)
-    project = partial(_pattern_prox, colour, free, None)
-    value = partial(_pattern_value, project, 2 * lam1)
-    if not spec.lam1:
-        return _Penalty(value, project)
-    totals = np.bincount(colour, lam1[free % len(rows)])[colour]
-    return _Penalty(value, partial(_pattern_prox, colour, free, totals))
-
-
-@_narrow.register
-def _narrow_pattern(spec: _Pattern, variables: _Array) -> _Pattern:
-    colours = _subgraph(spec.colours, variables)
-    eliminated = _minimum_degree(colours)[0] if colours.p > _SMALL else []
-    return spec._replace(colours=colours, core=colours.p - len(eliminated))
-
-
-class _Custom(NamedTuple):
-    """The caller's own functions, of a whole symmetric matrix."""
-
-    penalty: Callable
-    prox: Callable
-
-
-def _check_custom(penalty: _Penalty, rows: _Array, cols: _Array) -> None:
-    """The certificate holds only for a seminorm with its own prox. Those obey Euler's identity."""
-    probe = np.cos(np.arange(len(rows)))[None] + np.where(rows == cols, 2, 0)
-    at_probe = penalty.value(probe)
-    unit = at_probe if 0 < at_probe < math.inf else 1.0
-    for curvature in unit / probe.size * np.array([0.3, 3.0, 300.0]):
-        x = penalty.prox(curvature * probe, np.full(probe.shape, curvature))
-        expected = curvature * _dot(probe - x, x, _repeats(rows, cols))
-        _require(
-            abs(penalty.value(x) - expected) <= 1e-4 * abs(expected) + 1e-7 * unit,
-            "penalty and prox disagree; penalty must be a norm or seminorm, and prox(A, step) "
-            "must minimise |T - A|^2 / 2 + step * penalty(T), summed over both triangles",
-        )
-
-
-@_restrict.register
-def _restrict_custom(spec: _Custom, rows: _Array, cols: _Array) -> _Penalty:
-    def square(x: _Array) -> _Array:
-        return _matrices(_Graph(rows[-1] + 1, rows, cols, x), sparse=False, stacked=False)
-
-    def value(x: _Array) -> float:
-        return _number(spec.penalty(square(x)), "the result of penalty", infinite=True)
-
-    def prox(g: _Array, h: _Array) -> _Array:
-        step = 1 / float(h[0, 0])
-        A = square(g * step)
-        variances = np.full(len(A), np.abs(A).max())
-        T = _floats(spec.prox(A, step), "the result of prox")
-        _require(T.shape == A.shape, f"prox returned shape {T.shape}; it must be {A.shape}")
-        return _symmetrize(T, "the result of prox", variances)[None, rows, cols]
-
-    penalty = _Penalty(value, prox, uniform=True)
-    _check_custom(penalty, rows, cols)
-    return penalty
-
-
-_narrow.register(_Custom, lambda spec, _: spec)  # it is never split
-
-
-# ==== 10. Screening ===============================================================================
-#
-# An entry can be nonzero only where the prox of w * S is. `tile(rows, cols)` reads S piece by
-# piece. Each rule returns the labels of the blocks, and of the sets of blocks that the penalty
-# couples, which must be solved together.
-
-
-@_kernel
-def _join(label: _Array, rows: _Array, cols: _Array) -> None:
-    """Union-find: merge rows[e] with cols[e], and label each set by its least member."""
-    for e in range(len(rows)):
-        a = rows[e]
-        b = cols[e]
-        while label[a] != label[b]:  # Rem's algorithm: climb from the higher, splicing on the way
-            if label[a] < label[b]:
-                a, b = b, a
-            above = label[a]
-            label[a] = label[b]
-            a = above
-    for i in range(len(label)):
-        label[i] = label[label[i]]
-
-
-def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
-    """Where any tile exceeds its limit in magnitude."""
-    found = np.zeros(tiles[0].shape, dtype=bool)
-    for tile, limit in zip(tiles, limits, strict=True):
-        # Most tiles of a large S have nothing, which two reads tell faster than a comparison.
-        if tile.size < _TILE**2 or limit.ndim or max(tile.max(), -tile.min()) > limit:
-            found |= np.abs(tile) > limit
-    return np.divmod(found.ravel().nonzero()[0], tiles[0].shape[1])
-
-
-def _survive(spec: _Layers, pulls: _Array, rows: _Array, cols: _Array) -> _Array:
-    """Whether the prox leaves anything of each entry, from its (layers, entries) pulls."""
-    count = len(rows)
-    entries = np.arange(count, dtype=np.int64)[None]
-    ties = _Ties(_at(spec.lam1, rows, cols), np.zeros(count) + spec.lam2, entries, spec.kind)
-    return np.count_nonzero(_layered_prox(ties, pulls, np.ones(pulls.shape)), axis=0) > 0
-
-
-def _link_tile(
-    spec: _Layers, tile: Callable, weights: _Array, rows: _Array, cols: _Array, label: _Array
-) -> None:
-    """Join the variables whose entry may be nonzero. `rows` and `cols` have a row a layer."""
-    # For a chain, this is Theorem 2 of Yang et al. (2012), necessary and sufficient for every K.
-    ends = np.concatenate((rows[0], cols[0]))
-    if not np.count_nonzero(label[ends] - label[ends[0]]):  # all are joined already
-        return
-
-    by_layer = map(tile, rows, cols)
-    tiles = [part for graph in zip(*by_layer, strict=True) for part in graph]
-    scales = weights.repeat(len(rows)).tolist()
-    lam1 = _among(spec.lam1, rows[0], cols[0])
-    i, j = _exceeding(tiles, [lam1 / weight for weight in scales])
-
-    while len(i):  # in rounds, since the first few edges usually connect most of a dense tile
-        now = slice(None, None, 1 + len(i) // (_TILE + 4 * rows.shape[1]))
-        left, right = rows[0][i[now]], cols[0][j[now]]
-        if spec.lam2:
-            g = np.array([w * part[i[now], j[now]] for w, part in zip(scales, tiles, strict=True)])
-            linked = _survive(spec, g, left, right)
-            left, right = left[linked], right[linked]
-        _join(label, left, right)
-        if now.step == 1:
-            return
-
-        undecided = label[rows[0]][i] != label[cols[0]][j]
-        undecided[now] = False
-        i, j = i[undecided], j[undecided]
-
-
-def _screen_layers(spec: _Layers, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
-    variables = np.arange(len(spec.layer), dtype=np.int64)
-    label = variables.copy()
-    members = spec.members
-
-    # A tie must not straddle two blocks, so partners stay together, and so does a region.
-    for others in members[1:]:
-        _join(label, members[0], others)
-    if spec.region is not None:
-        firsts = np.unique(spec.region, return_index=True)[1]
-        _join(label, variables, firsts[spec.region])
-
-    for band, part in _tiles(members.shape[1]):
-        _link_tile(spec, tile, weights, members[:, band], members[:, part], label)
-        if _is_two_sided(spec):
-            across = spec._replace(lam2=spec.lam2_across)
-            _link_tile(across, tile, weights, members[:, band], members[::-1, part], label)
-
-    midline = variables[spec.layer < 0]
-    for band, part in _tiles(len(midline), len(variables)):
-        untied = spec._replace(lam2=0.0)
-        _link_tile(untied, tile, weights, midline[None, band], variables[None, part], label)
-    return label, label
+    lam1 = _among(spec.lam1, variables)
+    return _nested(_Tree(levels, lam1, spec.size_power, spec.rank[variables]))
 
 
 _Energies = tuple[_Array, _Array, _Array]  # an entry's two variables, and a squared norm
@@ -2376,10 +2224,10 @@ def _coupled_blocks(spec: _Tree, blocks: _Array) -> _Array:
     return coupled[blocks]
 
 
-def _screen_tree(spec: _Tree, tile: Callable) -> tuple[_Array, _Array]:
+def _screen_tree(spec: _Tree, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
     # By Theorem 1 of Yang et al. (2015), each level's shrunken covariance gives a safe partition
     # that keeps that level's groups whole. The blocks are the common refinement of them all.
-    order = spec.order
+    order = spec.rank.argsort()
     size = len(order)
     leaves = np.arange(size, dtype=np.int64)
     groups = [np.arange(len(level.sizes), dtype=np.int64) for level in spec.levels]
@@ -2399,7 +2247,70 @@ def _screen_tree(spec: _Tree, tile: Callable) -> tuple[_Array, _Array]:
     return blocks, _coupled_blocks(spec, blocks)
 
 
-# ==== 11. Dense solvers ===========================================================================
+def _tree_columns(spec: _Tree) -> _Columnwise:
+    """A block's norm couples its columns, but near the minimum a ridge does the same."""
+
+    def ridges(rows: _Array, cols: _Array, g: _Array, h: _Array) -> tuple[_Array, _Array]:
+        return _tree_ridges(_tree_nodes(spec, rows, cols), g, h)
+
+    return _Columnwise(spec.lam1, group=spec.levels[0].code, ridges=ridges)
+
+
+def _nested(spec: _Tree) -> _Penalty:
+    return _Penalty(
+        restrict=partial(_restrict_tree, spec),
+        narrow=partial(_narrow_tree, spec),
+        screen=partial(_screen_tree, spec),
+        rank=spec.rank,
+        columns=partial(_tree_columns, spec),
+        terms=spec,
+    )
+
+
+# ==== 12. The caller's own penalty ================================================================
+
+
+def _check_custom(penalty: _Entrywise, rows: _Array, cols: _Array) -> None:
+    """The certificate holds only for a seminorm with its own prox. Those obey Euler's identity."""
+    probe = np.cos(np.arange(len(rows)))[None] + np.where(rows == cols, 2, 0)
+    at_probe = penalty.value(probe)
+    unit = at_probe if 0 < at_probe < math.inf else 1.0
+    for curvature in unit / probe.size * np.array([0.3, 3.0, 300.0]):
+        x = penalty.prox(curvature * probe, np.full(probe.shape, curvature))
+        expected = curvature * _dot(probe - x, x, _repeats(rows, cols))
+        _require(
+            abs(penalty.value(x) - expected) <= 1e-4 * abs(expected) + 1e-7 * unit,
+            "penalty and prox disagree; penalty must be a norm or seminorm, and prox(A, step) "
+            "must minimise |T - A|^2 / 2 + step * penalty(T), summed over both triangles",
+        )
+
+
+def _restrict_custom(norm: Callable, own_prox: Callable, rows: _Array, cols: _Array) -> _Entrywise:
+    def square(x: _Array) -> _Array:
+        return _matrices(_Graph(rows[-1] + 1, rows, cols, x), sparse=False, stacked=False)
+
+    def value(x: _Array) -> float:
+        return _number(norm(square(x)), "the result of penalty", infinite=True)
+
+    def prox(g: _Array, h: _Array) -> _Array:
+        step = 1 / float(h[0, 0])
+        A = square(g * step)
+        variances = np.full(len(A), np.abs(A).max())
+        T = _floats(own_prox(A, step), "the result of prox")
+        _require(T.shape == A.shape, f"prox returned shape {T.shape}; it must be {A.shape}")
+        return _symmetrize(T, "the result of prox", variances)[None, rows, cols]
+
+    penalty = _Entrywise(value, prox, uniform=True)
+    _check_custom(penalty, rows, cols)
+    return penalty
+
+
+def _custom(norm: Callable, prox: Callable, p: int) -> _Penalty:
+    """Functions of a whole symmetric matrix. Nothing is known of their groups."""
+    return _Penalty(partial(_restrict_custom, norm, prox), None, None, np.arange(p))
+
+
+# ==== 13. Dense solvers ===========================================================================
 #
 # The certificate. The penalty is a seminorm, so it is the maximum of <U, Theta> over a convex set,
 # its dual ball. Any U in the ball with W = S + U / w positive definite gives the lower bound
@@ -2426,9 +2337,10 @@ class _Part(NamedTuple):
 
     S: _Source
     weights: _Array
-    spec: Any  # the penalty's record
+    penalty: _Penalty
     sizes: _Array  # of its blocks, which lie end to end
     init: _Graph | None
+    dual: _Array | None = None  # packed, if an earlier solver has left one
 
 
 class _Solution(NamedTuple):
@@ -2458,7 +2370,7 @@ class _Problem(NamedTuple):
     S: _Array
     weights: _Array  # (K, 1)
     layout: _Layout
-    penalty: _Penalty
+    penalty: _Entrywise
     init: _Array | None
     size: float  # what a gap is divided by: the number of variables times the total weight
 
@@ -2475,7 +2387,7 @@ def _gap_unit(part: _Part) -> float:
 def _packed(part: _Part) -> _Problem:
     layout = _layout(part.sizes)
     S = _entries(part.S, layout.rows, layout.cols)
-    penalty = _restrict(part.spec, layout.rows, layout.cols)
+    penalty = part.penalty.restrict(layout.rows, layout.cols)
     init = None if part.init is None else _lookup(part.init, layout.rows, layout.cols)
     return _Problem(S, part.weights[:, None], layout, penalty, init, _gap_unit(part))
 
@@ -2521,22 +2433,24 @@ def _objective(problem: _Problem, theta: _Array, invert: bool = True) -> tuple[f
     return _linear_part(problem, theta) - logdet, inverse
 
 
-def _definite_packed(problem: _Problem, iterate: _Array, last: bool) -> tuple[_Array, float, Any]:
-    """An iterate, its objective and its inverse. A `last` one shrinks until it is definite."""
+def _definite(iterate: _Array, empty: Callable, logdet: Callable, last: bool) -> tuple[_Array, Any]:
+    """An iterate and its `logdet`. A `last` one shrinks to the empty graph until it is definite."""
     theta = iterate
     for share in _SHRINKING if last else [1.0]:
         if share < 1:
-            theta = share * iterate + (1 - share) * _empty_graph(problem)
-        objective, inverse = _objective(problem, theta)
-        if objective < math.inf:
+            theta = share * iterate + (1 - share) * empty()
+        result = logdet(theta)
+        if result[0] > -math.inf:
             break
-    return theta, objective, inverse
+    return theta, result
 
 
 def _certify(problem: _Problem, start: Any, theta: _Array, dual: _Array, last: bool) -> _Solution:
     """The objective at theta, and a lower bound on the minimum that is built from theta alone."""
     layout = problem.layout
-    theta, objective, inverse = _definite_packed(problem, theta, last)
+    invert = partial(_logdet, layout, w=problem.weights, invert=True)
+    theta, (logdet, inverse) = _definite(theta, partial(_empty_graph, problem), invert, last)
+    objective = _linear_part(problem, theta) - logdet
     if objective == math.inf:
         return _Solution(dual=dual)
 
@@ -2810,18 +2724,18 @@ def _newton(problem: _Problem, dual: _Array) -> _Iterates:
         yield 1e-3 * abs(decrease), theta, dual  # about what the next step will gain
 
 
-def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
+def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _Steps:
     """Run a dense solver from a feasible dual point."""
     problem = _packed(part)
-    # For a refit, searching for one costs more than the sparse method, which needs none.
-    start = _feasible_dual(problem, hint, search=not _is_unpenalised(part.spec))
+    # In a flat ball, searching for one costs more than a method that needs none.
+    start = _feasible_dual(problem, part.dual, search=not part.penalty.unpenalised)
     if start is None:
         return
     for residual, theta, dual in solver(problem, start):
         yield 1, residual, partial(_certify, problem, start, theta, dual)
 
 
-# ==== 12. The sweep ===============================================================================
+# ==== 14. The sweep ===============================================================================
 #
 # Block coordinate descent keeps W, the estimate of the covariance. For column j it minimises, over
 # the column's off-diagonal entries x and its diagonal entry t in each graph,
@@ -2831,15 +2745,20 @@ def _dense_steps(solver: Callable, part: _Part, hint: _Array | None) -> _Steps:
 # and then moves column j of W to -W x / t, and W_jj to x' W x / t^2 + 1 / t. That keeps W positive
 # definite however rough x is. Only the `active` entries of x are visited, so a sweep costs
 # O(nonzeros * p), and S and W are the only dense matrices. A tree's norms are held fixed during a
-# sweep, as a ridge on each pair of groups. A refit has no penalty, and a fixed active set.
+# sweep, as a ridge on each pair of groups. A fixed support is a fixed active set.
 #
 # With K graphs, most of the cost is the prox, and most passes leave its zeros and ties as they
 # were. So one pass settles those, and the next ones only slide the values that are left.
+#
+# A large block's sweeps wait for memory, so they keep S and W in single precision for as long as
+# its rounding cannot hold them up. All sums, theta and the certificate are in double precision.
 #
 # One of `alone` (one graph) and `tie` (K graphs) is None. Numba compiles no branch that needs such
 # an argument, which spares a first call half the code.
 # The kernels' inner loops avoid branches, for the reason given in section 2.
 
+_LARGE = 1500  # a larger block's matrices are too costly to factorise, and too large for a cache
+_SINGLE = 2.0**-24  # the relative error of rounding to single precision
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
 _WIDE_PANEL = 64  # the same for a large block, where a second thread does those writes
 _GRAM = 200  # the most active entries for which a compact copy of W stays in the CPU's cache
@@ -2871,20 +2790,14 @@ class _Rows(NamedTuple):
 class _State(NamedTuple):
     S: _Array  # (K, p, p)
     W: _Array
+    weights: _Array
     diagonal: _Array  # (K, p): theta's
     lam1: _Array  # (p, p), or one row that serves all
     lam1_diagonal: _Array
     group: _Array  # of each variable
     ridge: _Array  # for each pair of groups
     frozen: bool  # whether the active sets are fixed
-    slack: float  # how far beyond lam1 all graphs' duals can lie and still be in the ball
-
-
-class _Tie(NamedTuple):
-    kind: int
-    lam2: _Array  # (groups, p): for a column of each group, on each of its entries
-    lam2_diagonal: float
-    leaders: _Array  # a refit's pattern: a row for each of `_Rows.cols`, and -1 - j for diagonal j
+    slack: float  # how far beyond lam1 all graphs' duals can lie and surely be in the ball
 
 
 class _Column(NamedTuple):
@@ -3465,125 +3378,96 @@ def _sweep(state: _State, alone: Any, tie: Any, scratch: tuple, x: _Rows, contro
             return
 
 
-_sweep_alone = _kernel(_sweep, "_alone")
-_sweep_tied = _kernel(_sweep, "_tied")
-_spread = _kernel(getattr(_refresh, "py_func", _refresh))  # for Python to call
+_sweep_alone = _in_both_precisions(_sweep, "_alone")
+_sweep_tied = _in_both_precisions(_sweep, "_tied")
+_spread = _in_both_precisions(getattr(_refresh, "py_func", _refresh))  # for Python to call
 
 
-@_kernel
-def _list_entries(
-    state: _State, x: _Rows, side: int, w: _Array, found: _Graph, row: _Array, link: _Array
-) -> int:
-    """List theta, and the zeros whose dual may lie outside the ball; count all, room or not."""
-    # Theta's triangles differ slightly until the end. Their mean keeps what both have exact. Each
-    # entry below the diagonal is chained to its mirror image's row: `link` has the heads at its
-    # end, and before them each entry's next. `row` gathers a row's values, and then marks.
-    _short_loops()
+@_in_both_precisions
+def _list_violations(state: _State, outside: _Array, found: _Array) -> int:
+    """List the flat indices of the duals that may lie outside the ball; count all, room or not."""
     graphs, p = state.diagonal.shape
-    for i in range(p):
-        for e in range(x.start[side, i], x.start[side, i + 1]):
-            if x.cols[side, e] < i:
-                link[e] = link[-1 - x.cols[side, e]]
-                link[-1 - x.cols[side, e]] = e * p + i
     count = 0
     for i in range(p):
-        own = x.start[side, i]
-        mirrored = link[-1 - i]
-        while own < x.start[side, i + 1] or mirrored >= 0:
-            if mirrored >= 0:
-                e = mirrored // p
-                j = mirrored % p
-                mirrored = link[e]
-            else:
-                e = own
-                j = x.cols[side, own]
-                own += 1
-            for k in range(graphs + 1 if j > i else 0):
-                row[k, j] += x.values[side, e, k] / 2 if k < graphs else 1.0
         lam1 = state.lam1[i % len(state.lam1)]
         for k in range(graphs):
-            row[k, i] = state.diagonal[k, i]
-            row[graphs, i] = 1.0
-            for j in range(_unsigned(p if state.frozen else i), _unsigned(p)):
-                if abs(state.W[k, i, j] - state.S[k, i, j]) * w[k] > lam1[j] + state.slack:
-                    row[graphs, j] = 1.0
-        for j in range(_unsigned(i), _unsigned(p)):
-            if row[graphs, j]:
-                slot = count % len(found.rows)
-                found.rows[slot] = i
-                found.cols[slot] = j
-                row[graphs, j] = 0.0
-                for k in range(graphs):
-                    found.values[k, slot] = row[k, j]
-                    row[k, j] = 0.0
+            weight = state.weights[k]
+            for j in range(_unsigned(i + 1), _unsigned(p)):
+                dual = abs(state.W[k, i, j] - state.S[k, i, j]) * weight
+                outside[j] |= dual > lam1[j] + state.slack
+        for j in range(_unsigned(i + 1), _unsigned(p)):
+            if outside[j]:
+                outside[j] = False
+                found[count % len(found)] = i * p + j
                 count += 1
     return count
-
-
-def _sweepable(spec: Any) -> bool:
-    """Whether the penalty leaves the columns of theta uncoupled, or a ridge can stand in for it."""
-    if isinstance(spec, _Layers):
-        untied = not _has_ties(spec) and spec.region is None
-        return untied or not spec.members[1:].size
-    return isinstance(spec, _Tree) or (isinstance(spec, _Pattern) and not spec.crosses_columns)
 
 
 def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     """Theta, on every entry at which the prox of `_pulls` may be nonzero."""
     graphs, p = state.diagonal.shape
-    stored = int(x.start[side, -1])
-    count = stored + p
-    room = 0
-    while count > room:  # at most twice: a first try that lacks room tells how much is needed
-        room = count
-        _check_sweep_memory(part, room)
-        found = _Graph(p, np.empty(room, "i8"), np.empty(room, "i8"), np.empty((graphs, room)))
-        row = np.zeros((graphs + 1, p))
-        link = np.full(stored + p, -1, np.int64)
-        count = _list_entries(state, x, side, part.weights, found, row, link)
-    return _Graph(p, found.rows[:count], found.cols[:count], found.values[:, :count].copy())
+    stored = x.start[side, -1]
+    count = 0 if state.frozen else stored + p
+    found = np.empty(0, dtype=np.int64)
+    while count > len(found):  # at most twice: a first try that lacks room tells how much is needed
+        _check_sweep_memory(part, count)
+        found = np.empty(count, dtype=np.int64)
+        count = _list_violations[state.W.dtype](state, np.zeros(p, dtype=bool), found)
+
+    # Theta's triangles differ slightly until the end. Their mean keeps what both have exact.
+    everyone = np.arange(p)
+    rows, cols = np.divmod(found[:count], p)
+    rows = np.concatenate((everyone, everyone.repeat(np.diff(x.start[side])), rows))
+    cols = np.concatenate((everyone, x.cols[side, :stored], cols))
+    values = state.diagonal, x.values[side, :stored].T / 2, np.zeros((graphs, count))
+    return _collect(p, rows, cols, np.concatenate(values, axis=1))
 
 
-def _pulls(part: _Part, state: _State, theta: _Graph, stiffness: float = 1.0) -> tuple:
-    """At theta's entries: S, W, and the pull and curvature that `_certify` explains."""
+def _twinned(graph: _Graph, images: _Array | None) -> _Graph:
+    """A graph's matrices in each of these orders, image after image."""
+    if images is None:
+        return graph
+    flat = np.unique(_flat(graph.p, images[:, graph.rows], images[:, graph.cols]))
+    rows, cols = np.divmod(flat, graph.p)
+    values = [_lookup(graph, image[rows], image[cols]) for image in images]
+    return _Graph(graph.p, rows, cols, np.vstack(values))
+
+
+def _untwinned(graph: _Graph, images: _Array | None) -> _Graph:
+    """The matrices that twins are images of. What is listed stays so, even if 0."""
+    if images is None:
+        return graph
+    # The twins at one entry stand for all the entries that it is tied to. So the ties stay exact.
+    flat = _flat(graph.p, images[:, graph.rows], images[:, graph.cols])
+    first = flat == flat.min(axis=0)
+    values = graph.values * (first[0] / first.sum(axis=0))
+    rows, cols = np.divmod(flat.ravel(), graph.p)
+    return _collect(graph.p, rows, cols, np.hstack(np.split(values, len(images))))
+
+
+def _pulls(part: _Part, S: _Array, W: _Array, theta: _Graph, stiffness: float = 1.0) -> tuple:
+    """At theta's entries: W - S, and the pull and curvature that `_certify` explains."""
     w = part.weights[:, None]
-    flat = theta.rows * theta.p + theta.cols
-    S = state.S.reshape(len(w), -1).take(flat, axis=1)
-    W = state.W.reshape(len(w), -1).take(flat, axis=1)
-    h = stiffness * w * _outer(theta.rows, theta.cols, _diagonals(state.W))
-    return S, W, w * (W - S) + h * theta.values, h
+    excess = W.reshape(len(w), -1).take(theta.rows * theta.p + theta.cols, axis=1) - S
+    h = stiffness * w * _outer(theta.rows, theta.cols, _diagonals(W))
+    return excess, w * excess + h * theta.values, h
 
 
-def _enter_ball(part: _Part, state: _State, theta: _Graph, prox: Callable) -> tuple[_Array, _Array]:
-    """Move W - S into the dual ball, on the face that theta selects. Returns S and W as it was."""
-    S, W, g, h = _pulls(part, state, theta)
-    _write(state.W, theta.rows, theta.cols, S + (g - h * prox(g, h)) / part.weights[:, None])
-    return S, W
-
-
-def _logdets_in_place(W: _Array, margin: float = 0.0) -> _Array:
-    """Factorise W, less a share of its diagonal, and then restore it from its other triangle."""
-    diagonals = _diagonals(W)
-    variances = diagonals.copy()
-    diagonals[...] = variances * (1 - margin)
-    logdets = _factorise(W)
-    diagonals[...] = variances
-    _mirror(W, True)
-    return logdets
-
-
-def _logdet_excess(theta: Any, W: _Array) -> float:
-    """A lower bound on log det (theta W) that needs no factorisation, for a definite theta."""
-    # With E = theta W - I, whose eigenvalues are real, and r = |E|_F < 1, that is at least tr E -
-    # r^2 / (2 (1 - r)), and W is definite. Scaling E to correlations keeps its eigenvalues.
-    scale = np.sqrt(theta.diagonal())
+def _logdet_excess(theta: Any, W: _Array, change: Any) -> float:
+    """A lower bound on log det (theta (W + change)) that needs no factorisation."""
+    # Let E be that product less I. As theta is definite, its eigenvalues are real. If r = |E|_F < 1
+    # the log determinant is at least tr E - r^2 / (2 (1 - r)), and W + change is definite. Scaling
+    # E to correlations keeps its eigenvalues.
+    diagonal = theta.diagonal()
 
     def sums(band: slice) -> tuple[float, float]:
         _check_stop()
-        E = theta[band] @ W
-        own = np.einsum("ii->i", E[:, band])
+        columns = change[band].T.toarray(order="C")
+        columns += W[band].T
+        E = theta @ columns
+        own = np.einsum("ii->i", E[band])
         own -= 1
-        return own.sum(), (np.einsum("ij,ij,j->i", E, E, scale * scale) / scale[band] ** 2).sum()
+        return own.sum(), (np.einsum("ij,ij,i->j", E, E, 1 / diagonal) * diagonal[band]).sum()
 
     bands = [partial(sums, band) for band in _slices(len(W), _WIDE_PANEL)]
     trace, energy = np.sum(list(_run_all(bands, None, len(bands))), axis=0)
@@ -3591,153 +3475,95 @@ def _logdet_excess(theta: Any, W: _Array) -> float:
     return trace - energy / (2 * (1 - norm)) if norm < 1 else -math.inf
 
 
-def _is_definite(W: _Array) -> bool:
-    return _logdets_in_place(W, _SINGULAR)[0] > -math.inf
-
-
-def _with_image(graph: _Graph, partner: _Array) -> _Graph:
-    """A graph and its mirror image. Entries that are listed stay so, even if they are zero.
-
-    Two graphs are first made one: the mean of the first, and of the second's image.
-    """
-    own = _flat(graph.p, graph.rows, graph.cols)
-    flat = np.union1d(own, _flat(graph.p, partner[graph.rows], partner[graph.cols]))
-    rows, cols = np.divmod(flat, graph.p)
-    image = flat.searchsorted(_flat(graph.p, partner[rows], partner[cols]))
-    values = _lookup(graph, rows, cols)
-    first = values[0] if len(values) == 1 else (values[0] + values[1][image]) / 2
-    return _Graph(graph.p, rows, cols, np.array([first, first[image]]))
-
-
-def _twin(part: _Part) -> _Part:
-    """A two-sided problem as one of two fused graphs, whose columns the penalty does not couple."""
-    # The second has the mirror image of S, and each has half the weight and half the penalty. The
-    # minimum is unique, so there the second is the image of the first, and the objectives agree.
-    S = part.S
-    partner = _mirror_partners(part.spec)
-    image = _subset(S, partner).data
-    data = (*S.data, *image) if S.lazy else np.concatenate([S.data, image])
-    spec = part.spec._replace(
-        lam1=np.array(part.spec.lam1 / 2),
-        lam2=part.spec.lam2 / 2,
-        lam2_diagonal=part.spec.lam2_diagonal / 2,
-        lam2_across=part.spec.lam2_across / 2,
-        kind=_CHAIN,
-        twinned=True,
-    )
-    init = None if part.init is None else _with_image(part.init, partner)
-    return _Part(S._replace(data=data), np.full(2, part.weights[0] / 2), spec, part.sizes, init)
-
-
-def _is_twinned(spec: Any) -> bool:
-    return isinstance(spec, _Layers) and spec.twinned
-
-
-def _definite_iterate(iterate: _Graph, last: bool) -> tuple[_Graph, _Array]:
-    """An iterate and its log determinants. A `last` one's edges shrink until it is definite."""
-    theta = iterate
-    for share in _SHRINKING if last else [1.0]:
-        if share < 1:
-            factors = np.where(iterate.rows == iterate.cols, 1.0, share)
-            theta = iterate._replace(values=iterate.values * factors)
-        logdets = _graph_logdets(_nonzero(theta))
-        if logdets[0] > -math.inf:
-            break
-    return theta, logdets
-
-
-def _dual_logdets(theta: _Graph, logdets: _Array, W: _Array, last: bool) -> _Array:
-    """Lower bounds on the log determinants of W."""
+def _dual_logdets(theta: _Graph, logdets: _Array, W: _Array, change: _Graph, last: bool) -> _Array:
+    """Lower bounds on the log determinants of W + change."""
     # A large W is factorised only if theta is dense, where BLAS is 15 times faster, or cut short.
     if theta.p > _LARGE and 50 * len(theta.rows) < theta.p**2:
-        bounds = list(map(_logdet_excess, _matrices(theta, sparse=True), W)) - logdets
-        if not last or bounds.min() > -math.inf:
+        changes = _matrices(change, sparse=True)
+        bounds = list(map(_logdet_excess, _matrices(theta, sparse=True), W, changes)) - logdets
+        if not last or bounds.min() > -math.inf or not _fits(24 * W.size):
             return bounds
-    return _logdets_in_place(W)
+    changed = _matrices(change, sparse=False)
+    changed += W
+    return _factorise(changed)
 
 
-def _certify_sweep(part: _Part, state: _State, x: _Rows, side: int, last: bool) -> _Solution:
+def _certify_sweep(part: _Part, images: Any, state: _State, x: _Rows, side: int, last: bool) -> Any:
     """The objective at the sweep's theta, and a lower bound from its own W."""
     if not (state.diagonal * _diagonals(state.S)).max() * _SINGULAR < 1:
         return _Solution()
-    iterate = _sweep_iterate(part, state, x, side)
-    if _is_twinned(part.spec):
-        iterate = _with_image(iterate, _mirror_partners(part.spec))
-    (p, rows, cols, values), logdets = _definite_iterate(iterate, last)
+    iterate = _untwinned(_sweep_iterate(part, state, x, side), images)
+    p, rows, cols, values = iterate
+
+    def logdets_of(values: _Array) -> _Array:
+        return _graph_logdets(_nonzero(_Graph(p, rows, cols, values)))
+
+    values, logdets = _definite(values, lambda: iterate.values * (rows == cols), logdets_of, last)
     if logdets[0] == -math.inf:
         return _Solution()
     theta = _nonzero(_Graph(p, rows, cols, values))
 
-    penalty = _restrict(part.spec, rows, cols)
-    S, W = _enter_ball(part, state, iterate, penalty.prox)
-    bounds = _dual_logdets(theta, logdets, state.W, last)
-    _write(state.W, rows, cols, W)
-
+    # On the listed entries, W moves into the ball around the exact S. The others lie inside it by
+    # more than the state's S can be off.
     w = part.weights
+    W = state.W[: len(w)]
+    S = _entries(part.S, rows, cols)
+    penalty = part.penalty.restrict(rows, cols)
+    excess, g, h = _pulls(part, S, W, iterate)
+    change = (g - h * penalty.prox(g, h)) / w[:, None] - excess
+    bounds = _dual_logdets(theta, logdets, W, _Graph(p, rows, cols, change), last)
+
     loss = _dot(S * w[:, None], values, _repeats(rows, cols)) - w.dot(logdets)
-    if _is_twinned(part.spec):
-        theta = _nonzero(theta._replace(values=theta.values[:1]))
     return _Solution(theta, float(loss + penalty.value(values)), float(w.dot(bounds + p)))
 
 
-def _shrink_covariance(part: _Part, state: _State) -> None:
+def _shrink_covariance(state: _State) -> None:
     """Set W to S, shrunk towards its diagonal as far as the ball allows: definite, for data."""
+    variances = _diagonals(state.W).copy()
     sizes = np.abs(state.S, out=state.W)  # there may be no room for a third matrix
     _diagonals(sizes)[...] = 0.0
-    limit = state.lam1 + state.slack
+    limit = np.maximum(state.lam1 + state.slack, 0)
     share = 1.0
-    for weight, size in zip(part.weights.tolist(), sizes, strict=True):
-        if len(limit) > 1:
-            reach = limit / (weight * size + 1e-150)
-            share = reach.min(initial=share, where=size > 0)
-        else:
-            share = min(share, float(limit[0, 0]) / (weight * float(size.max()) + 1e-300))
+    for weight, size in zip(state.weights.tolist(), sizes, strict=True):
+        largest = size if len(limit) > 1 else size.max(keepdims=True)
+        reach = limit / (weight * largest.astype(float) + 1e-150)
+        share = float(reach.min(initial=share, where=largest > 0))
 
     np.multiply(state.S, 1 - share, out=state.W)
-    _diagonals(state.W)[...] = _diagonals(state.S) + state.lam1_diagonal / part.weights[:, None]
+    _diagonals(state.W)[...] = variances
 
 
-def _warm_covariance(part: _Part, state: _State, x: _Rows, init: _Graph) -> bool:
-    """Try to start W in the ball, between the inverse of `init` and S; tell whether that worked."""
-    inverse = _matrices(init, sparse=False)
-    if not _invert(inverse):
-        return False
-    joint_refit = state.frozen and len(inverse) > 1  # which further tries seldom help
-    for share in [1.0] if joint_refit else [1.0, 0.7, 0.4]:
-        state.W[...] = share * inverse + (1 - share) * state.S
-        theta = _sweep_iterate(part, state, x, 0)
-        _enter_ball(part, state, theta, _restrict(part.spec, theta.rows, theta.cols).prox)
-        if _is_definite(state.W):
-            return True
-    return False
-
-
-def _start_covariance(part: _Part, state: _State, x: _Rows) -> None:
+def _start_covariance(part: _Part, images: _Array | None, state: _State) -> None:
     """Give W a positive definite start. A large one is not tested: the certificate will tell."""
-    large = part.S.p > _LARGE
-    if part.init is not None and not large and _warm_covariance(part, state, x, part.init):
+    _shrink_covariance(state)
+    if part.S.p > _LARGE:
         return
+    graphs = len(part.weights)
+    if part.init is None:
+        W = state.W[:graphs].copy()
+        _diagonals(W)[...] *= 1 - _SINGULAR
+        if _factorise(W)[0] > -math.inf:
+            return
 
-    # A refit can start from a singular S. Each column that has fewer later neighbours than the rank
-    # raises that rank.
-    _shrink_covariance(part, state)
-    if large or _is_unpenalised(part.spec) or _is_definite(state.W):
-        return
+    # Under a mere constraint, even a singular S will do. Each column that has fewer later
+    # neighbours than the rank raises that rank.
+    problem = _packed(part._replace(S=part.S._replace(data=state.S[:graphs], lazy=False)))
+    dual = _feasible_dual(problem, search=not part.penalty.unpenalised)
+    if dual is not None:
+        _, rows, cols, *_ = problem.layout
+        start = _Graph(part.S.p, rows, cols, problem.S + dual / problem.weights)
+        _write(state.W, *_twinned(start, images)[1:])
 
-    problem = _packed(part)
-    feasible = problem.S + _feasible_dual(problem) / problem.weights
-    _write(state.W, problem.layout.rows, problem.layout.cols, feasible)
 
-
-def _set_ridges(part: _Part, state: _State, theta: _Graph, strength: float) -> float:
-    """Fix a tree's norms for one sweep, at what its prox makes of the present iterate."""
+def _set_ridges(
+    part: _Part, ridges: Callable, state: _State, theta: _Graph, strength: float
+) -> Any:
+    """Fix the ridges for one sweep, at what the prox makes of the present iterate."""
     # Takes and returns their share of the curvature. The larger it is, the less they may move.
     stiffness = float(np.interp(strength, (0, _WEAK_RIDGES), _STIFFNESS))
     links = _links(theta)
-    _, _, g, h = _pulls(part, state, links, stiffness)
-    tree = _tree_nodes(part.spec, links.rows, links.cols)
-    x, ridges = _tree_ridges(tree, g, h)
-    own = ridges[None, tree.home]
+    _, g, h = _pulls(part, state.S[:, links.rows, links.cols], state.W, links, stiffness)
+    x, own = ridges(links.rows, links.cols, g, h)
 
     state.ridge[...] = np.inf
     _write(state.ridge[None], state.group[links.rows], state.group[links.cols], own)
@@ -3745,39 +3571,53 @@ def _set_ridges(part: _Part, state: _State, theta: _Graph, strength: float) -> f
     return float(np.average(shares, weights=x * x)) if x.any() else 0.0
 
 
-def _sweep_groups(spec: Any, p: int) -> tuple[_Array, int]:
-    """Each variable's group, which decides its ridges or its lam2; and the number of groups."""
-    if isinstance(spec, _Tree):
-        return _writable(spec.levels[0].code), len(spec.levels[0].sizes)
-    if _is_twinned(spec):
-        return spec.layer + 1, 3  # the midline, left and right
-    return np.zeros(p, dtype=np.int64), 1
-
-
-def _sweep_state(part: _Part) -> _State:
-    """The sweep's arrays, with a diagonal W."""
-    spec = part.spec
-    p = part.S.p
-    S = _whole(part.S)
+def _swept_covariances(part: _Part, images: _Array | None, dtype: type) -> _Array:
+    """S, in the order of each image, and with zeros that keep its blocks apart."""
+    S = _whole(part.S, dtype)
     for start, stop in itertools.pairwise([0, *itertools.accumulate(part.sizes[:-1].tolist())]):
-        S[:, start:stop, stop:] = S[:, stop:, start:stop] = 0.0  # so that blocks stay apart
+        S[:, start:stop, stop:] = S[:, stop:, start:stop] = 0.0
+    if images is None:
+        return S
+    return np.vstack([S.take(image, axis=1).take(image, axis=2) for image in images])
 
-    lam1 = _writable(spec.lam1) if spec.lam1.ndim else np.zeros((1, p)) + spec.lam1
-    lam1_diagonal = np.zeros(p)
+
+def _single_precision_error(part: _Part) -> float:
+    """How far w S can be off in single precision; or 0, if that does not suit the part."""
+    if part.S.p <= _LARGE or len(part.sizes) > 1 or part.penalty.unpenalised:
+        return 0.0
+    everyone = np.arange(part.S.p)
+    variances = _entries(part.S, everyone, everyone)
+    if not 1e-15 < variances.max() < min(100 * variances.min(), 1e15):
+        return 0.0  # they would leave its range, or one margin would not suit all
+    terms = max(Z.shape[1] for Z in part.S.data) if part.S.lazy else 0  # each may be rounded
+    return float(2 * (terms + 4) * _SINGLE * variances.max() * part.weights.max())
+
+
+def _rounding_residual(state: _State) -> float:
+    """The most that rounding every entry of W to single precision adds to a sweep's move."""
+    stiffness = (state.diagonal * _diagonals(state.W)).sum(axis=1)
+    return float(state.weights.dot((_SINGLE * stiffness) ** 2))
+
+
+def _sweep_state(part: _Part, columns: _Columnwise, init: _Graph | None, error: float) -> _State:
+    """The sweep's arrays, with a diagonal W; in single precision if S may have an `error`."""
+    p = part.S.p
+    S = _swept_covariances(part, columns.images, np.float32 if error else np.float64)
+    weights = np.concatenate([part.weights] * part.penalty.twins)
+    lam1 = _writable(columns.lam1) if columns.lam1.ndim else np.zeros((1, p)) + columns.lam1
+    lam1_diagonal = np.zeros(p) + columns.lam1_diagonal
     slack = 0.0
-    if isinstance(spec, _Layers) and spec.penalize_diagonal:
-        lam1_diagonal += spec.lam1.diagonal() if spec.lam1.ndim else spec.lam1
-    if isinstance(spec, _Layers) and spec.kind == _GROUP:
-        slack = spec.lam2 / math.sqrt(len(S))
+    if columns.tie and columns.tie.kind == _GROUP:
+        slack = float(columns.tie.lam2[:-1].min()) / math.sqrt(len(S))
 
-    variances = _diagonals(S) + lam1_diagonal / part.weights[:, None]
-    W = np.zeros(S.shape)
+    variances = _diagonals(S) + lam1_diagonal / weights[:, None]
+    W = np.zeros(S.shape, S.dtype)
     _diagonals(W)[...] = variances
-    diagonal = 1 / variances if part.init is None else _diagonal(part.init, "init")
-    group, groups = _sweep_groups(spec, p)
-    ridge = np.zeros((groups, groups))
-    frozen = isinstance(spec, _Pattern)
-    return _State(S, W, diagonal, lam1, lam1_diagonal, group, ridge, frozen, slack)
+    diagonal = 1 / variances if init is None else _diagonal(init, "init")
+    group = np.zeros(p, dtype=np.int64) if columns.group is None else _writable(columns.group)
+    ridge = np.zeros([group.max() + 1] * 2)
+    frozen = part.penalty.support is not None
+    return _State(S, W, weights, diagonal, lam1, lam1_diagonal, group, ridge, frozen, slack - error)
 
 
 def _sweep_rows(part: _Part, entries: int, start: _Array) -> _Rows:
@@ -3785,90 +3625,60 @@ def _sweep_rows(part: _Part, entries: int, start: _Array) -> _Rows:
     p = part.S.p
     _check_sweep_memory(part, entries // 2)
     room = min(2 * entries + 2 * _PANEL * p, p * p)
-    return _Rows(start, np.empty((2, room), np.int64), np.empty((2, room, len(part.weights))))
+    return _Rows(start, np.empty((2, room), np.int64), np.empty((2, room, _swept_graphs(part))))
 
 
-def _first_rows(part: _Part) -> _Rows:
-    """The x to start from. A refit's has the entries of its pattern."""
-    start = np.zeros((2, part.S.p + 1), dtype=np.int64)
-    theta = part.init
-    if theta is None:
-        return _sweep_rows(part, 0, start)
-    if isinstance(part.spec, _Pattern):
-        colours = part.spec.colours
-        values = _lookup(theta, colours.rows, colours.cols)
-        theta = colours._replace(values=np.where(colours.values != 0, values, 0.0))
-
-    rows, cols, values = _both_triangles(_links(theta))
+def _by_rows(graph: _Graph) -> tuple[_Array, _Array, _Array]:
+    """A graph's links as `_Rows` has them: where each row starts, the columns and the values."""
+    rows, cols, values = _both_triangles(_links(graph))
     order = rows.argsort(kind="stable")
-    start[0] = rows[order].searchsorted(np.arange(part.S.p + 1))
-    x = _sweep_rows(part, len(order), start)
-    x.cols[0, : len(order)] = cols[order]
-    x.values[0, : len(order)] = values.T[order]
+    return rows[order].searchsorted(np.arange(graph.p + 1)), cols[order], values.T[order]
+
+
+def _first_rows(part: _Part, init: _Graph | None) -> _Rows:
+    """The x to start from. It has all the entries of a fixed support."""
+    start = np.zeros((2, part.S.p + 1), dtype=np.int64)
+    if init is None:
+        return _sweep_rows(part, 0, start)
+    support = part.penalty.support
+    if support:
+        values = _lookup(init, support.rows, support.cols)
+        init = support._replace(values=np.where(support.values, values, 0.0))
+
+    start[0], cols, values = _by_rows(init)
+    x = _sweep_rows(part, len(cols), start)
+    x.cols[0, : len(cols)] = cols
+    x.values[0, : len(cols)] = values
     return x
 
 
-def _leaders(colours: _Graph, x: _Rows) -> _Array:
-    """For each slot of the rows and each graph, the first graph with that colour; -1 if absent.
-
-    The diagonal entries follow, backwards.
-    """
-    variables = np.arange(colours.p)
-    rows = np.append(np.repeat(variables, np.diff(x.start[0])), variables[::-1])
-    cols = np.append(x.cols[0, : x.start[0, -1]], variables[::-1])
-    numbers = _lookup(colours, rows, cols).T.astype(np.int64, order="C")
-    first_graph = np.empty(numbers.max() + 1, dtype=np.int64)
-    for k in reversed(range(len(colours.values))):
-        first_graph[numbers[:, k]] = k
-    first_graph[0] = -1
-    return first_graph[numbers]
-
-
-def _sweep_tie(spec: Any, x: _Rows, graphs: int) -> _Tie:
-    """What ties the graphs. A refit's lam2 and lam2_diagonal only say whether anything does."""
-    p = x.start.shape[1] - 1
-    no_leaders = np.empty((0, 0), dtype=np.int64)
-    if isinstance(spec, _Pattern):
-        leaders = _leaders(spec.colours, x)
-        tied = (leaders >= 0) & (leaders != np.arange(graphs))
-        return _Tie(_PATTERN, np.full((1, p), float(tied.any())), float(tied[-p:].any()), leaders)
-    if _is_twinned(spec):
-        within = spec.lam2
-        across = spec.lam2_across
-        by_side = np.array([[0, 0, 0], [0, within, across], [0, across, within]], dtype=float)
-        return _Tie(_CHAIN, by_side.take(spec.layer + 1, axis=1), spec.lam2_diagonal, no_leaders)
-    if isinstance(spec, _Layers) and spec.lam2 and (graphs > 1 or spec.kind == _GROUP):
-        return _Tie(spec.kind, np.full((1, p), spec.lam2), spec.lam2_diagonal, no_leaders)
-    return _Tie(_GROUP, np.zeros((1, p)), 0.0, no_leaders)  # its test for violations is cheapest
-
-
-def _sweep_scratch(part: _Part, state: _State) -> tuple:
+def _sweep_kernel(state: _State, tie: _Tie | None) -> Callable:
+    """The sweep that suits a state, with its scratch: all but its rows and its control."""
     count, p = state.diagonal.shape
     graphs = _records(count, _GRAPH)
-    graphs["weight"] = part.weights
+    graphs["weight"] = state.weights
     everyone = np.arange(p, dtype=np.int64)
     cells = _records(p * count, _CELL).reshape(p, count)
     column = _Column(everyone.copy(), everyone.copy(), cells, graphs, _records(count, _LAYER))
 
+    dtype = state.W.dtype
     room = min(_GRAM, p // 3)  # beyond a third, whole rows cost less than copying
     full = _View(state.W, np.zeros((count, p)), column.active)
-    compact = _View(np.empty((count, room, room)), np.zeros((count, room)), everyone)
-    return column, full, compact, np.zeros((3, p))
+    compact = _View(np.empty((count, room, room), dtype), np.zeros((count, room)), everyone)
+    scratch = column, full, compact, np.zeros((3, p))
+    if count == 1 and tie is None:
+        return partial(_sweep_alone[dtype], state, True, None, scratch)
+    tie = tie or _Tie(_GROUP, np.zeros((1, p)), 0.0, _NO_LEADERS)  # the cheapest test of violations
+    return partial(_sweep_tied[dtype], state, None, tie, scratch)
 
 
-def _sweep_kernel(part: _Part, state: _State, x: _Rows) -> partial:
-    """The sweep that suits a penalty, with its scratch: all but its rows and its control."""
-    graphs, p = state.diagonal.shape
-    tie = _sweep_tie(part.spec, x, graphs)
-    scratch = _sweep_scratch(part, state)
-    if graphs == 1 and not np.count_nonzero(tie.lam2):
-        return partial(_sweep_alone, state, True, None, scratch)
-    return partial(_sweep_tied, state, None, tie, scratch)
+def _swept_graphs(part: _Part) -> int:
+    return len(part.weights) * part.penalty.twins
 
 
 def _check_sweep_memory(part: _Part, entries: int) -> None:
     """Make sure of room for S and W, and for the certificate's lists of so many entries."""
-    needed = len(part.weights) * (_SWEEP_BYTES * part.S.p**2 + 80 * entries) + 100 * entries
+    needed = _swept_graphs(part) * (_SWEEP_BYTES * part.S.p**2 + 80 * entries) + 100 * entries
     _check_memory(needed, f"the graph of a block of {part.S.p} variables", "raise the penalty")
 
 
@@ -3898,13 +3708,14 @@ def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, contr
     # That copying is half of a large sweep. It skips the rows that are being rewritten, and any
     # entry that both threads write gets the same value from both, so timing changes nothing.
     control = controls[0]
+    spread = _spread[state.W.dtype]
     everyone = np.arange(part.S.p, dtype=np.int64)
     panels = [slice(0, 0), *_slices(part.S.p, _WIDE_PANEL)]
     with _thread_pool(2) as pool:
         for done, panel in itertools.pairwise(panels):
             others = np.delete(everyone, panel)
             count = len(others) if panel.stop < part.S.p else 0  # the kernel spreads the last two
-            copying = _submit(pool, partial(_spread, state.W, others, count, done.start, done.stop))
+            copying = _submit(pool, partial(spread, state.W, others, count, done.start, done.stop))
 
             control["stale"] = done.start
             control["stop"] = panel.stop
@@ -3920,7 +3731,7 @@ def _first_controls(part: _Part, bold: bool, most_nonzeros: float) -> Any:
     # Bold sweeps over-relax W and solve their columns roughly. That saves most of the work, but can
     # diverge when W is nearly singular.
     tol = (_ROUGH if bold else _FINE) * sum(part.weights.tolist())
-    if _is_unpenalised(part.spec):  # its ball leaves no slack
+    if part.penalty.unpenalised:  # its ball leaves no slack
         tol *= _ROUGH
 
     controls = _records(1, _CONTROL)
@@ -3934,432 +3745,63 @@ def _first_controls(part: _Part, bold: bool, most_nonzeros: float) -> Any:
     return controls
 
 
-def _lag(part: _Part, kernel: partial) -> float:
+def _lag(part: _Part, columns: _Columnwise) -> float:
     """The residual, as a multiple of a sweep's move of W. The gap is about a tenth of that move."""
-    if isinstance(part.spec, _Tree):  # ridges trail the iterate, so here the gap is larger
+    if columns.ridges:  # they trail the iterate, so here the gap is larger
         return 2
-    if part.S.p > _LARGE or (isinstance(part.spec, _Pattern) and kernel.func is _sweep_tied):
+    if part.S.p > _LARGE or (part.penalty.support and columns.tie):
         return 0.1  # dear sweeps spend nothing on a margin
     # Warm starts keep a wide one, as a search tells its points apart by small differences.
     return 1 if part.init else 0.2
 
 
-def _sweeps(part: _Part, goal: _Goal, bold: bool, max_density: float = 1.0) -> _Steps:
+def _sweeps(part: _Part, goal: _Goal, bold: bool = True, max_density: float = 1.0) -> _Steps:
     """Sweep until W diverges, or the graph proves denser than `max_density`."""
     p = part.S.p
-    nested = isinstance(part.spec, _Tree)
-    limit = max_density * len(part.weights) * p * p
-    if part.init and 2 * (np.count_nonzero(part.init.values) - len(part.weights) * p) > limit:
+    limit = max_density * _swept_graphs(part) * p * p
+    columns = cast(Callable, part.penalty.columns)()
+    init = part.init and _twinned(part.init, columns.images)
+    if init and 2 * (np.count_nonzero(init.values) - len(init.values) * p) > limit:
         return
 
-    state = _sweep_state(part)
-    x = _first_rows(part)
+    state = _sweep_state(part, columns, init, _single_precision_error(part) if bold else 0.0)
+    x = _first_rows(part, init)
     strength = 1.0
-    if nested and part.init is None:
-        _set_ridges(part, state, _sweep_iterate(part, state, x, 0), strength)
-    _start_covariance(part, state, x)
+    if columns.ridges and init is None:
+        _set_ridges(part, columns.ridges, state, _sweep_iterate(part, state, x, 0), strength)
+    _start_covariance(part, columns.images, state)
 
-    kernel = _sweep_kernel(part, state, x)
+    kernel = _sweep_kernel(state, columns.tie)
     advance = _advance_large if p > _LARGE else _advance
-    lag = _lag(part, kernel)
+    lag = _lag(part, columns) / part.penalty.twins
     controls = _first_controls(part, bold, limit)
     control = controls[0]
 
     sweep = 0
     while not control["crowded"]:
-        if nested and (sweep or part.init):
-            strength = _set_ridges(part, state, _sweep_iterate(part, state, x, sweep % 2), strength)
-        if nested and strength >= _WEAK_RIDGES:
+        if state.W.dtype == np.float32 and _rounding_residual(state) > goal.residual:
+            S = _swept_covariances(part, columns.images, np.float64)
+            state = state._replace(S=S, W=state.W.astype(float))
+            kernel = _sweep_kernel(state, columns.tie)
+        if columns.ridges and (sweep or init):
+            theta = _sweep_iterate(part, state, x, sweep % 2)
+            strength = _set_ridges(part, columns.ridges, state, theta, strength)
+        if columns.ridges and strength >= _WEAK_RIDGES:
             control["relaxation"] = 1.0
+
         control["target"] = goal.residual / lag
-        control["until"] = sweep + (1 if nested or p > _LARGE else goal.steps)
+        control["until"] = sweep + (1 if columns.ridges or p > _LARGE else goal.steps)
         x = advance(part, state, kernel, x, controls)
         if control["last"] == math.inf:
             return
 
         steps = int(control["sweep"]) - sweep
         sweep += steps
-        certify = partial(_certify_sweep, part, state, x, sweep % 2)
+        certify = partial(_certify_sweep, part, columns.images, state, x, sweep % 2)
         yield steps, lag * float(control["last"]), certify
 
 
-# ==== 13. Refits on a sparse factor ===============================================================
-#
-# A good graph of strongly correlated variables has a nearly singular precision T, on which sweeps
-# crawl. But it is sparse, and so is its factor. Eliminating a variable j, with the pivot d and the
-# multipliers l on its remaining neighbours I, subtracts d l l' from their block. Taking those with
-# few neighbours first leaves a small core, which LAPACK inverts. Going back through the same steps,
-#
-#     W_Ij = -W_II l    and    W_jj = 1 / d - l' W_Ij
-#
-# give the inverse W on just the entries that are needed (Takahashi, Fagan and Chin, 1973). The
-# gradient in a colour's value is the sum of w (S - W) over its members.
-#
-# Spread that sum over the members as a matrix G for each graph. Then W + G is a dual point, and
-# with rho^2 = tr(T G T G) < 1 the gap is at most the sum of w rho^2 / (2 (1 - rho)), as in
-# `_logdet_excess`. The same T G T is Newton's step for a complete graph, and preconditions L-BFGS.
-# Where the colours are so few that their own Hessian can be factorised, that does instead: no
-# condition number slows it.
-
-_WIDEST = 64  # a variable with more remaining neighbours is left to the core
-_RECALL = 30  # the steps that L-BFGS recalls here
-_BURST = 10  # its iterations that the driver counts as one step
-
-
-class _Elimination(NamedTuple):
-    """Where a matrix's entries lie in one vector: each eliminated column, and then the core."""
-
-    start: _Array  # of each column: its pivot, and then its neighbours
-    updates: _Array  # column after column, the entries between its neighbours, a triangle by rows
-    core: int  # the number of variables in that
-    places: _Array  # of the graph's entries
-
-
-class _Refit(NamedTuple):
-    """A refit as a function of its colours' values."""
-
-    links: _Graph  # the colours, numbered from 0; and -1 for an absent entry
-    S: _Array  # (K, entries)
-    weights: _Array  # (K, entries): how much each entry counts in the trace
-    elimination: _Elimination
-    lists: "_Lists"  # the entries of each row
-    entry: _Array  # in each slot of those
-
-
-def _minimum_degree(graph: _Graph) -> tuple[list[int], list[set[int]]]:
-    """The variables that are worth eliminating, in order; and the neighbours each then has."""
-    near: list[set[int]] = [set() for _ in range(graph.p)]
-    links = _links(graph)
-    for i, j in zip(links.rows.tolist(), links.cols.tolist(), strict=True):
-        near[i].add(j)
-        near[j].add(i)
-
-    queue = sorted((len(others), j) for j, others in enumerate(near))
-    done: dict[int, set[int]] = {}
-    while len(done) < graph.p - 1:
-        degree, j = heapq.heappop(queue)
-        if j in done or degree != len(near[j]):
-            continue  # it has been queued again since
-        if degree > min(_WIDEST, (graph.p - len(done)) / 4):  # LAPACK is then faster
-            break
-        done[j] = near[j]
-        for i in near[j]:
-            near[i] |= near[j]
-            near[i] -= {i, j}
-            heapq.heappush(queue, (len(near[i]), i))
-    return list(done), list(done.values())
-
-
-def _elimination(graph: _Graph) -> _Elimination:
-    p = graph.p
-    order, neighbours = _minimum_degree(graph)
-    eliminated = len(order)
-    core = p - eliminated
-    rank = np.argsort(np.append(order, np.setdiff1d(np.arange(p), order)).astype(np.int64))
-
-    # From here on a variable is called by its rank, and an entry of a column by its flat index.
-    counts = np.array([len(others) for others in neighbours], dtype=np.int64)
-    start = np.append(0, np.cumsum(counts + 1))
-    members = [i for j, others in zip(order, neighbours, strict=True) for i in (j, *others)]
-    keys = np.sort(np.arange(eliminated).repeat(counts + 1) * p + rank[members])
-
-    def place(a: _Array, b: _Array) -> _Array:
-        low = np.minimum(a, b) - eliminated
-        high = np.maximum(a, b) - eliminated
-        return np.where(low < 0, keys.searchsorted(_flat(p, a, b)), start[-1] + low * core + high)
-
-    ends = np.cumsum(counts * (counts + 1) // 2)
-    updates = np.empty(ends[-1] if eliminated else 0, dtype=np.uint32)
-    for count in np.unique(counts):  # all columns of one length at once
-        columns = np.flatnonzero(counts == count)
-        others = keys[start[columns, None] + 1 + np.arange(count)] % p
-        a, b = np.tril_indices(count)
-        slots = ends[columns, None] - len(a) + np.arange(len(a))
-        updates[slots] = place(others[:, a], others[:, b])
-    return _Elimination(start, updates, core, place(rank[graph.rows], rank[graph.cols]))
-
-
-@_kernel
-def _eliminate(A: _Array, start: _Array, updates: _Array) -> float:
-    """Turn each column into its pivot and multipliers. Returns the sum of the log pivots."""
-    _short_loops()
-    logdet = 0.0
-    u = 0
-    for j in range(len(start) - 1):
-        first = start[j] + 1
-        pivot = A[start[j]]
-        if not pivot > 0.0:
-            return -np.inf
-        logdet += math.log(pivot)
-        for a in range(_unsigned(first), _unsigned(start[j + 1])):
-            entry = A[a]
-            A[a] = entry / pivot
-            for b in range(_unsigned(first), a + _unsigned(1)):
-                A[updates[_unsigned(u)]] -= entry * A[b]
-                u += 1
-    return logdet
-
-
-@_kernel
-def _invert_back(A: _Array, start: _Array, updates: _Array, product: _Array) -> None:
-    """With the core inverted, turn each column into that of the inverse. `product` is scratch."""
-    _short_loops()
-    end = len(updates)
-    for j in range(len(start) - 2, -1, -1):
-        column = A[start[j] + 1 : start[j + 1]]
-        end -= len(column) * (len(column) + 1) // 2
-        u = end
-        for a in range(len(column)):  # W_II l, from one triangle
-            total = 0.0
-            for b in range(a):
-                entry = A[updates[_unsigned(u + b)]]
-                total += entry * column[b]
-                product[b] += entry * column[a]
-            product[a] = total + A[updates[u + a]] * column[a]
-            u += a + 1
-
-        variance = 1.0 / A[start[j]]
-        for a in range(len(column)):
-            variance += column[a] * product[a]
-            column[a] = -product[a]
-        A[start[j]] = variance
-
-
-def _sparse_inverse(plan: _Elimination, values: _Array) -> tuple[float, _Array]:
-    """A matrix's log determinant, -inf unless it is definite; and its inverse on its entries."""
-    A = np.zeros(plan.start[-1] + plan.core**2)
-    A[plan.places] = values
-    logdet = _eliminate(A, plan.start, plan.updates)
-    if logdet > -math.inf:
-        with _blas_for(plan.core):
-            logdet += _factorise(A[plan.start[-1] :].reshape(1, plan.core, -1), invert=True)[0]
-    if logdet > -math.inf:
-        _invert_back(A, plan.start, plan.updates, np.empty(_WIDEST))
-    return logdet, A[plan.places]
-
-
-@_kernel
-def _sparse_sandwich(
-    start: _Array, other: _Array, entry: _Array, T: _Array, G: _Array, row: _Array, out: _Array
-) -> None:
-    """T G T on the entries that T and G have, in each graph. `row` is scratch, and zero."""
-    _short_loops()
-    for k in range(len(T)):
-        for i in range(len(row)):
-            for s in range(start[i], start[i + 1]):  # row i of T G
-                for t in range(start[other[s]], start[other[s] + 1]):
-                    row[other[t]] += T[k, entry[s]] * G[k, entry[t]]
-            for s in range(start[i], start[i + 1]):
-                if other[s] >= i:
-                    total = 0.0
-                    for t in range(start[other[s]], start[other[s] + 1]):
-                        total += row[other[t]] * T[k, entry[t]]
-                    out[k, entry[s]] = total
-            for s in range(start[i], start[i + 1]):
-                for t in range(start[other[s]], start[other[s] + 1]):
-                    row[other[t]] = 0.0
-
-
-def _sparse_refit(part: _Part) -> _Refit:
-    colours = part.spec.colours
-    numbers = np.unique(np.append(colours.values, 0), return_inverse=True)[1][:-1] - 1
-    numbered_entries = colours._replace(values=np.arange(len(colours.rows))[None])
-    nodes, others, entries = _both_triangles(numbered_entries)
-    lists, slots = _lists(colours.p, nodes, others)
-    return _Refit(
-        links=colours._replace(values=numbers.reshape(colours.values.shape)),
-        S=_entries(part.S, colours.rows, colours.cols),
-        weights=part.weights[:, None] * _repeats(colours.rows, colours.cols),
-        elimination=_elimination(colours),
-        lists=lists,
-        entry=entries[0, slots.argsort()],
-    )
-
-
-def _members_of(refit: _Refit, x: _Array) -> _Array:
-    """The (K, entries) values, from the (1, colours) ones."""
-    return np.append(x, 0.0)[refit.links.values]
-
-
-def _colour_sums(refit: _Refit, values: _Array) -> _Array:
-    return np.bincount(refit.links.values.ravel() + 1, values.ravel())[None, 1:]
-
-
-def _refit_objective(refit: _Refit, w: _Array, x: _Array) -> tuple[float, _Array]:
-    """The objective, which is inf unless all matrices are definite; and its gradient."""
-    T = _members_of(refit, x)
-    W = np.empty(T.shape)
-    value = float((refit.weights * refit.S * T).sum())
-    for k, weight in enumerate(w.tolist()):
-        logdet, W[k] = _sparse_inverse(refit.elimination, T[k])
-        value -= weight * logdet
-        if value == math.inf:
-            return value, x
-    return value, _colour_sums(refit, refit.weights * (refit.S - W))
-
-
-def _spread_gradient(refit: _Refit, T: _Array, gradient: _Array) -> tuple[_Array, _Array, _Array]:
-    """Each member's share of its colour, by its information; and G and T G T."""
-    _, rows, cols, _ = refit.links
-    information = refit.weights / _outer(rows, cols, T[:, rows == cols])
-    shares = information * _members_of(refit, 1 / _colour_sums(refit, information))
-    G = shares * _members_of(refit, gradient) / refit.weights
-    sandwich = np.empty(T.shape)
-    _sparse_sandwich(*refit.lists, refit.entry, T, G, np.zeros(refit.links.p), sandwich)
-    return shares, G, sandwich
-
-
-def _complete_step(refit: _Refit, x: _Array, gradient: _Array) -> _Array:
-    """The mean of T G T over each colour."""
-    shares, _, sandwich = _spread_gradient(refit, _members_of(refit, x), gradient)
-    return _colour_sums(refit, shares * sandwich)
-
-
-def _refit_start(part: _Part, refit: _Refit) -> _Array:
-    """The colours' values in the graph to start from, or else in the empty one."""
-    _, rows, cols, _ = refit.links
-    mass = _colour_sums(refit, refit.weights)
-    diagonal = _colour_sums(refit, refit.weights * (rows == cols))
-    empty = diagonal / np.where(diagonal > 0, _colour_sums(refit, refit.weights * refit.S), 1)
-    starts = [empty]
-    if part.init is not None:
-        near = _colour_sums(refit, refit.weights * _lookup(part.init, rows, cols)) / mass
-        starts += [share * near + (1 - share) * empty for share in (1.0, 0.7)]
-    return min(starts, key=lambda x: _refit_objective(refit, part.weights, x)[0])
-
-
-@_kernel
-def _add_hessian(W: _Array, rows: _Array, cols: _Array, colour: _Array, hessian: _Array) -> None:
-    """Add the Hessian of -log det, at W's inverse, to the lower triangle of that of the colours."""
-    _short_loops()
-    for a in range(len(rows)):
-        A, B = W[rows[a]], W[cols[a]]
-        weight = 1.0 if rows[a] == cols[a] else 2.0
-        for b in range(len(rows)):
-            i, j = _unsigned(rows[b]), _unsigned(cols[b])
-            if colour[b] <= colour[a]:
-                product = A[i] * B[j] + (A[j] * B[i] if i != j else 0.0)
-                hessian[_unsigned(colour[a]), _unsigned(colour[b])] += weight * product
-
-
-def _hessian_blocks(refit: _Refit) -> list[tuple[list[int], _Array]]:
-    """The graphs and the colours of each block of the Hessian; none if one is too large."""
-    numbers = refit.links.values
-    own = [np.unique(row[row >= 0]) for row in numbers]
-    blocks = [([k], colours) for k, colours in enumerate(own)]
-    if sum(map(len, own)) > numbers.max() + 1:  # some graphs are tied
-        blocks = [(list(range(len(numbers))), np.arange(numbers.max() + 1))]
-    largest = max(len(colours) for _, colours in blocks)
-    return blocks if largest <= _LARGE and _fits(8 * len(blocks) * largest**2) else []
-
-
-def _newton_step(refit: _Refit, w: _Array, x: _Array, blocks: list) -> Callable | None:
-    """The map from a gradient to Newton's step at x; None if the Hessian is singular."""
-    _, rows, cols, numbers = refit.links
-    W = _matrices(refit.links._replace(values=_members_of(refit, x)), sparse=False)
-    _invert(W)
-
-    factors = []
-    for graphs, colours in blocks:
-        hessian = np.zeros((len(colours), len(colours)))
-        for k in graphs:
-            has = numbers[k] >= 0
-            own = colours.searchsorted(numbers[k, has])
-            _add_hessian(W[k] * math.sqrt(w[k]), rows[has], cols[has], own, hessian)
-        factor, failed = lapack.dpotrf(hessian.T, overwrite_a=True)
-        if failed:
-            return None
-        factors.append(factor)
-
-    def step(gradient: _Array) -> _Array:
-        direction = np.empty(gradient.shape)
-        for (_, colours), factor in zip(blocks, factors, strict=True):
-            direction[0, colours] = lapack.dpotrs(factor, gradient[0, colours])[0]
-        return direction
-
-    return step
-
-
-class _Descent(NamedTuple):
-    """Where L-BFGS stands."""
-
-    x: _Array
-    value: float
-    gradient: _Array
-    pairs: list  # as `_quasi_newton` takes them
-    factor: float = 1.0
-
-
-def _descend_once(objective: Callable, at: _Descent, precondition: Callable) -> _Descent | None:
-    """One iteration of L-BFGS; None if no step descends."""
-    ones = np.ones(at.x.size)
-    direction = _quasi_newton(at.gradient, at.pairs, precondition, at.factor, ones)
-    slope = _dot(at.gradient, direction, ones)
-    reference = at.value + _ROUNDING * (abs(at.value) + at.x.size)
-    for length in _BACKTRACKING:
-        step = -length * direction
-        value, gradient = objective(at.x + step)
-        if value <= reference - 0.1 * length * slope:
-            break
-    else:
-        return None
-
-    change = gradient - at.gradient
-    product = _dot(step, change, ones)
-    if not product > 0:
-        return None
-    pairs = [*at.pairs[1 - _RECALL :], (step, change, product)]
-    return _Descent(at.x + step, value, gradient, pairs, at.factor)
-
-
-def _burst(refit: _Refit, w: _Array, blocks: list, at: _Descent) -> tuple[_Descent, bool]:
-    """A few iterations with one kind of preconditioner; and whether they got stuck."""
-    objective = partial(_refit_objective, refit, w)
-    newton = _newton_step(refit, w, at.x, blocks) if blocks else None
-    if newton:
-        at = at._replace(pairs=[], factor=1.0)
-
-    for iteration in range(_BURST // 2 if newton else _BURST):
-        _check_stop()
-        precondition = newton or partial(_complete_step, refit, at.x)
-        moved = _descend_once(objective, at, precondition)
-        if moved is None:
-            return at, True
-        at = moved
-        if not newton and iteration % 3 == 0:  # T G T is too long for all but a complete graph
-            _, change, product = at.pairs[-1]
-            at = at._replace(factor=product / (change * precondition(change)).sum())
-    return at, False
-
-
-def _certify_sparse(refit: _Refit, w: _Array, at: _Descent, squares: _Array, _: bool) -> _Solution:
-    """The certificate, from each graph's w rho^2. Every iterate is definite, even a last one."""
-    rho = np.sqrt(squares / w)
-    gap = float((squares / (2 * (1 - rho))).sum()) if rho.max() < 1 else math.inf
-    theta = refit.links._replace(values=_members_of(refit, at.x))
-    return _Solution(_nonzero(theta), at.value, at.value - gap)
-
-
-def _sparse_steps(part: _Part) -> _Steps:
-    """L-BFGS on a refit's colours, until no step descends or a variable is all but determined."""
-    refit = _sparse_refit(part)
-    blocks = _hessian_blocks(refit)
-    x = _refit_start(part, refit)
-    at = _Descent(x, *_refit_objective(refit, part.weights, x), [])
-    stuck = False
-    while not stuck:
-        at, stuck = _burst(refit, part.weights, blocks, at)
-        T = _members_of(refit, at.x)
-        if np.abs(T * refit.S).max() * _SINGULAR > 1:
-            return
-
-        _, G, sandwich = _spread_gradient(refit, T, at.gradient)
-        squares = (refit.weights * G * sandwich).sum(axis=1).clip(min=0)
-        residual = 0.0 if stuck else squares.sum() / 2
-        yield 1, residual, partial(_certify_sparse, refit, part.weights, at, squares)
-
-
-# ==== 14. The driver ==============================================================================
+# ==== 15. The driver ==============================================================================
 #
 # `_estimate` screens a model into blocks, batches those into parts, has each part solved, and puts
 # the result together. `_solve` gives the solvers their turns at one part. Inside this module a
@@ -4368,14 +3810,11 @@ def _sparse_steps(part: _Part) -> _Steps:
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 128  # small blocks are solved together, in parts of about this many variables
 _DENSE_BYTES = {"spg": 190, "admm": 270, "newton": 220}  # peak memory, per p^2 and per graph
-_FEWEST_STEPS = 10  # fewer seldom reach a certificate
-_CROSSOVER = 0.4  # the share of nonzero entries at which spg overtakes cd on one fMRI graph
-_DENSE_SOLVERS = {"spg": _spg, "admm": _admm, "newton": _newton}
 _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 500}
 
 
 class _Options(NamedTuple):
-    """The options that all estimators have, and one that only searches set."""
+    """The options that all estimators have, and two for this module alone."""
 
     tol: float = 1e-7
     max_iter: int | None = None
@@ -4384,14 +3823,15 @@ class _Options(NamedTuple):
     init: Fit | None = None
     executor: Executor | None = None
     verbose: bool = False
-    effort: float = math.inf  # the most multiplications to spend on one part
+    order: Callable | None = None  # in place of `_solver_order`
+    thorough: bool = True  # whether, if no solver gives a bound, to search for one at any cost
 
 
 class _Model(NamedTuple):
     """What an estimator hands to the driver. Its variables are the columns of S, or copies."""
 
     S: _Source
-    spec: Any  # the penalty's record
+    penalty: _Penalty
     lams: tuple
     weights: _Array
     copies: _Array | None = None  # the column of S behind each variable
@@ -4418,7 +3858,7 @@ def _internal(fit: Any, name: str = "fit") -> _Estimate:
     expanded = None if fit.expanded is None else _read_graph(fit.expanded, name).graph
     summed = None if fit.summed is None else _read_graph(fit.summed, name).graph
     weights = _positives(fit.weights, f"{name}.weights", len(precision.values))
-    ties = np.empty((0, 2), dtype=np.int64) if fit.ties is None else fit.ties
+    ties = _NO_TIES if fit.ties is None else fit.ties
     return _Estimate(replace(fit, weights=weights, ties=ties), precision, expanded, summed)
 
 
@@ -4440,76 +3880,65 @@ def _columns_of(model: _Model) -> _Array:
 def _checked(model: _Model, options: _Options) -> _Options:
     tol = _number(options.tol, "tol")
     _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
-    solvers = _MAX_ITER if _sweepable(model.spec) else ["auto", *_DENSE_SOLVERS]
+    solvers = [name for name in _MAX_ITER if model.penalty.columns or name != "cd"]
     default = _MAX_ITER[_choice(options.solver, "solver", solvers)]
     max_iter = _integer(default if options.max_iter is None else options.max_iter, "max_iter", 1)
     _flag(options.screening, "screening")
     return options._replace(tol=tol, max_iter=max_iter)
 
 
-def _iterations(part: _Part, solver: str, goal: _Goal, dual: _Array | None) -> _Steps:
-    """A solver's iterations. Only the dense ones can start from another's dual point."""
-    if solver in _DENSE_SOLVERS:
-        return _dense_steps(_DENSE_SOLVERS[solver], part, dual)
-    if solver == "sparse":
-        return _sparse_steps(part)
-    if solver == "twin":
-        return _sweeps(_twin(part), goal, bold=True, max_density=_CROSSOVER / 2)
-    if solver == "cd":  # careful sweeps follow if the bold ones diverge
-        return itertools.chain(_sweeps(part, goal, bold=True), _sweeps(part, goal, bold=False))
+class _Solver(NamedTuple):
+    steps: Callable[[_Part, _Goal], _Steps]
+    cost: Callable[[_Part], tuple[float, float]]  # its bytes, and the multiplications in a step
+    patience: int  # the steps in which it must cut its residual 3-fold, or else hand over
 
-    # Otherwise sweep only where that is measured to win: on small blocks, and while sparse.
+
+def _dense_cost(name: str, part: _Part) -> tuple[float, float]:
+    sizes = part.sizes.astype(float)
+    work = len(part.weights) * sizes.dot(sizes * sizes) / 4  # BLAS does four in the time of one
+    return _DENSE_BYTES[name] * len(part.weights) * sizes.dot(sizes), work
+
+
+def _sweep_cost(part: _Part) -> tuple[float, float]:
+    entries = _swept_graphs(part) * part.S.p**2
+    graph = part.penalty.support or part.init
+    degree = 2 * len(graph.rows) / part.S.p if graph else 1
+    return _SWEEP_BYTES * entries, degree * entries
+
+
+def _sweeps_while_sparse(part: _Part, goal: _Goal) -> _Steps:
+    """Sweep only where that is measured to win: on small blocks, and while the graph is sparse."""
     if part.sizes[0] <= _BATCH // 4:
-        return _sweeps(part, goal, bold=True)
-    crossover = _CROSSOVER * len(part.weights) ** (1 / 7)  # measured: 0.5 at K = 7, and 0.7 at 70
-    return _sweeps(part, goal, bold=True, max_density=crossover)
+        return _sweeps(part, goal)
+    growth = len(part.weights) ** (1 / 7)  # measured: 0.4 becomes 0.5 at K = 7, and 0.7 at 70
+    return _sweeps(part, goal, max_density=part.penalty.crossover * growth)
 
 
-def _cost(part: _Part, solver: str) -> tuple[float, float]:
-    """A solver's bytes, and an iteration's multiplications; BLAS does four in the time of one."""
-    graphs = len(part.weights)
-    if solver in _DENSE_SOLVERS:
-        sizes = part.sizes.tolist()
-        memory = _DENSE_BYTES[solver] * graphs * sum(size**2 for size in sizes)
-        return memory, graphs * sum(size**3 for size in sizes) / 4
+def _sweeps_to_the_end(part: _Part, goal: _Goal) -> _Steps:
+    """Careful sweeps follow if the bold ones diverge."""
+    return itertools.chain(_sweeps(part, goal), _sweeps(part, goal, bold=False))
 
+
+_SOLVERS = {
+    "cd while sparse": _Solver(_sweeps_while_sparse, _sweep_cost, 30),
+    "spg": _Solver(partial(_dense_steps, _spg), partial(_dense_cost, "spg"), 150),
+    "admm": _Solver(partial(_dense_steps, _admm), partial(_dense_cost, "admm"), 150),
+    "cd": _Solver(_sweeps_to_the_end, _sweep_cost, 150),
+    "newton": _Solver(partial(_dense_steps, _newton), partial(_dense_cost, "newton"), 150),
+}
+
+
+def _solver_order(part: _Part, name: str) -> list[_Solver]:
+    """The solvers to take in turn."""
     p = part.S.p
-    if solver == "sparse":
-        two_steps = float((_degrees(part.spec.colours) ** 2).sum())
-        memory = 8 * part.spec.core**2 + 8 * _WIDEST**2 * (p - part.spec.core)
-        return memory, _BURST * graphs * (part.spec.core**3 / 8 + 10 * two_steps)
-
-    if solver == "twin":
-        graphs = 2
-    pattern = part.spec.colours if isinstance(part.spec, _Pattern) else part.init
-    degree = 1 if pattern is None else 2 * len(pattern.rows) / p
-    return _SWEEP_BYTES * graphs * p * p, graphs * degree * p * p
-
-
-def _turns(part: _Part, solver: str) -> list[tuple[str, int]]:
-    """The solvers to take in turn, each with its patience."""
-    if solver != "auto":
-        return [(solver, 150)]
-    p = part.S.p
-    turns = [("spg", 150), ("admm", 100)]
-    if _is_unpenalised(part.spec):  # an ill-conditioned refit stalls all but the sparse method
-        turns = [("spg", 10), ("sparse", 50), *turns]
-
-    scattered = p > 2 * _BATCH and p * p > 4 * (part.sizes**2).sum()  # W would be mostly zeros
-    if _sweepable(part.spec) and not scattered:
-        turns = [("cd while sparse", 10 if _is_unpenalised(part.spec) else 30), *turns, ("cd", 30)]
-    elif _is_two_sided(part.spec) and p > _SMALL and not scattered:
-        turns = [("twin", 30), *turns]
-
-    if _is_unpenalised(part.spec) and p > _SMALL:
-        # Sweeps that converge need about as many steps as the sparse method needs bursts, so they
-        # go first unless a burst is nearly as cheap. On large blocks they are too likely to crawl.
-        steps_in_a_burst = _cost(part, "sparse")[1] / _cost(part, turns[0][0])[1]
-        if steps_in_a_burst < (_BURST if p > _LARGE else 2):
-            turns.insert(0, ("sparse", 50))
-        elif steps_in_a_burst < _BURST:
-            turns.insert(1, ("sparse", 50))
-    return turns
+    scattered = p > 2 * _BATCH and p * p > 4 * part.sizes.dot(part.sizes)  # W would be mostly zeros
+    if name != "auto":
+        names = [name]
+    elif part.penalty.columns and part.penalty.crossover and not scattered:
+        names = ["cd while sparse", "spg", "admm", "cd"]
+    else:
+        names = ["spg", "admm"]
+    return [_SOLVERS[name] for name in names]
 
 
 def _merge(best: _Solution, other: _Solution) -> _Solution:
@@ -4520,7 +3949,7 @@ def _merge(best: _Solution, other: _Solution) -> _Solution:
 
 
 def _run_solver(
-    part: _Part, solver: str, patience: int, most: int, best: _Solution, options: _Options
+    part: _Part, solver: _Solver, patience: int, most: int, best: _Solution, options: _Options
 ) -> _Solution:
     """Improve on the best solution until it is certified, or `most` steps are taken, or `patience`
     of them fail to cut the residual 3-fold."""
@@ -4530,7 +3959,7 @@ def _run_solver(
     before = best.n_iter
     taken = 0
     lowest = earlier_lowest = math.inf
-    for steps, residual, certify in _iterations(part, solver, goal, best.dual):
+    for steps, residual, certify in solver.steps(part, goal):
         _check_stop()
         taken += steps
         goal.steps = min(patience - taken % patience, most - taken)
@@ -4555,50 +3984,36 @@ def _run_solver(
     return best._replace(n_iter=before + taken)
 
 
-def _take_turns(part: _Part, turns: list, options: _Options) -> tuple[_Solution, float]:
-    """The best that the solvers reach, and the effort that is left.
-
-    One that stalls hands over, and patience doubles each round. One is passed over if it would not
-    fit in memory, or if the effort left buys too few steps.
-    """
+def _take_turns(part: _Part, solvers: list[_Solver], options: _Options) -> _Solution:
+    """The best that the solvers reach. One that stalls hands over; patience doubles each round."""
     target = max(options.tol, _PRECISION) * _gap_unit(part)
-    effort = options.effort
     limit = options.max_iter or 0
     best = _Solution()
     gaps: list[float] = []
-    for turn, (solver, patience) in enumerate(itertools.cycle(turns)):
-        memory, work = _cost(part, solver)
-        if _fits(memory) and effort >= _FEWEST_STEPS * work:
-            before = best.n_iter
-            most = int(min(limit - before, effort / work))
-            best = _run_solver(part, solver, patience << turn // len(turns), most, best, options)
-            effort -= (best.n_iter - before) * work
+    for turn, solver in enumerate(itertools.cycle(solvers)):
+        if _fits(solver.cost(part)[0]):
+            patience = solver.patience << turn // len(solvers)
+            best = _run_solver(part, solver, patience, limit - best.n_iter, best, options)
 
         gaps.append(best.objective - best.bound)
-        hopeless = turn >= 2 * len(turns) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(turns)]
+        hopeless = turn >= 2 * len(solvers) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(solvers)]
         if gaps[-1] <= target or hopeless or best.n_iter == limit:
             break
-        part = part._replace(init=best.theta or part.init)
-    return best, effort
+        part = part._replace(init=best.theta or part.init, dual=best.dual)
+    return best
 
 
 def _solve(part: _Part, options: _Options) -> _Solution:
-    turns = _turns(part, options.solver)
-    memory, work = _cost(part, turns[0][0])
+    solvers = (options.order or _solver_order)(part, options.solver)
     what = f"the largest block, of {part.S.p} variables,"
-    _check_memory(memory, what, "raise the penalty, so that screening splits it")
+    _check_memory(solvers[0].cost(part)[0], what, "raise the penalty, so that screening splits it")
     _report(options.verbose, "solving {} variables", part.S.p)
 
     with _blas_for(part.sizes[0]):
-        best, effort = _take_turns(part, turns, options)
-        gap = (best.objective - best.bound) / _gap_unit(part)
-        if gap > max(options.tol, _PRECISION) and effort < math.inf:
-            work = _cost(part._replace(init=best.theta or part.init), turns[0][0])[1]
-            if effort < _FEWEST_STEPS * work:
-                raise _TooLarge(f"{what} would take too long")
-        elif gap == math.inf and _fits(_cost(part, "spg")[0]):
+        best = _take_turns(part, solvers, options)
+        if best.bound == -math.inf and options.thorough and _fits(_dense_cost("spg", part)[0]):
             dual = _feasible_dual(_packed(part))  # for any bound, or proof of no solution
-            _, _, certify = next(_dense_steps(_spg, part, dual))
+            _, _, certify = next(_dense_steps(_spg, part._replace(dual=dual)))
             best = _merge(best, certify(True))
 
     if best.theta is None:
@@ -4609,20 +4024,15 @@ def _solve(part: _Part, options: _Options) -> _Solution:
 
 def _partition(model: _Model, options: _Options) -> tuple[_Array, _Array]:
     """Each variable's block, and a label shared by the blocks that must be solved together."""
-    spec = model.spec
     columns = _columns_of(model)
 
     def tile(rows: _Array, cols: _Array) -> list[_Array]:
         _progress(options.verbose, "screening variable {} of {}", rows[0], len(columns))
         return _tile(model.S, columns[rows], columns[cols])
 
-    if isinstance(spec, _Pattern):
-        return spec.blocks, spec.blocks
-    if isinstance(spec, _Custom) or not options.screening:
-        return np.zeros_like(columns), np.zeros_like(columns)
-    if isinstance(spec, _Tree):
-        return _screen_tree(spec, tile)
-    return _screen_layers(spec, tile, model.weights)
+    if model.penalty.screen and options.screening:
+        return model.penalty.screen(tile, model.weights)
+    return np.zeros_like(columns), np.zeros_like(columns)
 
 
 def _first_copies(copies: _Array) -> _Array:
@@ -4640,20 +4050,8 @@ def _column_blocks(model: _Model, blocks: _Array) -> _Array:
     return np.argsort(np.argsort(first))[inverse]
 
 
-def _rank_in_block(spec: Any, size: int) -> _Array:
-    """What to sort the variables of a block by."""
-    if isinstance(spec, _Layers):
-        return spec.position  # so that the layers' entries line up
-    if isinstance(spec, _Tree):
-        return np.argsort(spec.order)
-    if isinstance(spec, _Pattern):
-        return _degrees(spec.colours).clip(min=spec.hub)  # hubs last, for `_start_covariance`
-    return np.arange(size)
-
-
-def _batches(spec: Any, blocks: _Array, coupled: _Array) -> list[_Batch]:
+def _batches(rank: _Array, blocks: _Array, coupled: _Array) -> list[_Batch]:
     """The variables of each part, the largest part first."""
-    rank = _rank_in_block(spec, len(blocks))
     if not np.count_nonzero(blocks):
         return [_Batch(rank.argsort(kind="stable"), np.array([len(blocks)]))]
 
@@ -4675,7 +4073,7 @@ def _part_threads(model: _Model, batches: list[_Batch]) -> int:
     """How many parts are worth a thread each, and fit in memory together."""
     large = [len(batch.variables) for batch in batches if batch.sizes[0] > 100]
     needed = max(_DENSE_BYTES.values()) * len(model.weights) * sum(p * p for p in large)
-    return len(large) if _fits(needed) and _sweepable(model.spec) else 1  # others hold the GIL
+    return len(large) if _fits(needed) and model.penalty.columns else 1  # others hold the GIL
 
 
 def _solve_parts(
@@ -4683,18 +4081,20 @@ def _solve_parts(
 ) -> Iterator[_Solution]:
     """Solve on the caller's executor, or else here."""
     columns = _columns_of(model)
+    narrow = model.penalty.narrow
 
     def task(batch: _Batch) -> Callable[[], _Solution]:
         S = _subset(model.S, columns[batch.variables])
         start = None if init is None else _subgraph(init, batch.variables)
-        part = _Part(S, model.weights, _narrow(model.spec, batch.variables), batch.sizes, start)
+        penalty = narrow(batch.variables) if narrow else model.penalty
+        part = _Part(S, model.weights, penalty, batch.sizes, start)
         verbose = options.verbose and (S.p > 2 * _BATCH or len(batches) == 1)
         return partial(_solve, part, options._replace(init=None, executor=None, verbose=verbose))
 
     def solve_here(batch: _Batch) -> _Solution:
         return task(batch)()  # so a part is built only when its turn comes
 
-    if options.executor is not None and not isinstance(model.spec, _Custom):
+    if options.executor is not None and narrow:  # else it is one part, and may not pickle
         results = _run_all(map(task, batches), options.executor)
     elif len(batches) == 1:
         results = map(solve_here, batches)
@@ -4722,46 +4122,8 @@ def _reduce(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
     rows = copies[graph.rows]
     cols = copies[graph.cols]
     twice = (rows == cols) & (graph.rows != graph.cols)  # both triangles land on the diagonal
-    sums = _collect(len(number), rows, cols, np.where(twice, 2 * graph.values, graph.values))
+    sums = _nonzero(_collect(len(number), rows, cols, graph.values * (1 + twice)))
     return sums._replace(values=sums.values / (number[sums.rows] * number[sums.cols])), sums
-
-
-def _spec_of_columns(model: _Model) -> Any:
-    """A model's penalty, as it ties and forbids the entries between the columns of S."""
-    if model.copies is None:
-        return model.spec
-    spec = _narrow(model.spec, _first_copies(model.copies))
-    return spec._replace(position=spec.region)  # any two parts of a region have copies that match
-
-
-def _chain_ties(spec: _Layers, graph: _Graph) -> _Array:
-    """`_find_ties` where the layers are the graphs, in order."""
-    same = (graph.values[1:] == graph.values[:-1]) & (graph.values[1:] != 0)
-    fused = _tie_strengths(spec, graph.rows, graph.cols)[0] > 0
-    entry, k = (same & fused).T.nonzero()
-    flat = (k * graph.p + graph.rows[entry]) * graph.p + graph.cols[entry]
-    return np.column_stack([flat, flat + graph.p**2])
-
-
-def _find_ties(model: _Model, graph: _Graph) -> _Array:
-    """Pairs of equal entries that the penalty links; entries equal by chance are not ties."""
-    if not _fuses(model.spec):
-        return np.empty((0, 2), dtype=np.int64)
-    spec = _spec_of_columns(model)
-    if spec.kind == _CHAIN:
-        return _chain_ties(spec, graph)
-
-    lam2, across = _tie_strengths(spec, graph.rows, graph.cols)
-    k, entry = np.nonzero((graph.values != 0) & (lam2 > 0))
-    rows = graph.rows[entry]
-    cols = graph.cols[entry]
-    values = graph.values[k, entry]
-    place = 2 * _flat(graph.p, spec.position[rows], spec.position[cols]) + across[entry]
-
-    order = np.lexsort((values, place))
-    tied = (np.diff(place[order]) == 0) & (np.diff(values[order]) == 0)
-    flat = ((k * graph.p + rows) * graph.p + cols)[order]
-    return np.column_stack([flat[:-1][tied], flat[1:][tied]])
 
 
 def _given_start(model: _Model, init: Fit) -> _Graph:
@@ -4784,7 +4146,7 @@ def _estimate(model: _Model, options: _Options, start: _Graph | None = None) -> 
         blocks, coupled = _partition(model, options)
         if start is not None:
             start = _keep(start, blocks[start.rows] == blocks[start.cols])
-        batches = _batches(model.spec, blocks, coupled)
+        batches = _batches(model.penalty.rank, blocks, coupled)
         solutions = list(_solve_parts(model, options, start, batches))
 
     precision = _assemble(len(blocks), batches, [solution.theta for solution in solutions])
@@ -4794,8 +4156,8 @@ def _estimate(model: _Model, options: _Options, start: _Graph | None = None) -> 
         precision, summed = _reduce(expanded, model.copies)
 
     excess = sum(max(solution.objective - solution.bound, 0) for solution in solutions)
-    gap = excess / (sum(model.weights.tolist()) * len(blocks))
-    ties = _find_ties(model, precision)
+    gap = float(excess) / (sum(model.weights.tolist()) * len(blocks))
+    ties = model.penalty.ties(precision) if model.penalty.ties else _NO_TIES.copy()
     record = Fit(
         precision=None,
         objective=math.fsum(solution.objective for solution in solutions),
@@ -4824,39 +4186,16 @@ def _fit(model: _Model, options: _Options) -> Fit:
     return _publish(_warn_if_unconverged(_estimate(model, options)), model.S)
 
 
-# ==== 15. Estimators ==============================================================================
+# ==== 16. Estimators ==============================================================================
 #
 # Each estimator is two functions. A private one checks the arguments and describes the `_Model`,
 # and the public one has that solved. `_estimator` links them, since a search calls only the first.
 
 _SYMMETRIES = "diagonal", "within", "across"
 _Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
 
 
-class _Traits(NamedTuple):
-    """What a search needs to know of an estimator."""
-
-    describe: Callable[..., _Model] | None  # of its arguments but the options; None if not ours
-    rays: Callable | None  # of its keywords, K and a top penalty: the pairs of penalties to shrink
-    threaded: float = math.inf  # the K p from which compiled sweeps do most work, so threads pay
-
-
-_TRAITS: dict[Callable, _Traits] = {}
-
-
-def _fusion_rays(keywords: dict, graphs: int, top: float) -> list[tuple]:
-    neighbours = max(graphs / 2, 1) if keywords.get("fuse") == "all" else 1
-    return [(top, r * top / neighbours) for r in (0, 0.15, 0.4, 1, 3, 10)]
-
-
-def _group_rays(keywords: dict, graphs: int, top: float) -> list[tuple]:
-    return [((1 - r) * top, r * top * math.sqrt(graphs)) for r in (0, 0.3, 0.6, 0.85, 1)]
-
-
-def _scale_rays(keywords: dict, graphs: int, top: float) -> list[tuple]:
-    """Stronger fusion than this joins a region's parts by false edges."""
-    return [(top, r * top / graphs) for r in (0, 0.05, 0.15, 0.4, 1)]
+_MODELS: dict[Callable, Callable[..., _Model]] = {}  # each estimator's private function
 
 
 @cache
@@ -4873,10 +4212,8 @@ def _check_keywords(estimator: Callable, keywords: Iterable[str]) -> None:
 
 def _estimator(
     describe: Callable[..., _Model],
-    rays: Callable | None = _fusion_rays,
-    threaded: float = math.inf,
 ) -> Callable[[Callable[_Arguments, Fit]], Callable[_Arguments, Fit]]:
-    """Note an estimator's traits, and have it name the keywords that it takes if given another."""
+    """Note an estimator's model, and have it name the keywords that it takes if given another."""
 
     def decorate(function: Callable[_Arguments, Fit]) -> Callable[_Arguments, Fit]:
         @wraps(function)
@@ -4884,21 +4221,42 @@ def _estimator(
             _check_keywords(function, kwargs)
             return function(*args, **kwargs)
 
-        _TRAITS[estimator] = _Traits(describe, rays, threaded)
+        _MODELS[estimator] = describe
         return estimator
 
     return decorate
 
 
 def _is_ours(function: Any) -> bool:
-    return any(function is estimator for estimator in _TRAITS)
+    return any(function is estimator for estimator in _MODELS)
 
 
-def _describe(estimator: Callable, S: Any, arguments: dict[str, Any]) -> _Model:
-    """The model of one of our estimators, from its arguments after S, by name."""
-    describe: Any = _TRAITS[estimator].describe
-    given = inspect.unwrap(estimator).__kwdefaults__ | arguments
+def _required(function: Callable, keywords: Collection[str]) -> tuple[str, ...]:
+    """The arguments after S that have no default, and are none of the keywords."""
+    _, *rest = inspect.signature(function).parameters.values()
+    required = [x.name for x in rest if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty]
+    return tuple(name for name in required if name not in keywords)
+
+
+def _check_count(free: tuple[str, ...], given: int, exact: bool = True) -> None:
+    """Refuse a call that gives too few values for the free arguments, or too many."""
+    if given < len(free) or (exact and given > len(free)):
+        fault = f"the estimator needs {', '.join(free) or 'no more'}, but got {given} values"
+        raise ValueError(f"{fault}; pass each once, and levels or regions by keyword")
+
+
+def _describe(estimator: Callable, S: Any, free: tuple, values: tuple, keywords: dict) -> _Model:
+    """The model of one of our estimators, from the values of its free arguments, and keywords."""
+    _check_count(free, len(values))
+    describe = _MODELS[estimator]
+    defaults = inspect.unwrap(estimator).__kwdefaults__
+    given = defaults | keywords | dict(zip(free, values, strict=True))
     return describe(S, *(given[name] for name in _parameter_names(describe)[1:]))
+
+
+def _split_options(given: dict[str, Any], names: Iterable[str]) -> tuple[dict, _Options]:
+    options = {name: given[name] for name in names if name in given}
+    return {name: x for name, x in given.items() if name not in options}, _Options(**options)
 
 
 def _plain(lam: _Array) -> Any:
@@ -4923,10 +4281,10 @@ def _one_layer(S: _Source, lam: Any, name: str, penalize_diagonal: bool) -> _Lay
 def _glasso_model(S: Any, lam: ArrayLike, penalize_diagonal: bool) -> _Model:
     S = _covariances(S, stack=False)
     spec = _one_layer(S, lam, "lam", penalize_diagonal)
-    return _Model(S, spec, (_plain(spec.lam1),), np.ones(1))
+    return _Model(S, _layered(spec), (_plain(spec.lam1),), np.ones(1))
 
 
-@_estimator(_glasso_model, threaded=80)
+@_estimator(_glasso_model)
 def glasso(
     S: Any,
     lam: ArrayLike,
@@ -4955,7 +4313,7 @@ def glasso(
     max_iter : int, optional
         At this limit, return the best positive definite iterate with a `ConvergenceWarning`.
     solver : {"auto", "cd", "admm", "spg", "newton"}
-        All reach the same minimum. "cd" is for this model, the fused, the group and the tree.
+        All reach the same minimum. "cd" is for all models but `structural_glasso`.
     screening : bool
         Find the solution's diagonal blocks first. It never changes the answer.
     init : Fit, optional
@@ -4988,10 +4346,12 @@ def _fused_model(
     lam2_diagonal = lam2 if _flag(fuse_diagonal, "fuse_diagonal") else 0.0
     spec = _one_layer(S, lam1, "lam1", penalize_diagonal)
     spec = spec._replace(kind=kind, lam2=lam2, lam2_diagonal=lam2_diagonal)
-    return _Model(S, spec, (_plain(spec.lam1), lam2), _positives(weights, "weights", len(S.data)))
+    return _Model(
+        S, _layered(spec), (_plain(spec.lam1), lam2), _positives(weights, "weights", len(S.data))
+    )
 
 
-@_estimator(_fused_model, threaded=80)
+@_estimator(_fused_model)
 def fused_glasso(
     S: Any,
     lam1: ArrayLike,
@@ -5044,10 +4404,12 @@ def _group_model(
     S = _covariances(S, stack=True)
     lam2 = _number(lam2, "lam2")
     spec = _one_layer(S, lam1, "lam1", penalize_diagonal)._replace(kind=_GROUP, lam2=lam2)
-    return _Model(S, spec, (_plain(spec.lam1), lam2), _positives(weights, "weights", len(S.data)))
+    return _Model(
+        S, _layered(spec), (_plain(spec.lam1), lam2), _positives(weights, "weights", len(S.data))
+    )
 
 
-@_estimator(_group_model, _group_rays, threaded=80)
+@_estimator(_group_model)
 def group_glasso(
     S: Any,
     lam1: ArrayLike,
@@ -5137,10 +4499,10 @@ def _symmetric_model(
         lam2_diagonal=strength["diagonal"],
         lam2_across=strength["across"],
     )
-    return _Model(S, spec, (float(lam), lam2), np.ones(1))
+    return _Model(S, _layered(spec), (float(lam), lam2), np.ones(1))
 
 
-@_estimator(_symmetric_model, threaded=2 * _SMALL)
+@_estimator(_symmetric_model)
 def symmetric_glasso(
     S: Any,
     lam1: float,
@@ -5246,9 +4608,9 @@ def _tree(lam: Any, levels: Any, size_power: float, leaves: bool, p: int, names:
     if not nested:  # one group of all, without a penalty
         nested = [_Level(np.zeros(p, dtype=np.int64), np.array([p]), np.zeros(()))]
     nested.reverse()
-    order = np.lexsort([level.code for level in nested])
+    rank = np.lexsort([level.code for level in nested]).argsort()
     lam1 = strengths[-1] if leaves else np.zeros(())
-    return _Tree(nested, lam1, float(power), order), copy
+    return _Tree(nested, lam1, float(power), rank), copy
 
 
 def _tree_model(
@@ -5256,10 +4618,10 @@ def _tree_model(
 ) -> _Model:
     S = _covariances(S, stack=False)
     spec, lam = _tree(lam, levels, size_power, leaves, S.p, S.names)
-    return _Model(S, spec, (lam,), np.ones(1))
+    return _Model(S, _nested(spec), (lam,), np.ones(1))
 
 
-@_estimator(_tree_model, threaded=80)
+@_estimator(_tree_model)
 def tree_glasso(
     S: Any,
     lam: Any,
@@ -5404,10 +4766,16 @@ def _mixed_scale_model(
     copies = index.ravel()
     layer, position = _places(members, index.size)
     spec = _Layers(lam, False, members, layer, position, kind, lam2, region=region[copies])
-    return _Model(S, spec, (float(lam), lam2), np.ones(len(S.data)), copies)
+
+    # Between the columns of S, any two parts of a region have copies that the penalty ties.
+    reduced = _layered(
+        spec._replace(layer=layer[_first_copies(copies)], position=region, region=region)
+    )
+    described = _layered(spec)._replace(ties=reduced.ties, terms=reduced.terms)
+    return _Model(S, described, (float(lam), lam2), np.ones(len(S.data)), copies)
 
 
-@_estimator(_mixed_scale_model, _scale_rays)
+@_estimator(_mixed_scale_model)
 def mixed_scale_glasso(
     S: Any,
     lam1: float,
@@ -5456,10 +4824,11 @@ def _structural_model(
 ) -> _Model:
     for name, function in ("penalty", penalty), ("prox", prox):
         _require(callable(function), f"{name} is {function!r}; pass a function")
-    return _Model(_covariances(S, stack=False), _Custom(penalty, prox), (), np.ones(1))
+    S = _covariances(S, stack=False)
+    return _Model(S, _custom(penalty, prox, S.p), (), np.ones(1))
 
 
-@_estimator(_structural_model, rays=None)
+@_estimator(_structural_model)
 def structural_glasso(
     S: Any,
     penalty: Callable[[_Array], float],
@@ -5493,6 +4862,31 @@ def structural_glasso(
     """
     model = _structural_model(S, penalty, prox)
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+
+
+def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> _Array:
+    """The block labels that ``estimator(S, *args, **kwargs)`` would find, without solving.
+
+    Parameters
+    ----------
+    estimator : callable
+        One of this module's estimators, or a `functools.partial` of one.
+    S, *args, **kwargs
+        Its arguments.
+
+    Returns
+    -------
+    ndarray of shape (p,)
+    """
+    if isinstance(estimator, partial):
+        return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
+    _require(_is_ours(estimator), f"estimator is {estimator!r}; pass one of ggl's, like ggl.glasso")
+    _check_keywords(estimator, kwargs)
+    keywords, options = _split_options(kwargs, _Options._fields)
+    model = _describe(estimator, S, _required(estimator, keywords), args, keywords)
+    with _blas_for(model.S.p):
+        blocks, _ = _partition(model, _checked(model, options))
+    return _column_blocks(model, blocks)
 
 
 def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
@@ -5570,13 +4964,252 @@ def tree_prox(
     (matrix,) = tables.arrays
     spec, _ = _tree(lam, levels, size_power, leaves, len(matrix), tables.names)
 
-    rows, cols = spec.order[np.array(np.triu_indices(len(matrix)))]
+    rows, cols = spec.rank.argsort()[np.array(np.triu_indices(len(matrix)))]
     g = _symmetrize(matrix, "A")[None, rows, cols]
-    _write(matrix[None], rows, cols, _restrict(spec, rows, cols).prox(g, np.ones(g.shape)))
+    _write(matrix[None], rows, cols, _restrict_tree(spec, rows, cols).prox(g, np.ones(g.shape)))
     return matrix
 
 
-# ==== 16. Reading a graph =========================================================================
+# ==== 17. Listing edges ===========================================================================
+
+
+def partial_correlation(precision: Any) -> Any:
+    """The partial correlations ``-T_ij / sqrt(T_ii T_jj)``, with a unit diagonal.
+
+    Parameters
+    ----------
+    precision : array_like, sparse array, a list of either, Fit or Selection
+        One precision matrix or K.
+
+    Returns
+    -------
+    ndarray, csr_array or list of csr_array
+        In the form of `precision`.
+    """
+    graph, stacked, sparse, *_ = _read_graph(precision)
+    return _matrices(_partial(graph), sparse=sparse, stacked=stacked)
+
+
+def edges(precision: Any, names: Iterable | None = None) -> list:
+    """List a graph's edges, strongest first.
+
+    Parameters
+    ----------
+    precision
+        As in `partial_correlation`.
+    names : sequence of length p, optional
+        What to call the variables. Default: the fit's names, or else their indices.
+
+    Returns
+    -------
+    list of (i, j, partial correlation)
+        For K graphs, a list of K such lists.
+    """
+    precision = _answer(precision)
+    graph, stacked, *_ = _read_graph(precision)
+    own = precision.names if isinstance(precision, Fit) else None
+    labels = _per_column(names, "names", graph.p, own) or own or range(graph.p)
+    _, rows, cols, stack = _links(_partial(graph))
+    lists = []
+    for values in stack:
+        order = np.argsort(-np.abs(values), kind="stable")[: np.count_nonzero(values)]
+        found = zip(rows[order].tolist(), cols[order].tolist(), values[order].tolist(), strict=True)
+        lists.append([(labels[i], labels[j], value) for i, j, value in found])
+    return lists if stacked else lists[0]
+
+
+# ==== Part II. From data to a claim ===============================================================
+#
+# Nothing above this line uses anything below it. Cut here, and what is left is a whole library.
+#
+# `learn` (35) is the way from data to graph. It takes four steps, each public too: `covariance`
+# forms S (31), and can cope with dirty data, subjects and gaps; `effective_n` counts the rows that
+# there really are; `select` searches an estimator's penalties (33); and `prune` keeps the edges
+# that earn their place, unshrunk (25). `significance` and `differences` (37) read data in the same
+# way, and test every pair.
+#
+# 18 Tables of samples                            28 Subjects
+# 19 Symmetries, scores and pictures              29 Gaps
+# 20 Detrending                                   30 Counting rows
+# 21 Regressions                                  31 From data to covariances
+# 22 Refits on a sparse factor                    32 Calling an estimator
+# 23 The constraint of a refit, and its solvers   33 Searching
+# 24 Refits and scores                            34 Choosing by a criterion
+# 25 Dropping and adding edges                    35 Learning a graph
+# 26 Redundant columns                            36 Resampling
+# 27 Dirty data and hidden causes                 37 Testing edges
+
+__all__ += [
+    "Selection", "Symmetries",
+    "covariance", "lazy_covariance", "effective_n", "detrend",
+    "learn", "select", "cross_validate", "path", "fit_edges", "stability",
+    "significance", "differences",
+    "refit", "prune", "ebic", "log_likelihood", "symmetries", "recovery", "plot",
+]  # fmt: skip
+
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """The result of a search over penalties. The readers take its `graph`, or else its `fit`.
+
+    Attributes
+    ----------
+    fit : Fit
+        The penalised fit with the best score.
+    grid : list
+        The penalties scored: numbers, or tuples for an estimator that has two.
+    scores : ndarray
+        One for each item of `grid`. Lower is better, and inf marks a model that does not exist.
+        A default search scores its losing points only roughly.
+    graph : Fit or None
+        Set by `learn`: the edges that earn their place, with unshrunk values.
+    n : float, ndarray or None
+        The sample size that the criterion used; one for each graph if there are several.
+    """
+
+    fit: Fit
+    grid: list
+    scores: _Array
+    graph: Fit | None = None
+    n: Any = None
+
+    def __repr__(self) -> str:
+        size = "" if self.n is None else ", n=" + ", ".join(f"{n:.0f}" for n in np.ravel(self.n))
+        return f"Selection(lams={self.fit.lams}, best of {len(self.grid)}{size})"
+
+
+@_answer.register
+def _chosen_fit(result: Selection) -> Fit:
+    return result.graph or result.fit
+
+
+# ==== 18. Tables of samples =======================================================================
+
+_FLAT = 1e-11  # a column that varies by less, beside its mean or its peers, holds rounding errors
+
+
+def _row_counters(table: _Array, names: list | None) -> list[int]:
+    """The columns that rise in even steps, but for a few gaps or restarts; or that had no name."""
+    counters = {j for j, name in enumerate(names or []) if str(name).startswith("Unnamed: ")}
+    steps = np.sort(np.diff(table[:100], axis=0), axis=0)
+    if len(steps) > 8:
+        low = steps[len(steps) // 5]
+        high = steps[-1 - len(steps) // 5]
+        counters.update(np.flatnonzero(abs(high - low) < 1e-6 * abs(high)).tolist())
+    return sorted(counters)
+
+
+def _warn_of_strays(table: _Array, title: str, names: list | None) -> None:
+    """Point out what can be read as measurements, but probably is not."""
+    if table.shape[0] == table.shape[1] > 2 and np.allclose(table, table.T, atol=0):
+        fault = "is symmetric, like a covariance or correlation matrix, but is read as samples"
+        _warn(f"{title} {fault}; pass such a matrix to select or an estimator, as S")
+    counters = _row_counters(table, names)
+    if counters:
+        _warn(f"{title} seems to count rows in {_name_columns(counters, names)}; drop identifiers")
+    repeated = [label for label, count in Counter(names or []).items() if count > 1]
+    if repeated:
+        _warn(f"{title} has several columns called {repeated[0]!r}; drop or rename all but one")
+
+
+def _ranges(table: _Array) -> _Array:
+    """Each column's highest value less its lowest, whatever the gaps; 0 if it has none."""
+    highest = np.fmax.reduce(table, axis=0, initial=-np.inf)
+    lowest = np.fmin.reduce(table, axis=0, initial=np.inf)
+    return np.maximum(highest - lowest, 0)
+
+
+def _check_samples(table: _Array, title: str, names: list | None, center: bool = True) -> None:
+    """Make sure that every column of a table of samples varies."""
+    _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
+    sizes = np.fmax.reduce(np.abs(table), axis=0)
+    never = np.flatnonzero(np.isnan(sizes))
+    if never.size:
+        fault = f"{_name_columns(never[:1], names)} is never observed ({never.size} in all)"
+        raise ValueError(f"{title}: {fault}; drop such columns")
+
+    spread = _ranges(table) if center else sizes
+    constant = np.flatnonzero(spread == 0)
+    if constant.size:
+        fault = f"{_name_columns(constant[:1], names)} is constant ({constant.size} in all)"
+        raise ValueError(f"{title}: {fault}, so it has no variance; drop such columns")
+
+    peers = np.sort(spread)[int(0.9 * len(spread))]
+    flat = np.flatnonzero(spread < _FLAT * np.maximum(peers, sizes / 100))
+    if flat.size:
+        _warn(
+            f"{title} has almost no variance in {_name_columns(flat, names)}, so what is left may "
+            "be rounding noise, as after confound regression of a region with no signal; drop "
+            "such columns, or rescale them if only their units are small"
+        )
+
+
+def _read_samples(given: _Tables, *, center: bool = True, gaps: bool = False) -> _Tables:
+    """Tables of samples by variables."""
+    tables = _read_tables(given, gaps=gaps)
+    for table, title in zip(tables.arrays, tables.titles, strict=True):
+        _check_samples(table, title, tables.names, center)
+        _warn_of_strays(table, title, tables.names)
+    return tables
+
+
+def _sample_sizes(n: Any, graphs: int) -> _Array:
+    """The argument `n`, with a number for each graph."""
+    sizes = _floats(n, "n")
+    _require((sizes >= 1).all(), "n is below 1; pass the number of independent samples")
+    return _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs)
+
+
+def _from_rows(tables: Iterable[_Array], counts: Iterable[int], standardize: bool) -> tuple:
+    """The data of lazy covariances: each table's sums of products, divided by its count."""
+    data = []
+    for table, count in zip(tables, counts, strict=True):
+        Z = np.array(table.T, order="C")
+        variances = np.einsum("ij,ij->i", Z, Z) / count
+        _check_variances(variances, "X")
+        Z /= np.sqrt(count * variances[:, None]) if standardize else math.sqrt(count)
+        data.append(Z)
+    return tuple(data)
+
+
+def _lazy(table: _Array) -> _Source:
+    """The correlations of one centred table."""
+    return _Source(_from_rows([table], [len(table)], True), True, table.shape[1], False)
+
+
+def _formed(S: _Source, standardize: bool) -> _Source:
+    """Lazy covariances of X, as dense ones."""
+    what = f"X: a covariance of {S.p:,} variables"
+    _check_memory(8 * S.p * S.p * len(S.data), what, "use lazy_covariance")
+    whole = _whole(S)
+    if standardize:
+        _diagonals(whole)[...] = 1.0
+    return S._replace(data=whole, lazy=False)
+
+
+def _public(S: _Source) -> Any:
+    """Covariances in the form that a caller knows."""
+    if not S.lazy:
+        return S.data if S.stacked else S.data[0]
+    shape = (len(S.data), S.p, S.p) if S.stacked else (S.p, S.p)
+    return LazyCovariance(S.data, shape, S.names)
+
+
+def _scaled_entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
+    """`_entries`, as correlations."""
+    everyone = np.arange(S.p, dtype=np.int64)
+    deviations = np.sqrt(_entries(S, everyone, everyone))
+    return _entries(S, rows, cols) / _outer(rows, cols, deviations)
+
+
+def _degrees(graph: _Graph) -> _Array:
+    """Each variable's neighbours in any of the matrices, plus two if its diagonal is listed."""
+    return np.bincount(np.concatenate((graph.rows, graph.cols)), minlength=graph.p)
+
+
+# ==== 19. Symmetries, scores and pictures =========================================================
 
 
 _PLOTTED = 20  # rows of a table of tests
@@ -5602,50 +5235,6 @@ class Symmetries:
     off_diagonal: _Array
     diagonal: _Array
     across: Any = None
-
-
-def partial_correlation(precision: Any) -> Any:
-    """The partial correlations ``-T_ij / sqrt(T_ii T_jj)``, with a unit diagonal.
-
-    Parameters
-    ----------
-    precision : array_like, sparse array, a list of either, Fit or Selection
-        One precision matrix or K.
-
-    Returns
-    -------
-    ndarray, csr_array or list of csr_array
-        In the form of `precision`.
-    """
-    graph, stacked, sparse, _ = _read_graph(precision)
-    return _matrices(_partial(graph), sparse=sparse, stacked=stacked)
-
-
-def edges(precision: Any, names: Iterable | None = None) -> list:
-    """List a graph's edges, strongest first.
-
-    Parameters
-    ----------
-    precision
-        As in `partial_correlation`.
-    names : sequence of length p, optional
-        What to call the variables. Default: the fit's names, or else their indices.
-
-    Returns
-    -------
-    list of (i, j, partial correlation)
-        For K graphs, a list of K such lists.
-    """
-    graph, stacked, *_ = _read_graph(precision)
-    own = _answer(precision).names if isinstance(precision, Fit | Selection) else None
-    labels = _per_column(names, "names", graph.p, own) or own or range(graph.p)
-    _, rows, cols, stack = _links(_partial(graph))
-    lists = []
-    for values in stack:
-        order = np.argsort(-np.abs(values), kind="stable")[: np.count_nonzero(values)]
-        found = zip(rows[order].tolist(), cols[order].tolist(), values[order].tolist(), strict=True)
-        lists.append([(labels[i], labels[j], value) for i, j, value in found])
-    return lists if stacked else lists[0]
 
 
 def _mirrored(graph: _Graph, sides: _Array, across: bool = False) -> tuple[_Array, _Array, _Array]:
@@ -5723,6 +5312,12 @@ def _keys(p: int, rows: _Array, cols: _Array, present: _Array) -> _Array:
     return k * p * p + _flat(p, rows, cols)[entry]
 
 
+def _symmetric_keys(graph: _Graph, sides: _Array) -> _Array:
+    """`_keys` of the entries on the left that equal their mirror images."""
+    ends, _, equal = _mirrored(graph, sides)
+    return _keys(graph.p, ends[:, 0], ends[:, 1], equal)
+
+
 def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> dict[str, float]:
     """Score an estimated graph against the true one. K graphs are pooled.
 
@@ -5740,8 +5335,8 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
         delete) and ``sparsity`` (the share absent from the estimate). Over all entries:
         ``frobenius``. With `pairs`: ``sym_tpr``, ``sym_tnr`` and ``sym_ppv``.
     """
-    ours, _, _, names = _read_graph(estimate, "estimate")
-    true, _, _, labels = _read_graph(truth, "truth")
+    ours, _, _, names, *_ = _read_graph(estimate, "estimate")
+    true, _, _, labels, *_ = _read_graph(truth, "truth")
     graphs = len(ours.values)
     p = ours.p
     fault = f"estimate has {graphs} graph(s) of {p} variables, truth {len(true.values)} of {true.p}"
@@ -5893,16 +5488,10 @@ def plot(
     return _plot_tests(precision, names, ax)
 
 
-# ==== 17. Detrending ==============================================================================
+# ==== 20. Detrending ==============================================================================
 
 _SPENT = 0.15  # this share of the rows, if counted, about doubles the false edges
 _PREDICTED = 1e-3  # residuals this much smaller than their series hold little but rounding
-
-
-def _symmetric_keys(graph: _Graph, sides: _Array) -> _Array:
-    """`_keys` of the entries on the left that equal their mirror images."""
-    ends, _, equal = _mirrored(graph, sides)
-    return _keys(graph.p, ends[:, 0], ends[:, 1], equal)
 
 
 @_kernel
@@ -6022,7 +5611,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     return np.array(results) if isinstance(X, np.ndarray) else results
 
 
-# ==== 18. Regressions =============================================================================
+# ==== 21. Regressions =============================================================================
 #
 # Regressing variable j on its neighbours takes only a small piece of S, and no iteration. It tells
 # how much evidence there is for each edge at j, present or absent. Let r be the partial correlation
@@ -6031,11 +5620,12 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
 #     z^2 = -f log(1 - r^2),    with f = n - d - 3/2 rows to spare,
 #
 # is the deviance that the edge saves, with Bartlett's correction: by chance it is chi-squared with
-# one degree of freedom, however near d is to n. The prices of section 19 already allow for a tenth
+# one degree of freedom, however near d is to n. The prices of section 24 already allow for a tenth
 # more than that, so f is raised by as much, up to n. With P the inverse of S over j, i and the
 # other neighbours, w^2 = f / (P_ii P_jj) is the information on the edge's value. So z is about w
 # times that value, with the sign of r.
 
+_MOST_NEIGHBOURS = 1500  # a regression on more counts as singular
 _ORDINARY_GAIN = 1.1  # the mean gain by chance that the prices already allow for
 
 
@@ -6197,7 +5787,7 @@ def _run_regressions(
 ) -> None:
     """`_regress_variables` in graph k, in calls short enough for Ctrl-C to be heard."""
     longest = int(np.diff(lists.start).max()) + 1
-    room = int(min(longest, n.max() if len(n) else math.inf, _LARGE)) + 1
+    room = int(min(longest, n.max() if len(n) else math.inf, _MOST_NEIGHBOURS)) + 1
     scratch = np.empty((room, room)), np.empty(longest, dtype=np.int64), np.empty(room)
     data = _writable(S.data[k])
     for part in _slices(len(todo), 1 + _CALL // (room * room * longest)):
@@ -6264,7 +5854,530 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
     return losses
 
 
-# ==== 19. Refits and scores =======================================================================
+# ==== 22. Refits on a sparse factor ===============================================================
+#
+# A good graph of strongly correlated variables has a nearly singular precision T, on which sweeps
+# crawl. But it is sparse, and so is its factor. Eliminating a variable j, with the pivot d and the
+# multipliers l on its remaining neighbours I, subtracts d l l' from their block. Taking those with
+# few neighbours first leaves a small core, which LAPACK inverts. Going back through the same steps,
+#
+#     W_Ij = -W_II l    and    W_jj = 1 / d - l' W_Ij
+#
+# give the inverse W on just the entries that are needed (Takahashi, Fagan and Chin, 1973). The
+# gradient in a colour's value is the sum of w (S - W) over its members.
+#
+# Spread that sum over the members as a matrix G for each graph. Then W + G is a dual point, and
+# with rho^2 = tr(T G T G) < 1 the gap is at most the sum of w rho^2 / (2 (1 - rho)), as in
+# `_logdet_excess`. The same T G T is Newton's step for a complete graph, and preconditions L-BFGS.
+# Where the colours are so few that their own Hessian can be factorised, that does instead: no
+# condition number slows it.
+
+_WIDEST = 64  # a variable with more remaining neighbours is left to the core
+_MOST_COLOURS = 1500  # whose Hessian is worth factorising
+_RECALL = 30  # the steps that L-BFGS recalls here
+_BURST = 10  # its iterations that the driver counts as one step
+
+
+class _Elimination(NamedTuple):
+    """Where a matrix's entries lie in one vector: each eliminated column, and then the core."""
+
+    start: _Array  # of each column: its pivot, and then its neighbours
+    updates: _Array  # column after column, the entries between its neighbours, a triangle by rows
+    core: int  # the number of variables in that
+    places: _Array  # of the graph's entries
+
+
+class _Refit(NamedTuple):
+    """A refit as a function of its colours' values."""
+
+    links: _Graph  # the colours, numbered from 0; and -1 for an absent entry
+    S: _Array  # (K, entries)
+    weights: _Array  # (K, entries): how much each entry counts in the trace
+    elimination: _Elimination
+    lists: "_Lists"  # the entries of each row
+    entry: _Array  # in each slot of those
+
+
+def _minimum_degree(graph: _Graph) -> tuple[list[int], list[set[int]]]:
+    """The variables that are worth eliminating, in order; and the neighbours each then has."""
+    near: list[set[int]] = [set() for _ in range(graph.p)]
+    links = _links(graph)
+    for i, j in zip(links.rows.tolist(), links.cols.tolist(), strict=True):
+        near[i].add(j)
+        near[j].add(i)
+
+    queue = sorted((len(others), j) for j, others in enumerate(near))
+    done: dict[int, set[int]] = {}
+    while len(done) < graph.p - 1:
+        degree, j = heapq.heappop(queue)
+        if j in done or degree != len(near[j]):
+            continue  # it has been queued again since
+        if degree > min(_WIDEST, (graph.p - len(done)) / 4):  # LAPACK is then faster
+            break
+        done[j] = near[j]
+        for i in near[j]:
+            near[i] |= near[j]
+            near[i] -= {i, j}
+            heapq.heappush(queue, (len(near[i]), i))
+    return list(done), list(done.values())
+
+
+def _elimination(graph: _Graph) -> _Elimination:
+    p = graph.p
+    order, neighbours = _minimum_degree(graph)
+    eliminated = len(order)
+    core = p - eliminated
+    rank = np.argsort(np.append(order, np.setdiff1d(np.arange(p), order)).astype(np.int64))
+
+    # From here on a variable is called by its rank, and an entry of a column by its flat index.
+    counts = np.array([len(others) for others in neighbours], dtype=np.int64)
+    start = np.append(0, np.cumsum(counts + 1))
+    members = [i for j, others in zip(order, neighbours, strict=True) for i in (j, *others)]
+    keys = np.sort(np.arange(eliminated).repeat(counts + 1) * p + rank[members])
+
+    def place(a: _Array, b: _Array) -> _Array:
+        low = np.minimum(a, b) - eliminated
+        high = np.maximum(a, b) - eliminated
+        return np.where(low < 0, keys.searchsorted(_flat(p, a, b)), start[-1] + low * core + high)
+
+    ends = np.cumsum(counts * (counts + 1) // 2)
+    updates = np.empty(ends[-1] if eliminated else 0, dtype=np.uint32)
+    for count in np.unique(counts):  # all columns of one length at once
+        columns = np.flatnonzero(counts == count)
+        others = keys[start[columns, None] + 1 + np.arange(count)] % p
+        a, b = np.tril_indices(count)
+        slots = ends[columns, None] - len(a) + np.arange(len(a))
+        updates[slots] = place(others[:, a], others[:, b])
+    return _Elimination(start, updates, core, place(rank[graph.rows], rank[graph.cols]))
+
+
+@_kernel
+def _eliminate(A: _Array, start: _Array, updates: _Array) -> float:
+    """Turn each column into its pivot and multipliers. Returns the sum of the log pivots."""
+    _short_loops()
+    logdet = 0.0
+    u = 0
+    for j in range(len(start) - 1):
+        first = start[j] + 1
+        pivot = A[start[j]]
+        if not pivot > 0.0:
+            return -np.inf
+        logdet += math.log(pivot)
+        for a in range(_unsigned(first), _unsigned(start[j + 1])):
+            entry = A[a]
+            A[a] = entry / pivot
+            for b in range(_unsigned(first), a + _unsigned(1)):
+                A[updates[_unsigned(u)]] -= entry * A[b]
+                u += 1
+    return logdet
+
+
+@_kernel
+def _invert_back(A: _Array, start: _Array, updates: _Array, product: _Array) -> None:
+    """With the core inverted, turn each column into that of the inverse. `product` is scratch."""
+    _short_loops()
+    end = len(updates)
+    for j in range(len(start) - 2, -1, -1):
+        column = A[start[j] + 1 : start[j + 1]]
+        end -= len(column) * (len(column) + 1) // 2
+        u = end
+        for a in range(len(column)):  # W_II l, from one triangle
+            total = 0.0
+            for b in range(a):
+                entry = A[updates[_unsigned(u + b)]]
+                total += entry * column[b]
+                product[b] += entry * column[a]
+            product[a] = total + A[updates[u + a]] * column[a]
+            u += a + 1
+
+        variance = 1.0 / A[start[j]]
+        for a in range(len(column)):
+            variance += column[a] * product[a]
+            column[a] = -product[a]
+        A[start[j]] = variance
+
+
+def _sparse_inverse(plan: _Elimination, values: _Array) -> tuple[float, _Array]:
+    """A matrix's log determinant, -inf unless it is definite; and its inverse on its entries."""
+    A = np.zeros(plan.start[-1] + plan.core**2)
+    A[plan.places] = values
+    logdet = _eliminate(A, plan.start, plan.updates)
+    if logdet > -math.inf:
+        with _blas_for(plan.core):
+            logdet += _factorise(A[plan.start[-1] :].reshape(1, plan.core, -1), invert=True)[0]
+    if logdet > -math.inf:
+        _invert_back(A, plan.start, plan.updates, np.empty(_WIDEST))
+    return logdet, A[plan.places]
+
+
+@_kernel
+def _sparse_sandwich(
+    start: _Array, other: _Array, entry: _Array, T: _Array, G: _Array, row: _Array, out: _Array
+) -> None:
+    """T G T on the entries that T and G have, in each graph. `row` is scratch, and zero."""
+    _short_loops()
+    for k in range(len(T)):
+        for i in range(len(row)):
+            for s in range(start[i], start[i + 1]):  # row i of T G
+                for t in range(start[other[s]], start[other[s] + 1]):
+                    row[other[t]] += T[k, entry[s]] * G[k, entry[t]]
+            for s in range(start[i], start[i + 1]):
+                if other[s] >= i:
+                    total = 0.0
+                    for t in range(start[other[s]], start[other[s] + 1]):
+                        total += row[other[t]] * T[k, entry[t]]
+                    out[k, entry[s]] = total
+            for s in range(start[i], start[i + 1]):
+                for t in range(start[other[s]], start[other[s] + 1]):
+                    row[other[t]] = 0.0
+
+
+def _sparse_refit(part: _Part) -> _Refit:
+    colours = part.penalty.terms.colours
+    numbers = np.unique(np.append(colours.values, 0), return_inverse=True)[1][:-1] - 1
+    numbered_entries = colours._replace(values=np.arange(len(colours.rows))[None])
+    nodes, others, entries = _both_triangles(numbered_entries)
+    lists, slots = _lists(colours.p, nodes, others)
+    return _Refit(
+        links=colours._replace(values=numbers.reshape(colours.values.shape)),
+        S=_entries(part.S, colours.rows, colours.cols),
+        weights=part.weights[:, None] * _repeats(colours.rows, colours.cols),
+        elimination=_elimination(colours),
+        lists=lists,
+        entry=entries[0, slots.argsort()],
+    )
+
+
+def _members_of(refit: _Refit, x: _Array) -> _Array:
+    """The (K, entries) values, from the (1, colours) ones."""
+    return np.append(x, 0.0)[refit.links.values]
+
+
+def _colour_sums(refit: _Refit, values: _Array) -> _Array:
+    return np.bincount(refit.links.values.ravel() + 1, values.ravel())[None, 1:]
+
+
+def _refit_objective(refit: _Refit, w: _Array, x: _Array) -> tuple[float, _Array]:
+    """The objective, which is inf unless all matrices are definite; and its gradient."""
+    T = _members_of(refit, x)
+    W = np.empty(T.shape)
+    value = float((refit.weights * refit.S * T).sum())
+    for k, weight in enumerate(w.tolist()):
+        logdet, W[k] = _sparse_inverse(refit.elimination, T[k])
+        value -= weight * logdet
+        if value == math.inf:
+            return value, x
+    return value, _colour_sums(refit, refit.weights * (refit.S - W))
+
+
+def _spread_gradient(refit: _Refit, T: _Array, gradient: _Array) -> tuple[_Array, _Array, _Array]:
+    """Each member's share of its colour, by its information; and G and T G T."""
+    _, rows, cols, _ = refit.links
+    information = refit.weights / _outer(rows, cols, T[:, rows == cols])
+    shares = information * _members_of(refit, 1 / _colour_sums(refit, information))
+    G = shares * _members_of(refit, gradient) / refit.weights
+    sandwich = np.empty(T.shape)
+    _sparse_sandwich(*refit.lists, refit.entry, T, G, np.zeros(refit.links.p), sandwich)
+    return shares, G, sandwich
+
+
+def _complete_step(refit: _Refit, x: _Array, gradient: _Array) -> _Array:
+    """The mean of T G T over each colour."""
+    shares, _, sandwich = _spread_gradient(refit, _members_of(refit, x), gradient)
+    return _colour_sums(refit, shares * sandwich)
+
+
+def _refit_start(part: _Part, refit: _Refit) -> _Array:
+    """The colours' values in the graph to start from, or else in the empty one."""
+    _, rows, cols, _ = refit.links
+    mass = _colour_sums(refit, refit.weights)
+    diagonal = _colour_sums(refit, refit.weights * (rows == cols))
+    empty = diagonal / np.where(diagonal > 0, _colour_sums(refit, refit.weights * refit.S), 1)
+    starts = [empty]
+    if part.init is not None:
+        near = _colour_sums(refit, refit.weights * _lookup(part.init, rows, cols)) / mass
+        starts += [share * near + (1 - share) * empty for share in (1.0, 0.7)]
+    return min(starts, key=lambda x: _refit_objective(refit, part.weights, x)[0])
+
+
+@_kernel
+def _add_hessian(W: _Array, rows: _Array, cols: _Array, colour: _Array, hessian: _Array) -> None:
+    """Add the Hessian of -log det, at W's inverse, to the lower triangle of that of the colours."""
+    _short_loops()
+    for a in range(len(rows)):
+        A, B = W[rows[a]], W[cols[a]]
+        weight = 1.0 if rows[a] == cols[a] else 2.0
+        for b in range(len(rows)):
+            i, j = _unsigned(rows[b]), _unsigned(cols[b])
+            if colour[b] <= colour[a]:
+                product = A[i] * B[j] + (A[j] * B[i] if i != j else 0.0)
+                hessian[_unsigned(colour[a]), _unsigned(colour[b])] += weight * product
+
+
+def _hessian_blocks(refit: _Refit) -> list[tuple[list[int], _Array]]:
+    """The graphs and the colours of each block of the Hessian; none if one is too large."""
+    numbers = refit.links.values
+    own = [np.unique(row[row >= 0]) for row in numbers]
+    blocks = [([k], colours) for k, colours in enumerate(own)]
+    if sum(map(len, own)) > numbers.max() + 1:  # some graphs are tied
+        blocks = [(list(range(len(numbers))), np.arange(numbers.max() + 1))]
+    largest = max(len(colours) for _, colours in blocks)
+    return blocks if largest <= _MOST_COLOURS and _fits(8 * len(blocks) * largest**2) else []
+
+
+def _invert(stack: _Array) -> bool:
+    """Invert symmetric matrices in place; tell whether all were positive definite."""
+    definite = _factorise(stack, invert=True)[0] > -math.inf
+    _mirror[stack.dtype](stack)
+    return bool(definite)
+
+
+def _newton_step(refit: _Refit, w: _Array, x: _Array, blocks: list) -> Callable | None:
+    """The map from a gradient to Newton's step at x; None if the Hessian is singular."""
+    _, rows, cols, numbers = refit.links
+    W = _matrices(refit.links._replace(values=_members_of(refit, x)), sparse=False)
+    _invert(W)
+
+    factors = []
+    for graphs, colours in blocks:
+        hessian = np.zeros((len(colours), len(colours)))
+        for k in graphs:
+            has = numbers[k] >= 0
+            own = colours.searchsorted(numbers[k, has])
+            _add_hessian(W[k] * math.sqrt(w[k]), rows[has], cols[has], own, hessian)
+        factor, failed = lapack.dpotrf(hessian.T, overwrite_a=True)
+        if failed:
+            return None
+        factors.append(factor)
+
+    def step(gradient: _Array) -> _Array:
+        direction = np.empty(gradient.shape)
+        for (_, colours), factor in zip(blocks, factors, strict=True):
+            direction[0, colours] = lapack.dpotrs(factor, gradient[0, colours])[0]
+        return direction
+
+    return step
+
+
+class _Descent(NamedTuple):
+    """Where L-BFGS stands."""
+
+    x: _Array
+    value: float
+    gradient: _Array
+    pairs: list  # as `_quasi_newton` takes them
+    factor: float = 1.0
+
+
+def _descend_once(objective: Callable, at: _Descent, precondition: Callable) -> _Descent | None:
+    """One iteration of L-BFGS; None if no step descends."""
+    ones = np.ones(at.x.size)
+    direction = _quasi_newton(at.gradient, at.pairs, precondition, at.factor, ones)
+    slope = _dot(at.gradient, direction, ones)
+    reference = at.value + _ROUNDING * (abs(at.value) + at.x.size)
+    for length in _BACKTRACKING:
+        step = -length * direction
+        value, gradient = objective(at.x + step)
+        if value <= reference - 0.1 * length * slope:
+            break
+    else:
+        return None
+
+    change = gradient - at.gradient
+    product = _dot(step, change, ones)
+    if not product > 0:
+        return None
+    pairs = [*at.pairs[1 - _RECALL :], (step, change, product)]
+    return _Descent(at.x + step, value, gradient, pairs, at.factor)
+
+
+def _burst(refit: _Refit, w: _Array, blocks: list, at: _Descent) -> tuple[_Descent, bool]:
+    """A few iterations with one kind of preconditioner; and whether they got stuck."""
+    objective = partial(_refit_objective, refit, w)
+    newton = _newton_step(refit, w, at.x, blocks) if blocks else None
+    if newton:
+        at = at._replace(pairs=[], factor=1.0)
+
+    for iteration in range(_BURST // 2 if newton else _BURST):
+        _check_stop()
+        precondition = newton or partial(_complete_step, refit, at.x)
+        moved = _descend_once(objective, at, precondition)
+        if moved is None:
+            return at, True
+        at = moved
+        if not newton and iteration % 3 == 0:  # T G T is too long for all but a complete graph
+            _, change, product = at.pairs[-1]
+            at = at._replace(factor=product / (change * precondition(change)).sum())
+    return at, False
+
+
+def _certify_sparse(refit: _Refit, w: _Array, at: _Descent, squares: _Array, _: bool) -> _Solution:
+    """The certificate, from each graph's w rho^2. Every iterate is definite, even a last one."""
+    rho = np.sqrt(squares / w)
+    gap = float((squares / (2 * (1 - rho))).sum()) if rho.max() < 1 else math.inf
+    theta = refit.links._replace(values=_members_of(refit, at.x))
+    return _Solution(_nonzero(theta), at.value, at.value - gap)
+
+
+def _sparse_steps(part: _Part, goal: _Goal) -> _Steps:
+    """L-BFGS on a refit's colours, until no step descends or a variable is all but determined."""
+    refit = _sparse_refit(part)
+    blocks = _hessian_blocks(refit)
+    x = _refit_start(part, refit)
+    at = _Descent(x, *_refit_objective(refit, part.weights, x), [])
+    stuck = False
+    while not stuck:
+        at, stuck = _burst(refit, part.weights, blocks, at)
+        T = _members_of(refit, at.x)
+        if np.abs(T * refit.S).max() * _SINGULAR > 1:
+            return
+
+        _, G, sandwich = _spread_gradient(refit, T, at.gradient)
+        squares = (refit.weights * G * sandwich).sum(axis=1).clip(min=0)
+        residual = 0.0 if stuck else squares.sum() / 2
+        yield 1, residual, partial(_certify_sparse, refit, part.weights, at, squares)
+
+
+# ==== 23. The constraint of a refit, and its solvers ==============================================
+
+_PLANNED = 200  # on fewer variables, a dense step costs less than planning sparse work does
+_BRIEF = 10  # the usual solvers' patience, since an ill-conditioned refit stalls them all
+_FEWEST_STEPS = 10  # fewer seldom reach a certificate
+
+
+class _Pattern(NamedTuple):
+    """The constraint of a refit: zero where `colours` is, and equal where it is equal."""
+
+    colours: _Graph
+    blocks: _Array
+    crosses_columns: bool  # whether any tie joins different entries, and not one across graphs
+    hub: float  # a degree that may come near the rank of S
+    lam1: _Array  # one number: the l1 penalty that its edges keep, if any
+    core: int = 0  # once narrowed: at most so many variables are left by `_minimum_degree`
+
+
+def _pattern_prox(
+    colour: _Array, free: _Array, lam1: _Array | None, g: _Array, h: _Array
+) -> _Array:
+    """Each colour takes its members' total pull, less their total `lam1`, over their curvature."""
+    pull = np.bincount(colour, g.take(free))[colour]
+    if lam1 is not None:
+        pull -= pull.clip(-lam1, lam1)
+    x = np.zeros(g.shape)
+    x.put(free, pull / np.bincount(colour, h.take(free))[colour])
+    return x
+
+
+def _pattern_value(project: Callable, weights: _Array, x: _Array) -> float:
+    if (np.abs(project(x, np.ones(x.shape)) - x) > 1e-12 * np.abs(x)).any():
+        return math.inf
+    return _dot(x, np.sign(x), weights)
+
+
+def _restrict_pattern(spec: _Pattern, rows: _Array, cols: _Array) -> _Entrywise:
+    colours = _lookup(spec.colours, rows, cols).astype(np.int64)
+    free = np.flatnonzero(colours)
+    colour = np.unique(colours.take(free), return_inverse=True)[1]
+    lam1 = np.where(rows == cols, 0.0, spec.lam1)
+    project = partial(_pattern_prox, colour, free, None)
+    value = partial(_pattern_value, project, 2 * lam1)
+    if not spec.lam1:
+        return _Entrywise(value, project)
+    totals = np.bincount(colour, lam1[free % len(rows)])[colour]
+    return _Entrywise(value, partial(_pattern_prox, colour, free, totals))
+
+
+def _narrow_pattern(spec: _Pattern, variables: _Array) -> _Penalty:
+    colours = _subgraph(spec.colours, variables)
+    eliminated = _minimum_degree(colours)[0] if colours.p > _PLANNED else []
+    return _patterned(spec._replace(colours=colours, core=colours.p - len(eliminated)))
+
+
+def _pattern_columns(spec: _Pattern) -> _Columnwise:
+    """Across the graphs, an entry follows its leader: the first with its colour; -1 if absent."""
+    colours = spec.colours
+    graphs = len(colours.values)
+    if graphs == 1:
+        return _Columnwise(spec.lam1)
+    diagonal = _diagonal(colours, "fit").T[::-1]
+    numbers = np.vstack([_by_rows(colours)[2], diagonal]).astype(np.int64, order="C")
+    first_graph = np.empty(numbers.max() + 1, dtype=np.int64)
+    for k in reversed(range(graphs)):
+        first_graph[numbers[:, k]] = k
+    first_graph[0] = -1
+
+    leaders = first_graph[numbers]
+    tied_diagonal = (leaders[-colours.p :] != np.arange(graphs)).any()
+    tie = _Tie(_PATTERN, np.zeros((1, colours.p)), float(tied_diagonal), leaders)
+    return _Columnwise(spec.lam1, tie=tie)
+
+
+def _patterned(spec: _Pattern) -> _Penalty:
+    return _Penalty(
+        restrict=partial(_restrict_pattern, spec),
+        narrow=partial(_narrow_pattern, spec),
+        screen=partial(_pattern_blocks, spec),
+        rank=_degrees(spec.colours).clip(min=spec.hub),  # hubs last, for `_start_covariance`
+        columns=None if spec.crosses_columns else partial(_pattern_columns, spec),
+        support=spec.colours,
+        unpenalised=not spec.lam1,
+        terms=spec,
+    )
+
+
+def _pattern_blocks(spec: _Pattern, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
+    return spec.blocks, spec.blocks
+
+
+def _sparse_cost(part: _Part) -> tuple[float, float]:
+    spec = part.penalty.terms
+    two_steps = float((_degrees(spec.colours) ** 2).sum())
+    memory = 8 * spec.core**2 + 8 * _WIDEST**2 * (part.S.p - spec.core)
+    return memory, _BURST * len(part.weights) * (spec.core**3 / 8 + 10 * two_steps)
+
+
+def _refit_order(part: _Part, name: str) -> list[_Solver]:
+    """The usual solvers, briefly; and the sparse method, after the first of them or before it."""
+    if not part.penalty.unpenalised:
+        return _solver_order(part, name)
+    first, *rest = (solver._replace(patience=_BRIEF) for solver in _solver_order(part, name))
+    sparse = _Solver(_sparse_steps, _sparse_cost, 50)
+
+    # Sweeps that converge need about as many steps as the sparse method needs bursts, so they go
+    # first unless a burst is nearly as cheap. On large blocks they are too likely to crawl.
+    steps = _BURST if part.S.p > _LARGE else 2
+    if part.S.p > _PLANNED and sparse.cost(part)[1] < steps * first.cost(part)[1]:
+        return [sparse, first, *rest]
+    return [first, sparse, *rest]
+
+
+def _rationed_order(order: Callable, effort: float, part: _Part, name: str) -> list[_Solver]:
+    """Solvers that share so many multiplications. One is passed over if those buy too few steps."""
+    solvers = order(part, name)
+    refusal = _TooLarge(f"the largest block, of {part.S.p} variables, would take too long")
+
+    def steps(solver: _Solver, part: _Part, goal: _Goal) -> _Steps:
+        nonlocal effort
+        work = solver.cost(part)[1]
+        if effort >= _FEWEST_STEPS * work:
+            for step in solver.steps(part, goal):
+                effort -= step[0] * work
+                yield step
+                if effort < 0:
+                    raise refusal
+        elif solver is solvers[0]:
+            raise refusal
+
+    return [solver._replace(steps=partial(steps, solver)) for solver in solvers]
+
+
+def _rationed(options: _Options, effort: float) -> _Options:
+    """Options under which a part raises `_TooLarge` sooner than take more multiplications."""
+    order = partial(_rationed_order, options.order or _solver_order, effort)
+    return options._replace(order=order, thorough=False)
+
+
+# ==== 24. Refits and scores =======================================================================
 #
 # A fit's colours are its graph with a number in place of each value: 0 for an absent entry, and the
 # same number for tied ones. A refit is the maximum likelihood estimate with given colours.
@@ -6282,7 +6395,7 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
 # the mean of -n log(1 - R^2), which is d only while d is far below n, and grows without limit as it
 # nears n. So where rows are few, the edges' price is multiplied by their mean chance gain.
 
-_REFIT_TOL = 1e-9
+_REFITTING = _Options(tol=1e-9, order=_refit_order)
 
 
 def _matching(S: Any, fit: _Estimate) -> _Source:
@@ -6342,7 +6455,7 @@ def _refit(
     blocks = _classes(p, np.hstack([[rows, cols], rows[tied]]))  # a tie may not straddle two
     crosses_columns = bool((tied[0] != tied[1]).any())
     pattern = _Pattern(colours, blocks, crosses_columns, n / 2, np.array(lam))
-    model = _Model(S, pattern, near.record.lams, near.record.weights)
+    model = _Model(S, _patterned(pattern), near.record.lams, near.record.weights)
     try:
         found = _estimate(model, options, near.summed or near.precision)
     except _NoSolution:
@@ -6386,7 +6499,8 @@ def refit(
     """
     estimate = _internal(fit)
     S = _matching(S, estimate)
-    unshrunk = _refit(S, _colours(estimate), estimate, _Options(tol, max_iter, executor=executor))
+    options = _REFITTING._replace(tol=tol, max_iter=max_iter, executor=executor)
+    unshrunk = _refit(S, _colours(estimate), estimate, options)
     return _publish(_warn_if_unconverged(unshrunk), S).precision
 
 
@@ -6495,13 +6609,13 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     sizes = _sample_sizes(n, len(S.data))
     price = _ebic_rate(gamma, sizes, S.p) * fit.df
     if _flag(refit, "refit"):
-        scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _Options(_REFIT_TOL)))
+        scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _REFITTING))
         if not scored.record.converged:
             return math.inf
     return float((sizes * _losses(S, scored)).sum()) + price
 
 
-# ==== 20. Dropping and adding edges ===============================================================
+# ==== 25. Dropping and adding edges ===============================================================
 #
 # Where variables are strongly correlated, l1 lets false edges in before true ones, so no penalty
 # gives the graph. Regressions tell them apart. These steps lower the support score by their
@@ -6875,7 +6989,7 @@ def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _
     nodes, others, _ = _both_triangles(links)
     everyone = np.arange(S.p)
     count = min(_PROPOSED, S.p)
-    tied = len(weights) > 1 and _fuses(spec)
+    tied = len(weights) > 1 and spec is not None and _fuses(spec)
 
     found = []
     for band in _slices(S.p, _BAND):
@@ -6892,6 +7006,17 @@ def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _
         worthy = np.take_along_axis(promise, best, axis=1) > _PROMISING
         found.append(_flat(S.p, rows[:, None], best)[worthy])
     return np.divmod(np.unique(np.concatenate(found)), S.p)
+
+
+def _tied_images(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
+    """The flat index of the mirror image that each pair is tied to, or else its own."""
+    p = len(spec.layer)
+    own = _flat(p, rows, cols)
+    if not _is_two_sided(spec):
+        return own
+    partner = _rotations(spec)[1]
+    images = _flat(p, partner[rows], partner[cols])
+    return np.where(_tie_strengths(spec, rows, cols)[0] > 0, images, own)
 
 
 def _offers(study: _Study, spec: _Layers | None, links: _Graph) -> _Graph:
@@ -6984,17 +7109,18 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     sizes = _sample_sizes(_aligned(n, fit.titles, "n"), len(S.data))
     colours = _colours(start)
     colours = _with_links(colours, _pruned(_Study(S, sizes, [None] * len(sizes)), _links(colours)))
-    graph = _refit(S, colours, start, _Options(_REFIT_TOL), sizes.min())
+    graph = _refit(S, colours, start, _REFITTING, sizes.min())
     return replace(_publish(_warn_if_unconverged(graph), S), names=fit.names, titles=fit.titles)
 
 
-# ==== 21. Redundant columns =======================================================================
+# ==== 26. Redundant columns =======================================================================
 #
 # Where a column follows from others, S is singular, and a likelihood can grow without bound. A
 # relation is a list of columns whose first is a copy or a total of the rest. Those are found, and
 # left out. Any other lack of rank is either what few rows leave, or is reported.
 
 _NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
+_SPECTRUM = 1500  # the most columns whose eigenvalues are computed together
 _FEW = 4  # with fewer dimensions than this missing, a long total is no coincidence
 _INDEFINITE = -1e-5  # a lower eigenvalue than single precision would explain
 
@@ -7042,8 +7168,8 @@ def _correlations(S: _Source, rows: _Array, cols: _Array) -> _Array:
 
 
 def _spectrum(S: _Source, columns: _Array) -> _Array:
-    """The falling eigenvalues of one graph's correlations, on at most `_LARGE` of these columns."""
-    columns = columns[:: math.ceil(len(columns) / _LARGE)]
+    """The falling eigenvalues of one graph's correlations, on a sample of these columns if many."""
+    columns = columns[:: math.ceil(len(columns) / _SPECTRUM)]
     if not S.lazy or S.data[0].shape[1] >= len(columns):
         return eigh(_correlations(S, columns, columns), eigvals_only=True)[::-1]
     Z = S.data[0][columns]
@@ -7159,7 +7285,7 @@ def _diagnose_covariances(S: _Source, n: _Array) -> _Diagnosis:
     return _diagnosis(defects, S.p)
 
 
-# ==== 22. Dirty data and hidden causes ============================================================
+# ==== 27. Dirty data and hidden causes ============================================================
 #
 # `robust` works in three steps, each for damage that the next would miss. Wild rows and codes are
 # found on the raw scale, where they stand out however many are alike, and are set aside. Normal
@@ -7412,7 +7538,7 @@ def _discount(table: _Array, hidden: int) -> _Array:
     return result
 
 
-# ==== 23. Subjects ================================================================================
+# ==== 28. Subjects ================================================================================
 #
 # Inside this module a subject is a number, the same in every group, and each table's rows are
 # sorted by it. With several rows a subject, the graph is the one within subjects. Pooling raw rows
@@ -7545,7 +7671,7 @@ def _check_within(table: _Array, subject: _Array, title: str, names: list | None
         raise ValueError(f"{fault}; the graph is the one within subjects, so drop such columns")
 
 
-# ==== 24. Gaps ====================================================================================
+# ==== 29. Gaps ====================================================================================
 #
 # The EM algorithm (Dempster, Laird and Rubin, 1977) finds the covariance that makes the observed
 # cells most likely. Under a precision T, the gaps m of a row z have the conditional covariance
@@ -7601,8 +7727,7 @@ def _expectation(T: _Array, gaps: _Array, start: _Array, Z: _Array) -> _Array:
     for part in _slices(len(gaps), 1 + _CALL // (most**3 + most * len(T))):
         _check_stop()
         _fill_pattern(T, gaps[part], start[part.start : part.stop + 1], Z, scratch)
-    _mirror(total, True)
-    return total[0]
+    return total[0] + np.tril(total[0], -1).T
 
 
 def _by_pattern(gaps: _Array) -> tuple[_Array, _Array]:
@@ -7726,7 +7851,7 @@ def _defects_despite_gaps(table: _Array, filled: _Array, n: float) -> _Defects:
     return max(found, key=lambda one: one.lacking)._replace(relations=relations)
 
 
-# ==== 25. Counting rows ===========================================================================
+# ==== 30. Counting rows ===========================================================================
 #
 # n is the number of independent rows that would make a chance correlation vary as much as it does
 # in the table. It is the least of what the order of the rows, the subjects and the rank allow.
@@ -7852,7 +7977,7 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     rows = rows[:, _ranges(rows) > 0]
     if len(rows) < n or rows.shape[1] <= _FEW:
         return math.inf
-    rows = rows[:, :: math.ceil(rows.shape[1] / _LARGE)]
+    rows = rows[:, :: math.ceil(rows.shape[1] / _SPECTRUM)]
     S = _lazy(rows - rows.mean(axis=0))
     values = _spectrum(S, np.arange(S.p))
 
@@ -7866,7 +7991,7 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     return rank + 1 if free_columns >= least_columns else math.inf
 
 
-# ==== 26. From data to covariances ================================================================
+# ==== 31. From data to covariances ================================================================
 #
 # Every function that takes data calls `_read_data`, which makes a `_Sample` of each table. Those
 # that make claims then call `_diagnose`. Ranks, weights and filling destroy exact relations, ties
@@ -8218,7 +8343,7 @@ def effective_n(
     return sizes if data.tables.stacked else float(sizes[0])
 
 
-# ==== 27. Calling an estimator ====================================================================
+# ==== 32. Calling an estimator ====================================================================
 #
 # A search sees an estimator, ours or the caller's own, as a `_Method`: a function of its penalties.
 
@@ -8226,28 +8351,27 @@ _RUN = 5  # grid points that share warm starts, or subsamples in one task
 _ROUGH_TOL = 1e-5  # for a search's losing points: few edges differ from the certified graph's
 
 
+# The K p from which compiled sweeps do most of an estimator's work, so that threads pay.
+_THREADS_PAY = {
+    glasso: 80,
+    fused_glasso: 80,
+    group_glasso: 80,
+    tree_glasso: 80,
+    symmetric_glasso: 400,
+}
+
+
 class _Method(NamedTuple):
     """An estimator with everything settled but its penalties."""
 
     function: Callable
-    traits: _Traits
+    ours: bool
     S: Any  # a `_Source`; or for the caller's function, perhaps S as the caller gave it
     free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
     keywords: dict[str, Any]
     options: _Options
     takes: Collection[str] = ()  # the options that the caller's function is given
-
-
-def _required(function: Callable, keywords: Collection[str]) -> tuple[str, ...]:
-    """The arguments after S that have no default, and are none of the keywords."""
-    _, *rest = inspect.signature(function).parameters.values()
-    required = [x.name for x in rest if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty]
-    return tuple(name for name in required if name not in keywords)
-
-
-def _split_options(given: dict[str, Any], names: Iterable[str]) -> tuple[dict, _Options]:
-    options = {name: given[name] for name in names if name in given}
-    return {name: x for name, x in given.items() if name not in options}, _Options(**options)
+    effort: float | None = None  # the multiplications that a rough fit may take; None in a grid
 
 
 def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None = None) -> _Method:
@@ -8260,14 +8384,13 @@ def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None
         keywords, options = _split_options(kwargs, _Options._fields)
         free = _required(estimator, keywords)
         source = source or _covariances(S)
-        return _Method(estimator, _TRAITS[estimator], source, free, keywords, options)
+        return _Method(estimator, True, source, free, keywords, options)
 
     keywords, options = _split_options(kwargs, ("init", "executor", "verbose"))
     parameters = inspect.signature(estimator).parameters
     open_ended = any(x.kind == x.VAR_KEYWORD for x in parameters.values())
     takes = [name for name in ("init", "executor") if open_ended or name in parameters]
-    traits = _Traits(None, _scale_rays if "regions" in keywords else _fusion_rays)
-    return _Method(estimator, traits, S, _required(estimator, keywords), keywords, options, takes)
+    return _Method(estimator, False, S, _required(estimator, keywords), keywords, options, takes)
 
 
 def _yields_keywords(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -8302,20 +8425,6 @@ def _check_structure(method: _Method) -> None:
     _require(not lacking, f"the estimator needs {', '.join(lacking)}; pass that by keyword")
 
 
-def _check_count(method: _Method, given: int) -> None:
-    """Refuse a call that gives too few arguments, or too many for an estimator of ours."""
-    needed = len(method.free)
-    if given < needed or (given > needed and method.traits.describe):
-        fault = f"the estimator needs {', '.join(method.free) or 'no more'}, but got {given} values"
-        raise ValueError(f"{fault}; pass each once, and levels or regions by keyword")
-
-
-def _model(method: _Method, lams: tuple) -> _Model:
-    _check_count(method, len(lams))
-    penalties = dict(zip(method.free, lams, strict=True))
-    return _describe(method.function, method.S, method.keywords | penalties)
-
-
 def _call_theirs(method: _Method, lams: tuple, earlier: Any = None) -> Any:
     """What the caller's function returns. It may start from what it returned earlier."""
     init = method.options.init if earlier is None else earlier
@@ -8329,19 +8438,19 @@ def _call(
     method: _Method, lams: tuple, near: _Estimate | None = None, rough: bool = False
 ) -> _Estimate:
     """Fit these penalties, from a near estimate. Only a `rough` fit is bounded in its effort."""
-    if method.traits.describe is None:
+    if not method.ours:
         return _internal(_call_theirs(method, lams, near and near.record), "estimator's result")
-    model = _model(method, lams)
+    model = _describe(method.function, method.S, method.free, lams, method.keywords)
     start = None if near is None else near.expanded or near.precision
     options = method.options
     if not rough:
-        return _warn_if_unconverged(_estimate(model, options._replace(effort=math.inf), start))
+        return _warn_if_unconverged(_estimate(model, options, start))
 
     # A large block's certificate comes only near the minimum, and to finish it later costs as much
     # as to begin. So that is solved to `tol` at once.
     if model.S.p <= _LARGE:
         options = options._replace(tol=max(_number(options.tol, "tol"), _ROUGH_TOL))
-    return _estimate(model, options, start)
+    return _estimate(model, _rationed(options, method.effort or math.inf), start)
 
 
 def _results(method: _Method, run: list[tuple]) -> list:
@@ -8350,7 +8459,7 @@ def _results(method: _Method, run: list[tuple]) -> list:
     results = []
     last = None
     for lams in run:
-        if method.traits.describe is None:
+        if not method.ours:
             last = _call_theirs(quiet, lams, last)
             results.append(last)
         else:
@@ -8366,10 +8475,10 @@ def _edge_count(graph: _Graph) -> float:
 
 def _threads(method: _Method, S: _Source | None = None) -> int:
     """How many threads may fit at once. They pay only while compiled sweeps do most of the work."""
-    if method.traits.describe is None:
+    if not method.ours:
         return 1
     S = S or method.S
-    pays = method.traits.threaded <= len(S.data) * S.p and S.p <= _LARGE
+    pays = _THREADS_PAY.get(method.function, math.inf) <= len(S.data) * S.p and S.p <= _LARGE
     return sys.maxsize if pays else 1
 
 
@@ -8400,30 +8509,6 @@ def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
         fault = f"grid has the item {item!r}, but the estimator takes {count} penalties; use tuples"
         _require(count in (0, len(arguments[-1])), fault)
     return items, arguments
-
-
-def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> _Array:
-    """The block labels that ``estimator(S, *args, **kwargs)`` would find, without solving.
-
-    Parameters
-    ----------
-    estimator : callable
-        One of this module's estimators, or a `functools.partial` of one.
-    S, *args, **kwargs
-        Its arguments.
-
-    Returns
-    -------
-    ndarray of shape (p,)
-    """
-    if isinstance(estimator, partial):
-        return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
-    _require(_is_ours(estimator), f"estimator is {estimator!r}; pass one of ggl's, like ggl.glasso")
-    method = _bind(estimator, S, kwargs)
-    model = _model(method, args)
-    with _blas_for(model.S.p):
-        blocks, _ = _partition(model, _checked(model, method.options))
-    return _column_blocks(model, blocks)
 
 
 def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -> list[Fit]:
@@ -8459,24 +8544,16 @@ def _largest_covariance(S: _Source) -> float:
     return float(largest) * (1 + 1e-9) or 1.0
 
 
-class _End(NamedTuple):
-    """One end of a bracket around a wanted number of edges."""
-
-    lam: float
-    excess: float
-    fit: _Estimate
-
-
 def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -> _Estimate:
     """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
     lam = start
     factor = 1.02
     fit = None
-    ends: dict[bool, _End] = {}  # by whether it has too many
+    ends = {}  # of the bracket, by whether they have too many: how many off, penalty and fit
     while 1e-6 < lam / start < 1e12:
         fit = _call(method, (lam, *others), fit)
         excess = _edge_count(fit.precision) - n_edges
-        ends[excess > 0] = _End(lam, excess, fit)
+        ends[excess > 0] = abs(excess), lam, fit
         if n_edges and abs(excess) * len(fit.precision.values) <= 0.5:
             break
         if len(ends) == 1:
@@ -8484,14 +8561,14 @@ def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -
             factor = min(factor * factor, 1.5)
             continue
 
-        dense = ends[True]
-        sparse = ends[False]
-        ratio = sparse.lam / dense.lam
+        surplus, low, _ = ends[True]
+        shortage, high, _ = ends[False]
+        ratio = high / low
         if ratio < (1 + 1e-6 if n_edges else 1.021):  # for 0, the least that empties it
             break
-        share = dense.excess / (dense.excess - sparse.excess) if n_edges else 0.5
-        lam = dense.lam * ratio ** min(max(share, 0.2), 0.8)
-    return min(ends.values(), key=lambda end: abs(end.excess)).fit
+        share = surplus / (surplus + shortage) if n_edges else 0.5
+        lam = low * ratio ** min(max(share, 0.2), 0.8)
+    return min(ends.values())[2]
 
 
 def fit_edges(
@@ -8517,7 +8594,7 @@ def fit_edges(
     """
     source = _covariances(S)
     method = _bind(estimator, S, kwargs, source)
-    _check_count(method, 1 + len(other_lams))
+    _check_count(method.free, 1 + len(other_lams), method.ours)
     wanted = _number(n_edges, "n_edges")
     possible = math.comb(source.p, 2)
     _require(wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}")
@@ -8529,7 +8606,7 @@ def fit_edges(
     return _publish(fit, source)
 
 
-# ==== 28. Searching ===============================================================================
+# ==== 33. Searching ===============================================================================
 #
 # A judge fits and scores one point. A grid is judged whole. Without one, the points lie on a few
 # rays, along which both penalties shrink together. A scout walks down the middle ray until it is
@@ -8576,12 +8653,6 @@ class _Search(NamedTuple):
     threads: int
     unbounded: bool  # whether only the first minimum from the sparse end is real
     coarse: bool  # whether any point near the best will do, as a start for the steps of `learn`
-
-
-class _Outcome(NamedTuple):
-    grid: list  # as `Selection` has it
-    scores: _Array
-    best: _Trial
 
 
 def _try(search: _Search, rough: bool, method: _Method, start: tuple[tuple, _Trial]) -> _Trial:
@@ -8679,8 +8750,10 @@ def _top(method: _Method, S: _Source) -> float:
 
 def _ray_tops(method: _Method, S: _Source) -> _Array:
     """The penalties at the top of each ray."""
-    rays = method.traits.rays
-    if len(method.free) not in (1, 2) or rays is None:
+    if not method.free and method.keywords.keys() & {"lam", "lam1"}:
+        fault = "every penalty is given, so there is nothing to search"
+        raise ValueError(f"{fault}; leave it out, or pass it as a grid of one, like grid=[0.1]")
+    if len(method.free) not in (1, 2) or method.function is structural_glasso:
         raise ValueError("grid is needed: this estimator has no lam to derive one for")
     quiet = _with(method, verbose=False)
     top = _top(quiet, S)
@@ -8688,10 +8761,17 @@ def _ray_tops(method: _Method, S: _Source) -> _Array:
         return np.array([[top]])
 
     # The caller's own second penalty is a group term if it can empty a graph by itself.
-    if method.traits.describe is None and len(S.data) > 1:
-        if _count_edges(quiet, (top / 10, 100 * top)) == 0:
-            rays = _group_rays
-    return np.array(rays(method.keywords, len(S.data), top))
+    grouped = method.function is group_glasso
+    if not method.ours and len(S.data) > 1:
+        grouped = _count_edges(quiet, (top / 10, 100 * top)) == 0
+
+    graphs = len(S.data)
+    if grouped:
+        return top * np.array([(1 - r, r * math.sqrt(graphs)) for r in (0, 0.3, 0.6, 0.85, 1)])
+    if _is_nested(method):  # stronger fusion than this joins a region's parts by false edges
+        return top * np.array([(1, r / graphs) for r in (0, 0.05, 0.15, 0.4, 1)])
+    neighbours = max(graphs / 2, 1) if method.keywords.get("fuse") == "all" else 1
+    return top * np.array([(1, r / neighbours) for r in (0, 0.15, 0.4, 1, 3, 10)])
 
 
 def _add_trials(
@@ -8782,7 +8862,7 @@ def _finish_winner(search: _Search, method: _Method, trials: dict) -> _Point:
 
 def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _Trial]:
     """The trials of a default search, and the chosen one."""
-    method = _with(method, effort=_EFFORT / 4 if search.coarse else _EFFORT)
+    method = method._replace(effort=_EFFORT / 4 if search.coarse else _EFFORT)
     tops = _ray_tops(method, S)
     trials, end = _scout(search, method, tops)
     for moves in _MOVES[:1] if search.coarse else _MOVES:
@@ -8803,7 +8883,9 @@ def _run_search(
     grid: Any,
     diagnosis: _Diagnosis,
     coarse: bool = False,
-) -> _Outcome:
+) -> tuple[list, _Array, _Trial]:
+    """The grid and the scores, as `Selection` has them; and the chosen trial."""
+    _check_structure(method)
     unbounded = bool(diagnosis.lacking.any())
     search = _Search(judge, S.p, len(S.data), _threads(method, S), unbounded, coarse)
     if grid is None:
@@ -8819,7 +8901,7 @@ def _run_search(
     if obstacles:
         cure = "To go further, check n, search fewer variables, or pass a grid"
         _warn(f"the search stopped before its smallest penalties, where {obstacles[-1]}. {cure}")
-    return _Outcome(items, np.array([trial.score for trial in trials]), best)
+    return items, np.array([trial.score for trial in trials]), best
 
 
 def _warn_if_empty(chosen: Selection) -> Selection:
@@ -8831,7 +8913,7 @@ def _warn_if_empty(chosen: Selection) -> Selection:
     return chosen
 
 
-# ==== 29. Choosing by a criterion =================================================================
+# ==== 34. Choosing by a criterion =================================================================
 #
 # A criterion is a refit's deviance plus a price. A grid gets exact refits. In a default search they
 # only rank the points, so a loser's is rough; and on many variables, where a refit would cost more
@@ -8850,6 +8932,10 @@ class _Criterion(NamedTuple):
     final: bool  # whether the winner is the answer, and not just where the steps start
 
 
+def _refitting(method: _Method) -> _Options:
+    return _REFITTING._replace(executor=method.options.executor, verbose=method.options.verbose)
+
+
 def _refit_deviance(study: _Study, colours: _Graph, near: _Estimate, options: _Options) -> float:
     """The deviance of a refit; inf if that does not converge."""
     found = _refit(study.S, colours, near, options, study.n.min())
@@ -8857,12 +8943,12 @@ def _refit_deviance(study: _Study, colours: _Graph, near: _Estimate, options: _O
 
 
 def _deviance(
-    by: _Criterion, colours: _Graph, near: _Estimate, given: _Options, rough: bool
+    by: _Criterion, colours: _Graph, near: _Estimate, method: _Method, rough: bool
 ) -> tuple[float, bool]:
     """The deviance of a refit or of its stand-in; and whether the refit is out of reach."""
     study = by.study
-    options = _Options(_REFIT_TOL, executor=given.executor, verbose=given.verbose)
-    if given.effort == math.inf:  # a grid
+    options = _refitting(method)
+    if method.effort is None:
         return _refit_deviance(study, colours, near, options), False
 
     # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
@@ -8871,10 +8957,9 @@ def _deviance(
     cheap = len(study.n) * study.S.p**2 <= _REFITTED
     tried = hopeful and (cheap or (by.final and not rough))
     if tried:
-        options = options._replace(effort=given.effort / 10)
         if rough:
-            tol = _ROUGH_DEVIANCE / (study.n.mean() * study.S.p)
-            options = options._replace(tol=tol, effort=given.effort / 50)
+            options = options._replace(tol=_ROUGH_DEVIANCE / (study.n.mean() * study.S.p))
+        options = _rationed(options, method.effort / (50 if rough else 10))
         with contextlib.suppress(_NoSolution, _TooLarge):
             deviance = _refit_deviance(study, colours, near, options)
             if deviance < math.inf:
@@ -8896,7 +8981,7 @@ def _judge_by_criterion(
     by: _Criterion, method: _Method, lams: tuple, near: _Trial, rough: bool
 ) -> _Trial:
     fit = near.fits[0] if near.fits else None
-    finishing = near.rough and near.lams is lams
+    finishing = near.rough and not rough
     if fit is None or not (finishing and fit.record.gap <= method.options.tol):
         fit = _call(method, lams, fit, rough)
 
@@ -8912,7 +8997,7 @@ def _judge_by_criterion(
     if not by.refit:
         deviance = float(by.study.n.dot(_losses(by.study.S, fit)))
     elif price < math.inf:
-        deviance, beyond_refits = _deviance(by, colours, fit, method.options, rough)
+        deviance, beyond_refits = _deviance(by, colours, fit, method, rough)
     return _Trial(lams, price + deviance, _edge_count(colours), (fit,), rough, beyond_refits)
 
 
@@ -8922,41 +9007,30 @@ def _criterion(study: _Study, criterion: Any, gamma: Any, refit: Any, *, final: 
     return _Criterion(study, rate, _flag(refit, "refit"), np.zeros(study.S.p, dtype=bool), final)
 
 
-class _Task(NamedTuple):
-    """A search that is ready to run."""
-
-    method: _Method
-    by: _Criterion
-    grid: Any
-    diagnosis: _Diagnosis
-
-
-def _task(method: _Method, by: _Criterion, grid: Any, diagnosis: _Diagnosis) -> _Task:
+def _without_redundancy(
+    method: _Method, by: _Criterion, grid: Any, redundant: _Array
+) -> tuple[_Method, _Criterion]:
     """A search that redundant columns cannot decide. Without refits, none can decide a grid."""
-    _check_structure(method)
-    if not diagnosis.redundant.any():
-        return _Task(method, by, grid, diagnosis)
-
     if _is_nested(method):
-        if by.refit:
-            by = by._replace(ignored=diagnosis.redundant.sum(axis=0) > 0)
-    elif by.refit or grid is None:
-        S = _isolate(by.study.S, diagnosis.redundant)
-        method = method._replace(S=S)
-        by = by._replace(study=by.study._replace(S=S))
-    return _Task(method, by, grid, diagnosis)
+        return method, by._replace(ignored=(redundant.sum(axis=0) > 0) & by.refit)
+    if not redundant.any() or not (by.refit or grid is None):
+        return method, by
+    S = _isolate(by.study.S, redundant)
+    return method._replace(S=S), by._replace(study=by.study._replace(S=S))
 
 
-def _select(task: _Task) -> tuple[Selection, _Trial]:
+def _select(
+    method: _Method, by: _Criterion, grid: Any, diagnosis: _Diagnosis
+) -> tuple[Selection, _Trial]:
     """The selection, and its winning trial."""
-    S = task.by.study.S
-    n = task.by.study.n
-    judge = partial(_judge_by_criterion, task.by)
+    S = by.study.S
+    n = by.study.n
+    judge = partial(_judge_by_criterion, by)
     # The steps reach about the same graph from any point near the best.
-    coarse = not task.by.final and len(n) * S.p > _SMOOTH
+    coarse = not by.final and len(n) * S.p > _SMOOTH
     with _blas_for(S.p):
-        grid, scores, best = _run_search(judge, task.method, S, task.grid, task.diagnosis, coarse)
-        fit = best.fits[0] if best.fits else _call(task.method, best.lams)
+        grid, scores, best = _run_search(judge, method, S, grid, diagnosis, coarse)
+        fit = best.fits[0] if best.fits else _call(method, best.lams)
 
     chosen = Selection(_publish(fit, S), grid, scores, n=n if S.stacked else float(n[0]))
     return chosen, best._replace(fits=(fit,))
@@ -8999,13 +9073,16 @@ def select(
     sizes = _sample_sizes(n, len(source.data))
     study = _Study(source, sizes, [None] * len(sizes))
     by = _criterion(study, criterion, gamma, refit, final=True)
-    chosen, _ = _select(_task(method, by, grid, _diagnose_covariances(source, sizes)))
+    diagnosis = _diagnose_covariances(source, sizes)
+    method, by = _without_redundancy(method, by, grid, diagnosis.redundant)
+    chosen, _ = _select(method, by, grid, diagnosis)
     return _warn_if_empty(chosen)
 
 
-# ==== 30. Learning a graph ========================================================================
+# ==== 35. Learning a graph ========================================================================
 
 _DENSER = 4  # an estimator of the caller's offers the edges that it has at penalties so much lower
+_TIGHT = 200  # a graph of so few variables is refitted as tightly as in `prune`, which is cheap
 _KEPT = 0.25  # if its refit is out of reach, a graph keeps this share of its penalty, or else all
 
 
@@ -9018,26 +9095,24 @@ def _weighted(estimator: Any, S: _Source, n: _Array, keys: list | None, kwargs: 
     if np.ptp(n):
         with contextlib.suppress(TypeError):  # even a wrapper that takes any keyword may refuse it
             shared = _bind(estimator, S, kwargs | {"weights": n / n.mean()})
-            if shared.traits.describe is None:
+            if not shared.ours:
                 _call(shared, (1e30, 0.0)[: len(method.free)])
             return shared
     return method
 
 
-def _earned_graph(task: _Task, best: _Trial) -> _Estimate:
+def _earned_graph(method: _Method, by: _Criterion, best: _Trial, grows: bool) -> _Estimate:
     """The edges that earn their place, from the winner of a search; and their values."""
     (fit,) = best.fits
-    # A grid is the caller's whole wish. And where dense graphs score ever better, no step adds.
-    grows = task.grid is None and not task.diagnosis.lacking.any()
     with _blas_for(fit.precision.p):
-        colours = _earned_colours(task.method, task.by, best, grows)
+        colours = _earned_colours(method, by, best, grows)
         with contextlib.suppress(_TooLarge):
-            return _certified_graph(task.by, colours, fit, task.method.options)
+            return _certified_graph(by, colours, fit, method)
 
         # The new edges have joined more blocks than memory can hold together.
         blocks = fit.record.blocks
         colours = _keep(colours, blocks[colours.rows] == blocks[colours.cols])
-        return _certified_graph(task.by, colours, fit, task.method.options)
+        return _certified_graph(by, colours, fit, method)
 
 
 def _learned(chosen: Selection, graph: _Estimate, S: _Source, data: _Data) -> Selection:
@@ -9051,8 +9126,9 @@ def _constraints(method: _Method, fit: _Estimate, apart: _Array) -> _Layers | No
 
     Columns that are `apart` may have no edge to another scale.
     """
-    arguments = dict(zip(_required(method.function, ()), fit.record.lams, strict=False))
-    spec = _spec_of_columns(_describe(method.function, method.S, method.keywords | arguments))
+    penalties = _required(method.function, ())[: len(fit.record.lams)]
+    model = _describe(method.function, method.S, penalties, fit.record.lams, method.keywords)
+    spec = model.penalty.terms
     if not isinstance(spec, _Layers):
         return None
     if spec.region is not None:
@@ -9091,7 +9167,7 @@ def _earned_colours(method: _Method, by: _Criterion, best: _Trial, grows: bool) 
     exact = _exact_links(method, links, by.ignored)
     judged = _pruned(by.study, _keep(links, ~exact))
 
-    if grows and method.traits.describe is None:  # its constraints show only in what it returns
+    if grows and not method.ours:  # its constraints show only in what it returns
         denser = _denser_links(method, best.lams, fit)
         offers = _keep(denser, ~_exact_links(method, denser, by.ignored))
         judged = _grown(by.study, judged, None, lambda _: offers)
@@ -9121,19 +9197,19 @@ def _refit_in_reach(
     return None
 
 
-def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, given: _Options) -> _Estimate:
+def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, method: _Method) -> _Estimate:
     """The refit with these colours; or if that is out of reach, a fit with some of the penalty."""
-    tol = _REFIT_TOL if colours.p <= _SMALL else given.tol  # as in `prune`, while that is cheap
-    unbounded = _Options(tol, executor=given.executor, verbose=given.verbose)
-    brief = unbounded._replace(effort=_EFFORT / 10)
+    unbounded = _refitting(method)
+    if colours.p > _TIGHT:
+        unbounded = unbounded._replace(tol=method.options.tol)
     if not by.ignored.any():  # else there is no refit
-        graph = _refit_in_reach(by, colours, fit, unbounded._replace(effort=_EFFORT))
+        graph = _refit_in_reach(by, colours, fit, _rationed(unbounded, _EFFORT))
         if graph is not None:
             return graph
 
     whole = _sparsity_penalty(by.study.S, fit)
     lam = _KEPT * whole
-    graph = _refit_in_reach(by, colours, fit, brief, lam)
+    graph = _refit_in_reach(by, colours, fit, _rationed(unbounded, _EFFORT / 10), lam)
     if graph is None:
         lam = whole
         graph = _refit(by.study.S, colours, fit, unbounded, by.study.n.min(), lam)
@@ -9197,14 +9273,17 @@ def learn(
     method = _weighted(estimator, S, sizes, data.tables.keys, kwargs)
     study = _Study(S, sizes, _shares(data), verbose=method.options.verbose)
     by = _criterion(study, criterion, gamma, refit, final=False)
-    task = _task(method, by, grid, _diagnose(data, sizes))
+    diagnosis = _diagnose(data, sizes)
+    method, by = _without_redundancy(method, by, grid, diagnosis.redundant)
+    chosen, best = _select(method, by, grid, diagnosis)  # 3. select
 
-    chosen, best = _select(task)  # 3. select
-    graph = _earned_graph(task, best)  # 4. prune, and add the edges that pay
+    # A grid is the caller's whole wish. And where dense graphs score ever better, no step adds.
+    grows = grid is None and not diagnosis.lacking.any()
+    graph = _earned_graph(method, by, best, grows)  # 4. prune, and add the edges that pay
     return _warn_if_empty(_learned(chosen, graph, S, data))
 
 
-# ==== 31. Resampling ==============================================================================
+# ==== 36. Resampling ==============================================================================
 #
 # Folds and subsamples take whole units. `robust` and `hidden` have seen all rows, once, but gaps
 # are filled anew from the rows that are drawn.
@@ -9357,16 +9436,15 @@ def cross_validate(
     pool = _pool_of(data, standardize)
     held = _held_units(pool, folds)
     method = _bind(estimator, S, kwargs)
-    _check_structure(method)
 
     diagnosis = _diagnose(data, _sizes(data))
     redundant = diagnosis.redundant & (grid is None and not _is_nested(method))
     method = method._replace(S=_isolate(S, redundant))
     with _blas_for(S.p):
         judge = partial(_judge_by_folds, [_fold(pool, units, redundant) for units in held])
-        outcome = _run_search(judge, method, S, grid, diagnosis)
-        fit = _call(method, outcome.best.lams)
-    return _warn_if_empty(Selection(_publish(fit, S), outcome.grid, outcome.scores))
+        grid, scores, best = _run_search(judge, method, S, grid, diagnosis)
+        fit = _call(method, best.lams)
+    return _warn_if_empty(Selection(_publish(fit, S), grid, scores))
 
 
 def _draws(pool: _Pool, fraction: Any, repeats: Any, seed: Any) -> list[_Array]:
@@ -9435,7 +9513,7 @@ def stability(
     pool = _pool_of(data, standardize)
     draws = _draws(pool, fraction, repeats, seed)
     method = _bind(estimator, S, kwargs)._replace(S=None)
-    _check_count(method, len(lams))
+    _check_count(method.free, len(lams), method.ours)
     _diagnose(data, _sizes(data))
 
     with _blas_for(S.p):
@@ -9444,7 +9522,7 @@ def stability(
     return counts * (1 - np.eye(S.p)) / len(draws)
 
 
-# ==== 32. Testing edges ===========================================================================
+# ==== 37. Testing edges ===========================================================================
 #
 # The estimate (Liu, 2013; Jankova and van de Geer, 2015). Regress each variable on its neighbours.
 # Row j of B gives its residual u_j = B_j x at unit variance, and c = B S B' holds the residuals'
@@ -9519,7 +9597,7 @@ def _lifted(S: _Source, lacking: int) -> _Source:
     """One graph's lazy correlations, with unit variance in the dimensions that they lack."""
     # Given all other parts of a composition, each is known, and every pair seems linked. Filling
     # that dimension in leaves the graph of the parts before closure, to within about 1 / p.
-    if not 0 < 2 * lacking < S.p <= _LARGE:
+    if not 0 < 2 * lacking < S.p <= _SPECTRUM:
         return S
     vectors = _eigen(_whole(S)[0])[1]
     return S._replace(data=(np.hstack([S.data[0], vectors[:, :lacking]]),))
@@ -9592,8 +9670,10 @@ def _groups(data: _Data, n: Any, verbose: bool) -> list[_Group]:
     return groups
 
 
-def _mirror_image(group: _Group, partner: _Array) -> _Group:
+def _mirror_image(group: _Group, sides: _Array) -> _Group:
     """A group with each column in its partner's place."""
+    partner = np.arange(group.study.S.p)
+    partner[sides] = sides[::-1]
     shares = group.study.shares[0]
     if shares is not None:
         shares = shares[np.ix_(partner, partner)]
@@ -9629,14 +9709,6 @@ def _neighbours(study: _Study) -> _Graph:
     nothing = np.empty(0, dtype=np.int64)
     empty = _Graph(study.S.p, nothing, nothing, np.empty((1, 0)))
     return _grown(study, empty, None, partial(_offers, study, None))
-
-
-def _common_neighbours(groups: list[_Group]) -> tuple[_Graph, _Graph]:
-    """The links of either group or of the two pooled; and those of the two pooled."""
-    # Both groups are regressed on the same neighbours, so that equal groups have equal biases.
-    pooled = _neighbours(_pooled_study(groups))
-    own = [_neighbours(group.study) for group in groups]
-    return _sum_graphs(pooled, *own), pooled
 
 
 def _information_left(shares: _Array, F: Any) -> _Array:
@@ -9863,15 +9935,6 @@ def _table_type(labels: _Array, groups: int) -> np.dtype:
     return np.dtype([("a", labels.dtype), ("b", labels.dtype), *((x, float) for x in fields)])
 
 
-class _Request(NamedTuple):
-    """What a table of tests is to hold."""
-
-    labels: _Array
-    level: float
-    listed: _Array  # (p, p): the pairs, in the upper triangle
-    partner: _Array | None  # of each column, if pairs are compared with their mirror images
-
-
 def _symmetric_half(sides: _Array, p: int) -> _Array:
     """Mark one pair of each couple of mirror images: that whose leading column is on the left."""
     # A pair is led by its column that comes first in `pairs`; the midline comes last.
@@ -9882,34 +9945,13 @@ def _symmetric_half(sides: _Array, p: int) -> _Array:
     return np.triu((leader % 2 == 0) & ~own_image, 1)
 
 
-def _request(data: _Data, level: float, pairs: ArrayLike | None = None) -> _Request:
-    p = data.samples[0].given.shape[1]
-    level = _number(level, "level")
-    _require(0 < level < 1, f"level is {level:g}; pass a probability between 0 and 1, such as 0.95")
-    _require(p > 1, "X has one column, and so no pair; give at least two")
-    labels = _label_array(data.labels or list(range(p)))
-    needed = math.comb(p, 2) * (_table_type(labels, 2).itemsize + 160)
-    _check_memory(needed, f"X: a table of the pairs of {p:,} columns", "test fewer columns")
-    if pairs is None:
-        return _Request(labels, level, ~np.tri(p, dtype=bool), None)
-
-    sides = _pairs(pairs, p)
-    listed = _symmetric_half(sides, p)
-    _require(listed.any(), "pairs leaves no pair of columns with an image; give more pairs")
-    return _Request(labels, level, listed, _partners(sides, p))
-
-
-def _check_two_sides(data: _Data, pairs: ArrayLike | None) -> None:
-    count = len(data.samples)
-    cure = "pass two groups, each with its subjects stacked; or one table and pairs"
-    if pairs is None:
-        _require(count == 2, f"X has {count} table(s), and pairs is not given; {cure}")
-    else:
-        _require(count == 1, f"X has {count} tables, and pairs is given; {cure}")
-
-
 def _table_of_tests(
-    request: _Request, group: _Group, pairs: _Pairs, favoured: _Graph | None = None
+    labels: _Array,
+    listed: _Array,
+    level: float,
+    group: _Group,
+    pairs: _Pairs,
+    favoured: _Graph | None,
 ) -> _Array:
     """The table of these pairs, from a group or from it and another."""
     from scipy.special import stdtr
@@ -9921,24 +9963,51 @@ def _table_of_tests(
     if favoured is None:
         q = _q_values(p, None)
     else:
-        q = _q_values(p, _matrices(favoured, sparse=False, stacked=False)[request.listed] != 0)
+        q = _q_values(p, _matrices(favoured, sparse=False, stacked=False)[listed] != 0)
 
-    flat = np.flatnonzero(request.listed)
+    flat = np.flatnonzero(listed)
     order = np.argsort(p)
     order = order[np.argsort(q[order], kind="stable")]  # which is mostly in order already
-    table = np.empty(len(order), _table_type(request.labels, len(z)))
+    table = np.empty(len(order), _table_type(labels, len(z)))
     for part in _slices(len(order), 2**18):
         index = order[part]
         rows = table[part]
-        rows["a"], rows["b"] = request.labels[np.array(np.divmod(flat[index], len(request.labels)))]
+        rows["a"], rows["b"] = labels[np.array(np.divmod(flat[index], len(labels)))]
         rows["estimate"] = pairs.r[-1, index]
         if len(z) == 2:
             rows["first"], rows["second"] = pairs.r[:, index]
             rows["estimate"] -= rows["first"]
-        rows["low"], rows["high"] = _intervals(pairs, index, errors, request.level)
+        rows["low"], rows["high"] = _intervals(pairs, index, errors, level)
         rows["p"] = p[index]
         rows["q"] = q[index]
     return table
+
+
+def _test_pairs(data: _Data, n: Any, level: float, sides: _Array | None, verbose: bool) -> _Array:
+    """The table of tests of one group, of two, or of one against its mirror image."""
+    p = data.samples[0].given.shape[1]
+    level = _number(level, "level")
+    _require(0 < level < 1, f"level is {level:g}; pass a probability between 0 and 1, such as 0.95")
+    _require(p > 1, "X has one column, and so no pair; give at least two")
+    labels = _label_array(data.labels or list(range(p)))
+    needed = math.comb(p, 2) * (_table_type(labels, 2).itemsize + 160)
+    _check_memory(needed, f"X: a table of the pairs of {p:,} columns", "test fewer columns")
+    listed = ~np.tri(p, dtype=bool) if sides is None else _symmetric_half(sides, p)
+    _require(listed.any(), "pairs leaves no pair of columns with an image; give more pairs")
+
+    with _blas_for(p):
+        groups = _groups(data, n, verbose)
+        if sides is not None:
+            groups.append(_mirror_image(groups[0], sides))
+
+        # Two groups are regressed on the same neighbours, so that equal groups have equal biases.
+        graphs = [_neighbours(group.study) for group in groups]
+        pooled = None
+        if len(groups) == 2:
+            pooled = _neighbours(_pooled_study(groups))
+            graphs.append(pooled)
+        pairs = _all_pairs(groups, _sum_graphs(*graphs), listed)
+        return _table_of_tests(labels, listed, level, groups[0], pairs, pooled)
 
 
 def significance(
@@ -9986,13 +10055,7 @@ def significance(
     data = _read_data(X, _Reading(subjects, missing, robust, hidden), names, _MOST_COLUMNS)
     cure = "pass one table, with subjects= for a cohort's stacked scans, or use differences"
     _require(len(data.samples) == 1, f"X has {len(data.samples)} tables; {cure}")
-    request = _request(data, level)
-
-    with _blas_for(len(request.labels)):
-        (group,) = _groups(data, n, verbose)
-        links = _neighbours(group.study)
-        estimates = _all_pairs([group], links, request.listed)
-        return _table_of_tests(request, group, estimates)
+    return _test_pairs(data, n, level, None, verbose)
 
 
 def differences(
@@ -10030,13 +10093,10 @@ def differences(
         group, or in the pair and in its image. ``estimate`` is ``second - first``.
     """
     data = _read_data(X, _Reading(subjects, missing, robust, hidden), names, _MOST_COLUMNS)
-    _check_two_sides(data, pairs)
-    request = _request(data, level, pairs)
-
-    with _blas_for(len(request.labels)):
-        groups = _groups(data, n, verbose)
-        if request.partner is not None:
-            groups.append(_mirror_image(groups[0], request.partner))
-        links, pooled = _common_neighbours(groups)
-        estimates = _all_pairs(groups, links, request.listed)
-        return _table_of_tests(request, groups[0], estimates, favoured=pooled)
+    count = len(data.samples)
+    cure = "pass two groups; or one, and pairs"
+    if pairs is None:
+        _require(count == 2, f"X has {count} table(s), and pairs is not given; {cure}")
+        return _test_pairs(data, n, level, None, verbose)
+    _require(count == 1, f"X has {count} tables, and pairs is given; {cure}")
+    return _test_pairs(data, n, level, _pairs(pairs, data.samples[0].given.shape[1]), verbose)

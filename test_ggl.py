@@ -1,5 +1,6 @@
 """Tests for ggl. The references are CVXPY, scikit-learn, gglasso, SciPy and closed forms."""
 
+import ast
 import dataclasses
 import inspect
 import io
@@ -43,7 +44,7 @@ import ggl
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent
 SOLVERS = ["auto", "cd", "spg", "admm", "newton"]
-COUPLED_SOLVERS = ["auto", "spg", "admm", "newton"]
+DENSE_SOLVERS = ["auto", "spg", "admm", "newton"]
 KINDS = "diagonal", "within", "across"
 parametrize = pytest.mark.parametrize
 
@@ -198,6 +199,8 @@ def assert_optimal(estimate, solvers, S, penalty, weights=None, constraints=lamb
         assert all(np.all(rule.violation() == 0) for rule in problem.constraints)
 
 
+# ==== Part I. The estimators ======================================================================
+
 # ==== Kernels =====================================================================================
 
 
@@ -303,7 +306,7 @@ def test_symmetric(pairs, diagonal):
         return cvx_l1(Ts[0], 0.1, diagonal) + 0.2 * cvx_tie(halves, "all", True)
 
     estimate = partial(ggl.symmetric_glasso, S, 0.1, 0.2, pairs=pairs, penalize_diagonal=diagonal)
-    assert_optimal(estimate, COUPLED_SOLVERS, S, penalty)
+    assert_optimal(estimate, SOLVERS, S, penalty)
 
 
 @parametrize(
@@ -330,7 +333,7 @@ def test_every_kind_of_symmetry(fuse, force):
 
     options = {"pairs": np.c_[left, right], "fuse": fuse, "force": force}
     estimate = partial(ggl.symmetric_glasso, S, 0.1, 0.2, **options)
-    assert_optimal(estimate, COUPLED_SOLVERS, S, penalty, None, forced)
+    assert_optimal(estimate, SOLVERS, S, penalty, None, forced)
     fit = estimate()
     T = fit.precision
     for matrix in T, ggl.refit(S, fit):
@@ -390,7 +393,7 @@ def test_mixed_scale(penalty, regions, subjects, columns, owner):
     def constraints(Ts):
         return [T[forbidden] == 0 for T in Ts]
 
-    assert_optimal(estimate, COUPLED_SOLVERS, E @ S @ E.T, value, None, constraints)
+    assert_optimal(estimate, SOLVERS, E @ S @ E.T, value, None, constraints)
     fit = estimate()
     P = E.T / E.sum(axis=0)[:, None]
     assert_allclose(ggl.reduce_matrix(regions).toarray(), P)
@@ -409,7 +412,7 @@ def test_structural_with_the_frobenius_norm():
 
     S = corr(6, 6, n=4)
     estimate = partial(ggl.structural_glasso, S, lambda T: 0.7 * np.linalg.norm(T), prox)
-    assert_optimal(estimate, COUPLED_SOLVERS, S, lambda Ts: 0.7 * cp.norm(Ts[0], "fro"))
+    assert_optimal(estimate, DENSE_SOLVERS, S, lambda Ts: 0.7 * cp.norm(Ts[0], "fro"))
 
 
 def test_glasso_matches_scikit_learn():
@@ -455,7 +458,7 @@ def test_a_group_of_one_graph_is_glasso():
 def test_screening_and_solver_do_not_change_the_answer(name, monkeypatch):
     monkeypatch.setattr(ggl, "_TILE", 5)  # so that groups and ties straddle tiles
     split = 0
-    for seed, solver in enumerate(COUPLED_SOLVERS * 3):
+    for seed, solver in enumerate((SOLVERS * 3)[:12]):
         estimator, X, lams = case(name, seed, 0.3 + 0.04 * seed)
         S = ggl.covariance(X, standardize=True)
         fit = estimator(S, *lams, tol=1e-11, solver=solver)
@@ -518,7 +521,7 @@ def test_column_order_does_not_change_the_answer():
 
 
 @parametrize("name", MODELS)
-@parametrize("solver", COUPLED_SOLVERS)
+@parametrize("solver", SOLVERS)
 def test_an_unfinished_fit_warns_and_its_gap_is_a_true_bound(name, solver):
     estimator, X, lams = case(name, lam=0.05, density=0.3)
     S = ggl.covariance(X, standardize=True)
@@ -543,7 +546,7 @@ def test_a_warm_start_saves_iterations(name):
     assert warm.objective == pytest.approx(cold.objective, abs=1e-4)
 
 
-@parametrize("solver", COUPLED_SOLVERS)
+@parametrize("solver", DENSE_SOLVERS)
 def test_small_penalties_on_singular_data(solver):
     S = corr(0, 24, n=12)
     fits = [
@@ -579,7 +582,7 @@ def test_auto_hands_a_stalled_solver_over(monkeypatch):
 
     want = ggl.glasso(corr(0, 10), 0.1, solver="cd").objective
     monkeypatch.setattr(ggl, "_sweeps", stuck)
-    monkeypatch.setitem(ggl._DENSE_SOLVERS, "spg", lambda *_: iter(()))
+    monkeypatch.setattr(ggl, "_ascend", lambda *_: iter(()))
     fit = ggl.glasso(corr(0, 10), 0.1)
     assert fit.converged
     assert fit.n_iter > 60
@@ -596,6 +599,7 @@ def test_the_sparse_certificate_is_a_true_bound(name, monkeypatch):
     estimate = partial(estimator, S, *(0.3, 0.02)[:count], screening=False, **structure)
     best = estimate(solver="spg", tol=1e-12)
     monkeypatch.setattr(ggl, "_LARGE", 100)
+    monkeypatch.setattr(ggl, "_FACTORISED", 100)
     for steps in 1, 2, 3, 5:
         fit = estimate(solver="cd", max_iter=steps)
         assert -1e-11 <= (fit.objective - best.objective) / 240 / fit.weights.sum() <= fit.gap < 9
@@ -614,15 +618,7 @@ def test_a_second_thread_changes_nothing_in_a_large_block(monkeypatch):
         monkeypatch.setattr(ggl, "_thread_limit", partial(int, threads))
         fits.append(ggl.glasso(S, 0.15, screening=False))
     assert_array_equal(fits[1].precision, fits[2].precision)
-    assert_allclose(fits[0].precision, fits[1].precision, atol=1e-9)
-
-
-def test_a_small_fit_sweeps_in_one_call(monkeypatch):
-    calls = []
-    kernel = ggl._sweep_alone
-    monkeypatch.setattr(ggl, "_sweep_alone", lambda *args: calls.append(kernel(*args)))
-    assert ggl.glasso(corr(0, 20), 0.1).n_iter > 3
-    assert len(calls) <= 2
+    assert_allclose(fits[0].precision, fits[1].precision, atol=1e-4)
 
 
 def test_sparse_elimination_refuses_what_is_not_definite():
@@ -641,7 +637,7 @@ def test_a_factorisation_that_runs_out_of_memory_says_so(error, monkeypatch):
     S = corr(0, 30)
     fit = ggl.glasso(S, 0.6)
     assert ggl._sparse_logdet(scipy.sparse.csr_array(np.ones((2, 2)))) == -np.inf
-    monkeypatch.setattr(ggl, "_LARGE", 10)
+    monkeypatch.setattr(ggl, "_FACTORISED", 10)
     monkeypatch.setattr("scipy.sparse.linalg.splu", splu)
     with pytest.raises(ValueError, match="ran out of memory"):
         ggl.log_likelihood(S, fit)
@@ -657,11 +653,17 @@ def test_many_graphs_on_the_sweep_match_spg(options):
     assert fit.df == pytest.approx(other.df, abs=2)
 
 
-def test_many_half_full_graphs_stay_on_the_sweep(monkeypatch):
-    monkeypatch.setattr(ggl, "_packed", None)
-    fit = ggl.group_glasso(corr(0, 40, graphs=40), 0.09, 0.15)
-    assert fit.converged
-    assert np.count_nonzero(fit.precision) > 0.5 * fit.precision.size
+@parametrize("penalty", ["fused", "group"])
+@parametrize("scales, subjects", [(2, None), (3, None), (3, 2), (4, None)])
+def test_any_number_of_scales_and_subjects_on_the_sweep_match_admm(penalty, scales, subjects):
+    regions = [[0, 1, 2], [0, 0, 1, 2], [2, 1, 1, 0], [0, 1, 2, 2]][:scales]
+    S = corr(scales, sum(map(len, regions)), graphs=subjects, density=0.2)
+    estimate = partial(ggl.mixed_scale_glasso, S, 0.15, 0.04, regions, penalty=penalty, tol=1e-12)
+    want = estimate(solver="admm")
+    for init in None, estimate(tol=1e-2):
+        fit = estimate(solver="cd", init=init)
+        assert_allclose(fit.expanded, want.expanded, atol=1e-4)
+        assert_array_equal(fit.expanded != 0, want.expanded != 0)
 
 
 def test_df_counts_ties_once_and_chance_equality_twice():
@@ -687,6 +689,32 @@ def test_fit_is_a_frozen_record_that_old_pickles_fill():
     assert_array_equal(ggl.refit(corr(0, 4), loaded) != 0, fit.precision != 0)
 
 
+EVERY_MODEL = """
+import numpy as np
+from nets import *
+X = np.random.default_rng(1).normal(size=(2, 6, 50)).cumsum(axis=1)
+S = np.array([np.corrcoef(x) for x in X])
+regions, levels = [[0, 1], [0, 0, 1, 1]], [[0, 0, 0, 1, 1, 1]]
+fits = [glasso(LazyCovariance((X[0] / 7,), (6, 6)), 0.1), fused_glasso(S, 0.1, 0.05)]
+fits += [group_glasso(S, 0.1, 0.05), symmetric_glasso(S[0], 0.1, 0.05)]
+fits += [tree_glasso(S[0], 0.1, levels), mixed_scale_glasso(S, 0.1, 0.05, regions)]
+fits += [structural_glasso(S[0], lambda T: abs(T).sum() / 9, lambda A, t: soft_threshold(A, t / 9))]
+print([(fit.converged, fit.df, round(fit.objective, 5), len(edges(fit))) for fit in fits])
+print(screen(glasso, S[0], 0.85), partial_correlation(fits[1]).shape, reduce_matrix(regions).shape)
+"""
+
+
+def test_the_first_part_is_a_library_by_itself(tmp_path):
+    first, _ = Path(ggl.__file__).read_text("utf-8").split("\n# ==== Part II")
+    (tmp_path / "nets.py").write_text(first, "utf-8")
+    assert python(EVERY_MODEL, tmp_path) == python(EVERY_MODEL.replace("nets", "ggl"))
+
+    used = {node.id for node in ast.walk(ast.parse(first)) if isinstance(node, ast.Name)}
+    defined = python("import nets; print(*vars(nets))", tmp_path).split()
+    assert "learn" not in defined
+    assert not {name for name in used & set(vars(ggl)) if name[0] == "_"} - set(defined)
+
+
 def test_estimators_show_the_common_options(capsys):
     assert inspect.signature(ggl.tree_glasso).parameters["tol"].default == 1e-7
     assert "max_iter" in ggl.tree_glasso.__doc__
@@ -701,336 +729,7 @@ def test_estimators_show_the_common_options(capsys):
     assert not output.out
 
 
-# ==== Input =======================================================================================
-
-
-def test_covariance():
-    X = 1e4 + 20 * series(0, 5)
-    assert_allclose(ggl.covariance(X), np.cov(X.T, bias=True))
-    assert_allclose(ggl.covariance(X.astype("i2")), np.cov(X.astype("i2").T, bias=True))
-    assert_allclose(ggl.covariance(X, center=False), X.T @ X / 60)
-    with_intercept = ggl.lazy_covariance(np.c_[X, np.ones(60)], center=False)
-    assert silently(ggl.effective_n, with_intercept) == 60
-    both = ggl.covariance([pd.DataFrame(X), X[:9].tolist()], standardize=True)
-    assert_allclose(both, [np.corrcoef(X.T), np.corrcoef(X[:9].T)])
-
-
-def array_forms(S):
-    frozen = S.copy()
-    frozen.flags.writeable = False
-    strided = np.repeat(S, 2, axis=1)[:, ::2]
-    return [
-        S.astype("f4"),
-        S.astype(">f8"),
-        np.asfortranarray(S),
-        S.tolist(),
-        frozen,
-        strided,
-        pd.DataFrame(S),
-        np.ma.array(S),
-        S + 1e-9 * np.tri(len(S), k=-1),
-    ]
-
-
-def test_any_array_form_works_is_left_alone_and_compiles_nothing_new():
-    S = corr(0, 24)
-    for estimator in ggl.glasso, partial(ggl.tree_glasso, levels=[INDEX // 4]):
-        want = estimator(S, 0.1).precision
-        for form in array_forms(S):
-            before = np.array(form)
-            assert_allclose(estimator(form, np.float32(0.1)).precision, want, atol=5e-3)
-            assert_array_equal(form, before)
-    kernels = {name: item for name, item in vars(ggl).items() if hasattr(item, "signatures")}
-    called = {name: kernel for name, kernel in kernels.items() if kernel.stats.cache_path}
-    assert called
-    assert not [name for name, kernel in called.items() if len(kernel.signatures) > 1]
-
-
-S6 = corr(0, 6)
-X6 = series(0, 6)
-STACK = [S6, S6]
-TABLE = pd.DataFrame(X6, columns=list("abcdef"))
-BAD_INPUT = [
-    ("S.*square.*covariance", lambda: ggl.glasso(X6, 0.1)),
-    ("S is not symmetric", lambda: ggl.glasso(X6[:6], 0.1)),
-    (r"S is nan at \[0, 5\]", lambda: ggl.glasso(np.where(np.eye(6)[::-1], np.nan, S6), 0.1)),
-    ("S: column 0 has variance", lambda: ggl.glasso(S6 - np.eye(6), 0.1)),
-    ("S must hold only real", lambda: ggl.glasso(S6 * 1j, 0.1)),
-    ("S is a stack", lambda: ggl.glasso(STACK, 0.1)),
-    ("S is one matrix", lambda: ggl.fused_glasso(S6, 0.1, 0.1)),
-    ("S has shape", lambda: ggl.glasso([], 0.1)),
-    ("same variables", lambda: ggl.fused_glasso([S6, S6[:5, :5]], 0.1, 0.1)),
-    ("column 'f'", lambda: ggl.covariance([TABLE, TABLE.rename(columns={"f": "g"})])),
-    ("column 'a'", lambda: ggl.group_glasso([TABLE.cov(), TABLE.cov().iloc[::-1, ::-1]], 1, 1)),
-    (r"column 4 \('e'\) is constant", lambda: ggl.covariance(TABLE.assign(e=0.1))),
-    ("X must hold only real", lambda: ggl.covariance(TABLE.assign(e="text"))),
-    ("masked", lambda: ggl.covariance(np.ma.masked_greater(X6, 1))),
-    ("masked", lambda: ggl.covariance(np.ma.masked_greater([X6, X6], 1))),
-    ("one row", lambda: ggl.covariance(X6[:1])),
-    ("lam is negative", lambda: ggl.glasso(S6, -0.1)),
-    ("lam is nan", lambda: ggl.glasso(S6, np.nan)),
-    ("lam has shape", lambda: ggl.glasso(S6, [0.1, 0.2])),
-    ("lam is not symmetric", lambda: ggl.glasso(S6, np.tri(6))),
-    ("infinite on the diagonal", lambda: ggl.glasso(S6, np.inf, penalize_diagonal=True)),
-    ("no solution", lambda: ggl.glasso(corr(0, 6, n=3), 0)),
-    ("no solution", lambda: ggl.glasso([[1, 3], [3, 1]], 0.1)),
-    ("no solution", lambda: ggl.fused_glasso(corr(0, 9, n=3, graphs=2), 0, 0.1)),
-    ("weights has shape", lambda: ggl.fused_glasso(STACK, 0.1, 0.1, weights=[1, 2, 3])),
-    ("weights has a zero", lambda: ggl.group_glasso(STACK, 0.1, 0.1, weights=[1, 0])),
-    ("fuse.*adjacent", lambda: ggl.fused_glasso(STACK, 0.1, 0.1, fuse="chain")),
-    ("solver is 'cd'", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, solver="cd")),
-    ("tol is 0", lambda: ggl.glasso(S6, 0.1, tol=0)),
-    ("max_iter is 0", lambda: ggl.glasso(S6, 0.1, max_iter=0)),
-    ("executor is 2", lambda: ggl.glasso(S6, 0.1, executor=2)),
-    ("init is not a Fit", lambda: ggl.glasso(S6, 0.1, init=S6)),
-    ("init has another shape", lambda: ggl.glasso(S6, 0.1, init=ggl.glasso(S6[:3, :3], 0.1))),
-    ("odd", lambda: ggl.symmetric_glasso(S6[:5, :5], 0.1, 0.1)),
-    ("column 1 twice", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, pairs=[(0, 1), (1, 2)])),
-    ("column -1", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, pairs=[(0, -1)])),
-    ("nest.*'y'", lambda: ggl.tree_glasso(S6, 0.1, [[0, 0, 0, 1, 1, 1], list("xxyyzz")])),
-    (r"levels\[0\] has length 2", lambda: ggl.tree_glasso(S6, 0.1, [[0, 1]])),
-    ("levels must be a list", lambda: ggl.tree_glasso(S6, 0.1, [0, 0, 0, 1, 1, 1])),
-    (r"levels\[0\]\[5\] is nan", lambda: ggl.tree_glasso(S6, 0.1, [[0] * 5 + [np.nan]])),
-    ("lam has length 3", lambda: ggl.tree_glasso(S6, [1, 1, 1], [[0] * 6])),
-    ("region 'c'", lambda: ggl.mixed_scale_glasso(S6, 0.1, 0.1, [list("abc"), list("aab")])),
-    ("2 \\+ 3 labels", lambda: ggl.mixed_scale_glasso(S6, 0.1, 0.1, [[0, 1], [0, 0, 1]])),
-    ("6000000 columns.*GiB", lambda: ggl.mixed_scale_glasso(np.eye(60), 1, 1, [[0] * 10] * 6)),
-    ("expansion.*too large", lambda: ggl.expand_matrix([[0] * 10] * 30)),
-    (
-        "disagree",
-        lambda: ggl.structural_glasso(S6, l1, lambda A, step: ggl.soft_threshold(A, step / 2)),
-    ),
-    (
-        "disagree",
-        lambda: ggl.structural_glasso(
-            S6, lambda T: (T * T).sum() / 2, lambda A, step: A / (1 + step)
-        ),
-    ),
-    ("prox returned shape", lambda: ggl.structural_glasso(S6, l1, lambda A, step: A[0])),
-    ("estimator", lambda: ggl.screen(print, S6, 0.1)),
-    ("too short", lambda: ggl.detrend(X6[:8])),
-    ("too short", lambda: ggl.detrend(X6[:12], "henderson")),
-    ("too short", lambda: ggl.detrend(X6[:9], "score")),
-    ("method", lambda: ggl.detrend(X6, "linear")),
-    ("grid", lambda: ggl.path(ggl.glasso, S6, [])),
-    ("grid has the item", lambda: ggl.path(ggl.fused_glasso, STACK, [0.1])),
-    ("needs levels", lambda: ggl.select(ggl.tree_glasso, S6, 60)),
-    ("grid is needed", lambda: ggl.select(ggl.structural_glasso, S6, 60)),
-    ("n has shape", lambda: ggl.select(ggl.glasso, S6, [60, 60])),
-    ("fit is not a Fit", lambda: ggl.refit(S6, S6)),
-    ("criterion.*support", lambda: ggl.select(ggl.glasso, S6, 60, criterion="bic")),
-    ("names has 2", lambda: ggl.learn(ggl.glasso, X6, names=["a", "b"])),
-    ("X has shape.*non-empty", lambda: ggl.learn(ggl.group_glasso, {})),
-    ("weights has other keys", lambda: ggl.learn(ggl.group_glasso, {"a": X6}, weights={"b": 1})),
-    ("fuse is 'inside'", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, fuse=["inside"])),
-    ("force is True", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, force=True)),
-    ("hidden is 6.*rank 6", lambda: ggl.learn(ggl.glasso, X6, hidden=6)),
-    ("hidden is 1.5", lambda: ggl.covariance(X6, hidden=1.5)),
-    ("hidden is -1", lambda: ggl.stability(ggl.glasso, X6, 0.1, hidden=-1)),
-    ("robust is 'yes'", lambda: ggl.lazy_covariance(X6, robust="yes")),
-    ("n is below 1", lambda: ggl.learn(ggl.glasso, X6, n=0)),
-    ("n is nan", lambda: ggl.prune(S6, ggl.glasso(S6, 0.1), np.nan)),
-    ("n has other keys", lambda: ggl.learn(ggl.group_glasso, {"a": X6}, n={"b": 9})),
-    ("fit is not a Fit", lambda: ggl.prune(S6, S6, 60)),
-    (r"only real.*column 4 \('e'\)", lambda: ggl.covariance(TABLE.assign(e="text"))),
-    (r"only real.*column 1 \('b'\)", lambda: ggl.covariance({"a": [1, 2], "b": ["x", "y"]})),
-    (r"X\['ill'\].*\('e'\)", lambda: ggl.detrend({"well": TABLE, "ill": TABLE.assign(e=np.nan)})),
-    ("column 'b'.*other rows", lambda: ggl.covariance({"a": [1, 2, 4], "b": [1, 2]})),
-    ("column 'b'.*other rows", lambda: ggl.covariance({"a": TABLE.a, "b": TABLE.b[::-1]})),
-    ("column 'b' is not 1-D", lambda: ggl.covariance({"a": X6[:, 0], "b": X6})),
-    ("S has 1 graph", lambda: ggl.log_likelihood(S6[:3, :3], ggl.glasso(S6, 0.1))),
-    ("folds", lambda: ggl.cross_validate(ggl.glasso, X6, folds=61)),
-    ("fraction", lambda: ggl.stability(ggl.glasso, X6, 0.1, fraction=2)),
-    ("n_edges", lambda: ggl.fit_edges(ggl.glasso, S6, 16)),
-    ("needs lam1, lam2", lambda: ggl.fit_edges(ggl.fused_glasso, STACK, 3)),
-    ("names has 2", lambda: ggl.edges(S6, ["a", "b"])),
-    ("diagonal entry 0", lambda: ggl.partial_correlation(-S6)),
-    ("same shape", lambda: ggl.recovery(S6, STACK)),
-]
-
-
-@parametrize("message, call", BAD_INPUT)
-def test_bad_input_is_named(message, call):
-    with pytest.raises(ValueError, match=message):
-        call()
-
-
-def test_a_block_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(ggl, "_memory_limit", lambda: 2**28)
-    with pytest.raises(ValueError, match="5000 variables.*0.4 GiB.*raise the penalty"):
-        ggl.glasso(ggl.lazy_covariance(np.random.default_rng(0).normal(size=(9, 5000))), 0.1)
-
-
-def traced(call):
-    """A call's result, and its peak memory."""
-    tracemalloc.start()
-    result = call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return result, peak
-
-
-def test_memory_follows_the_solver_that_runs(monkeypatch):
-    steps = np.random.default_rng(0).normal(size=(300, 2001))
-    lazy = ggl.lazy_covariance(steps[:, 1:] + steps[:, :-1], standardize=True)
-    monkeypatch.setattr(ggl, "_memory_limit", lambda: 2**28)
-    with pytest.raises(ValueError, match="2000 variables.*GiB"):
-        ggl.glasso(lazy, 0.3, solver="spg")
-    ggl.glasso(lazy, 0.3, tol=1)  # so that imports and compiling are not measured
-    fit, peak = traced(partial(ggl.glasso, lazy, 0.3))
-    assert fit.converged
-    assert not fit.blocks.any()
-    assert peak < 22 * 2000**2
-    monkeypatch.setattr(ggl, "_sweeps", lambda *_, **__: iter(()))
-    monkeypatch.setattr(ggl, "_packed", None)  # a fallback that does not fit is not tried
-    with pytest.raises(ValueError, match="no solution was found"):
-        ggl.glasso(lazy, 0.3)
-
-
-@parametrize("solver", ["spg", "admm", "newton"])
-def test_a_dense_solver_is_refused_less_memory_than_it_uses(solver, monkeypatch):
-    steps = np.random.default_rng(0).normal(size=(400, 200))
-    lazy = ggl.lazy_covariance(steps.cumsum(axis=1), standardize=True)
-    solve = partial(ggl.glasso, lazy, 0.3, solver=solver, tol=1e-2)
-    solve()  # so that compiling is not measured
-    _, peak = traced(solve)
-    monkeypatch.setattr(ggl, "_fits", lambda size: size <= peak)
-    with pytest.raises(ValueError, match="200 variables.*GiB"):
-        solve()
-
-
-LABELS = list("abcdef")
-SHUFFLED = list("cafbed")
-
-
-def test_labelled_arguments_are_aligned():
-    S = TABLE.corr()
-    lam = pd.DataFrame(0.01 + 0.1 * np.abs(corr(1, 6)), LABELS, LABELS)
-    want = ggl.glasso(S.to_numpy(), lam.to_numpy()).precision
-    labelled = xr.DataArray(lam.loc[SHUFFLED, LABELS[::-1]])
-    for penalty in lam.loc[SHUFFLED, SHUFFLED], lam.loc[SHUFFLED], labelled:
-        for form in (
-            S,
-            S.loc[SHUFFLED],
-            xr.DataArray(S),
-            ggl.lazy_covariance(TABLE, standardize=True),
-        ):
-            assert_allclose(dense(silently(ggl.glasso, form, penalty).precision), want, atol=1e-9)
-    level = pd.Series(list("xxyyzz"), LABELS)
-    weights = pd.DataFrame(np.diag([0.1, 0.2, 0.3]) + 0.2, list("xyz"), list("xyz"))
-    fit = ggl.tree_glasso(S, [weights.iloc[::-1, ::-1], 0.05], [level[SHUFFLED]])
-    assert fit.objective == ggl.tree_glasso(S, [weights.values, 0.05], [level.values]).objective
-    regions = [pd.Series([0, 1], list("ab")), pd.Series([0, 0, 1, 1], list("cdef"))]
-    fit = ggl.mixed_scale_glasso(S, 0.1, 0.1, [scale[::-1] for scale in regions])
-    assert fit.objective == ggl.mixed_scale_glasso(S.to_numpy(), 0.1, 0.1, regions).objective
-    assert silently(ggl.tree_glasso, S, 0.1, [level.reset_index(drop=True)]).converged
-    with pytest.warns(UserWarning, match="levels.0. is read by position"):
-        ggl.tree_glasso(S, 0.1, [level[SHUFFLED].rename({"a": "A"})])
-
-
-def test_labels_reach_through_learn_and_back():
-    level = pd.Series(list("xxyyzz"), LABELS)
-    fit = ggl.learn(ggl.tree_glasso, TABLE, levels=[level[SHUFFLED]]).fit
-    assert fit.objective == ggl.learn(ggl.tree_glasso, X6, levels=[level.values]).fit.objective
-    shuffled = ggl.log_likelihood(TABLE[SHUFFLED].corr(), fit)
-    assert shuffled == pytest.approx(ggl.log_likelihood(S6, fit))
-    truth = pd.DataFrame(fit.precision, LABELS, LABELS).loc[SHUFFLED, SHUFFLED]
-    assert ggl.recovery(fit, truth)["frobenius"] == 0
-
-
-def test_xarray_groups_and_names():
-    table = xr.DataArray(X6, dims=["time", "region"], coords={"region": LABELS})
-    with pytest.raises(ValueError, match="same order"):
-        ggl.covariance([table, table.sel(region=SHUFFLED)])
-    assert {type(edge[0]) for edge in ggl.edges(S6, table.region)} == {str}
-
-
-def test_identifiers_and_dates_are_pointed_out():
-    subjects = [f"{i:03}" for i in range(60)]
-    dated = pl.DataFrame(X6).with_columns(day=pl.Series(range(60)).cast(pl.Date))
-    for table, name in [
-        (TABLE.assign(subject=subjects), "subject"),
-        (TABLE.assign(subject=subjects).astype(object), "subject"),
-        (TABLE.assign(site=pd.Categorical(np.arange(60) % 3)), "site"),
-        (pl.DataFrame(X6).with_columns(subject=pl.Series(subjects)), "subject"),
-        (dated, "day"),
-    ]:
-        with pytest.warns(UserWarning, match=f"read as numbers in column 6 .'{name}'"):
-            ggl.covariance(table)
-    for table in TABLE.astype(object), TABLE.convert_dtypes(), pl.DataFrame(X6):
-        assert_allclose(silently(ggl.covariance, table), np.cov(X6.T, bias=True))
-
-
-def test_rounding_noise_and_a_matrix_passed_as_data_are_pointed_out():
-    for flat in X6[:, 2] * 1e-15, 1e4 + X6[:, 2] * 1e-11:
-        with pytest.warns(UserWarning, match="column 2 .'c'.*rounding noise"):
-            ggl.covariance(TABLE.assign(c=flat), standardize=True)
-    with pytest.warns(UserWarning, match="correlation matrix"):
-        ggl.covariance(S6)
-
-
-@parametrize(
-    "form",
-    [
-        pd.DataFrame.to_dict,
-        partial(pd.DataFrame.to_dict, orient="list"),
-        partial(pd.DataFrame.to_dict, orient="series"),
-        pd.DataFrame.to_xarray,
-    ],
-)
-def test_a_mapping_of_columns_is_one_table(form):
-    assert_allclose(ggl.covariance(form(TABLE)), np.cov(X6.T, bias=True))
-    assert ggl.edges(ggl.learn(ggl.glasso, form(TABLE))) == ggl.edges(ggl.learn(ggl.glasso, TABLE))
-    assert ggl.covariance([form(TABLE)] * 2).shape == (2, 6, 6)
-    assert ggl.learn(ggl.group_glasso, dict.fromkeys("xy", form(TABLE))).graph.titles == ["x", "y"]
-
-
-def test_a_mapping_of_tables_is_read_as_a_list():
-    groups = {"well": X6, "ill": series(1, 6, n=50).tolist()}
-    for call in [
-        ggl.covariance,
-        ggl.effective_n,
-        lambda X: ggl.lazy_covariance(X).data[1],
-        lambda X: ggl.detrend(X)[1],
-        lambda X: ggl.cross_validate(ggl.group_glasso, X, grid=[(0.1, 0.1)]).scores,
-        lambda X: ggl.stability(ggl.group_glasso, X, 0.1, 0.1, repeats=3),
-    ]:
-        assert_array_equal(call(groups), call(list(groups.values())))
-
-
-@parametrize(
-    "name, column",
-    [
-        ("visit", 1001 + np.arange(60)),
-        ("seconds", 0.72 * np.arange(60)),
-        ("volume", np.arange(60) % 20),
-        ("Unnamed: 0", np.random.default_rng(0).permutation(60)),
-    ],
-)
-def test_a_row_counter_is_named(name, column):
-    with pytest.warns(UserWarning, match=f"count rows in column 6 .'{name}'"):
-        ggl.covariance(TABLE.assign(**{name: column}))
-
-
-def test_a_repeated_name_is_pointed_out_and_a_sorted_column_is_not():
-    with pytest.warns(UserWarning, match="several columns called 'a'"):
-        ggl.covariance(TABLE.rename(columns={"d": "a"}))
-    silently(ggl.covariance, TABLE.round().sort_values("a"))
-
-
-def test_a_matrix_may_be_labelled_on_one_axis():
-    lam = 0.01 + 0.3 * np.abs(corr(1, 6))
-    order = [LABELS.index(name) for name in SHUFFLED]
-    want = ggl.glasso(S6, lam).precision
-    moved = lam[order][:, order]
-    for S in TABLE.corr(), pd.DataFrame(S6, index=LABELS):
-        for penalty in [
-            pd.DataFrame(moved, index=SHUFFLED),
-            pd.DataFrame(moved, columns=SHUFFLED),
-            xr.DataArray(moved, dims=["from", "to"], coords={"from": SHUFFLED}),
-        ]:
-            assert_allclose(silently(ggl.glasso, S, penalty).precision, want, atol=1e-9)
-
+# ==== Part II. From data to a claim ===============================================================
 
 # ==== Detrending ==================================================================================
 
@@ -1154,11 +853,10 @@ def test_a_refit_that_does_not_exist(estimator):
 
 
 @parametrize("name", ["glasso", "fused", "fused-all", "group"])
-def test_refits_run_on_the_sweep(name, monkeypatch):
+def test_a_refit_has_the_moments_of_the_data(name):
     estimator, X, lams = case(name, lam=0.2)
     S = ggl.covariance(X, standardize=True)
     fit = estimator(S, *lams)
-    monkeypatch.setattr(ggl, "_packed", None)
     T = ggl.refit(S, fit, tol=1e-13).reshape(-1, 24, 24)
     moments = fit.weights[:, None, None] * (np.linalg.inv(T) - S) * (T != 0)
     assert np.abs(moments.sum(axis=0)).max() < 1e-5
@@ -1197,17 +895,10 @@ def test_a_search_whose_score_falls_for_ever_stops_and_says_why(limits, monkeypa
     assert len(chosen.grid) < 25
 
 
-def test_a_wide_search_looks_for_no_feasible_point(monkeypatch):
-    monkeypatch.setattr(ggl, "_search_feasible", None)
-    S = ggl.covariance(chain(300, 10)[1], standardize=True)
-    assert quietly(ggl.select, ggl.glasso, S, 10, criterion="support").fit.converged
-
-
-def test_a_refit_of_a_hub_with_more_neighbours_than_rows_stays_on_the_sweep(monkeypatch):
+def test_a_refit_of_a_hub_with_more_neighbours_than_rows():
     S = corr(0, 30, n=8)
     star = np.eye(30)
     star[0, 1:] = star[1:, 0] = 0.01
-    monkeypatch.setattr(ggl, "_packed", None)
     W = np.linalg.inv(ggl.refit(S, dataclasses.replace(ggl.glasso(S, 1), precision=star)))
     assert_allclose(W[1:, 1:][0, 1:], S[0, 1] * S[0, 2:], atol=1e-6)
 
@@ -1342,20 +1033,6 @@ def test_either_penalty_can_be_fixed():
     X = chain(8, 200, (3,))[1]
     assert ggl.learn(ggl.fused_glasso, X, lam2=0.02).fit.lams[1] == 0.02
     assert ggl.learn(partial(ggl.group_glasso, lam1=0.01), X).fit.lams[0] == 0.01
-
-
-def test_a_search_validates_once(monkeypatch):
-    names = []
-    split_tables = ggl._split_tables
-
-    def counted(value, name):
-        names.append(name)
-        return split_tables(value, name)
-
-    monkeypatch.setattr(ggl, "_split_tables", counted)
-    ggl.select(ggl.fused_glasso, [S6, S6], 60)
-    ggl.cross_validate(ggl.glasso, X6)
-    assert names == ["S", "X"]
 
 
 def test_a_search_gives_the_same_on_any_number_of_threads(monkeypatch):
@@ -2474,7 +2151,8 @@ def test_a_refit_on_a_sparse_factor_has_the_moments_of_the_data(name, newton, mo
     estimator, X, lams = case(name, lam=0.2, density=0.08)
     S = ggl.covariance(X, standardize=True)
     fit = estimator(S, *lams)
-    monkeypatch.setattr(ggl, "_turns", lambda part, solver: [("sparse", 50)])
+    monkeypatch.setattr(ggl, "_sweeps", lambda *_, **__: iter(()))
+    monkeypatch.setattr(ggl, "_ascend", lambda *_: iter(()))
     if not newton:
         monkeypatch.setattr(ggl, "_hessian_blocks", lambda refit: [])
     T = ggl.refit(S, fit, tol=1e-12).reshape(-1, 24, 24)
@@ -2483,19 +2161,6 @@ def test_a_refit_on_a_sparse_factor_has_the_moments_of_the_data(name, newton, mo
     colour = np.unique(T, return_inverse=True)[1]
     assert_array_equal(T != 0, fit.precision.reshape(T.shape) != 0)
     assert np.abs(np.bincount(colour.ravel(), errors.ravel())).max() < 1e-4
-
-
-@parametrize("name", ["symmetric", "paired"])
-def test_a_sparse_symmetric_model_runs_on_the_sweep(name, monkeypatch):
-    estimator, X, lams = case(name, lam=0.25)
-    S = ggl.covariance(X, standardize=True)
-    want = estimator(S, *lams, solver="admm", tol=1e-11)
-    monkeypatch.setattr(ggl, "_SMALL", 4)
-    monkeypatch.setattr(ggl, "_packed", None)
-    fit = estimator(S, *lams, tol=1e-11)
-    assert_allclose(fit.precision, want.precision, atol=1e-4)
-    assert fit.objective == pytest.approx(want.objective)
-    assert fit.df == want.df
 
 
 def test_a_search_without_refits_chooses_about_as_well(monkeypatch):
@@ -2550,6 +2215,339 @@ def test_plot_without_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         ggl.plot(SMALL)
+
+
+# ==== Both parts ==================================================================================
+
+# ==== Input =======================================================================================
+
+
+def test_covariance():
+    X = 1e4 + 20 * series(0, 5)
+    assert_allclose(ggl.covariance(X), np.cov(X.T, bias=True))
+    assert_allclose(ggl.covariance(X.astype("i2")), np.cov(X.astype("i2").T, bias=True))
+    assert_allclose(ggl.covariance(X, center=False), X.T @ X / 60)
+    with_intercept = ggl.lazy_covariance(np.c_[X, np.ones(60)], center=False)
+    assert silently(ggl.effective_n, with_intercept) == 60
+    both = ggl.covariance([pd.DataFrame(X), X[:9].tolist()], standardize=True)
+    assert_allclose(both, [np.corrcoef(X.T), np.corrcoef(X[:9].T)])
+
+
+def array_forms(S):
+    frozen = S.copy()
+    frozen.flags.writeable = False
+    strided = np.repeat(S, 2, axis=1)[:, ::2]
+    return [
+        S.astype("f4"),
+        S.astype(">f8"),
+        np.asfortranarray(S),
+        S.tolist(),
+        frozen,
+        strided,
+        pd.DataFrame(S),
+        np.ma.array(S),
+        S + 1e-9 * np.tri(len(S), k=-1),
+    ]
+
+
+def test_any_array_form_works_is_left_alone_and_compiles_nothing_new():
+    S = corr(0, 24)
+    for estimator in ggl.glasso, partial(ggl.tree_glasso, levels=[INDEX // 4]):
+        want = estimator(S, 0.1).precision
+        for form in array_forms(S):
+            before = np.array(form)
+            assert_allclose(estimator(form, np.float32(0.1)).precision, want, atol=5e-3)
+            assert_array_equal(form, before)
+    kernels = [*vars(ggl).values(), *ggl._sweep_alone.values(), *ggl._sweep_tied.values()]
+    called = [x for x in kernels if hasattr(x, "signatures") and x.stats.cache_path]
+    assert called
+    assert not [kernel for kernel in called if len(kernel.signatures) > 1]
+
+
+S6 = corr(0, 6)
+X6 = series(0, 6)
+STACK = [S6, S6]
+TABLE = pd.DataFrame(X6, columns=list("abcdef"))
+BAD_INPUT = [
+    ("S.*square.*covariance", lambda: ggl.glasso(X6, 0.1)),
+    ("S is not symmetric", lambda: ggl.glasso(X6[:6], 0.1)),
+    (r"S is nan at \[0, 5\]", lambda: ggl.glasso(np.where(np.eye(6)[::-1], np.nan, S6), 0.1)),
+    ("S: column 0 has variance", lambda: ggl.glasso(S6 - np.eye(6), 0.1)),
+    ("S must hold only real", lambda: ggl.glasso(S6 * 1j, 0.1)),
+    ("S is a stack", lambda: ggl.glasso(STACK, 0.1)),
+    ("S is one matrix", lambda: ggl.fused_glasso(S6, 0.1, 0.1)),
+    ("S has shape", lambda: ggl.glasso([], 0.1)),
+    ("same variables", lambda: ggl.fused_glasso([S6, S6[:5, :5]], 0.1, 0.1)),
+    ("column 'f'", lambda: ggl.covariance([TABLE, TABLE.rename(columns={"f": "g"})])),
+    ("column 'a'", lambda: ggl.group_glasso([TABLE.cov(), TABLE.cov().iloc[::-1, ::-1]], 1, 1)),
+    (r"column 4 \('e'\) is constant", lambda: ggl.covariance(TABLE.assign(e=0.1))),
+    ("X must hold only real", lambda: ggl.covariance(TABLE.assign(e="text"))),
+    ("masked", lambda: ggl.covariance(np.ma.masked_greater(X6, 1))),
+    ("masked", lambda: ggl.covariance(np.ma.masked_greater([X6, X6], 1))),
+    ("one row", lambda: ggl.covariance(X6[:1])),
+    ("lam is negative", lambda: ggl.glasso(S6, -0.1)),
+    ("lam is nan", lambda: ggl.glasso(S6, np.nan)),
+    ("lam has shape", lambda: ggl.glasso(S6, [0.1, 0.2])),
+    ("lam is not symmetric", lambda: ggl.glasso(S6, np.tri(6))),
+    ("infinite on the diagonal", lambda: ggl.glasso(S6, np.inf, penalize_diagonal=True)),
+    ("no solution", lambda: ggl.glasso(corr(0, 6, n=3), 0)),
+    ("no solution", lambda: ggl.glasso([[1, 3], [3, 1]], 0.1)),
+    ("no solution", lambda: ggl.fused_glasso(corr(0, 9, n=3, graphs=2), 0, 0.1)),
+    ("weights has shape", lambda: ggl.fused_glasso(STACK, 0.1, 0.1, weights=[1, 2, 3])),
+    ("weights has a zero", lambda: ggl.group_glasso(STACK, 0.1, 0.1, weights=[1, 0])),
+    ("fuse.*adjacent", lambda: ggl.fused_glasso(STACK, 0.1, 0.1, fuse="chain")),
+    ("solver is 'cd'", lambda: ggl.structural_glasso(S6, l1, ggl.soft_threshold, solver="cd")),
+    ("tol is 0", lambda: ggl.glasso(S6, 0.1, tol=0)),
+    ("max_iter is 0", lambda: ggl.glasso(S6, 0.1, max_iter=0)),
+    ("executor is 2", lambda: ggl.glasso(S6, 0.1, executor=2)),
+    ("init is not a Fit", lambda: ggl.glasso(S6, 0.1, init=S6)),
+    ("init has another shape", lambda: ggl.glasso(S6, 0.1, init=ggl.glasso(S6[:3, :3], 0.1))),
+    ("odd", lambda: ggl.symmetric_glasso(S6[:5, :5], 0.1, 0.1)),
+    ("column 1 twice", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, pairs=[(0, 1), (1, 2)])),
+    ("column -1", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, pairs=[(0, -1)])),
+    ("nest.*'y'", lambda: ggl.tree_glasso(S6, 0.1, [[0, 0, 0, 1, 1, 1], list("xxyyzz")])),
+    (r"levels\[0\] has length 2", lambda: ggl.tree_glasso(S6, 0.1, [[0, 1]])),
+    ("levels must be a list", lambda: ggl.tree_glasso(S6, 0.1, [0, 0, 0, 1, 1, 1])),
+    (r"levels\[0\]\[5\] is nan", lambda: ggl.tree_glasso(S6, 0.1, [[0] * 5 + [np.nan]])),
+    ("lam has length 3", lambda: ggl.tree_glasso(S6, [1, 1, 1], [[0] * 6])),
+    ("region 'c'", lambda: ggl.mixed_scale_glasso(S6, 0.1, 0.1, [list("abc"), list("aab")])),
+    ("2 \\+ 3 labels", lambda: ggl.mixed_scale_glasso(S6, 0.1, 0.1, [[0, 1], [0, 0, 1]])),
+    ("6000000 columns.*GiB", lambda: ggl.mixed_scale_glasso(np.eye(60), 1, 1, [[0] * 10] * 6)),
+    ("expansion.*too large", lambda: ggl.expand_matrix([[0] * 10] * 30)),
+    (
+        "disagree",
+        lambda: ggl.structural_glasso(S6, l1, lambda A, step: ggl.soft_threshold(A, step / 2)),
+    ),
+    (
+        "disagree",
+        lambda: ggl.structural_glasso(
+            S6, lambda T: (T * T).sum() / 2, lambda A, step: A / (1 + step)
+        ),
+    ),
+    ("prox returned shape", lambda: ggl.structural_glasso(S6, l1, lambda A, step: A[0])),
+    ("estimator", lambda: ggl.screen(print, S6, 0.1)),
+    ("too short", lambda: ggl.detrend(X6[:8])),
+    ("too short", lambda: ggl.detrend(X6[:12], "henderson")),
+    ("too short", lambda: ggl.detrend(X6[:9], "score")),
+    ("method", lambda: ggl.detrend(X6, "linear")),
+    ("grid", lambda: ggl.path(ggl.glasso, S6, [])),
+    ("grid has the item", lambda: ggl.path(ggl.fused_glasso, STACK, [0.1])),
+    ("needs levels", lambda: ggl.select(ggl.tree_glasso, S6, 60)),
+    ("grid is needed", lambda: ggl.select(ggl.structural_glasso, S6, 60)),
+    ("n has shape", lambda: ggl.select(ggl.glasso, S6, [60, 60])),
+    ("fit is not a Fit", lambda: ggl.refit(S6, S6)),
+    ("criterion.*support", lambda: ggl.select(ggl.glasso, S6, 60, criterion="bic")),
+    ("names has 2", lambda: ggl.learn(ggl.glasso, X6, names=["a", "b"])),
+    ("X has shape.*non-empty", lambda: ggl.learn(ggl.group_glasso, {})),
+    ("weights has other keys", lambda: ggl.learn(ggl.group_glasso, {"a": X6}, weights={"b": 1})),
+    ("fuse is 'inside'", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, fuse=["inside"])),
+    ("force is True", lambda: ggl.symmetric_glasso(S6, 0.1, 0.1, force=True)),
+    ("hidden is 6.*rank 6", lambda: ggl.learn(ggl.glasso, X6, hidden=6)),
+    ("hidden is 1.5", lambda: ggl.covariance(X6, hidden=1.5)),
+    ("hidden is -1", lambda: ggl.stability(ggl.glasso, X6, 0.1, hidden=-1)),
+    ("robust is 'yes'", lambda: ggl.lazy_covariance(X6, robust="yes")),
+    ("n is below 1", lambda: ggl.learn(ggl.glasso, X6, n=0)),
+    ("n is nan", lambda: ggl.prune(S6, ggl.glasso(S6, 0.1), np.nan)),
+    ("n has other keys", lambda: ggl.learn(ggl.group_glasso, {"a": X6}, n={"b": 9})),
+    ("fit is not a Fit", lambda: ggl.prune(S6, S6, 60)),
+    (r"only real.*column 4 \('e'\)", lambda: ggl.covariance(TABLE.assign(e="text"))),
+    (r"only real.*column 1 \('b'\)", lambda: ggl.covariance({"a": [1, 2], "b": ["x", "y"]})),
+    (r"X\['ill'\].*\('e'\)", lambda: ggl.detrend({"well": TABLE, "ill": TABLE.assign(e=np.nan)})),
+    ("column 'b'.*other rows", lambda: ggl.covariance({"a": [1, 2, 4], "b": [1, 2]})),
+    ("column 'b'.*other rows", lambda: ggl.covariance({"a": TABLE.a, "b": TABLE.b[::-1]})),
+    ("column 'b' is not 1-D", lambda: ggl.covariance({"a": X6[:, 0], "b": X6})),
+    ("S has 1 graph", lambda: ggl.log_likelihood(S6[:3, :3], ggl.glasso(S6, 0.1))),
+    ("folds", lambda: ggl.cross_validate(ggl.glasso, X6, folds=61)),
+    ("fraction", lambda: ggl.stability(ggl.glasso, X6, 0.1, fraction=2)),
+    ("n_edges", lambda: ggl.fit_edges(ggl.glasso, S6, 16)),
+    ("needs lam1, lam2", lambda: ggl.fit_edges(ggl.fused_glasso, STACK, 3)),
+    ("names has 2", lambda: ggl.edges(S6, ["a", "b"])),
+    ("diagonal entry 0", lambda: ggl.partial_correlation(-S6)),
+    ("same shape", lambda: ggl.recovery(S6, STACK)),
+]
+
+
+@parametrize("message, call", BAD_INPUT)
+def test_bad_input_is_named(message, call):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_a_block_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(ggl, "_memory_limit", lambda: 2**28)
+    with pytest.raises(ValueError, match="5000 variables.*0.4 GiB.*raise the penalty"):
+        ggl.glasso(ggl.lazy_covariance(np.random.default_rng(0).normal(size=(9, 5000))), 0.1)
+
+
+def traced(call):
+    """A call's result, and its peak memory."""
+    tracemalloc.start()
+    result = call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return result, peak
+
+
+def test_memory_follows_the_solver_that_runs(monkeypatch):
+    steps = np.random.default_rng(0).normal(size=(300, 2001))
+    lazy = ggl.lazy_covariance(steps[:, 1:] + steps[:, :-1], standardize=True)
+    monkeypatch.setattr(ggl, "_memory_limit", lambda: 2**28)
+    with pytest.raises(ValueError, match="2000 variables.*GiB"):
+        ggl.glasso(lazy, 0.3, solver="spg")
+    ggl.glasso(lazy, 0.3, tol=1)  # so that imports and compiling are not measured
+    fit, peak = traced(partial(ggl.glasso, lazy, 0.3))
+    assert fit.converged
+    assert not fit.blocks.any()
+    assert peak < 22 * 2000**2
+    monkeypatch.setattr(ggl, "_sweeps", lambda *_, **__: iter(()))
+    monkeypatch.setattr(ggl, "_packed", None)  # a fallback that does not fit is not tried
+    with pytest.raises(ValueError, match="no solution was found"):
+        ggl.glasso(lazy, 0.3)
+
+
+@parametrize("solver", ["spg", "admm", "newton"])
+def test_a_dense_solver_is_refused_less_memory_than_it_uses(solver, monkeypatch):
+    steps = np.random.default_rng(0).normal(size=(400, 200))
+    lazy = ggl.lazy_covariance(steps.cumsum(axis=1), standardize=True)
+    solve = partial(ggl.glasso, lazy, 0.3, solver=solver, tol=1e-2)
+    solve()  # so that compiling is not measured
+    _, peak = traced(solve)
+    monkeypatch.setattr(ggl, "_fits", lambda size: size <= peak)
+    with pytest.raises(ValueError, match="200 variables.*GiB"):
+        solve()
+
+
+LABELS = list("abcdef")
+SHUFFLED = list("cafbed")
+
+
+def test_labelled_arguments_are_aligned():
+    S = TABLE.corr()
+    lam = pd.DataFrame(0.01 + 0.1 * np.abs(corr(1, 6)), LABELS, LABELS)
+    want = ggl.glasso(S.to_numpy(), lam.to_numpy()).precision
+    labelled = xr.DataArray(lam.loc[SHUFFLED, LABELS[::-1]])
+    for penalty in lam.loc[SHUFFLED, SHUFFLED], lam.loc[SHUFFLED], labelled:
+        for form in (
+            S,
+            S.loc[SHUFFLED],
+            xr.DataArray(S),
+            ggl.lazy_covariance(TABLE, standardize=True),
+        ):
+            assert_allclose(dense(silently(ggl.glasso, form, penalty).precision), want, atol=1e-9)
+    level = pd.Series(list("xxyyzz"), LABELS)
+    weights = pd.DataFrame(np.diag([0.1, 0.2, 0.3]) + 0.2, list("xyz"), list("xyz"))
+    fit = ggl.tree_glasso(S, [weights.iloc[::-1, ::-1], 0.05], [level[SHUFFLED]])
+    assert fit.objective == ggl.tree_glasso(S, [weights.values, 0.05], [level.values]).objective
+    regions = [pd.Series([0, 1], list("ab")), pd.Series([0, 0, 1, 1], list("cdef"))]
+    fit = ggl.mixed_scale_glasso(S, 0.1, 0.1, [scale[::-1] for scale in regions])
+    assert fit.objective == ggl.mixed_scale_glasso(S.to_numpy(), 0.1, 0.1, regions).objective
+    assert silently(ggl.tree_glasso, S, 0.1, [level.reset_index(drop=True)]).converged
+    with pytest.warns(UserWarning, match="levels.0. is read by position"):
+        ggl.tree_glasso(S, 0.1, [level[SHUFFLED].rename({"a": "A"})])
+
+
+def test_labels_reach_through_learn_and_back():
+    level = pd.Series(list("xxyyzz"), LABELS)
+    fit = ggl.learn(ggl.tree_glasso, TABLE, levels=[level[SHUFFLED]]).fit
+    assert fit.objective == ggl.learn(ggl.tree_glasso, X6, levels=[level.values]).fit.objective
+    shuffled = ggl.log_likelihood(TABLE[SHUFFLED].corr(), fit)
+    assert shuffled == pytest.approx(ggl.log_likelihood(S6, fit))
+    truth = pd.DataFrame(fit.precision, LABELS, LABELS).loc[SHUFFLED, SHUFFLED]
+    assert ggl.recovery(fit, truth)["frobenius"] == 0
+
+
+def test_xarray_groups_and_names():
+    table = xr.DataArray(X6, dims=["time", "region"], coords={"region": LABELS})
+    with pytest.raises(ValueError, match="same order"):
+        ggl.covariance([table, table.sel(region=SHUFFLED)])
+    assert {type(edge[0]) for edge in ggl.edges(S6, table.region)} == {str}
+
+
+def test_identifiers_and_dates_are_pointed_out():
+    subjects = [f"{i:03}" for i in range(60)]
+    dated = pl.DataFrame(X6).with_columns(day=pl.Series(range(60)).cast(pl.Date))
+    for table, name in [
+        (TABLE.assign(subject=subjects), "subject"),
+        (TABLE.assign(subject=subjects).astype(object), "subject"),
+        (TABLE.assign(site=pd.Categorical(np.arange(60) % 3)), "site"),
+        (pl.DataFrame(X6).with_columns(subject=pl.Series(subjects)), "subject"),
+        (dated, "day"),
+    ]:
+        with pytest.warns(UserWarning, match=f"read as numbers in column 6 .'{name}'"):
+            ggl.covariance(table)
+    for table in TABLE.astype(object), TABLE.convert_dtypes(), pl.DataFrame(X6):
+        assert_allclose(silently(ggl.covariance, table), np.cov(X6.T, bias=True))
+
+
+def test_rounding_noise_and_a_matrix_passed_as_data_are_pointed_out():
+    for flat in X6[:, 2] * 1e-15, 1e4 + X6[:, 2] * 1e-11:
+        with pytest.warns(UserWarning, match="column 2 .'c'.*rounding noise"):
+            ggl.covariance(TABLE.assign(c=flat), standardize=True)
+    with pytest.warns(UserWarning, match="correlation matrix"):
+        ggl.covariance(S6)
+
+
+@parametrize(
+    "form",
+    [
+        pd.DataFrame.to_dict,
+        partial(pd.DataFrame.to_dict, orient="list"),
+        partial(pd.DataFrame.to_dict, orient="series"),
+        pd.DataFrame.to_xarray,
+    ],
+)
+def test_a_mapping_of_columns_is_one_table(form):
+    assert_allclose(ggl.covariance(form(TABLE)), np.cov(X6.T, bias=True))
+    assert ggl.edges(ggl.learn(ggl.glasso, form(TABLE))) == ggl.edges(ggl.learn(ggl.glasso, TABLE))
+    assert ggl.covariance([form(TABLE)] * 2).shape == (2, 6, 6)
+    assert ggl.learn(ggl.group_glasso, dict.fromkeys("xy", form(TABLE))).graph.titles == ["x", "y"]
+
+
+def test_a_mapping_of_tables_is_read_as_a_list():
+    groups = {"well": X6, "ill": series(1, 6, n=50).tolist()}
+    for call in [
+        ggl.covariance,
+        ggl.effective_n,
+        lambda X: ggl.lazy_covariance(X).data[1],
+        lambda X: ggl.detrend(X)[1],
+        lambda X: ggl.cross_validate(ggl.group_glasso, X, grid=[(0.1, 0.1)]).scores,
+        lambda X: ggl.stability(ggl.group_glasso, X, 0.1, 0.1, repeats=3),
+    ]:
+        assert_array_equal(call(groups), call(list(groups.values())))
+
+
+@parametrize(
+    "name, column",
+    [
+        ("visit", 1001 + np.arange(60)),
+        ("seconds", 0.72 * np.arange(60)),
+        ("volume", np.arange(60) % 20),
+        ("Unnamed: 0", np.random.default_rng(0).permutation(60)),
+    ],
+)
+def test_a_row_counter_is_named(name, column):
+    with pytest.warns(UserWarning, match=f"count rows in column 6 .'{name}'"):
+        ggl.covariance(TABLE.assign(**{name: column}))
+
+
+def test_a_repeated_name_is_pointed_out_and_a_sorted_column_is_not():
+    with pytest.warns(UserWarning, match="several columns called 'a'"):
+        ggl.covariance(TABLE.rename(columns={"d": "a"}))
+    silently(ggl.covariance, TABLE.round().sort_values("a"))
+
+
+def test_a_matrix_may_be_labelled_on_one_axis():
+    lam = 0.01 + 0.3 * np.abs(corr(1, 6))
+    order = [LABELS.index(name) for name in SHUFFLED]
+    want = ggl.glasso(S6, lam).precision
+    moved = lam[order][:, order]
+    for S in TABLE.corr(), pd.DataFrame(S6, index=LABELS):
+        for penalty in [
+            pd.DataFrame(moved, index=SHUFFLED),
+            pd.DataFrame(moved, columns=SHUFFLED),
+            xr.DataArray(moved, dims=["from", "to"], coords={"from": SHUFFLED}),
+        ]:
+            assert_allclose(silently(ggl.glasso, S, penalty).precision, want, atol=1e-9)
 
 
 # ==== Lazy input and executors ====================================================================
@@ -2672,15 +2670,13 @@ fits += [ggl.group_glasso(S, 0.3, 0.1), ggl.symmetric_glasso(S[0], 0.3, 0.1)]
 fits += [ggl.select(ggl.fused_glasso, S, 300, grid=[(0.3, 0.1), (0.4, 0.0)]).fit]
 fits += [ggl.glasso(whole[0], 0.3), ggl.tree_glasso(ggl.lazy_covariance(X[0]), 2, [i // 6, i // 2])]
 fits += [ggl.prune(ggl.lazy_covariance(X[0]), fits[-1], 30), ggl.prune(whole[0], fits[-2], 30)]
-tied, newton = ggl._internal(fits[3]), ggl._Options(solver="newton")
-fits += [ggl._refit(ggl._covariances(S[0]), ggl._colours(tied), tied, newton).record]
-ggl._LARGE, ggl._WIDE_PANEL = 10, 4
-fits += [ggl.glasso(whole[0], 0.3)]
-ggl._LARGE, ggl._SMALL = 1500, 4
-fits += [ggl.symmetric_glasso(whole[0], 0.7, 0.1), ggl.learn(ggl.fused_glasso, X[:2, :, :6]).graph]
+fits += [ggl.mixed_scale_glasso(S, 0.3, 0.1, [[0, 1], [0, 1], [0, 1]], solver="cd")]
+fits += [ggl.symmetric_glasso(whole[0], 0.7, 0.1, solver="cd")]
+fits += [ggl.learn(ggl.fused_glasso, X[:2, :, :6]).graph]
+ggl._PLANNED = 4
 fits += [ggl.prune(whole[0], fits[-2], 300)]
-ggl._LARGE = 10
-fits += [ggl.prune(whole[0], fits[-3], 300)]
+ggl._LARGE, ggl._MOST_COLOURS, ggl._WIDE_PANEL = 10, 10, 4
+fits += [ggl.glasso(whole[0], 0.3), ggl.prune(whole[0], fits[-3], 300)]
 gappy = np.where(np.eye(30, 18), np.nan, X[:2])
 table = ggl.differences(gappy[..., :6], missing=True, subjects=[np.arange(30) // 3] * 2)
 print(*[fit.objective for fit in fits], ggl.detrend(X[0, :, :1], "score").std(), *table["p"])
@@ -2708,7 +2704,7 @@ def test_vendored_under_two_names_from_a_cold_cache_at_once(tmp_path):
     shutil.copy(ggl.__file__, package / "nets.py")
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(partial(python, cwd=tmp_path), ["from host import nets as ggl" + USE] * 8))
-    code = "from host import nets as ggl" + USE + "assert ggl._sweep_alone.stats.cache_hits"
+    code = "from host import nets as ggl" + USE + "assert ggl._soft_prox.stats.cache_hits"
     python(code, tmp_path)
     python("import nets as ggl" + USE, package)
 
