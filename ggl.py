@@ -2751,7 +2751,7 @@ def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _S
 # were. So one pass settles those, and the next ones only slide the values that are left.
 #
 # A large block's sweeps wait for memory, so they keep S and W in single precision for as long as
-# its rounding cannot hold them up. All sums, theta and the certificate are in double precision.
+# its rounding cannot hold them up. Theta and the certificate are always in double precision.
 #
 # One of `alone` (one graph) and `tie` (K graphs) is None. Numba compiles no branch that needs such
 # an argument, which spares a first call half the code.
@@ -2848,20 +2848,21 @@ def _refresh(W: _Array, variables: _Array, n: int, start: int, stop: int) -> Non
 @_inner_kernel
 def _multiply(n: int, W: _Array, active: _Array, cells: Any, Wx: _Array) -> None:
     """Form W x from whole rows of W, four at a time and skipping zeros."""
+    real = W.dtype.type  # single precision doubles the width of the CPU's vectors
     for k in range(len(W)):
         for i in range(W.shape[1]):
             Wx[k, i] = 0.0
         A = B = C = 0
-        xa = xb = xc = 0.0
+        xa = xb = xc = real(0)
         waiting = 0
         for a in range(n):
-            D, xd = active[a], cells[a, k].x
+            D, xd = active[a], real(cells[a, k].x)
             waiting += xd != 0.0
             if waiting == 4 or a == n - 1:
                 for i in range(W.shape[1]):
                     pair = xa * W[k, A, i] + xb * W[k, B, i]
                     Wx[k, i] += pair + xc * W[k, C, i] + xd * W[k, D, i]
-                xa = xb = xc = 0.0
+                xa = xb = xc = real(0)
                 waiting = 0
             elif xd != 0.0:
                 A, xa = B, xb
@@ -3167,8 +3168,8 @@ def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, ti
     S = state.S
     lam1 = state.lam1[j % len(state.lam1)]
     if tie is None:
-        rate = graphs[0].rate
-        w = graphs[0].weight
+        rate = S.dtype.type(graphs[0].rate)
+        w = S.dtype.type(graphs[0].weight)
         for i in range(len(lam1)):
             marks[0, i] = abs(rate * Wx[0, i] + w * S[0, j, i]) > lam1[i]
         return
@@ -3242,6 +3243,15 @@ def _save(j: int, n: int, column: _Column, x: _Rows, side: int, frozen: bool) ->
 
 
 @_inner_kernel
+def _any_positive(values: _Array) -> bool:
+    """In a vectorised pass, which is far faster than looking for where."""
+    count = 0
+    for i in range(len(values)):
+        count += values[i] > 0.0
+    return count > 0
+
+
+@_inner_kernel
 def _admit(
     j: int, n: int, state: _State, column: _Column, Wx: _Array, gain: _Array, tie: Any, tol: float
 ) -> int:
@@ -3253,7 +3263,7 @@ def _admit(
     for a in range(n):
         gain[active[a]] = 0.0
     stop = n
-    for i in range(len(gain)):
+    for i in range(len(gain) if _any_positive(gain) else 0):
         if gain[i] > 0.0:
             active[stop] = i
             stop += 1
@@ -3392,12 +3402,12 @@ def _list_violations(state: _State, outside: _Array, found: _Array) -> int:
         lam1 = state.lam1[i % len(state.lam1)]
         for k in range(graphs):
             weight = state.weights[k]
-            for j in range(_unsigned(i + 1), _unsigned(p)):
+            for j in range(i):
                 dual = abs(state.W[k, i, j] - state.S[k, i, j]) * weight
-                outside[j] |= dual > lam1[j] + state.slack
-        for j in range(_unsigned(i + 1), _unsigned(p)):
+                outside[j] += dual > lam1[j] + state.slack
+        for j in range(i):
             if outside[j]:
-                outside[j] = False
+                outside[j] = 0
                 found[count % len(found)] = i * p + j
                 count += 1
     return count
@@ -3412,7 +3422,7 @@ def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     while count > len(found):  # at most twice: a first try that lacks room tells how much is needed
         _check_sweep_memory(part, count)
         found = np.empty(count, dtype=np.int64)
-        count = _list_violations[state.W.dtype](state, np.zeros(p, dtype=bool), found)
+        count = _list_violations[state.W.dtype](state, np.zeros(p, dtype=np.int32), found)
 
     # Theta's triangles differ slightly until the end. Their mean keeps what both have exact.
     everyone = np.arange(p)
@@ -3462,9 +3472,7 @@ def _logdet_excess(theta: Any, W: _Array, change: Any) -> float:
 
     def sums(band: slice) -> tuple[float, float]:
         _check_stop()
-        columns = change[band].T.toarray(order="C")
-        columns += W[band].T
-        E = theta @ columns
+        E = theta @ (change[band].toarray() + W[band]).T
         own = np.einsum("ii->i", E[band])
         own -= 1
         return own.sum(), (np.einsum("ij,ij,i->j", E, E, 1 / diagonal) * diagonal[band]).sum()
@@ -3663,9 +3671,9 @@ def _sweep_kernel(state: _State, tie: _Tie | None) -> Callable:
 
     dtype = state.W.dtype
     room = min(_GRAM, p // 3)  # beyond a third, whole rows cost less than copying
-    full = _View(state.W, np.zeros((count, p)), column.active)
-    compact = _View(np.empty((count, room, room), dtype), np.zeros((count, room)), everyone)
-    scratch = column, full, compact, np.zeros((3, p))
+    full = _View(state.W, np.zeros((count, p), dtype), column.active)
+    compact = _View(np.empty((count, room, room), dtype), np.zeros((count, room), dtype), everyone)
+    scratch = column, full, compact, np.zeros((3, p), dtype)
     if count == 1 and tie is None:
         return partial(_sweep_alone[dtype], state, True, None, scratch)
     tie = tie or _Tie(_GROUP, np.zeros((1, p)), 0.0, _NO_LEADERS)  # the cheapest test of violations
@@ -3748,7 +3756,7 @@ def _first_controls(part: _Part, bold: bool, most_nonzeros: float) -> Any:
 def _lag(part: _Part, columns: _Columnwise) -> float:
     """The residual, as a multiple of a sweep's move of W. The gap is about a tenth of that move."""
     if columns.ridges:  # they trail the iterate, so here the gap is larger
-        return 2
+        return 2 if part.S.p <= _LARGE else 0.2
     if part.S.p > _LARGE or (part.penalty.support and columns.tie):
         return 0.1  # dear sweeps spend nothing on a margin
     # Warm starts keep a wide one, as a search tells its points apart by small differences.
