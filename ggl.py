@@ -6639,12 +6639,17 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
 # the other more. A discovery's worth is the gain of its colours, less the price of naming it and of
 # saying which members it has. Its best move is to the set of colours that is worth most.
 #
+# Naming a pair costs about 2 log(1 / density). Under a tree, or regions at several scales, that is
+# the density of the pair's own block, without the pair, and shrunk towards that of the level above.
+# So an edge is cheaper where there are many, and a wrong tree leaves all prices about equal.
+#
 # Two edges at one variable may each look needless, or needed, only beside the other. So a round
 # makes just the best move at each variable, and then regresses those variables again.
 
 _OVERLAP = 0.85  # the correlation between the z of an edge's two ends, which see the same rows
 _GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
 _GROWTHS = 2  # a discovery that has grown so often may only shrink, which rules out cycles
+_PRIOR_EDGES = 2  # a block with so many edges is trusted as much as the level above
 _TOLL = 2  # as for one more value
 _PROPOSED = 4  # absent pairs that a scan offers at each variable
 _PROMISING = 4  # the deviance that they must promise: under half of any price
@@ -6661,6 +6666,8 @@ class _Study(NamedTuple):
     shares: list[Any]  # each graph's `_pair_shares`, or None
     signed: bool = True  # whether the usual sign pays less
     verbose: bool = False
+    levels: Sequence[_Array] = ()  # each variable's group at each level of a tree, coarsest first
+    scale: _Array | int = 0  # of each variable; edges between groups keep to one scale
 
 
 class _Menu(NamedTuple):
@@ -6673,6 +6680,8 @@ class _Menu(NamedTuple):
     places: _Array  # for each discovery, the members that it would have if it were in all graphs
     lists: _Lists
     slots: _Array  # (2, entries)
+    n: _Array  # (K, slots): the rows behind each
+    blocks: list[tuple[_Array, _Array]]  # at each level, each discovery's block, and its pairs
 
 
 class _Colouring(NamedTuple):
@@ -6704,13 +6713,31 @@ def _rows_behind(study: _Study, k: int, rows: _Array, cols: _Array) -> _Array:
     return study.n[k] * shares[rows, cols] ** _GAP_POWER
 
 
-def _menu(links: _Graph) -> _Menu:
+def _blocks_at(code: _Array, scale: _Array | int, ends: _Array) -> tuple[_Array, _Array]:
+    """Label the blocks between groups that (2, m) pairs lie in, and count the pairs they allow."""
+    sizes = np.zeros((code.max() + 1, np.max(scale) + 1))
+    np.add.at(sizes, (code, scale), 1)
+    a, b = code[ends]
+    members = sizes[a].sum(axis=1)
+    pairs = np.where(a == b, members * (members - 1) / 2, (sizes[a] * sizes[b]).sum(axis=1))
+    return np.unique(_flat(len(sizes), a, b), return_inverse=True)[1], pairs
+
+
+def _menu(study: _Study, links: _Graph) -> _Menu:
     graph, entry = np.nonzero(links.values)
-    discoveries = np.unique(_discoveries(links), return_inverse=True)[1]
-    places = len(links.values) * np.bincount(discoveries)
+    _, first, discoveries, sizes = np.unique(_discoveries(links), True, True, True)
+    ends = np.array([links.rows, links.cols])[:, first]
+    blocks = [_blocks_at(code, study.scale, ends) for code in study.levels]
+
     nodes, others, _ = _both_triangles(links)
     lists, slots = _lists(links.p, nodes, others)
-    return _Menu(links, graph, entry, discoveries[entry], places, lists, slots.reshape(2, -1))
+    n = np.empty((len(study.n), len(slots)))
+    for k, row in enumerate(n):
+        row[slots] = _rows_behind(study, k, nodes, others)
+    places = len(n) * sizes
+    return _Menu(
+        links, graph, entry, discoveries[entry], places, lists, slots.reshape(2, -1), n, blocks
+    )
 
 
 def _colouring(menu: _Menu, colours: _Array) -> _Colouring:
@@ -6727,11 +6754,10 @@ def _update_regressions(
     """Regress the (K, p) stale variables on their present members."""
     linked = np.zeros(out.z.shape, dtype=bool)
     linked[menu.graph[present], menu.slots[:, menu.entry[present]]] = True
-    nodes = np.arange(study.S.p).repeat(np.diff(menu.lists.start))
     for k in np.flatnonzero(stale.any(axis=1)).tolist():
-        n = _rows_behind(study, k, nodes, menu.lists.other)
+        todo = np.flatnonzero(stale[k])
         own = _Regressions(out.variance[k], out.slope[k], out.z[k], out.w[k])
-        _run_regressions(study.S, k, menu.lists, linked[k], n, np.flatnonzero(stale[k]), own)
+        _run_regressions(study.S, k, menu.lists, linked[k], menu.n[k], todo, own)
 
 
 def _member_evidence(menu: _Menu, regressions: _Regressions) -> tuple[_Array, _Array]:
@@ -6753,7 +6779,7 @@ def _cost_of_ties(study: _Study, colours: _Graph) -> float:
     """About how much deviance a graph's ties cost: what its members gain beyond their colours."""
     if not _tied_members(colours).size:
         return 0.0
-    menu = _menu(_links(colours))
+    menu = _menu(study, _links(colours))
     regressions = _no_regressions(menu.lists, len(study.n))
     everything = np.ones(regressions.variance.shape, dtype=bool)
     _update_regressions(study, menu, np.ones(len(menu.entry), bool), everything, regressions)
@@ -6823,14 +6849,25 @@ def _best_colours(
             wanted[order[a]] = a < end
 
 
+def _naming_prices(menu: _Menu, made: _Array) -> Any:
+    """What it costs to name each discovery, if the marked ones are `made`."""
+    p = menu.links.p
+    found = max(int(np.count_nonzero(made)), 1)
+    overall = density = found / math.comb(p, 2)
+    for block, pairs in menu.blocks:
+        others = np.bincount(block, made)[block] - made
+        density = (others + _PRIOR_EDGES) / (pairs - 1 + _PRIOR_EDGES / density)
+    rebate = 2 * np.log((4 + 1 / overall) / (4 + 1 / density))
+    return _naming_price(found, p) - _naming_price(found - 1, p) - rebate
+
+
 def _plan(
     menu: _Menu, colouring: _Colouring, gains: _Array, present: _Array, spent: _Array
 ) -> _Plan:
     """Each discovery's best move. One that has `spent` its growths can only shrink."""
     count = len(menu.places)
     members = np.bincount(menu.discovery[present], minlength=count)
-    found = max(int(np.count_nonzero(members)), 1)
-    naming = _naming_price(found, menu.links.p) - _naming_price(found - 1, menu.links.p)
+    naming = _naming_prices(menu, members > 0)
     logs = _log_factorials(int(menu.places.max()))
 
     shares = (gains / colouring.sizes)[colouring.colour[present]]
@@ -6940,7 +6977,7 @@ def _make_moves(study: _Study, links: _Graph, present: _Array, loose: _Array) ->
     """
     if not len(links.rows):
         return links
-    menu = _menu(links)
+    menu = _menu(study, links)
     choices = _choices(study, menu, loose)
     count = len(menu.places)
     at = _Progress(present[menu.graph, menu.entry], np.zeros(count, bool), np.zeros(count, int))
@@ -9129,14 +9166,29 @@ def _learned(chosen: Selection, graph: _Estimate, S: _Source, data: _Data) -> Se
     return replace(chosen, fit=named(chosen.fit), graph=named(_publish(graph, S)))
 
 
-def _constraints(method: _Method, fit: _Estimate, apart: _Array) -> _Layers | None:
-    """What one of our models forbids, and the ties that it forces or that its fit has made.
+def _terms(method: _Method, fit: _Estimate) -> Any:
+    """The record of a fit's penalty, as it bears on the columns; None for the caller's own."""
+    if not method.ours:
+        return None
+    penalties = _required(method.function, ())[: len(fit.record.lams)]
+    model = _describe(method.function, method.S, penalties, fit.record.lams, method.keywords)
+    return model.penalty.terms
+
+
+def _with_structure(study: _Study, terms: Any) -> _Study:
+    """A study whose prices know of a model's tree, or of its regions."""
+    if isinstance(terms, _Tree):
+        return study._replace(levels=[level.code for level in reversed(terms.levels)])
+    if isinstance(terms, _Layers) and terms.region is not None:
+        return study._replace(levels=[terms.region], scale=terms.layer)
+    return study
+
+
+def _constraints(spec: Any, fit: _Estimate, apart: _Array) -> _Layers | None:
+    """What a penalty forbids, and the ties that it forces or that its fit has made.
 
     Columns that are `apart` may have no edge to another scale.
     """
-    penalties = _required(method.function, ())[: len(fit.record.lams)]
-    model = _describe(method.function, method.S, penalties, fit.record.lams, method.keywords)
-    spec = model.penalty.terms
     if not isinstance(spec, _Layers):
         return None
     if spec.region is not None:
@@ -9173,15 +9225,17 @@ def _earned_colours(method: _Method, by: _Criterion, best: _Trial, grows: bool) 
     colours = _colours(fit)
     links = _links(colours)
     exact = _exact_links(method, links, by.ignored)
-    judged = _pruned(by.study, _keep(links, ~exact))
+    terms = _terms(method, fit)
+    study = _with_structure(by.study, terms)
+    judged = _pruned(study, _keep(links, ~exact))
 
     if grows and not method.ours:  # its constraints show only in what it returns
         denser = _denser_links(method, best.lams, fit)
         offers = _keep(denser, ~_exact_links(method, denser, by.ignored))
-        judged = _grown(by.study, judged, None, lambda _: offers)
+        judged = _grown(study, judged, None, lambda _: offers)
     elif grows:
-        spec = _constraints(method, fit, by.ignored)
-        judged = _grown(by.study, judged, spec, partial(_offers, by.study, spec))
+        spec = _constraints(terms, fit, by.ignored)
+        judged = _grown(study, judged, spec, partial(_offers, study, spec))
     return _with_links(colours, _beside(judged, _keep(links, exact)))
 
 

@@ -2037,6 +2037,42 @@ def test_learn_is_its_public_steps():
     assert_allclose(chosen.graph.precision, ggl.prune(S, fit, n).precision, atol=1e-9)
 
 
+def linked(rng, chances):
+    """A precision whose pairs are edges with these chances."""
+    upper = np.triu(rng.random(chances.shape) < chances, 1) * rng.choice([-1, 1], chances.shape)
+    off = upper + upper.T
+    return off + (0.6 - np.linalg.eigvalsh(off)[0]) * np.eye(len(off))
+
+
+def gain_over_glasso(estimator, chances, n, form=np.asarray, **structure):
+    gains = []
+    for seed in range(4):
+        truth = linked(np.random.default_rng(seed), chances)
+        X = form(gaussian(truth, n, seed=seed))
+        plain = f1(ggl.learn(ggl.glasso, X), truth)
+        gains.append(f1(ggl.learn(estimator, X, **structure), truth) - plain)
+    return np.mean(gains)
+
+
+@parametrize("form", [np.asarray, partial(ggl.lazy_covariance, standardize=True)])
+@parametrize("spans", [[8], [32, 16, 8]])
+def test_a_true_tree_pays_and_a_wrong_one_costs_little(spans, form):
+    column = np.arange(96)
+    chances = 0.35 * (column[:, None] // 8 == column // 8)
+    gain = partial(gain_over_glasso, ggl.tree_glasso, chances, 130, form)
+    assert gain(levels=[column // span for span in spans]) > 0.07
+    assert gain(levels=[column * 29 % 96 // span for span in spans]) > -0.025
+
+
+def test_scales_pay():
+    region = np.r_[np.arange(20), np.arange(60) // 3]
+    fine = np.arange(80) >= 20
+    apart = np.abs(region[:, None] - region)
+    chances = np.where(fine[:, None] == fine, 0.4 * (apart == 1), 0.7 * (apart == 0))
+    regions = [region[:20], region[20:]]
+    assert gain_over_glasso(ggl.mixed_scale_glasso, chances, 160, regions=regions) > 0.03
+
+
 def test_readers_take_a_selections_graph_or_else_its_fit():
     chosen = ggl.learn(ggl.group_glasso, {"x": TABLE, "y": TABLE[:40]})
     for result, fit in (
