@@ -119,9 +119,11 @@ class Fit:
         Pairs of upper-triangle entries that the penalty made equal, as flat indices of
         `precision`.
     names, titles : list or None
-        The names of the variables and of the groups. Only `learn` sets them.
+        The names of the variables, which `learn` sets; and of the groups, if they had any.
     summed : ndarray, csr_array, list of csr_array or None
         Mixed scale only: ``E.T @ expanded @ E``, the precision on the scale of the data.
+    pairs : ndarray of shape (q, 2) or None
+        Symmetric model only: the left and right columns that it paired.
     """
 
     precision: Any
@@ -139,6 +141,7 @@ class Fit:
     names: list | None = None
     titles: list | None = None
     summed: Any = None
+    pairs: Any = None
 
     def __repr__(self) -> str:
         answer = f"p={len(self.blocks)}, df={self.df}, objective={self.objective:.8g}"
@@ -1232,13 +1235,14 @@ class LazyCovariance:
         For each graph, a (p, n) array Z whose covariance is ``Z @ Z.T``.
     shape : tuple
         The shape that the dense covariance would have.
-    names : list or None
-        The labels of the table's columns.
+    names, titles : list or None
+        The labels of the table's columns, and the keys of a mapping of tables.
     """
 
     data: tuple[_Array, ...]
     shape: tuple[int, ...]
     names: list | None = None
+    titles: list | None = None
 
     def __repr__(self) -> str:
         return f"LazyCovariance(shape={self.shape})"
@@ -1252,6 +1256,7 @@ class _Source(NamedTuple):
     p: int
     stacked: bool
     names: list | None = None
+    titles: list | None = None
 
 
 def _check_variances(variances: _Array, name: str) -> None:
@@ -1269,13 +1274,13 @@ def _read_covariances(S: Any) -> _Source:
         _symmetrize(table, title, table.diagonal())
         _check_variances(table.diagonal(), title)
     data = np.array(tables.arrays) if tables.stacked else tables.arrays[0][None]
-    return _Source(data, False, data.shape[1], tables.stacked, tables.names)
+    return _Source(data, False, data.shape[1], tables.stacked, tables.names, tables.keys)
 
 
 def _covariances(S: Any, *, stack: bool | None = None) -> _Source:
     """Validate covariances, unless that is done. `stack` demands a stack, or one matrix."""
     if isinstance(S, LazyCovariance):
-        S = _Source(S.data, True, S.shape[-1], len(S.shape) == 3, S.names)
+        S = _Source(S.data, True, S.shape[-1], len(S.shape) == 3, S.names, S.titles)
     elif not isinstance(S, _Source):
         S = _read_covariances(S)
 
@@ -1526,6 +1531,7 @@ class _Network(NamedTuple):
     sparse: bool
     names: list | None = None
     titles: list | None = None
+    pairs: _Array | None = None
 
 
 def _read_sparse(matrices: Sequence, name: str) -> _Graph:
@@ -1550,9 +1556,8 @@ def _read_graph(precision: Any, name: str = "precision") -> _Network:
     """Validate a result, or one matrix or K."""
     precision = _answer(precision)
     if isinstance(precision, Fit):
-        return _read_graph(precision.precision, name)._replace(
-            names=precision.names, titles=precision.titles
-        )
+        graph, stacked, sparse, *_ = _read_graph(precision.precision, name)
+        return _Network(graph, stacked, sparse, precision.names, precision.titles, precision.pairs)
     listed = isinstance(precision, list | tuple)
     matrices = precision if listed else [precision]
     if matrices and all(_has(matrix, "tocsr") for matrix in matrices):
@@ -3843,6 +3848,7 @@ class _Model(NamedTuple):
     lams: tuple
     weights: _Array
     copies: _Array | None = None  # the column of S behind each variable
+    pairs: _Array | None = None  # for the `Fit` to remember
 
 
 class _Estimate(NamedTuple):
@@ -4177,6 +4183,8 @@ def _estimate(model: _Model, options: _Options, start: _Graph | None = None) -> 
         lams=model.lams,
         weights=model.weights,
         ties=ties,
+        titles=model.S.titles,
+        pairs=model.pairs,
     )
     return _Estimate(record, precision, expanded, summed)
 
@@ -4454,16 +4462,28 @@ def group_glasso(
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
-def _pairs(pairs: Any, p: int) -> _Array:
+def _by_position(pairs: Any, names: list) -> _Array:
+    """Pairs with positions in place of names. Numbers that could all be positions stay so."""
+    cells = np.array(pairs, dtype=object)
+    named = not all(cell in range(len(names)) for cell in cells.flat)
+    for place, cell in enumerate(cells.flat):
+        if named and cell in names:
+            cells.flat[place] = names.index(cell)
+        elif isinstance(cell, str):
+            raise ValueError(f"pairs has {cell!r}, but no variable has that name; use its index")
+    return cells
+
+
+def _pairs(pairs: Any, p: int, names: list | None) -> _Array:
     """The left columns and their right partners, as a (2, q) array."""
     if pairs is None:
         _require(p % 2 == 0, f"{p} variables is an odd number, so give the pairs explicitly")
         return np.arange(p, dtype=np.int64).reshape(2, -1)
 
-    index = _floats(pairs, "pairs")
+    index = _floats(_by_position(pairs, names or []), "pairs")
     if not index.size:
         index = index.reshape(0, 2)
-    cure = "give (q, 2) column indices, left then right"
+    cure = "give (q, 2) column indices or names, left then right"
     _require(index.shape[1:] == (2,), f"pairs has shape {index.shape}; {cure}")
     invalid = index[(index % 1 != 0) | (index < 0) | (index >= p)]
     if invalid.size:
@@ -4496,7 +4516,7 @@ def _symmetric_model(
     strength = dict.fromkeys(_SYMMETRIES, 0.0)
     strength |= dict.fromkeys(_symmetry_kinds(fuse, "fuse"), lam2)
     strength |= dict.fromkeys(_symmetry_kinds(force, "force"), math.inf)
-    sides = _pairs(pairs, S.p)
+    sides = _pairs(pairs, S.p, S.names)
     spec = _Layers(
         lam,
         _finite_diagonal(lam, penalize_diagonal),
@@ -4507,7 +4527,7 @@ def _symmetric_model(
         lam2_diagonal=strength["diagonal"],
         lam2_across=strength["across"],
     )
-    return _Model(S, _layered(spec), (float(lam), lam2), np.ones(1))
+    return _Model(S, _layered(spec), (float(lam), lam2), np.ones(1), pairs=sides.T)
 
 
 @_estimator(_symmetric_model)
@@ -4538,8 +4558,8 @@ def symmetric_glasso(
     lam1, lam2 : float
         Sparsity and symmetry.
     pairs : array_like of shape (q, 2), optional
-        Column indices, left then right. Default: the first half with the second. Columns in no
-        pair get the l1 term only.
+        Column indices or names, left then right. Default: the first half with the second. Columns
+        in no pair get the l1 term only.
     penalize_diagonal : bool
         Whether the l1 term includes the diagonal.
     fuse : one or several of "diagonal", "within" and "across"
@@ -4981,6 +5001,15 @@ def tree_prox(
 # ==== 17. Listing edges ===========================================================================
 
 
+def _has_diagonal(graph: _Graph) -> bool:
+    """A precision has. A matrix without one holds the edges' own values, such as frequencies."""
+    return bool((graph.rows == graph.cols).any())
+
+
+def _edge_values(graph: _Graph) -> _Graph:
+    return _links(_partial(graph)) if _has_diagonal(graph) else graph
+
+
 def partial_correlation(precision: Any) -> Any:
     """The partial correlations ``-T_ij / sqrt(T_ii T_jj)``, with a unit diagonal.
 
@@ -5004,7 +5033,8 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
     Parameters
     ----------
     precision
-        As in `partial_correlation`.
+        As in `partial_correlation`. Or symmetric matrices with a zero diagonal, as `stability`
+        returns, whose values are then listed as they are.
     names : sequence of length p, optional
         What to call the variables. Default: the fit's names, or else their indices.
 
@@ -5017,7 +5047,7 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
     graph, stacked, *_ = _read_graph(precision)
     own = precision.names if isinstance(precision, Fit) else None
     labels = _per_column(names, "names", graph.p, own) or own or range(graph.p)
-    _, rows, cols, stack = _links(_partial(graph))
+    _, rows, cols, stack = _edge_values(graph)
     lists = []
     for values in stack:
         order = np.argsort(-np.abs(values), kind="stable")[: np.count_nonzero(values)]
@@ -5202,7 +5232,7 @@ def _public(S: _Source) -> Any:
     if not S.lazy:
         return S.data if S.stacked else S.data[0]
     shape = (len(S.data), S.p, S.p) if S.stacked else (S.p, S.p)
-    return LazyCovariance(S.data, shape, S.names)
+    return LazyCovariance(S.data, shape, S.names, S.titles)
 
 
 def _scaled_entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
@@ -5220,6 +5250,7 @@ def _degrees(graph: _Graph) -> _Array:
 # ==== 19. Symmetries, scores and pictures =========================================================
 
 
+_LEGIBLE = 5  # the least size of a name, in points
 _PLOTTED = 20  # rows of a table of tests
 
 
@@ -5276,15 +5307,15 @@ def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
     precision
         As in `partial_correlation`.
     pairs : array_like of shape (q, 2), optional
-        As in `symmetric_glasso`.
+        As in `symmetric_glasso`. Default: those of the fit, if it has any.
 
     Returns
     -------
     Symmetries
         For K graphs, a list of K.
     """
-    graph, stacked, *_ = _read_graph(precision)
-    sides = _pairs(pairs, graph.p)
+    graph, stacked, _, names, _, own_pairs = _read_graph(precision)
+    sides = _pairs(own_pairs, graph.p, None) if pairs is None else _pairs(pairs, graph.p, names)
     ends, both, equal = _mirrored(graph, sides)
     crossing, _, equal_across = _mirrored(graph, sides, across=True)
     link = ends[:, 0] != ends[:, 1]
@@ -5343,39 +5374,47 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
         delete) and ``sparsity`` (the share absent from the estimate). Over all entries:
         ``frobenius``. With `pairs`: ``sym_tpr``, ``sym_tnr`` and ``sym_ppv``.
     """
-    ours, _, _, names, *_ = _read_graph(estimate, "estimate")
-    true, _, _, labels, *_ = _read_graph(truth, "truth")
+    ours, _, _, names, titles, _ = _read_graph(estimate, "estimate")
+    true, _, _, labels, keys, _ = _read_graph(truth, "truth")
     graphs = len(ours.values)
     p = ours.p
     fault = f"estimate has {graphs} graph(s) of {p} variables, truth {len(true.values)} of {true.p}"
     _require((graphs, p) == (len(true.values), true.p), f"{fault}; pass the same shape")
+    true = true._replace(values=true.values[_order(keys, titles, "truth")])
     true = _subgraph(true, np.arange(p)[_order(labels, names, "truth")])
 
     scores = _confusion(_keys(*_links(ours)), _keys(*_links(true)), graphs * math.comb(p, 2))
     error = _sum_graphs(ours, true._replace(values=-true.values))
     scores["frobenius"] = math.sqrt((error.values**2 * _repeats(error.rows, error.cols)).sum())
     if pairs is not None:
-        sides = _pairs(pairs, p)
+        sides = _pairs(pairs, p, names or labels)
         possible = graphs * math.comb(sides.shape[1] + 1, 2)
         rates = _confusion(_symmetric_keys(ours, sides), _symmetric_keys(true, sides), possible)
         scores |= {f"sym_{name}": rates[name] for name in ("tpr", "tnr", "ppv")}
     return scores
 
 
-def _draw(ax: Any, matrix: _Array, names: list | None, groups: list | None, limit: float) -> Any:
-    p = len(matrix)
-    present = np.ma.masked_equal(matrix, 0)
-    image = ax.imshow(present, "coolwarm", vmin=-limit, vmax=limit, interpolation="nearest")
-    if names is not None:
-        shown = range(0, p, 1 + p // 100)  # more would overlap
-        style = {"labels": [str(names[i]) for i in shown], "fontsize": min(9, 280 / len(shown))}
-        ax.set_xticks(shown, rotation=90, **style)
-        ax.set_yticks(shown, **style)
-    for i in range(1, p):
-        if groups is not None and groups[i] != groups[i - 1]:
-            ax.axhline(i - 0.5, color="0.2", linewidth=0.8)
-            ax.axvline(i - 0.5, color="0.2", linewidth=0.8)
-    return image
+def _name_variables(ax: Any, names: list, grouped: bool) -> None:
+    """Label the variables if that is legible; or else, unless groups have names, some of them."""
+    side = 0.9 * min(ax.bbox.size) * 72 / ax.figure.dpi  # in points
+    step = math.ceil(_LEGIBLE * len(names) / side)
+    step |= 1  # an even one would show just one of two interleaved sides
+    shown = range(0, 0 if grouped and step > 1 else len(names), step)
+    style = {"labels": [str(names[i]) for i in shown], "size": min(9, side * step / len(names))}
+    ax.set_xticks(shown, rotation=90, **style)
+    ax.set_yticks(shown, **style)
+
+
+def _name_groups(ax: Any, sizes: Counter) -> None:
+    """Draw lines between the groups, and name them opposite the variables."""
+    counts = np.array(list(sizes.values()))
+    ends = counts.cumsum() - 0.5
+    for end in ends[:-1]:
+        ax.axhline(end, color="0.2", linewidth=0.8)
+        ax.axvline(end, color="0.2", linewidth=0.8)
+    style = {"labels": list(map(str, sizes)), "size": min(10, 250 / len(sizes))}
+    ax.secondary_xaxis("top").set_ticks(ends - counts / 2, rotation=90, **style)
+    ax.secondary_yaxis("right").set_ticks(ends - counts / 2, **style)
 
 
 def _is_table_of_tests(value: Any) -> bool:
@@ -5426,12 +5465,12 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def _panels(graphs: int, ax: Any) -> _Array:
+def _panels(graphs: int, inches: float, ax: Any) -> _Array:
     """The caller's axes, or those of a new figure."""
     if ax is None:
         rows = math.ceil(graphs / 4)
         cols = min(graphs, 4)
-        figure = _pyplot().figure(figsize=(5 * cols + 1, 5 * rows), layout="constrained")
+        figure = _pyplot().figure(figsize=(inches * cols + 1.5, inches * rows), layout="compressed")
         ax = [figure.add_subplot(rows, cols, k + 1) for k in range(graphs)]
     axes = np.ravel(ax)
     _require(len(axes) == graphs, f"ax has {len(axes)} axes; give {graphs}, one per graph")
@@ -5439,30 +5478,34 @@ def _panels(graphs: int, ax: Any) -> _Array:
 
 
 def _plot_graphs(fit: Any, names: Iterable | None, groups: Iterable | None, ax: Any) -> Any:
-    graph, stacked, *_ = _read_graph(fit)
-    own_names = fit.names if isinstance(fit, Fit) else None
-    own_titles = fit.titles if isinstance(fit, Fit) else None
+    graph, stacked, _, own_names, own_titles, _ = _read_graph(fit)
     p = graph.p
     graphs = len(graph.values)
     _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
 
     order = np.arange(p)
     labels = _per_column(names, "names", p, own_names) or own_names
+    names_fit = labels and 50 < p <= 120  # on a larger page
     groups = _per_column(groups, "groups", p, labels)
     if groups:
         order = np.argsort(_positions(groups, dict.fromkeys(groups)), kind="stable")
-        groups = [groups[i] for i in order]
         labels = [labels[i] if labels else i for i in order]
-    matrices = _matrices(_subgraph(_links(_partial(graph)), order), sparse=False)
+    matrices = _matrices(_subgraph(_edge_values(graph), order), sparse=False)
 
-    axes = _panels(graphs, ax)
+    axes = _panels(graphs, 12 if names_fit else 5.5, ax)
     limit = float(np.abs(matrices).max()) or 1.0
+    style = {"cmap": "coolwarm", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
     titles = own_titles or [f"graph {k}" for k in range(graphs)]
     for panel, matrix, title in zip(axes, matrices, titles, strict=True):
-        image = _draw(panel, matrix, labels, groups, limit)
+        image = panel.imshow(np.ma.masked_equal(matrix, 0), **style)
+        if labels:
+            _name_variables(panel, labels, bool(groups))
+        if groups:
+            _name_groups(panel, Counter(groups))
         if stacked:
             panel.set_title(str(title))
-    axes[0].figure.colorbar(image, ax=list(axes), label="partial correlation", shrink=0.8)
+    meaning = "partial correlation" if _has_diagonal(graph) else "value"
+    axes[0].figure.colorbar(image, ax=list(axes), label=meaning, shrink=0.8)
     return axes if stacked else axes[0]
 
 
@@ -5477,11 +5520,12 @@ def plot(
     Parameters
     ----------
     precision
-        As in `partial_correlation`; or a table from `significance` or `differences`.
+        As in `edges`; or a table from `significance` or `differences`.
     names : sequence of length p, optional
         Tick labels. Default: the fit's or the table's names.
     groups : sequence of length p, optional
-        For a graph, a label for each variable. Each group is drawn together, with lines between.
+        For a graph, a label for each variable. Each group is drawn together, and named. Names of
+        variables that would be illegible are then left out.
     ax : matplotlib Axes, or one for each graph, optional
         Default: a new figure.
 
@@ -5491,7 +5535,7 @@ def plot(
         For K graphs, an array of K.
     """
     if not _is_table_of_tests(precision):
-        return _plot_graphs(_answer(precision), names, groups, ax)
+        return _plot_graphs(precision, names, groups, ax)
     _require(groups is None, "groups is for a graph, but this is a table of tests; leave it out")
     return _plot_tests(precision, names, ax)
 
@@ -6463,7 +6507,9 @@ def _refit(
     blocks = _classes(p, np.hstack([[rows, cols], rows[tied]]))  # a tie may not straddle two
     crosses_columns = bool((tied[0] != tied[1]).any())
     pattern = _Pattern(colours, blocks, crosses_columns, n / 2, np.array(lam))
-    model = _Model(S, _patterned(pattern), near.record.lams, near.record.weights)
+    model = _Model(
+        S, _patterned(pattern), near.record.lams, near.record.weights, pairs=near.record.pairs
+    )
     try:
         found = _estimate(model, options, near.summed or near.precision)
     except _NoSolution:
@@ -8077,7 +8123,9 @@ class _Data(NamedTuple):
 def _lazy_tables(X: LazyCovariance) -> _Tables:
     """The tables behind a lazy covariance, on its scale."""
     arrays = [Z.T * math.sqrt(Z.shape[1]) for Z in X.data]
-    return _split_tables(arrays if len(X.shape) == 3 else arrays[0], "X")._replace(names=X.names)
+    return _split_tables(arrays if len(X.shape) == 3 else arrays[0], "X")._replace(
+        names=X.names, keys=X.titles
+    )
 
 
 def _without_zero_rows(table: _Array) -> _Array:
@@ -8178,7 +8226,9 @@ def _lazy_source(data: _Data, standardize: bool) -> _Source:
     filled = [sample.filled for sample in data.samples]
     counts = [len(sample.given) for sample in data.samples]
     rows = _from_rows(filled, counts, _flag(standardize, "standardize"))
-    return _Source(rows, True, len(rows[0]), data.tables.stacked, data.tables.names)
+    return _Source(
+        rows, True, len(rows[0]), data.tables.stacked, data.tables.names, data.tables.keys
+    )
 
 
 def _dense_source(data: _Data, standardize: bool) -> _Source:
@@ -9404,7 +9454,9 @@ def _subsample(pool: _Pool, chosen: _Array) -> tuple[_Source, list[_Array]]:
         scales.append(np.sqrt(S.diagonal()) if pool.standardize else np.ones(len(S)))
         matrices.append(S / np.outer(scales[k], scales[k]))
     tables = pool.data.tables
-    return _Source(np.array(matrices), False, len(S), tables.stacked, tables.names), scales
+    return _Source(
+        np.array(matrices), False, len(S), tables.stacked, tables.names, tables.keys
+    ), scales
 
 
 class _Fold(NamedTuple):
@@ -10143,8 +10195,8 @@ def differences(
         As in `covariance`. A claim about people needs it whenever they have several rows. A label
         that is in both groups is one subject measured twice, and pairs the test.
     pairs : array_like of shape (q, 2), optional
-        Column indices, left then right, as in `symmetric_glasso`. Each pair of columns is then
-        compared with its mirror image, and each such couple is listed once.
+        As in `symmetric_glasso`. Each pair of columns is then compared with its mirror image, and
+        each such couple is listed once.
     level, names, n, robust, hidden, missing, verbose
         As in `significance`.
 
@@ -10161,4 +10213,5 @@ def differences(
         _require(count == 2, f"X has {count} table(s), and pairs is not given; {cure}")
         return _test_pairs(data, n, level, None, verbose)
     _require(count == 1, f"X has {count} tables, and pairs is given; {cure}")
-    return _test_pairs(data, n, level, _pairs(pairs, data.samples[0].given.shape[1]), verbose)
+    sides = _pairs(pairs, data.samples[0].given.shape[1], data.tables.names)
+    return _test_pairs(data, n, level, sides, verbose)

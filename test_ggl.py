@@ -2247,6 +2247,48 @@ def test_plot():
     assert image.get_clim() == (-0.5, 0.5)
 
 
+def test_a_fit_remembers_its_pairs_which_may_be_names():
+    names = [f"{side}{k}" for k in range(4) for side in "LR"]
+    frame = pd.DataFrame(series(0, 8, n=300, density=0.4), columns=names)
+    pairs = np.arange(8).reshape(4, 2)
+    named = np.reshape(names, (4, 2)).tolist()
+    fit = ggl.symmetric_glasso(frame.corr(), 0.1, 0.05, pairs=named)
+    chosen = ggl.learn(ggl.symmetric_glasso, frame, pairs=named)
+    for result in fit, chosen.fit, chosen.graph, ggl.prune(frame.corr(), fit, 300):
+        assert repr(ggl.symmetries(result)) == repr(ggl.symmetries(result.precision, pairs))
+    assert repr(ggl.symmetries(chosen, named[:2])) == repr(ggl.symmetries(chosen, pairs[:2]))
+    assert repr(ggl.symmetries(fit)) != repr(ggl.symmetries(fit.precision))
+    assert_array_equal(ggl.differences(frame, pairs=named), ggl.differences(frame, pairs=pairs))
+
+    coded = frame.set_axis(range(2008, 2000, -1), axis=1).corr()
+    assert_array_equal(ggl.symmetric_glasso(coded, 0.1, 0.05, pairs=2008 - pairs).pairs, pairs)
+    with pytest.raises(ValueError, match="pairs has 'R9', but no variable"):
+        ggl.differences(frame, pairs=[("L0", "R9")])
+
+
+@parametrize("form", [np.array, scipy.sparse.csr_array])
+def test_a_matrix_with_a_zero_diagonal_is_shown_as_it_is(form):
+    often = np.array([[0, 0.9, 0], [0.9, 0, 0.3], [0, 0.3, 0]])
+    assert ggl.edges(form(often), list("abc")) == [("a", "b", 0.9), ("b", "c", 0.3)]
+    assert ggl.edges([form(often > 0.5), form(often > 1)]) == [[(0, 1, 1.0)], []]
+    assert ggl.edges(form(0 * often)) == []
+    assert_array_equal(ggl.plot(form(often)).images[0].get_array().filled(0), often)
+
+
+@parametrize(
+    "p, grouped, shown", [(28, True, 28), (116, True, 116), (182, True, 0), (182, False, 61)]
+)
+def test_a_picture_names_its_groups_and_favours_no_side(p, grouped, shown):
+    names = [f"{'LR'[j % 2]}{j // 2}" for j in range(p)]
+    lobes = ["front"] * 10 + ["back"] * (p - 10)
+    ax = ggl.plot(chain(p, 1)[0], names=names, groups=lobes if grouped else None)
+    sides = [label.get_text()[0] for label in ax.get_yticklabels()]
+    assert len(sides) == shown
+    assert abs(sides.count("L") - sides.count("R")) <= 1
+    if grouped:
+        assert [x.get_text() for x in ax.child_axes[1].get_yticklabels()] == ["front", "back"]
+
+
 def test_plot_without_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
@@ -3049,6 +3091,13 @@ def test_records_of_format_3_open_and_work():
     old = stored(dataclasses.replace(chosen, graph=graph), "fit grid scores graph n")
     assert ggl.edges(old) == ggl.edges(chosen)
     assert repr(old) == repr(chosen)
+
+    fit = ggl.symmetric_glasso(S6, 0.1, 0.1)
+    old = stored(fit, f"{fields} names titles summed")
+    assert old.pairs is None
+    assert repr(ggl.symmetries(ggl.prune(S6, old, 60))) == repr(
+        ggl.symmetries(ggl.prune(S6, fit, 60))
+    )
 
     lazy = stored(ggl.lazy_covariance(TABLE, standardize=True), "data shape names")
     assert_allclose(ggl.significance(lazy)["p"], ggl.significance(TABLE)["p"], atol=1e-9)
