@@ -857,7 +857,7 @@ def _split_tables(value: Any, name: str) -> _Tables:
     elif isinstance(value, list | tuple):
         stacked = len(value) > 0 and not _is_column(value[0])
     else:
-        stacked = getattr(value, "ndim", 0) == 3 and len(value) > 0
+        stacked = getattr(value, "ndim", 0) >= 3 and len(value) > 0
     if stacked:
         return _Tables(list(value), True, [f"{name}[{k}]" for k in range(len(value))])
     return _Tables([value], False, [name])
@@ -958,21 +958,25 @@ def _read_table(value: Any, title: str, square: bool, gaps: bool) -> tuple[_Arra
     return table[order], header
 
 
-def _read_tables(given: _Tables, *, square: bool = False, gaps: bool = False) -> _Tables:
-    """Tables as arrays, which must all have the same columns."""
-    arrays: list[_Array] = []
-    names = None
+def _common_header(arrays: Sequence[_Array], headers: Sequence, titles: list[str]) -> list | None:
+    """The labels of the columns, which all tables must share."""
+    names: list | None = None
     cure = "give all tables the same variables in the same order"
-    for value, title in zip(given.arrays, given.titles, strict=True):
-        table, header = _read_table(value, title, square, gaps)
-        arrays.append(table)
+    for table, header, title in zip(arrays, headers, titles, strict=True):
         _require(table.shape[1] == arrays[0].shape[1], f"{title} has shape {table.shape}; {cure}")
-        if names and header:
-            for first, own in zip(names, header, strict=True):
-                if own != first:
-                    raise ValueError(f"column {first!r} of one table is {own!r} in {title}; {cure}")
+        for first, own in zip(names or [], header or [], strict=False):
+            if own != first:
+                raise ValueError(f"column {first!r} of one table is {own!r} in {title}; {cure}")
         names = names or header
-    return _Tables(arrays, given.stacked, given.titles, given.keys, names)
+    return names
+
+
+def _read_tables(given: _Tables, *, square: bool = False, gaps: bool = False) -> _Tables:
+    """Tables as arrays."""
+    read = partial(_read_table, square=square, gaps=gaps)
+    arrays, headers = zip(*map(read, given.arrays, given.titles), strict=True)
+    names = _common_header(arrays, headers, given.titles)
+    return _Tables(list(arrays), given.stacked, given.titles, given.keys, names)
 
 
 def _read_matrices(value: Any, name: str) -> _Tables:
@@ -5075,7 +5079,7 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
 # 24 Refits and scores                            34 Choosing by a criterion
 # 25 Dropping and adding edges                    35 Learning a graph
 # 26 Redundant columns                            36 Resampling
-# 27 Dirty data and hidden causes                 37 Testing edges
+# 27 Dirty data                                   37 Testing edges
 
 __all__ += [
     "Selection", "Symmetries",
@@ -5159,7 +5163,7 @@ def _ranges(table: _Array) -> _Array:
     return np.maximum(highest - lowest, 0)
 
 
-def _check_samples(table: _Array, title: str, names: list | None, center: bool = True) -> None:
+def _check_columns(table: _Array, title: str, names: list | None, center: bool) -> None:
     """Make sure that every column of a table of samples varies."""
     _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
     sizes = np.fmax.reduce(np.abs(table), axis=0)
@@ -5184,18 +5188,17 @@ def _check_samples(table: _Array, title: str, names: list | None, center: bool =
         )
 
 
-def _read_samples(given: _Tables, *, center: bool = True, gaps: bool = False) -> _Tables:
-    """Tables of samples by variables."""
-    tables = _read_tables(given, gaps=gaps)
+def _check_samples(tables: _Tables, *, center: bool = True, strays: bool = True) -> _Tables:
     for table, title in zip(tables.arrays, tables.titles, strict=True):
-        _check_samples(table, title, tables.names, center)
-        _warn_of_strays(table, title, tables.names)
+        _check_columns(table, title, tables.names, center)
+        if strays:
+            _warn_of_strays(table, title, tables.names)
     return tables
 
 
-def _sample_sizes(n: Any, graphs: int) -> _Array:
+def _sample_sizes(n: Any, graphs: int, titles: list | None) -> _Array:
     """The argument `n`, with a number for each graph."""
-    sizes = _floats(n, "n")
+    sizes = _floats(_aligned(n, titles, "n"), "n")
     _require((sizes >= 1).all(), "n is below 1; pass the number of independent samples")
     return _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs)
 
@@ -5645,7 +5648,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     ndarray, or a list or stack of them
         Residuals, with n - 1, n or ``n - 2 * half_width`` rows respectively.
     """
-    tables, stacked, *_ = _read_samples(_split_tables(X, "X"))
+    tables, stacked, *_ = _check_samples(_read_tables(_split_tables(X, "X")))
     h = _integer(half_width, "half_width", 2)  # a cubic passes through any three points
     methods: dict[str, tuple[int, Callable]] = {
         "var": (tables[0].shape[1] + 3, _var_residuals),
@@ -6660,7 +6663,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     """
     scored = _internal(fit)
     S = _matching(S, scored)
-    sizes = _sample_sizes(n, len(S.data))
+    sizes = _sample_sizes(n, len(S.data), fit.titles or S.titles)
     price = _ebic_rate(gamma, sizes, S.p) * fit.df
     if _flag(refit, "refit"):
         scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _REFITTING))
@@ -6694,6 +6697,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
 
 _OVERLAP = 0.85  # the correlation between the z of an edge's two ends, which see the same rows
 _GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
+_SMOOTHER = 1.5  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
 _GROWTHS = 2  # a discovery that has grown so often may only shrink, which rules out cycles
 _PRIOR_EDGES = 2  # a block with so many edges is trusted as much as the level above
 _TOLL = 2  # as for one more value
@@ -6710,6 +6714,7 @@ class _Study(NamedTuple):
     S: _Source
     n: _Array
     shares: list[Any]  # each graph's `_pair_shares`, or None
+    series: Sequence[Any] = ()  # each graph's `_own_factors`, if they are known
     signed: bool = True  # whether the usual sign pays less
     verbose: bool = False
     levels: Sequence[_Array] = ()  # each variable's group at each level of a tree, coarsest first
@@ -6747,19 +6752,19 @@ class _Plan(NamedTuple):
     wanted: _Array  # the members that it has at best
 
 
-def _has_gaps(study: _Study) -> bool:
-    return any(shares is not None for shares in study.shares)
-
-
 def _rows_behind(study: _Study, k: int, rows: _Array, cols: _Array) -> _Array:
     """How many rows graph k has for each of these pairs."""
-    shares = study.shares[k]
-    if shares is None:
-        return np.full(np.broadcast(rows, cols).shape, study.n[k])
-    return study.n[k] * shares[rows, cols] ** _GAP_POWER
+    n = np.full(len(rows), study.n[k])
+    if study.shares[k] is not None:
+        n *= study.shares[k][rows, cols] ** _GAP_POWER
+    if study.series:
+        rho, kept = study.series[k]
+        inflation = kept * (2 * _entries(rho, rows, cols)[0] - 1)
+        n /= np.where(inflation > _SMOOTHER, inflation, 1)
+    return n
 
 
-def _blocks_at(code: _Array, scale: _Array | int, ends: _Array) -> tuple[_Array, _Array]:
+def _blocks_at(code: _Array, scale: Any, ends: _Array) -> tuple[_Array, _Array]:
     """Label the blocks between groups that (2, m) pairs lie in, and count the pairs they allow."""
     sizes = np.zeros((code.max() + 1, np.max(scale) + 1))
     np.add.at(sizes, (code, scale), 1)
@@ -7055,14 +7060,13 @@ def _pruned(study: _Study, links: _Graph) -> _Graph:
 
 def _promise(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
     """For each variable of a band and each other one, about what deviance an edge would save."""
-    everyone = np.arange(study.S.p)
     apart: Any = 0.0
     together: Any = 0.0
     for k, B in enumerate(weights):
         r = _residual_correlations(study.S, k, B, band)
         n = study.n[k]
-        if _has_gaps(study):
-            n = _rows_behind(study, k, everyone[band, None], everyone)
+        if study.shares[k] is not None:
+            n = n * study.shares[k][band]
         apart += n * r * r - 1
         if tied:
             together += n * r
@@ -7165,6 +7169,22 @@ def _grown(study: _Study, links: _Graph, spec: _Layers | None, offer: Callable) 
     return links
 
 
+def _no_links(p: int) -> _Graph:
+    nothing = np.empty(0, dtype=np.int64)
+    return _Graph(p, nothing, nothing, np.empty((1, 0)))
+
+
+def _quick(S: _Source) -> _Source:
+    """Lazy covariances in the form that is faster to regress on: as they are only if wide."""
+    return S if 4 * S.data[0].shape[1] < S.p else _formed(S, False)
+
+
+def _neighbours(study: _Study) -> _Graph:
+    """The links that the steps find from the empty graph."""
+    study = study._replace(S=_quick(study.S))
+    return _grown(study, _no_links(study.S.p), None, partial(_offers, study, None))
+
+
 def _with_links(colours: _Graph, links: _Graph) -> _Graph:
     """The diagonal of these colours, and other links."""
     return _beside(_keep(colours, colours.rows == colours.cols), links)
@@ -7197,7 +7217,7 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     """
     start = _internal(fit)
     S = _matching(S, start)
-    sizes = _sample_sizes(_aligned(n, fit.titles, "n"), len(S.data))
+    sizes = _sample_sizes(n, len(S.data), fit.titles or S.titles)
     colours = _colours(start)
     colours = _with_links(colours, _pruned(_Study(S, sizes, [None] * len(sizes)), _links(colours)))
     graph = _refit(S, colours, start, _REFITTING, sizes.min())
@@ -7376,14 +7396,16 @@ def _diagnose_covariances(S: _Source, n: _Array) -> _Diagnosis:
     return _diagnosis(defects, S.p)
 
 
-# ==== 27. Dirty data and hidden causes ============================================================
+# ==== 27. Dirty data ==============================================================================
 #
 # `robust` works in three steps, each for damage that the next would miss. Wild rows and codes are
 # found on the raw scale, where they stand out however many are alike, and are set aside. Normal
 # scores of the ranks then undo skew and tame wild cells (Liu, Lafferty and Wasserman, 2009). Last,
-# rows with more than the median Mahalanobis distance are shrunk to it, since heavy tails give each
-# row a scale of its own. Here and in the next sections, NaN marks a gap in a table.
+# rows whose Mahalanobis distance is beyond chance are shrunk, since heavy tails give each row a
+# scale of its own. The tests take those factors for fixed, so a clean table must have next to none.
+# Here and in the next sections, NaN marks a gap in a table.
 
+_FAR = 0.01  # the share of a normal table's rows that are shrunk
 _RATINGS = 10  # a column whose range is at most so many of its smallest step is a rating scale
 _GAP = 2.5  # a code is at least so many times farther from the median than any honest value
 _SKIPPED = 6  # levels that should hold so many answers are empty by chance once in 400 columns
@@ -7534,13 +7556,17 @@ def _principal(Z: _Array) -> tuple[_Array, _Array]:
 
 
 def _row_weights(Z: _Array) -> _Array:
-    """The factors that bring a standardised table's far rows to the median distance."""
+    """The factors that bring a standardised table's far rows back to the bounds of chance."""
+    from scipy.special import chdtri
+
     p = Z.shape[1]
     values, series = _principal(_zeroed(Z))
     leverage = np.einsum("r,rt->t", values / (values + p), series**2) + 1e-30  # under a ridge of p
     distances = leverage / (1 - leverage)  # with the row itself left out
-    distances *= p / np.maximum(_counts(Z, axis=1), 1)
-    return np.sqrt(np.minimum(1, np.median(distances) / distances))[:, None]
+    cells = np.maximum(_counts(Z, axis=1), 1)
+    distances /= chdtri(cells, 0.5)
+    limits = np.median(distances) * chdtri(cells, _FAR) / chdtri(cells, 0.5)
+    return np.sqrt(np.minimum(1, limits / distances))[:, None]
 
 
 def _robust_scores(table: _Array, gaps: bool, title: str, names: list | None) -> _Array:
@@ -7613,80 +7639,15 @@ def _warn_of_rare_events(table: _Array, title: str, names: list | None) -> None:
         _warn(f"{fault}, where one coincidence makes an edge; drop or merge such columns")
 
 
-def _discount(table: _Array, hidden: int) -> _Array:
-    """Lower the standardised table's largest singular values to the others' root mean square."""
-    # Causes that act on many columns dominate those directions (Cevid, Buhlmann and Meinshausen,
-    # 2020). Removing them outright would make S singular. The causes also inflate each column's
-    # unit, so this is done anew in the units of a first result.
-    result = table
-    for _ in range(2):
-        units = np.sqrt((result * result).mean(axis=0))
-        values, series = _principal(table / units)
-        _require(hidden < len(values), f"hidden is {hidden}, X has rank {len(values)}; lower it")
-        causes = series[:hidden]
-        lost = 1 - np.sqrt(values[hidden:].mean() / values[:hidden])
-        result = table - _product(causes.T * lost, _product(table.T, causes))
-    return result
-
-
 # ==== 28. Subjects ================================================================================
 #
 # Inside this module a subject is a number, the same in every group, and each table's rows are
 # sorted by it. With several rows a subject, the graph is the one within subjects. Pooling raw rows
-# would link every two columns in which people's levels go together.
+# would link every two columns in which people's levels go together. A scan is a stretch of rows
+# with levels and units of its own: one table of a cohort, or else all that a subject has.
 
+_LONGEST = 3  # no subject counts for more than so many times the median one's rows
 _OWN_UNITS = 20  # from so many rows, a subject's deviation is known to within a sixth
-
-
-def _split_column(table: Any, name: Any, title: str) -> tuple[Any, Any]:
-    """A table without the column of this name; and that column."""
-    header = _header(table) or []
-    fault = f"subjects is {name!r}, but {title} has {header.count(name)} columns of that name"
-    _require(header.count(name) == 1, f"{fault}; name one column, or give one label a row")
-    if isinstance(table, Mapping):
-        return {key: table[key] for key in header if key != name}, _column_values(table[name])
-    cells = table.iloc if _has(table, "iloc") else table
-    others = [j for j, label in enumerate(header) if label != name]
-    return cells[:, others], cells[:, header.index(name)]
-
-
-def _split_subjects(given: _Tables, subjects: Any) -> tuple[_Tables, list]:
-    """Tables without any column of subjects; and the labels of each one's rows, unchecked."""
-    if not _is_listed(subjects):
-        tables = zip(given.arrays, given.titles, strict=True)
-        parts = [_split_column(table, subjects, title) for table, title in tables]
-        return given._replace(arrays=[rest for rest, _ in parts]), [labels for _, labels in parts]
-    if not given.stacked:
-        return given, [subjects]
-    if isinstance(subjects, Mapping):
-        subjects = _aligned(subjects, given.keys or range(len(given.arrays)), "subjects")
-    labels = list(subjects)
-    fitting = len(labels) == len(given.arrays) and all(map(_is_listed, labels))
-    cure = "give a sequence of labels for each, or stack a cohort's scans in one table"
-    _require(fitting, f"subjects does not match the {len(given.arrays)} tables of X; {cure}")
-    return given, labels
-
-
-def _subject_labels(labels: Any, table: Any, rows: int, title: str) -> list:
-    """One valid label for each row of a table."""
-    _require(not _is_masked(labels), f"subjects has masked labels for {title}; drop those rows")
-    array = np.asarray(labels, dtype=object)
-    fault = f"subjects has shape {array.shape} but {title} has {rows} rows"
-    _require(array.shape == (rows,), f"{fault}; give one label a row")
-    items = array[_order(_labels(labels, 0), _labels(table, 0), "subjects")].tolist()
-    for row, label in enumerate(items):
-        if label is None or _is_na(label) or not isinstance(label, Hashable) or label != label:
-            fault = f"subjects has a missing or invalid label, {label!r}, in row {row} of {title}"
-            raise ValueError(f"{fault}; give every row an integer or a string, or drop it")
-    return items
-
-
-def _subject_numbers(labels: list, given: _Tables, tables: _Tables) -> list[_Array]:
-    """The subject of each row of each table."""
-    lengths = map(len, tables.arrays)
-    checked = list(map(_subject_labels, labels, given.arrays, lengths, given.titles))
-    everyone = dict.fromkeys(itertools.chain(*checked))
-    return [_positions(own, everyone) for own in checked]
 
 
 def _runs(subject: _Array) -> tuple[_Array, _Array]:
@@ -7720,9 +7681,9 @@ def _own_units(deviations: _Array, counts: _Array) -> _Array:
     return np.where(known & (ratios > 0), ratios, gains[:, None])
 
 
-def _levelled(table: _Array, subject: _Array) -> _Array:
-    """Each subject's rows less its medians, in its robust units, so that outliers stand out."""
-    starts, sizes = _runs(subject)
+def _levelled(table: _Array, scan: _Array) -> _Array:
+    """Each scan's rows less its medians, in its robust units, so that outliers stand out."""
+    starts, sizes = _runs(scan)
     bulks = [_bulk(rows) for rows in np.split(table, starts[1:])]
     counts = np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
     medians = np.array([bulk.medians for bulk in bulks])
@@ -7730,9 +7691,9 @@ def _levelled(table: _Array, subject: _Array) -> _Array:
     return (table - medians.repeat(sizes, axis=0)) / units.repeat(sizes, axis=0)
 
 
-def _centred_within(table: _Array, subject: _Array) -> _Array:
-    """Each subject's rows less its means. A value that has no other beside it becomes a gap."""
-    starts, sizes = _runs(subject)
+def _centred_within(table: _Array, scan: _Array) -> _Array:
+    """Each scan's rows less its means. A value that has no other beside it becomes a gap."""
+    starts, sizes = _runs(scan)
     counts = np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
     lowest = np.fmin.reduceat(table, starts)
     shifted = table - lowest.repeat(sizes, axis=0)  # so that a constant becomes exactly zero
@@ -7740,10 +7701,10 @@ def _centred_within(table: _Array, subject: _Array) -> _Array:
     return shifted - means.repeat(sizes, axis=0)
 
 
-def _within(table: _Array, subject: _Array) -> _Array:
-    """Each subject's rows less its means, in its own units, at the pooled variances."""
-    starts, sizes = _runs(subject)
-    centred = _centred_within(table, subject)
+def _within(table: _Array, scan: _Array) -> _Array:
+    """Each scan's rows less its means, in its own units, at the pooled variances."""
+    starts, sizes = _runs(scan)
+    centred = _centred_within(table, scan)
     counts = np.add.reduceat(~np.isnan(centred), starts, dtype=np.int64)
     squares = np.add.reduceat(_zeroed(centred) ** 2, starts)
     spare = np.maximum(counts - 1, 0)
@@ -7753,13 +7714,197 @@ def _within(table: _Array, subject: _Array) -> _Array:
     return _standardised(centred / units.repeat(sizes, axis=0)) * np.sqrt(pooled)
 
 
-def _check_within(table: _Array, subject: _Array, title: str, names: list | None) -> None:
-    starts = _runs(subject)[0]
-    varies = np.fmax.reduceat(table, starts) > np.fmin.reduceat(table, starts)
+def _dead_cells(table: _Array, scan: _Array, title: str, names: list | None) -> _Array:
+    """Mark each scan's columns that are constant for longer than chance would explain."""
+    starts, sizes = _runs(scan)
+    spread = np.fmax.reduceat(table, starts) - np.fmin.reduceat(table, starts)
+    varies = spread > _FLAT * np.fmax.reduce(spread)
     fixed = np.flatnonzero(~varies.any(axis=0))
     if fixed.size:
         fault = f"{title} is constant within all subjects in {_name_columns(fixed, names)}"
         raise ValueError(f"{fault}; the graph is the one within subjects, so drop such columns")
+
+    # A rating may stay the same for a few rows, as often as it does in the scans where it varies.
+    alive = varies.repeat(sizes, axis=0)
+    repeats = ((np.diff(table, axis=0) == 0) & alive[1:]).sum(axis=0)
+    counts = np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
+    chance = ((repeats + 1) / alive.sum(axis=0)) ** (counts - 1)
+    return ~alive & (chance < 0.01 / chance.size).repeat(sizes, axis=0)
+
+
+def _capped_weights(table: _Array, subject: _Array | None) -> _Array:
+    """A weight for each row, so that no long subject drowns the others."""
+    if subject is None:
+        return np.ones(len(table))
+    sizes = np.bincount(subject, _counts(table, axis=1) > 0)
+    several = sizes[sizes > 1]
+    most = _LONGEST * np.median(several) if several.size else 1
+    return most / sizes[subject].clip(min=most)
+
+
+def _worth(weights: _Array) -> float:
+    """How many units of equal weight these are worth (Kish, 1965)."""
+    return float(weights.sum() ** 2 / (weights * weights).sum())
+
+
+# ==== 99. Cohorts and covariates ==================================================================
+#
+# A group is one table, or a cohort of several that are stacked here. Subjects and covariates come
+# for each row, or for each scan; as a sequence beside the tables, or as a column in them.
+#
+# Groups are matched on covariates by overlap weights (Li, Morgan and Zaslavsky, 2018). A row's
+# weight is its chance of being in the other group, by logistic regression. That makes the groups'
+# mean covariates exactly equal, and never extrapolates to people unlike any in the other group.
+
+_NEWTON_STEPS = 30  # each takes the chances of groups that lie apart about e times nearer to 0
+
+
+class _Design(NamedTuple):
+    """What is known of the rows of one group."""
+
+    scan: _Array  # which of its tables each is from
+    subjects: list | None  # their labels
+    covariates: dict[Any, list]
+
+
+def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any, Any]:
+    """A table without the column of this name; and that column."""
+    header = _header(table) or []
+    fault = f"{argument} is {name!r}, but {title} has {header.count(name)} columns of that name"
+    _require(header.count(name) == 1, f"{fault}; name one column, or give the values themselves")
+    if isinstance(table, Mapping):
+        return {key: table[key] for key in header if key != name}, table[name]
+    cells = table.iloc if _has(table, "iloc") else table
+    others = [j for j, label in enumerate(header) if label != name]
+    return cells[:, others], cells[:, header.index(name)]
+
+
+def _per_group(value: Any, name: str, given: _Tables) -> list:
+    """An argument's part for each group. If it is None or names columns, that is all of it."""
+    count = len(given.arrays)
+    if not (given.stacked and _is_listed(value)):
+        return [value] * count
+    parts = list(_aligned(value, given.keys or range(count), name))
+    fitting = len(parts) == count and all(map(_is_listed, parts))
+    _require(fitting, f"{name} does not match the {count} groups of X; give a part for each")
+    return parts
+
+
+def _checked_labels(column: Any, name: str, title: str, rows: int, index: list | None) -> list:
+    """One valid label or number for each of so many rows, in the order of their `index`."""
+    _require(not _is_masked(column), f"{name} has masked values for {title}; drop those rows")
+    if isinstance(column, Mapping):
+        column = _aligned(column, index or list(column), name)
+    array = np.asarray(column, dtype=object)
+    fault = f"{name} has shape {array.shape} but {title} has {rows} rows or scans"
+    _require(array.shape == (rows,), f"{fault}; give one value for each")
+    items = array[_order(_labels(column, 0), index, name)].tolist()
+    for row, label in enumerate(items):
+        if label is None or _is_na(label) or not isinstance(label, Hashable) or label != label:
+            fault = f"{name} has a missing or invalid label, {label!r}, in row {row} of {title}"
+            raise ValueError(f"{fault}; give every row a number or a string, or drop it")
+
+    is_category = "categor" in str(getattr(column, "dtype", "")).lower()
+    return [repr(item) for item in items] if is_category and name != "subjects" else items
+
+
+def _row_values(value: Any, name: str, title: str, scans: _Tables, lengths: list[int]) -> list:
+    """A sequence for the scans of a cohort, or for the rows of a table, as one for the rows."""
+    if not scans.stacked:
+        return _checked_labels(value, name, title, lengths[0], _labels(scans.arrays[0], 0))
+    items = _checked_labels(value, name, title, len(lengths), scans.keys)
+    return [item for item, length in zip(items, lengths, strict=True) for _ in range(length)]
+
+
+def _take_column(scans: _Tables, name: Any, argument: str) -> tuple[_Tables, list]:
+    """Tables without the column of this name; and its values, end to end."""
+    rests = []
+    values = []
+    for table, title in zip(scans.arrays, scans.titles, strict=True):
+        rest, column = _split_column(table, name, title, argument)
+        called = argument if argument == "subjects" else f"{argument}[{name!r}]"
+        values += _checked_labels(column, called, title, len(column), None)
+        rests.append(rest)
+    return scans._replace(arrays=rests), values
+
+
+def _read_group(
+    scans: _Tables, title: str, subjects: Any, covariates: Any, gaps: bool
+) -> tuple[_Tables, _Design]:
+    """One group's tables as arrays, without any columns of subjects or covariates."""
+    labels = None
+    if subjects is not None and not _is_listed(subjects):
+        scans, labels = _take_column(scans, subjects, "subjects")
+    values = {}
+    for name in covariates if isinstance(covariates, set) else ():
+        scans, values[name] = _take_column(scans, name, "covariates")
+
+    tables = _read_tables(scans, gaps=gaps)
+    lengths = list(map(len, tables.arrays))
+    if scans.stacked and subjects is None:
+        subjects = scans.keys or [object() for _ in lengths]  # positions in a list pair nothing
+        subjects = np.fromiter(subjects, object)
+    if _is_listed(subjects):
+        labels = _row_values(subjects, "subjects", title, scans, lengths)
+    for name, column in covariates.items() if isinstance(covariates, dict) else ():
+        values[name] = _row_values(column, f"covariates[{name!r}]", title, scans, lengths)
+    return tables, _Design(np.arange(len(lengths)).repeat(lengths), labels, values)
+
+
+def _covariate_columns(table: Any) -> dict:
+    """One group's covariates by name, from a table of any types or a vector."""
+    if isinstance(table, Mapping) and not all(map(_is_listed, table.values())):
+        return {0: table}  # of scans to values
+    if isinstance(table, Mapping) or _has(table, "columns"):
+        return {name: table[name] for name in _header(table) or []}
+    if _is_column(table):
+        return {0: table}
+    return dict(enumerate(np.asarray(table, dtype=object).T))
+
+
+def _indicators(values: list, name: Any, scan: _Array) -> _Array:
+    """A covariate as columns of numbers, each scan's rows at their mean."""
+    if all(isinstance(value, numbers.Real) for value in values):
+        columns = _floats(values, f"covariates[{name!r}]")[:, None]
+    else:
+        codes = _positions(values, dict.fromkeys(values))
+        columns = 1.0 * (codes[:, None] == np.arange(codes.max() + 1))
+    sums = np.zeros((scan.max() + 1, columns.shape[1]))
+    np.add.at(sums, scan, columns - columns[0])  # so that a constant becomes exactly zero
+    return _standardised(sums[scan] / np.bincount(scan)[scan, None])
+
+
+def _other_group_chances(covariates: list[_Array], second: _Array, weights: _Array) -> _Array:
+    """Each row's chance of being in the other group, by Newton's method."""
+    from scipy.special import expit
+
+    design = np.column_stack([np.ones(len(second)), *covariates])
+    logits = np.zeros(len(second))
+    for _ in range(_NEWTON_STEPS):
+        chances = expit(logits)
+        roots = np.sqrt(weights * chances * (1 - chances)) + 1e-12
+        step = lstsq(roots[:, None] * design, weights * (second - chances) / roots, cond=1e-9)[0]
+        logits += design @ step
+    return np.abs(second - expit(logits)).clip(min=1e-12)
+
+
+def _matched_weights(designs: list[_Design], scans: list[_Array], weights: list) -> list[_Array]:
+    """Two groups' weights, changed so that their mean covariates are equal."""
+    first, second = (design.covariates for design in designs)
+    fault = f"covariates has {list(first)} for one group and {list(second)} for the other"
+    _require(first.keys() == second.keys(), f"{fault}; give both the same")
+    in_second = np.repeat([0, 1], list(map(len, scans)))
+    scan = 2 * np.concatenate(scans) + in_second
+    columns = {name: _indicators(first[name] + second[name], name, scan) for name in first}
+
+    joined = np.concatenate(weights)
+    chances = _other_group_chances(list(columns.values()), in_second, joined)
+    if chances.max() < 1e-3:
+        alone = {name: _other_group_chances([x], in_second, joined) for name, x in columns.items()}
+        guilty = [name for name in alone if alone[name].max() < 1e-3] or list(alone)
+        fault = f"covariates {guilty} tell the groups apart completely, so no one can be matched"
+        raise ValueError(f"{fault}; leave them out, and say that the groups differ in them too")
+    return np.split(joined * chances, [len(scans[0])])
 
 
 # ==== 29. Gaps ====================================================================================
@@ -7777,10 +7922,13 @@ _EM_SETTLED = 0.01  # of a correlation's standard error, the change at which EM 
 
 
 @_kernel
-def _fill_pattern(T: _Array, gaps: _Array, start: _Array, Z: _Array, scratch: tuple) -> None:
+def _fill_pattern(
+    T: _Array, gaps: _Array, start: _Array, mass: _Array, Z: _Array, scratch: tuple
+) -> None:
     """For each pattern of gaps, fill its rows of Z, and add their C to the sum.
 
-    Pattern g is `gaps[g]`, and has the rows from `start[g]`. Z has zeros in its gaps.
+    Pattern g is `gaps[g]`, has the rows from `start[g]`, and their total weight `mass[g]`. Z has
+    zeros in its gaps, which lie in its first columns. T has the rows of just those.
     """
     L, members, pulls, total = scratch
     for g in range(len(gaps)):
@@ -7797,12 +7945,12 @@ def _fill_pattern(T: _Array, gaps: _Array, start: _Array, Z: _Array, scratch: tu
         for a in range(m):
             for b in range(a + 1):
                 L[a, b] = _inverse_entry(L, m, a, b)  # which no later entry needs
-                total[members[a], members[b]] += (start[g + 1] - start[g]) * L[a, b]
+                total[members[a], members[b]] += mass[g] * L[a, b]
 
         for t in range(start[g], start[g + 1]):
             for a in range(m):
                 pull = 0.0
-                for j in range(len(T)):
+                for j in range(T.shape[1]):
                     pull += T[members[a], j] * Z[t, j]
                 pulls[a] = pull
             for a in range(m):
@@ -7810,15 +7958,27 @@ def _fill_pattern(T: _Array, gaps: _Array, start: _Array, Z: _Array, scratch: tu
                     Z[t, members[a]] -= L[max(a, b), min(a, b)] * pulls[b]
 
 
-def _expectation(T: _Array, gaps: _Array, start: _Array, Z: _Array) -> _Array:
-    """Fill the rows of Z, which come by their patterns of gaps. Returns the sum of their C."""
+def _expectation(T: _Array, gaps: _Array, start: _Array, mass: _Array, Z: _Array) -> _Array:
+    """Fill the rows of Z, which come by patterns. Returns rows whose products add up to their C."""
     most = int(gaps.sum(axis=1).max())
-    total = np.zeros((1, *T.shape))
-    scratch = np.empty((most, most)), np.empty(most, dtype=np.int64), np.empty(most), total[0]
-    for part in _slices(len(gaps), 1 + _CALL // (most**3 + most * len(T))):
+    total = np.zeros((len(T), len(T)))
+    scratch = np.empty((most, most)), np.empty(most, dtype=np.int64), np.empty(most), total
+    for part in _slices(len(gaps), 1 + _CALL // (most**3 + most * Z.shape[1])):
         _check_stop()
-        _fill_pattern(T, gaps[part], start[part.start : part.stop + 1], Z, scratch)
-    return total[0] + np.tril(total[0], -1).T
+        _fill_pattern(T, gaps[part], start[part.start : part.stop + 1], mass[part], Z, scratch)
+    return np.pad(cholesky(total.T), [(0, 0), (0, Z.shape[1] - len(T))])
+
+
+def _ridge_inverse(A: _Array, ridge: float, count: int) -> _Array:
+    """The first rows of inverse(A' A + ridge I); for a wide A, by Woodbury's identity."""
+    wide = len(A) < A.shape[1]
+    inverse = _product(A, A) if wide else _product(A.T, A.T)
+    inverse += ridge * np.eye(len(inverse))
+    _invert(inverse[None])
+    if not wide:
+        return inverse[:count]
+    explained = _product(_product(A.T[:count], inverse), A.T)
+    return (np.eye(*explained.shape) - explained) / ridge
 
 
 def _by_pattern(gaps: _Array) -> tuple[_Array, _Array]:
@@ -7829,56 +7989,71 @@ def _by_pattern(gaps: _Array) -> tuple[_Array, _Array]:
     return order, np.flatnonzero(np.r_[True, changes, True]).astype(np.int64)
 
 
-def _maximise_with_gaps(table: _Array, center: bool) -> tuple[_Array, _Array]:
-    """EM, for columns of about unit variance. Returns the filled rows, and the sum of their C."""
-    n, p = table.shape
-    order, start = _by_pattern(np.isnan(table))
-    table = table[order]
-    gaps = np.isnan(table)
-    shrinkage = max(p * gaps.mean() / (n + p * gaps.mean()), 1e-8)
+def _maximise_with_gaps(table: _Array, gappy: int, scan: Any, weights: _Array) -> _Array:
+    """EM, for columns of about unit variance whose first few have gaps. Returns the filled rows.
 
-    mean = np.zeros(p)
-    S = np.eye(p)
+    Each `scan` has means of its own, unless that is None.
+    """
+    gaps = np.isnan(table[:, :gappy])
+    order, start = _by_pattern(gaps)
+    patterns = np.ascontiguousarray(gaps[order[start[:-1]]])
+    mass = np.add.reduceat(weights[order], start[:-1])
+    n = len(table) + 1 - len(np.unique(scan))  # each further scan's means spend a row
+    prior = gaps.sum() / len(table)
+    shrinkage = max(prior / (n + prior), 1e-8)
+
+    S = T = np.eye(gappy, table.shape[1])
     for _ in range(_EM_STEPS):
-        T = (1 - shrinkage) * S[None] + shrinkage * np.eye(p)
-        _invert(T)
-        Z = np.ascontiguousarray(_zeroed(table - mean))
-        unseen = _expectation(T[0], np.ascontiguousarray(gaps[start[:-1]]), start, Z)
+        Z = np.ascontiguousarray(_zeroed(table)[order])
+        unseen = _expectation(T, patterns, start, mass, Z)
+        Z = Z[order.argsort()]
+        if scan is not None:  # the means of the observed cells alone would bias the edges
+            starts, sizes = _runs(scan)
+            sums = np.add.reduceat(weights[:, None] * Z, starts)
+            means = (sums / np.add.reduceat(weights, starts)[:, None]).repeat(sizes, axis=0)
+            table = table - means
+            Z -= means
 
-        if center:
-            mean += Z.mean(axis=0)
-            Z -= Z.mean(axis=0)
+        filled = np.vstack([np.sqrt(weights)[:, None] * Z, unseen])
         earlier = S
-        S = (_product(Z.T, Z.T) + unseen) / n
+        S = _product(filled.T[:gappy], filled.T) / n
         if np.abs(S - earlier).max() < _EM_SETTLED / math.sqrt(n):
             break
-    return Z[np.argsort(order)], unseen
+        T = _ridge_inverse(filled * math.sqrt((1 - shrinkage) / n), shrinkage, gappy)
+    return filled
 
 
-def _filled(table: _Array, center: bool = True) -> _Array:
-    """A centred table without gaps, and under it the extra rows whose products add up to the C.
+def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
+    """A weighted table without gaps, and under it the extra rows whose products add up to the C.
 
-    The products of all these rows, divided by the table's length, are its covariance. An empty row
-    stays zero, and so does a column that does not vary.
+    The products of all these rows, divided by the table's length, are its covariance. Each `scan`
+    is centred, if there are any. An empty row stays zero, and so does a column that does not vary.
     """
     n, p = table.shape
-    if n and not np.isnan(table.sum()):
-        return table - table.mean(axis=0) if center else table
-    rows = table - _means(table) if center else table
     counted = _counts(table, axis=1) > 0
-    stretch = math.sqrt(n / max(np.count_nonzero(counted), 1))
-    gappy = np.flatnonzero(_counts(table) < np.count_nonzero(counted))
-    if not gappy.size:
-        return _zeroed(rows) * stretch
+    rows = table[counted]
+    if not len(rows):
+        return np.zeros(table.shape)
+    weights = weights[counted] / weights[counted].mean()
+    if scan is not None:  # several are centred already, as far as their gaps allow
+        scan = scan[counted]
+        rows -= _means(weights[:, None] * rows)
 
-    _check_memory(56 * p * p, f"X, with gaps in {p:,} columns,", "use fewer columns")
-    units = np.sqrt(_means(rows * rows))
-    with _blas_for(p):
-        Z, unseen = _maximise_with_gaps(rows[counted] / np.where(units > 0, units, 1), center)
-        filled = np.zeros((n + len(gappy), p))
-        filled[:n][counted] = Z
-        filled[n:, gappy] = cholesky(unseen[np.ix_(gappy, gappy)])
-    return filled * (units * stretch)
+    has_gaps = np.isnan(rows.sum(axis=0))
+    gappy = int(np.count_nonzero(has_gaps))
+    if gappy:
+        _check_memory(56 * p * (n + gappy), f"X, with gaps in {gappy:,} columns,", "use fewer")
+        order = np.argsort(~has_gaps, kind="stable")
+        units = np.sqrt(_means(rows * rows))
+        with _blas_for(p):
+            rows = _maximise_with_gaps((rows / (units + 1e-300))[:, order], gappy, scan, weights)
+        rows = rows[:, order.argsort()] * units
+    else:
+        rows *= np.sqrt(weights)[:, None]
+
+    filled = np.zeros((n + gappy, p))
+    filled[np.append(counted, np.ones(gappy, bool))] = rows * math.sqrt(n / len(weights))
+    return filled
 
 
 def _pair_shares(table: _Array) -> _Array | None:
@@ -7911,11 +8086,10 @@ def _table_defects(table: _Array, columns: _Array, n: float) -> _Defects:
 
 def _suspect_columns(table: _Array, filled: _Array) -> Iterator[_Array]:
     """For each column that the others nearly predict, as many of those as rows have together."""
-    T = _whole(_lazy(filled)) + 0.01 * np.eye(table.shape[1])
-    _invert(T)
-    inflation = T[0].diagonal()
+    T = _ridge_inverse(_lazy(filled).data[0].T, 0.01, table.shape[1])
+    inflation = T.diagonal()
     for j in np.argsort(-inflation)[: min(np.count_nonzero(inflation > 5), 2 * _NEIGHBOURS)]:
-        order = np.argsort(-np.abs(T[0, j]) / np.sqrt(inflation))
+        order = np.argsort(-np.abs(T[j]) / np.sqrt(inflation))
         complete = np.logical_and.accumulate(~np.isnan(table[:, order]), axis=1).sum(axis=0)
         enough = complete > np.arange(len(order)) + 2 * _FEW
         yield np.sort(order[: min(np.count_nonzero(enough), 4 * _NEIGHBOURS)])
@@ -7989,6 +8163,16 @@ def _is_serial(Z: _Array, keys: list[int]) -> bool:
     return False
 
 
+def _smooth_columns(table: _Array, keys: list[int]) -> _Array:
+    """Mark the columns that are clearly series, even if the table as a whole is not."""
+    # In a series, rows differ by more the farther apart they are. Sorting adds a slow trend, but
+    # leaves near rows as unlike as any. By chance, the log of the ratio varies by 0.75 / sqrt(n).
+    steps = np.log([_means(np.abs(table[lag:] - table[:-lag])) + 1e-300 for lag in (1, 2, 3)])
+    smooth = np.abs(steps - steps[0]).max(axis=0) > 3 / math.sqrt(len(table))
+    smooth[keys] = False
+    return smooth
+
+
 def _autocorrelations(Z: _Array) -> _Array:
     """Each column's, as a row, from lag 0 up to where they are mostly noise."""
     from scipy.fft import irfft, next_fast_len, rfft
@@ -7999,7 +8183,7 @@ def _autocorrelations(Z: _Array) -> _Array:
     return lagged / (lagged[:, :1] + 1e-300)
 
 
-def _lagged(Z: _Array, counted: _Array) -> _Array:
+def _lagged(Z: _Array, counted: _Array, smooth: Any = True) -> _Array:
     """Each column's autocorrelations, as a row rho, such that `2 rho_i . rho_j - 1` is Bartlett's
     factor: how many times more their chance correlation varies than in independent rows."""
     # That factor is the sum over all lags of the product of their autocorrelations. Where only a
@@ -8007,7 +8191,9 @@ def _lagged(Z: _Array, counted: _Array) -> _Array:
     # other rows are zero, each column shows m times its own.
     m = _autocorrelations(counted[:, None].astype(float))[0]
     m /= 1 - np.arange(len(m)) / len(Z)  # the end of the series is no gap
-    return _autocorrelations(Z) / np.sqrt(np.where(m > 1e-9, m, np.inf))
+    rho = _autocorrelations(Z) / np.sqrt(np.where(m > 1e-9, m, np.inf))
+    rho[:, 1:] *= np.reshape(smooth, (-1, 1))  # what the other columns show is chance, or sorting
+    return rho
 
 
 def _inflations(Z: _Array, counted: _Array) -> _Array:
@@ -8016,8 +8202,8 @@ def _inflations(Z: _Array, counted: _Array) -> _Array:
     return 2 * _product(rho, rho)[np.triu_indices(len(rho), 1)] - 1
 
 
-def _rows_in_time(Z: _Array, counted: _Array) -> float:
-    """What the counted rows of a stationary series are worth."""
+def _inflation_in_time(Z: _Array, counted: _Array) -> float:
+    """How many counted rows of a stationary series are worth one independent row."""
     half = len(Z) // 2
     whole = _inflations(Z, counted)
     early = _inflations(Z[:half], counted[:half])
@@ -8027,10 +8213,10 @@ def _rows_in_time(Z: _Array, counted: _Array) -> float:
     # the two halves of the series agree on which they are.
     agreement = np.mean((early - early.mean()) * late) / (early.std() * late.std() + 1e-9)
     excess = max(np.quantile(whole, 0.9) - whole.mean(), 0) * max(agreement, 0)
-    return np.count_nonzero(counted) / max(whole.mean() + excess, 1)
+    return max(whole.mean() + excess, 1)
 
 
-def _rows_between_subjects(Z: _Array, counted: _Array, subject: _Array) -> float:
+def _rows_between_subjects(Z: _Array, weights: _Array, subject: _Array) -> float:
     """What rows are worth if only their subjects are independent."""
     # Whitened, the pooled rows have products that add up to the identity. Off the diagonal, each
     # subject's part of that sum is then pure chance, and the parts' variances add up to 1 / n. That
@@ -8042,12 +8228,12 @@ def _rows_between_subjects(Z: _Array, counted: _Array, subject: _Array) -> float
     pooled = _product(white.T, white.T)
 
     starts = _runs(subject)[0]
-    shares = np.add.reduceat(counted, starts, dtype=np.int64) / np.count_nonzero(counted)
+    shares = np.add.reduceat(weights, starts) / weights.sum()
     pairs = np.triu_indices(Z.shape[1], 1)
     variance = 1e-300
     for rows, h in zip(np.split(white, starts[1:]), shares, strict=True):
         chance = (_product(rows.T, rows.T) - h * pooled)[pairs]
-        variance += np.mean(chance * chance) / (1 - h)
+        variance += np.mean(chance * chance) / max(1 - h, 1e-9)
     return 1 / variance
 
 
@@ -8088,6 +8274,8 @@ def _rows_by_rank(table: _Array, n: float) -> float:
 # that make claims then call `_diagnose`. Ranks, weights and filling destroy exact relations, ties
 # and order, so all that is looked for in the table as it was given.
 
+_MOSTLY = 0.9  # a share of complete rows that shows all the defects that the whole table would
+_SHORT = 8  # in scans of fewer rows, gaps in a tenth of a column weaken its edges
 _LAZY = 5000  # above this many variables, `learn` does not form the covariance
 
 
@@ -8099,6 +8287,8 @@ class _Reading(NamedTuple):
     robust: bool = False
     hidden: int = 0
     center: bool = True
+    covariates: Any = None
+    one_group: bool = False  # whether a flat list of tables is one cohort
 
 
 class _Sample(NamedTuple):
@@ -8109,7 +8299,9 @@ class _Sample(NamedTuple):
     filled: _Array  # as `_filled` returns it
     order: _Array  # where each row was in the caller's table
     subject: _Array | None  # of each row
-    repeated: bool  # whether subjects have several rows
+    scan: _Array  # of each row; all 0 unless they are `repeated`
+    weights: _Array  # of the rows; 0 for one that does not count
+    repeated: bool  # whether scans have several rows
 
 
 class _Data(NamedTuple):
@@ -8134,50 +8326,48 @@ def _without_zero_rows(table: _Array) -> _Array:
     return np.where(zero[:, None], np.nan, table)
 
 
-def _clean(
-    table: _Array, subject: _Array | None, reading: _Reading, title: str, names: list | None
-) -> _Array:
-    """A table after `robust`, and within any repeated `subject`."""
-    if subject is not None:
-        _check_within(table, subject, title, names)
+def _clean(table: _Array, scan: Any, reading: _Reading, title: str, names: list | None) -> _Array:
+    """A table after `robust`, and within each `scan` unless that is None."""
+    if scan is not None:
+        dead = _dead_cells(table, scan, title, names)
+        if reading.missing:
+            table = np.where(dead, np.nan, table)
+        elif dead.any():
+            columns = _name_columns(np.flatnonzero(dead.any(axis=0)), names)
+            fault = f"{title} is constant in some subjects in {columns}, which weakens their edges"
+            _warn(f"{fault}; if those were not measured, pass missing=True")
     if reading.robust:
         table = np.where(_rating_codes(table), np.nan, table)
-        if subject is not None:
-            table = _levelled(table, subject)
+        if scan is not None:
+            table = _levelled(table, scan)
         table = _robust_scores(table, reading.missing, title, names)
-    if subject is not None:
-        table = _within(table, subject)
-    return table
+    return table if scan is None else _within(table, scan)
 
 
-def _sample(
-    table: _Array, subject: _Array | None, reading: _Reading, title: str, names: list | None
-) -> _Sample:
-    order = np.arange(len(table))
-    repeated = False
-    if subject is not None:
-        order = np.argsort(subject, kind="stable")
-        table = table[order]
-        subject = subject[order]
-        repeated = _is_repeated(subject, title)
+def _sample(table: _Array, rows: tuple, reading: _Reading, title: str, names: Any) -> _Sample:
+    """`rows` holds their subjects, if any; their scans; and their weights."""
+    subject, scan, weights = rows
+    order = scan.argsort(kind="stable")
+    table, scan, weights = table[order], scan[order], weights[order]
+    subject = None if subject is None else subject[order]
+    repeated = subject is not None and _is_repeated(scan, title)
+    if not repeated:
+        scan = np.zeros_like(scan)
 
     with _blas_for(min(table.shape)):
-        cleaned = _clean(table, subject if repeated else None, reading, title, names)
-        filled = _filled(cleaned, reading.center)
-        if reading.hidden:
-            filled = _discount(filled, reading.hidden)
-            cleaned = np.where(np.isnan(cleaned), np.nan, filled[: len(table)])
-    return _Sample(table, cleaned, filled, order, subject, repeated)
+        cleaned = _clean(table, scan if repeated else None, reading, title, names)
+        weights = weights * (_counts(cleaned, axis=1) > 0)
+        filled = _filled(cleaned, scan if reading.center else None, weights)
+        sample = _Sample(table, cleaned, filled, order, subject, scan, weights, repeated)
+        return _without_causes(sample, reading.hidden, title) if reading.hidden else sample
 
 
 def _checked_reading(reading: _Reading) -> _Reading:
     center = _flag(reading.center, "center")
-    fault = "center is False, but subjects lose their own means"
-    _require(center or reading.subjects is None, f"{fault}; leave out one of the two")
     missing = _flag(reading.missing, "missing")
     robust = _flag(reading.robust, "robust")
     hidden = _integer(reading.hidden, "hidden", 0)
-    return _Reading(reading.subjects, missing, robust, hidden, center)
+    return reading._replace(missing=missing, robust=robust, hidden=hidden, center=center)
 
 
 def _is_plain(reading: _Reading) -> bool:
@@ -8185,23 +8375,69 @@ def _is_plain(reading: _Reading) -> bool:
     return reading.subjects is None and not reading.robust and not reading.hidden
 
 
-def _given_tables(X: Any, reading: _Reading) -> tuple[_Tables, list]:
-    """The caller's tables, checked but unchanged; and for each its rows' subjects, or None."""
-    given = _lazy_tables(X) if isinstance(X, LazyCovariance) else _split_tables(X, "X")
-    if reading.subjects is not None:
-        given, labels = _split_subjects(given, reading.subjects)
+def _split_groups(X: Any, one_group: bool) -> tuple[_Tables, list[_Tables]]:
+    """The groups as they came; and each one's scans, which are `stacked` in a cohort."""
+    lazy = isinstance(X, LazyCovariance)
+    given = _lazy_tables(X) if lazy else _split_tables(X, "X")
+    groups = list(map(_split_tables, given.arrays, given.titles))
+    if any(scans.stacked for scans in groups):  # then a plain table is one scan of one subject
+        return given, [scans._replace(stacked=True) for scans in groups]
+    if one_group and len(groups) > 1 and not lazy:
+        return _Tables([X], False, ["X"]), [given]
+    return given, groups
 
-    if isinstance(X, LazyCovariance):  # it gave its warnings when it was made
-        tables = given._replace(arrays=list(map(_without_zero_rows, _read_tables(given).arrays)))
-        if not _is_plain(reading):  # else it is not centred again, and a constant does no harm
-            for table, title in zip(tables.arrays, tables.titles, strict=True):
-                _check_samples(table, title, tables.names)
-    else:
-        tables = _read_samples(given, center=reading.center, gaps=reading.missing)
 
-    if reading.subjects is None:
-        return tables, [None] * len(tables.arrays)
-    return tables, _subject_numbers(labels, given, tables)
+def _split_covariates(covariates: Any, given: _Tables) -> list:
+    """For each group: a set of names of its columns, or else a dict of the columns themselves."""
+    names = list(covariates) if _is_listed(covariates) else [covariates]
+    if covariates is None or not names:
+        return [None] * len(given.arrays)
+    _require(len(given.arrays) == 2, "covariates matches two groups; pass two, or leave it out")
+    if not isinstance(covariates, Mapping) and all(isinstance(name, str) for name in names):
+        return [set(names)] * 2
+    _require(_is_listed(covariates), f"covariates is {covariates!r}; give a table for each group")
+    return list(map(_covariate_columns, _per_group(covariates, "covariates", given)))
+
+
+def _given_tables(X: Any, reading: _Reading) -> tuple[_Tables, list[_Design]]:
+    """Each group as one table, checked but unchanged; and what is known of its rows."""
+    given, groups = _split_groups(X, reading.one_group)
+    subjects = _per_group(reading.subjects, "subjects", given)
+    covariates = _split_covariates(reading.covariates, given)
+    read = partial(_read_group, gaps=reading.missing)
+    parts, designs = zip(*map(read, groups, given.titles, subjects, covariates), strict=True)
+
+    arrays = [np.vstack(part.arrays) for part in parts]
+    names = _common_header(arrays, [part.names for part in parts], given.titles) or given.names
+    tables = given._replace(arrays=arrays, names=names)
+    if not isinstance(X, LazyCovariance):
+        return _check_samples(tables, center=reading.center), list(designs)
+
+    # It gave its warnings when it was made. Unless it is centred again, a constant does no harm.
+    tables = tables._replace(arrays=list(map(_without_zero_rows, arrays)))
+    if not _is_plain(reading):
+        _check_samples(tables, strays=False)
+    return tables, list(designs)
+
+
+def _row_facts(tables: _Tables, designs: list[_Design]) -> Iterator[tuple]:
+    """For each group, its rows' subjects if it has any, their scans and their weights."""
+    everyone = dict.fromkeys(itertools.chain(*(design.subjects or () for design in designs)))
+    if len(everyone) == sum(map(len, tables.arrays)) and isinstance(next(iter(everyone)), tuple):
+        fault = "subjects has a different tuple for every row, so each row counts as a person"
+        _warn(f"{fault}; from an index of (person, volume), pass index.get_level_values(0)")
+
+    subjects: list = [
+        design.subjects and _positions(design.subjects, everyone) for design in designs
+    ]
+    scans = []
+    for subject, design in zip(subjects, designs, strict=True):
+        own = np.arange(len(design.scan))
+        scans.append(own if subject is None else subject * (design.scan[-1] + 1) + design.scan)
+    weights = list(map(_capped_weights, tables.arrays, subjects))
+    if any(design.covariates for design in designs):
+        weights = _matched_weights(designs, scans, weights)
+    return zip(subjects, scans, weights, strict=True)
 
 
 def _read_data(
@@ -8209,7 +8445,9 @@ def _read_data(
 ) -> _Data:
     """Read data in any form, and take the steps that the options ask for."""
     reading = _checked_reading(reading)
-    tables, subjects = _given_tables(X, reading)
+    tables, designs = _given_tables(X, reading)
+    fault = "center is False, but subjects lose their own means"
+    _require(reading.center or not designs[0].subjects, f"{fault}; leave out one of the two")
     p = tables.arrays[0].shape[1]
     fault = f"X has too many columns: {p:,}, of at most {most_columns:,}"
     cure = "choose the columns to test without looking at their links, or use learn"
@@ -8217,8 +8455,8 @@ def _read_data(
 
     labels = _per_column(names, "names", p, tables.names) or tables.names
     tables = tables._replace(names=tables.names or labels)
-    parts = zip(tables.arrays, subjects, tables.titles, strict=True)
-    samples = [_sample(table, who, reading, title, tables.names) for table, who, title in parts]
+    parts = zip(tables.arrays, _row_facts(tables, designs), tables.titles, strict=True)
+    samples = [_sample(table, rows, reading, title, tables.names) for table, rows, title in parts]
     return _Data(samples, tables, labels, reading, X if isinstance(X, LazyCovariance) else None)
 
 
@@ -8246,85 +8484,113 @@ def _fitting_source(data: _Data, standardize: bool) -> _Source:
     return S if S.p > _LAZY else _formed(S, standardize)
 
 
-def _shares(data: _Data) -> list[_Array | None]:
-    return [_pair_shares(sample.cleaned) for sample in data.samples]
-
-
 def _counted(sample: _Sample) -> _Array:
     """Which rows count: those that are not empty, and were not set aside."""
-    return _counts(sample.cleaned, axis=1) > 0
-
-
-def _subject_count(sample: _Sample) -> int:
-    return 1 if sample.subject is None else len(np.unique(sample.subject[_counted(sample)]))
+    return sample.weights > 0
 
 
 def _exact_table(sample: _Sample) -> _Array:
     """The cells that count, changed only in ways that keep any exact relation between columns."""
     table = np.where(np.isnan(sample.cleaned), np.nan, sample.given)
-    if sample.subject is None or not sample.repeated:
+    if not sample.repeated:
         return table
 
-    # Each subject loses one of its own rows, as complete as any, and one factor for its units.
-    starts, sizes = _runs(sample.subject)
-    fullest = np.lexsort((-_counts(table, axis=1), sample.subject))[starts]
+    # Each scan loses one of its own rows, as complete as any, and one factor for its units.
+    starts, sizes = _runs(sample.scan)
+    fullest = np.lexsort((-_counts(table, axis=1), sample.scan))[starts]
     table -= table[fullest].repeat(sizes, axis=0)
     table[fullest[1:]] = np.nan
     gains = np.fmax.reduceat(np.fmax.reduce(np.abs(table), axis=1), starts)
     return table / np.where(gains > 0, gains, 1).repeat(sizes)[:, None]
 
 
-def _sampled_columns(order: _Array) -> _Array:
-    return order[:: math.ceil(len(order) / _SAMPLED)]
+def _neutral_order(samples: list[_Sample]) -> _Array:
+    """An order of the columns that depends on neither their given order nor their units."""
+    squares = [sample.filled**2 for sample in samples]
+    kurtoses = [np.einsum("ij,ij->j", x, x) / (x.sum(axis=0) ** 2 + 1e-300) for x in squares]
+    return np.argsort(sum(kurtoses))
 
 
-def _rows_by_order(sample: _Sample, columns: _Array) -> float:
-    """The rows that count; or if these columns show a series, what they are worth."""
+def _may_be_series(sample: _Sample) -> bool:
+    """Rows are not, if each is a subject."""
+    return sample.subject is None or sample.repeated
+
+
+def _rows_by_order(sample: _Sample, order: _Array) -> tuple[float, bool]:
+    """What the weighted rows are worth in their order; and whether they are a series."""
+    columns = order[:: math.ceil(len(order) / _SAMPLED)]
     counted = _counted(sample)
-    if sample.subject is None or sample.repeated:
-        Z = _standardised(sample.filled[: len(counted), columns])
-        if _is_serial(Z, _sort_keys(sample.given[:, columns])):
-            return _rows_in_time(Z, counted)
-    return float(np.count_nonzero(counted))
+    Z = _standardised(sample.filled[: len(counted), columns])
+    if _may_be_series(sample) and _is_serial(Z, _sort_keys(sample.given[:, columns])):
+        return _worth(sample.weights) / _inflation_in_time(Z, counted), True
+    return _worth(sample.weights), False
+
+
+def _series_in(sample: _Sample) -> _Array:
+    """Mark the columns that are series."""
+    return _smooth_columns(sample.cleaned, _sort_keys(sample.given)) & _may_be_series(sample)
 
 
 def _effective_rows(sample: _Sample, order: _Array) -> float:
     """What a sample is worth. Of a wide one, columns that are evenly spaced in `order` are used."""
-    columns = _sampled_columns(order)
     counted = _counted(sample)
     rows = int(np.count_nonzero(counted))
-    n = _rows_by_order(sample, columns)
+    n, _ = _rows_by_order(sample, order)
 
-    subjects = _subject_count(sample)
-    if sample.subject is not None and sample.repeated and subjects > 1:
-        n = min(n, rows - subjects)
-        if len(columns) > 1:  # whitening more than n / 4 columns would hide some of their chance
-            few = columns[:: min(math.ceil(4 * len(columns) / n), len(columns) - 1)]
-            Z = _standardised(sample.filled[: len(counted), few])
-            n = min(n, _rows_between_subjects(Z, counted, sample.subject))
+    scans = len(np.unique(sample.scan[counted]))
+    if sample.subject is not None and scans > 1:
+        n = min(n, max(rows - scans, 1))
+        if len(order) > 1 and np.ptp(sample.subject[counted]):
+            # Whitening more than n / 4 columns would hide some of their chance.
+            step = min(math.ceil(len(order) / min(n / 4, _SAMPLED)), len(order) - 1)
+            Z = _standardised(sample.filled[: len(counted), order[::step]])
+            n = min(n, _rows_between_subjects(Z, sample.weights, sample.subject))
 
     n = min(n, _rows_by_rank(_exact_table(sample)[:, order], n))
     return float(max(n, min(3, rows)))
 
 
-def _sizes(data: _Data, n: Any = None, order: _Array | None = None) -> _Array:
+def _sizes(data: _Data, n: Any = None) -> _Array:
     """Each table's number of independent rows: the caller's `n`, or else its effective one."""
     if n is not None:
-        return _sample_sizes(_aligned(n, data.tables.keys, "n"), len(data.samples))
-    if order is None:
-        order = np.arange(data.samples[0].given.shape[1])
+        return _sample_sizes(n, len(data.samples), data.tables.keys)
+    order = _neutral_order(data.samples)
     with _blas_for(0):
         return np.array([_effective_rows(sample, order) for sample in data.samples])
+
+
+def _own_factors(sample: _Sample, n: float) -> tuple[_Source, float]:
+    """What gives each pair's Bartlett factor; and the share of the rows that n keeps already."""
+    counted = _counted(sample)
+    smooth = _series_in(sample)
+    rho = np.ones((len(smooth), 1))
+    if smooth.any():
+        rho = np.ascontiguousarray(_lagged(sample.filled[: len(counted)], counted, smooth))
+    return _Source((rho,), True, len(rho), False), n / _worth(sample.weights)
+
+
+def _study(samples: list[_Sample], S: _Source, n: _Array, *, counted: bool = True) -> _Study:
+    """What the steps know of some samples. An n that was not `counted` here holds for all pairs."""
+    series = list(map(_own_factors, samples, n)) if counted else []
+    return _Study(S, n, [_pair_shares(sample.cleaned) for sample in samples], series)
 
 
 def _warn_if_dirty(sample: _Sample, title: str, names: list | None) -> None:
     _warn_of_codes(sample.given, title, names)
     table = sample.given
-    if sample.subject is not None and sample.repeated:
-        table = _levelled(table, sample.subject)
+    if sample.repeated:
+        table = _levelled(table, sample.scan)
     fault = _dirt(table[np.argsort(sample.order)], names)
     if fault:
         _warn(f"{title} has {fault}, which can decide the graph; mend them, or pass robust=True")
+
+
+def _warn_of_short_scans(sample: _Sample, title: str) -> None:
+    rows = sample.cleaned[_counted(sample)]
+    short = sample.repeated and len(rows) < _SHORT * len(np.unique(sample.scan))
+    if short and _counts(rows).min() < _MOSTLY * len(rows):
+        fault = f"{title} has many gaps, and under {_SHORT} rows a subject, which biases its edges"
+        _warn(f"{fault}; compare with the subjects that have no gaps")
 
 
 def _sample_defects(sample: _Sample, n: float) -> _Defects:
@@ -8332,7 +8598,7 @@ def _sample_defects(sample: _Sample, n: float) -> _Defects:
     p = table.shape[1]
     cells = _counts(table, axis=1)
     complete = np.count_nonzero(cells == p)
-    if complete >= min(2 * p, np.count_nonzero(cells)):
+    if complete >= min(2 * p, _MOSTLY * np.count_nonzero(cells)):
         return _table_defects(table, np.arange(p), n)
     return _defects_despite_gaps(table, sample.filled, n)
 
@@ -8345,6 +8611,7 @@ def _diagnose(data: _Data, n: _Array) -> _Diagnosis:
         if not data.reading.robust:
             _warn_if_dirty(sample, title, names)
         _warn_of_rare_events(sample.given, title, names)
+        _warn_of_short_scans(sample, title)
         with _blas_for(sample.given.shape[1]):
             defects.append(_sample_defects(sample, size))
         _warn_of_defects(defects[-1], title, names, size)
@@ -8438,6 +8705,57 @@ def effective_n(
     return sizes if data.tables.stacked else float(sizes[0])
 
 
+# ==== 99. Hidden causes ===========================================================================
+#
+# Let the covariance be inverse(T) + L L', with T sparse and k columns in L. In the metric of T, the
+# causes are then the table's k leading directions, and all others have one variance. Lowering the
+# former to that leaves inverse(T); removing them outright would make S singular. So T and the
+# causes are found in turns, which approaches their maximum likelihood. T starts diagonal, and then
+# comes from regressions on the neighbours that the steps find.
+
+_GRAPHS = 4  # found in turn; with fewer rows than columns, none helps
+_LOWERINGS = 10  # under each
+_COLUMNS_A_CAUSE = 5  # measured: with fewer, and 15 to spare, edges can pass for a cause
+
+
+def _lowered(table: _Array, T: Any, causes: _Array, level: float) -> tuple[_Array, _Array]:
+    """A table with its causes at this level; and their unit series, improved from these rows."""
+    for _ in range(3):  # the power method, which need not finish, as the next turn carries on
+        loadings = _product(table.T, causes)
+        causes = qr(_product(table, (T @ loadings).T), mode="economic")[0].T
+    loadings = _product(table.T, causes)
+    values, rotation = _eigen(_product(loadings.T, (T @ loadings).T))
+    lost = rotation * (1 - np.sqrt(level / values.clip(min=level)))
+    return table - _product(causes.T, _product(_product(loadings, lost.T), rotation)), causes
+
+
+def _without_causes(sample: _Sample, hidden: int, title: str) -> _Sample:
+    table = lowered = sample.filled
+    p = table.shape[1]
+    _, series = _principal(table / np.linalg.norm(table, axis=0))
+    _require(hidden < len(series), f"hidden is {hidden}, X has rank {len(series)}; lower it")
+    if p < _COLUMNS_A_CAUSE * (hidden + 3):
+        fault = f"{title} has too few columns to tell {hidden} hidden cause(s) from edges"
+        _warn(f"{fault}, so some edges may be false; add columns, or regress out measured causes")
+
+    n = _effective_rows(sample, _neutral_order([sample]))
+    redundant = _diagnosis([_sample_defects(sample, n)], p).redundant  # a total is no cause
+    free = ~redundant[0]
+    causes = series[:hidden]
+    links = _no_links(p)
+    for turn in range(_LOWERINGS * (1 + _GRAPHS if n > p else 1)):
+        S = _isolate(_Source((np.ascontiguousarray(lowered.T),), True, p, False), redundant)
+        if turn and turn % _LOWERINGS == 0:
+            links = _neighbours(_study([sample], S, np.array([n]))._replace(signed=False))
+        B, _ = _residual_weights(S, 0, n, links)
+        T = B.multiply((B.diagonal() * free)[:, None])
+        lowered, causes = _lowered(table, (T + T.T) / 2, causes, free.sum() / len(series))
+
+    roots = np.sqrt(sample.weights / sample.weights.mean()) + 1e-300
+    rows = lowered[: len(roots)] / roots[:, None]
+    return sample._replace(cleaned=np.where(np.isnan(sample.cleaned), np.nan, rows), filled=lowered)
+
+
 # ==== 32. Calling an estimator ====================================================================
 #
 # A search sees an estimator, ours or the caller's own, as a `_Method`: a function of its penalties.
@@ -8507,6 +8825,11 @@ def _yields_keywords(function: Callable[_Arguments, _Result]) -> Callable[_Argum
 
 def _with(method: _Method, **options: Any) -> _Method:
     return method._replace(options=method.options._replace(**options))
+
+
+def _takes_one_group(estimator: Any) -> bool:
+    function = getattr(estimator, "func", estimator)
+    return function in (glasso, symmetric_glasso, tree_glasso, structural_glasso)
 
 
 def _is_nested(method: _Method) -> bool:
@@ -9165,7 +9488,7 @@ def select(
     """
     source = _covariances(S)
     method = _bind(estimator, S, kwargs, source)
-    sizes = _sample_sizes(n, len(source.data))
+    sizes = _sample_sizes(n, len(source.data), source.titles)
     study = _Study(source, sizes, [None] * len(sizes))
     by = _criterion(study, criterion, gamma, refit, final=True)
     diagnosis = _diagnose_covariances(source, sizes)
@@ -9378,12 +9701,14 @@ def learn(
     Selection
         Its `graph` is the answer. Both fits carry the `names`, and a mapping's keys as `titles`.
     """
-    data = _read_data(X, _Reading(subjects, missing, robust, hidden), names)
+    reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
+    data = _read_data(X, reading, names)
     S = _fitting_source(data, standardize)  # 1. covariance
     sizes = _sizes(data, n)  # 2. effective_n
 
     method = _weighted(estimator, S, sizes, data.tables.keys, kwargs)
-    study = _Study(S, sizes, _shares(data), verbose=method.options.verbose)
+    study = _study(data.samples, S, sizes, counted=n is None)
+    study = study._replace(verbose=method.options.verbose)
     by = _criterion(study, criterion, gamma, refit, final=False)
     diagnosis = _diagnose(data, sizes)
     method, by = _without_redundancy(method, by, grid, diagnosis.redundant)
@@ -9406,6 +9731,7 @@ class _Pool(NamedTuple):
 
     data: _Data
     standardize: bool
+    by_subject: bool
     units: list[_Array]  # for each table, each row's unit
     strata: list[_Array]  # sets of units that are in the same tables
     events: list[_Array]  # each table's `_events`
@@ -9428,7 +9754,7 @@ def _pool_of(data: _Data, standardize: bool) -> _Pool:
 
     events = [_events(sample.given) for sample in data.samples]
     variances = [(one.filled**2).sum(axis=0) / len(one.given) for one in data.samples]
-    return _Pool(data, standardize, units, strata, events, variances)
+    return _Pool(data, standardize, sample.subject is not None, units, strata, events, variances)
 
 
 def _unit_count(pool: _Pool) -> int:
@@ -9442,7 +9768,7 @@ def _subsample(pool: _Pool, chosen: _Array) -> tuple[_Source, list[_Array]]:
     for k, sample in enumerate(pool.data.samples):
         kept = chosen[pool.units[k]]
         table = sample.cleaned[kept]
-        filled = _filled(table)
+        filled = _filled(table, sample.scan[kept], sample.weights[kept])
         S = _whole(_Source((filled.T,), True, table.shape[1], False))[0] / len(table)
 
         # A column that is constant here gets its variance in all rows, and no covariances.
@@ -9471,7 +9797,8 @@ def _fold(pool: _Pool, held: _Array, redundant: _Array) -> _Fold:
     counts = []
     for sample, units, scale in zip(pool.data.samples, pool.units, scales, strict=True):
         table = (sample.cleaned[held[units]] - _means(sample.cleaned[~held[units]])) / scale
-        data.append(np.ascontiguousarray(_filled(table, False).T) / math.sqrt(max(len(table), 1)))
+        filled = _filled(table, None, sample.weights[held[units]])
+        data.append(np.ascontiguousarray(filled.T) / math.sqrt(max(len(table), 1)))
         counts.append(np.count_nonzero(_counted(sample)[held[units]]))
     total = sum(np.count_nonzero(_counted(sample)) for sample in pool.data.samples)
     return _Fold(_isolate(S, redundant), S._replace(data=data, lazy=True), np.divide(counts, total))
@@ -9500,10 +9827,10 @@ def _held_units(pool: _Pool, folds: Any) -> list[_Array]:
     done = 0  # among subjects, small strata take turns
     for stratum in pool.strata:
         fold_of_unit[stratum] = np.sort((done + np.arange(len(stratum))) % folds)
-        if pool.data.reading.subjects is not None:
+        if pool.by_subject:
             done += len(stratum)
 
-    noun = "rows" if pool.data.reading.subjects is None else "subjects"
+    noun = "subjects" if pool.by_subject else "rows"
     for units in pool.units:
         count = len(np.unique(units))
         enough = folds <= count and len(units) - np.bincount(fold_of_unit[units]).max() >= 2
@@ -9545,7 +9872,8 @@ def cross_validate(
     Selection
         Its scores are ``tr(S T) - log det T`` per held-out row, and its fit uses all rows.
     """
-    data = _read_data(X, _Reading(subjects, missing, robust, hidden))
+    reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
+    data = _read_data(X, reading)
     S = _dense_source(data, standardize)
     pool = _pool_of(data, standardize)
     held = _held_units(pool, folds)
@@ -9564,7 +9892,7 @@ def cross_validate(
 def _draws(pool: _Pool, fraction: Any, repeats: Any, seed: Any) -> list[_Array]:
     """For each subsample, mark its units: the same share of each stratum."""
     share = _number(fraction, "fraction")
-    noun = "rows" if pool.data.reading.subjects is None else "rows, in whole subjects"
+    noun = "rows, in whole subjects" if pool.by_subject else "rows"
     refusal = f"fraction is {share:g}; it must be at most 1, and leave at least 2 {noun}"
     _require(share <= 1, refusal)
     rng = np.random.default_rng(_integer(seed, "seed", 0))
@@ -9622,7 +9950,8 @@ def stability(
     ndarray
         Frequencies, shaped like the precision, with a zero diagonal.
     """
-    data = _read_data(X, _Reading(subjects, missing, robust, hidden))
+    reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
+    data = _read_data(X, reading)
     S = _dense_source(data, standardize)
     pool = _pool_of(data, standardize)
     draws = _draws(pool, fraction, repeats, seed)
@@ -9679,8 +10008,11 @@ class _Group(NamedTuple):
     unit: _Array  # of each row; equal in both groups for a paired one
     usable: _Array  # the columns that follow from no others
     singular: bool  # whether any group lacks dimensions that no copy or total explains
-    time: _Array | None = None  # for one series: which of its time points those rows are
-    seen: _Array | None = None  # for subjects of several rows: the (subjects, p) cells of each
+    smooth: _Array  # the columns that are series
+    time: _Array  # which of the table's rows these are
+    seen: _Array | None = (
+        None  # for subjects of several rows: the (subjects, p) weights of their cells
+    )
     surplus: float = 1.0  # how many times more the rows vary than their order or their units show
 
 
@@ -9717,54 +10049,52 @@ def _lifted(S: _Source, lacking: int) -> _Source:
     return S._replace(data=(np.hstack([S.data[0], vectors[:, :lacking]]),))
 
 
-def _neutral_order(data: _Data) -> _Array:
-    """An order of the columns that depends on neither their given order nor their units."""
-    squares = [sample.filled**2 for sample in data.samples]
-    kurtoses = [np.einsum("ij,ij->j", x, x) / x.sum(axis=0) ** 2 for x in squares]
-    return np.argsort(sum(kurtoses))
-
-
 def _check_units(data: _Data) -> None:
     """Make sure that the subjects can carry a test."""
     if len({sample.repeated for sample in data.samples}) > 1:
         fault = "subjects has one row for each in one group, and several in the other"
         raise ValueError(f"{fault}, so their graphs mean different things; give both several")
     for sample, title in zip(data.samples, data.tables.titles, strict=True):
-        if sample.subject is None:
-            continue
-        count = _subject_count(sample)
+        weights = sample.weights
+        if sample.subject is not None:
+            weights = np.bincount(sample.subject, weights)
+        count = np.count_nonzero(weights)
         cure = "give at least two, or for a claim about this one alone, leave subjects out"
         _require(count > 1, f"subjects has one subject for {title}; {cure}")
-        if count < _FEW_SUBJECTS:
+
+        if data.reading.covariates is not None and _worth(weights) < max(_FEW_SUBJECTS, count / 4):
+            fault = f"matching on covariates leaves {title} about {_worth(weights):.0f} subjects"
+            _warn(f"{fault} of {count}, so the tests have little power; use fewer covariates")
+        elif sample.subject is not None and count < _FEW_SUBJECTS:
             fault = f"{title} has only {count} subjects, so the tests have little power"
             _warn(f"{fault}, and their error rate is uncertain; use {_FEW_SUBJECTS} or more")
 
 
-def _group(
-    sample: _Sample, study: _Study, time_worth: float, first_row: int, diagnosis: _Diagnosis
-) -> _Group:
-    """A sample as one side of a test. Its rows would be worth `time_worth` by their order alone."""
-    counted = _counted(sample)
-    rows = sample.filled[: len(counted)][counted] / np.sqrt((sample.filled**2).sum(axis=0))
-    observed = ~np.isnan(sample.cleaned[counted])
-    if sample.subject is None:
-        unit = first_row + np.arange(len(rows))
-    else:
-        unit = sample.subject[counted]
-    usable = diagnosis.redundant.sum(axis=0) == 0
-    group = _Group(study, rows, observed, unit, usable, bool(diagnosis.lacking.any()))
+def _group(sample: _Sample, study: _Study, order: Any, first_row: int, diagnosis: Any) -> _Group:
+    """A sample as one side of a test. Without an `order` of columns, its n is the caller's."""
+    time = _counted(sample)
+    rows = sample.filled[: len(time)][time] / np.linalg.norm(sample.filled, axis=0)
+    observed = ~np.isnan(sample.cleaned[time])
+    unit = first_row + np.arange(len(rows)) if sample.subject is None else sample.subject[time]
+    usable = ~diagnosis.redundant.any(axis=0)
+    smooth = np.zeros_like(usable)
+    group = _Group(study, rows, observed, unit, usable, diagnosis.lacking.any(), smooth, time)
 
     if sample.repeated:
-        return group._replace(seen=np.add.reduceat(observed, _runs(unit)[0], dtype=float))
-    time = counted if time_worth < len(rows) else None
-    return group._replace(time=time, surplus=time_worth / study.n[0])
+        cells = observed * sample.weights[time, None]
+        return group._replace(seen=np.add.reduceat(cells, _runs(unit)[0]))
+    worth = _worth(sample.weights)
+    if order is not None:
+        worth, serial = _rows_by_order(sample, order)
+        smooth = serial | _series_in(sample)
+    return group._replace(smooth=smooth, surplus=worth / study.n[0])
 
 
 def _groups(data: _Data, n: Any, verbose: bool) -> list[_Group]:
     """Each table as one side of a test."""
     _check_units(data)
-    order = _neutral_order(data)
-    sizes = _sizes(data, n, order)
+    order = _neutral_order(data.samples) if n is None else None
+    sizes = _sizes(data, n)
     for size, title in zip(sizes, data.tables.titles, strict=True):
         fault = f"{title} has too few rows: it is worth n={size:.3g}"
         _require(size >= _FEWEST_ROWS, f"{fault}; a test needs at least {_FEWEST_ROWS}")
@@ -9776,11 +10106,9 @@ def _groups(data: _Data, n: Any, verbose: bool) -> list[_Group]:
     groups = []
     for k, sample in enumerate(data.samples):
         S = _lifted(_isolate(_one_graph(source, k), redundant[None]), diagnosis.lacking[k])
-        study = _Study(S, sizes[k : k + 1], [_pair_shares(sample.cleaned)], False, verbose)
-        worth = float(np.count_nonzero(_counted(sample)))
-        if n is None and not sample.repeated:
-            worth = _rows_by_order(sample, _sampled_columns(order))
-        groups.append(_group(sample, study, worth, k * len(data.samples[0].given), diagnosis))
+        study = _study([sample], S, sizes[k : k + 1], counted=n is None)
+        study = study._replace(signed=False, verbose=verbose)
+        groups.append(_group(sample, study, order, k * len(data.samples[0].given), diagnosis))
     return groups
 
 
@@ -9791,8 +10119,11 @@ def _mirror_image(group: _Group, sides: _Array) -> _Group:
     shares = group.study.shares[0]
     if shares is not None:
         shares = shares[np.ix_(partner, partner)]
+    series = [(_subset(rho, partner), kept) for rho, kept in group.study.series]
+    S = _subset(group.study.S, partner)
     return group._replace(
-        study=group.study._replace(S=_subset(group.study.S, partner), shares=[shares]),
+        study=group.study._replace(S=S, shares=[shares], series=series),
+        smooth=group.smooth[partner],
         rows=group.rows[:, partner],
         observed=group.observed[:, partner],
         seen=None if group.seen is None else group.seen[:, partner],
@@ -9806,23 +10137,10 @@ def _pooled_study(groups: list[_Group]) -> _Study:
     n = sum(study.n[0] for study in studies)
     Z = np.hstack([study.S.data[0] * math.sqrt(study.n[0] / n) for study in studies])
     pooled = studies[0]._replace(S=studies[0].S._replace(data=(Z,)), n=np.array([n]))
-    if not any(map(_has_gaps, studies)):
+    if all(study.shares[0] is None for study in studies):
         return pooled
-    shares: Any = sum(x.n[0] / n * (x.shares[0] if _has_gaps(x) else 1.0) for x in studies)
+    shares: Any = sum(x.n[0] / n * (1.0 if x.shares[0] is None else x.shares[0]) for x in studies)
     return pooled._replace(shares=[shares])
-
-
-def _quick(S: _Source) -> _Source:
-    """Lazy covariances in the form that is faster to regress on: as they are only if wide."""
-    return S if 4 * S.data[0].shape[1] < S.p else _formed(S, False)
-
-
-def _neighbours(study: _Study) -> _Graph:
-    """The links that the steps find from the empty graph."""
-    study = study._replace(S=_quick(study.S))
-    nothing = np.empty(0, dtype=np.int64)
-    empty = _Graph(study.S.p, nothing, nothing, np.empty((1, 0)))
-    return _grown(study, empty, None, partial(_offers, study, None))
 
 
 def _information_left(shares: _Array, F: Any) -> _Array:
@@ -9854,10 +10172,10 @@ def _residuals(group: _Group, links: _Graph) -> _Residuals:
         information = _information_left(shares, F)
 
     rho = None
-    if group.time is not None:
+    if group.smooth.any():
         series = np.zeros((len(group.time), S.p))
         series[group.time] = U
-        rho = _lagged(series, group.time)
+        rho = _lagged(series, group.time, group.smooth)
     return _Residuals(group, S, B, (F + F.T).tocsr(), U, rho, degrees, information)
 
 
@@ -9961,6 +10279,9 @@ def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _
     variances = scale * sums[: len(sides)] + 1e-300
     variance = variances.sum(axis=0)
     if len(sides) == 2:
+        # A small group may scatter little by chance. It counts for no less than both do together.
+        scatter = np.average(variances * (df + 1), axis=0, weights=df)
+        variance = np.maximum(variance, (scatter / (df + 1)).sum(axis=0))
         variance -= 2 * np.sqrt(scale[0] * scale[1]) * sums[2]
     normal = (factor * share / [[len(side.U)] for side in sides]).sum(axis=0)
 
@@ -10090,7 +10411,7 @@ def _table_of_tests(
         rows["estimate"] = pairs.r[-1, index]
         if len(z) == 2:
             rows["first"], rows["second"] = pairs.r[:, index]
-            rows["estimate"] -= rows["first"]
+            rows["estimate"] = np.where(errors[index] < np.inf, rows["second"] - rows["first"], 0)
         rows["low"], rows["high"] = _intervals(pairs, index, errors, level)
         rows["p"] = p[index]
         rows["q"] = q[index]
@@ -10166,9 +10487,10 @@ def significance(
     >>> table = significance(X)
     >>> table[table["q"] <= 0.05]
     """
-    data = _read_data(X, _Reading(subjects, missing, robust, hidden), names, _MOST_COLUMNS)
-    cure = "pass one table, with subjects= for a cohort's stacked scans, or use differences"
-    _require(len(data.samples) == 1, f"X has {len(data.samples)} tables; {cure}")
+    reading = _Reading(subjects, missing, robust, hidden, one_group=True)
+    data = _read_data(X, reading, names, _MOST_COLUMNS)
+    cure = "pass one table or one list of scans, or use differences"
+    _require(len(data.samples) == 1, f"X has {len(data.samples)} groups; {cure}")
     return _test_pairs(data, n, level, None, verbose)
 
 
@@ -10184,6 +10506,7 @@ def differences(
     hidden: int = 0,
     missing: bool = False,
     verbose: bool = False,
+    covariates: Any = None,
 ) -> _Array:
     """Test every partial correlation for a difference between two groups, or between two sides.
 
@@ -10206,7 +10529,10 @@ def differences(
         As in `significance`, with the partial correlation in the ``first`` and the ``second``
         group, or in the pair and in its image. ``estimate`` is ``second - first``.
     """
-    data = _read_data(X, _Reading(subjects, missing, robust, hidden), names, _MOST_COLUMNS)
+    fault = "covariates is given with pairs, where each subject is its own control"
+    _require(covariates is None or pairs is None, f"{fault}; leave it out")
+    reading = _Reading(subjects, missing, robust, hidden, True, covariates, pairs is not None)
+    data = _read_data(X, reading, names, _MOST_COLUMNS)
     count = len(data.samples)
     cure = "pass two groups; or one, and pairs"
     if pairs is None:

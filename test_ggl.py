@@ -1384,11 +1384,11 @@ def test_hidden_causes_are_discounted(hidden):
     for data in X, ggl.lazy_covariance(X, standardize=True):
         chosen = ggl.learn(ggl.glasso, data, hidden=hidden)
         assert f1(chosen.fit, truth) > 0.9
-        assert f1(chosen.graph, truth) > 0.75  # the steps find what is left of the causes
+        assert f1(chosen.graph, truth) > 0.93
 
 
 def test_resampling_takes_robust_and_hidden():
-    X = np.exp(chain(8, 200)[1])
+    X = np.exp(chain(20, 200)[1])
     options = {"standardize": True, "robust": True, "hidden": 1}
     cleaned = ggl.lazy_covariance(X, **options).data[0].T
     for call in [
@@ -1574,7 +1574,7 @@ def test_gaps_combine_with_all_other_options():
     chosen = ggl.learn(ggl.glasso, X, **options)
     S = ggl.covariance(X, standardize=True, **options)
     n = ggl.effective_n(X, **options)
-    assert f1(chosen, truth) > 0.7
+    assert f1(chosen, truth) > 0.9
     assert chosen.n == n
     by_steps = ggl.select(ggl.glasso, S, n, criterion="support")
     assert_allclose(chosen.fit.precision, by_steps.fit.precision)
@@ -1915,8 +1915,8 @@ WHO = np.arange(60) // 6
 BAD_DATA = [
     ("3 table.*two groups", lambda: ggl.differences([X6, X6, X6])),
     ("1 table.*pairs", lambda: ggl.differences(X6)),
-    ("2 table.*pairs is given", lambda: ggl.differences([X6, X6], pairs=[(0, 1)])),
-    ("2 tables.*differences", lambda: ggl.significance([X6, X6])),
+    ("2 table.*pairs is given", lambda: ggl.differences([[X6, X6]] * 2, pairs=[(0, 1)])),
+    ("2 groups.*differences", lambda: ggl.significance([[X6, X6]] * 2)),
     ("subjects has shape.*60 rows", lambda: ggl.significance(X6, subjects=WHO[1:])),
     ("subjects does not match", lambda: ggl.differences([X6, X6], subjects=WHO)),
     ("missing or invalid label", lambda: ggl.covariance(X6, subjects=[*WHO[1:], None])),
@@ -1943,6 +1943,249 @@ BAD_DATA = [
 def test_bad_subjects_gaps_and_tests_are_named(message, call):
     with pytest.raises(ValueError, match=message):
         quietly(call)
+
+
+# ==== Error rates under every option, and cohorts =================================================
+
+
+def discoveries(table):
+    return table[table["q"] <= 0.05][["a", "b"]].tolist()
+
+
+def chain_edges(p):
+    return {(j, j + 1) for j in range(p - 1)}
+
+
+def null_study(rng, chosen):
+    """Two groups from one chain of 20, which need the chosen options; and those options."""
+    truth = chain(20, 1)[0]
+    X = draw(rng, truth, 2 * 12 * 40).reshape(2, 12, 40, 20)
+    options = {}
+    if "series" in chosen:
+        X[..., :5] = scipy.signal.lfilter([1], [1, -0.8], X[..., :5], axis=2)
+    if "hidden" in chosen:
+        X += rng.normal(size=(2, 12, 40, 1)) * rng.normal(1, 1, 20)
+        options["hidden"] = 1
+    if "robust" in chosen:
+        X[rng.random(X.shape) < 0.005] = 99
+        options["robust"] = True
+    if "missing" in chosen:
+        X[0] = holed(rng, X[0], 0.15)
+        options["missing"] = True
+    if "cohort" in chosen:
+        X += 3 * rng.normal(size=(2, 12, 1, 20))
+    else:
+        X = X.reshape(2, -1, 20)
+    if "covariates" in chosen:
+        options["covariates"] = rng.normal([[0], [0.5]], 1, X.shape[:2])
+    return X, options
+
+
+def test_random_pairs_of_options_keep_the_error_rate():
+    rng = np.random.default_rng(0)
+    options = ["series", "hidden", "robust", "missing", "cohort", "covariates"]
+    tables = []
+    for _ in range(80):
+        X, needed = null_study(rng, rng.choice(options, 2, replace=False))
+        tables.append(quietly(ggl.differences, X, **needed))
+    assert sum(bool(discoveries(table)) for table in tables) <= 8  # 5% gives more once in 50
+    assert 0.02 < np.mean(np.concatenate(tables)["p"] < 0.05) < 0.06
+
+
+def test_hidden_causes_leave_the_tests_their_error_rate():
+    rng = np.random.default_rng(0)
+    truth = chain(30, 1)[0]
+    causes = rng.normal(size=(6, 1500, 2)) @ rng.normal(0, 2, size=(6, 2, 30))
+    tables = [silently(ggl.significance, draw(rng, truth, 1500) + X, hidden=2) for X in causes]
+    false, power, coverage = rates(tables, partial_of(truth))
+    assert false < 0.08
+    assert power == 1
+    assert coverage > 0.94
+    with pytest.warns(UserWarning, match="too few columns to tell 2 hidden"):
+        ggl.covariance(series(0, 12), hidden=2)
+
+
+def test_robust_costs_a_few_clean_columns_nothing():
+    tables = [ggl.significance(X, robust=True) for X in gaussian(np.eye(4), 300, (300,))]
+    assert np.mean([bool(discoveries(table)) for table in tables]) < 0.08
+
+
+@parametrize("rows", [10, 50])
+def test_gaps_within_subjects_do_not_weaken_an_edge(rows):
+    X = chain(6, 20_000)[1]
+    X[X[:, 2] > 0.3, 3] = np.nan
+    S = ggl.covariance(X, subjects=np.arange(20_000) // rows, missing=True)
+    assert_allclose(partial_of(np.linalg.inv(S)).diagonal(1), -0.4, atol=0.02)
+    with pytest.warns(UserWarning, match="under 8 rows a subject"):
+        ggl.significance(X[:400], subjects=np.arange(400) // 4, missing=True)
+
+
+def test_a_gap_in_a_wide_table_forms_no_square_matrix():
+    X = chain(10, 30 * 300)[1].reshape(30, 3000)
+    gappy = with_rows(X, (3, 7), np.nan)
+    ggl.effective_n(gappy[:, :50], missing=True)  # so that compiling is not measured
+    _, peak = traced(partial(ggl.effective_n, gappy, missing=True))
+    assert peak < 3000**2
+
+    A = X[:, :80]
+    assert_allclose(ggl._ridge_inverse(A, 2.0, 5), np.linalg.inv(A.T @ A + 2 * np.eye(80))[:5])
+
+
+def test_a_few_smooth_columns_get_no_edges_by_chance():
+    rng = np.random.default_rng(0)
+    false = []
+    for _ in range(6):
+        X = np.c_[draw(rng, chain(40, 1)[0], 500), autoregressive(rng.normal(size=(500, 10)), 0.9)]
+        edges = {edge[:2] for edge in ggl.edges(ggl.learn(ggl.glasso, X))}
+        assert edges >= chain_edges(40)
+        false.append(
+            [sum(a >= 40 for a, _ in x) for x in (edges, discoveries(ggl.significance(X)))]
+        )
+    assert np.mean(false, axis=0).max() < 1
+
+
+def test_sorted_rows_keep_their_power():
+    X = chain(5, 300)[1]
+    want = ggl.significance(X)["p"]
+    for key in X[:, 2], X.sum(axis=1), X[:, 0] > 0:
+        assert_allclose(ggl.significance(X[key.argsort(kind="stable")])["p"], want, rtol=1e-6)
+
+
+def test_a_small_group_against_a_large_one():
+    rng = np.random.default_rng(0)
+    X, _ = cohort(rng, chain(15, 1)[0] + 0.5 * np.eye(15), 65, 60, spread=0.08)
+    splits = (rng.permutation(X.reshape(65, 60, 15)) for _ in range(30))
+    tables = [quietly(ggl.differences, [scans[:5], scans[5:]]) for scans in splits]
+    assert sum(bool(discoveries(table)) for table in tables) <= 3
+
+
+def test_one_long_subject_counts_for_three_usual_ones():
+    scans = [gaussian(np.eye(6), 2000), *chain(6, 50, (11,))[1]]
+    X = np.vstack(scans)
+    S = ggl.covariance(X, subjects=np.arange(12).repeat([2000] + [50] * 11), standardize=True)
+    correlations = [np.corrcoef(scan.T) for scan in scans]
+    assert_allclose(S, np.average(correlations, axis=0, weights=[3] + [1] * 11), atol=3e-3)
+    assert set(discoveries(ggl.significance(scans))) == chain_edges(6)
+
+
+def test_a_region_that_some_scans_lack_is_named_or_a_gap():
+    scans = 50 + chain(8, 100, (40,))[1]
+    scans[30:, :, 3] = 0
+    with pytest.warns(UserWarning, match="constant in some subjects in column 3.*missing=True"):
+        ggl.differences([scans[:20], scans[20:]])
+    table = silently(ggl.differences, [scans[:20], scans[20:]], missing=True)
+    gappy = np.where(scans == 0, np.nan, scans)
+    assert_allclose(table["p"], ggl.differences([gappy[:20], gappy[20:]], missing=True)["p"])
+    silently(ggl.covariance, rated(chain(6, 900)[1]), subjects=np.arange(900) // 3)
+
+
+def test_a_list_array_or_mapping_of_scans_is_those_scans_stacked():
+    X, who = cohort(np.random.default_rng(0), chain(6, 1)[0], 20, 50)
+    scans = X.reshape(20, 50, 6)
+    for form in scans, list(scans), {f"s{k}": pd.DataFrame(x) for k, x in enumerate(scans)}:
+        for call in [
+            lambda X, **how: ggl.significance(X, **how)["p"],
+            lambda X, **how: ggl.differences(X, pairs=[(0, 5), (1, 4)], **how)["p"],
+            lambda X, **how: ggl.learn(ggl.symmetric_glasso, X, **how).graph.precision,
+            lambda X, **how: ggl.stability(ggl.glasso, X, 0.3, repeats=5, standardize=True, **how),
+        ]:
+            assert_allclose(call(form), call(X, subjects=who))
+    assert ggl.covariance(scans).shape == (20, 6, 6)
+    assert ggl.learn(ggl.fused_glasso, {"a": scans[:9], "b": scans[9:]}).graph.titles == ["a", "b"]
+
+
+def test_keys_pair_the_scans_and_positions_do_not():
+    before, after = chain(5, 40, (2, 10))[1]
+    tables = [np.vstack(before), np.vstack(after)]
+    who = np.arange(400) // 40
+    keyed = [dict(enumerate(before)), dict(reversed(list(enumerate(after))))]
+    assert_allclose(ggl.differences(keyed)["p"], ggl.differences(tables, subjects=[who, who])["p"])
+    apart = ggl.differences(tables, subjects=[who, who + 10])
+    assert_allclose(ggl.differences([before, after])["p"], apart["p"])
+
+
+def test_each_run_loses_its_own_levels_and_the_person_is_the_unit():
+    X, run = cohort(np.random.default_rng(0), chain(6, 1)[0], 30, 40)
+    runs = X.reshape(30, 40, 6)
+    scores = np.vstack(scipy.stats.zscore(runs, axis=1))
+    table = ggl.significance(runs, subjects=np.arange(30) // 3)
+    assert_allclose(table["p"], ggl.significance(scores, subjects=run // 3)["p"], rtol=0.05)
+    assert set(discoveries(table)) >= chain_edges(6)
+
+
+def aging(rng, effect):
+    """Two cohorts that differ in age, which moves the edge 0-1. The `effect` is on 3-4."""
+    ages = rng.normal([[-0.6], [0.6]], 1, (2, 40))
+    scans = np.empty((2, 40, 150, 6))
+    for (k, i), age in np.ndenumerate(ages):
+        links = np.array([0.2 + 0.08 * age, 0.3, 0.3, 0.3 - effect * k, 0.3])
+        scans[k, i] = draw(rng, np.eye(6) - np.diag(links, 1) - np.diag(links, -1), 150)
+    return scans, ages
+
+
+def test_covariates_remove_a_confounded_difference_and_keep_a_real_one():
+    scans, ages = aging(np.random.default_rng(0), 0.15)
+    assert set(discoveries(ggl.differences(scans))) == {(0, 1), (3, 4)}
+    assert discoveries(ggl.differences(scans, covariates=ages)) == [(3, 4)]
+
+
+def test_matched_groups_have_the_overlap_weights_of_a_logistic_regression():
+    from sklearn.linear_model import LogisticRegression
+
+    rng = np.random.default_rng(0)
+    X = chain(2, 400, (2,))[1]
+    covariates = rng.normal([[[0]], [[0.7]]], 1, (2, 400, 2))
+    rows = covariates.reshape(-1, 2)
+    model = LogisticRegression(C=np.inf, tol=1e-10).fit(rows, np.arange(800) // 400)
+    chances = model.predict_proba(rows)
+    (row,) = ggl.differences(X, covariates=covariates)
+    for side, table, weights in (
+        ("first", X[0], chances[:400, 1]),
+        ("second", X[1], chances[400:, 0]),
+    ):
+        S = np.cov(table.T, aweights=weights)
+        assert row[side] == pytest.approx(S[0, 1] / np.sqrt(S[0, 0] * S[1, 1]), abs=1e-6)
+
+
+def test_covariates_in_every_form():
+    rng = np.random.default_rng(0)
+    scans, ages = aging(rng, 0)
+    site = pd.Categorical(rng.choice([1, 2, 3], 80))
+    sheet = pd.DataFrame({"age": ages.ravel(), "site": site, "sex": rng.choice(["f", "m"], 80)})
+    sheets = [sheet[:40], sheet[40:]]
+    want = ggl.differences(scans, covariates=sheets)["p"]
+
+    numbers = pd.get_dummies(sheet).assign(months=12 * sheet.age, one=0.1).to_numpy(float)
+    texts = pl.DataFrame(sheet.astype({"site": str}).to_dict("list"))
+    for form in np.split(numbers, 2), [texts[:40], texts[40:]]:
+        assert_allclose(ggl.differences(scans, covariates=form)["p"], want, rtol=1e-6)
+
+    keyed = {"x": dict(enumerate(scans[0])), "y": dict(enumerate(scans[1], 40))}
+    shuffled = {"y": sheets[1][::-1], "x": sheets[0].sample(frac=1, random_state=0)}
+    assert_allclose(ggl.differences(keyed, covariates=shuffled)["p"], want, rtol=1e-6)
+
+    long = sheet.loc[sheet.index.repeat(150)].reset_index(names="id")
+    long[LABELS] = scans.reshape(-1, 6)
+    table = ggl.differences([long[:6000], long[6000:]], subjects="id", covariates=list(sheet))
+    assert_allclose(table["p"], want, rtol=1e-6)
+
+    for message, covariates in [
+        ("'age'.*missing", [sheets[0], sheets[1].assign(age=np.nan)]),
+        (
+            r"\['sex'\] tell the groups apart",
+            [sheets[0].assign(sex="f"), sheets[1].assign(sex="m")],
+        ),
+        ("covariates.*40 rows or scans", [sheet, sheet]),
+        ("covariates has .* for one group", [sheets[0], sheets[1][["age"]]]),
+        ("covariates does not match", ages.ravel()),
+        ("covariates is 'age', but", "age"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ggl.differences(scans, covariates=covariates)
+    with pytest.raises(ValueError, match="covariates is given with pairs"):
+        ggl.differences(scans[0], pairs=[(0, 5), (1, 4)], covariates=ages[0])
+    with pytest.warns(UserWarning, match="matching on covariates leaves"):
+        ggl.differences(scans, covariates=ages + [[0], [2]])
 
 
 # ==== Pruning =====================================================================================
@@ -2276,7 +2519,7 @@ def test_a_matrix_with_a_zero_diagonal_is_shown_as_it_is(form):
 
 
 @parametrize(
-    "p, grouped, shown", [(28, True, 28), (116, True, 116), (182, True, 0), (182, False, 61)]
+    "p, grouped, shown", [(28, True, 28), (116, True, 116), (182, True, 0), (182, False, 37)]
 )
 def test_a_picture_names_its_groups_and_favours_no_side(p, grouped, shown):
     names = [f"{'LR'[j % 2]}{j // 2}" for j in range(p)]
