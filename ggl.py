@@ -707,13 +707,14 @@ def _positives(value: Any, name: str, count: int) -> _Array:
 def _labels(value: Any, axis: int) -> list | None:
     """The labels along one axis of a pandas, xarray or polars object, if it has any."""
     if _has(value, "coords") and _has(value, "dims"):
-        if not value.dims or value.dims[axis] not in value.coords:
+        dims = list(value.dims)  # a Dataset's are a mapping
+        if not dims or dims[axis] not in value.coords:
             return None
-        return value.coords[value.dims[axis]].values.tolist()
+        return value.coords[dims[axis]].values.tolist()
     if _has(value, "axes"):
         return list(value.axes[axis])
     if _has(value, "columns") and axis == -1:
-        return list(value.columns)
+        return list(value.column_names if _has(value, "column_names") else value.columns)
     return None
 
 
@@ -895,8 +896,8 @@ def _doubtful_columns(table: Any, cells: Any) -> list[int]:
     elif _has(table, "dtypes") and np.iterable(table.dtypes):
         dtypes = list(table.dtypes)
     else:
-        dtypes = []
-    kinds = re.compile("str|date|time|duration|categor|enum|period", re.IGNORECASE)
+        dtypes = table.schema.types if _has(table, "column_names") else []
+    kinds = re.compile("str|date|time|duration|categor|enum|period|dictionary", re.IGNORECASE)
     doubtful = {j for j, dtype in enumerate(dtypes) if kinds.search(str(dtype))}
 
     if cells.dtype.kind == "O":
@@ -4351,6 +4352,10 @@ def glasso(
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
+def _graph_weights(weights: Any, S: _Source) -> _Array:
+    return _positives(_aligned(weights, S.titles, "weights"), "weights", len(S.data))
+
+
 def _fused_model(
     S: Any,
     lam1: ArrayLike,
@@ -4366,9 +4371,7 @@ def _fused_model(
     lam2_diagonal = lam2 if _flag(fuse_diagonal, "fuse_diagonal") else 0.0
     spec = _one_layer(S, lam1, "lam1", penalize_diagonal)
     spec = spec._replace(kind=kind, lam2=lam2, lam2_diagonal=lam2_diagonal)
-    return _Model(
-        S, _layered(spec), (_plain(spec.lam1), lam2), _positives(weights, "weights", len(S.data))
-    )
+    return _Model(S, _layered(spec), (_plain(spec.lam1), lam2), _graph_weights(weights, S))
 
 
 @_estimator(_fused_model)
@@ -4424,9 +4427,7 @@ def _group_model(
     S = _covariances(S, stack=True)
     lam2 = _number(lam2, "lam2")
     spec = _one_layer(S, lam1, "lam1", penalize_diagonal)._replace(kind=_GROUP, lam2=lam2)
-    return _Model(
-        S, _layered(spec), (_plain(spec.lam1), lam2), _positives(weights, "weights", len(S.data))
-    )
+    return _Model(S, _layered(spec), (_plain(spec.lam1), lam2), _graph_weights(weights, S))
 
 
 @_estimator(_group_model)
@@ -6454,12 +6455,16 @@ _REFITTING = _Options(tol=1e-9, order=_refit_order)
 
 
 def _matching(S: Any, fit: _Estimate) -> _Source:
-    """Validated covariances, in the order of a fit's variables."""
+    """Validated covariances, in the order of a fit's groups and variables."""
     S = _covariances(S)
     graphs = len(fit.precision.values)
     p = fit.precision.p
     fault = f"S has {len(S.data)} graph(s) of {S.p} variables, fit {graphs} of {p}"
     _require((len(S.data), S.p) == (graphs, p), f"{fault}; pass the same shape")
+    groups = _order(S.titles, fit.record.titles, "S")
+    if isinstance(groups, list):
+        data = tuple(S.data[k] for k in groups) if S.lazy else S.data[groups]
+        S = S._replace(data=data, titles=fit.record.titles)
     order = _order(S.names, fit.record.names, "S")
     return _subset(S, np.array(order)) if isinstance(order, list) else S
 
@@ -6581,7 +6586,7 @@ def log_likelihood(S: Any, fit: Fit) -> Any:
 
     Returns
     -------
-    float, or ndarray with one for each graph
+    float, or ndarray with one for each graph, in the fit's order
     """
     estimate = _internal(fit)
     S = _matching(S, estimate)
@@ -6609,7 +6614,7 @@ def _sharing_price(having: _Array, places: Any) -> _Array:
     return logs[places] - logs[having] - logs[places - having]
 
 
-def _chance_gain(n: _Array, links: _Graph) -> float:
+def _chance_gain(n: _Array, links: _Graph, refit: bool = True) -> float:
     """The mean deviance that one of these coloured links would save by chance."""
     from scipy.special import digamma
 
@@ -6621,13 +6626,14 @@ def _chance_gain(n: _Array, links: _Graph) -> float:
     d = np.bincount(regressed, 1 / sizes[colour], len(n) * links.p)  # tied members share a value
     rows = n.repeat(links.p)[d > 0]
     d = d[d > 0]
-    if (d >= rows - 1).any():
+    if refit and (d >= rows - 1).any():
         return math.inf
-    gains = rows * (digamma((rows - 1) / 2) - digamma((rows - 1 - d) / 2))
+    spare = (rows - 1 - d).clip(min=1e-3)  # a penalised fit exists with none, but costs dear
+    gains = rows * (digamma((rows - 1) / 2) - digamma(spare / 2))
     return float(gains.sum() / d.sum())
 
 
-def _support_price(n: _Array, colours: _Graph) -> float:
+def _support_price(n: _Array, colours: _Graph, refit: bool) -> float:
     links = _links(colours)
     value = _value_price(n)
     values = _colour_count(links)
@@ -6635,7 +6641,7 @@ def _support_price(n: _Array, colours: _Graph) -> float:
     price = value * values + (value - 2) * having.sum()
     price += _naming_price(len(np.unique(_discoveries(links))), links.p)
     price += _sharing_price(having, len(n)).sum()
-    price *= max(_chance_gain(n, links) / _ORDINARY_GAIN, 1)
+    price *= max(_chance_gain(n, links, refit) / _ORDINARY_GAIN, 1)
     return float(price + value * (_colour_count(colours) - values))
 
 
@@ -7772,7 +7778,7 @@ def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any
     header = _header(table) or []
     fault = f"{argument} is {name!r}, but {title} has {header.count(name)} columns of that name"
     _require(header.count(name) == 1, f"{fault}; name one column, or give the values themselves")
-    if isinstance(table, Mapping):
+    if isinstance(table, Mapping) or _has(table, "column_names"):  # as Arrow's tables have
         return {key: table[key] for key in header if key != name}, table[name]
     cells = table.iloc if _has(table, "iloc") else table
     others = [j for j, label in enumerate(header) if label != name]
@@ -8784,6 +8790,7 @@ class _Method(NamedTuple):
     keywords: dict[str, Any]
     options: _Options
     takes: Collection[str] = ()  # the options that the caller's function is given
+    optional: dict[str, Any] | None = None  # keywords that it is given unless it refuses them
     effort: float | None = None  # the multiplications that a rough fit may take; None in a grid
 
 
@@ -8818,6 +8825,10 @@ def _yields_keywords(function: Callable[_Arguments, _Result]) -> Callable[_Argum
             parameters = list(inspect.signature(estimator).parameters)[1:]  # the first is S
             own = {name: kwargs.pop(name) for name in shared if name in parameters}
             estimator = partial(estimator, **own) if own else estimator
+            unused = own.keys() & {"n", "robust", "hidden"} & set(_parameter_names(function))
+            if unused:
+                fault = f"{', '.join(sorted(unused))} goes only to the estimator, which names it"
+                _warn(f"{fault}; for {function.__name__} to use it, rename the estimator's own")
         return cast(Callable, function)(estimator, *args, **kwargs)
 
     return cast(Callable[_Arguments, _Result], yielding)
@@ -8849,7 +8860,11 @@ def _call_theirs(method: _Method, lams: tuple, earlier: Any = None) -> Any:
     offered = {"init": init, "executor": method.options.executor}
     extras = {name: offered[name] for name in method.takes if offered[name] is not None}
     S = _public(method.S) if isinstance(method.S, _Source) else method.S
-    return method.function(S, *lams, **method.keywords, **extras)
+    call = partial(method.function, S, *lams, **method.keywords, **extras)
+    if method.optional:
+        with contextlib.suppress(TypeError):  # even a wrapper that takes any keyword may refuse one
+            return call(**method.optional)
+    return call()
 
 
 def _call(
@@ -9261,20 +9276,12 @@ def _go_downhill(
 
 
 def _finish_winner(search: _Search, method: _Method, trials: dict) -> _Point:
-    """Judge the best point exactly. The other scores move with its own, so that it stays best."""
+    """Judge the best point exactly; and the next, for as long as that makes another the best."""
     best = _best(trials)
     while trials[best].rough:
         exact = _try(search, False, method, (trials[best].lams, trials[best]))
-        if exact.score == math.inf:
-            trials[best] = exact
-            best = _best(trials)
-            continue
-
-        shift = exact.score - trials[best].score
-        floor = np.nextafter(exact.score, math.inf)
-        for point, trial in trials.items():
-            trials[point] = trial._replace(score=max(trial.score + shift, floor))
-        trials[best] = exact._replace(obstacle=trials[best].obstacle)
+        trials[best] = exact._replace(obstacle=exact.obstacle or trials[best].obstacle)
+        best = _best(trials)
     return best
 
 
@@ -9406,7 +9413,7 @@ def _judge_by_criterion(
     by = by._replace(study=by.study._replace(S=_matching(by.study.S, fit)))
     colours = _scored_colours(by, fit)
     if by.rate is None:
-        price = _support_price(by.study.n, colours)
+        price = _support_price(by.study.n, colours, by.refit)
     else:
         price = by.rate * (_colour_count(colours) if by.ignored.any() else fit.record.df)
 
@@ -9504,18 +9511,17 @@ _TIGHT = 200  # a graph of so few variables is refitted as tightly as in `prune`
 _KEPT = 0.25  # if its refit is out of reach, a graph keeps this share of its penalty, or else all
 
 
-def _weighted(estimator: Any, S: _Source, n: _Array, keys: list | None, kwargs: dict) -> _Method:
+def _weighted(estimator: Any, S: _Source, n: _Array, kwargs: dict) -> _Method:
     """An estimator bound with the caller's weights, or else the groups' shares if it takes any."""
     weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
     if weights is not None:
-        return _bind(estimator, S, kwargs | {"weights": _aligned(weights, keys, "weights")})
+        return _bind(estimator, S, kwargs | {"weights": _aligned(weights, S.titles, "weights")})
     method = _bind(estimator, S, kwargs)
-    if np.ptp(n):
-        with contextlib.suppress(TypeError):  # even a wrapper that takes any keyword may refuse it
-            shared = _bind(estimator, S, kwargs | {"weights": n / n.mean()})
-            if not shared.ours:
-                _call(shared, (1e30, 0.0)[: len(method.free)])
-            return shared
+    shares = {"weights": n / n.mean()} if np.ptp(n) else {}
+    if not method.ours:
+        return method._replace(optional=shares)
+    if "weights" in _parameter_names(method.function):
+        return method._replace(keywords=method.keywords | shares)
     return method
 
 
@@ -9632,6 +9638,12 @@ def _refit_in_reach(
     return None
 
 
+def _spread_out(graph: _Graph, method: _Method) -> _Graph:
+    """The expanded matrices whose copies share each entry of a mixed-scale graph equally."""
+    P = reduce_matrix(method.keywords["regions"])
+    return _read_sparse([P.T @ T @ P for T in _matrices(graph, sparse=True)], "graph")
+
+
 def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, method: _Method) -> _Estimate:
     """The refit with these colours; or if that is out of reach, a fit with some of the penalty."""
     unbounded = _refitting(method)
@@ -9654,7 +9666,12 @@ def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, method: _M
         "that follows from others"
     )
     lams = (lam, 0.0)[: max(len(fit.record.lams), 1)]
-    return _warn_if_unconverged(graph._replace(record=replace(graph.record, lams=lams)))
+    graph = graph._replace(record=replace(graph.record, lams=lams))
+    if method.function is mixed_scale_glasso:
+        graph = graph._replace(
+            expanded=_spread_out(graph.precision, method), summed=graph.precision
+        )
+    return _warn_if_unconverged(graph)
 
 
 @_yields_keywords
@@ -9706,7 +9723,7 @@ def learn(
     S = _fitting_source(data, standardize)  # 1. covariance
     sizes = _sizes(data, n)  # 2. effective_n
 
-    method = _weighted(estimator, S, sizes, data.tables.keys, kwargs)
+    method = _weighted(estimator, S, sizes, kwargs)
     study = _study(data.samples, S, sizes, counted=n is None)
     study = study._replace(verbose=method.options.verbose)
     by = _criterion(study, criterion, gamma, refit, final=False)

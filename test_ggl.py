@@ -610,6 +610,35 @@ def test_the_sparse_certificate_is_a_true_bound(name, monkeypatch):
     assert_allclose(dense(fit.precision), dense(best.precision), atol=1e-4)
 
 
+def independent_gap(S, T, lam):
+    """A bound on a glasso estimate's excess per variable, from NumPy in double precision."""
+    off = 1 - np.eye(len(S))
+    dual = np.where(T == 0, (np.linalg.inv(T) - S).clip(-lam, lam), lam * np.sign(T)) * off
+    primal = (S * T).sum() - np.linalg.slogdet(T)[1] + l1(lam * T * off)
+    return (primal - np.linalg.slogdet(S + dual)[1]) / len(S) - 1
+
+
+@parametrize("form", [ggl.covariance, ggl.lazy_covariance])
+@parametrize("tol", [1e-4, 1e-7, 1e-12])
+@parametrize("noise, lam, unit", [(1, 0.3, 1), (1, 0.3, 1e25), (1e-3, 1e-3, 1)])
+def test_single_precision_leaves_the_gap_a_true_bound(form, tol, noise, lam, unit, monkeypatch):
+    X = chain(200, 3000)[1]
+    X[:, 1:9:2] = X[:, :8:2] + noise * X[:, 1:9:2]  # with little, the precision is stiff
+    X = unit * scipy.stats.zscore(X)
+    S = np.cov(X.T, bias=True)
+    lam = np.where(np.eye(200, k=1) + np.eye(200, k=-1), lam, 0.3) * unit**2
+    best = ggl.glasso(S, lam, solver="spg", tol=1e-12)
+    assert independent_gap(S, best.precision, lam) < 1e-10
+
+    monkeypatch.setattr(ggl, "_LARGE", 100)
+    fit = ggl.glasso(form(X), lam, solver="cd", tol=tol, screening=False)
+    T = dense(fit.precision)
+    value = (S * T).sum() - np.linalg.slogdet(T)[1] + l1(lam * T * (1 - np.eye(200)))
+    assert fit.converged
+    assert fit.objective == pytest.approx(value, abs=1e-9)
+    assert (value - best.objective) / 200 <= fit.gap + 1e-13
+
+
 def test_a_second_thread_changes_nothing_in_a_large_block(monkeypatch):
     S = corr(0, 300, n=200, density=0.01)
     fits = [ggl.glasso(S, 0.15, screening=False)]
@@ -1029,6 +1058,37 @@ def test_a_wrapper_gets_weights_only_if_it_can_use_them():
         assert ggl.learn(wrapper, X).fit.weights.tolist() == weights
 
 
+def test_an_own_estimator_sees_only_the_grids_penalties():
+    seen = set()
+
+    def three(S, a, b, c, weights=None):
+        seen.add((a, b, c))
+        return ggl.fused_glasso(S, a + c, b, weights=weights)
+
+    X = [x[:n] for x, n in zip(chain(6, 300, (2,))[1], (300, 100), strict=True)]
+    assert ggl.learn(three, X, grid=[(0.1, 0.05, 0.1)]).fit.weights.tolist() == [1.5, 0.5]
+    assert seen == {(0.1, 0.05, 0.1)}
+
+
+def test_a_default_search_reports_the_scores_that_it_found(capsys):
+    chosen = ggl.select(ggl.glasso, corr(0, 24), 60, verbose=True)
+    printed = re.findall(r"score (\S+)", capsys.readouterr().err)
+    assert {f"{score:.8g}" for score in chosen.scores} <= set(printed)
+
+
+def test_a_grid_without_refits_on_very_few_rows():
+    chosen = quietly(ggl.learn, ggl.glasso, chain(30, 8)[1], grid=[0.15, 0.05], refit=False)
+    assert chosen.fit.lams == (0.15,)
+    assert chosen.graph.converged
+
+
+def test_records_hold_plain_numbers():
+    chosen = ggl.learn(ggl.glasso, gaussian(lattice(15), 300))
+    for fit in chosen.fit, chosen.graph:
+        fields = fit.converged, fit.gap, fit.objective, fit.df, fit.n_iter, *fit.lams, chosen.n
+        assert list(map(type, fields)) == [bool, float, float, int, int, float, float]
+
+
 def test_either_penalty_can_be_fixed():
     X = chain(8, 200, (3,))[1]
     assert ggl.learn(ggl.fused_glasso, X, lam2=0.02).fit.lams[1] == 0.02
@@ -1109,6 +1169,9 @@ def test_coarse_regions_that_average_their_parts_keep_their_edges_and_are_pruned
         assert "column 0 follows from columns 12, 13, 14" in said
         assert "keep an l1 penalty" in said
         graph = chosen.graph
+        E = ggl.expand_matrix(regions).toarray()
+        assert_allclose(E.T @ graph.expanded @ E, graph.summed, atol=1e-12)
+        assert_array_equal(graph.summed, graph.precision)
         assert graph.converged
         assert graph.lams[0] > 0
         assert graph.precision[:12, 12:].any()
@@ -1720,9 +1783,10 @@ def test_an_own_estimator_gets_the_keywords_that_it_names():
         return ggl.glasso(S, lam)
 
     given = {"hidden": 0, "robust": "huber", "missing": "drop", "subjects": 12}
-    chosen = ggl.learn(mine, X6, n="many", **given)
-    ggl.cross_validate(mine, X6, **given)
-    ggl.stability(mine, X6, 0.2, repeats=2, **given)
+    with pytest.warns(UserWarning, match="hidden, n, robust goes only to the estimator"):
+        chosen = ggl.learn(mine, X6, n="many", **given)
+    quietly(ggl.cross_validate, mine, X6, **given)
+    quietly(ggl.stability, mine, X6, 0.2, repeats=2, **given)
     assert seen == {tuple(given.values())}
     assert chosen.n == 60
 
@@ -1887,6 +1951,11 @@ def test_a_pair_without_evidence_has_none_in_the_table():
     table = ggl.significance(never_together(rng, draw(rng, truth, 400)), missing=True)
     unseen = table[(table["a"] < 4) & (table["b"] >= 6)]
     assert set(unseen[["estimate", "low", "high", "p"]].tolist()) == {(0, -1, 1, 1)}
+
+    X = gaussian(truth, 400, (2,))
+    X[1, ::2, 0] = X[1, 1::2, 1] = np.nan
+    table = ggl.differences(X, missing=True)
+    assert table[table["b"] == 1][["estimate", "p"]].tolist() == [(0, 1)]
 
     X, who = cohort(rng, truth, 10, 100)
     X[100:, 9] = np.nan  # so one subject alone has it
@@ -2654,6 +2723,7 @@ BAD_INPUT = [
     ("grid", lambda: ggl.path(ggl.glasso, S6, [])),
     ("grid has the item", lambda: ggl.path(ggl.fused_glasso, STACK, [0.1])),
     ("needs levels", lambda: ggl.select(ggl.tree_glasso, S6, 60)),
+    ("every penalty is given.*grid", lambda: ggl.learn(ggl.glasso, X6, lam=0.1)),
     ("grid is needed", lambda: ggl.select(ggl.structural_glasso, S6, 60)),
     ("n has shape", lambda: ggl.select(ggl.glasso, S6, [60, 60])),
     ("fit is not a Fit", lambda: ggl.refit(S6, S6)),
@@ -2775,6 +2845,52 @@ def test_labels_reach_through_learn_and_back():
     assert shuffled == pytest.approx(ggl.log_likelihood(S6, fit))
     truth = pd.DataFrame(fit.precision, LABELS, LABELS).loc[SHUFFLED, SHUFFLED]
     assert ggl.recovery(fit, truth)["frobenius"] == 0
+
+
+@parametrize("form", [dict, ggl.lazy_covariance])
+def test_groups_are_matched_by_name(form):
+    X = {"x": chain(6, 400)[1], "y": series(1, 6, n=50, density=0.5)}
+    S = {key: np.corrcoef(table.T) for key, table in X.items()}
+    backwards = dict(reversed(S.items()))
+    if form is not dict:
+        backwards = form(dict(reversed(X.items())), standardize=True)
+    n = pd.Series({"y": 50, "x": 400})
+    for fit in ggl.learn(ggl.fused_glasso, X).fit, ggl.fused_glasso(S, 0.1, 0.02, weights=n / 225):
+        assert fit.weights[0] == 8 * fit.weights[1]
+        assert_allclose(dense(ggl.refit(backwards, fit)), ggl.refit(S, fit), atol=1e-6)
+        assert ggl.prune(backwards, fit, n).df == ggl.prune(S, fit, [400, 50]).df
+        assert_allclose(ggl.log_likelihood(backwards, fit), ggl.log_likelihood(S, fit))
+        assert ggl.ebic(backwards, fit, dict(n)) == pytest.approx(ggl.ebic(S, fit, [400, 50]))
+        truth = {"y": fit.precision[1], "x": fit.precision[0]}
+        assert ggl.recovery(fit, truth)["frobenius"] == 0
+    assert ggl.select(ggl.fused_glasso, backwards, n[::-1]).n.tolist() == [50, 400]
+
+
+@parametrize("p, options", [(14, {"subjects": np.arange(30) // 10}), (700, {})])
+def test_the_order_of_columns_does_not_change_n(p, options):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([autoregressive(rng.normal(size=30), r) for r in rng.uniform(0.5, 1, p)])
+    sizes = [ggl.effective_n(rng.permutation(X, axis=1), **options) for _ in range(5)]
+    assert_allclose(sizes, sizes[0])
+
+
+def test_an_index_of_person_and_volume_is_pointed_out():
+    frame = pd.concat(dict(enumerate(map(pd.DataFrame, chain(4, 30, (9,))[1]))))
+    with pytest.warns(UserWarning, match="subjects has a different tuple.*get_level_values"):
+        ggl.significance(frame, subjects=frame.index)
+    silently(ggl.significance, frame, subjects=frame.index.get_level_values(0))
+
+
+def test_datasets_and_arrow_tables():
+    import pyarrow
+
+    want = ggl.covariance(X6, subjects=WHO)
+    for convert in pd.DataFrame.to_xarray, pyarrow.table:
+        assert_allclose(ggl.covariance(convert(TABLE), subjects=WHO), want)
+        assert_allclose(ggl.covariance(convert(TABLE.assign(id=WHO)), subjects="id"), want)
+        assert ggl.learn(ggl.group_glasso, [convert(TABLE)] * 2).graph.names == LABELS
+    coded = pyarrow.table(TABLE.assign(site=pd.Categorical(WHO % 3)))
+    assert "read as numbers in column 6" in told(ggl.covariance, coded)[1]
 
 
 def test_xarray_groups_and_names():
