@@ -73,7 +73,7 @@ from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import blas, cholesky, cython_blas, eigh, lapack, lstsq, qr, solve, svdvals
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "ConvergenceWarning", "Fit", "LazyCovariance",
     "glasso", "fused_glasso", "group_glasso", "symmetric_glasso", "tree_glasso",
@@ -112,7 +112,7 @@ class Fit:
     lams : tuple
         The penalties.
     expanded : ndarray, csr_array, list of csr_array or None
-        Mixed scale only: the expanded matrix, to which `objective` and `gap` refer.
+        Mixed scale only: the expanded matrix, to which an estimator's `objective` and `gap` refer.
     weights : ndarray of shape (K,)
         The weight of each graph's likelihood.
     ties : ndarray of shape (t, 2)
@@ -271,7 +271,7 @@ _CHAIN, _ALL_PAIRS, _GROUP, _PATTERN = range(4)  # the ways to tie an entry acro
 
 # An `entry` is an array of these, one for each layer. `value` takes out the prox, and brings in any
 # guess at it. `shifted` to `start` are scratch.
-_LAYER = _fields(float64="pull curvature value shifted fused mass", int64="member start")
+_LAYER = _fields(float64="pull curvature value shifted fused mass", uint32="member start")
 
 
 @_inner_kernel
@@ -315,8 +315,8 @@ def _fuse_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> No
         high = ceiling = np.inf
         low_end = high_end = start
         for k in range(start, stop):
-            pull += sign * entry[_unsigned(k)].pull - lam1
-            mass += entry[_unsigned(k)].curvature
+            pull += sign * entry[k].pull - lam1
+            mass += entry[k].curvature
             floor = (pull - (lam2 if k + 1 < stop else drag)) / mass
             ceiling = (pull + (lam2 if k + 1 < stop else -drag)) / mass
             if (ceiling < low) | (floor > high):
@@ -329,7 +329,7 @@ def _fuse_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> No
         falls = ceiling < low
         end = 1 + (low_end if falls else high_end)
         for k in range(start, end):
-            entry[_unsigned(k)].value = sign * _positive(low if falls else high)
+            entry[k].value = sign * _positive(low if falls else high)
         flow = lam2 if falls else -lam2
         start = end
 
@@ -349,7 +349,7 @@ def _fuse_chain(entry: Any, lam1: float, lam2: float) -> None:
     rise = fall = sign = 0.0
     stop = len(entry)
     for k in range(len(entry) - 1, -1, -1):
-        layer = entry[_unsigned(k)]
+        layer = entry[k]
         following = sign
         rises = layer.shifted + rise > 0.0
         falls = layer.fused + fall > 0.0
@@ -371,17 +371,17 @@ def _sort_members(entry: Any) -> bool:
     moved = False
     for a in range(len(entry)):
         member = entry[a].member
-        layer = entry[_unsigned(member)]
+        layer = entry[member]
         value = layer.value
         layer.shifted = away = layer.pull - layer.curvature * value
         b = a
         while b > 0:
-            other = entry[_unsigned(entry[_unsigned(b - 1)].member)]
+            other = entry[entry[b - 1].member]
             if not (other.value > value) | ((other.value == value) & (other.shifted > away)):
                 break
-            entry[_unsigned(b)].member = entry[_unsigned(b - 1)].member
+            entry[b].member = entry[b - 1].member
             b -= 1
-        entry[_unsigned(b)].member = member
+        entry[b].member = member
         moved |= b < a
     return moved
 
@@ -393,20 +393,20 @@ def _pool_violators(entry: Any, lam1: float, lam2: float) -> None:
     size = len(entry)
     depth = 0  # pools are stacked in the scratch fields
     for a in range(size):
-        layer = entry[_unsigned(entry[a].member)]
+        layer = entry[entry[a].member]
         pull = layer.pull + lam2 * (size - 1 - 2 * a)
         mass = layer.curvature
         start = a
         level = _soft(pull, lam1) / mass
-        while depth > 0 and entry[_unsigned(depth - 1)].fused >= level:
+        while depth > 0 and entry[depth - 1].fused >= level:
             depth -= 1
-            below = entry[_unsigned(depth)]
+            below = entry[depth]
             pull += below.shifted
             mass += below.mass
             start = below.start
             level = _soft(pull, lam1 * (a + 1 - start)) / mass
 
-        pool = entry[_unsigned(depth)]
+        pool = entry[depth]
         pool.shifted = pull
         pool.mass = mass
         pool.start = start
@@ -414,8 +414,8 @@ def _pool_violators(entry: Any, lam1: float, lam2: float) -> None:
         depth += 1
 
     for a in range(size - 1, -1, -1):
-        pool = entry[_unsigned(depth - 1)]
-        entry[_unsigned(entry[_unsigned(a)].member)].value = pool.fused
+        pool = entry[depth - 1]
+        entry[entry[a].member].value = pool.fused
         depth -= a == pool.start
 
 
@@ -510,8 +510,8 @@ def _tie_prox(g: _Array, h: _Array, ties: _Ties, x: _Array, entry: Any) -> None:
         survives = False
         for k in range(graphs):
             for m in range(layers):
-                e = _unsigned(ties.tied[m, t])
-                layer = entry[_unsigned(k * layers + m)]
+                e = ties.tied[m, t]
+                layer = entry[k * layers + m]
                 layer.pull = g[k, e]
                 layer.curvature = h[k, e]
                 layer.value = x[k, e]
@@ -522,7 +522,7 @@ def _tie_prox(g: _Array, h: _Array, ties: _Ties, x: _Array, entry: Any) -> None:
         _entry_prox(entry, ties.kind, ties.lam1[ties.tied[0, t]], ties.lam2[t])
         for k in range(graphs):
             for m in range(layers):
-                x[k, _unsigned(ties.tied[m, t])] = entry[_unsigned(k * layers + m)].value
+                x[k, ties.tied[m, t]] = entry[k * layers + m].value
 
 
 # The tree prox. Nodes are groups of entries, listed children first; the last is a weightless root.
@@ -565,8 +565,8 @@ def _update_ridges(nodes: Any) -> bool:
 def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> None:
     """Give each node its ridge, which is infinite if it is zero. Entry e lies in node `home[e]`."""
     _short_loops()
-    for e in range(len(pull)):
-        nodes[home[e]].norm += pull[e] * pull[e]
+    for e, own in enumerate(pull):
+        nodes[home[e]].norm += own * own
     for node in nodes[:-1]:
         node.norm = math.sqrt(node.norm)
         node.kept = _positive(node.norm - node.weight)
@@ -577,9 +577,10 @@ def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> None:
             node.kept = 0.0
             node.ridge = np.inf
     for _ in range(500):
-        for e in range(len(pull)):
-            if nodes[home[e]].kept > 0.0:
-                _add_child(nodes[home[e]], pull[e], h[e])
+        for e, own in enumerate(pull):
+            node = nodes[home[e]]
+            if node.kept > 0.0:
+                _add_child(node, own, h[e])
         if not _update_ridges(nodes):
             break
 
@@ -1365,20 +1366,14 @@ def _entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
     return out
 
 
+def _variances(S: _Source) -> _Array:
+    everyone = np.arange(S.p)
+    return _entries(S, everyone, everyone)
+
+
 def _writable(array: _Array) -> _Array:
     """A worker may be sent read-only buffers, for which Numba would compile again."""
     return array if array.flags.carray else np.array(array, order="C")
-
-
-@_in_both_precisions
-def _mirror(stack: _Array) -> None:
-    """Copy each matrix's upper triangle to its lower one, 16 rows at a time."""
-    _short_loops()
-    for k in range(len(stack)):
-        for band in range(0, stack.shape[1], 16):
-            for j in range(_unsigned(band), _unsigned(stack.shape[1])):
-                for i in range(_unsigned(band), _unsigned(band + 16 if band + 16 < j else j)):
-                    stack[k, j, i] = stack[k, i, j]
 
 
 def _whole(S: _Source, dtype: type = np.float64) -> _Array:
@@ -1391,8 +1386,11 @@ def _whole(S: _Source, dtype: type = np.float64) -> _Array:
         for band in _slices(S.p, _TILE):  # OpenBLAS's threaded syrk crashes on a whole cortex
             _check_stop()
             with _blas_for(S.p):
-                matrix[band, band.start :] = _product(Z[band], Z[band.start :])
-    _mirror[whole.dtype](whole)
+                strip = _product(Z[band.start :], Z[band])
+            top = strip[: band.stop - band.start]
+            top[...] = (top + top.T) / 2  # BLAS need not round both triangles alike
+            matrix[band.start :, band] = strip
+            matrix[band, band.start :] = strip.T
     return whole
 
 
@@ -1542,7 +1540,7 @@ class _Network(NamedTuple):
 def _read_sparse(matrices: Sequence, name: str) -> _Graph:
     p = matrices[0].shape[0]
     pieces = []
-    for k, given in enumerate(matrices):
+    for given, own in zip(matrices, np.eye(len(matrices)), strict=True):
         matrix = given.tocsr(copy=True)
         _require(matrix.shape == (p, p), f"{name} has shape {matrix.shape}; it must be ({p}, {p})")
         matrix.data = _floats(matrix.data, name)
@@ -1550,11 +1548,9 @@ def _read_sparse(matrices: Sequence, name: str) -> _Graph:
         _require(symmetric, f"{name} is not symmetric; pass both triangles of a precision matrix")
 
         entries = matrix.tocoo()
-        upper = entries.row <= entries.col
-        values = np.zeros((len(matrices), np.count_nonzero(upper)))
-        values[k] = entries.data[upper]
-        pieces.append(_Graph(p, entries.row[upper], entries.col[upper], values))
-    return reduce(_sum_graphs, pieces[1:], _sum_graphs(pieces[0]))
+        graph = _Graph(p, entries.row, entries.col, np.outer(own, entries.data))
+        pieces.append(_keep(graph, graph.rows <= graph.cols))
+    return reduce(_sum_graphs, pieces, _keep(graph, np.empty(0)))  # all at once would need K^2
 
 
 def _read_graph(precision: Any, name: str = "precision") -> _Network:
@@ -1900,7 +1896,7 @@ def _layered_value(ties: _Ties, repeats: _Array, x: _Array) -> float:
     values = x.take(ties.tied, axis=1).reshape(-1, len(ties.lam2))
     if ties.kind == _GROUP:
         spread = np.sqrt((values * values).sum(axis=0, keepdims=True))
-    elif ties.kind == _CHAIN or len(values) == 2:
+    elif ties.kind == _CHAIN:
         spread = np.abs(values[1:] - values[:-1])
     else:
         below = np.arange(1, len(values))[:, None]  # so many values lie below each sorted gap
@@ -2099,13 +2095,10 @@ class _Nodes(NamedTuple):
 
 
 def _group_pairs(level: _Level, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
-    """Which pair of groups each entry lies in, and one entry for each of those pairs."""
+    """Which pair of groups each entry lies in, and the first entry in each of those pairs."""
     keys = level.code[rows] * len(level.sizes) + level.code[cols]
-    starts = np.flatnonzero(np.diff(keys, prepend=-1))  # sorting runs is cheaper than sorting all
-    distinct, pair = np.unique(keys[starts], return_inverse=True)
-    sample = np.empty(len(distinct), dtype=np.int64)
-    sample[pair] = starts  # any entry will do, and finding the first takes a slower sort
-    return np.repeat(pair, np.diff(starts, append=len(keys))), sample
+    _, first, pair = np.unique(keys, return_index=True, return_inverse=True)
+    return pair, first
 
 
 def _block_weights(level: _Level, size_power: float, rows: _Array, cols: _Array) -> _Array:
@@ -2769,6 +2762,7 @@ def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _S
 
 _LARGE = 1500  # a larger block's matrices are too costly to factorise, and too large for a cache
 _SINGLE = 2.0**-24  # the relative error of rounding to single precision
+_SINGLE_SWEEPS = 25  # about twice what a block that is not stiff needs
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
 _WIDE_PANEL = 64  # the same for a large block, where a second thread does those writes
 _GRAM = 200  # the most active entries for which a compact copy of W stays in the CPU's cache
@@ -2851,8 +2845,9 @@ def _refresh(W: _Array, variables: _Array, n: int, start: int, stop: int) -> Non
     for k in range(len(W)):
         for a in range(n):
             i = variables[a]
-            for j in range(i + 1 if (start <= i) & (i < stop) else start, stop):
-                W[k, _unsigned(i), _unsigned(j)] = W[k, _unsigned(j), _unsigned(i)]
+            first = i + 1 if (start <= i) & (i < stop) else start
+            for j in range(_unsigned(first), _unsigned(stop)):
+                W[k, i, j] = W[k, j, i]
 
 
 @_inner_kernel
@@ -2862,7 +2857,7 @@ def _multiply(n: int, W: _Array, active: _Array, cells: Any, Wx: _Array) -> None
     for k in range(len(W)):
         for i in range(W.shape[1]):
             Wx[k, i] = 0.0
-        A = B = C = 0
+        A = B = C = active[0]
         xa = xb = xc = real(0)
         waiting = 0
         for a in range(n):
@@ -2887,14 +2882,14 @@ def _gather(n: int, W: _Array, active: _Array, cells: Any, compact: _View) -> No
     for k in range(len(W)):
         for a in range(0, n, 2):  # two rows at a time, to hide the latency of their sums
             b = _unsigned(a + (a + 1 < n))
-            A, B = _unsigned(active[a]), _unsigned(active[b])
+            A, B = active[a], active[b]
             sum_a = sum_b = 0.0
             for c in range(n):
-                u, v = W[k, A, _unsigned(active[c])], W[k, B, _unsigned(active[c])]
-                sum_a += u * cells[c, k].x
-                sum_b += v * cells[c, k].x
-                compact.W[k, a, c] = u
-                compact.W[k, b, c] = v
+                C, x = active[c], cells[c, k].x
+                compact.W[k, a, c] = u = W[k, A, C]
+                compact.W[k, b, c] = v = W[k, B, C]
+                sum_a += u * x
+                sum_b += v * x
             compact.Wx[k, a] = sum_a
             compact.Wx[k, b] = sum_b
 
@@ -2905,7 +2900,7 @@ def _shuffle(order: _Array, n: int, state: int) -> None:
     _short_loops()
     for a in range(n):
         state = (state * 1103515245 + 12345) & 0x7FFFFFFF  # leaves NumPy's generator alone
-        b = _unsigned((state * (a + 1)) >> 31)
+        b = (state * (a + 1)) >> 31
         order[a] = order[b]
         order[b] = a
 
@@ -2928,7 +2923,7 @@ def _descend(
             cell = column.cells[a, 0]
             h = rate * W[0, i, i]
             pull = h * cell.x - cell.ws - rate * product
-            shrunk = _soft(pull, lam1[_unsigned(column.active[a])])
+            shrunk = _soft(pull, lam1[column.active[a]])
             x = shrunk * inverse
             change = x - cell.x
             cell.x = x
@@ -2952,27 +2947,29 @@ def _slide(n: int, length: int, column: _Column, view: _View) -> tuple:
     cells = column.cells
     decrease = linear = blocked = 0.0
     for step in range(n):
-        a = _unsigned(column.order[step])
-        i = _unsigned(place[a])
-        start = _unsigned(0)
-        while start < _unsigned(len(W)) and cells[a, start].width:
+        a = column.order[step]
+        i = place[a]
+        start = 0
+        while start < len(W) and cells[a, start].width:
             segment = cells[a, start]
             stop = start + segment.width
             h = 0.0
             slope = segment.slope
             for m in range(start, stop):
                 k = cells[a, m].member
-                h += column.graphs[k].rate * W[k, i, i]
-                slope += column.graphs[k].rate * Wx[k, i]
+                rate = column.graphs[k].rate
+                h += rate * W[k, i, i]
+                slope += rate * Wx[k, i]
             old = cells[a, segment.member].x
             free = old - slope / h
             x = _clip(free, segment.low, segment.high)
+            change = x - old
             for m in range(start, stop):
                 k = cells[a, m].member
                 cells[a, k].x = x
                 for b in range(length):
-                    Wx[k, b] += (x - old) * W[k, i, b]
-            decrease += h * (x - old) * (x - old)
+                    Wx[k, b] += change * W[k, i, b]
+            decrease += h * change * change
             blocked += h * (x - free) * (x - free)
             linear += x * segment.slope
             start = stop
@@ -2986,16 +2983,16 @@ def _tied_prox(entry: Any, tie: _Tie, lam1: float, lam2: float, row: int) -> Non
     if tie.kind != _PATTERN:
         return _entry_prox(entry, tie.kind, lam1, lam2)
 
-    for k in range(len(entry)):  # each leader sums the pulls, curvatures and lam1 of its colour
-        leader = tie.leaders[row, k]
-        entry[k].shifted = entry[k].mass = entry[k].fused = 0.0
-        if leader >= 0:
-            entry[leader].shifted += entry[k].pull
-            entry[leader].mass += entry[k].curvature
-            entry[leader].fused += lam1
+    leaders = tie.leaders[row]
+    for k, layer in enumerate(entry):  # a leader sums the pulls, curvatures and lam1 of its colour
+        layer.shifted = layer.mass = layer.fused = 0.0
+        if leaders[k] >= 0:
+            sums = entry[leaders[k]]
+            sums.shifted += layer.pull
+            sums.mass += layer.curvature
+            sums.fused += lam1
 
-    for k in range(len(entry)):
-        leader = tie.leaders[row, k]
+    for k, leader in enumerate(leaders):
         sums = entry[leader]
         entry[k].value = _soft(sums.shifted, sums.fused) / sums.mass if leader >= 0 else 0.0
 
@@ -3011,19 +3008,19 @@ def _list_segments(cells: Any, entry: Any, kind: int, lam1: float) -> None:
         x = entry[first].value
         if x == 0.0:
             continue
-        segment = cells[_unsigned(listed)]
+        segment = cells[listed]
         before = listed
         slope = 0.0
         low = 0.0 if (x > 0.0) & kinked else -np.inf
         high = 0.0 if (x < 0.0) & kinked else np.inf
         for k in range(first - (first > 0) if kind == _CHAIN else 0, size):
-            layer = entry[_unsigned(k)]
-            other = cells[_unsigned(k)].x
+            layer = entry[k]
+            other = cells[k].x
             if other == x:
                 layer.value = 0.0
-                cells[_unsigned(listed)].member = k
+                cells[listed].member = k
                 listed += 1
-                slope += cells[_unsigned(k)].ws + layer.pull - layer.curvature * x
+                slope += cells[k].ws + layer.pull - layer.curvature * x
                 continue
             if (kind != _PATTERN) & (other != 0.0):
                 middle = (x + other) / 2
@@ -3050,26 +3047,28 @@ def _settle(
     decrease = linear = 0.0
     for step in range(n):
         a = column.order[step]
-        i = _unsigned(place[a])
+        i = place[a]
         cells = column.cells[a]
-        for k in range(len(entry)):
-            layer = entry[k]
+        variable = column.active[a]
+        for k, layer in enumerate(entry):
+            cell = cells[k]
             rate = column.graphs[k].rate
-            layer.value = cells[k].x
+            layer.value = cell.x
             layer.curvature = rate * W[k, i, i]
-            layer.pull = layer.curvature * layer.value - cells[k].ws - rate * Wx[k, i]
-        _tied_prox(entry, tie, lam1[column.active[a]], lam2[column.active[a]], row + a)
-        for k in range(len(entry)):
-            x = entry[k].value
-            h = entry[k].curvature
-            change = x - cells[k].x
-            cells[k].x = x
+            layer.pull = layer.curvature * cell.x - cell.ws - rate * Wx[k, i]
+        _tied_prox(entry, tie, lam1[variable], lam2[variable], row + a)
+        for k, layer in enumerate(entry):
+            cell = cells[k]
+            x = layer.value
+            h = layer.curvature
+            change = x - cell.x
+            cell.x = x
             decrease += h * change * change
-            linear += x * (cells[k].ws + entry[k].pull - h * x)  # Euler's identity
+            linear += x * (cell.ws + layer.pull - h * x)  # Euler's identity
             for b in range(length if change != 0.0 else 0):
                 Wx[k, b] += change * W[k, i, b]
         if tie.kind != _GROUP:
-            _list_segments(cells, entry, tie.kind, lam1[column.active[a]])
+            _list_segments(cells, entry, tie.kind, lam1[variable])
     return decrease, linear, 0.0
 
 
@@ -3079,12 +3078,11 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
     _short_loops()
     entry = column.entry
     barrier = 1.0 / scale  # the weight of -log t
-    for k in range(len(entry)):
+    for k, layer in enumerate(entry):
         q = 0.0
         for a in range(n):
-            q += column.cells[a, k].x * view.Wx[k, _unsigned(view.place[a])]
+            q += column.cells[a, k].x * view.Wx[k, view.place[a]]
         graph = column.graphs[k]
-        layer = entry[k]
         t = graph.t
         s = graph.variance
         graph.xWx = q
@@ -3097,16 +3095,16 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
         if fused:  # a fused diagonal has no closed form, so it takes a proximal Newton step
             _tied_prox(entry, tie, 0.0, tie.lam2_diagonal, row)
     decrease = linear = 0.0
-    for k in range(len(entry)):
+    for k, layer in enumerate(entry):
         graph = column.graphs[k]
-        layer = entry[k]
         t = layer.value
         if fused:
             t += _positive(_TRUST * graph.t - t)
             linear += t * (layer.pull - layer.curvature * layer.value)
         elif (len(entry) > 1) & (abs(t - graph.t) < _TRUST * t):
             t += _OVERSHOOT * (t - graph.t)
-        decrease += layer.curvature * (t - graph.t) * (t - graph.t)
+        step = t - graph.t
+        decrease += layer.curvature * step * step
         linear += graph.weight * (graph.xWx / t + graph.variance * t)
         graph.t = t
         graph.rate = graph.weight / t
@@ -3158,8 +3156,7 @@ def _solve_column(
             break
     else:
         return False
-    for k in range(len(column.graphs)):
-        graph = column.graphs[k]
+    for k, graph in enumerate(column.graphs):
         graph.t *= scale
         graph.xWx *= scale * scale
         graph.rate /= scale
@@ -3176,33 +3173,35 @@ def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, ti
     # For a chain, marks[1] and marks[2] track the least flow that must cross each link, upwards and
     # downwards. The all-pairs ball contains the chain's, so there the test errs on the safe side.
     S = state.S
+    real = S.dtype.type
     lam1 = state.lam1[j % len(state.lam1)]
-    if tie is None:
-        rate = S.dtype.type(graphs[0].rate)
-        w = S.dtype.type(graphs[0].weight)
-        for i in range(len(lam1)):
-            marks[0, i] = abs(rate * Wx[0, i] + w * S[0, j, i]) > lam1[i]
-        return
-    lam2 = tie.lam2[state.group[j]]
-    for i in range(len(lam1)):
-        marks[0, i] = -lam2[i] * lam2[i] if tie.kind == _GROUP else 0.0
-        marks[1, i] = marks[2, i] = 0.0
-    for k in range(len(S)):
-        rate = graphs[k].rate
-        w = graphs[k].weight
-        if tie.kind == _GROUP:
-            for i in range(len(lam1)):
-                excess = _positive(abs(rate * Wx[k, i] + w * S[k, j, i]) - lam1[i])
-                marks[0, i] += excess * excess
-            continue
-        for i in range(len(lam1)):
+    entries = range(len(lam1))
+    if tie is not None:
+        lam2 = tie.lam2[state.group[j]]
+        grouped = tie.kind == _GROUP
+        for i in entries:
+            marks[0, i] = -lam2[i] * lam2[i] if grouped else 0.0
+            marks[1, i] = marks[2, i] = 0.0
+
+    for k, graph in enumerate(graphs):
+        rate = real(graph.rate)
+        w = real(graph.weight)
+        last = k + 1 == len(S)
+        for i in entries:  # the compiler lifts these branches out of the loop
             slope = rate * Wx[k, i] + w * S[k, j, i]
-            rise = marks[1, i] + slope - lam1[i]
-            fall = marks[2, i] - slope - lam1[i]
-            capacity = lam2[i] if k + 1 < len(S) else 0.0
-            marks[0, i] += (rise > capacity) | (fall > capacity)
-            marks[1, i] = rise if rise > -lam2[i] else -lam2[i]
-            marks[2, i] = fall if fall > -lam2[i] else -lam2[i]
+            free = lam1[i]
+            if tie is None:
+                marks[0, i] = abs(slope) > free
+            elif grouped:
+                marks[0, i] += _positive(abs(slope) - free) ** 2
+            else:
+                rise = marks[1, i] + slope - free
+                fall = marks[2, i] - slope - free
+                flow = lam2[i]
+                capacity = 0.0 if last else flow
+                marks[0, i] += (rise > capacity) | (fall > capacity)
+                marks[1, i] = rise if rise > -flow else -flow
+                marks[2, i] = fall if fall > -flow else -flow
 
 
 @_inner_kernel
@@ -3210,10 +3209,10 @@ def _activate(j: int, a: int, i: int, state: _State, column: _Column) -> None:
     """Make variable i the a-th active one of column j, at zero."""
     _short_loops()
     column.active[a] = i
-    for k in range(len(state.S)):
+    for k, graph in enumerate(column.graphs):
         cell = column.cells[a, k]
         cell.x = 0.0
-        cell.ws = column.graphs[k].weight * state.S[k, j, i]
+        cell.ws = graph.weight * state.S[k, j, i]
         cell.ridge = state.ridge[state.group[j], state.group[i]]
 
 
@@ -3225,8 +3224,7 @@ def _load(j: int, x: _Rows, side: int, state: _State, column: _Column) -> int:
     n = x.start[side, j + 1] - row
     for a in range(n):
         _activate(j, a, x.cols[side, row + a], state, column)
-    for k in range(len(state.W)):
-        graph = column.graphs[k]
+    for k, graph in enumerate(column.graphs):
         graph.t = state.diagonal[k, j]
         graph.rate = graph.weight / graph.t
         graph.variance = state.S[k, j, j] + state.lam1_diagonal[j] / graph.weight
@@ -3245,8 +3243,8 @@ def _save(j: int, n: int, column: _Column, x: _Rows, side: int, frozen: bool) ->
         x.cols[side, end] = column.active[a]
         before = nonzeros
         for k in range(len(column.graphs)):
-            x.values[side, end, k] = column.cells[a, k].x
-            nonzeros += column.cells[a, k].x != 0.0
+            x.values[side, end, k] = value = column.cells[a, k].x
+            nonzeros += value != 0.0
         end += frozen | (nonzeros > before)
     x.start[side, j + 1] = end
     return nonzeros
@@ -3281,21 +3279,23 @@ def _admit(
     for a in range(n, stop):
         i = active[a]
         _activate(j, a, i, state, column)
-        for k in range(len(entry)):
-            entry[k].pull = -column.graphs[k].rate * Wx[k, i] - column.cells[a, k].ws
-            entry[k].curvature = column.graphs[k].rate * state.W[k, i, i]
-            entry[k].value = 0.0
-        lam1 = state.lam1[j if len(state.lam1) > 1 else 0, i]
+        for k, layer in enumerate(entry):
+            rate = column.graphs[k].rate
+            layer.pull = -rate * Wx[k, i] - column.cells[a, k].ws
+            layer.curvature = rate * state.W[k, i, i]
+            layer.value = 0.0
+        lam1 = state.lam1[j % len(state.lam1), i]
         if tie is None:
-            curvature = entry[0].curvature + column.cells[a, 0].ridge
-            entry[0].value = _soft(entry[0].pull, lam1) / curvature
+            only = entry[0]
+            only.value = _soft(only.pull, lam1) / (only.curvature + column.cells[a, 0].ridge)
         else:
             _entry_prox(entry, tie.kind, lam1, tie.lam2[state.group[j], i])
-        gain[i] = 0.0
+        own = 0.0
         for layer in entry:
-            gain[i] += layer.curvature * layer.value * layer.value
-        total += gain[i]
-        largest = gain[i] if gain[i] > largest else largest
+            own += layer.curvature * layer.value * layer.value
+        gain[i] = own
+        total += own
+        largest = own if own > largest else largest
     for a in range(n, stop if total > tol else n):
         if gain[active[a]] >= _ADMITTED * largest:
             _activate(j, n, active[a], state, column)
@@ -3309,9 +3309,9 @@ def _store(j: int, state: _State, graphs: Any, Wx: _Array, relaxation: float) ->
     W = state.W
     diagonal = state.diagonal
     moved = 0.0
-    for k in range(len(W)):
-        t = diagonal[k, j] = graphs[k].t
-        variance = (graphs[k].xWx / t + 1.0) / t
+    for k, graph in enumerate(graphs):
+        t = diagonal[k, j] = graph.t
+        variance = (graph.xWx / t + 1.0) / t
         Wx[k, j] = -t * variance
         scale = -1.0 / t
         distance = 0.0
@@ -3320,7 +3320,7 @@ def _store(j: int, state: _State, graphs: Any, Wx: _Array, relaxation: float) ->
             distance += step * step * diagonal[k, i]
             W[k, j, i] += relaxation * step
         W[k, j, j] = variance
-        moved += graphs[k].weight * t * distance
+        moved += graph.weight * t * distance
     return moved
 
 
@@ -3390,11 +3390,12 @@ def _sweep(state: _State, alone: Any, tie: Any, scratch: tuple, x: _Rows, contro
         _refresh(W, everyone[j:], numba.int64(1), control.stale, j)
         control.moved += _store(j, state, column.graphs, full.Wx, control.relaxation)
         control.work += (n + 1) * p * len(W)
-        control.column = j + 1
-        if j + 1 == p or (control.stop < 0 and j + 1 == control.stale + _PANEL):
-            _refresh(W, everyone, p, control.stale, j + 1)
-            control.stale = (j + 1) % p
-        if j + 1 == p and not _end_sweep(control, p):
+        control.column = done = j + 1
+        ended = done == p
+        if ended or (control.stop < 0 and done == control.stale + _PANEL):
+            _refresh(W, everyone, p, control.stale, done)
+            control.stale = done % p
+        if ended and not _end_sweep(control, p):
             return
 
 
@@ -3603,18 +3604,20 @@ def _single_precision_error(part: _Part) -> float:
     """How far w S can be off in single precision; or 0, if that does not suit the part."""
     if part.S.p <= _LARGE or len(part.sizes) > 1 or part.penalty.unpenalised:
         return 0.0
-    everyone = np.arange(part.S.p)
-    variances = _entries(part.S, everyone, everyone)
-    if not 1e-15 < variances.max() < min(100 * variances.min(), 1e15):
+    variances = _variances(part.S)
+    largest = variances.max()
+    if not 1e-15 < largest < min(100 * variances.min(), 1e15):
         return 0.0  # they would leave its range, or one margin would not suit all
     terms = max(Z.shape[1] for Z in part.S.data) if part.S.lazy else 0  # each may be rounded
-    return float(2 * (terms + 4) * _SINGLE * variances.max() * part.weights.max())
+    return float(2 * (terms + 4) * _SINGLE * largest * part.weights.max())
 
 
-def _rounding_residual(state: _State) -> float:
-    """The most that rounding every entry of W to single precision adds to a sweep's move."""
+def _needs_double(state: _State, sweeps: int, goal: _Goal) -> bool:
+    """Whether single precision may keep the sweeps from their goal."""
+    # Rounding every entry of W adds up to this much to a sweep's move. Slow sweeps pile that up.
     stiffness = (state.diagonal * _diagonals(state.W)).sum(axis=1)
-    return float(state.weights.dot((_SINGLE * stiffness) ** 2))
+    noise = state.weights.dot((_SINGLE * stiffness) ** 2)
+    return sweeps >= _SINGLE_SWEEPS or 100 * noise > goal.residual
 
 
 def _sweep_state(part: _Part, columns: _Columnwise, init: _Graph | None, error: float) -> _State:
@@ -3675,7 +3678,7 @@ def _sweep_kernel(state: _State, tie: _Tie | None) -> Callable:
     count, p = state.diagonal.shape
     graphs = _records(count, _GRAPH)
     graphs["weight"] = state.weights
-    everyone = np.arange(p, dtype=np.int64)
+    everyone = np.arange(p, dtype=np.uint32)  # unsigned, which skips the negative-index test
     cells = _records(p * count, _CELL).reshape(p, count)
     column = _Column(everyone.copy(), everyone.copy(), cells, graphs, _records(count, _LAYER))
 
@@ -3727,7 +3730,7 @@ def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, contr
     # entry that both threads write gets the same value from both, so timing changes nothing.
     control = controls[0]
     spread = _spread[state.W.dtype]
-    everyone = np.arange(part.S.p, dtype=np.int64)
+    everyone = np.arange(part.S.p, dtype=np.uint32)
     panels = [slice(0, 0), *_slices(part.S.p, _WIDE_PANEL)]
     with _thread_pool(2) as pool:
         for done, panel in itertools.pairwise(panels):
@@ -3797,7 +3800,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, max_density: float = 1.
 
     sweep = 0
     while not control["crowded"]:
-        if state.W.dtype == np.float32 and _rounding_residual(state) > goal.residual:
+        if state.W.dtype == np.float32 and _needs_double(state, sweep, goal):
             S = _swept_covariances(part, columns.images, np.float64)
             state = state._replace(S=S, W=state.W.astype(float))
             kernel = _sweep_kernel(state, columns.tie)
@@ -4406,6 +4409,7 @@ def fused_glasso(
         Fusion.
     fuse : {"adjacent", "all"}
         Tie neighbours in the given order (Yang et al., 2012), or every pair (Danaher et al., 2014).
+        By default the order of the groups changes the result, so use "all" if they have none.
     weights : array_like of shape (K,), optional
         The weight of each group's likelihood. Default: all 1.
     penalize_diagonal, fuse_diagonal : bool
@@ -5065,22 +5069,23 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
 #
 # Nothing above this line uses anything below it. Cut here, and what is left is a whole library.
 #
-# `learn` (35) is the way from data to graph. It takes four steps, each public too: `covariance`
-# forms S (31), and can cope with dirty data, subjects and gaps; `effective_n` counts the rows that
-# there really are; `select` searches an estimator's penalties (33); and `prune` keeps the edges
-# that earn their place, unshrunk (25). `significance` and `differences` (37) read data in the same
+# `learn` (37) is the way from data to graph. It takes four steps, each public too: `covariance`
+# forms S (32), and can cope with dirty data, subjects and gaps; `effective_n` counts the rows that
+# there really are; `select` searches an estimator's penalties (35); and `prune` keeps the edges
+# that earn their place, unshrunk (25). `significance` and `differences` (39) read data in the same
 # way, and test every pair.
 #
-# 18 Tables of samples                            28 Subjects
-# 19 Symmetries, scores and pictures              29 Gaps
-# 20 Detrending                                   30 Counting rows
-# 21 Regressions                                  31 From data to covariances
-# 22 Refits on a sparse factor                    32 Calling an estimator
-# 23 The constraint of a refit, and its solvers   33 Searching
-# 24 Refits and scores                            34 Choosing by a criterion
-# 25 Dropping and adding edges                    35 Learning a graph
-# 26 Redundant columns                            36 Resampling
-# 27 Dirty data                                   37 Testing edges
+# 18 Tables of samples                           29 Cohorts and covariates
+# 19 Symmetries, scores and pictures             30 Gaps
+# 20 Detrending                                  31 Counting rows
+# 21 Regressions                                 32 From data to covariances
+# 22 Refits on a sparse factor                   33 Hidden causes
+# 23 The constraint of a refit, and its solvers  34 Calling an estimator
+# 24 Refits and scores                           35 Searching
+# 25 Dropping and adding edges                   36 Choosing by a criterion
+# 26 Redundant columns                           37 Learning a graph
+# 27 Dirty data                                  38 Resampling
+# 28 Subjects                                    39 Testing edges
 
 __all__ += [
     "Selection", "Symmetries",
@@ -5105,7 +5110,7 @@ class Selection:
         The penalties scored: numbers, or tuples for an estimator that has two.
     scores : ndarray
         One for each item of `grid`. Lower is better, and inf marks a model that does not exist.
-        A default search scores its losing points only roughly.
+        A default search scores its losing points only roughly, and reports them as it found them.
     graph : Fit or None
         Set by `learn`: the edges that earn their place, with unshrunk values.
     n : float, ndarray or None
@@ -5239,13 +5244,6 @@ def _public(S: _Source) -> Any:
     return LazyCovariance(S.data, shape, S.names, S.titles)
 
 
-def _scaled_entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
-    """`_entries`, as correlations."""
-    everyone = np.arange(S.p, dtype=np.int64)
-    deviations = np.sqrt(_entries(S, everyone, everyone))
-    return _entries(S, rows, cols) / _outer(rows, cols, deviations)
-
-
 def _degrees(graph: _Graph) -> _Array:
     """Each variable's neighbours in any of the matrices, plus two if its diagonal is listed."""
     return np.bincount(np.concatenate((graph.rows, graph.cols)), minlength=graph.p)
@@ -5254,6 +5252,7 @@ def _degrees(graph: _Graph) -> _Array:
 # ==== 19. Symmetries, scores and pictures =========================================================
 
 
+_TEST_FIELDS = "a", "b", "estimate", "low", "high", "q"  # what makes a table one of tests
 _LEGIBLE = 5  # the least size of a name, in points
 _PLOTTED = 20  # rows of a table of tests
 
@@ -5401,10 +5400,11 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
 def _name_variables(ax: Any, names: list, grouped: bool) -> None:
     """Label the variables if that is legible; or else, unless groups have names, some of them."""
     side = 0.9 * min(ax.bbox.size) * 72 / ax.figure.dpi  # in points
-    step = math.ceil(_LEGIBLE * len(names) / side)
+    room = side / len(names)
+    step = math.ceil(_LEGIBLE / room)
     step |= 1  # an even one would show just one of two interleaved sides
     shown = range(0, 0 if grouped and step > 1 else len(names), step)
-    style = {"labels": [str(names[i]) for i in shown], "size": min(9, side * step / len(names))}
+    style = {"labels": [str(names[i]) for i in shown], "size": min(9, room * step)}
     ax.set_xticks(shown, rotation=90, **style)
     ax.set_yticks(shown, **style)
 
@@ -5413,25 +5413,23 @@ def _name_groups(ax: Any, sizes: Counter) -> None:
     """Draw lines between the groups, and name them opposite the variables."""
     counts = np.array(list(sizes.values()))
     ends = counts.cumsum() - 0.5
+    middles = ends - counts / 2
     for end in ends[:-1]:
         ax.axhline(end, color="0.2", linewidth=0.8)
         ax.axvline(end, color="0.2", linewidth=0.8)
     style = {"labels": list(map(str, sizes)), "size": min(10, 250 / len(sizes))}
-    ax.secondary_xaxis("top").set_ticks(ends - counts / 2, rotation=90, **style)
-    ax.secondary_yaxis("right").set_ticks(ends - counts / 2, **style)
+    ax.secondary_xaxis("top").set_ticks(middles, rotation=90, **style)
+    ax.secondary_yaxis("right").set_ticks(middles, **style)
 
 
-def _is_table_of_tests(value: Any) -> bool:
-    """Whether this is what `significance` or `differences` returns, or a DataFrame of it."""
-    fields = value.dtype.names if isinstance(value, np.ndarray) else _labels(value, -1)
-    return {"a", "b", "estimate", "low", "high", "q"} <= set(fields or ())
+def _field_names(table: Any) -> set:
+    return set((table.dtype.names if isinstance(table, np.ndarray) else _labels(table, -1)) or ())
 
 
 def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
     """The leading rows' intervals, with the discoveries in colour."""
     _require(len(table) > 0, "the table has no rows; plot all of it, and not just its discoveries")
-    fields = "a", "b", "estimate", "low", "high", "q"
-    a, b, estimate, low, high, q = (np.asarray(table[name])[:_PLOTTED] for name in fields)
+    a, b, estimate, low, high, q = (np.asarray(table[name])[:_PLOTTED] for name in _TEST_FIELDS)
     if names is not None and a.dtype.kind in "iu":
         labels = np.array(list(names), dtype=object)
         enough = max(a.max(), b.max()) < len(labels)
@@ -5453,7 +5451,7 @@ def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
     ax.set_yticks(places, [f"{x} – {y}" for x, y in zip(a, b, strict=True)])
     ax.set_ylim(len(q) - 0.4, -0.6)
 
-    compares = "second" in (table.dtype.names if isinstance(table, np.ndarray) else table.columns)
+    compares = "second" in _field_names(table)
     ax.set_xlabel("partial correlation: second − first" if compares else "partial correlation")
     found = np.count_nonzero(np.asarray(table["q"]) <= 0.05)
     ax.set_title(f"Discoveries: {found:,} of {len(table):,} pairs", loc="left", fontsize="medium")
@@ -5538,7 +5536,7 @@ def plot(
     Axes
         For K graphs, an array of K.
     """
-    if not _is_table_of_tests(precision):
+    if not _field_names(precision).issuperset(_TEST_FIELDS):
         return _plot_graphs(precision, names, groups, ax)
     _require(groups is None, "groups is for a graph, but this is a table of tests; leave it out")
     return _plot_tests(precision, names, ax)
@@ -5716,32 +5714,26 @@ def _cholesky(L: _Array, m: int) -> bool:
 
 
 @_inner_kernel
-def _invert_factor(L: _Array, m: int) -> None:
-    """After `_cholesky`, write the factor's inverse, transposed, above its diagonal."""
-    for i in range(m):
-        for r in range(i + 1, m):
-            total = 0.0
-            for e in range(_unsigned(i), _unsigned(r)):
-                total -= L[r, e] * L[i, e]
-            L[i, r] = total * L[r, r]
-
-
-@_inner_kernel
-def _inverse_entry(L: _Array, m: int, a: int, b: int) -> float:
-    """After `_invert_factor`, entry (a, b) of the matrix's inverse, for a >= b."""
-    total = 0.0
-    for r in range(_unsigned(a), _unsigned(m)):
-        total += L[a, r] * L[b, r]
-    return total
+def _inverse_entries(L: _Array, m: int, a: int, y: _Array) -> tuple[float, float]:
+    """After `_cholesky` of m + 1 rows, the inverse's entries (a, a) and (a, m). `y` is scratch."""
+    y[a] = L[a, a]  # column a of the factor's inverse
+    square = y[a] * y[a]
+    for r in range(a + 1, m + 1):
+        total = 0.0
+        for e in range(_unsigned(a), _unsigned(r)):
+            total -= L[r, e] * y[e]
+        y[r] = entry = total * L[r, r]
+        square += entry * entry
+    return square, y[m] * L[m, m]
 
 
 @_inner_kernel
 def _covariance_of(data: _Array, lazy: bool, a: int, b: int) -> float:
     if not lazy:
-        return data[_unsigned(a), _unsigned(b)]
+        return data[a, b]
     total = 0.0
     for t in range(data.shape[1]):
-        total += data[_unsigned(a), t] * data[_unsigned(b), t]
+        total += data[a, t] * data[b, t]
     return total
 
 
@@ -5755,16 +5747,17 @@ def _absent_pair(data: _Array, lazy: bool, i: int, m: int, scratch: tuple) -> tu
     """The r and 1 / (P_ii P_jj) of a variable i that is none of the m neighbours."""
     L, members, y = scratch
     left = variance = _covariance_of(data, lazy, i, i)
+    entry = 0.0
     for a in range(m + 1):  # i's row of the factor, if it were added last
         total = _covariance_of(data, lazy, members[a], i)
         for e in range(a):
             total -= L[a, e] * y[e]
-        y[a] = total * L[a, a]
-        left -= y[a] * y[a]
+        y[a] = entry = total * L[a, a]
+        left -= entry * entry
     if not left > _SINGULAR * variance:
         return 0.0, 0.0
-    before_j = left + y[m] * y[m]
-    return y[m] / math.sqrt(before_j), left * left / (before_j * L[m, m] * L[m, m])
+    before_j = left + entry * entry  # the last entry is that of j
+    return entry / math.sqrt(before_j), left * left / (before_j * L[m, m] * L[m, m])
 
 
 @_kernel
@@ -5784,10 +5777,11 @@ def _regress_variables(
     that has no room in the scratch counts as singular.
     """
     _short_loops()
-    L, members, _ = scratch
+    L, members, y = scratch
     for j in todo:
         m = 0
-        for slot in range(lists.start[j], lists.start[j + 1]):
+        slots = range(lists.start[j], lists.start[j + 1])
+        for slot in slots:
             out.slope[slot] = out.z[slot] = out.w[slot] = 0.0
             members[m] = lists.other[slot]
             m += present[slot]
@@ -5806,12 +5800,11 @@ def _regress_variables(
         if len(n) == 0:
             continue
 
-        _invert_factor(L, m + 1)
         a = 0
-        for slot in range(lists.start[j], lists.start[j + 1]):
+        for slot in slots:
             if present[slot]:
-                cross = L[a, m] * L[m, m]  # P_ij
-                information = 1.0 / (own * _inverse_entry(L, m + 1, a, a))
+                other, cross = _inverse_entries(L, m, a, y)  # P_ii and P_ij
+                information = 1.0 / (own * other)
                 r = -cross * math.sqrt(information)
                 spare = _spare_rows(n[slot], m)
                 out.slope[slot] = -cross / own
@@ -5826,11 +5819,9 @@ def _regress_variables(
 
 def _lists(p: int, nodes: _Array, others: _Array) -> tuple[_Lists, _Array]:
     """Lists that give each node its other; and the slot of each of those pairs."""
-    order = np.argsort(nodes, kind="stable")
-    slots = np.empty(len(order), dtype=np.int64)
-    slots[order] = np.arange(len(order))
-    start = np.searchsorted(nodes[order], np.arange(p + 1))
-    return _Lists(start.astype(np.int64), others[order].astype(np.int64)), slots
+    order = nodes.argsort(kind="stable")
+    start = nodes[order].searchsorted(np.arange(p + 1))
+    return _Lists(start, others[order]), order.argsort()
 
 
 def _no_regressions(lists: _Lists, *graphs: int) -> _Regressions:
@@ -5851,15 +5842,23 @@ def _run_regressions(
         _regress_variables(data, S.lazy, lists, present, n, todo[part], scratch, out)
 
 
-def _residual_variances(S: _Source, nodes: _Array, others: _Array) -> _Array:
-    """What each node of one graph keeps of its variance, given its others; 0 if singular."""
-    lists, _ = _lists(S.p, nodes, others)
+def _one_graph(S: _Source, k: int) -> _Source:
+    return S._replace(data=S.data[k : k + 1])
+
+
+def _regress_on(S: _Source, nodes: _Array, others: _Array, n: float = 0) -> tuple[_Array, _Array]:
+    """What each variable of one graph keeps of its variance, given its others; 0 if singular.
+
+    The slopes on those follow, if n is given.
+    """
+    lists, slots = _lists(S.p, nodes, others)
     out = _no_regressions(lists)
-    _run_regressions(S, 0, lists, np.ones(len(nodes), bool), np.empty(0), np.unique(nodes), out)
-    return out.variance
+    rows = np.full(len(nodes) if n else 0, float(n))
+    _run_regressions(S, 0, lists, np.ones(len(nodes), bool), rows, np.arange(S.p), out)
+    return out.variance, out.slope[slots]
 
 
-def _residual_weights(S: _Source, k: int, n: float, links: _Graph) -> tuple[Any, _Array]:
+def _residual_weights(S: _Source, n: float, links: _Graph) -> tuple[Any, _Array]:
     """The sparse B whose row j makes j's residual, at unit variance; and which rows are regular.
 
     Where a regression on the `links` is singular, the residual is the variable itself.
@@ -5867,15 +5866,12 @@ def _residual_weights(S: _Source, k: int, n: float, links: _Graph) -> tuple[Any,
     from scipy.sparse import csr_array
 
     nodes, others, _ = _both_triangles(links)
-    lists, slots = _lists(S.p, nodes, others)
-    everyone = np.arange(S.p, dtype=np.int64)
-    out = _no_regressions(lists)
-    _run_regressions(S, k, lists, np.ones(len(nodes), bool), np.full(len(nodes), n), everyone, out)
-
-    regular = out.variance > 0
-    variances = np.where(regular, out.variance, _entries(_one_graph(S, k), everyone, everyone)[0])
+    variances, slopes = _regress_on(S, nodes, others, n)
+    regular = variances > 0
+    variances = np.where(regular, variances, _variances(S)[0])
+    everyone = np.arange(S.p)
     rows = np.append(nodes, everyone)
-    weights = np.append(-out.slope[slots], np.ones(S.p)) / np.sqrt(variances[rows])
+    weights = np.append(-slopes, np.ones(S.p)) / np.sqrt(variances[rows])
     return csr_array((weights, (rows, np.append(others, everyone))), (S.p, S.p)), regular
 
 
@@ -5899,14 +5895,11 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
     # with the same edges, in which no hub spends many rows. It is inf if a regression is singular.
     links = _links(graph)
     nodes, parents = _directed(links)
-    everyone = np.arange(S.p, dtype=np.int64)
-    lists, slots = _lists(S.p, nodes, parents)
-    out = _no_regressions(lists)
     losses = np.full(len(S.data), np.inf)
-    for k, present in enumerate(links.values[:, slots.argsort()] != 0):
-        _run_regressions(S, k, lists, np.ascontiguousarray(present), np.empty(0), everyone, out)
-        if out.variance.all():
-            losses[k] = S.p + np.log(out.variance).sum()
+    for k, present in enumerate(links.values != 0):
+        variances, _ = _regress_on(_one_graph(S, k), nodes[present], parents[present])
+        if variances.all():
+            losses[k] = S.p + np.log(variances).sum()
     return losses
 
 
@@ -6014,15 +6007,15 @@ def _eliminate(A: _Array, start: _Array, updates: _Array) -> float:
     logdet = 0.0
     u = 0
     for j in range(len(start) - 1):
-        first = start[j] + 1
+        first = _unsigned(start[j] + 1)
         pivot = A[start[j]]
         if not pivot > 0.0:
             return -np.inf
         logdet += math.log(pivot)
-        for a in range(_unsigned(first), _unsigned(start[j + 1])):
+        for a in range(first, _unsigned(start[j + 1])):
             entry = A[a]
             A[a] = entry / pivot
-            for b in range(_unsigned(first), a + _unsigned(1)):
+            for b in range(first, a + _unsigned(1)):
                 A[updates[_unsigned(u)]] -= entry * A[b]
                 u += 1
     return logdet
@@ -6034,23 +6027,25 @@ def _invert_back(A: _Array, start: _Array, updates: _Array, product: _Array) -> 
     _short_loops()
     end = len(updates)
     for j in range(len(start) - 2, -1, -1):
-        column = A[start[j] + 1 : start[j + 1]]
-        end -= len(column) * (len(column) + 1) // 2
+        pivot = start[j]
+        column = A[pivot + 1 : start[j + 1]]
+        size = len(column)
+        end -= size * (size + 1) // 2
         u = end
-        for a in range(len(column)):  # W_II l, from one triangle
+        for a, own in enumerate(column):  # W_II l, from one triangle
             total = 0.0
             for b in range(a):
                 entry = A[updates[_unsigned(u + b)]]
                 total += entry * column[b]
-                product[b] += entry * column[a]
-            product[a] = total + A[updates[u + a]] * column[a]
+                product[b] += entry * own
+            product[a] = total + A[updates[u + a]] * own
             u += a + 1
 
-        variance = 1.0 / A[start[j]]
-        for a in range(len(column)):
-            variance += column[a] * product[a]
+        variance = 1.0 / A[pivot]
+        for a, own in enumerate(column):
+            variance += own * product[a]
             column[a] = -product[a]
-        A[start[j]] = variance
+        A[pivot] = variance
 
 
 def _sparse_inverse(plan: _Elimination, values: _Array) -> tuple[float, _Array]:
@@ -6070,22 +6065,21 @@ def _sparse_inverse(plan: _Elimination, values: _Array) -> tuple[float, _Array]:
 def _sparse_sandwich(
     start: _Array, other: _Array, entry: _Array, T: _Array, G: _Array, row: _Array, out: _Array
 ) -> None:
-    """T G T on the entries that T and G have, in each graph. `row` is scratch, and zero."""
-    _short_loops()
-    for k in range(len(T)):
-        for i in range(len(row)):
-            for s in range(start[i], start[i + 1]):  # row i of T G
-                for t in range(start[other[s]], start[other[s] + 1]):
-                    row[other[t]] += T[k, entry[s]] * G[k, entry[t]]
-            for s in range(start[i], start[i + 1]):
-                if other[s] >= i:
-                    total = 0.0
-                    for t in range(start[other[s]], start[other[s] + 1]):
-                        total += row[other[t]] * T[k, entry[t]]
-                    out[k, entry[s]] = total
-            for s in range(start[i], start[i + 1]):
-                for t in range(start[other[s]], start[other[s] + 1]):
-                    row[other[t]] = 0.0
+    """T G T on the entries that T and G have. They come slot by slot, and `row` is scratch."""
+    for i in range(len(row)):
+        row[:] = 0.0
+        slots = range(start[i], start[i + 1])
+        for s in slots:  # row i of T G
+            j = other[s]
+            for t in range(start[j], start[j + 1]):
+                row[other[t]] += T[s] * G[t]
+        for s in slots:
+            j = other[s]
+            if j >= i:
+                total = 0.0
+                for t in range(start[j], start[j + 1]):
+                    total += row[other[t]] * T[t]
+                out[entry[s]] = total
 
 
 def _sparse_refit(part: _Part) -> _Refit:
@@ -6133,7 +6127,9 @@ def _spread_gradient(refit: _Refit, T: _Array, gradient: _Array) -> tuple[_Array
     shares = information * _members_of(refit, 1 / _colour_sums(refit, information))
     G = shares * _members_of(refit, gradient) / refit.weights
     sandwich = np.empty(T.shape)
-    _sparse_sandwich(*refit.lists, refit.entry, T, G, np.zeros(refit.links.p), sandwich)
+    for own, middle, out in zip(T, G, sandwich, strict=True):
+        by_slot = own[refit.entry], middle[refit.entry]
+        _sparse_sandwich(*refit.lists, refit.entry, *by_slot, np.empty(refit.links.p), out)
     return shares, G, sandwich
 
 
@@ -6144,75 +6140,50 @@ def _complete_step(refit: _Refit, x: _Array, gradient: _Array) -> _Array:
 
 
 def _refit_start(part: _Part, refit: _Refit) -> _Array:
-    """The colours' values in the graph to start from, or else in the empty one."""
+    """The colours' values in the graph to start from, in the empty one, or between the two."""
     _, rows, cols, _ = refit.links
-    mass = _colour_sums(refit, refit.weights)
-    diagonal = _colour_sums(refit, refit.weights * (rows == cols))
-    empty = diagonal / np.where(diagonal > 0, _colour_sums(refit, refit.weights * refit.S), 1)
-    starts = [empty]
-    if part.init is not None:
-        near = _colour_sums(refit, refit.weights * _lookup(part.init, rows, cols)) / mass
-        starts += [share * near + (1 - share) * empty for share in (1.0, 0.7)]
+
+    def mean(values: _Array) -> _Array:
+        return _colour_sums(refit, refit.weights * values) / _colour_sums(refit, refit.weights)
+
+    near = mean(_lookup(cast(_Graph, part.init), rows, cols))
+    empty = mean(rows == cols) / mean(np.where(rows == cols, refit.S, 1))
+    starts = [share * near + (1 - share) * empty for share in (0.0, 1.0, 0.7)]
     return min(starts, key=lambda x: _refit_objective(refit, part.weights, x)[0])
+
+
+def _inverse(matrix: _Array) -> _Array:
+    """Of a positive definite matrix, which this overwrites."""
+    _factorise(matrix[None], invert=True)
+    return np.triu(matrix) + np.triu(matrix, 1).T
 
 
 @_kernel
 def _add_hessian(W: _Array, rows: _Array, cols: _Array, colour: _Array, hessian: _Array) -> None:
-    """Add the Hessian of -log det, at W's inverse, to the lower triangle of that of the colours."""
+    """Add the Hessian of -log det, at W's inverse, to that of the colours."""
     _short_loops()
-    for a in range(len(rows)):
-        A, B = W[rows[a]], W[cols[a]]
-        weight = 1.0 if rows[a] == cols[a] else 2.0
-        for b in range(len(rows)):
-            i, j = _unsigned(rows[b]), _unsigned(cols[b])
-            if colour[b] <= colour[a]:
-                product = A[i] * B[j] + (A[j] * B[i] if i != j else 0.0)
-                hessian[_unsigned(colour[a]), _unsigned(colour[b])] += weight * product
+    for a, own in enumerate(colour):
+        row, col = rows[a], cols[a]
+        A, B, sums = W[row], W[col], hessian[own]
+        weight = 1.0 if row == col else 2.0
+        for b, other in enumerate(colour):
+            i, j = rows[b], cols[b]
+            sums[other] += weight * (A[i] * B[j] + (A[j] * B[i] if i != j else 0.0))
 
 
-def _hessian_blocks(refit: _Refit) -> list[tuple[list[int], _Array]]:
-    """The graphs and the colours of each block of the Hessian; none if one is too large."""
-    numbers = refit.links.values
-    own = [np.unique(row[row >= 0]) for row in numbers]
-    blocks = [([k], colours) for k, colours in enumerate(own)]
-    if sum(map(len, own)) > numbers.max() + 1:  # some graphs are tied
-        blocks = [(list(range(len(numbers))), np.arange(numbers.max() + 1))]
-    largest = max(len(colours) for _, colours in blocks)
-    return blocks if largest <= _MOST_COLOURS and _fits(8 * len(blocks) * largest**2) else []
-
-
-def _invert(stack: _Array) -> bool:
-    """Invert symmetric matrices in place; tell whether all were positive definite."""
-    definite = _factorise(stack, invert=True)[0] > -math.inf
-    _mirror[stack.dtype](stack)
-    return bool(definite)
-
-
-def _newton_step(refit: _Refit, w: _Array, x: _Array, blocks: list) -> Callable | None:
-    """The map from a gradient to Newton's step at x; None if the Hessian is singular."""
+def _newton_step(refit: _Refit, w: _Array, x: _Array) -> Callable | None:
+    """The map from a gradient to Newton's step at x; None if the Hessian is large or singular."""
+    if x.size > _MOST_COLOURS:
+        return None
     _, rows, cols, numbers = refit.links
-    W = _matrices(refit.links._replace(values=_members_of(refit, x)), sparse=False)
-    _invert(W)
+    stack = _matrices(refit.links._replace(values=_members_of(refit, x)), sparse=False)
 
-    factors = []
-    for graphs, colours in blocks:
-        hessian = np.zeros((len(colours), len(colours)))
-        for k in graphs:
-            has = numbers[k] >= 0
-            own = colours.searchsorted(numbers[k, has])
-            _add_hessian(W[k] * math.sqrt(w[k]), rows[has], cols[has], own, hessian)
-        factor, failed = lapack.dpotrf(hessian.T, overwrite_a=True)
-        if failed:
-            return None
-        factors.append(factor)
-
-    def step(gradient: _Array) -> _Array:
-        direction = np.empty(gradient.shape)
-        for (_, colours), factor in zip(blocks, factors, strict=True):
-            direction[0, colours] = lapack.dpotrs(factor, gradient[0, colours])[0]
-        return direction
-
-    return step
+    hessian = np.zeros((x.size, x.size))
+    for T, colours, root in zip(stack, numbers, np.sqrt(w), strict=True):
+        entries = np.array([rows, cols, colours]).compress(colours >= 0, axis=1)
+        _add_hessian(root * _inverse(T), *entries.astype(np.uint32), hessian)
+    factor, failed = lapack.dpotrf(hessian.T, overwrite_a=True)
+    return None if failed else lambda gradient: lapack.dpotrs(factor, gradient.T)[0].T
 
 
 class _Descent(NamedTuple):
@@ -6247,10 +6218,10 @@ def _descend_once(objective: Callable, at: _Descent, precondition: Callable) -> 
     return _Descent(at.x + step, value, gradient, pairs, at.factor)
 
 
-def _burst(refit: _Refit, w: _Array, blocks: list, at: _Descent) -> tuple[_Descent, bool]:
+def _burst(refit: _Refit, w: _Array, at: _Descent) -> tuple[_Descent, bool]:
     """A few iterations with one kind of preconditioner; and whether they got stuck."""
     objective = partial(_refit_objective, refit, w)
-    newton = _newton_step(refit, w, at.x, blocks) if blocks else None
+    newton = _newton_step(refit, w, at.x)
     if newton:
         at = at._replace(pairs=[], factor=1.0)
 
@@ -6278,12 +6249,11 @@ def _certify_sparse(refit: _Refit, w: _Array, at: _Descent, squares: _Array, _: 
 def _sparse_steps(part: _Part, goal: _Goal) -> _Steps:
     """L-BFGS on a refit's colours, until no step descends or a variable is all but determined."""
     refit = _sparse_refit(part)
-    blocks = _hessian_blocks(refit)
     x = _refit_start(part, refit)
     at = _Descent(x, *_refit_objective(refit, part.weights, x), [])
     stuck = False
     while not stuck:
-        at, stuck = _burst(refit, part.weights, blocks, at)
+        at, stuck = _burst(refit, part.weights, at)
         T = _members_of(refit, at.x)
         if np.abs(T * refit.S).max() * _SINGULAR > 1:
             return
@@ -6675,7 +6645,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
         scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _REFITTING))
         if not scored.record.converged:
             return math.inf
-    return float((sizes * _losses(S, scored)).sum()) + price
+    return float(sizes.dot(_losses(S, scored))) + price
 
 
 # ==== 25. Dropping and adding edges ===============================================================
@@ -6703,7 +6673,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
 
 _OVERLAP = 0.85  # the correlation between the z of an edge's two ends, which see the same rows
 _GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
-_SMOOTHER = 1.5  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
+_SMOOTHER = 2  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
 _GROWTHS = 2  # a discovery that has grown so often may only shrink, which rules out cycles
 _PRIOR_EDGES = 2  # a block with so many edges is trusted as much as the level above
 _TOLL = 2  # as for one more value
@@ -6719,7 +6689,7 @@ class _Study(NamedTuple):
 
     S: _Source
     n: _Array
-    shares: list[Any]  # each graph's `_pair_shares`, or None
+    shares: Sequence[_Array] = ()  # each graph's `_pair_shares`, if they are known
     series: Sequence[Any] = ()  # each graph's `_own_factors`, if they are known
     signed: bool = True  # whether the usual sign pays less
     verbose: bool = False
@@ -6761,8 +6731,8 @@ class _Plan(NamedTuple):
 def _rows_behind(study: _Study, k: int, rows: _Array, cols: _Array) -> _Array:
     """How many rows graph k has for each of these pairs."""
     n = np.full(len(rows), study.n[k])
-    if study.shares[k] is not None:
-        n *= study.shares[k][rows, cols] ** _GAP_POWER
+    if study.shares:
+        n *= _at(study.shares[k], rows, cols) ** _GAP_POWER
     if study.series:
         rho, kept = study.series[k]
         inflation = kept * (2 * _entries(rho, rows, cols)[0] - 1)
@@ -6895,10 +6865,12 @@ def _best_colours(
         total = 0.0
         members = 0
         end = first
+        room = places[d]
         for a in range(first, stop):
-            total += gains[order[a]]
-            members += colouring.sizes[order[a]]
-            worth = total - (logs[places[d]] - logs[members] - logs[places[d] - members])
+            colour = order[a]
+            total += gains[colour]
+            members += colouring.sizes[colour]
+            worth = total - (logs[room] - logs[members] - logs[room - members])
             if worth > best[d]:
                 best[d] = worth
                 end = a + 1
@@ -6981,7 +6953,8 @@ def _choices(study: _Study, menu: _Menu, loose: _Array) -> _Choices:
     has_ties = np.diff(apart.start) > np.diff(tied.start)
 
     # Where no regression is regular, the weakest correlation goes first.
-    strength = np.abs(_scaled_entries(study.S, links.rows, links.cols))[menu.graph, menu.entry]
+    scale = _outer(links.rows, links.cols, np.sqrt(_variances(study.S)))
+    strength = np.abs(_entries(study.S, links.rows, links.cols) / scale)[menu.graph, menu.entry]
     return _Choices(tied, apart, all_loose & has_ties, 1e-6 * np.bincount(tied.colour, strength))
 
 
@@ -7070,9 +7043,8 @@ def _promise(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
     together: Any = 0.0
     for k, B in enumerate(weights):
         r = _residual_correlations(study.S, k, B, band)
-        n = study.n[k]
-        if study.shares[k] is not None:
-            n = n * study.shares[k][band]
+        shares = study.shares[k]
+        n = study.n[k] * (shares[band] if shares.ndim else shares)
         apart += n * r * r - 1
         if tied:
             together += n * r
@@ -7086,7 +7058,9 @@ def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _
     S = study.S
     weights = []
     for k, colours in enumerate(links.values):
-        weights.append(_residual_weights(S, k, study.n[k], _keep(links, colours != 0))[0])
+        weights.append(
+            _residual_weights(_one_graph(S, k), study.n[k], _keep(links, colours != 0))[0]
+        )
     nodes, others, _ = _both_triangles(links)
     everyone = np.arange(S.p)
     count = min(_PROPOSED, S.p)
@@ -7225,7 +7199,7 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     S = _matching(S, start)
     sizes = _sample_sizes(n, len(S.data), fit.titles or S.titles)
     colours = _colours(start)
-    colours = _with_links(colours, _pruned(_Study(S, sizes, [None] * len(sizes)), _links(colours)))
+    colours = _with_links(colours, _pruned(_Study(S, sizes), _links(colours)))
     graph = _refit(S, colours, start, _REFITTING, sizes.min())
     return replace(_publish(_warn_if_unconverged(graph), S), names=fit.names, titles=fit.titles)
 
@@ -7257,10 +7231,6 @@ class _Diagnosis(NamedTuple):
     lacking: _Array  # (K,): if any is positive, dense graphs score ever better
 
 
-def _one_graph(S: _Source, k: int) -> _Source:
-    return S._replace(data=S.data[k : k + 1])
-
-
 def _isolate(S: _Source, alone: _Array) -> _Source:
     """Covariances in which the (K, p) marked columns keep their variances, and nothing else."""
     if not alone.any():
@@ -7290,8 +7260,7 @@ def _spectrum(S: _Source, columns: _Array) -> _Array:
     if not S.lazy or S.data[0].shape[1] >= len(columns):
         return eigh(_correlations(S, columns, columns), eigvals_only=True)[::-1]
     Z = S.data[0][columns]
-    Z /= np.linalg.norm(Z, axis=1, keepdims=True)
-    values = eigh(_product(Z.T, Z.T), eigvals_only=True)[::-1]  # the same, from a smaller matrix
+    values, _ = _principal(Z.T / np.linalg.norm(Z, axis=1))  # the same, from a smaller matrix
     return np.pad(values, (0, len(columns) - len(values)))
 
 
@@ -7302,7 +7271,7 @@ def _singular_neighbourhoods(S: _Source, columns: _Array, size: int) -> Iterator
         likeness = np.abs(_correlations(S, nodes, columns))
         likeness[np.arange(len(nodes)), np.arange(band.start, band.stop)] = -1
         others = columns[np.argpartition(likeness, -size, axis=1)[:, -size:]]
-        variances = _residual_variances(S, nodes.repeat(size), others.ravel())
+        variances, _ = _regress_on(S, nodes.repeat(size), others.ravel())
         yield from np.sort(np.c_[nodes, others][variances[nodes] == 0], axis=1)
 
 
@@ -7431,14 +7400,12 @@ def _counts(table: _Array, axis: int = 0) -> _Array:
 
 
 def _zeroed(table: _Array) -> _Array:
-    """A table with 0 in its gaps: itself, if it has none."""
-    gaps = np.isnan(table)
-    return np.where(gaps, 0.0, table) if gaps.any() else table
+    return np.where(np.isnan(table), 0.0, table)
 
 
 def _means(table: _Array) -> _Array:
     sums = table.sum(axis=0)
-    if not np.isnan(sums).any():
+    if not np.isnan(sums).any():  # which is several times faster
         return sums / max(len(table), 1)
     return _zeroed(table).sum(axis=0) / np.maximum(_counts(table), 1)
 
@@ -7662,6 +7629,11 @@ def _runs(subject: _Array) -> tuple[_Array, _Array]:
     return starts, np.diff(starts, append=len(subject))
 
 
+def _scan_counts(table: _Array, starts: _Array) -> _Array:
+    """How many cells of each scan's columns are no gaps."""
+    return np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
+
+
 def _is_repeated(subject: _Array, title: str) -> bool:
     """Whether subjects have several rows."""
     sizes = _runs(subject)[1]
@@ -7691,33 +7663,26 @@ def _levelled(table: _Array, scan: _Array) -> _Array:
     """Each scan's rows less its medians, in its robust units, so that outliers stand out."""
     starts, sizes = _runs(scan)
     bulks = [_bulk(rows) for rows in np.split(table, starts[1:])]
-    counts = np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
+    counts = _scan_counts(table, starts)
     medians = np.array([bulk.medians for bulk in bulks])
     units = _own_units(np.array([bulk.deviations for bulk in bulks]), counts)
     return (table - medians.repeat(sizes, axis=0)) / units.repeat(sizes, axis=0)
 
 
-def _centred_within(table: _Array, scan: _Array) -> _Array:
-    """Each scan's rows less its means. A value that has no other beside it becomes a gap."""
-    starts, sizes = _runs(scan)
-    counts = np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
-    lowest = np.fmin.reduceat(table, starts)
-    shifted = table - lowest.repeat(sizes, axis=0)  # so that a constant becomes exactly zero
-    means = np.add.reduceat(_zeroed(shifted), starts) / np.where(counts > 1, counts, np.nan)
-    return shifted - means.repeat(sizes, axis=0)
-
-
 def _within(table: _Array, scan: _Array) -> _Array:
     """Each scan's rows less its means, in its own units, at the pooled variances."""
     starts, sizes = _runs(scan)
-    centred = _centred_within(table, scan)
-    counts = np.add.reduceat(~np.isnan(centred), starts, dtype=np.int64)
+    by_row = partial(np.repeat, repeats=sizes, axis=0)
+    counts = _scan_counts(table, starts)
+    shifted = table - by_row(np.fmin.reduceat(table, starts))  # so that a constant is exactly zero
+    sums = np.add.reduceat(_zeroed(shifted), starts)
+    centred = shifted - by_row(sums / np.where(counts > 1, counts, np.nan))  # a lone value is a gap
+
     squares = np.add.reduceat(_zeroed(centred) ** 2, starts)
     spare = np.maximum(counts - 1, 0)
-
     units = _own_units(np.sqrt(squares / np.maximum(spare, 1)), counts)
-    pooled = squares.sum(axis=0) / (spare.sum(axis=0) + 1)  # for one subject, the plain variance
-    return _standardised(centred / units.repeat(sizes, axis=0)) * np.sqrt(pooled)
+    pooled = squares.sum(axis=0) / (spare.sum(axis=0) + 1)  # for one scan, the plain variance
+    return _standardised(centred / by_row(units)) * np.sqrt(pooled)
 
 
 def _dead_cells(table: _Array, scan: _Array, title: str, names: list | None) -> _Array:
@@ -7733,7 +7698,7 @@ def _dead_cells(table: _Array, scan: _Array, title: str, names: list | None) -> 
     # A rating may stay the same for a few rows, as often as it does in the scans where it varies.
     alive = varies.repeat(sizes, axis=0)
     repeats = ((np.diff(table, axis=0) == 0) & alive[1:]).sum(axis=0)
-    counts = np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
+    counts = _scan_counts(table, starts)
     chance = ((repeats + 1) / alive.sum(axis=0)) ** (counts - 1)
     return ~alive & (chance < 0.01 / chance.size).repeat(sizes, axis=0)
 
@@ -7753,7 +7718,7 @@ def _worth(weights: _Array) -> float:
     return float(weights.sum() ** 2 / (weights * weights).sum())
 
 
-# ==== 99. Cohorts and covariates ==================================================================
+# ==== 29. Cohorts and covariates ==================================================================
 #
 # A group is one table, or a cohort of several that are stacked here. Subjects and covariates come
 # for each row, or for each scan; as a sequence beside the tables, or as a column in them.
@@ -7762,7 +7727,18 @@ def _worth(weights: _Array) -> float:
 # weight is its chance of being in the other group, by logistic regression. That makes the groups'
 # mean covariates exactly equal, and never extrapolates to people unlike any in the other group.
 
+_APART = 1e-3  # if no one has this chance of being in the other group, the two do not overlap
 _NEWTON_STEPS = 30  # each takes the chances of groups that lie apart about e times nearer to 0
+
+
+def _label_array(names: list) -> _Array:
+    """Names as an array of text or of integers, if all are that; or else of objects."""
+    if all(isinstance(x, str) for x in names) or all(isinstance(x, int) for x in names):
+        return np.array(names)
+    labels = np.empty(len(names), dtype=object)
+    for i, name in enumerate(names):
+        labels[i] = name
+    return labels
 
 
 class _Design(NamedTuple):
@@ -7849,7 +7825,7 @@ def _read_group(
     lengths = list(map(len, tables.arrays))
     if scans.stacked and subjects is None:
         subjects = scans.keys or [object() for _ in lengths]  # positions in a list pair nothing
-        subjects = np.fromiter(subjects, object)
+        subjects = _label_array(subjects)
     if _is_listed(subjects):
         labels = _row_values(subjects, "subjects", title, scans, lengths)
     for name, column in covariates.items() if isinstance(covariates, dict) else ():
@@ -7880,7 +7856,7 @@ def _indicators(values: list, name: Any, scan: _Array) -> _Array:
     return _standardised(sums[scan] / np.bincount(scan)[scan, None])
 
 
-def _other_group_chances(covariates: list[_Array], second: _Array, weights: _Array) -> _Array:
+def _other_group_chances(second: _Array, weights: _Array, covariates: Iterable) -> _Array:
     """Each row's chance of being in the other group, by Newton's method."""
     from scipy.special import expit
 
@@ -7900,20 +7876,20 @@ def _matched_weights(designs: list[_Design], scans: list[_Array], weights: list)
     fault = f"covariates has {list(first)} for one group and {list(second)} for the other"
     _require(first.keys() == second.keys(), f"{fault}; give both the same")
     in_second = np.repeat([0, 1], list(map(len, scans)))
-    scan = 2 * np.concatenate(scans) + in_second
+    _, scan = np.unique(2 * np.concatenate(scans) + in_second, return_inverse=True)
     columns = {name: _indicators(first[name] + second[name], name, scan) for name in first}
 
     joined = np.concatenate(weights)
-    chances = _other_group_chances(list(columns.values()), in_second, joined)
-    if chances.max() < 1e-3:
-        alone = {name: _other_group_chances([x], in_second, joined) for name, x in columns.items()}
-        guilty = [name for name in alone if alone[name].max() < 1e-3] or list(alone)
-        fault = f"covariates {guilty} tell the groups apart completely, so no one can be matched"
+    chances_given = partial(_other_group_chances, in_second, joined)
+    chances = chances_given(columns.values())
+    if chances.max() < _APART:
+        guilty = [name for name, x in columns.items() if chances_given([x]).max() < _APART]
+        fault = f"covariates {guilty or [*columns]} tell the groups apart, so no one can be matched"
         raise ValueError(f"{fault}; leave them out, and say that the groups differ in them too")
     return np.split(joined * chances, [len(scans[0])])
 
 
-# ==== 29. Gaps ====================================================================================
+# ==== 30. Gaps ====================================================================================
 #
 # The EM algorithm (Dempster, Laird and Rubin, 1977) finds the covariance that makes the observed
 # cells most likely. Under a precision T, the gaps m of a row z have the conditional covariance
@@ -7927,72 +7903,46 @@ _EM_STEPS = 200
 _EM_SETTLED = 0.01  # of a correlation's standard error, the change at which EM stops
 
 
-@_kernel
-def _fill_pattern(
-    T: _Array, gaps: _Array, start: _Array, mass: _Array, Z: _Array, scratch: tuple
-) -> None:
-    """For each pattern of gaps, fill its rows of Z, and add their C to the sum.
+def _alike_rows(gaps: _Array) -> Iterator[tuple[_Array, _Array, _Array]]:
+    """Batches of rows with equally many gaps: those rows, their patterns, and which each has."""
+    counts = gaps.sum(axis=1)
+    for count in np.setdiff1d(counts, 0):
+        having = np.flatnonzero(counts == count)
+        members = gaps[having].nonzero()[1].reshape(-1, count)
+        for part in _slices(len(having), 1 + 2**20 // count**2):
+            patterns, which = np.unique(members[part], axis=0, return_inverse=True)
+            yield having[part, None], patterns, which.ravel()
 
-    Pattern g is `gaps[g]`, has the rows from `start[g]`, and their total weight `mass[g]`. Z has
-    zeros in its gaps, which lie in its first columns. T has the rows of just those.
+
+def _expectation(T: _Array, batches: list, weights: _Array, Z: _Array) -> _Array:
+    """Fill the gaps of Z, which hold zeros. Returns rows whose products add up to the weighted C.
+
+    The gaps lie in the first columns, and T has the rows of just those.
     """
-    L, members, pulls, total = scratch
-    for g in range(len(gaps)):
-        m = 0
-        for j in range(len(T)):
-            if gaps[g, j]:
-                members[m] = j
-                m += 1
-        for a in range(m):
-            for b in range(a + 1):
-                L[a, b] = T[members[a], members[b]]
-        _cholesky(L, m)
-        _invert_factor(L, m)
-        for a in range(m):
-            for b in range(a + 1):
-                L[a, b] = _inverse_entry(L, m, a, b)  # which no later entry needs
-                total[members[a], members[b]] += mass[g] * L[a, b]
-
-        for t in range(start[g], start[g + 1]):
-            for a in range(m):
-                pull = 0.0
-                for j in range(T.shape[1]):
-                    pull += T[members[a], j] * Z[t, j]
-                pulls[a] = pull
-            for a in range(m):
-                for b in range(m):
-                    Z[t, members[a]] -= L[max(a, b), min(a, b)] * pulls[b]
-
-
-def _expectation(T: _Array, gaps: _Array, start: _Array, mass: _Array, Z: _Array) -> _Array:
-    """Fill the rows of Z, which come by patterns. Returns rows whose products add up to their C."""
-    most = int(gaps.sum(axis=1).max())
-    total = np.zeros((len(T), len(T)))
-    scratch = np.empty((most, most)), np.empty(most, dtype=np.int64), np.empty(most), total
-    for part in _slices(len(gaps), 1 + _CALL // (most**3 + most * Z.shape[1])):
+    pulls = _product(Z, T)
+    gappy, width = T.shape
+    total = np.zeros(T.shape)
+    for rows, patterns, which in batches:
         _check_stop()
-        _fill_pattern(T, gaps[part], start[part.start : part.stop + 1], mass[part], Z, scratch)
-    return np.pad(cholesky(total.T), [(0, 0), (0, Z.shape[1] - len(T))])
+        cells = patterns[:, :, None] * width + patterns[:, None]
+        C = np.linalg.inv(T.take(cells))
+        gaps = rows, patterns[which]
+        Z[gaps] = -np.einsum("tab,tb->ta", C[which], pulls[gaps])
+        mass = np.bincount(which, weights.take(rows.flat))
+        np.add.at(total.ravel(), cells.ravel(), (mass * C.T).T.ravel())
+    total[:, :gappy] = cholesky(total[:, :gappy])
+    return total
 
 
 def _ridge_inverse(A: _Array, ridge: float, count: int) -> _Array:
     """The first rows of inverse(A' A + ridge I); for a wide A, by Woodbury's identity."""
     wide = len(A) < A.shape[1]
-    inverse = _product(A, A) if wide else _product(A.T, A.T)
-    inverse += ridge * np.eye(len(inverse))
-    _invert(inverse[None])
+    gram = _product(A, A) if wide else _product(A.T, A.T)
+    inverse = _inverse(gram + ridge * np.eye(len(gram)))
     if not wide:
         return inverse[:count]
     explained = _product(_product(A.T[:count], inverse), A.T)
     return (np.eye(*explained.shape) - explained) / ridge
-
-
-def _by_pattern(gaps: _Array) -> tuple[_Array, _Array]:
-    """An order of the rows that puts equal patterns of gaps together; and where each starts."""
-    packed = np.packbits(gaps, axis=1)
-    order = np.lexsort(packed.T)
-    changes = np.diff(packed[order], axis=0).any(axis=1)
-    return order, np.flatnonzero(np.r_[True, changes, True]).astype(np.int64)
 
 
 def _maximise_with_gaps(table: _Array, gappy: int, scan: Any, weights: _Array) -> _Array:
@@ -8000,19 +7950,16 @@ def _maximise_with_gaps(table: _Array, gappy: int, scan: Any, weights: _Array) -
 
     Each `scan` has means of its own, unless that is None.
     """
-    gaps = np.isnan(table[:, :gappy])
-    order, start = _by_pattern(gaps)
-    patterns = np.ascontiguousarray(gaps[order[start[:-1]]])
-    mass = np.add.reduceat(weights[order], start[:-1])
+    gaps = np.isnan(table)
+    batches = list(_alike_rows(gaps))
     n = len(table) + 1 - len(np.unique(scan))  # each further scan's means spend a row
     prior = gaps.sum() / len(table)
     shrinkage = max(prior / (n + prior), 1e-8)
 
     S = T = np.eye(gappy, table.shape[1])
     for _ in range(_EM_STEPS):
-        Z = np.ascontiguousarray(_zeroed(table)[order])
-        unseen = _expectation(T, patterns, start, mass, Z)
-        Z = Z[order.argsort()]
+        Z = _zeroed(table)
+        unseen = _expectation(T, batches, weights, Z)
         if scan is not None:  # the means of the observed cells alone would bias the edges
             starts, sizes = _runs(scan)
             sums = np.add.reduceat(weights[:, None] * Z, starts)
@@ -8062,12 +8009,12 @@ def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
     return filled
 
 
-def _pair_shares(table: _Array) -> _Array | None:
-    """The share of a table's nonempty rows that have both of two columns; None if all have."""
+def _pair_shares(table: _Array) -> _Array:
+    """The share of a table's nonempty rows that have both of two columns; one 1 if all have."""
     seen = ~np.isnan(table)
     seen = seen[seen.any(axis=1)]
     if seen.all():
-        return None
+        return np.ones(())
     columns = np.array(seen.T, dtype=float, order="C")
     return _product(columns, columns) / len(seen)
 
@@ -8122,7 +8069,7 @@ def _defects_despite_gaps(table: _Array, filled: _Array, n: float) -> _Defects:
     return max(found, key=lambda one: one.lacking)._replace(relations=relations)
 
 
-# ==== 30. Counting rows ===========================================================================
+# ==== 31. Counting rows ===========================================================================
 #
 # n is the number of independent rows that would make a chance correlation vary as much as it does
 # in the table. It is the least of what the order of the rows, the subjects and the rank allow.
@@ -8274,7 +8221,7 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     return rank + 1 if free_columns >= least_columns else math.inf
 
 
-# ==== 31. From data to covariances ================================================================
+# ==== 32. From data to covariances ================================================================
 #
 # Every function that takes data calls `_read_data`, which makes a `_Sample` of each table. Those
 # that make claims then call `_diagnose`. Ranks, weights and filling destroy exact relations, ties
@@ -8433,13 +8380,12 @@ def _row_facts(tables: _Tables, designs: list[_Design]) -> Iterator[tuple]:
         fault = "subjects has a different tuple for every row, so each row counts as a person"
         _warn(f"{fault}; from an index of (person, volume), pass index.get_level_values(0)")
 
-    subjects: list = [
-        design.subjects and _positions(design.subjects, everyone) for design in designs
-    ]
+    subjects: list = []
     scans = []
-    for subject, design in zip(subjects, designs, strict=True):
-        own = np.arange(len(design.scan))
-        scans.append(own if subject is None else subject * (design.scan[-1] + 1) + design.scan)
+    for scan, labels, _ in designs:
+        subject = _positions(labels, everyone) if labels else None
+        subjects.append(subject)
+        scans.append(np.arange(len(scan)) if subject is None else subject * len(scan) + scan)
     weights = list(map(_capped_weights, tables.arrays, subjects))
     if any(design.covariates for design in designs):
         weights = _matched_weights(designs, scans, weights)
@@ -8484,8 +8430,7 @@ def _fitting_source(data: _Data, standardize: bool) -> _Source:
     if data.lazy is not None and _is_plain(data.reading):
         return _covariances(data.lazy)._replace(names=data.tables.names)
     if data.lazy is not None:  # it is standardised again only if it was before
-        variances = [np.einsum("ij,ij->i", Z, Z) for Z in data.lazy.data]
-        return _lazy_source(data, np.allclose(variances, 1))
+        return _lazy_source(data, np.allclose(_variances(_covariances(data.lazy)), 1))
     S = _lazy_source(data, standardize)
     return S if S.p > _LAZY else _formed(S, standardize)
 
@@ -8568,10 +8513,7 @@ def _sizes(data: _Data, n: Any = None) -> _Array:
 def _own_factors(sample: _Sample, n: float) -> tuple[_Source, float]:
     """What gives each pair's Bartlett factor; and the share of the rows that n keeps already."""
     counted = _counted(sample)
-    smooth = _series_in(sample)
-    rho = np.ones((len(smooth), 1))
-    if smooth.any():
-        rho = np.ascontiguousarray(_lagged(sample.filled[: len(counted)], counted, smooth))
+    rho = _writable(_lagged(sample.filled[: len(counted)], counted, _series_in(sample)))
     return _Source((rho,), True, len(rho), False), n / _worth(sample.weights)
 
 
@@ -8640,7 +8582,8 @@ def covariance(
     ----------
     X : array_like of shape (n, p), or a list, 3-D array or mapping of K such tables
         Samples by variables. Tables may differ in their number of rows. A mapping of columns is
-        one table.
+        one table. A group may itself be a cohort: a list, 3-D array or mapping of scans, each of
+        which is a subject. A flat list is K groups.
     standardize : bool
         Return correlations.
     center : bool
@@ -8649,13 +8592,17 @@ def covariance(
         Resist skew, heavy tails, codes and wild rows. The estimate is then always centred, and its
         variances are those of the bulk of each column.
     hidden : int
-        Then discount so many causes that act on many columns at once, in each table.
+        Then take each table for a sparse graph plus so many causes that act on many columns at
+        once, and give the covariance without those.
     subjects : sequence of length n, one such for each table, or the name of a column, optional
         Whose each row is. With several rows a subject, the covariance is the one within subjects:
         each loses its own means, and from 20 rows its own units. A subject's rows need not be
-        adjacent, but a series must be in time order.
+        adjacent, but a series must be in time order. None counts for more than three times the
+        median one's rows. For a cohort, give one label a scan: each scan still loses its own means
+        and units, and those with one label, such as a person's runs, are one independent unit.
     missing : bool
-        NaN, NA and masked cells were not observed, at random given the rest of their row.
+        NaN, NA and masked cells were not observed, at random given the rest of their row. Nor was
+        a column that is constant in a subject's scan.
 
     Returns
     -------
@@ -8711,7 +8658,7 @@ def effective_n(
     return sizes if data.tables.stacked else float(sizes[0])
 
 
-# ==== 99. Hidden causes ===========================================================================
+# ==== 33. Hidden causes ===========================================================================
 #
 # Let the covariance be inverse(T) + L L', with T sparse and k columns in L. In the metric of T, the
 # causes are then the table's k leading directions, and all others have one variance. Lowering the
@@ -8753,7 +8700,7 @@ def _without_causes(sample: _Sample, hidden: int, title: str) -> _Sample:
         S = _isolate(_Source((np.ascontiguousarray(lowered.T),), True, p, False), redundant)
         if turn and turn % _LOWERINGS == 0:
             links = _neighbours(_study([sample], S, np.array([n]))._replace(signed=False))
-        B, _ = _residual_weights(S, 0, n, links)
+        B, _ = _residual_weights(S, n, links)
         T = B.multiply((B.diagonal() * free)[:, None])
         lowered, causes = _lowered(table, (T + T.T) / 2, causes, free.sum() / len(series))
 
@@ -8762,7 +8709,7 @@ def _without_causes(sample: _Sample, hidden: int, title: str) -> _Sample:
     return sample._replace(cleaned=np.where(np.isnan(sample.cleaned), np.nan, rows), filled=lowered)
 
 
-# ==== 32. Calling an estimator ====================================================================
+# ==== 34. Calling an estimator ====================================================================
 #
 # A search sees an estimator, ours or the caller's own, as a `_Method`: a function of its penalties.
 
@@ -9039,7 +8986,7 @@ def fit_edges(
     return _publish(fit, source)
 
 
-# ==== 33. Searching ===============================================================================
+# ==== 35. Searching ===============================================================================
 #
 # A judge fits and scores one point. A grid is judged whole. Without one, the points lie on a few
 # rays, along which both penalties shrink together. A scout walks down the middle ray until it is
@@ -9199,12 +9146,17 @@ def _ray_tops(method: _Method, S: _Source) -> _Array:
         grouped = _count_edges(quiet, (top / 10, 100 * top)) == 0
 
     graphs = len(S.data)
+    first: Any = 1.0
     if grouped:
-        return top * np.array([(1 - r, r * math.sqrt(graphs)) for r in (0, 0.3, 0.6, 0.85, 1)])
-    if _is_nested(method):  # stronger fusion than this joins a region's parts by false edges
-        return top * np.array([(1, r / graphs) for r in (0, 0.05, 0.15, 0.4, 1)])
-    neighbours = max(graphs / 2, 1) if method.keywords.get("fuse") == "all" else 1
-    return top * np.array([(1, r / neighbours) for r in (0, 0.15, 0.4, 1, 3, 10)])
+        shares = np.array([0, 0.3, 0.6, 0.85, 1])
+        first = 1 - shares
+        second = shares * math.sqrt(graphs)
+    elif _is_nested(method):  # stronger fusion than this joins a region's parts by false edges
+        second = np.divide([0, 0.05, 0.15, 0.4, 1], graphs)
+    else:
+        neighbours = max(graphs / 2, 1) if method.keywords.get("fuse") == "all" else 1
+        second = np.divide([0, 0.15, 0.4, 1, 3, 10], neighbours)
+    return top * np.column_stack(np.broadcast_arrays(first, second))
 
 
 def _add_trials(
@@ -9329,16 +9281,13 @@ def _run_search(
     return items, np.array([trial.score for trial in trials]), best
 
 
-def _warn_if_empty(chosen: Selection) -> Selection:
-    precision = _answer(chosen).precision
-    matrices = precision if isinstance(precision, list) else [precision]
-    if all(T.shape[-1] > 1 and (T != 0).sum() == math.prod(T.shape[:-1]) for T in matrices):
+def _warn_if_empty(fit: _Estimate) -> None:
+    if fit.precision.p > 1 and not _edge_count(fit.precision):
         cure = "check that rows are samples, that n is their number, and try lower penalties"
         _warn(f"the chosen graph has no edges; {cure}")
-    return chosen
 
 
-# ==== 34. Choosing by a criterion =================================================================
+# ==== 36. Choosing by a criterion =================================================================
 #
 # A criterion is a refit's deviance plus a price. A grid gets exact refits. In a default search they
 # only rank the points, so a loser's is rough; and on many variables, where a refit would cost more
@@ -9361,10 +9310,19 @@ def _refitting(method: _Method) -> _Options:
     return _REFITTING._replace(executor=method.options.executor, verbose=method.options.verbose)
 
 
-def _refit_deviance(study: _Study, colours: _Graph, near: _Estimate, options: _Options) -> float:
-    """The deviance of a refit; inf if that does not converge."""
-    found = _refit(study.S, colours, near, options, study.n.min())
-    return float(study.n.dot(_losses(study.S, found))) if found.record.converged else math.inf
+def _refit_in_reach(
+    by: _Criterion, colours: _Graph, fit: _Estimate, options: _Options, lam: float = 0.0
+) -> _Estimate | None:
+    """`_refit`, if it converges within the options' effort."""
+    with contextlib.suppress(_NoSolution, _TooLarge):
+        graph = _refit(by.study.S, colours, fit, options, by.study.n.min(), lam)
+        if graph.record.converged:
+            return graph
+    return None
+
+
+def _total_loss(study: _Study, fit: _Estimate) -> float:
+    return float(study.n.dot(_losses(study.S, fit)))
 
 
 def _deviance(
@@ -9374,21 +9332,22 @@ def _deviance(
     study = by.study
     options = _refitting(method)
     if method.effort is None:
-        return _refit_deviance(study, colours, near, options), False
+        found = _refit(study.S, colours, near, options, study.n.min())
+        return _total_loss(study, found) if found.record.converged else math.inf, False
 
     # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
     losses = _directed_losses(study.S, colours)
-    hopeful = losses.max() < math.inf or (losses.min() < math.inf and len(near.record.ties) > 0)
+    regular = losses < math.inf
+    hopeful = regular.all() or (regular.any() and near.record.ties.size)
     cheap = len(study.n) * study.S.p**2 <= _REFITTED
     tried = hopeful and (cheap or (by.final and not rough))
     if tried:
         if rough:
             options = options._replace(tol=_ROUGH_DEVIANCE / (study.n.mean() * study.S.p))
         options = _rationed(options, method.effort / (50 if rough else 10))
-        with contextlib.suppress(_NoSolution, _TooLarge):
-            deviance = _refit_deviance(study, colours, near, options)
-            if deviance < math.inf:
-                return deviance, False
+        unshrunk = _refit_in_reach(by, colours, near, options)
+        if unshrunk:
+            return _total_loss(study, unshrunk), False
 
     crowded = 2 * _edge_count(colours) > _CROWDED * study.S.p
     return float(study.n.dot(losses)) + _cost_of_ties(study, colours), tried or crowded
@@ -9420,7 +9379,7 @@ def _judge_by_criterion(
     deviance = 0.0
     beyond_refits = False
     if not by.refit:
-        deviance = float(by.study.n.dot(_losses(by.study.S, fit)))
+        deviance = _total_loss(by.study, fit)
     elif price < math.inf:
         deviance, beyond_refits = _deviance(by, colours, fit, method, rough)
     return _Trial(lams, price + deviance, _edge_count(colours), (fit,), rough, beyond_refits)
@@ -9451,7 +9410,7 @@ def _select(
     S = by.study.S
     n = by.study.n
     judge = partial(_judge_by_criterion, by)
-    # The steps reach about the same graph from any point near the best.
+    # From any point near the best, the steps reach a graph that fits about as well.
     coarse = not by.final and len(n) * S.p > _SMOOTH
     with _blas_for(S.p):
         grid, scores, best = _run_search(judge, method, S, grid, diagnosis, coarse)
@@ -9496,15 +9455,16 @@ def select(
     source = _covariances(S)
     method = _bind(estimator, S, kwargs, source)
     sizes = _sample_sizes(n, len(source.data), source.titles)
-    study = _Study(source, sizes, [None] * len(sizes))
+    study = _Study(source, sizes)
     by = _criterion(study, criterion, gamma, refit, final=True)
     diagnosis = _diagnose_covariances(source, sizes)
     method, by = _without_redundancy(method, by, grid, diagnosis.redundant)
-    chosen, _ = _select(method, by, grid, diagnosis)
-    return _warn_if_empty(chosen)
+    chosen, best = _select(method, by, grid, diagnosis)
+    _warn_if_empty(*best.fits)
+    return chosen
 
 
-# ==== 35. Learning a graph ========================================================================
+# ==== 37. Learning a graph ========================================================================
 
 _DENSER = 4  # an estimator of the caller's offers the edges that it has at penalties so much lower
 _TIGHT = 200  # a graph of so few variables is refitted as tightly as in `prune`, which is cheap
@@ -9537,12 +9497,6 @@ def _earned_graph(method: _Method, by: _Criterion, best: _Trial, grows: bool) ->
         blocks = fit.record.blocks
         colours = _keep(colours, blocks[colours.rows] == blocks[colours.cols])
         return _certified_graph(by, colours, fit, method)
-
-
-def _learned(chosen: Selection, graph: _Estimate, S: _Source, data: _Data) -> Selection:
-    """A selection with its graph, and with the names of the variables and the groups."""
-    named = partial(replace, names=data.labels, titles=data.tables.keys)
-    return replace(chosen, fit=named(chosen.fit), graph=named(_publish(graph, S)))
 
 
 def _terms(method: _Method, fit: _Estimate) -> Any:
@@ -9627,17 +9581,6 @@ def _sparsity_penalty(S: _Source, fit: _Estimate) -> float:
     return float(np.median(np.abs(_entries(S, links.rows, links.cols)))) / 2
 
 
-def _refit_in_reach(
-    by: _Criterion, colours: _Graph, fit: _Estimate, options: _Options, lam: float = 0.0
-) -> _Estimate | None:
-    """`_refit`, if it converges within the options' effort."""
-    with contextlib.suppress(_NoSolution, _TooLarge):
-        graph = _refit(by.study.S, colours, fit, options, by.study.n.min(), lam)
-        if graph.record.converged:
-            return graph
-    return None
-
-
 def _spread_out(graph: _Graph, method: _Method) -> _Graph:
     """The expanded matrices whose copies share each entry of a mixed-scale graph equally."""
     P = reduce_matrix(method.keywords["regions"])
@@ -9698,10 +9641,11 @@ def learn(
     ----------
     estimator, grid, gamma, refit, criterion
         As in `select`. Without a grid, the steps that drop edges add those that pay, too. A keyword
-        that an estimator of your own names in its signature goes to that estimator.
+        that an estimator of your own names in its signature goes to that estimator alone.
     X : as in `covariance`, or a LazyCovariance
         Samples or time points, by variables. Groups are weighted by their `n`, unless `weights`
-        is given. Above 5,000 variables the covariance is lazy, and the precision sparse.
+        is given. Above 5,000 variables the covariance is lazy, and the precision sparse. For a
+        model of one graph, a flat list of tables is one cohort.
     names : sequence, optional
         What to call the variables. Default: the table's column labels.
     standardize : bool
@@ -9734,10 +9678,12 @@ def learn(
     # A grid is the caller's whole wish. And where dense graphs score ever better, no step adds.
     grows = grid is None and not diagnosis.lacking.any()
     graph = _earned_graph(method, by, best, grows)  # 4. prune, and add the edges that pay
-    return _warn_if_empty(_learned(chosen, graph, S, data))
+    _warn_if_empty(graph)
+    named = partial(replace, names=data.labels, titles=data.tables.keys)
+    return replace(chosen, fit=named(chosen.fit), graph=named(_publish(graph, S)))
 
 
-# ==== 36. Resampling ==============================================================================
+# ==== 38. Resampling ==============================================================================
 #
 # Folds and subsamples take whole units. `robust` and `hidden` have seen all rows, once, but gaps
 # are filled anew from the rows that are drawn.
@@ -9766,8 +9712,8 @@ def _pool_of(data: _Data, standardize: bool) -> _Pool:
     membership = np.zeros((max(own.max() for own in units) + 1, len(units)), dtype=bool)
     for k, own in enumerate(units):
         membership[own, k] = True
-    order, start = _by_pattern(membership)
-    strata = sorted(np.split(order, start[1:-1]), key=lambda stratum: stratum[0])
+    firsts = np.sort(np.unique(membership, return_index=True, axis=0)[1])
+    strata = [np.flatnonzero((membership == row).all(axis=1)) for row in membership[firsts]]
 
     events = [_events(sample.given) for sample in data.samples]
     variances = [(one.filled**2).sum(axis=0) / len(one.given) for one in data.samples]
@@ -9786,7 +9732,7 @@ def _subsample(pool: _Pool, chosen: _Array) -> tuple[_Source, list[_Array]]:
         kept = chosen[pool.units[k]]
         table = sample.cleaned[kept]
         filled = _filled(table, sample.scan[kept], sample.weights[kept])
-        S = _whole(_Source((filled.T,), True, table.shape[1], False))[0] / len(table)
+        S = _product(filled.T, filled.T) / len(table)
 
         # A column that is constant here gets its variance in all rows, and no covariances.
         flat = S.diagonal() <= _FLAT**2 * pool.variances[k]
@@ -9903,7 +9849,8 @@ def cross_validate(
         judge = partial(_judge_by_folds, [_fold(pool, units, redundant) for units in held])
         grid, scores, best = _run_search(judge, method, S, grid, diagnosis)
         fit = _call(method, best.lams)
-    return _warn_if_empty(Selection(_publish(fit, S), grid, scores))
+    _warn_if_empty(fit)
+    return Selection(_publish(fit, S), grid, scores)
 
 
 def _draws(pool: _Pool, fraction: Any, repeats: Any, seed: Any) -> list[_Array]:
@@ -9982,7 +9929,7 @@ def stability(
     return counts * (1 - np.eye(S.p)) / len(draws)
 
 
-# ==== 37. Testing edges ===========================================================================
+# ==== 39. Testing edges ===========================================================================
 #
 # The estimate (Liu, 2013; Jankova and van de Geer, 2015). Regress each variable on its neighbours.
 # Row j of B gives its residual u_j = B_j x at unit variance, and c = B S B' holds the residuals'
@@ -10043,7 +9990,7 @@ class _Residuals(NamedTuple):
     U: _Array  # (rows, p), divided by the root of their number
     rho: _Array | None  # for a series: each residual's `_lagged` autocorrelations
     degrees: _Array  # the rows that each regression spends; inf where it cannot be tested
-    information: _Array | None  # with gaps: the share that is left for each pair
+    information: _Array  # the share that gaps leave: one number, or one for each pair
 
 
 class _Pairs(NamedTuple):
@@ -10059,7 +10006,9 @@ class _Pairs(NamedTuple):
 def _lifted(S: _Source, lacking: int) -> _Source:
     """One graph's lazy correlations, with unit variance in the dimensions that they lack."""
     # Given all other parts of a composition, each is known, and every pair seems linked. Filling
-    # that dimension in leaves the graph of the parts before closure, to within about 1 / p.
+    # that dimension in leaves the graph of the parts before closure, to within about 1 / p. That is
+    # not done if half of the dimensions are lacking, when the filling would be most of S; nor on
+    # more columns than `_SPECTRUM`. Then only `_standard_errors` allows for the bias.
     if not 0 < 2 * lacking < S.p <= _SPECTRUM:
         return S
     vectors = _eigen(_whole(S)[0])[1]
@@ -10133,9 +10082,7 @@ def _mirror_image(group: _Group, sides: _Array) -> _Group:
     """A group with each column in its partner's place."""
     partner = np.arange(group.study.S.p)
     partner[sides] = sides[::-1]
-    shares = group.study.shares[0]
-    if shares is not None:
-        shares = shares[np.ix_(partner, partner)]
+    shares = _among(group.study.shares[0], partner)
     series = [(_subset(rho, partner), kept) for rho, kept in group.study.series]
     S = _subset(group.study.S, partner)
     return group._replace(
@@ -10148,16 +10095,13 @@ def _mirror_image(group: _Group, sides: _Array) -> _Group:
     )
 
 
-def _pooled_study(groups: list[_Group]) -> _Study:
-    """The groups as one, each weighted by its n."""
-    studies = [group.study for group in groups]
-    n = sum(study.n[0] for study in studies)
-    Z = np.hstack([study.S.data[0] * math.sqrt(study.n[0] / n) for study in studies])
-    pooled = studies[0]._replace(S=studies[0].S._replace(data=(Z,)), n=np.array([n]))
-    if all(study.shares[0] is None for study in studies):
-        return pooled
-    shares: Any = sum(x.n[0] / n * (1.0 if x.shares[0] is None else x.shares[0]) for x in studies)
-    return pooled._replace(shares=[shares])
+def _pooled_study(first: _Study, second: _Study) -> _Study:
+    """Two groups as one, each weighted by its n."""
+    n = first.n + second.n
+    a, b = np.append(first.n, second.n) / n
+    Z = np.hstack([math.sqrt(a) * first.S.data[0], math.sqrt(b) * second.S.data[0]])
+    shares = a * first.shares[0] + b * second.shares[0]
+    return first._replace(S=first.S._replace(data=(Z,)), n=n, shares=[shares])
 
 
 def _information_left(shares: _Array, F: Any) -> _Array:
@@ -10174,14 +10118,13 @@ def _residuals(group: _Group, links: _Graph) -> _Residuals:
     from scipy.sparse import diags
 
     S = _quick(group.study.S)
-    B, regular = _residual_weights(S, 0, group.study.n[0], links)
+    B, regular = _residual_weights(S, group.study.n[0], links)
     F = B @ diags(1 / B.diagonal())
     U = np.ascontiguousarray((B @ group.rows.T).T)
     degrees = np.where(regular & group.usable, _degrees(links), np.inf)
 
-    information = None
-    shares = group.study.shares[0]
-    if shares is not None:
+    information = shares = group.study.shares[0]
+    if shares.ndim:
         seen = shares.diagonal()
         U *= group.observed  # a filled gap has no influence, and the others have unit variance
         U *= np.sqrt(seen / ((U * U).sum(axis=0) + 1e-300))
@@ -10205,7 +10148,6 @@ def _sum_influences(
     Unit g has the rows from `start[g]`, and row t is in group `side[t]`. `c` and `sums` hold the
     pairs of the variables `first + a` and `first + b` at [:, a, b]. `unit` is scratch, and zero.
     """
-    paired = len(c) > 1
     width = c.shape[2]
     for a in range(c.shape[1]):
         for g in range(len(start) - 1):
@@ -10215,13 +10157,12 @@ def _sum_influences(
                 v = U[t, first:]
                 for b in range(width):
                     unit[k, b] += u * v[b] - c[k, a, b] * (u * u + v[b] * v[b]) / 2
-            for b in range(width if paired else 0):
-                sums[1, a, b] += unit[1, b] * unit[1, b]
+            for b in range(width if len(c) > 1 else 0):
                 sums[2, a, b] += unit[0, b] * unit[1, b]
-                unit[1, b] = 0.0
-            for b in range(width):
-                sums[0, a, b] += unit[0, b] * unit[0, b]
-                unit[0, b] = 0.0
+            for k in range(len(c)):
+                for b in range(width):
+                    sums[k, a, b] += unit[k, b] ** 2
+                    unit[k, b] = 0.0
 
 
 def _rows_by_unit(sides: list[_Residuals]) -> tuple[_Array, _Array, _Array]:
@@ -10250,17 +10191,11 @@ def _estimates(side: _Residuals, band: slice) -> _Array:
     return r.clip(-bound, bound)
 
 
-def _share_tile(shares: _Array | None, rows: _Array, cols: _Array) -> _Array:
-    if shares is None:
-        return np.ones((len(rows), len(cols)))
-    return shares[np.ix_(rows, cols)].clip(min=1e-9)
-
-
 def _allowances(side: _Residuals, rows: _Array, cols: _Array) -> tuple[_Array, _Array, _Array]:
-    """For a tile of pairs: what to multiply the sum of squares by, the df, and the rows' share."""
+    """For a tile of pairs: the factor on the sum of squares, the df, and a normal variance."""
     group = side.group
-    share = _share_tile(group.study.shares[0], rows, cols)
-    information = _share_tile(side.information, rows, cols)
+    share = _among(group.study.shares[0], rows, cols).clip(min=1e-9)
+    information = _among(side.information, rows, cols).clip(min=1e-9)
     n = group.study.n[0] * information
     left = (1 - (side.degrees[rows, None] + side.degrees[cols] + 3) / n).clip(min=1e-9)
     df = n * left
@@ -10277,7 +10212,7 @@ def _allowances(side: _Residuals, rows: _Array, cols: _Array) -> tuple[_Array, _
         spare = (subjects - 1).clip(min=1e-9)
         df = np.minimum(df, spare)
         factor *= (1 + 1 / spare) / left
-    return factor, df, share
+    return factor, df, factor * share / len(side.U)
 
 
 def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _Array) -> _Pairs:
@@ -10291,7 +10226,7 @@ def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _
 
     r = np.array([_estimates(side, band)[listed] for side in sides])
     allowances = np.array([_allowances(side, rows, cols) for side in sides])[..., listed]
-    factor, df, share = allowances.swapaxes(0, 1)
+    factor, df, normal = allowances.swapaxes(0, 1)
     scale = factor / (1 - r * r) ** 2
     variances = scale * sums[: len(sides)] + 1e-300
     variance = variances.sum(axis=0)
@@ -10300,7 +10235,6 @@ def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _
         scatter = np.average(variances * (df + 1), axis=0, weights=df)
         variance = np.maximum(variance, (scatter / (df + 1)).sum(axis=0))
         variance -= 2 * np.sqrt(scale[0] * scale[1]) * sums[2]
-    normal = (factor * share / [[len(side.U)] for side in sides]).sum(axis=0)
 
     # Welch's df for a sum of variances. A unit that is in both groups counts once.
     parts = variances / variances.sum(axis=0)
@@ -10310,7 +10244,7 @@ def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _
     blind = df < 0.5
     r[blind] = 0.0
     variance[blind.any(axis=0)] = np.inf
-    return _Pairs(r, variances, variance, normal, pooled_df)
+    return _Pairs(r, variances, variance, normal.sum(axis=0), pooled_df)
 
 
 def _all_pairs(groups: list[_Group], links: _Graph, listed: _Array) -> _Pairs:
@@ -10341,12 +10275,12 @@ def _standard_errors(pairs: _Pairs, contrast: _Array, group: _Group) -> _Array:
     return np.sqrt(variance)
 
 
-def _q_values(p: _Array, favoured: _Array | None) -> _Array:
+def _q_values(p: _Array, favoured: _Array) -> _Array:
     """Benjamini and Hochberg's. The `favoured` rows share half of the weight among themselves."""
     # Weights keep the error rate if they are independent of the null p values (Genovese, Roeder
     # and Wasserman, 2006). The pooled graph is, as it does not see the difference.
     weighted = p
-    if favoured is not None and favoured.any():
+    if favoured.any():
         weighted = p / np.where(favoured, 0.5 + 0.5 / favoured.mean(), 0.5)
     order = np.argsort(weighted)[::-1]
     q = np.empty(len(p))
@@ -10370,16 +10304,6 @@ def _intervals(pairs: _Pairs, index: _Array, errors: _Array, level: float) -> tu
     return low, high
 
 
-def _label_array(names: list) -> _Array:
-    """Names as an array of text or of integers, if all are that; or else of objects."""
-    if all(isinstance(x, str) for x in names) or all(isinstance(x, int) for x in names):
-        return np.array(names)
-    labels = np.empty(len(names), dtype=object)
-    for i, name in enumerate(names):
-        labels[i] = name
-    return labels
-
-
 def _table_type(labels: _Array, groups: int) -> np.dtype:
     fields = ["estimate", "low", "high", "p", "q"]
     if groups == 2:
@@ -10398,12 +10322,7 @@ def _symmetric_half(sides: _Array, p: int) -> _Array:
 
 
 def _table_of_tests(
-    labels: _Array,
-    listed: _Array,
-    level: float,
-    group: _Group,
-    pairs: _Pairs,
-    favoured: _Graph | None,
+    labels: _Array, listed: _Array, level: float, group: _Group, pairs: _Pairs, favoured: _Array
 ) -> _Array:
     """The table of these pairs, from a group or from it and another."""
     from scipy.special import stdtr
@@ -10412,10 +10331,7 @@ def _table_of_tests(
     contrast = z[0] if len(z) == 1 else z[1] - z[0]
     errors = _standard_errors(pairs, contrast, group)
     p = 2 * stdtr(pairs.df, -np.abs(contrast) / errors)
-    if favoured is None:
-        q = _q_values(p, None)
-    else:
-        q = _q_values(p, _matrices(favoured, sparse=False, stacked=False)[listed] != 0)
+    q = _q_values(p, favoured)
 
     flat = np.flatnonzero(listed)
     order = np.argsort(p)
@@ -10453,13 +10369,15 @@ def _test_pairs(data: _Data, n: Any, level: float, sides: _Array | None, verbose
             groups.append(_mirror_image(groups[0], sides))
 
         # Two groups are regressed on the same neighbours, so that equal groups have equal biases.
-        graphs = [_neighbours(group.study) for group in groups]
-        pooled = None
+        studies = [group.study for group in groups]
+        graphs = list(map(_neighbours, studies))
+        favoured = np.zeros(1, dtype=bool)
         if len(groups) == 2:
-            pooled = _neighbours(_pooled_study(groups))
+            pooled = _neighbours(_pooled_study(*studies))
             graphs.append(pooled)
+            favoured = _matrices(pooled, sparse=False, stacked=False)[listed] != 0
         pairs = _all_pairs(groups, _sum_graphs(*graphs), listed)
-        return _table_of_tests(labels, listed, level, groups[0], pairs, pooled)
+        return _table_of_tests(labels, listed, level, groups[0], pairs, favoured)
 
 
 def significance(
@@ -10481,7 +10399,7 @@ def significance(
 
     Parameters
     ----------
-    X : one table, as in `covariance`, or a LazyCovariance
+    X : one table or a list of scans, as in `covariance`; or a LazyCovariance
         At most 8,000 columns.
     subjects, robust, hidden, missing
         As in `covariance`.
@@ -10529,22 +10447,27 @@ def differences(
 
     Parameters
     ----------
-    X : two tables, as in `covariance`; or one, with `pairs`
-        At most 8,000 columns.
+    X : two groups, as in `covariance`; or one, with `pairs`
+        Each is a table or a list of scans. At most 8,000 columns.
     subjects
-        As in `covariance`. A claim about people needs it whenever they have several rows. A label
-        that is in both groups is one subject measured twice, and pairs the test.
+        As in `covariance`. A claim about people needs it whenever a table has several rows of one.
+        A label, or a key of a scan, that is in both groups is one subject measured twice, and pairs
+        the test.
     pairs : array_like of shape (q, 2), optional
         As in `symmetric_glasso`. Each pair of columns is then compared with its mirror image, and
         each such couple is listed once.
     level, names, n, robust, hidden, missing, verbose
         As in `significance`.
+    covariates : a table or vector for each group, or a list of names of columns of X, optional
+        Compare the groups at equal means of these, such as age, sex or site. They have a row for
+        each scan of a cohort, or else for each row of X. Text and categories become indicators.
 
     Returns
     -------
     structured ndarray
         As in `significance`, with the partial correlation in the ``first`` and the ``second``
-        group, or in the pair and in its image. ``estimate`` is ``second - first``.
+        group, or in the pair and in its image. ``estimate`` is ``second - first``; or 0, if either
+        has no evidence. With `covariates`, all are those of the matched groups.
     """
     fault = "covariates is given with pairs, where each subject is its own control"
     _require(covariates is None or pairs is None, f"{fault}; leave it out")

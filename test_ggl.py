@@ -2502,7 +2502,7 @@ def test_a_refit_on_a_sparse_factor_has_the_moments_of_the_data(name, newton, mo
     monkeypatch.setattr(ggl, "_sweeps", lambda *_, **__: iter(()))
     monkeypatch.setattr(ggl, "_ascend", lambda *_: iter(()))
     if not newton:
-        monkeypatch.setattr(ggl, "_hessian_blocks", lambda refit: [])
+        monkeypatch.setattr(ggl, "_MOST_COLOURS", 0)
     T = ggl.refit(S, fit, tol=1e-12).reshape(-1, 24, 24)
 
     errors = fit.weights[:, None, None] * np.where(T != 0, np.linalg.inv(T) - S, 0)
