@@ -1425,9 +1425,10 @@ def _flat(p: int, rows: _Array, cols: _Array) -> _Array:
 def _collect(p: int, rows: _Array, cols: _Array, values: _Array) -> _Graph:
     """The graph of these entries, in any order and either triangle. Repeated ones add up."""
     flat = _flat(p, rows, cols)
-    order = np.argsort(flat, kind="stable")
+    order = flat.argsort(kind="stable")
     flat = flat[order]
-    first = np.flatnonzero(np.append(True, flat[1:] != flat[:-1])[: len(flat)])
+    differs = np.concatenate(([True], flat[1:] != flat[:-1]))
+    (first,) = differs[: len(flat)].nonzero()
     sums = np.add.reduceat(values.take(order, axis=1), first, axis=1)
     return _Graph(p, *np.divmod(flat[first], p), sums)
 
@@ -1943,28 +1944,30 @@ def _link_tile(
 ) -> None:
     """Join the variables whose entry may be nonzero. `rows` and `cols` have a row a layer."""
     # For a chain, this is Theorem 2 of Yang et al. (2012), necessary and sufficient for every K.
-    ends = np.concatenate((rows[0], cols[0]))
+    own, others = rows[0], cols[0]
+    ends = np.concatenate((own, others))
     if not np.count_nonzero(label[ends] - label[ends[0]]):  # all are joined already
         return
 
     by_layer = map(tile, rows, cols)
     tiles = [part for graph in zip(*by_layer, strict=True) for part in graph]
     scales = weights.repeat(len(rows)).tolist()
-    lam1 = _among(spec.lam1, rows[0], cols[0])
+    lam1 = _among(spec.lam1, own, others)
     i, j = _exceeding(tiles, [lam1 / weight for weight in scales])
 
     while len(i):  # in rounds, since the first few edges usually connect most of a dense tile
         now = slice(None, None, 1 + len(i) // (_TILE + 4 * rows.shape[1]))
-        left, right = rows[0][i[now]], cols[0][j[now]]
+        a, b = i[now], j[now]
+        left, right = own[a], others[b]
         if spec.lam2:
-            g = np.array([w * part[i[now], j[now]] for w, part in zip(scales, tiles, strict=True)])
+            g = np.array([w * part[a, b] for w, part in zip(scales, tiles, strict=True)])
             linked = _survive(spec, g, left, right)
             left, right = left[linked], right[linked]
         _join(label, left, right)
         if now.step == 1:
             return
 
-        undecided = label[rows[0]][i] != label[cols[0]][j]
+        undecided = label[own[i]] != label[others[j]]
         undecided[now] = False
         i, j = i[undecided], j[undecided]
 
@@ -2528,11 +2531,13 @@ def _dual_guesses(problem: _Problem, h: _Array, hint: _Array | None) -> Iterator
     yield from (shrink * fraction for fraction in (1.0, 0.5, 0.1, 0.02, 1e-3, 1e-6))
 
 
-def _feasible_dual(problem: _Problem, hint: _Array | None = None, search: bool = True) -> Any:
+def _feasible_dual(
+    problem: _Problem, hint: _Array | None = None, search: bool = True, tries: int | None = None
+) -> Any:
     """A dual point whose W is positive definite. There is one exactly if there is a solution."""
     # Without the `search`, it is None unless a guess gives one.
     h = _metric(problem, problem.S[:, problem.layout.diagonal])
-    for guess in _dual_guesses(problem, h, hint):
+    for guess in itertools.islice(_dual_guesses(problem, h, hint), tries):
         dual = _project(problem, guess, h)
         if _is_feasible(problem, dual):
             return dual
@@ -2753,8 +2758,8 @@ def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _S
 # With K graphs, most of the cost is the prox, and most passes leave its zeros and ties as they
 # were. So one pass settles those, and the next ones only slide the values that are left.
 #
-# A large block's sweeps wait for memory, so they keep S and W in single precision for as long as
-# its rounding cannot hold them up. Theta and the certificate are always in double precision.
+# A very large block's sweeps wait for memory, so they keep S and W in single precision for as
+# long as its rounding cannot hold them up. Theta and the certificate stay in double precision.
 #
 # One of `alone` (one graph) and `tie` (K graphs) is None. Numba compiles no branch that needs such
 # an argument, which spares a first call half the code.
@@ -2762,6 +2767,7 @@ def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _S
 
 _LARGE = 1500  # a larger block's matrices are too costly to factorise, and too large for a cache
 _SINGLE = 2.0**-24  # the relative error of rounding to single precision
+_SINGLE_SIZE = 4000  # on a smaller block, it saves far less than compiling its kernels takes
 _SINGLE_SWEEPS = 25  # about twice what a block that is not stiff needs
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
 _WIDE_PANEL = 64  # the same for a large block, where a second thread does those writes
@@ -3427,7 +3433,8 @@ def _list_violations(state: _State, outside: _Array, found: _Array) -> int:
 def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     """Theta, on every entry at which the prox of `_pulls` may be nonzero."""
     graphs, p = state.diagonal.shape
-    stored = x.start[side, -1]
+    start = x.start[side]
+    stored = start[-1]
     count = 0 if state.frozen else stored + p
     found = np.empty(0, dtype=np.int64)
     while count > len(found):  # at most twice: a first try that lacks room tells how much is needed
@@ -3438,14 +3445,21 @@ def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     # Theta's triangles differ slightly until the end. Their mean keeps what both have exact.
     everyone = np.arange(p)
     rows, cols = np.divmod(found[:count], p)
-    rows = np.concatenate((everyone, everyone.repeat(np.diff(x.start[side])), rows))
+    rows = np.concatenate((everyone, everyone.repeat(start[1:] - start[:-1]), rows))
     cols = np.concatenate((everyone, x.cols[side, :stored], cols))
     values = state.diagonal, x.values[side, :stored].T / 2, np.zeros((graphs, count))
     return _collect(p, rows, cols, np.concatenate(values, axis=1))
 
 
+def _in_images(stack: _Array, images: _Array | None) -> _Array:
+    """Matrices in each of these orders, image after image."""
+    if images is None:
+        return stack
+    return np.vstack([stack.take(image, axis=1).take(image, axis=2) for image in images])
+
+
 def _twinned(graph: _Graph, images: _Array | None) -> _Graph:
-    """A graph's matrices in each of these orders, image after image."""
+    """`_in_images` for a graph."""
     if images is None:
         return graph
     flat = np.unique(_flat(graph.p, images[:, graph.rows], images[:, graph.cols]))
@@ -3558,8 +3572,9 @@ def _start_covariance(part: _Part, images: _Array | None, state: _State) -> None
     if part.S.p > _LARGE:
         return
     graphs = len(part.weights)
+    own = state.W[:graphs]
     if part.init is None:
-        W = state.W[:graphs].copy()
+        W = own.copy()
         _diagonals(W)[...] *= 1 - _SINGULAR
         if _factorise(W)[0] > -math.inf:
             return
@@ -3567,11 +3582,11 @@ def _start_covariance(part: _Part, images: _Array | None, state: _State) -> None
     # Under a mere constraint, even a singular S will do. Each column that has fewer later
     # neighbours than the rank raises that rank.
     problem = _packed(part._replace(S=part.S._replace(data=state.S[:graphs], lazy=False)))
-    dual = _feasible_dual(problem, search=not part.penalty.unpenalised)
+    flat = part.penalty.unpenalised  # then guesses after the first seldom help
+    dual = _feasible_dual(problem, search=not flat, tries=1 if flat else None)
     if dual is not None:
-        _, rows, cols, *_ = problem.layout
-        start = _Graph(part.S.p, rows, cols, problem.S + dual / problem.weights)
-        _write(state.W, *_twinned(start, images)[1:])
+        _write(own, problem.layout.rows, problem.layout.cols, problem.S + dual / problem.weights)
+        state.W[...] = _in_images(own, images)
 
 
 def _set_ridges(
@@ -3595,14 +3610,12 @@ def _swept_covariances(part: _Part, images: _Array | None, dtype: type) -> _Arra
     S = _whole(part.S, dtype)
     for start, stop in itertools.pairwise([0, *itertools.accumulate(part.sizes[:-1].tolist())]):
         S[:, start:stop, stop:] = S[:, stop:, start:stop] = 0.0
-    if images is None:
-        return S
-    return np.vstack([S.take(image, axis=1).take(image, axis=2) for image in images])
+    return _in_images(S, images)
 
 
 def _single_precision_error(part: _Part) -> float:
     """How far w S can be off in single precision; or 0, if that does not suit the part."""
-    if part.S.p <= _LARGE or len(part.sizes) > 1 or part.penalty.unpenalised:
+    if part.S.p <= _SINGLE_SIZE or len(part.sizes) > 1 or part.penalty.unpenalised:
         return 0.0
     variances = _variances(part.S)
     largest = variances.max()
@@ -3798,14 +3811,14 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, max_density: float = 1.
     controls = _first_controls(part, bold, limit)
     control = controls[0]
 
-    sweep = 0
+    sweep = side = 0
     while not control["crowded"]:
         if state.W.dtype == np.float32 and _needs_double(state, sweep, goal):
             S = _swept_covariances(part, columns.images, np.float64)
             state = state._replace(S=S, W=state.W.astype(float))
             kernel = _sweep_kernel(state, columns.tie)
         if columns.ridges and (sweep or init):
-            theta = _sweep_iterate(part, state, x, sweep % 2)
+            theta = _sweep_iterate(part, state, x, side)
             strength = _set_ridges(part, columns.ridges, state, theta, strength)
         if columns.ridges and strength >= _WEAK_RIDGES:
             control["relaxation"] = 1.0
@@ -3818,7 +3831,8 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, max_density: float = 1.
 
         steps = int(control["sweep"]) - sweep
         sweep += steps
-        certify = partial(_certify_sweep, part, columns.images, state, x, sweep % 2)
+        side = sweep % 2
+        certify = partial(_certify_sweep, part, columns.images, state, x, side)
         yield steps, lag * float(control["last"]), certify
 
 
@@ -5439,10 +5453,8 @@ def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
         ax = _pyplot().figure(figsize=(7, 1.4 + 0.26 * len(q)), layout="constrained").add_subplot()
 
     places = np.arange(len(q))
-    styles = [
-        (q <= 0.05, "q ≤ 0.05", "#b2182b", "#b2182b"),
-        (q > 0.05, "q > 0.05", "0.45", "white"),
-    ]
+    sure = q <= 0.05
+    styles = [(sure, "q ≤ 0.05", "#b2182b", "#b2182b"), (~sure, "q > 0.05", "0.45", "white")]
     for rows, label, colour, face in styles:
         if rows.any():
             ax.hlines(places[rows], low[rows], high[rows], color=colour)
@@ -5985,9 +5997,8 @@ def _elimination(graph: _Graph) -> _Elimination:
     keys = np.sort(np.arange(eliminated).repeat(counts + 1) * p + rank[members])
 
     def place(a: _Array, b: _Array) -> _Array:
-        low = np.minimum(a, b) - eliminated
-        high = np.maximum(a, b) - eliminated
-        return np.where(low < 0, keys.searchsorted(_flat(p, a, b)), start[-1] + low * core + high)
+        in_core = start[-1] + _flat(core, a - eliminated, b - eliminated)
+        return np.where(np.minimum(a, b) < eliminated, keys.searchsorted(_flat(p, a, b)), in_core)
 
     ends = np.cumsum(counts * (counts + 1) // 2)
     updates = np.empty(ends[-1] if eliminated else 0, dtype=np.uint32)
@@ -7818,7 +7829,7 @@ def _read_group(
     if subjects is not None and not _is_listed(subjects):
         scans, labels = _take_column(scans, subjects, "subjects")
     values = {}
-    for name in covariates if isinstance(covariates, set) else ():
+    for name in covariates if isinstance(covariates, tuple) else ():
         scans, values[name] = _take_column(scans, name, "covariates")
 
     tables = _read_tables(scans, gaps=gaps)
@@ -7979,34 +7990,35 @@ def _maximise_with_gaps(table: _Array, gappy: int, scan: Any, weights: _Array) -
 def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
     """A weighted table without gaps, and under it the extra rows whose products add up to the C.
 
-    The products of all these rows, divided by the table's length, are its covariance. Each `scan`
-    is centred, if there are any. An empty row stays zero, and so does a column that does not vary.
+    The products of all these rows, divided by the table's length, are its covariance. It is
+    centred unless `scan` is None; several scans come centred, as far as their gaps allow. An empty
+    row stays zero, and so does a column that does not vary.
     """
     n, p = table.shape
+    if not n:
+        return table
+    if not np.isnan(table.sum()):
+        shares = weights[:, None] / weights.sum()
+        centred = table if scan is None else table - np.einsum("tj,tk->j", table, shares)
+        return centred * np.sqrt(n * shares)
+
     counted = _counts(table, axis=1) > 0
-    rows = table[counted]
-    if not len(rows):
-        return np.zeros(table.shape)
-    weights = weights[counted] / weights[counted].mean()
-    if scan is not None:  # several are centred already, as far as their gaps allow
-        scan = scan[counted]
-        rows -= _means(weights[:, None] * rows)
+    if not counted.all():
+        rows = _filled(table[counted], scan if scan is None else scan[counted], weights[counted])
+        count = np.count_nonzero(counted)
+        filled = np.zeros((n + len(rows) - count, p))
+        filled[:n][counted], filled[n:] = np.split(rows * math.sqrt(n / max(count, 1)), [count])
+        return filled
 
-    has_gaps = np.isnan(rows.sum(axis=0))
-    gappy = int(np.count_nonzero(has_gaps))
-    if gappy:
-        _check_memory(56 * p * (n + gappy), f"X, with gaps in {gappy:,} columns,", "use fewer")
-        order = np.argsort(~has_gaps, kind="stable")
-        units = np.sqrt(_means(rows * rows))
-        with _blas_for(p):
-            rows = _maximise_with_gaps((rows / (units + 1e-300))[:, order], gappy, scan, weights)
-        rows = rows[:, order.argsort()] * units
-    else:
-        rows *= np.sqrt(weights)[:, None]
-
-    filled = np.zeros((n + gappy, p))
-    filled[np.append(counted, np.ones(gappy, bool))] = rows * math.sqrt(n / len(weights))
-    return filled
+    has_gaps = np.isnan(table).any(axis=0)
+    gappy = int(has_gaps.sum())
+    _check_memory(56 * p * (n + gappy), f"X, with gaps in {gappy:,} columns,", "use fewer")
+    rows = table if scan is None else table - _means(table)
+    units = np.sqrt(_means(rows * rows)) + 1e-300
+    order = np.argsort(~has_gaps, kind="stable")
+    with _blas_for(p):
+        rows = _maximise_with_gaps((rows / units)[:, order], gappy, scan, weights / weights.mean())
+    return rows[:, order.argsort()] * units
 
 
 def _pair_shares(table: _Array) -> _Array:
@@ -8341,13 +8353,13 @@ def _split_groups(X: Any, one_group: bool) -> tuple[_Tables, list[_Tables]]:
 
 
 def _split_covariates(covariates: Any, given: _Tables) -> list:
-    """For each group: a set of names of its columns, or else a dict of the columns themselves."""
+    """For each group: a tuple of names of its columns, or else a dict of the columns themselves."""
     names = list(covariates) if _is_listed(covariates) else [covariates]
     if covariates is None or not names:
         return [None] * len(given.arrays)
     _require(len(given.arrays) == 2, "covariates matches two groups; pass two, or leave it out")
     if not isinstance(covariates, Mapping) and all(isinstance(name, str) for name in names):
-        return [set(names)] * 2
+        return [tuple(names)] * 2
     _require(_is_listed(covariates), f"covariates is {covariates!r}; give a table for each group")
     return list(map(_covariate_columns, _per_group(covariates, "covariates", given)))
 
@@ -9231,8 +9243,9 @@ def _finish_winner(search: _Search, method: _Method, trials: dict) -> _Point:
     """Judge the best point exactly; and the next, for as long as that makes another the best."""
     best = _best(trials)
     while trials[best].rough:
-        exact = _try(search, False, method, (trials[best].lams, trials[best]))
-        trials[best] = exact._replace(obstacle=exact.obstacle or trials[best].obstacle)
+        rough = trials[best]
+        exact = _try(search, False, method, (rough.lams, rough))
+        trials[best] = exact._replace(obstacle=exact.obstacle or rough.obstacle)
         best = _best(trials)
     return best
 
@@ -9247,9 +9260,10 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
     best = _finish_winner(search, method, trials)
 
     denser = best[0], best[1] + 1
-    if denser in trials and trials[denser].score == math.inf and not trials[denser].obstacle:
+    trial = trials.get(denser)
+    if trial and trial.score == math.inf and not trial.obstacle:
         obstacle = "the score still fell but no refit was found, as if n were too large"
-        trials[denser] = trials[denser]._replace(obstacle=obstacle)
+        trials[denser] = trial._replace(obstacle=obstacle)
     return [trials[point] for point in sorted(trials)], trials[best]
 
 
@@ -9468,6 +9482,7 @@ def select(
 
 _DENSER = 4  # an estimator of the caller's offers the edges that it has at penalties so much lower
 _TIGHT = 200  # a graph of so few variables is refitted as tightly as in `prune`, which is cheap
+_STIFF = 3e-3  # if many variables keep less of their variance, a large refit hardly converges
 _KEPT = 0.25  # if its refit is out of reach, a graph keeps this share of its penalty, or else all
 
 
@@ -9581,6 +9596,13 @@ def _sparsity_penalty(S: _Source, fit: _Estimate) -> float:
     return float(np.median(np.abs(_entries(S, links.rows, links.cols)))) / 2
 
 
+def _is_stiff(S: _Source, links: _Graph) -> bool:
+    """Whether many variables all but follow from their neighbours, as on an upsampled mesh."""
+    nodes, others, _ = _both_triangles(links)
+    variances, _ = _regress_on(S, nodes, others)
+    return np.mean(variances < _STIFF * _variances(S)) > 0.01
+
+
 def _spread_out(graph: _Graph, method: _Method) -> _Graph:
     """The expanded matrices whose copies share each entry of a mixed-scale graph equally."""
     P = reduce_matrix(method.keywords["regions"])
@@ -9592,14 +9614,18 @@ def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, method: _M
     unbounded = _refitting(method)
     if colours.p > _TIGHT:
         unbounded = unbounded._replace(tol=method.options.tol)
+    brief = _rationed(unbounded, _EFFORT / 10)
     if not by.ignored.any():  # else there is no refit
-        graph = _refit_in_reach(by, colours, fit, _rationed(unbounded, _EFFORT))
+        doubtful = colours.p > _LARGE and _is_stiff(_one_graph(by.study.S, 0), _links(colours))
+        graph = _refit_in_reach(
+            by, colours, fit, brief if doubtful else _rationed(unbounded, _EFFORT)
+        )
         if graph is not None:
             return graph
 
     whole = _sparsity_penalty(by.study.S, fit)
     lam = _KEPT * whole
-    graph = _refit_in_reach(by, colours, fit, _rationed(unbounded, _EFFORT / 10), lam)
+    graph = _refit_in_reach(by, colours, fit, brief, lam)
     if graph is None:
         lam = whole
         graph = _refit(by.study.S, colours, fit, unbounded, by.study.n.min(), lam)
@@ -9730,18 +9756,20 @@ def _subsample(pool: _Pool, chosen: _Array) -> tuple[_Source, list[_Array]]:
     scales = []
     for k, sample in enumerate(pool.data.samples):
         kept = chosen[pool.units[k]]
-        table = sample.cleaned[kept]
+        variances = pool.variances[k]
+        table = sample.cleaned.compress(kept, axis=0)
         filled = _filled(table, sample.scan[kept], sample.weights[kept])
         S = _product(filled.T, filled.T) / len(table)
 
         # A column that is constant here gets its variance in all rows, and no covariances.
-        flat = S.diagonal() <= _FLAT**2 * pool.variances[k]
-        for j in np.flatnonzero(flat | ~pool.events[k][kept].any(axis=0)):
+        flat = S.diagonal() <= _FLAT**2 * variances
+        for j in np.flatnonzero(flat | ~(kept @ pool.events[k])):
             S[j] = S[:, j] = 0.0
-            S[j, j] = pool.variances[k][j]
+            S[j, j] = variances[j]
 
-        scales.append(np.sqrt(S.diagonal()) if pool.standardize else np.ones(len(S)))
-        matrices.append(S / np.outer(scales[k], scales[k]))
+        scale = np.sqrt(S.diagonal()) if pool.standardize else np.ones(len(S))
+        scales.append(scale)
+        matrices.append(S / np.outer(scale, scale))
     tables = pool.data.tables
     return _Source(
         np.array(matrices), False, len(S), tables.stacked, tables.names, tables.keys
@@ -9759,10 +9787,11 @@ def _fold(pool: _Pool, held: _Array, redundant: _Array) -> _Fold:
     data = []
     counts = []
     for sample, units, scale in zip(pool.data.samples, pool.units, scales, strict=True):
-        table = (sample.cleaned[held[units]] - _means(sample.cleaned[~held[units]])) / scale
-        filled = _filled(table, None, sample.weights[held[units]])
+        rows = held[units]
+        table = (sample.cleaned[rows] - _means(sample.cleaned[~rows])) / scale
+        filled = _filled(table, None, sample.weights[rows])
         data.append(np.ascontiguousarray(filled.T) / math.sqrt(max(len(table), 1)))
-        counts.append(np.count_nonzero(_counted(sample)[held[units]]))
+        counts.append(np.count_nonzero(_counted(sample)[rows]))
     total = sum(np.count_nonzero(_counted(sample)) for sample in pool.data.samples)
     return _Fold(_isolate(S, redundant), S._replace(data=data, lazy=True), np.divide(counts, total))
 
@@ -10207,8 +10236,8 @@ def _allowances(side: _Residuals, rows: _Array, cols: _Array) -> tuple[_Array, _
         # Subjects of unequal weight are worth fewer equal ones (Satterthwaite, 1946). The centring
         # of their influences spends one.
         weights = group.seen.T / np.sqrt(group.seen.max(axis=1))
-        total = _product(weights[rows], weights[cols])
-        subjects = total**2 / (_product(weights[rows] ** 2, weights[cols] ** 2) + 1e-300)
+        own, others = weights[rows], weights[cols]
+        subjects = _product(own, others) ** 2 / (_product(own**2, others**2) + 1e-300)
         spare = (subjects - 1).clip(min=1e-9)
         df = np.minimum(df, spare)
         factor *= (1 + 1 / spare) / left
@@ -10232,9 +10261,10 @@ def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _
     variance = variances.sum(axis=0)
     if len(sides) == 2:
         # A small group may scatter little by chance. It counts for no less than both do together.
-        scatter = np.average(variances * (df + 1), axis=0, weights=df)
-        variance = np.maximum(variance, (scatter / (df + 1)).sum(axis=0))
-        variance -= 2 * np.sqrt(scale[0] * scale[1]) * sums[2]
+        count = df + 1
+        scatter = np.average(variances * count, axis=0, weights=df)
+        variance = np.maximum(variance, (scatter / count).sum(axis=0))
+        variance -= 2 * np.sqrt(scale.prod(axis=0)) * sums[2]
 
     # Welch's df for a sum of variances. A unit that is in both groups counts once.
     parts = variances / variances.sum(axis=0)
@@ -10328,7 +10358,8 @@ def _table_of_tests(
     from scipy.special import stdtr
 
     z = np.arctanh(pairs.r)
-    contrast = z[0] if len(z) == 1 else z[1] - z[0]
+    sides = len(z)
+    contrast = z[0] if sides == 1 else z[1] - z[0]
     errors = _standard_errors(pairs, contrast, group)
     p = 2 * stdtr(pairs.df, -np.abs(contrast) / errors)
     q = _q_values(p, favoured)
@@ -10336,13 +10367,13 @@ def _table_of_tests(
     flat = np.flatnonzero(listed)
     order = np.argsort(p)
     order = order[np.argsort(q[order], kind="stable")]  # which is mostly in order already
-    table = np.empty(len(order), _table_type(labels, len(z)))
+    table = np.empty(len(order), _table_type(labels, sides))
     for part in _slices(len(order), 2**18):
         index = order[part]
         rows = table[part]
         rows["a"], rows["b"] = labels[np.array(np.divmod(flat[index], len(labels)))]
         rows["estimate"] = pairs.r[-1, index]
-        if len(z) == 2:
+        if sides == 2:
             rows["first"], rows["second"] = pairs.r[:, index]
             rows["estimate"] = np.where(errors[index] < np.inf, rows["second"] - rows["first"], 0)
         rows["low"], rows["high"] = _intervals(pairs, index, errors, level)

@@ -599,6 +599,7 @@ def test_the_sparse_certificate_is_a_true_bound(name, monkeypatch):
     estimate = partial(estimator, S, *(0.3, 0.02)[:count], screening=False, **structure)
     best = estimate(solver="spg", tol=1e-12)
     monkeypatch.setattr(ggl, "_LARGE", 100)
+    monkeypatch.setattr(ggl, "_SINGLE_SIZE", 100)
     monkeypatch.setattr(ggl, "_FACTORISED", 100)
     for steps in 1, 2, 3, 5:
         fit = estimate(solver="cd", max_iter=steps)
@@ -631,6 +632,7 @@ def test_single_precision_leaves_the_gap_a_true_bound(form, tol, noise, lam, uni
     assert independent_gap(S, best.precision, lam) < 1e-10
 
     monkeypatch.setattr(ggl, "_LARGE", 100)
+    monkeypatch.setattr(ggl, "_SINGLE_SIZE", 100)
     fit = ggl.glasso(form(X), lam, solver="cd", tol=tol, screening=False)
     T = dense(fit.precision)
     value = (S * T).sum() - np.linalg.slogdet(T)[1] + l1(lam * T * (1 - np.eye(200)))
@@ -643,6 +645,7 @@ def test_a_second_thread_changes_nothing_in_a_large_block(monkeypatch):
     S = corr(0, 300, n=200, density=0.01)
     fits = [ggl.glasso(S, 0.15, screening=False)]
     monkeypatch.setattr(ggl, "_LARGE", 100)
+    monkeypatch.setattr(ggl, "_SINGLE_SIZE", 100)
     for threads in 1, 2:
         monkeypatch.setattr(ggl, "_thread_limit", partial(int, threads))
         fits.append(ggl.glasso(S, 0.15, screening=False))
@@ -3112,7 +3115,7 @@ fits += [ggl.symmetric_glasso(whole[0], 0.7, 0.1, solver="cd")]
 fits += [ggl.learn(ggl.fused_glasso, X[:2, :, :6]).graph]
 ggl._PLANNED = 4
 fits += [ggl.prune(whole[0], fits[-2], 300)]
-ggl._LARGE, ggl._MOST_COLOURS, ggl._WIDE_PANEL = 10, 10, 4
+ggl._LARGE, ggl._SINGLE_SIZE, ggl._MOST_COLOURS, ggl._WIDE_PANEL = 10, 10, 10, 4
 fits += [ggl.glasso(whole[0], 0.3), ggl.prune(whole[0], fits[-3], 300)]
 gappy = np.where(np.eye(30, 18), np.nan, X[:2])
 table = ggl.differences(gappy[..., :6], missing=True, subjects=[np.arange(30) // 3] * 2)
