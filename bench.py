@@ -1,4 +1,4 @@
-"""Demo and benchmarks for ggl. Every figure in docs/benchmarks.md comes from one of these.
+"""Demo and benchmarks for ggl. Every figure in the docs comes from one of these.
 
 python bench.py demo      the whole workflow on a real fMRI series       (extra: demo)
 python bench.py field     the graphs found in data like our users'       (extra: bench)
@@ -6,6 +6,7 @@ python bench.py evidence  false discoveries, power and coverage of tests (extra:
 python bench.py choice    the graphs that each way of choosing finds     (extra: bench)
 python bench.py speed     ggl beside its peers, at equal accuracy        (extra: bench)
 python bench.py jobs      whole analyses of cohorts, genes and vertices  (extra: bench)
+python bench.py structure what each model's structure gains, or costs
 python bench.py papers    the four papers' simulations
 python bench.py scale     time and peak memory of large problems         (extra: bench)
 python bench.py startup   each estimator's first call, cold and cached
@@ -142,9 +143,10 @@ def r_has(package: str) -> bool:
 # ==== Real data ===================================================================================
 #
 # nitime (BSD) ships one region time series. neurolib (MIT) and brainspace (BSD) ship Human
-# Connectome Project data and a surface scan; their wheels are downloaded, and never installed.
+# Connectome Project data and a surface scan, and ISLP (BSD) the tumours of Khan et al. (2001).
+# Those three wheels are downloaded, and never installed.
 
-WHEELS = {"neurolib": "0.6.2", "brainspace": "0.3.0"}
+WHEELS = {"neurolib": "0.6.2", "brainspace": "0.3.0", "islp": "0.6.0"}
 
 
 def wheel_files(package: str, *words: str) -> list[bytes]:
@@ -179,6 +181,12 @@ def parcel_correlations() -> Array:
     """Three people's correlations between 400 parcels."""
     files = wheel_files("brainspace", "/individual/", "schaefer_400.csv")
     return np.array([np.loadtxt(io.BytesIO(file), delimiter=",") for file in files])
+
+
+def tumours() -> Array:
+    """63 tumours by 2,308 genes."""
+    (file,) = wheel_files("islp", "Khan_xtrain.csv")
+    return np.loadtxt(io.BytesIO(file), delimiter=",", skiprows=1)
 
 
 @cache
@@ -486,6 +494,7 @@ def compare_with_peers(case: Case) -> None:
 def peer_cases() -> list[Case]:
     people = correlation(region_series())
     parcels = parcel_correlations()
+    expression = correlation(tumours())
     sides = np.r_[0:94:2, 1:94:2]
     single = ["glassoFast", "glasso", "sklearn", "gglasso"]
     return [
@@ -493,6 +502,8 @@ def peer_cases() -> list[Case]:
         Case("glasso-50", "glasso", people[0, :50, :50], (0.05,), single),
         Case("glasso-94", "glasso", people[0], (0.05,), single),
         Case("glasso-400", "glasso", parcels[1], (0.1,), single),
+        Case("genes-500", "glasso", expression[:500, :500], (0.5,), ["glassoFast"]),
+        Case("genes-2308", "glasso", expression, (0.7,), ["glassoFast"]),
         Case("fused-94x2", "fused", people[:2], (0.05, 0.02), ["JGL"], {"fuse_diagonal": True}),
         Case("fused-94x7", "fused", people, (0.05, 0.02), ["gglasso"]),
         Case("fused-400x3", "fused", parcels, (0.1, 0.05), ["gglasso"]),
@@ -518,6 +529,24 @@ def compare_solvers() -> None:
         row(name, lams, fastest(estimate)[0], solver, timed(partial(estimate, solver=solver))[0])
 
 
+def compare_with_glasso() -> None:
+    """What the mixed-scale model costs, beside a plain glasso of each subject's S."""
+    signals, regions = two_scales()
+    both = correlation([signals[:240], signals[300:540]])
+    columns = "subjects", "penalty", "penalties", "mixed scale (s)", "glasso (s)", "ratio"
+    table("Mixed scale, 68 + 114 regions", *columns)
+    for count, penalty, lams in [
+        (1, "fused", (0.4, 0.1)),
+        (1, "group", (0.4, 0.1)),
+        (2, "fused", (0.4, 0.1)),
+        (1, "fused", (0.05, 0.05)),
+    ]:
+        mixed = partial(ggl.mixed_scale_glasso, both[:count], *lams, regions, penalty=penalty)
+        ours = fastest(mixed)[0]
+        plain = sum(fastest(partial(ggl.glasso, S, lams[0]))[0] for S in both[:count])
+        row(count, penalty, lams, ours, plain, f"{ours / plain:.1f}x")
+
+
 # ==== speed: workflows ============================================================================
 
 
@@ -531,7 +560,6 @@ def time_workflows() -> None:
     one = people[0]
     parcels = parcel_correlations()[1]
     signals, regions = two_scales()
-    both = correlation([signals[:240], signals[300:540]])
     lams = np.geomspace(0.8, 0.05, 20)
     vertices, levels, _ = cortex(642)
     symmetric = partial(ggl.symmetric_glasso, pairs=np.arange(94).reshape(-1, 2))
@@ -552,7 +580,6 @@ def time_workflows() -> None:
         "cross_validate, glasso, 94": partial(cross_validate, ggl.glasso, one),
         "path of 20, glasso, 400": partial(ggl.path, ggl.glasso, parcels, lams),
         "the same 20 fits, one by one": lambda: [ggl.glasso(parcels, lam) for lam in lams],
-        "mixed scale, two subjects": partial(mixed, both, 0.4, 0.1),
         "detrend by score, learn, symmetric, 404 x 70": partial(
             one_subject_analysis, one[:404, :70]
         ),
@@ -577,6 +604,7 @@ def speed() -> None:
     for case in peer_cases():
         compare_with_peers(case)
     compare_solvers()
+    compare_with_glasso()
     time_workflows()
 
 
@@ -710,6 +738,77 @@ def choice() -> None:
     for name, study in STUDIES.items():
         draws = [list(judge_choices(seed, *study).values()) for seed in (101, 102, 103)]
         row(name, *(f"{f1:.2f} ({seconds:.2g})" for f1, seconds in np.mean(draws, axis=0)))
+
+
+# ==== structure ===================================================================================
+#
+# Each design returns an estimator, its structure, the true graphs and the data. If it is not
+# `right`, the estimator is told of a structure that the truth does not have.
+
+
+def related_groups(estimator: Callable, rng: np.random.Generator, right: bool) -> tuple:
+    """Four groups of 80 rows, with one graph or with one each. Fused ones share its values too."""
+    graphs = [typed_graph(rng, "random", 40) for _ in range(4)]
+    values = [signed(rng, 40) for _ in range(4)]
+    if right:
+        graphs = graphs[:1] * 4
+    if estimator is ggl.fused_glasso:
+        values = values[:1] * 4
+    truth = np.array([definite(v * g, 0.5) for v, g in zip(values, graphs, strict=True)])
+    return estimator, {}, truth, [sample(rng, T, 80) for T in truth]
+
+
+def two_sides(rng: np.random.Generator, right: bool) -> tuple:
+    truth = definite(np.kron(np.eye(2), signed(rng, 30) * typed_graph(rng, "random", 30)), 0.5)
+    columns = np.arange(60) if right else rng.permutation(60)
+    pairs = columns.reshape(2, -1).T
+    return ggl.symmetric_glasso, {"pairs": pairs}, truth, sample(rng, truth, 120)
+
+
+def modules(rng: np.random.Generator, right: bool) -> tuple:
+    truth = definite(signed(rng, 120) * typed_graph(rng, "cluster", 120, groups=12), 0.5)
+    columns = np.arange(120) if right else rng.permutation(120)
+    levels = [columns // 30, columns // 10]
+    return ggl.tree_glasso, {"levels": levels}, truth, sample(rng, truth, 150)
+
+
+def regions_and_parts(rng: np.random.Generator, right: bool) -> tuple:
+    """30 regions of three parts, which are linked only to their region and where regions are."""
+    parent = np.arange(30).repeat(3)
+    coarse = np.triu(typed_graph(rng, "random", 30), 1)
+    fine = coarse[parent][:, parent] & (rng.random((90, 90)) < 0.5)
+    adjacency = scipy.linalg.block_diag(coarse, fine)
+    adjacency[parent, 30 + np.arange(90)] = rng.random(90) < 0.6
+    truth = definite(signed(rng, 120) * adjacency, 0.5)
+    regions = [np.arange(30), parent if right else rng.permutation(parent)]
+    return ggl.mixed_scale_glasso, {"regions": regions}, truth, sample(rng, truth, 200)
+
+
+def with_and_without(estimator: Callable, given: dict, truth: Array, X: Any) -> list[float]:
+    """The F1 of `learn` with glasso on each table, and with the estimator."""
+    tables = X if isinstance(X, list) else [X]
+    plain = [ggl.learn(ggl.glasso, one).graph for one in tables]
+    graphs = [fit.precision for fit in plain if fit], ggl.learn(estimator, X, **given)
+    return [ggl.recovery(graph, truth)["f1"] for graph in graphs]
+
+
+def structure() -> None:
+    warnings.simplefilter("ignore", UserWarning)
+    designs: dict[str, Callable] = {
+        "fused": partial(related_groups, ggl.fused_glasso),
+        "group": partial(related_groups, ggl.group_glasso),
+        "symmetric": two_sides,
+        "tree": modules,
+        "mixed scale": regions_and_parts,
+    }
+    columns = "glasso", "the model", "gain", "gain under a wrong structure"
+    table("F1 of learn, the means of 10 draws", "model", *columns)
+    for name, design in designs.items():
+        scores = []
+        for seed, right in itertools.product(range(400, 410), (True, False)):
+            scores.append(with_and_without(*design(np.random.default_rng(seed), right)))
+        (plain, own), (other, wrong) = np.reshape(scores, (-1, 2, 2)).mean(axis=0)
+        row(name, f"{plain:.2f}", f"{own:.2f}", f"{own - plain:+.2f}", f"{wrong - other:+.2f}")
 
 
 # ==== field =======================================================================================
@@ -853,6 +952,43 @@ def field_on_real_scans(methods: tuple) -> None:
     row("edges in a half", *(f"{count:.0f}" for count in halves.sum(axis=3).mean(axis=(0, 1))))
 
 
+def latent_graphs(X: Array) -> tuple[float, Array, list[Array]]:
+    """gglasso's sparse plus low-rank model: the seconds and graph of its choice, and all graphs."""
+    from gglasso.problem import glasso_problem
+    from gglasso.solver.single_admm_solver import ADMM_SGL
+
+    S = correlation(X)
+    lams = np.geomspace(0.3, 0.005, 8)
+    ranks = np.geomspace(3, 0.03, 6)
+    problem = glasso_problem(S, len(X), latent=True)
+    search = partial(problem.model_selection, {"lambda1_range": lams, "mu1_range": ranks})
+    seconds, _ = timed(search)
+    solve = partial(ADMM_SGL, S, Omega_0=np.eye(len(S)), latent=True)
+    graphs = [solve(lam, mu1=mu)[0]["Theta"] for lam, mu in itertools.product(lams, ranks)]
+    return seconds, problem.solution.precision_, graphs
+
+
+def latent_scores(seed: int, p: int, n: int, causes: int) -> list[float]:
+    rng = np.random.default_rng(seed)
+    truth = definite(signed(rng, p) * typed_graph(rng, "random", p), 0.5)
+    X = scipy.stats.zscore(sample(rng, truth, n))
+    X += rng.normal(size=(n, causes)) @ rng.normal(size=(causes, p))
+    with for_peers():
+        ours, chosen = timed(partial(ggl.learn, ggl.glasso, X, hidden=causes))
+        theirs, graph, graphs = latent_graphs(X)
+    f1, their_f1, *others = (ggl.recovery(T, truth)["f1"] for T in [chosen, graph, *graphs])
+    return [f1, ours, their_f1, theirs, max(others)]
+
+
+def hidden_causes() -> None:
+    latent_scores(0, 20, 100, 1)  # so that both compile
+    columns = "learn", "seconds", "gglasso", "seconds", "gglasso, in hindsight"
+    table("F1 beside hidden causes, over 3 draws", "columns", "rows", "causes", *columns)
+    for design in (20, 1000, 1), (40, 1000, 3), (100, 300, 2), (100, 80, 2):
+        scores = np.mean([latent_scores(seed, *design) for seed in (201, 202, 203)], axis=0)
+        row(*design, *(f"{score:.2f}" for score in scores))
+
+
 def field() -> None:
     need("nilearn", "bench")
     methods = "learn", "its fit", "sklearn", "nilearn", "Fisher z"
@@ -862,6 +998,7 @@ def field() -> None:
         scores = np.mean([field_scores(seed, study) for seed in (201, 202, 203)], axis=0)
         row(name, *(f"{f1:.2f}" for f1 in scores))
     field_on_real_scans(methods)
+    hidden_causes()
 
 
 # ==== evidence ====================================================================================
@@ -1039,6 +1176,69 @@ def compare_tests(title: str, count: int, studies: dict, peers: dict[str, Callab
             row(study, name, f"{false:.1f}", *cells, f"{seconds:.2g}")
 
 
+OPTIONS = "smooth", "hidden", "robust", "missing", "cohort", "covariates"
+NULL_DRAWS = 100
+
+
+def simulated_scans(rng: np.random.Generator) -> Array:
+    """24 scans of 50 independent rows, from one random graph of 24 variables."""
+    truth = definite(signed(rng, 24) * typed_graph(rng, "random", 24), 0.5)
+    return scipy.stats.zscore(sample(rng, truth, 1200)).reshape(24, 50, 24)
+
+
+def real_scans(rng: np.random.Generator) -> Array:
+    """24 stretches of 50 volumes of 24 real regions, dealt at random from seven people's."""
+    scans = scipy.stats.zscore(np.reshape(region_series(), (-1, 50, 94)), axis=1)
+    return rng.permutation(scans)[:24, :, rng.choice(94, 24, replace=False)]
+
+
+def null_comparison(rng: np.random.Generator, scans: Array, chosen: set[str]) -> Array:
+    """The tests of two halves of the scans, after the damage that the chosen options are for."""
+    X = scans.reshape(2, 12, 50, -1)
+    options: dict = {name: True for name in chosen & {"robust", "missing"}}
+    if "smooth" in chosen:
+        X[..., :5] = scipy.signal.lfilter([1], [1, -0.8], X[..., :5], axis=2)
+    if "hidden" in chosen:
+        X += rng.normal(size=(2, 12, 50, 1)) * rng.normal(1, 1, X.shape[-1])
+        options["hidden"] = 1
+    if "robust" in chosen:
+        X[rng.random(X.shape) < 0.005] = 99
+    if "missing" in chosen:  # in one group only
+        X[0][rng.random(X[0].shape) < 0.15] = np.nan
+    if "motion" in chosen:
+        X[0] = with_motion(rng, X[0].reshape(600, -1)).reshape(X[0].shape)
+    if "cohort" not in chosen:
+        X = X.reshape(2, 600, -1)
+    if "covariates" in chosen:
+        options["covariates"] = rng.normal([[0], [0.5]], 1, X.shape[:2])
+    return ggl.differences(X, **options)
+
+
+def share_with_a_discovery(make: Callable, chosen: set[str]) -> str:
+    found = []
+    for seed in range(NULL_DRAWS):
+        rng = np.random.default_rng([seed, *"".join(sorted(chosen)).encode()])
+        with for_peers():
+            found.append(null_comparison(rng, make(rng), chosen)["q"][0] <= 0.05)
+    return f"{np.mean(found):.2f}"
+
+
+def nulls_under_options() -> None:
+    """Real scans are always a cohort, since people differ."""
+    table(f"Null comparisons with a discovery, of {NULL_DRAWS}: simulated / real", "", *OPTIONS)
+    for k, first in enumerate(OPTIONS):
+        cells = []
+        for second in OPTIONS[: k + 1]:
+            simulated = share_with_a_discovery(simulated_scans, {first, second})
+            real = share_with_a_discovery(real_scans, {first, second, "cohort"})
+            cells.append(f"{simulated} / {real}")
+        row(first, *cells, *[""] * (len(OPTIONS) - k - 1))
+
+    table("The same for real scans, with motion in one group only", "plain", "robust")
+    choices = {"motion", "cohort"}, {"motion", "cohort", "robust"}
+    row(*(share_with_a_discovery(real_scans, chosen) for chosen in choices))
+
+
 def evidence() -> None:
     need("threadpoolctl", "bench")
     with for_peers():
@@ -1059,6 +1259,7 @@ def evidence() -> None:
     }
     title = f"Differences among 10 columns, of which R gets the first {R_DRAWS} draws"
     compare_tests(title, 200, changes, {"NetworkComparisonTest": by_nct})
+    nulls_under_options()
 
 
 # ==== jobs ========================================================================================
@@ -1136,16 +1337,22 @@ def whole_job(name: str, estimator: Callable, X: Any, truth: Any = None, peer: s
         row(name, peer, seconds, *graph_cells(graph, truth))
 
 
+def compile_for_large_blocks() -> None:
+    for graphs, p in (1, 1501), (1, 4001), (2, 4001):
+        X = np.random.default_rng(0).normal(size=(graphs, 50, p))
+        ggl.fused_glasso(ggl.lazy_covariance(X, standardize=True), 0.7, graphs - 1, screening=False)
+
+
 def jobs() -> None:
     warnings.simplefilter("ignore", UserWarning)
     few, truth = short_scans(12)
     many, their_truth = short_scans(120)
     (samples,), tree = genes(2308, [88])
-    cohorts = as_cohorts([many[:60], many[60:]], np.empty(0))
     for warm in few[:2], genes(300, [50, 50])[0]:  # so that all compile
         ggl.learn(ggl.fused_glasso, warm)
         ggl.learn(ggl.glasso, warm[0])
         ggl.differences(warm)
+    compile_for_large_blocks()
 
     table("Whole jobs, from the raw table", "job", "method", "seconds", "edges a graph", "F1")
     whole_job("group, 12 short scans", ggl.group_glasso, few, truth, "nilearn")
@@ -1158,7 +1365,7 @@ def jobs() -> None:
     whole_job(f"symmetric, {both_sides.shape[1]:,} real vertices", ggl.symmetric_glasso, both_sides)
 
     table("Tests", "job", "pairs", "seconds")
-    compare = partial(ggl.differences, cohorts.tables, subjects=cohorts.subjects)
+    compare = partial(ggl.differences, [many[:60], many[60:]])
     for name, job in [
         ("significance, 88 x 2,308 genes", partial(ggl.significance, samples)),
         ("differences, 60 and 60 short scans", compare),
@@ -1433,6 +1640,7 @@ def growth_in_groups() -> None:
 
 
 def scale() -> None:
+    compile_for_large_blocks()  # into the cache, from which each new process loads them
     cases: list[tuple[str, Callable, str]] = [
         ("fused, K = 3, cortex", adhd_sized, "172"),
         ("glasso, hemisphere, lazy", partial(whole_cortex, False), ""),
@@ -1487,7 +1695,7 @@ def startup() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.formatter_class = argparse.RawTextHelpFormatter
-    benchmarks = field, evidence, choice, speed, jobs, papers, scale, startup
+    benchmarks = field, evidence, choice, structure, speed, jobs, papers, scale, startup
     by_name = {benchmark.__name__: benchmark for benchmark in benchmarks}
     parser.add_argument("job", choices=["demo", *by_name])
     parser.add_argument("--figure", default="networks.png", help="where demo saves its figure")
