@@ -1194,7 +1194,7 @@ def real_scans(rng: np.random.Generator) -> Array:
 
 def null_comparison(rng: np.random.Generator, scans: Array, chosen: set[str]) -> Array:
     """The tests of two halves of the scans, after the damage that the chosen options are for."""
-    X = scans.reshape(2, 12, 50, -1)
+    X: Array = scans.reshape(2, 12, 50, -1)
     options: dict = {name: True for name in chosen & {"robust", "missing"}}
     if "smooth" in chosen:
         X[..., :5] = scipy.signal.lfilter([1], [1, -0.8], X[..., :5], axis=2)
@@ -1210,7 +1210,7 @@ def null_comparison(rng: np.random.Generator, scans: Array, chosen: set[str]) ->
     if "cohort" not in chosen:
         X = X.reshape(2, 600, -1)
     if "covariates" in chosen:
-        options["covariates"] = rng.normal([[0], [0.5]], 1, X.shape[:2])
+        options["covariates"] = rng.normal([[0.0], [0.5]], 1, X.shape[:2])
     return ggl.differences(X, **options)
 
 

@@ -9600,7 +9600,7 @@ def _is_stiff(S: _Source, links: _Graph) -> bool:
     """Whether many variables all but follow from their neighbours, as on an upsampled mesh."""
     nodes, others, _ = _both_triangles(links)
     variances, _ = _regress_on(S, nodes, others)
-    return np.mean(variances < _STIFF * _variances(S)) > 0.01
+    return bool(np.mean(variances < _STIFF * _variances(S)) > 0.01)
 
 
 def _spread_out(graph: _Graph, method: _Method) -> _Graph:
