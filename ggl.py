@@ -1767,7 +1767,7 @@ class _Penalty(NamedTuple):
     rank: _Array  # what to sort the variables of a block by
     columns: Callable[[], _Columnwise] | None = None  # None if the sweep cannot take it
     twins: int = 1  # how many images of each graph the sweep keeps
-    crossover: float = 0.4  # the share of nonzeros at which spg overtakes the sweep, on fMRI
+    crossover: float = 0.4  # the share of nonzeros from which spg beats the sweep, on fMRI
     ties: Callable[[_Graph], _Array] | None = None  # finds those of a result, as `Fit` has them
     support: _Graph | None = None  # the only entries that may be nonzero, if those are fixed
     unpenalised: bool = False  # whether it only constrains, so that its dual ball is flat
@@ -2066,8 +2066,7 @@ def _layered(spec: _Layers) -> _Penalty:
         crossover = _TWIN_CROSSOVER / layers
     else:
         crossover = _TWIN_CROSSOVER if len(spec.layer) > _TWO_SIDED else 0.0
-    penalty = penalty._replace(twins=layers if _has_ties(spec) else 1, crossover=crossover)
-    return penalty
+    return penalty._replace(twins=layers if _has_ties(spec) else 1, crossover=crossover)
 
 
 # ==== 11. The tree penalty ========================================================================
@@ -7176,6 +7175,15 @@ def _neighbours(study: _Study) -> _Graph:
     return _grown(study, _no_links(study.S.p), None, partial(_offers, study, None))
 
 
+def _pooled_study(first: _Study, second: _Study) -> _Study:
+    """Two groups as one, each weighted by its n."""
+    n = first.n + second.n
+    a, b = np.append(first.n, second.n) / n
+    Z = np.hstack([math.sqrt(a) * first.S.data[0], math.sqrt(b) * second.S.data[0]])
+    shares = a * first.shares[0] + b * second.shares[0]
+    return first._replace(S=first.S._replace(data=(Z,)), n=n, shares=[shares])
+
+
 def _with_links(colours: _Graph, links: _Graph) -> _Graph:
     """The diagonal of these colours, and other links."""
     return _beside(_keep(colours, colours.rows == colours.cols), links)
@@ -7290,19 +7298,21 @@ def _relations(S: _Source, columns: _Array, n: float, cutoff: float) -> Iterator
     """The relations among these columns, from the null vectors of their correlations."""
     values, vectors = _eigen(_correlations(S, columns, columns))
     null = vectors[:, np.abs(values) < cutoff].T
-    if not len(null):
+    lacking = len(null)
+    if not lacking:
         return
-    rank = len(columns) - len(null)
-    pivots = qr(null, mode="r", pivoting=True)[1][: len(null)]
+    rank = len(columns) - lacking
+    pivots = qr(null, mode="r", pivoting=True)[1][:lacking]
     for weights in solve(null[:, pivots], null):  # in echelon form, each is as sparse as can be
         members = np.flatnonzero(np.abs(weights) > 1e-4 * np.abs(weights).max())[::-1]
+        size = len(members)
         fewer = min(members[weights[members] > 0], members[weights[members] < 0], key=len)
-        total = len(fewer) == 1 and len(members) > 2  # one column stands against all the rest
+        total = len(fewer) == 1 and size > 2  # one column stands against all the rest
 
         # Few rows or a filter leave relations that take in most of the rank. Those are passed
         # over, unless they are totals and the rows could have told the columns apart.
-        short = len(members) <= max(2, rank / 2) and len(members) < n
-        if short or (total and len(null) < _FEW and rank < n - 1):
+        short = size <= max(2, rank / 2) and size < n
+        if short or (total and lacking < _FEW and rank < n - 1):
             first = fewer[0] if total else members[0]
             yield columns[[first, *members[members != first][::-1]]].tolist()
 
@@ -7326,11 +7336,12 @@ def _defects(S: _Source, n: float) -> _Defects:
     while True:
         p = len(columns)
         values = _spectrum(S, columns)
+        judged = len(values)  # of the columns, if they are many
         rank = int(np.count_nonzero(values > cutoff))
         if rank == p:
             return _Defects(relations)
 
-        suspects = [columns] if len(values) == p < max(n, rank + _FEW) else []
+        suspects = [columns] if judged == p < max(n, rank + _FEW) else []
         size = int(min(max(n // 2, 1), _NEIGHBOURS, p - 1))
         suspects += _singular_neighbourhoods(S, columns, size)
         found = _distinct_relations(r for some in suspects for r in _relations(S, some, n, cutoff))
@@ -7339,12 +7350,12 @@ def _defects(S: _Source, n: float) -> _Defects:
         relations += found
         columns = np.setdiff1d(columns, [first for first, *_ in found])
 
-    lacking = len(values) - rank
+    lacking = judged - rank
     if values[-1] < _INDEFINITE:
         fault = f"not positive definite (least eigenvalue {values[-1]:.2g})"
         return _Defects(relations, fault, lacking)
-    if rank < min(len(values), n - 1):
-        return _Defects(relations, f"singular (rank {rank} of {len(values)})", lacking)
+    if rank < min(judged, n - 1):
+        return _Defects(relations, f"singular (rank {rank} of {judged})", lacking)
     return _Defects(relations)
 
 
@@ -7476,10 +7487,11 @@ def _rating_scale(column: _Array, columns: int) -> tuple[float, float]:
     # The scale is the run of levels around the median. Empty levels end it, unless few answers
     # would lie there anyway: in a tail, counts fall about geometrically from level to level.
     levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    below, above = counts[:-1], counts[1:]
     steps = np.diff(levels)
     skipped = np.round(steps / np.sort(steps)[(len(steps) - 1) // 2]) - 1
-    ratio = (counts[1:] / counts[:-1]) ** (1 / (skipped.clip(0) + 1))
-    expected = skipped * np.minimum(counts[:-1] * ratio, np.sqrt(counts[:-1] * counts[1:]))
+    ratio = (above / below) ** (1 / (skipped.clip(0) + 1))
+    expected = skipped * np.minimum(below * ratio, np.sqrt(below * above))
     run = np.append(0, np.cumsum(expected >= _SKIPPED + math.log(columns)))
 
     scale = run == np.bincount(run, counts).argmax()
@@ -7504,8 +7516,9 @@ def _rating_codes(table: _Array) -> _Array:
 def _far_codes(distances: _Array) -> _Array:
     """Mark the cells that lie beyond a gap, far from their column's median, as -99 does."""
     ordered = _sorted(distances)
-    beyond_gap = (ordered[1:] > _GAP * ordered[:-1]) & (ordered[:-1] >= 1)
-    return distances >= ordered[1:].min(axis=0, where=beyond_gap, initial=np.inf)
+    nearer, farther = ordered[:-1], ordered[1:]
+    beyond_gap = (farther > _GAP * nearer) & (nearer >= 1)
+    return distances >= farther.min(axis=0, where=beyond_gap, initial=np.inf)
 
 
 def _wild_rows(distances: _Array) -> _Array:
@@ -7548,8 +7561,9 @@ def _row_weights(Z: _Array) -> _Array:
     leverage = np.einsum("r,rt->t", values / (values + p), series**2) + 1e-30  # under a ridge of p
     distances = leverage / (1 - leverage)  # with the row itself left out
     cells = np.maximum(_counts(Z, axis=1), 1)
-    distances /= chdtri(cells, 0.5)
-    limits = np.median(distances) * chdtri(cells, _FAR) / chdtri(cells, 0.5)
+    usual = chdtri(cells, 0.5)
+    distances /= usual
+    limits = np.median(distances) * chdtri(cells, _FAR) / usual
     return np.sqrt(np.minimum(1, limits / distances))[:, None]
 
 
@@ -7851,7 +7865,7 @@ def _covariate_columns(table: Any) -> dict:
     if isinstance(table, Mapping) or _has(table, "columns"):
         return {name: table[name] for name in _header(table) or []}
     if _is_column(table):
-        return {0: table}
+        return {getattr(table, "name", None) or 0: table}
     return dict(enumerate(np.asarray(table, dtype=object).T))
 
 
@@ -8116,10 +8130,11 @@ def _is_serial(Z: _Array, keys: list[int]) -> bool:
         slopes = lstsq(Z[:, keys], Z)[0]
         Z = np.delete(Z - _product(Z[:, keys], slopes.T), keys, axis=1)
     series = _principal(Z)[1][: len(Z) // 4]
-    if len(series) < 2:
+    count = len(series)
+    if count < 2:
         return False
 
-    middle = slice(len(series) // 4, len(series) - math.ceil(len(series) / 4))
+    middle = slice(count // 4, count - math.ceil(count / 4))
     for lag in 1, 2, 3:
         lagged = _product(series[:, lag:], series[:, :-lag])
         autocorrelations = eigh((lagged + lagged.T) / 2, eigvals_only=True)
@@ -8254,6 +8269,7 @@ class _Reading(NamedTuple):
     center: bool = True
     covariates: Any = None
     one_group: bool = False  # whether a flat list of tables is one cohort
+    compared: bool = False  # whether the groups are the two sides of a test
 
 
 class _Sample(NamedTuple):
@@ -8323,8 +8339,7 @@ def _sample(table: _Array, rows: tuple, reading: _Reading, title: str, names: An
         cleaned = _clean(table, scan if repeated else None, reading, title, names)
         weights = weights * (_counts(cleaned, axis=1) > 0)
         filled = _filled(cleaned, scan if reading.center else None, weights)
-        sample = _Sample(table, cleaned, filled, order, subject, scan, weights, repeated)
-        return _without_causes(sample, reading.hidden, title) if reading.hidden else sample
+    return _Sample(table, cleaned, filled, order, subject, scan, weights, repeated)
 
 
 def _checked_reading(reading: _Reading) -> _Reading:
@@ -8421,6 +8436,10 @@ def _read_data(
     tables = tables._replace(names=tables.names or labels)
     parts = zip(tables.arrays, _row_facts(tables, designs), tables.titles, strict=True)
     samples = [_sample(table, rows, reading, title, tables.names) for table, rows, title in parts]
+    if reading.hidden:
+        batches = [samples] if reading.compared else zip(samples, strict=True)
+        with _blas_for(min(samples[0].given.shape)):
+            samples = [one for batch in batches for one in _without_causes(reading.hidden, *batch)]
     return _Data(samples, tables, labels, reading, X if isinstance(X, LazyCovariance) else None)
 
 
@@ -8676,49 +8695,81 @@ def effective_n(
 # causes are then the table's k leading directions, and all others have one variance. Lowering the
 # former to that leaves inverse(T); removing them outright would make S singular. So T and the
 # causes are found in turns, which approaches their maximum likelihood. T starts diagonal, and then
-# comes from regressions on the neighbours that the steps find.
+# comes from regressions on the neighbours that the steps find. Two groups that are to be compared
+# share one T, or else they would differ in how it and their causes divide the covariance.
 
 _GRAPHS = 4  # found in turn; with fewer rows than columns, none helps
 _LOWERINGS = 10  # under each
 _COLUMNS_A_CAUSE = 5  # measured: with fewer, and 15 to spare, edges can pass for a cause
 
 
-def _lowered(table: _Array, T: Any, causes: _Array, level: float) -> tuple[_Array, _Array]:
-    """A table with its causes at this level; and their unit series, improved from these rows."""
+class _Causes(NamedTuple):
+    """Where the search for one table's causes stands."""
+
+    table: _Array
+    lowered: _Array
+    series: _Array  # of the causes, as unit rows
+    level: float  # the variance of every other direction
+    redundant: _Array  # (1, p): a total is no cause
+    study: _Study
+
+
+def _lower(causes: _Causes, metric: Any) -> _Causes:
+    """The causes in the metric of a sparse precision, which is on the scale of correlations."""
+    from scipy.sparse import diags
+
+    table, lowered, series, level, redundant, _ = causes
+    units = diags(~redundant[0] / np.linalg.norm(lowered, axis=0))
+    T = units @ metric @ units
     for _ in range(3):  # the power method, which need not finish, as the next turn carries on
-        loadings = _product(table.T, causes)
-        causes = qr(_product(table, (T @ loadings).T), mode="economic")[0].T
-    loadings = _product(table.T, causes)
+        loadings = _product(table.T, series)
+        series = qr(_product(table, (T @ loadings).T), mode="economic")[0].T
+    loadings = _product(table.T, series)
     values, rotation = _eigen(_product(loadings.T, (T @ loadings).T))
-    lost = rotation * (1 - np.sqrt(level / values.clip(min=level)))
-    return table - _product(causes.T, _product(_product(loadings, lost.T), rotation)), causes
+    lost = _product(rotation * (1 - np.sqrt(level / values.clip(min=level))), rotation)
+    lowered = table - _product(series.T, _product(loadings, lost))
+    return causes._replace(lowered=lowered, series=series)
 
 
-def _without_causes(sample: _Sample, hidden: int, title: str) -> _Sample:
-    table = lowered = sample.filled
-    p = table.shape[1]
+def _first_causes(sample: _Sample, hidden: int) -> _Causes:
+    table = sample.filled
     _, series = _principal(table / np.linalg.norm(table, axis=0))
-    _require(hidden < len(series), f"hidden is {hidden}, X has rank {len(series)}; lower it")
+    rank, p = len(series), table.shape[1]
+    _require(hidden < rank, f"hidden is {hidden}, X has rank {rank}; lower it")
     if p < _COLUMNS_A_CAUSE * (hidden + 3):
-        fault = f"{title} has too few columns to tell {hidden} hidden cause(s) from edges"
+        fault = f"X has too few columns to tell {hidden} hidden cause(s) from edges"
         _warn(f"{fault}, so some edges may be false; add columns, or regress out measured causes")
 
     n = _effective_rows(sample, _neutral_order([sample]))
-    redundant = _diagnosis([_sample_defects(sample, n)], p).redundant  # a total is no cause
-    free = ~redundant[0]
-    causes = series[:hidden]
-    links = _no_links(p)
-    for turn in range(_LOWERINGS * (1 + _GRAPHS if n > p else 1)):
-        S = _isolate(_Source((np.ascontiguousarray(lowered.T),), True, p, False), redundant)
-        if turn and turn % _LOWERINGS == 0:
-            links = _neighbours(_study([sample], S, np.array([n]))._replace(signed=False))
-        B, _ = _residual_weights(S, n, links)
-        T = B.multiply((B.diagonal() * free)[:, None])
-        lowered, causes = _lowered(table, (T + T.T) / 2, causes, free.sum() / len(series))
+    redundant = _diagnosis([_sample_defects(sample, n)], p).redundant
+    study = _study([sample], _lazy(table), np.array([n]))._replace(signed=False)
+    return _Causes(table, table, series[:hidden], (p - redundant.sum()) / rank, redundant, study)
 
-    roots = np.sqrt(sample.weights / sample.weights.mean()) + 1e-300
-    rows = lowered[: len(roots)] / roots[:, None]
-    return sample._replace(cleaned=np.where(np.isnan(sample.cleaned), np.nan, rows), filled=lowered)
+
+def _lowered_study(causes: _Causes) -> _Study:
+    return causes.study._replace(S=_isolate(_lazy(causes.lowered), causes.redundant))
+
+
+def _without_causes(hidden: int, *samples: _Sample) -> Iterator[_Sample]:
+    """One sample, or two that are to be compared. Each has its own causes, under a common T."""
+    found = [_first_causes(sample, hidden) for sample in samples]
+    links = _no_links(found[0].study.S.p)
+    for turn in range(_LOWERINGS * (1 + _GRAPHS)):
+        study = reduce(_pooled_study, map(_lowered_study, found))
+        (n,) = study.n
+        if turn and turn % _LOWERINGS == 0:
+            if n <= links.p:
+                break
+            links = _neighbours(study)
+        B, _ = _residual_weights(study.S, n, links)
+        T = B.multiply(B.diagonal()[:, None] / 2)
+        found = [_lower(causes, T + T.T) for causes in found]
+
+    for sample, causes in zip(samples, found, strict=True):
+        roots = np.sqrt(sample.weights / sample.weights.mean()) + 1e-300
+        rows = causes.lowered[: len(roots)] / roots[:, None]
+        cleaned = np.where(np.isnan(sample.cleaned), np.nan, rows)
+        yield sample._replace(cleaned=cleaned, filled=causes.lowered)
 
 
 # ==== 34. Calling an estimator ====================================================================
@@ -9987,7 +10038,7 @@ def stability(
 # t. Between rows, fourth moments are noisy, and a pair that has a low one by chance would be a
 # discovery; so there no variance may fall below the pairs' mean level.
 
-_MOST_COLUMNS = 8000  # their table of pairs takes about 2 GiB
+_MOST_COLUMNS = 8000  # their table of pairs takes 2 GiB, and making it about 5
 _FEWEST_ROWS = 6  # Fisher's z spends three
 _FEW_SUBJECTS = 8
 
@@ -10122,15 +10173,6 @@ def _mirror_image(group: _Group, sides: _Array) -> _Group:
         seen=None if group.seen is None else group.seen[:, partner],
         usable=group.usable[partner],
     )
-
-
-def _pooled_study(first: _Study, second: _Study) -> _Study:
-    """Two groups as one, each weighted by its n."""
-    n = first.n + second.n
-    a, b = np.append(first.n, second.n) / n
-    Z = np.hstack([math.sqrt(a) * first.S.data[0], math.sqrt(b) * second.S.data[0]])
-    shares = a * first.shares[0] + b * second.shares[0]
-    return first._replace(S=first.S._replace(data=(Z,)), n=n, shares=[shares])
 
 
 def _information_left(shares: _Array, F: Any) -> _Array:
@@ -10502,7 +10544,8 @@ def differences(
     """
     fault = "covariates is given with pairs, where each subject is its own control"
     _require(covariates is None or pairs is None, f"{fault}; leave it out")
-    reading = _Reading(subjects, missing, robust, hidden, True, covariates, pairs is not None)
+    reading = _Reading(subjects, missing, robust, hidden, covariates=covariates, compared=True)
+    reading = reading._replace(one_group=pairs is not None)
     data = _read_data(X, reading, names, _MOST_COLUMNS)
     count = len(data.samples)
     cure = "pass two groups; or one, and pairs"

@@ -2077,6 +2077,16 @@ def test_hidden_causes_leave_the_tests_their_error_rate():
         ggl.covariance(series(0, 12), hidden=2)
 
 
+def test_equal_groups_do_not_differ_in_what_passes_for_a_cause():
+    rng = np.random.default_rng(0)
+    tables = []
+    for _ in range(50):
+        X = scipy.stats.zscore(draw(rng, linked(rng, np.full((20, 20), 0.15)), 1000))
+        X += rng.normal(size=(1000, 1)) * rng.normal(1, 1, 20)
+        tables.append(ggl.differences(np.split(X, 2), hidden=1))
+    assert sum(bool(discoveries(table)) for table in tables) <= 5
+
+
 def test_robust_costs_a_few_clean_columns_nothing():
     tables = [ggl.significance(X, robust=True) for X in gaussian(np.eye(4), 300, (300,))]
     assert np.mean([bool(discoveries(table)) for table in tables]) < 0.08
