@@ -7975,13 +7975,14 @@ def _maximise_with_gaps(table: _Array, gappy: int, scan: Any, weights: _Array) -
 
     Each `scan` has means of its own, unless that is None.
     """
+    rows, p = table.shape
     gaps = np.isnan(table)
     batches = list(_alike_rows(gaps))
-    n = len(table) + 1 - len(np.unique(scan))  # each further scan's means spend a row
-    prior = gaps.sum() / len(table)
+    n = rows + 1 - len(np.unique(scan))  # each further scan's means spend a row
+    prior = gaps.sum() / rows
     shrinkage = max(prior / (n + prior), 1e-8)
 
-    S = T = np.eye(gappy, table.shape[1])
+    S = T = np.eye(gappy, p)
     for _ in range(_EM_STEPS):
         Z = _zeroed(table)
         unseen = _expectation(T, batches, weights, Z)
@@ -8120,7 +8121,7 @@ def _sort_keys(table: _Array) -> list[int]:
 
 
 def _is_serial(Z: _Array, keys: list[int]) -> bool:
-    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions."""
+    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions or columns."""
     # Sorting a table smooths its keys, which are regressed out; or, if it is sorted by something
     # else, a few directions. So this finds the directions of extreme autocorrelation, and asks the
     # middle half. It looks among the leading components, as all n would hold every series there is.
@@ -8140,14 +8141,16 @@ def _is_serial(Z: _Array, keys: list[int]) -> bool:
         autocorrelations = eigh((lagged + lagged.T) / 2, eigvals_only=True)
         if abs(autocorrelations[middle].mean()) > 3 / math.sqrt(len(Z)):
             return True
-    return False
+    return bool(_smooth_columns(Z, []).mean() > 0.5)  # as where a few slow signals are in most
 
 
 def _smooth_columns(table: _Array, keys: list[int]) -> _Array:
     """Mark the columns that are clearly series, even if the table as a whole is not."""
     # In a series, rows differ by more the farther apart they are. Sorting adds a slow trend, but
     # leaves near rows as unlike as any. By chance, the log of the ratio varies by 0.75 / sqrt(n).
-    steps = np.log([_means(np.abs(table[lag:] - table[:-lag])) + 1e-300 for lag in (1, 2, 3)])
+    distances = [np.abs(table[lag:] - table[:-lag]) for lag in (1, 2, 3)]
+    most = 3 * _means(distances[0])  # so that the jump from one batch to the next decides nothing
+    steps = np.log([_means(apart.clip(max=most)) + 1e-300 for apart in distances])
     smooth = np.abs(steps - steps[0]).max(axis=0) > 3 / math.sqrt(len(table))
     smooth[keys] = False
     return smooth
@@ -8192,8 +8195,9 @@ def _inflation_in_time(Z: _Array, counted: _Array) -> float:
     # Most false edges come from the smoothest pairs. So go from the mean towards those, as far as
     # the two halves of the series agree on which they are.
     agreement = np.mean((early - early.mean()) * late) / (early.std() * late.std() + 1e-9)
-    excess = max(np.quantile(whole, 0.9) - whole.mean(), 0) * max(agreement, 0)
-    return max(whole.mean() + excess, 1)
+    usual = whole.mean()
+    excess = max(np.quantile(whole, 0.9) - usual, 0) * max(agreement, 0)
+    return max(usual + excess, 1)
 
 
 def _rows_between_subjects(Z: _Array, weights: _Array, subject: _Array) -> float:
@@ -8232,9 +8236,10 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     """One more than a table's rank, if the rows are what limits that; or else inf."""
     rows = _complete_rows(table, np.arange(table.shape[1]))
     rows = rows[:, _ranges(rows) > 0]
-    if len(rows) < n or rows.shape[1] <= _FEW:
+    _, varying = rows.shape
+    if len(rows) < n or varying <= _FEW:
         return math.inf
-    rows = rows[:, :: math.ceil(rows.shape[1] / _SPECTRUM)]
+    rows = rows[:, :: math.ceil(varying / _SPECTRUM)]
     S = _lazy(rows - rows.mean(axis=0))
     values = _spectrum(S, np.arange(S.p))
 

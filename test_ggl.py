@@ -2126,6 +2126,12 @@ def test_a_few_smooth_columns_get_no_edges_by_chance():
     assert np.mean(false, axis=0).max() < 1
 
 
+def test_a_few_slow_signals_in_most_columns_make_a_series():
+    rng = np.random.default_rng(0)
+    slow = autoregressive(rng.normal(size=(600, 4)), 0.9) @ rng.normal(size=(4, 40))
+    assert ggl.effective_n(slow + rng.normal(size=(600, 40))) < 150
+
+
 def test_sorted_rows_keep_their_power():
     X = chain(5, 300)[1]
     want = ggl.significance(X)["p"]
