@@ -1818,7 +1818,7 @@ def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
 
 
 _TWIN_CROSSOVER = 0.2  # twins double the sweep's work
-_TWO_SIDED = 200  # on no more variables, a dense solver is as fast at a symmetric model
+_TWIN_SIZE = 200  # on fewer variables they gain little, and a first call would wait to compile them
 
 
 class _Layers(NamedTuple):
@@ -2062,10 +2062,8 @@ def _layered(spec: _Layers) -> _Penalty:
     )
     if layers == 1:
         return penalty
-    if spec.region is not None:  # most entries between scales are forbidden
-        crossover = _TWIN_CROSSOVER / layers
-    else:
-        crossover = _TWIN_CROSSOVER if len(spec.layer) > _TWO_SIDED else 0.0
+    allowed = 1 if spec.region is None else 1 / layers  # most entries between scales are forbidden
+    crossover = _TWIN_CROSSOVER * allowed if len(spec.layer) > _TWIN_SIZE * allowed else 0.0
     return penalty._replace(twins=layers if _has_ties(spec) else 1, crossover=crossover)
 
 
@@ -3843,7 +3841,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, max_density: float = 1.
 
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _BATCH = 128  # small blocks are solved together, in parts of about this many variables
-_DENSE_BYTES = {"spg": 190, "admm": 270, "newton": 220}  # peak memory, per p^2 and per graph
+_DENSE_BYTES = {"spg": 190, "admm": 200, "newton": 220}  # peak memory, per p^2 and per graph
 _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 500}
 
 
@@ -10043,7 +10041,7 @@ def stability(
 # t. Between rows, fourth moments are noisy, and a pair that has a low one by chance would be a
 # discovery; so there no variance may fall below the pairs' mean level.
 
-_MOST_COLUMNS = 8000  # their table of pairs takes 2 GiB, and making it about 5
+_MOST_COLUMNS = 8000  # their table of pairs takes about 2 GiB, and making it 5 to 6
 _FEWEST_ROWS = 6  # Fisher's z spends three
 _FEW_SUBJECTS = 8
 
