@@ -1640,7 +1640,8 @@ def growth_in_groups() -> None:
 
 
 def scale() -> None:
-    compile_for_large_blocks()  # into the cache, from which each new process loads them
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # a child inherits our peak memory
+        fresh.submit(compile_for_large_blocks).result()
     cases: list[tuple[str, Callable, str]] = [
         ("fused, K = 3, cortex", adhd_sized, "172"),
         ("glasso, hemisphere, lazy", partial(whole_cortex, False), ""),
