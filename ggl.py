@@ -491,7 +491,7 @@ def _entry_prox(entry: Any, kind: int, lam1: float, lam2: float) -> None:
         _fuse_all_pairs(entry, lam1, lam2)
 
 
-class _Ties(NamedTuple):
+class _TiedEntries(NamedTuple):
     """An l1 penalty on a list of entries, and terms that tie some of them across all graphs."""
 
     lam1: _Array  # for each entry
@@ -501,7 +501,7 @@ class _Ties(NamedTuple):
 
 
 @_kernel
-def _tie_prox(g: _Array, h: _Array, ties: _Ties, x: _Array, entry: Any) -> None:
+def _tie_entries(g: _Array, h: _Array, ties: _TiedEntries, x: _Array, entry: Any) -> None:
     """Turn the l1 prox x into the layered one."""
     _short_loops()
     graphs = len(x)
@@ -1055,12 +1055,12 @@ def _memory_limit() -> float:
     return min((limit for limit in limits if limit > 0), default=2**36)
 
 
-def _fits(needed: float) -> bool:
+def _has_room(needed: float) -> bool:
     return needed <= 2**27 or needed <= _memory_limit()  # small needs are not worth the look-up
 
 
 def _check_memory(needed: float, what: str, cure: str) -> None:
-    if not _fits(needed):
+    if not _has_room(needed):
         need = f"about {needed / 2**30:,.1f} GiB of memory, of {_memory_limit() / 2**30:.1f} GiB"
         raise _TooLarge(f"{what} is too large: it needs {need}; {cure}")
 
@@ -1607,7 +1607,7 @@ def _sparse_logdet(matrix: Any) -> float:
     p = matrix.shape[0]
     if not (matrix.diagonal() > 0).all():
         return -math.inf
-    if _fills_in(matrix) and _fits(32 * p * p):
+    if _fills_in(matrix) and _has_room(32 * p * p):
         return _factorise(matrix.toarray()[None])[0]
 
     try:
@@ -1740,7 +1740,7 @@ class _Entrywise(NamedTuple):
     uniform: bool = False  # whether `prox` needs the same curvature for all entries
 
 
-class _Tie(NamedTuple):
+class _Coupling(NamedTuple):
     """What ties one entry across the graphs of a sweep."""
 
     kind: int
@@ -1754,7 +1754,7 @@ class _Columnwise(NamedTuple):
 
     lam1: _Array  # one number or a matrix
     lam1_diagonal: _Array | float = 0.0
-    tie: _Tie | None = None
+    tie: _Coupling | None = None
     group: _Array | None = None  # of each variable; it decides the row of lam2, or the ridges
     images: _Array | None = None  # (twins, p): orders of the variables that the ties run between
     ridges: Callable | None = None  # from rows, cols, g and h: the prox, and each entry's ridge
@@ -1882,15 +1882,15 @@ def _is_two_sided(spec: _Layers) -> bool:
     return len(spec.members) == 2 and spec.region is None
 
 
-def _layered_prox(ties: _Ties, g: _Array, h: _Array) -> _Array:
+def _layered_prox(ties: _TiedEntries, g: _Array, h: _Array) -> _Array:
     x = np.empty(g.shape)
     _soft_prox(g, h, ties.lam1, x)
     if ties.tied.size:
-        _tie_prox(g, h, ties, x, _records(len(g) * len(ties.tied), _LAYER))
+        _tie_entries(g, h, ties, x, _records(len(g) * len(ties.tied), _LAYER))
     return x
 
 
-def _layered_value(ties: _Ties, repeats: _Array, x: _Array) -> float:
+def _layered_value(ties: _TiedEntries, repeats: _Array, x: _Array) -> float:
     total = _dot(x, np.sign(x), ties.lam1 * repeats)
     if not ties.tied.size:
         return total
@@ -1912,13 +1912,13 @@ def _restrict_layers(spec: _Layers, rows: _Array, cols: _Array) -> _Entrywise:
     if spec.region is not None:
         lam1[_forbidden(spec, rows, cols) & (rows != cols)] = np.inf
 
-    ties = _Ties(lam1, np.empty(0), np.empty((1, 0), dtype=np.int64), spec.kind)
+    ties = _TiedEntries(lam1, np.empty(0), np.empty((1, 0), dtype=np.int64), spec.kind)
     if _has_ties(spec):
         lam2, across = _tie_strengths(spec, rows, cols)
         tied = lam2.nonzero()[0]  # blocks list variables by position, so layers' entries line up
         tied = tied[(2 * spec.layer[rows] + across)[tied].argsort(kind="stable")]
         tied = tied.reshape(len(spec.members), -1)
-        ties = _Ties(lam1, lam2[tied[0]], tied, spec.kind)
+        ties = _TiedEntries(lam1, lam2[tied[0]], tied, spec.kind)
     value = partial(_layered_value, ties, _repeats(rows, cols))
     return _Entrywise(value, partial(_layered_prox, ties))
 
@@ -1935,7 +1935,7 @@ def _survive(spec: _Layers, pulls: _Array, rows: _Array, cols: _Array) -> _Array
     """Whether the prox leaves anything of each entry, from its (layers, entries) pulls."""
     count = len(rows)
     entries = np.arange(count, dtype=np.int64)[None]
-    ties = _Ties(_at(spec.lam1, rows, cols), np.zeros(count) + spec.lam2, entries, spec.kind)
+    ties = _TiedEntries(_at(spec.lam1, rows, cols), np.zeros(count) + spec.lam2, entries, spec.kind)
     return np.count_nonzero(_layered_prox(ties, pulls, np.ones(pulls.shape)), axis=0) > 0
 
 
@@ -2023,7 +2023,7 @@ def _layered_columns(spec: _Layers) -> _Columnwise:
     layers = np.arange(len(spec.members) + 1)[:, None]  # the last stands for none
     lam2 = np.where(spec.layer == layers, spec.lam2, spec.lam2_across)
     lam2[-1] = lam2[:, spec.layer < 0] = 0.0
-    tie = _Tie(spec.kind, lam2, spec.lam2_diagonal, _NO_LEADERS)
+    tie = _Coupling(spec.kind, lam2, spec.lam2_diagonal, _NO_LEADERS)
     images = _rotations(spec) if len(spec.members) > 1 else None
     return columns._replace(tie=tie, group=spec.layer % len(lam2), images=images)
 
@@ -2175,7 +2175,7 @@ def _narrow_tree(spec: _Tree, variables: _Array) -> _Penalty:
         groups, code = np.unique(level.code[variables], return_inverse=True)
         levels.append(_Level(code.astype(np.int64), level.sizes[groups], _among(level.lam, groups)))
     lam1 = _among(spec.lam1, variables)
-    return _nested(_Tree(levels, lam1, spec.size_power, spec.rank[variables]))
+    return _tree_penalty(_Tree(levels, lam1, spec.size_power, spec.rank[variables]))
 
 
 _Energies = tuple[_Array, _Array, _Array]  # an entry's two variables, and a squared norm
@@ -2259,7 +2259,7 @@ def _tree_columns(spec: _Tree) -> _Columnwise:
     return _Columnwise(spec.lam1, group=spec.levels[0].code, ridges=ridges)
 
 
-def _nested(spec: _Tree) -> _Penalty:
+def _tree_penalty(spec: _Tree) -> _Penalty:
     return _Penalty(
         restrict=partial(_restrict_tree, spec),
         narrow=partial(_narrow_tree, spec),
@@ -2980,7 +2980,7 @@ def _slide(n: int, length: int, column: _Column, view: _View) -> tuple:
 
 
 @_inner_kernel
-def _tied_prox(entry: Any, tie: _Tie, lam1: float, lam2: float, row: int) -> None:
+def _coupled_prox(entry: Any, tie: _Coupling, lam1: float, lam2: float, row: int) -> None:
     """The prox of one entry, which has this row of the leaders if the sweep is a refit."""
     _short_loops()
     if tie.kind != _PATTERN:
@@ -3041,7 +3041,7 @@ def _list_segments(cells: Any, entry: Any, kind: int, lam1: float) -> None:
 
 @_inner_kernel
 def _settle(
-    n: int, length: int, column: _Column, view: _View, tie: _Tie, lams: tuple, row: int
+    n: int, length: int, column: _Column, view: _View, tie: _Coupling, lams: tuple, row: int
 ) -> tuple:
     """Like `_descend`, by each entry's whole prox, which finds its segments anew."""
     W, Wx, place = view
@@ -3059,7 +3059,7 @@ def _settle(
             layer.value = cell.x
             layer.curvature = rate * W[k, i, i]
             layer.pull = layer.curvature * cell.x - cell.ws - rate * Wx[k, i]
-        _tied_prox(entry, tie, lam1[variable], lam2[variable], row + a)
+        _coupled_prox(entry, tie, lam1[variable], lam2[variable], row + a)
         for k, layer in enumerate(entry):
             cell = cells[k]
             x = layer.value
@@ -3096,7 +3096,7 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
     if tie is not None:
         fused = tie.lam2_diagonal > 0.0
         if fused:  # a fused diagonal has no closed form, so it takes a proximal Newton step
-            _tied_prox(entry, tie, 0.0, tie.lam2_diagonal, row)
+            _coupled_prox(entry, tie, 0.0, tie.lam2_diagonal, row)
     decrease = linear = 0.0
     for k, layer in enumerate(entry):
         graph = column.graphs[k]
@@ -3511,7 +3511,7 @@ def _dual_logdets(theta: _Graph, logdets: _Array, W: _Array, change: _Graph, las
     if theta.p > _LARGE and 50 * len(theta.rows) < theta.p**2:
         changes = _matrices(change, sparse=True)
         bounds = list(map(_logdet_excess, _matrices(theta, sparse=True), W, changes)) - logdets
-        if not last or bounds.min() > -math.inf or not _fits(24 * W.size):
+        if not last or bounds.min() > -math.inf or not _has_room(24 * W.size):
             return bounds
     changed = _matrices(change, sparse=False)
     changed += W
@@ -3683,7 +3683,7 @@ def _first_rows(part: _Part, init: _Graph | None) -> _Rows:
     return x
 
 
-def _sweep_kernel(state: _State, tie: _Tie | None) -> Callable:
+def _sweep_kernel(state: _State, tie: _Coupling | None) -> Callable:
     """The sweep that suits a state, with its scratch: all but its rows and its control."""
     count, p = state.diagonal.shape
     graphs = _records(count, _GRAPH)
@@ -3699,7 +3699,9 @@ def _sweep_kernel(state: _State, tie: _Tie | None) -> Callable:
     scratch = column, full, compact, np.zeros((3, p), dtype)
     if count == 1 and tie is None:
         return partial(_sweep_alone[dtype], state, True, None, scratch)
-    tie = tie or _Tie(_GROUP, np.zeros((1, p)), 0.0, _NO_LEADERS)  # the cheapest test of violations
+    tie = tie or _Coupling(
+        _GROUP, np.zeros((1, p)), 0.0, _NO_LEADERS
+    )  # the cheapest test of violations
     return partial(_sweep_tied[dtype], state, None, tie, scratch)
 
 
@@ -4024,7 +4026,7 @@ def _take_turns(part: _Part, solvers: list[_Solver], options: _Options) -> _Solu
     best = _Solution()
     gaps: list[float] = []
     for turn, solver in enumerate(itertools.cycle(solvers)):
-        if _fits(solver.cost(part)[0]):
+        if _has_room(solver.cost(part)[0]):
             patience = solver.patience << turn // len(solvers)
             best = _run_solver(part, solver, patience, limit - best.n_iter, best, options)
 
@@ -4044,7 +4046,7 @@ def _solve(part: _Part, options: _Options) -> _Solution:
 
     with _blas_for(part.sizes[0]):
         best = _take_turns(part, solvers, options)
-        if best.bound == -math.inf and options.thorough and _fits(_dense_cost("spg", part)[0]):
+        if best.bound == -math.inf and options.thorough and _has_room(_dense_cost("spg", part)[0]):
             dual = _feasible_dual(_packed(part))  # for any bound, or proof of no solution
             _, _, certify = next(_dense_steps(_spg, part._replace(dual=dual)))
             best = _merge(best, certify(True))
@@ -4106,7 +4108,7 @@ def _part_threads(model: _Model, batches: list[_Batch]) -> int:
     """How many parts are worth a thread each, and fit in memory together."""
     large = [len(batch.variables) for batch in batches if batch.sizes[0] > 100]
     needed = max(_DENSE_BYTES.values()) * len(model.weights) * sum(p * p for p in large)
-    return len(large) if _fits(needed) and model.penalty.columns else 1  # others hold the GIL
+    return len(large) if _has_room(needed) and model.penalty.columns else 1  # others hold the GIL
 
 
 def _solve_parts(
@@ -4666,7 +4668,7 @@ def _tree_model(
 ) -> _Model:
     S = _covariances(S, stack=False)
     spec, lam = _tree(lam, levels, size_power, leaves, S.p, S.names)
-    return _Model(S, _nested(spec), (lam,), np.ones(1))
+    return _Model(S, _tree_penalty(spec), (lam,), np.ones(1))
 
 
 @_estimator(_tree_model)
@@ -4983,7 +4985,9 @@ def flsa(y: ArrayLike, lam1: float, lam2: float) -> _Array:
     lam2 = _number(lam2, "lam2")
 
     # The signal is one entry, with a graph for each of its values.
-    ties = _Ties(np.array([lam1]), np.array([lam2]), np.zeros((1, 1), dtype=np.int64), _CHAIN)
+    ties = _TiedEntries(
+        np.array([lam1]), np.array([lam2]), np.zeros((1, 1), dtype=np.int64), _CHAIN
+    )
     return _layered_prox(ties, signal.reshape(-1, 1), np.ones((len(signal), 1))).ravel()
 
 
@@ -6342,7 +6346,7 @@ def _pattern_columns(spec: _Pattern) -> _Columnwise:
 
     leaders = first_graph[numbers]
     tied_diagonal = (leaders[-colours.p :] != np.arange(graphs)).any()
-    tie = _Tie(_PATTERN, np.zeros((1, colours.p)), float(tied_diagonal), leaders)
+    tie = _Coupling(_PATTERN, np.zeros((1, colours.p)), float(tied_diagonal), leaders)
     return _Columnwise(spec.lam1, tie=tie)
 
 

@@ -237,7 +237,7 @@ def test_layered_prox_with_unequal_curvatures(kind, layers):
     smooth = cp.multiply(h / 2, x**2) - cp.multiply(g, x)
     cp.Problem(cp.Minimize(cp.sum(smooth + 0.3 * cp.abs(x)) + 0.2 * cp.sum(tie))).solve("CLARABEL")
     code = {"adjacent": ggl._CHAIN, "all": ggl._ALL_PAIRS, "group": ggl._GROUP}[kind]
-    ties = ggl._Ties(np.full(100, 0.3), np.full(100, 0.2), np.arange(100)[None], code)
+    ties = ggl._TiedEntries(np.full(100, 0.3), np.full(100, 0.2), np.arange(100)[None], code)
     assert_allclose(ggl._layered_prox(ties, g, h), x.value, atol=3e-3)
 
 
@@ -1231,7 +1231,7 @@ def test_a_column_that_is_constant_in_a_subsample_has_no_edges_there(standardize
 
 @parametrize(
     "limit, value, told",
-    [("_EFFORT", 2e7, "too long"), ("_fits", lambda needed: needed < 3e6, "GiB")],
+    [("_EFFORT", 2e7, "too long"), ("_has_room", lambda needed: needed < 3e6, "GiB")],
 )
 def test_a_lazy_search_stops_before_a_block_out_of_reach(limit, value, told, monkeypatch):
     rng = np.random.default_rng(0)
@@ -2822,7 +2822,7 @@ def test_a_dense_solver_is_refused_less_memory_than_it_uses(solver, monkeypatch)
     solve = partial(ggl.glasso, lazy, 0.3, solver=solver, tol=1e-2)
     solve()  # so that compiling is not measured
     _, peak = traced(solve)
-    monkeypatch.setattr(ggl, "_fits", lambda size: size <= peak)
+    monkeypatch.setattr(ggl, "_has_room", lambda size: size <= peak)
     with pytest.raises(ValueError, match="200 variables.*GiB"):
         solve()
 
