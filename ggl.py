@@ -33,16 +33,17 @@ mouse brain connectivity.
     screening   `_screen_layers`, which keeps regions together
 
 Part I holds these, with `glasso`, `group_glasso` and `structural_glasso`, and is a library by
-itself. An estimator (16) describes its penalty (9 to 12). The driver (15) splits the problem into
-blocks, and gives each to a solver (13, 14). Part II, which says where to cut it off, goes from data
-to a graph or a test. The sections of Part I, which mostly call those above them:
+itself. An estimator (17) describes its penalty (9 to 12). The driver (16) has a small problem
+solved whole (15), or else splits it into blocks, and gives each to a solver (13, 14). Part II, which
+says where to cut it off, goes from data to a graph or a test. The sections of Part I, which mostly
+call those above them:
 
  1 Compiling             7 Covariances                13 Dense solvers
  2 Proximal operators    8 Graphs                     14 The sweep
- 3 Checking arguments    9 Describing a penalty       15 The driver
- 4 Labels               10 Layered penalties          16 Estimators
- 5 Reading tables       11 The tree penalty           17 Listing edges
- 6 The machine          12 The caller's own penalty
+ 3 Checking arguments    9 Describing a penalty       15 Following a path
+ 4 Labels               10 Layered penalties          16 The driver
+ 5 Reading tables       11 The tree penalty           17 Estimators
+ 6 The machine          12 The caller's own penalty   18 Listing edges
 """
 
 import contextlib
@@ -1521,6 +1522,13 @@ def _matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
     return matrices if stacked else matrices[0]
 
 
+def _graph_of(stack: _Array) -> _Graph:
+    """The graph of dense symmetric matrices."""
+    graphs, p, _ = stack.shape
+    (flat,) = (stack.any(axis=0) & ~np.tri(p, k=-1, dtype=bool)).ravel().nonzero()
+    return _Graph(p, *np.divmod(flat, p), stack.reshape(graphs, -1).take(flat, axis=1))
+
+
 @singledispatch
 def _answer(result: Any) -> Any:
     """What a reader reads of a result. A record that holds a `Fit` registers how to get it."""
@@ -1567,9 +1575,7 @@ def _read_graph(precision: Any, name: str = "precision") -> _Network:
 
     tables = _read_matrices(precision, name)
     stack = np.array([_symmetrize(table, name) for table in tables.arrays])
-    rows, cols = np.nonzero(np.triu(stack.any(axis=0)))
-    graph = _collect(stack.shape[1], rows, cols, stack[:, rows, cols])
-    return _Network(graph, tables.stacked, False, tables.names, tables.keys)
+    return _Network(_graph_of(stack), tables.stacked, False, tables.names, tables.keys)
 
 
 def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
@@ -1770,8 +1776,9 @@ class _Penalty(NamedTuple):
     crossover: float = 0.4  # the share of nonzeros from which spg beats the sweep, on fMRI
     ties: Callable[[_Graph], _Array] | None = None  # finds those of a result, as `Fit` has them
     support: _Graph | None = None  # the only entries that may be nonzero, if those are fixed
+    followed: bool = False  # whether its `columns` are all of it, so that section 15 can take it
     unpenalised: bool = False  # whether it only constrains, so that its dual ball is flat
-    terms: Any = None  # its own record, as it bears on the columns of S; no solver reads it
+    terms: Any = None  # its own record, for a solver that takes no other kind of penalty
 
 
 _NO_LEADERS = np.empty((0, 0), dtype=np.int64)
@@ -2058,6 +2065,7 @@ def _layered(spec: _Layers) -> _Penalty:
         rank=spec.position,  # so that the layers' entries line up
         columns=partial(_layered_columns, spec),
         ties=partial(_layered_ties, spec) if _fuses(spec) else None,
+        followed=layers == 1 and spec.region is None,
         terms=spec,
     )
     if layers == 1:
@@ -2266,7 +2274,6 @@ def _tree_penalty(spec: _Tree) -> _Penalty:
         screen=partial(_screen_tree, spec),
         rank=spec.rank,
         columns=partial(_tree_columns, spec),
-        terms=spec,
     )
 
 
@@ -2310,7 +2317,7 @@ def _restrict_custom(norm: Callable, own_prox: Callable, rows: _Array, cols: _Ar
 
 def _custom(norm: Callable, prox: Callable, p: int) -> _Penalty:
     """Functions of a whole symmetric matrix. Nothing is known of their groups."""
-    return _Penalty(partial(_restrict_custom, norm, prox), None, None, np.arange(p))
+    return _Penalty(partial(_restrict_custom, norm, prox), None, None, np.arange(p), crossover=0.0)
 
 
 # ==== 13. Dense solvers ===========================================================================
@@ -2748,9 +2755,21 @@ def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _S
 #     sum_k w_k (x' W x / t + 2 s' x + s_jj t - log t) + 2 penalty(x) + penalty(t),
 #
 # and then moves column j of W to -W x / t, and W_jj to x' W x / t^2 + 1 / t. That keeps W positive
-# definite however rough x is. Only the `active` entries of x are visited, so a sweep costs
-# O(nonzeros * p), and S and W are the only dense matrices. A tree's norms are held fixed during a
-# sweep, as a ridge on each pair of groups. A fixed support is a fixed active set.
+# definite however rough x is. The loop is `_sweep`, and in outline it is:
+#
+#     for each column j, again and again:
+#         take its last x, whose nonzero entries are the active ones       `_load`
+#         until no other entry is worth adding:
+#             minimise over the active x and t                             `_solve_column`
+#             find the entries that may not stay zero, and add the best    `_mark_violations`, `_admit`
+#         keep x, and write row j of W                                     `_save`, `_store`
+#         every few columns, copy those rows of W to its columns           `_refresh`
+#         after the last column, set the next sweep's pace, or stop        `_end_sweep`
+#
+# Python calls it from `_sweeps`, which certifies between calls; or from section 15, which has it
+# certify by itself and go on to the next penalty. Only the active entries are visited, so a sweep
+# costs O(nonzeros * p), and S and W are the only dense matrices. A tree's norms are held fixed
+# during a sweep, as a ridge on each pair of groups. A fixed support is a fixed active set.
 #
 # With K graphs, most of the cost is the prox, and most passes leave its zeros and ties as they
 # were. So one pass settles those, and the next ones only slide the values that are left.
@@ -2772,6 +2791,8 @@ _GRAM = 200  # the most active entries for which a compact copy of W stays in th
 _CALL = 2**25  # multiplications after which a call returns, so that Ctrl-C is heard
 _SWEEP_BYTES = 16  # per p^2 and per graph
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
+_ALWAYS_SWEPT = 32  # on so few variables, it is the fastest however dense the graph
+_UNLIMITED = 2**62
 _ADMITTED = 0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
 _OVERSHOOT = 0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
 _TRUST = 0.3  # the relative change in t within which its quadratic model holds
@@ -2825,6 +2846,32 @@ class _View(NamedTuple):
     place: _Array  # of each active variable in them
 
 
+class _Points(NamedTuple):
+    """The points of a path, and room for their results. A sweep that has none just sweeps."""
+
+    leads: _Array  # for each, as `_lead` gives them
+    figures: _Array  # for each: the objective, the gap, the sweeps, and a triangle's nonzeros
+    blocks: _Array
+    thetas: _Array  # the one to start from, and then each point's
+    earlier: _Array  # (2, K, p, p): theta and W, one point before the last
+    spare: _Array  # (K + 1, p, p)
+    tol: float
+    screening: bool
+    penalize_diagonal: bool
+
+
+_NO_POINTS = _Points(
+    leads=np.empty((0, 0)),
+    figures=np.empty((0, 0)),
+    blocks=np.empty((0, 0), dtype=np.int64),
+    thetas=np.empty((0, 0, 0, 0)),
+    earlier=np.empty((0, 0, 0, 0)),
+    spare=np.empty((0, 0, 0)),
+    tol=0.0,
+    screening=False,
+    penalize_diagonal=False,
+)
+
 # A cell is one entry of x in one graph, with its w s and ridge. An entry's cells also list its
 # segments, the sets of graphs that share a nonzero value. `member` runs through their graphs. The
 # cell where one starts has its `width`, or 0 after the last; and the `slope` that w s' x + penalty
@@ -2834,10 +2881,11 @@ _GRAPH = _fields(float64="weight variance t rate xWx")
 # The control carries a run of sweeps from call to call. `tol` is the decrease at which a column is
 # left. W has `moved` so far in this sweep; `last` and `least` are the moves of earlier ones. Rows
 # from `stale` up to `column` are still to be copied to W's columns. A call returns at the column
-# `stop`, or after a sweep that reaches `until`, moves less than `target` or is `crowded`.
+# `stop`, or after a sweep that reaches `until`, moves less than `target` or is `crowded`. On a path
+# it has solved all before this `point`.
 _CONTROL = _fields(
     float64="tol relaxation moved last least target",
-    int64="sweep until column row stale stop bold work nonzeros most_nonzeros crowded",
+    int64="sweep until column row stale stop bold work nonzeros most_nonzeros crowded point",
 )
 
 
@@ -3280,7 +3328,7 @@ def _admit(
             stop += 1
     total = largest = 0.0
     for a in range(n, stop):
-        i = active[a]
+        i = numba.int64(active[a])  # as in `_load`, so that `_activate` compiles once
         _activate(j, a, i, state, column)
         for k, layer in enumerate(entry):
             rate = column.graphs[k].rate
@@ -3301,7 +3349,7 @@ def _admit(
         largest = own if own > largest else largest
     for a in range(n, stop if total > tol else n):
         if gain[active[a]] >= _ADMITTED * largest:
-            _activate(j, n, active[a], state, column)
+            _activate(j, n, numba.int64(active[a]), state, column)
             n += 1
     return n
 
@@ -3351,7 +3399,9 @@ def _end_sweep(control: Any, p: int) -> bool:
     return unfinished & (control.crowded == 0)
 
 
-def _sweep(state: _State, alone: Any, tie: Any, scratch: tuple, x: _Rows, controls: Any) -> None:
+def _sweep(
+    state: _State, alone: Any, tie: Any, scratch: tuple, points: _Points, x: _Rows, controls: Any
+) -> None:
     """Update column after column, until the control says to stop, or the rows have no more room."""
     _short_loops()
     column, full, compact, marks = scratch
@@ -3359,9 +3409,12 @@ def _sweep(state: _State, alone: Any, tie: Any, scratch: tuple, x: _Rows, contro
     W = state.W
     everyone = compact.place
     p = state.W.shape[1]
+    on_a_path = len(points.leads) > 0
     control.work = 0
     while control.work < _CALL:
         j = control.column
+        if on_a_path and control.sweep == j == 0:
+            _start_point(state, tie, column.entry, points, x, control)
         side = control.sweep % 2
         if j == control.stop or x.start[1 - side, j] + p > x.cols.shape[1]:
             return
@@ -3399,7 +3452,8 @@ def _sweep(state: _State, alone: Any, tie: Any, scratch: tuple, x: _Rows, contro
             _refresh(W, everyone, p, control.stale, done)
             control.stale = done % p
         if ended and not _end_sweep(control, p):
-            return
+            if not (on_a_path and _end_point(state, tie, column.entry, points, x, control)):
+                return
 
 
 _sweep_alone = _in_both_precisions(_sweep, "_alone")
@@ -3683,7 +3737,7 @@ def _first_rows(part: _Part, init: _Graph | None) -> _Rows:
     return x
 
 
-def _sweep_kernel(state: _State, tie: _Coupling | None) -> Callable:
+def _sweep_kernel(state: _State, tie: _Coupling | None, points: _Points = _NO_POINTS) -> Callable:
     """The sweep that suits a state, with its scratch: all but its rows and its control."""
     count, p = state.diagonal.shape
     graphs = _records(count, _GRAPH)
@@ -3698,11 +3752,11 @@ def _sweep_kernel(state: _State, tie: _Coupling | None) -> Callable:
     compact = _View(np.empty((count, room, room), dtype), np.zeros((count, room), dtype), everyone)
     scratch = column, full, compact, np.zeros((3, p), dtype)
     if count == 1 and tie is None:
-        return partial(_sweep_alone[dtype], state, True, None, scratch)
+        return partial(_sweep_alone[dtype], state, True, None, scratch, points)
     tie = tie or _Coupling(
         _GROUP, np.zeros((1, p)), 0.0, _NO_LEADERS
     )  # the cheapest test of violations
-    return partial(_sweep_tied[dtype], state, None, tie, scratch)
+    return partial(_sweep_tied[dtype], state, None, tie, scratch, points)
 
 
 def _swept_graphs(part: _Part) -> int:
@@ -3788,10 +3842,16 @@ def _lag(part: _Part, columns: _Columnwise) -> float:
     return 1 if part.init else 0.2
 
 
-def _sweeps(part: _Part, goal: _Goal, bold: bool = True, max_density: float = 1.0) -> _Steps:
-    """Sweep until W diverges, or the graph proves denser than `max_density`."""
+def _most_nonzeros(part: _Part) -> float:
+    """The nonzeros up to which sweeps are measured to beat spg. On small blocks they always do."""
+    growth = len(part.weights) ** (1 / 7)  # measured: 0.4 becomes 0.5 at K = 7, and 0.7 at 70
+    density = part.penalty.crossover * growth if part.sizes[0] > _ALWAYS_SWEPT else 1
+    return density * _swept_graphs(part) * part.S.p**2
+
+
+def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMITED) -> _Steps:
+    """Sweep until W diverges, or the graph proves to have more nonzeros than the `limit`."""
     p = part.S.p
-    limit = max_density * _swept_graphs(part) * p * p
     columns = cast(Callable, part.penalty.columns)()
     init = part.init and _twinned(part.init, columns.images)
     if init and 2 * (np.count_nonzero(init.values) - len(init.values) * p) > limit:
@@ -3835,20 +3895,307 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, max_density: float = 1.
         yield steps, lag * float(control["last"]), certify
 
 
-# ==== 15. The driver ==============================================================================
+# ==== 15. Following a path ========================================================================
 #
-# `_estimate` screens a model into blocks, batches those into parts, has each part solved, and puts
-# the result together. `_solve` gives the solvers their turns at one part. Inside this module a
-# result is an `_Estimate`: `_publish` makes a `Fit` of it, and `_internal` reads one back.
+# Most jobs fit one model at many penalties, each near the last. On a problem that fits in the cache,
+# Python's work around the sweep would then cost several times more than the sweep. So the sweep
+# itself takes such a problem from point to point, whole and in dense matrices. At each point it
+#
+#     1. labels the blocks, by the rule of section 9;
+#     2. predicts theta and W along the line through the last two solutions;
+#     3. sweeps until W moves little;
+#     4. certifies, as in section 13, and goes back to 3 while the gap is above tol.
+#
+# Where the penalties change direction, W - S is scaled by their ratio instead, which keeps W
+# definite. A single fit is a path of one point. The sweep stops at the first point that it cannot
+# certify, and leaves that to the driver.
+
+_FOLLOWED = 1000  # on more variables, screening saves more than this does
+_FOLLOWING_BYTES = 130  # per p^2 and per graph
+_FOLLOWING_SWEEPS = 60  # a point that needs more is better served by another solver
+_MOVE_OVER_GAP = 8.0  # a sweep that moves W by so many times tol usually leaves a gap below tol
+
+
+class _Trail(NamedTuple):
+    """Where a path stands: all that its next point starts from."""
+
+    lams: list[
+        complex
+    ]  # those known so far. Two penalties are a point of the plane, lam1 + i lam2.
+    theta: _Array
+    W: _Array
+    earlier: Any = 0.0  # as in `_Points`
+
+
+@_inner_kernel
+def _label_blocks(state: _State, tie: Any, entry: Any, label: _Array) -> None:
+    """Number the blocks 0, 1, ... in order of first appearance."""
+    _short_loops()
+    count = 0
+    for i in range(len(label)):
+        lam1 = state.lam1[i % len(state.lam1)]
+        label[i] = count
+        count += 1
+        for j in range(i):
+            if label[j] == label[i]:
+                continue
+            linked = False
+            for k, layer in enumerate(entry):
+                layer.pull = state.weights[k] * state.S[k, i, j]
+                layer.curvature = 1.0
+                linked |= abs(layer.pull) > lam1[j]
+            if tie is not None and linked:
+                _entry_prox(entry, tie.kind, lam1[j], tie.lam2[0, j])
+                linked = False
+                for layer in entry:
+                    linked |= layer.value != 0.0
+            if linked:
+                kept, merged = (label[j], label[i]) if label[j] < label[i] else (label[i], label[j])
+                for m in range(i + 1):
+                    label[m] = kept if label[m] == merged else label[m] - (label[m] > merged)
+                count -= 1
+
+
+@_inner_kernel
+def _tie_value(entry: Any, kind: int) -> float:
+    """What lam2 multiplies, for the values of one entry."""
+    _short_loops()
+    total = 0.0
+    for k, layer in enumerate(entry):
+        if kind == _GROUP:
+            total += layer.value * layer.value
+        else:
+            for other in range(k - (k > 0) if kind == _CHAIN else 0, k):
+                total += abs(layer.value - entry[other].value)
+    return math.sqrt(total) if kind == _GROUP else total
+
+
+@_inner_kernel
+def _into_ball(state: _State, tie: Any, entry: Any, theta: _Array, push: float, W: _Array) -> tuple:
+    """Write the state's W with W - S projected on the dual ball, after so much of the push that
+    `_certify` explains. Returns theta's objective without its log determinant, and its nonzeros."""
+    _short_loops()
+    S = state.S
+    graphs = 1 if tie is None else len(S)  # a constant lets the compiler drop their loops
+    linear = 0.0
+    nonzeros = 0
+    for i in range(S.shape[1]):
+        row = state.lam1[i % len(state.lam1)]
+        for j in range(_unsigned(i), _unsigned(S.shape[1])):
+            lam1 = row[j] if i != j else state.lam1_diagonal[i]
+            term = 0.0
+            for k in range(graphs):
+                w = state.weights[k]
+                layer = entry[k]
+                layer.value = x = theta[k, i, j]
+                layer.curvature = h = w * S[k, i, i] * S[k, j, j]
+                layer.pull = w * (state.W[k, i, j] - S[k, i, j]) + push * h * x
+                term += w * S[k, i, j] * x + (lam1 * abs(x) if x != 0.0 else 0.0)
+                nonzeros += x != 0.0
+            if tie is not None:
+                lam2 = tie.lam2[0, j] if i != j else tie.lam2_diagonal
+                term += lam2 * _tie_value(entry, tie.kind)
+                _entry_prox(entry, tie.kind, lam1, lam2)
+            for k in range(graphs):
+                layer = entry[k]
+                if tie is None:
+                    dual = _clip(layer.pull, -lam1, lam1)
+                else:
+                    dual = layer.pull - layer.curvature * layer.value
+                W[k, i, j] = W[k, j, i] = S[k, i, j] + dual / state.weights[k]
+            linear += 2.0 * term if i != j else term
+    return linear, nonzeros
+
+
+@_inner_kernel
+def _start_point(
+    state: _State, tie: Any, entry: Any, points: _Points, x: _Rows, control: Any
+) -> None:
+    """Go from one solution to a prediction of the next, which has nothing between its blocks."""
+    _short_loops()
+    lead = points.leads[control.point]
+    lam1, along, shrink, control.tol = lead[0], lead[1], lead[2], lead[3]
+    control.relaxation = 1.0
+    control.target = _MOVE_OVER_GAP * points.tol
+    control.least = np.inf
+    label = points.blocks[control.point]
+    for j in range(len(label) if control.point else 0):  # the state has the first one's penalty
+        state.lam1[0, j] = lam1
+        state.lam1_diagonal[j] = lam1 * points.penalize_diagonal
+    if points.screening:
+        _label_blocks(state, tie, entry, label)
+
+    theta = points.thetas[control.point]
+    earlier = points.earlier
+    end = 0
+    for i in range(len(label)):
+        for j in range(len(label)):
+            joined = label[i] == label[j]
+            present = False
+            for k in range(1 if tie is None else len(theta)):
+                value, covariance = theta[k, i, j], state.W[k, i, j]
+                ahead = value + along * (value - earlier[0, k, i, j])
+                x.values[0, end, k] = ahead if ahead * value > 0.0 else 0.0
+                present |= value != 0.0
+                if i == j:
+                    state.diagonal[k, i] = ahead if ahead > 0.0 else value
+                step = along * (covariance - earlier[1, k, i, j])
+                step += shrink * (state.S[k, i, j] - covariance)
+                state.W[k, i, j] = covariance + step if joined else 0.0
+                earlier[0, k, i, j], earlier[1, k, i, j] = value, covariance
+            x.cols[0, end] = j
+            end += present & joined & (i != j)
+        x.start[0, i + 1] = end
+    _into_ball(state, tie, entry, theta, 0.0, state.W)
+
+
+@_inner_kernel
+def _weighted_logdet(stack: _Array, weights: _Array, U: _Array) -> float:
+    """By elimination into U, which skips its zeros; -inf unless all matrices are definite."""
+    total = 0.0
+    p = _unsigned(len(U))
+    for k, weight in enumerate(weights):
+        for i in range(p):
+            for j in range(i, p):
+                U[i, j] = stack[k, i, j]
+            for m in range(i):
+                multiple = U[m, i] / U[m, m]
+                for j in range(i, p if multiple != 0.0 else i):
+                    U[i, j] -= multiple * U[m, j]
+            if not U[i, i] > _SINGULAR * stack[k, i, i]:
+                return -np.inf
+            total += weight * math.log(U[i, i])
+    return total
+
+
+@_inner_kernel
+def _end_point(
+    state: _State, tie: Any, entry: Any, points: _Points, x: _Rows, control: Any
+) -> bool:
+    """Certify a point after its sweeps. Tell whether to go on, with it or with the next."""
+    _short_loops()
+    if control.last > control.target:
+        return False
+    theta = points.thetas[control.point + 1]
+    side = control.sweep % 2
+    size = 0.0
+    for k, weight in enumerate(state.weights):
+        for i in range(theta.shape[1]):
+            size += weight
+            for j in range(theta.shape[1]):
+                theta[k, i, j] = 0.0
+            theta[k, i, i] = state.diagonal[k, i]
+        for i in range(theta.shape[1]):  # the mean of the triangles, as in `_sweep_iterate`
+            for slot in range(x.start[side, i], x.start[side, i + 1]):
+                j = x.cols[side, slot]
+                theta[k, j, i] = theta[k, i, j] = theta[k, i, j] + x.values[side, slot, k] / 2
+
+    factor = points.spare[-1]
+    linear, nonzeros = _into_ball(state, tie, entry, theta, 1.0, points.spare)
+    objective = linear - _weighted_logdet(theta, state.weights, factor)
+    excess = objective - _weighted_logdet(points.spare, state.weights, factor) - size
+    if not abs(excess) <= points.tol:  # the driver looks into one that is negative
+        control.target = control.last * _clip(0.6 * points.tol / excess, 0.01, 0.5)
+        return control.sweep < control.until
+
+    figures = points.figures[control.point]
+    figures[0], figures[1] = objective, _positive(excess) / size
+    figures[2], figures[3] = control.sweep, nonzeros
+    control.sweep = 0
+    control.most_nonzeros = _UNLIMITED  # from a good prediction, sweeps win at any density
+    control.point += 1
+    return control.point < len(points.leads)
+
+
+def _lead(earlier: list[complex], lam: complex, weight: float) -> tuple[float, ...]:
+    """How to start a point: its lam1; how many times the last step to go along; the share by which
+    to shrink W - S instead; and the decrease at which the first sweep leaves a column."""
+    if not earlier:
+        return lam.real, 0.0, 0.0, _ROUGH * weight
+    before, last = earlier[0], earlier[-1]
+    # A prediction is worth little unless the first sweep's columns are as accurate as it is.
+    stride = abs(lam - last) / (abs(lam + last) or 1)
+    tol = weight * (_FINE + _COLUMN_SHARE * stride**3)
+    along = (lam - last) / (last - before) if last != before else math.nan
+    if abs(along.imag) < 0.1 and -1 <= along.real <= 2:
+        return lam.real, along.real, 0.0, tol
+    ratio = (lam / last).real if last else 1
+    return lam.real, 0.0, max(1 - ratio, 0), tol
+
+
+def _first_trail(state: _State, init: _Graph | None) -> _Trail:
+    """A start from a graph, or else from the empty one."""
+    if init is None:
+        _shrink_covariance(state)
+        return _Trail([], np.eye(len(state.group)) * state.diagonal[:, None], state.W)
+    theta = _matrices(init, sparse=False)
+    W = theta.copy()
+    _factorise(W, invert=True)  # only the upper triangles are read
+    return _Trail([], theta, W)
+
+
+def _follow(
+    part: _Part, options: "_Options", trail: _Trail | None, further: Sequence[float]
+) -> tuple[_Points, int, _Trail | None]:
+    """Solve a part, and then at `further` values of lam1, for as long as each is certified.
+
+    Returns the points, how many of them are certified, and the trail if that is all of them.
+    """
+    columns = cast(Callable, part.penalty.columns)()
+    state = _sweep_state(part, columns, None, 0.0)
+    graphs, p = state.diagonal.shape
+    x = _sweep_rows(part, p * p, np.zeros((2, p + 1), dtype=np.int64))
+    controls = _first_controls(part, True, _UNLIMITED if trail else _most_nonzeros(part))
+    control = controls[0]
+    control["until"] = most_sweeps = min(options.max_iter or 0, _FOLLOWING_SWEEPS)
+
+    trail = trail or _first_trail(state, part.init)
+    lams = trail.lams[-2:]
+    lam2 = columns.tie.lam2[0, 0] if columns.tie else 0.0
+    size = _gap_unit(part)
+    leads = []
+    for lam1 in state.lam1.max(initial=0, where=state.lam1 < np.inf), *further:
+        lams.append(complex(lam1, lam2))
+        leads.append(_lead(lams[-3:-1], lams[-1], size / p))
+
+    points = _Points(
+        leads=np.array(leads),
+        figures=np.empty((len(leads), 4)),
+        blocks=np.zeros((len(leads), p), dtype=np.int64),
+        thetas=np.empty((len(leads) + 1, graphs, p, p)),
+        earlier=np.empty((2, graphs, p, p)),
+        spare=np.empty((graphs + 1, p, p)),
+        tol=options.tol * size,
+        screening=options.screening,
+        penalize_diagonal=part.penalty.terms.penalize_diagonal,
+    )
+    points.thetas[0], state.W[...], points.earlier[...] = trail[1:]
+    kernel = _sweep_kernel(state, columns.tie, points)
+    while control["point"] < len(leads):
+        if control["crowded"] or control["last"] == math.inf or control["sweep"] == most_sweeps:
+            return points, control["point"], None
+        _check_stop()
+        _progress(options.verbose, "iteration {}", control["sweep"])
+        kernel(x, controls)
+    return points, len(leads), _Trail(lams, points.thetas[-1], state.W, points.earlier)
+
+
+# ==== 16. The driver ==============================================================================
+#
+# `_estimate` first has `_follow` try the whole model, if that suits it. Otherwise `_in_parts`
+# screens it into blocks, batches those into parts, has each part solved, and puts the result
+# together. `_solve` gives the solvers their turns at one part. Inside this module a result is an
+# `_Estimate`: `_publish` makes a `Fit` of it, and `_internal` reads one back.
 
 _PRECISION = 1e-14  # rounding hides any smaller gap
+_FALSE_BOUND = 1e-6  # a gap as far below zero as this is a fault
 _BATCH = 128  # small blocks are solved together, in parts of about this many variables
 _DENSE_BYTES = {"spg": 190, "admm": 200, "newton": 220}  # peak memory, per p^2 and per graph
 _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 500}
 
 
 class _Options(NamedTuple):
-    """The options that all estimators have, and two for this module alone."""
+    """The options that all estimators have, and three for this module alone."""
 
     tol: float = 1e-7
     max_iter: int | None = None
@@ -3859,6 +4206,23 @@ class _Options(NamedTuple):
     verbose: bool = False
     order: Callable | None = None  # in place of `_solver_order`
     thorough: bool = True  # whether, if no solver gives a bound, to search for one at any cost
+    swept: bool = False  # whether the sweep has had its first turn, on the whole problem
+
+
+# The rays that a search follows, as the shares of its largest penalty that lam1 and lam2 start at.
+_FUSING_RAYS = (1, 0), (1, 0.15), (1, 0.4), (1, 1), (1, 3), (1, 10)
+_GROUPING_RAYS = (1, 0), (0.7, 0.3), (0.4, 0.6), (0.15, 0.85), (0, 1)
+_SCALE_RAYS = (1, 0), (1, 0.05), (1, 0.15), (1, 0.4), (1, 1)  # more would join a region's parts
+
+
+class _Traits(NamedTuple):
+    """What a model allows, as it bears on the columns of S. A search asks these; no solver does."""
+
+    rules: _Layers | None = None  # the edges that it forbids, leaves unpenalised, or ties
+    levels: Sequence[_Array] = ()  # each column's group, coarsest first, if edges gather in those
+    scale: _Array | None = None  # of each column, if some are the parts of others
+    rays: tuple = _FUSING_RAYS
+    lam2_unit: float = 1.0  # what the rays' lam2 is multiplied by, for the number of graphs
 
 
 class _Model(NamedTuple):
@@ -3868,6 +4232,7 @@ class _Model(NamedTuple):
     penalty: _Penalty
     lams: tuple
     weights: _Array
+    traits: _Traits = _Traits()
     copies: _Array | None = None  # the column of S behind each variable
     pairs: _Array | None = None  # for the `Fit` to remember
 
@@ -3879,6 +4244,8 @@ class _Estimate(NamedTuple):
     precision: _Graph
     expanded: _Graph | None = None
     summed: _Graph | None = None
+    trail: _Trail | None = None
+    passed: Sequence[Fit] = ()  # on the way to it, if it was asked to go further
 
 
 class _Batch(NamedTuple):
@@ -3942,11 +4309,7 @@ def _sweep_cost(part: _Part) -> tuple[float, float]:
 
 
 def _sweeps_while_sparse(part: _Part, goal: _Goal) -> _Steps:
-    """Sweep only where that is measured to win: on small blocks, and while the graph is sparse."""
-    if part.sizes[0] <= _BATCH // 4:
-        return _sweeps(part, goal)
-    growth = len(part.weights) ** (1 / 7)  # measured: 0.4 becomes 0.5 at K = 7, and 0.7 at 70
-    return _sweeps(part, goal, max_density=part.penalty.crossover * growth)
+    return _sweeps(part, goal, limit=_most_nonzeros(part))
 
 
 def _sweeps_to_the_end(part: _Part, goal: _Goal) -> _Steps:
@@ -4038,8 +4401,21 @@ def _take_turns(part: _Part, solvers: list[_Solver], options: _Options) -> _Solu
     return best
 
 
+def _check_bound(part: _Part, theta: _Graph, excess: float) -> None:
+    """No true lower bound exceeds the objective by more than rounding, which stiffness raises."""
+    if excess > _FALSE_BOUND:
+        stiffness = (_diagonal(theta, "precision") * _variances(part.S)).max()
+        fault = f"the lower bound exceeds the objective by {excess:.1e} a variable"
+        cure = (
+            "check that prox is exactly that of penalty, or report this if the model is ggl's own"
+        )
+        _require(excess < _ROUNDING * stiffness**2, f"{fault}, so it certifies nothing; {cure}")
+
+
 def _solve(part: _Part, options: _Options) -> _Solution:
     solvers = (options.order or _solver_order)(part, options.solver)
+    if options.swept and len(solvers) > 2:  # those begin with the sweep
+        del solvers[0]
     what = f"the largest block, of {part.S.p} variables,"
     _check_memory(solvers[0].cost(part)[0], what, "raise the penalty, so that screening splits it")
     _report(options.verbose, "solving {} variables", part.S.p)
@@ -4054,6 +4430,7 @@ def _solve(part: _Part, options: _Options) -> _Solution:
     if best.theta is None:
         fault = f"no solution was found for a block of {part.S.p} variables"
         raise _NoSolution(f"{fault}, where S may be singular or indefinite; {_REDUNDANT}")
+    _check_bound(part, best.theta, (best.bound - best.objective) / _gap_unit(part))
     return best._replace(dual=None)  # it is large, and of no more use
 
 
@@ -4171,12 +4548,8 @@ def _given_start(model: _Model, init: Fit) -> _Graph:
     return graph
 
 
-def _estimate(model: _Model, options: _Options, start: _Graph | None = None) -> _Estimate:
-    """Solve a model, from a start or else from `init`. Nothing is said if it has not converged."""
-    options = _checked(model, options)
-    if start is None and options.init is not None:
-        start = _given_start(model, options.init)
-
+def _in_parts(model: _Model, options: _Options, start: _Graph | None) -> _Estimate:
+    """Screen a model, and solve its parts."""
     with _blas_for(len(_columns_of(model))):
         blocks, coupled = _partition(model, options)
         if start is not None:
@@ -4210,6 +4583,60 @@ def _estimate(model: _Model, options: _Options, start: _Graph | None = None) -> 
     return _Estimate(record, precision, expanded, summed)
 
 
+def _can_follow(model: _Model, options: _Options) -> bool:
+    """Whether to solve a model whole, by section 15."""
+    S = model.S
+    suits = model.penalty.followed and options.solver == "auto" and not S.lazy
+    return suits and S.p <= _FOLLOWED and _has_room(_FOLLOWING_BYTES * S.data.size)
+
+
+def _whole_fit(model: _Model, lam1: Any, theta: _Array, blocks: _Array, figures: list) -> Fit:
+    """The record of a point that `_follow` has certified."""
+    objective, gap, sweeps, nonzeros = figures
+    ties = model.penalty.ties(_graph_of(theta)) if model.penalty.ties else _NO_TIES.copy()
+    return Fit(
+        precision=(theta if model.S.stacked else theta[0]).copy(),
+        objective=objective,
+        gap=gap,
+        converged=True,
+        n_iter=int(sweeps),
+        blocks=blocks,
+        df=int(nonzeros) - len(ties),
+        lams=(lam1, *model.lams[1:]),
+        weights=model.weights.copy(),
+        ties=ties,
+        titles=model.S.titles,
+    )
+
+
+def _estimate(
+    model: _Model,
+    options: _Options,
+    start: _Graph | None = None,
+    trail: _Trail | None = None,
+    further: Sequence[float] = (),
+) -> _Estimate:
+    """Solve a model, from a start or else from `init`. Nothing is said if it has not converged.
+
+    It may go on to some of the `further` values of the first penalty, and is then the last fit.
+    """
+    options = _checked(model, options)
+    if start is None and options.init is not None:
+        start = _given_start(model, options.init)
+    if not _can_follow(model, options):
+        return _in_parts(model, options, start)
+
+    whole = _Part(model.S, model.weights, model.penalty, np.array([model.S.p]), start)
+    points, done, trail = _follow(whole, options, trail, further)
+    if not done:
+        return _in_parts(model, options._replace(swept=True), start)
+    firsts = model.lams[0], *further
+    found = points.thetas[1:], points.blocks, points.figures[:done].tolist()
+    *passed, fit = map(partial(_whole_fit, model), firsts, *found)
+    _report(options.verbose, "iteration {}, gap {:.1e}", fit.n_iter, fit.gap)
+    return _Estimate(fit, _graph_of(points.thetas[done]), trail=trail, passed=passed)
+
+
 def _warn_if_unconverged(estimate: _Estimate) -> _Estimate:
     fit = estimate.record
     if not fit.converged:
@@ -4223,7 +4650,7 @@ def _fit(model: _Model, options: _Options) -> Fit:
     return _publish(_warn_if_unconverged(_estimate(model, options)), model.S)
 
 
-# ==== 16. Estimators ==============================================================================
+# ==== 17. Estimators ==============================================================================
 #
 # Each estimator is two functions. A private one checks the arguments and describes the `_Model`,
 # and the public one has that solved. `_estimator` links them, since a search calls only the first.
@@ -4233,6 +4660,7 @@ _Arguments = ParamSpec("_Arguments")
 
 
 _MODELS: dict[Callable, Callable[..., _Model]] = {}  # each estimator's private function
+_OF_ONE_GRAPH: list[Callable] = []  # those that take no stack, which is known before any S is
 
 
 @cache
@@ -4248,7 +4676,7 @@ def _check_keywords(estimator: Callable, keywords: Iterable[str]) -> None:
 
 
 def _estimator(
-    describe: Callable[..., _Model],
+    describe: Callable[..., _Model], one_graph: bool = False
 ) -> Callable[[Callable[_Arguments, Fit]], Callable[_Arguments, Fit]]:
     """Note an estimator's model, and have it name the keywords that it takes if given another."""
 
@@ -4259,6 +4687,8 @@ def _estimator(
             return function(*args, **kwargs)
 
         _MODELS[estimator] = describe
+        if one_graph:
+            _OF_ONE_GRAPH.append(estimator)
         return estimator
 
     return decorate
@@ -4308,20 +4738,23 @@ def _finite_diagonal(lam: _Array, penalize_diagonal: bool) -> bool:
     return penalize_diagonal
 
 
+def _untied(lam1: _Array, p: int, penalize_diagonal: bool = False) -> _Layers:
+    variables = np.arange(p, dtype=np.int64)
+    return _Layers(lam1, penalize_diagonal, variables[None], np.zeros(p, np.int64), variables)
+
+
 def _one_layer(S: _Source, lam: Any, name: str, penalize_diagonal: bool) -> _Layers:
     lam1 = _strength(lam, name, S.p, S.names)
-    penalised = _finite_diagonal(lam1, penalize_diagonal)
-    variables = np.arange(S.p, dtype=np.int64)
-    return _Layers(lam1, penalised, variables[None], np.zeros_like(variables), variables)
+    return _untied(lam1, S.p, _finite_diagonal(lam1, penalize_diagonal))
 
 
 def _glasso_model(S: Any, lam: ArrayLike, penalize_diagonal: bool) -> _Model:
     S = _covariances(S, stack=False)
     spec = _one_layer(S, lam, "lam", penalize_diagonal)
-    return _Model(S, _layered(spec), (_plain(spec.lam1),), np.ones(1))
+    return _Model(S, _layered(spec), (_plain(spec.lam1),), np.ones(1), _Traits(spec))
 
 
-@_estimator(_glasso_model)
+@_estimator(_glasso_model, one_graph=True)
 def glasso(
     S: Any,
     lam: ArrayLike,
@@ -4387,7 +4820,8 @@ def _fused_model(
     lam2_diagonal = lam2 if _flag(fuse_diagonal, "fuse_diagonal") else 0.0
     spec = _one_layer(S, lam1, "lam1", penalize_diagonal)
     spec = spec._replace(kind=kind, lam2=lam2, lam2_diagonal=lam2_diagonal)
-    return _Model(S, _layered(spec), (_plain(spec.lam1), lam2), _graph_weights(weights, S))
+    traits = _Traits(spec, lam2_unit=1 if kind == _CHAIN else min(2 / len(S.data), 1))
+    return _Model(S, _layered(spec), (_plain(spec.lam1), lam2), _graph_weights(weights, S), traits)
 
 
 @_estimator(_fused_model)
@@ -4444,7 +4878,8 @@ def _group_model(
     S = _covariances(S, stack=True)
     lam2 = _number(lam2, "lam2")
     spec = _one_layer(S, lam1, "lam1", penalize_diagonal)._replace(kind=_GROUP, lam2=lam2)
-    return _Model(S, _layered(spec), (_plain(spec.lam1), lam2), _graph_weights(weights, S))
+    traits = _Traits(spec, rays=_GROUPING_RAYS, lam2_unit=math.sqrt(len(S.data)))
+    return _Model(S, _layered(spec), (_plain(spec.lam1), lam2), _graph_weights(weights, S), traits)
 
 
 @_estimator(_group_model)
@@ -4549,10 +4984,10 @@ def _symmetric_model(
         lam2_diagonal=strength["diagonal"],
         lam2_across=strength["across"],
     )
-    return _Model(S, _layered(spec), (float(lam), lam2), np.ones(1), pairs=sides.T)
+    return _Model(S, _layered(spec), (float(lam), lam2), np.ones(1), _Traits(spec), pairs=sides.T)
 
 
-@_estimator(_symmetric_model)
+@_estimator(_symmetric_model, one_graph=True)
 def symmetric_glasso(
     S: Any,
     lam1: float,
@@ -4668,10 +5103,11 @@ def _tree_model(
 ) -> _Model:
     S = _covariances(S, stack=False)
     spec, lam = _tree(lam, levels, size_power, leaves, S.p, S.names)
-    return _Model(S, _tree_penalty(spec), (lam,), np.ones(1))
+    traits = _Traits(_untied(spec.lam1, S.p), [level.code for level in reversed(spec.levels)])
+    return _Model(S, _tree_penalty(spec), (lam,), np.ones(1), traits)
 
 
-@_estimator(_tree_model)
+@_estimator(_tree_model, one_graph=True)
 def tree_glasso(
     S: Any,
     lam: Any,
@@ -4818,11 +5254,11 @@ def _mixed_scale_model(
     spec = _Layers(lam, False, members, layer, position, kind, lam2, region=region[copies])
 
     # Between the columns of S, any two parts of a region have copies that the penalty ties.
-    reduced = _layered(
-        spec._replace(layer=layer[_first_copies(copies)], position=region, region=region)
-    )
-    described = _layered(spec)._replace(ties=reduced.ties, terms=reduced.terms)
-    return _Model(S, described, (float(lam), lam2), np.ones(len(S.data)), copies)
+    scale = layer[_first_copies(copies)]
+    rules = spec._replace(layer=scale, position=region, region=region)
+    described = _layered(spec)._replace(ties=_layered(rules).ties)
+    traits = _Traits(rules, [region], scale, _SCALE_RAYS, 1 / len(S.data))
+    return _Model(S, described, (float(lam), lam2), np.ones(len(S.data)), traits, copies)
 
 
 @_estimator(_mixed_scale_model)
@@ -4878,7 +5314,7 @@ def _structural_model(
     return _Model(S, _custom(penalty, prox, S.p), (), np.ones(1))
 
 
-@_estimator(_structural_model)
+@_estimator(_structural_model, one_graph=True)
 def structural_glasso(
     S: Any,
     penalty: Callable[[_Array], float],
@@ -5022,7 +5458,7 @@ def tree_prox(
     return matrix
 
 
-# ==== 17. Listing edges ===========================================================================
+# ==== 18. Listing edges ===========================================================================
 
 
 def _has_diagonal(graph: _Graph) -> bool:
@@ -5084,23 +5520,23 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
 #
 # Nothing above this line uses anything below it. Cut here, and what is left is a whole library.
 #
-# `learn` (37) is the way from data to graph. It takes four steps, each public too: `covariance`
-# forms S (32), and can cope with dirty data, subjects and gaps; `effective_n` counts the rows that
-# there really are; `select` searches an estimator's penalties (35); and `prune` keeps the edges
-# that earn their place, unshrunk (25). `significance` and `differences` (39) read data in the same
+# `learn` (38) is the way from data to graph. It takes four steps, each public too: `covariance`
+# forms S (33), and can cope with dirty data, subjects and gaps; `effective_n` counts the rows that
+# there really are; `select` searches an estimator's penalties (36); and `prune` keeps the edges
+# that earn their place, unshrunk (26). `significance` and `differences` (40) read data in the same
 # way, and test every pair.
 #
-# 18 Tables of samples                           29 Cohorts and covariates
-# 19 Symmetries, scores and pictures             30 Gaps
-# 20 Detrending                                  31 Counting rows
-# 21 Regressions                                 32 From data to covariances
-# 22 Refits on a sparse factor                   33 Hidden causes
-# 23 The constraint of a refit, and its solvers  34 Calling an estimator
-# 24 Refits and scores                           35 Searching
-# 25 Dropping and adding edges                   36 Choosing by a criterion
-# 26 Redundant columns                           37 Learning a graph
-# 27 Dirty data                                  38 Resampling
-# 28 Subjects                                    39 Testing edges
+# 19 Tables of samples                           30 Cohorts and covariates
+# 20 Symmetries, scores and pictures             31 Gaps
+# 21 Detrending                                  32 Counting rows
+# 22 Regressions                                 33 From data to covariances
+# 23 Refits on a sparse factor                   34 Hidden causes
+# 24 The constraint of a refit, and its solvers  35 Calling an estimator
+# 25 Refits and scores                           36 Searching
+# 26 Dropping and adding edges                   37 Choosing by a criterion
+# 27 Redundant columns                           38 Learning a graph
+# 28 Dirty data                                  39 Resampling
+# 29 Subjects                                    40 Testing edges
 
 __all__ += [
     "Selection", "Symmetries",
@@ -5148,7 +5584,7 @@ def _chosen_fit(result: Selection) -> Fit:
     return result.graph or result.fit
 
 
-# ==== 18. Tables of samples =======================================================================
+# ==== 19. Tables of samples =======================================================================
 
 _FLAT = 1e-11  # a column that varies by less, beside its mean or its peers, holds rounding errors
 
@@ -5264,7 +5700,7 @@ def _degrees(graph: _Graph) -> _Array:
     return np.bincount(np.concatenate((graph.rows, graph.cols)), minlength=graph.p)
 
 
-# ==== 19. Symmetries, scores and pictures =========================================================
+# ==== 20. Symmetries, scores and pictures =========================================================
 
 
 _TEST_FIELDS = "a", "b", "estimate", "low", "high", "q"  # what makes a table one of tests
@@ -5555,7 +5991,7 @@ def plot(
     return _plot_tests(precision, names, ax)
 
 
-# ==== 20. Detrending ==============================================================================
+# ==== 21. Detrending ==============================================================================
 
 _SPENT = 0.15  # this share of the rows, if counted, about doubles the false edges
 _PREDICTED = 1e-3  # residuals this much smaller than their series hold little but rounding
@@ -5678,7 +6114,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     return np.array(results) if isinstance(X, np.ndarray) else results
 
 
-# ==== 21. Regressions =============================================================================
+# ==== 22. Regressions =============================================================================
 #
 # Regressing variable j on its neighbours takes only a small piece of S, and no iteration. It tells
 # how much evidence there is for each edge at j, present or absent. Let r be the partial correlation
@@ -5687,7 +6123,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
 #     z^2 = -f log(1 - r^2),    with f = n - d - 3/2 rows to spare,
 #
 # is the deviance that the edge saves, with Bartlett's correction: by chance it is chi-squared with
-# one degree of freedom, however near d is to n. The prices of section 24 already allow for a tenth
+# one degree of freedom, however near d is to n. The prices of section 25 already allow for a tenth
 # more than that, so f is raised by as much, up to n. With P the inverse of S over j, i and the
 # other neighbours, w^2 = f / (P_ii P_jj) is the information on the edge's value. So z is about w
 # times that value, with the sign of r.
@@ -5792,7 +6228,7 @@ def _regress_variables(
     _short_loops()
     L, members, y = scratch
     for j in todo:
-        m = 0
+        m = numba.int64(0)  # a plain 0 would have each callee compiled twice
         slots = range(lists.start[j], lists.start[j + 1])
         for slot in slots:
             out.slope[slot] = out.z[slot] = out.w[slot] = 0.0
@@ -5813,7 +6249,7 @@ def _regress_variables(
         if len(n) == 0:
             continue
 
-        a = 0
+        a = numba.int64(0)
         for slot in slots:
             if present[slot]:
                 other, cross = _inverse_entries(L, m, a, y)  # P_ii and P_ij
@@ -5916,7 +6352,7 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
     return losses
 
 
-# ==== 22. Refits on a sparse factor ===============================================================
+# ==== 23. Refits on a sparse factor ===============================================================
 #
 # A good graph of strongly correlated variables has a nearly singular precision T, on which sweeps
 # crawl. But it is sparse, and so is its factor. Eliminating a variable j, with the pivot d and the
@@ -6276,7 +6712,7 @@ def _sparse_steps(part: _Part, goal: _Goal) -> _Steps:
         yield 1, residual, partial(_certify_sparse, refit, part.weights, at, squares)
 
 
-# ==== 23. The constraint of a refit, and its solvers ==============================================
+# ==== 24. The constraint of a refit, and its solvers ==============================================
 
 _PLANNED = 200  # on fewer variables, a dense step costs less than planning sparse work does
 _BRIEF = 10  # the usual solvers' patience, since an ill-conditioned refit stalls them all
@@ -6415,7 +6851,7 @@ def _rationed(options: _Options, effort: float) -> _Options:
     return options._replace(order=order, thorough=False)
 
 
-# ==== 24. Refits and scores =======================================================================
+# ==== 25. Refits and scores =======================================================================
 #
 # A fit's colours are its graph with a number in place of each value: 0 for an absent entry, and the
 # same number for tied ones. A refit is the maximum likelihood estimate with given colours.
@@ -6660,7 +7096,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     return float(sizes.dot(_losses(S, scored))) + price
 
 
-# ==== 25. Dropping and adding edges ===============================================================
+# ==== 26. Dropping and adding edges ===============================================================
 #
 # Where variables are strongly correlated, l1 lets false edges in before true ones, so no penalty
 # gives the graph. Regressions tell them apart. These steps lower the support score by their
@@ -6706,7 +7142,7 @@ class _Study(NamedTuple):
     signed: bool = True  # whether the usual sign pays less
     verbose: bool = False
     levels: Sequence[_Array] = ()  # each variable's group at each level of a tree, coarsest first
-    scale: _Array | int = 0  # of each variable; edges between groups keep to one scale
+    scale: _Array | None = None  # of each variable; edges between groups keep to one scale
 
 
 class _Menu(NamedTuple):
@@ -6766,7 +7202,8 @@ def _menu(study: _Study, links: _Graph) -> _Menu:
     graph, entry = np.nonzero(links.values)
     _, first, discoveries, sizes = np.unique(_discoveries(links), True, True, True)
     ends = np.array([links.rows, links.cols])[:, first]
-    blocks = [_blocks_at(code, study.scale, ends) for code in study.levels]
+    scale = 0 if study.scale is None else study.scale
+    blocks = [_blocks_at(code, scale, ends) for code in study.levels]
 
     nodes, others, _ = _both_triangles(links)
     lists, slots = _lists(links.p, nodes, others)
@@ -7225,7 +7662,7 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     return replace(_publish(_warn_if_unconverged(graph), S), names=fit.names, titles=fit.titles)
 
 
-# ==== 26. Redundant columns =======================================================================
+# ==== 27. Redundant columns =======================================================================
 #
 # Where a column follows from others, S is singular, and a likelihood can grow without bound. A
 # relation is a list of columns whose first is a copy or a total of the rest. Those are found, and
@@ -7395,7 +7832,7 @@ def _diagnose_covariances(S: _Source, n: _Array) -> _Diagnosis:
     return _diagnosis(defects, S.p)
 
 
-# ==== 27. Dirty data ==============================================================================
+# ==== 28. Dirty data ==============================================================================
 #
 # `robust` works in three steps, each for damage that the next would miss. Wild rows and codes are
 # found on the raw scale, where they stand out however many are alike, and are set aside. Normal
@@ -7639,7 +8076,7 @@ def _warn_of_rare_events(table: _Array, title: str, names: list | None) -> None:
         _warn(f"{fault}, where one coincidence makes an edge; drop or merge such columns")
 
 
-# ==== 28. Subjects ================================================================================
+# ==== 29. Subjects ================================================================================
 #
 # Inside this module a subject is a number, the same in every group, and each table's rows are
 # sorted by it. With several rows a subject, the graph is the one within subjects. Pooling raw rows
@@ -7745,7 +8182,7 @@ def _worth(weights: _Array) -> float:
     return float(weights.sum() ** 2 / (weights * weights).sum())
 
 
-# ==== 29. Cohorts and covariates ==================================================================
+# ==== 30. Cohorts and covariates ==================================================================
 #
 # A group is one table, or a cohort of several that are stacked here. Subjects and covariates come
 # for each row, or for each scan; as a sequence beside the tables, or as a column in them.
@@ -7916,7 +8353,7 @@ def _matched_weights(designs: list[_Design], scans: list[_Array], weights: list)
     return np.split(joined * chances, [len(scans[0])])
 
 
-# ==== 30. Gaps ====================================================================================
+# ==== 31. Gaps ====================================================================================
 #
 # The EM algorithm (Dempster, Laird and Rubin, 1977) finds the covariance that makes the observed
 # cells most likely. Under a precision T, the gaps m of a row z have the conditional covariance
@@ -8098,7 +8535,7 @@ def _defects_despite_gaps(table: _Array, filled: _Array, n: float) -> _Defects:
     return max(found, key=lambda one: one.lacking)._replace(relations=relations)
 
 
-# ==== 31. Counting rows ===========================================================================
+# ==== 32. Counting rows ===========================================================================
 #
 # n is the number of independent rows that would make a chance correlation vary as much as it does
 # in the table. It is the least of what the order of the rows, the subjects and the rank allow.
@@ -8255,7 +8692,7 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     return rank + 1 if free_columns >= least_columns else math.inf
 
 
-# ==== 32. From data to covariances ================================================================
+# ==== 33. From data to covariances ================================================================
 #
 # Every function that takes data calls `_read_data`, which makes a `_Sample` of each table. Those
 # that make claims then call `_diagnose`. Ranks, weights and filling destroy exact relations, ties
@@ -8696,7 +9133,7 @@ def effective_n(
     return sizes if data.tables.stacked else float(sizes[0])
 
 
-# ==== 33. Hidden causes ===========================================================================
+# ==== 34. Hidden causes ===========================================================================
 #
 # Let the covariance be inverse(T) + L L', with T sparse and k columns in L. In the metric of T, the
 # causes are then the table's k leading directions, and all others have one variance. Lowering the
@@ -8779,22 +9216,14 @@ def _without_causes(hidden: int, *samples: _Sample) -> Iterator[_Sample]:
         yield sample._replace(cleaned=cleaned, filled=causes.lowered)
 
 
-# ==== 34. Calling an estimator ====================================================================
+# ==== 35. Calling an estimator ====================================================================
 #
 # A search sees an estimator, ours or the caller's own, as a `_Method`: a function of its penalties.
 
-_RUN = 5  # grid points that share warm starts, or subsamples in one task
+_RUN = 5, 25  # the fewest and the most grid points that share warm starts, unless they are cheap
+_CHEAP_RUN = 2**16  # points times (K p)^2: about the least work that is worth a task and a thread
+_THREADED_FITS = 80  # the K p from which a single fit is worth a thread
 _ROUGH_TOL = 1e-5  # for a search's losing points: few edges differ from the certified graph's
-
-
-# The K p from which compiled sweeps do most of an estimator's work, so that threads pay.
-_THREADS_PAY = {
-    glasso: 80,
-    fused_glasso: 80,
-    group_glasso: 80,
-    tree_glasso: 80,
-    symmetric_glasso: 400,
-}
 
 
 class _Method(NamedTuple):
@@ -8808,7 +9237,19 @@ class _Method(NamedTuple):
     options: _Options
     takes: Collection[str] = ()  # the options that the caller's function is given
     optional: dict[str, Any] | None = None  # keywords that it is given unless it refuses them
+    traits: _Traits = _Traits()  # the caller's function has none
+    compiled: bool = False  # whether sweeps do most of its work, and leave Python to other threads
     effort: float | None = None  # the multiplications that a rough fit may take; None in a grid
+
+
+def _with_traits(method: _Method) -> _Method:
+    """Ask a model what it allows, which is the same at any penalties."""
+    if not all(name.startswith("lam") for name in method.free):  # its structure is still to come
+        return method
+    ones = (1.0,) * len(method.free)
+    model = _describe(method.function, method.S, method.free, ones, method.keywords)
+    compiled = model.penalty.crossover > 0 and model.S.p <= _LARGE
+    return method._replace(traits=model.traits, compiled=compiled)
 
 
 def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None = None) -> _Method:
@@ -8821,7 +9262,7 @@ def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None
         keywords, options = _split_options(kwargs, _Options._fields)
         free = _required(estimator, keywords)
         source = source or _covariances(S)
-        return _Method(estimator, True, source, free, keywords, options)
+        return _with_traits(_Method(estimator, True, source, free, keywords, options))
 
     keywords, options = _split_options(kwargs, ("init", "executor", "verbose"))
     parameters = inspect.signature(estimator).parameters
@@ -8856,13 +9297,7 @@ def _with(method: _Method, **options: Any) -> _Method:
 
 
 def _takes_one_group(estimator: Any) -> bool:
-    function = getattr(estimator, "func", estimator)
-    return function in (glasso, symmetric_glasso, tree_glasso, structural_glasso)
-
-
-def _is_nested(method: _Method) -> bool:
-    """Whether an estimator needs all its columns, even if some are means of others."""
-    return "regions" in method.keywords
+    return (estimator.func if isinstance(estimator, partial) else estimator) in _OF_ONE_GRAPH
 
 
 def _check_structure(method: _Method) -> None:
@@ -8885,36 +9320,60 @@ def _call_theirs(method: _Method, lams: tuple, earlier: Any = None) -> Any:
 
 
 def _call(
-    method: _Method, lams: tuple, near: _Estimate | None = None, rough: bool = False
+    method: _Method,
+    lams: tuple,
+    near: _Estimate | None = None,
+    rough: bool = False,
+    further: Sequence[float] = (),
 ) -> _Estimate:
     """Fit these penalties, from a near estimate. Only a `rough` fit is bounded in its effort."""
     if not method.ours:
         return _internal(_call_theirs(method, lams, near and near.record), "estimator's result")
     model = _describe(method.function, method.S, method.free, lams, method.keywords)
     start = None if near is None else near.expanded or near.precision
+    trail = None if near is None else near.trail
     options = method.options
     if not rough:
-        return _warn_if_unconverged(_estimate(model, options, start))
+        return _warn_if_unconverged(_estimate(model, options, start, trail, further))
 
     # A large block's certificate comes only near the minimum, and to finish it later costs as much
     # as to begin. So that is solved to `tol` at once.
     if model.S.p <= _LARGE:
         options = options._replace(tol=max(_number(options.tol, "tol"), _ROUGH_TOL))
-    return _estimate(model, _rationed(options, method.effort or math.inf), start)
+    return _estimate(model, _rationed(options, method.effort or math.inf), start, trail)
+
+
+def _shown(lams: tuple) -> str:
+    return ", ".join(f"{lam:.3g}" if isinstance(lam, numbers.Real) else "..." for lam in lams)
+
+
+def _further(method: _Method, lams: tuple, later: list[tuple]) -> list[float]:
+    """The first penalties of the next points, for as long as nothing else changes."""
+    firsts = []
+    for point in lams, *later:
+        plain = all(isinstance(lam, float) and 0 <= lam < math.inf for lam in point)
+        if not (plain and point[1:] == lams[1:] and method.free[:1] in (("lam",), ("lam1",))):
+            break
+        firsts.append(float(point[0]))
+    return firsts[1:]
 
 
 def _results(method: _Method, run: list[tuple]) -> list:
     """What an estimator returns at each of these penalties, starting from the one before."""
     quiet = _with(method, verbose=False)
-    results = []
+    results: list = []
     last = None
-    for lams in run:
-        if not method.ours:
-            last = _call_theirs(quiet, lams, last)
-            results.append(last)
-        else:
-            last = _call(quiet, lams, last)
-            results.append(_publish(last, method.S))
+    while len(results) < len(run):
+        lams, *later = run[len(results) :]
+        try:
+            if method.ours:
+                last = _call(quiet, lams, last, further=_further(method, lams, later))
+                results += *last.passed, _publish(last, method.S)
+            else:
+                last = _call_theirs(quiet, lams, last)
+                results.append(last)
+        except _NoSolution as error:
+            raise _NoSolution(f"at the penalties ({_shown(lams)}): {error}") from None
     return results
 
 
@@ -8923,13 +9382,19 @@ def _edge_count(graph: _Graph) -> float:
     return np.count_nonzero(graph.values) / len(graph.values) - graph.p
 
 
-def _threads(method: _Method, S: _Source | None = None) -> int:
-    """How many threads may fit at once. They pay only while compiled sweeps do most of the work."""
+def _threads(method: _Method, S: _Source) -> int:
+    """How many threads may make a fit each."""
+    return sys.maxsize if method.compiled and len(S.data) * S.p >= _THREADED_FITS else 1
+
+
+def _run_length(method: _Method, points: int) -> int:
+    """How many of a grid's points share warm starts. No result may depend on who runs them."""
+    fewest, most = _RUN
     if not method.ours:
-        return 1
-    S = S or method.S
-    pays = _THREADS_PAY.get(method.function, math.inf) <= len(S.data) * S.p and S.p <= _LARGE
-    return sys.maxsize if pays else 1
+        return fewest
+    quarter = min(max(math.ceil(points / 4), fewest), most)
+    cheap = _CHEAP_RUN // (len(method.S.data) * method.S.p) ** 2 if method.compiled else 0
+    return max(quarter, cheap)
 
 
 def _share_out(method: _Method, task: Callable, shares: list, threads: int) -> Iterator:
@@ -8939,9 +9404,11 @@ def _share_out(method: _Method, task: Callable, shares: list, threads: int) -> I
     return _run_all((partial(task, inner, x) for x in shares), executor, min(threads, len(shares)))
 
 
-def _share_runs(method: _Method, task: Callable, items: list, threads: int) -> Iterator:
-    """All that task(method, run) lists, for each run of a few items."""
-    runs = [items[part] for part in _slices(len(items), _RUN)]
+def _share_runs(
+    method: _Method, task: Callable, items: list, length: int, threads: int
+) -> Iterator:
+    """All that task(method, run) lists, for each run of so many items."""
+    runs = [items[part] for part in _slices(len(items), length)]
     for done, results in enumerate(_share_out(method, task, runs, threads), 1):
         _report(method.options.verbose, "runs: {} of {} done", done, len(runs))
         yield from results
@@ -8971,7 +9438,7 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     grid : iterable
         Penalties, or tuples of them. Large to small is the fastest order.
     **kwargs
-        For the estimator. An `executor` is given runs of five grid points.
+        For the estimator. An `executor` is given runs of consecutive grid points.
 
     Returns
     -------
@@ -8980,7 +9447,9 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     method = _bind(estimator, S, kwargs)
     _check_structure(method)
     _, arguments = _grid(grid, len(method.free))
-    return list(_share_runs(method, _results, arguments, _threads(method)))
+    length = _run_length(method, len(arguments))
+    threads = sys.maxsize if method.compiled else 1
+    return list(_share_runs(method, _results, arguments, length, threads))
 
 
 def _largest_covariance(S: _Source) -> float:
@@ -9056,11 +9525,11 @@ def fit_edges(
     return _publish(fit, source)
 
 
-# ==== 35. Searching ===============================================================================
+# ==== 36. Searching ===============================================================================
 #
 # A judge fits and scores one point. A grid is judged whole. Without one, the points lie on a few
 # rays, along which both penalties shrink together. A scout walks down the middle ray until it is
-# past the minimum, and then the best point moves downhill, along and across the rays, in ever finer
+# well past a minimum, and then the best point moves downhill, along and across the rays, in ever finer
 # steps. These points are solved roughly, and only a winner to `tol`. The points of a round start
 # from earlier rounds alone, so no result depends on who runs them.
 #
@@ -9072,6 +9541,8 @@ _STRIDE = 4  # the notches in a first one
 _NOTCHES = 192  # a ray ends at a millionth of its top
 _RISES = 3  # denser and worse points, after which the scout is past a ragged score's minimum
 _SMOOTH = 500  # a score that adds up over more variables is not ragged
+_CLIMB = 0.15  # of all that a ray has gained, more than any ridge between two valleys gives back
+_WALKED = 3  # edges a variable, below which a rise says little of denser graphs
 _LEVEL = 1e-4  # of all that a ray has gained, a step that counts as nothing
 _EFFORT = 3e10  # multiplications: about half a minute
 
@@ -9116,8 +9587,7 @@ def _try(search: _Search, rough: bool, method: _Method, start: tuple[tuple, _Tri
         trial = _Trial(lams)
     except _TooLarge as error:
         trial = _Trial(lams, obstacle=str(error))
-    shown = ", ".join(f"{lam:.3g}" for lam in lams if isinstance(lam, float))
-    _report(verbose, f"penalties ({shown}): {trial.edges:g} edges, score {trial.score:.8g}")
+    _report(verbose, f"penalties ({_shown(lams)}): {trial.edges:g} edges, score {trial.score:.8g}")
     return trial
 
 
@@ -9152,19 +9622,23 @@ def _before_the_slide(search: _Search, trials: list[_Trial], rises: int) -> int:
 
 
 def _judge_run(search: _Search, method: _Method, run: list[tuple]) -> list[_Trial]:
-    """Each point's trial, from the one before. Only the best keep their fits."""
+    """Each point's trial, from the one before. Only the best keeps its fits."""
     trials = []
-    trial = _Trial()
+    trial = best = _Trial()
+    place = 0
     for lams in run:
         trial = _try(search, False, method, (lams, trial))
-        trials.append(trial)
-    lowest = min(trial.score for trial in trials)
-    return [trial._replace(fits=()) if trial.score > lowest else trial for trial in trials]
+        if trial.score < best.score or not trials:
+            best, place = trial, len(trials)
+        trials.append(trial._replace(fits=()))
+    trials[place] = best
+    return trials
 
 
 def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[list, _Trial]:
     """Every point's trial, and the chosen one."""
-    trials = list(_share_runs(method, partial(_judge_run, search), grid, search.threads))
+    length = _run_length(method, len(grid))
+    trials = list(_share_runs(method, partial(_judge_run, search), grid, length, search.threads))
     eligible = trials
     if search.unbounded:
         ranked = sorted(trials, key=lambda trial: trial.edges)
@@ -9203,7 +9677,7 @@ def _ray_tops(method: _Method, S: _Source) -> _Array:
     if not method.free and method.keywords.keys() & {"lam", "lam1"}:
         fault = "every penalty is given, so there is nothing to search"
         raise ValueError(f"{fault}; leave it out, or pass it as a grid of one, like grid=[0.1]")
-    if len(method.free) not in (1, 2) or method.function is structural_glasso:
+    if len(method.free) not in (1, 2) or (method.ours and method.traits.rules is None):
         raise ValueError("grid is needed: this estimator has no lam to derive one for")
     quiet = _with(method, verbose=False)
     top = _top(quiet, S)
@@ -9211,22 +9685,10 @@ def _ray_tops(method: _Method, S: _Source) -> _Array:
         return np.array([[top]])
 
     # The caller's own second penalty is a group term if it can empty a graph by itself.
-    grouped = method.function is group_glasso
-    if not method.ours and len(S.data) > 1:
-        grouped = _count_edges(quiet, (top / 10, 100 * top)) == 0
-
-    graphs = len(S.data)
-    first: Any = 1.0
-    if grouped:
-        shares = np.array([0, 0.3, 0.6, 0.85, 1])
-        first = 1 - shares
-        second = shares * math.sqrt(graphs)
-    elif _is_nested(method):  # stronger fusion than this joins a region's parts by false edges
-        second = np.divide([0, 0.05, 0.15, 0.4, 1], graphs)
-    else:
-        neighbours = max(graphs / 2, 1) if method.keywords.get("fuse") == "all" else 1
-        second = np.divide([0, 0.15, 0.4, 1, 3, 10], neighbours)
-    return top * np.column_stack(np.broadcast_arrays(first, second))
+    traits = method.traits
+    if not method.ours and len(S.data) > 1 and _count_edges(quiet, (top / 10, 100 * top)) == 0:
+        traits = _Traits(rays=_GROUPING_RAYS, lam2_unit=math.sqrt(len(S.data)))
+    return np.multiply(traits.rays, (top, top * traits.lam2_unit))
 
 
 def _add_trials(
@@ -9248,33 +9710,47 @@ def _add_trials(
     trials.update(zip(points, judged, strict=True))
 
 
-def _scout_is_done(search: _Search, walked: list[_Trial]) -> bool:
-    """Whether a walk from the empty graph is at an obstacle, past a minimum, or at a level end."""
+def _has_climbed(search: _Search, walked: list[_Trial], best: _Trial) -> bool:
+    """Whether a walk is so far past its best point that no deeper valley is likely to follow."""
+    # On real scans the strongest edges make a first valley. Then false ones enter, which l1 needs
+    # to make up for its shrinkage; and the score falls again once the weaker true ones follow.
     last = walked[-1]
-    if last.score == math.inf:
-        return True
-    best, *later = walked[_best(dict(enumerate(walked))) :]
-    ragged = search.graphs * search.p <= _SMOOTH and not search.unbounded
-    if _is_past(search, best, later, _RISES if ragged else 1):
-        return True
-    dense = last.edges >= min(math.comb(search.p, 2), search.p + search.p**2 / 8)
+    given_back = last.score - best.score >= _CLIMB * (walked[0].score - best.score)
+    return (given_back and last.edges >= _WALKED * search.p) or _is_dense(search, last)
+
+
+def _is_dense(search: _Search, trial: _Trial) -> bool:
+    return trial.edges >= min(math.comb(search.p, 2), search.p + search.p**2 / 8)
+
+
+def _is_level(search: _Search, walked: list[_Trial]) -> bool:
+    """Whether a walk has come to a dense graph, where its steps gain next to nothing."""
+    last = walked[-1]
     step = abs(last.score - walked[-2].score) if len(walked) > 1 else 0
-    return dense and step <= _LEVEL * (walked[0].score - last.score)
+    return _is_dense(search, last) and step <= _LEVEL * (walked[0].score - last.score)
 
 
 def _scout(search: _Search, method: _Method, tops: _Array) -> tuple[dict, int]:
     """Walk down the middle ray. Returns the trials, and the notch before which all must lie."""
     trials: dict[_Point, _Trial] = {}
     middle = (len(tops) - 1) // 2
+    ragged = search.graphs * search.p <= _SMOOTH and not search.unbounded
+    looks_further = search.p <= _FOLLOWED and not search.unbounded
     end = _NOTCHES
     for notch in range(0, _NOTCHES, _STRIDE):
         _add_trials(search, method, tops, trials, [(middle, notch)])
         walked = list(trials.values())
-        if _scout_is_done(search, walked):
+        last = walked[-1]
+        best, *later = walked[_best(dict(enumerate(walked))) :]
+        if _is_past(search, best, later, _RISES if ragged else 1):
+            trials[middle, notch] = last._replace(obstacle="")  # the user has a minimum
+            if not looks_further or last.beyond_refits or _has_climbed(search, walked, best):
+                break
+        elif last.score == math.inf or _is_level(search, walked):
             break
-        if sum(trial.beyond_refits for trial in walked) >= (1 if search.unbounded else _RISES):
+        elif sum(trial.beyond_refits for trial in walked) >= (1 if search.unbounded else _RISES):
             obstacle = "refits were out of reach and the score still fell, as if n were too large"
-            trials[middle, notch] = walked[-1]._replace(obstacle=obstacle)
+            trials[middle, notch] = last._replace(obstacle=obstacle)
             end = notch + 1
             break
 
@@ -9359,7 +9835,7 @@ def _warn_if_empty(fit: _Estimate) -> None:
         _warn(f"the chosen graph has no edges; {cure}")
 
 
-# ==== 36. Choosing by a criterion =================================================================
+# ==== 37. Choosing by a criterion =================================================================
 #
 # A criterion is a refit's deviance plus a price. A grid gets exact refits. In a default search they
 # only rank the points, so a loser's is rough; and on many variables, where a refit would cost more
@@ -9412,7 +9888,8 @@ def _deviance(
     regular = losses < math.inf
     hopeful = regular.all() or (regular.any() and near.record.ties.size)
     cheap = len(study.n) * study.S.p**2 <= _REFITTED
-    tried = hopeful and (cheap or (by.final and not rough))
+    needed = by.final or not regular.all()  # the steps start as well from the stand-in's winner
+    tried = hopeful and needed and (cheap or (by.final and not rough))
     if tried:
         if rough:
             options = options._replace(tol=_ROUGH_DEVIANCE / (study.n.mean() * study.S.p))
@@ -9467,7 +9944,7 @@ def _without_redundancy(
     method: _Method, by: _Criterion, grid: Any, redundant: _Array
 ) -> tuple[_Method, _Criterion]:
     """A search that redundant columns cannot decide. Without refits, none can decide a grid."""
-    if _is_nested(method):
+    if method.traits.scale is not None:  # it needs all its columns, even means of others
         return method, by._replace(ignored=(redundant.sum(axis=0) > 0) & by.refit)
     if not redundant.any() or not (by.refit or grid is None):
         return method, by
@@ -9536,7 +10013,7 @@ def select(
     return chosen
 
 
-# ==== 37. Learning a graph ========================================================================
+# ==== 38. Learning a graph ========================================================================
 
 _DENSER = 4  # an estimator of the caller's offers the edges that it has at penalties so much lower
 _TIGHT = 200  # a graph of so few variables is refitted as tightly as in `prune`, which is cheap
@@ -9572,30 +10049,21 @@ def _earned_graph(method: _Method, by: _Criterion, best: _Trial, grows: bool) ->
         return _certified_graph(by, colours, fit, method)
 
 
-def _terms(method: _Method, fit: _Estimate) -> Any:
-    """The record of a fit's penalty, as it bears on the columns; None for the caller's own."""
-    if not method.ours:
+def _rules(method: _Method, fit: _Estimate) -> _Layers | None:
+    """What a model forbids and ties at a fit's own penalties."""
+    if method.traits.rules is None:
         return None
     penalties = _required(method.function, ())[: len(fit.record.lams)]
     model = _describe(method.function, method.S, penalties, fit.record.lams, method.keywords)
-    return model.penalty.terms
+    return model.traits.rules
 
 
-def _with_structure(study: _Study, terms: Any) -> _Study:
-    """A study whose prices know of a model's tree, or of its regions."""
-    if isinstance(terms, _Tree):
-        return study._replace(levels=[level.code for level in reversed(terms.levels)])
-    if isinstance(terms, _Layers) and terms.region is not None:
-        return study._replace(levels=[terms.region], scale=terms.layer)
-    return study
-
-
-def _constraints(spec: Any, fit: _Estimate, apart: _Array) -> _Layers | None:
+def _constraints(spec: _Layers | None, fit: _Estimate, apart: _Array) -> _Layers | None:
     """What a penalty forbids, and the ties that it forces or that its fit has made.
 
     Columns that are `apart` may have no edge to another scale.
     """
-    if not isinstance(spec, _Layers):
+    if spec is None:
         return None
     if spec.region is not None:
         spec = spec._replace(region=np.where(apart, -1 - np.arange(len(apart)), spec.region))
@@ -9619,8 +10087,7 @@ def _exact_links(method: _Method, links: _Graph, redundant: _Array) -> _Array:
     """Mark the links between scales that an exact mean has. No regression can judge those."""
     if not redundant.any():
         return np.zeros(len(links.rows), dtype=bool)
-    sizes = [len(labels) for labels in method.keywords["regions"]]
-    scale = np.repeat(np.arange(len(sizes)), sizes)
+    scale = cast(_Array, method.traits.scale)
     between_scales = scale[links.rows] != scale[links.cols]
     return between_scales & (redundant[links.rows] | redundant[links.cols])
 
@@ -9631,8 +10098,8 @@ def _earned_colours(method: _Method, by: _Criterion, best: _Trial, grows: bool) 
     colours = _colours(fit)
     links = _links(colours)
     exact = _exact_links(method, links, by.ignored)
-    terms = _terms(method, fit)
-    study = _with_structure(by.study, terms)
+    rules = _rules(method, fit)
+    study = by.study._replace(levels=method.traits.levels, scale=method.traits.scale)
     judged = _pruned(study, _keep(links, ~exact))
 
     if grows and not method.ours:  # its constraints show only in what it returns
@@ -9640,7 +10107,7 @@ def _earned_colours(method: _Method, by: _Criterion, best: _Trial, grows: bool) 
         offers = _keep(denser, ~_exact_links(method, denser, by.ignored))
         judged = _grown(study, judged, None, lambda _: offers)
     elif grows:
-        spec = _constraints(terms, fit, by.ignored)
+        spec = _constraints(rules, fit, by.ignored)
         judged = _grown(study, judged, spec, partial(_offers, study, spec))
     return _with_links(colours, _beside(judged, _keep(links, exact)))
 
@@ -9694,7 +10161,7 @@ def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, method: _M
     )
     lams = (lam, 0.0)[: max(len(fit.record.lams), 1)]
     graph = graph._replace(record=replace(graph.record, lams=lams))
-    if method.function is mixed_scale_glasso:
+    if method.traits.scale is not None:
         graph = graph._replace(
             expanded=_spread_out(graph.precision, method), summed=graph.precision
         )
@@ -9767,7 +10234,7 @@ def learn(
     return replace(chosen, fit=named(chosen.fit), graph=named(_publish(graph, S)))
 
 
-# ==== 38. Resampling ==============================================================================
+# ==== 39. Resampling ==============================================================================
 #
 # Folds and subsamples take whole units. `robust` and `hidden` have seen all rows, once, but gaps
 # are filled anew from the rows that are drawn.
@@ -9930,7 +10397,7 @@ def cross_validate(
     method = _bind(estimator, S, kwargs)
 
     diagnosis = _diagnose(data, _sizes(data))
-    redundant = diagnosis.redundant & (grid is None and not _is_nested(method))
+    redundant = diagnosis.redundant & (grid is None and method.traits.scale is None)
     method = method._replace(S=_isolate(S, redundant))
     with _blas_for(S.p):
         judge = partial(_judge_by_folds, [_fold(pool, units, redundant) for units in held])
@@ -10011,12 +10478,13 @@ def stability(
     _diagnose(data, _sizes(data))
 
     with _blas_for(S.p):
-        tallies = _share_runs(method, partial(_tally, pool, lams), draws, _threads(method, S))
+        tally = partial(_tally, pool, lams)
+        tallies = _share_runs(method, tally, draws, _RUN[0], _threads(method, S))
         counts: Any = sum(tallies)
     return counts * (1 - np.eye(S.p)) / len(draws)
 
 
-# ==== 39. Testing edges ===========================================================================
+# ==== 40. Testing edges ===========================================================================
 #
 # The estimate (Liu, 2013; Jankova and van de Geer, 2015). Regress each variable on its neighbours.
 # Row j of B gives its residual u_j = B_j x at unit variance, and c = B S B' holds the residuals'
