@@ -1314,6 +1314,11 @@ def _product(a: _Array, b: _Array) -> _Array:
     return gemm(1.0, b.T, a.T, trans_a=True).T
 
 
+def _gram(table: _Array) -> _Array:
+    """table.T @ table, as `_product` would give it, but without copying the table."""
+    return blas.dgemm(1.0, table.T, table.T, trans_b=True).T
+
+
 def _eigen(matrix: _Array) -> tuple[_Array, _Array]:
     """Eigenvalues and eigenvectors. Divide and conquer is the fastest, but can fail to converge."""
     values, vectors, failed = lapack.dsyevd(matrix.T)
@@ -1525,8 +1530,10 @@ def _matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
 def _graph_of(stack: _Array) -> _Graph:
     """The graph of dense symmetric matrices."""
     graphs, p, _ = stack.shape
-    (flat,) = (stack.any(axis=0) & ~np.tri(p, k=-1, dtype=bool)).ravel().nonzero()
-    return _Graph(p, *np.divmod(flat, p), stack.reshape(graphs, -1).take(flat, axis=1))
+    values = stack.reshape(graphs, -1)
+    (flat,) = (values != 0).any(axis=0).nonzero()
+    flat = flat[flat // p <= flat % p]
+    return _Graph(p, *np.divmod(flat, p), values.take(flat, axis=1))
 
 
 @singledispatch
@@ -1759,7 +1766,7 @@ class _Columnwise(NamedTuple):
     """A penalty as the sweep needs it, in terms that couple no two columns."""
 
     lam1: _Array  # one number or a matrix
-    lam1_diagonal: _Array | float = 0.0
+    penalize_diagonal: bool = False
     tie: _Coupling | None = None
     group: _Array | None = None  # of each variable; it decides the row of lam2, or the ridges
     images: _Array | None = None  # (twins, p): orders of the variables that the ties run between
@@ -1772,13 +1779,13 @@ class _Penalty(NamedTuple):
     screen: Callable | None  # from `tile` and the weights
     rank: _Array  # what to sort the variables of a block by
     columns: Callable[[], _Columnwise] | None = None  # None if the sweep cannot take it
+    followed: bool = False  # whether its `columns` are all of it, so that section 15 can take it
     twins: int = 1  # how many images of each graph the sweep keeps
     crossover: float = 0.4  # the share of nonzeros from which spg beats the sweep, on fMRI
     ties: Callable[[_Graph], _Array] | None = None  # finds those of a result, as `Fit` has them
     support: _Graph | None = None  # the only entries that may be nonzero, if those are fixed
-    followed: bool = False  # whether its `columns` are all of it, so that section 15 can take it
+    core: int = 0  # at most so many variables of that support are left by sparse elimination
     unpenalised: bool = False  # whether it only constrains, so that its dual ball is flat
-    terms: Any = None  # its own record, for a solver that takes no other kind of penalty
 
 
 _NO_LEADERS = np.empty((0, 0), dtype=np.int64)
@@ -2016,11 +2023,10 @@ def _rotations(spec: _Layers) -> _Array:
 
 def _layered_columns(spec: _Layers) -> _Columnwise:
     lam1 = spec.lam1
-    diagonal = lam1.diagonal() if lam1.ndim else lam1
     if spec.region is not None:
         variables = np.arange(len(spec.layer))
         lam1 = np.where(_forbidden(spec, variables[:, None], variables), np.inf, lam1)
-    columns = _Columnwise(lam1, diagonal if spec.penalize_diagonal else 0.0)
+    columns = _Columnwise(lam1, spec.penalize_diagonal)
     if not _has_ties(spec):
         return columns
 
@@ -2042,18 +2048,18 @@ def _layered_ties(spec: _Layers, graph: _Graph) -> _Array:
     rows = graph.rows[entry]
     cols = graph.cols[entry]
     values = graph.values[k, entry]
-    place = 2 * _flat(graph.p, spec.position[rows], spec.position[cols]) + across[entry]
     flat = (k * graph.p + rows) * graph.p + cols
 
     if spec.kind == _CHAIN:  # only neighbours are linked, and they are in order already
-        linked = np.diff(flat) == graph.p**2
+        linked = flat[1:] - flat[:-1] == graph.p**2
     else:
+        place = 2 * _flat(graph.p, spec.position[rows], spec.position[cols]) + across[entry]
         order = np.lexsort((values, place))
         flat = flat[order]
         values = values[order]
         linked = np.diff(place[order]) == 0
-    tied = linked & (np.diff(values) == 0)
-    return np.column_stack([flat[:-1][tied], flat[1:][tied]])
+    (tied,) = (linked & (values[1:] == values[:-1])).nonzero()
+    return flat[tied[:, None] + (0, 1)]
 
 
 def _layered(spec: _Layers) -> _Penalty:
@@ -2066,7 +2072,6 @@ def _layered(spec: _Layers) -> _Penalty:
         columns=partial(_layered_columns, spec),
         ties=partial(_layered_ties, spec) if _fuses(spec) else None,
         followed=layers == 1 and spec.region is None,
-        terms=spec,
     )
     if layers == 1:
         return penalty
@@ -3690,7 +3695,9 @@ def _sweep_state(part: _Part, columns: _Columnwise, init: _Graph | None, error: 
     S = _swept_covariances(part, columns.images, np.float32 if error else np.float64)
     weights = np.concatenate([part.weights] * part.penalty.twins)
     lam1 = _writable(columns.lam1) if columns.lam1.ndim else np.zeros((1, p)) + columns.lam1
-    lam1_diagonal = np.zeros(p) + columns.lam1_diagonal
+    lam1_diagonal = np.zeros(p)
+    if columns.penalize_diagonal:
+        lam1_diagonal += lam1.diagonal()  # of a single row, that is its one number
     slack = 0.0
     if columns.tie and columns.tie.kind == _GROUP:
         slack = float(columns.tie.lam2[:-1].min()) / math.sqrt(len(S))
@@ -3984,6 +3991,7 @@ def _into_ball(state: _State, tie: Any, entry: Any, theta: _Array, push: float, 
         for j in range(_unsigned(i), _unsigned(S.shape[1])):
             lam1 = row[j] if i != j else state.lam1_diagonal[i]
             term = 0.0
+            inside = True  # as most entries are, and then need no prox
             for k in range(graphs):
                 w = state.weights[k]
                 layer = entry[k]
@@ -3992,7 +4000,8 @@ def _into_ball(state: _State, tie: Any, entry: Any, theta: _Array, push: float, 
                 layer.pull = w * (state.W[k, i, j] - S[k, i, j]) + push * h * x
                 term += w * S[k, i, j] * x + (lam1 * abs(x) if x != 0.0 else 0.0)
                 nonzeros += x != 0.0
-            if tie is not None:
+                inside &= (x == 0.0) & (abs(layer.pull) <= lam1)
+            if tie is not None and not inside:
                 lam2 = tie.lam2[0, j] if i != j else tie.lam2_diagonal
                 term += lam2 * _tie_value(entry, tie.kind)
                 _entry_prox(entry, tie.kind, lam1, lam2)
@@ -4031,7 +4040,7 @@ def _start_point(
     for i in range(len(label)):
         for j in range(len(label)):
             joined = label[i] == label[j]
-            present = False
+            present = state.frozen and state.lam1[i, j] < np.inf
             for k in range(1 if tie is None else len(theta)):
                 value, covariance = theta[k, i, j], state.W[k, i, j]
                 ahead = value + along * (value - earlier[0, k, i, j])
@@ -4107,15 +4116,15 @@ def _end_point(
     return control.point < len(points.leads)
 
 
-def _lead(earlier: list[complex], lam: complex, weight: float) -> tuple[float, ...]:
+def _lead(earlier: list[complex], lam: complex, rough: float) -> tuple[float, ...]:
     """How to start a point: its lam1; how many times the last step to go along; the share by which
     to shrink W - S instead; and the decrease at which the first sweep leaves a column."""
     if not earlier:
-        return lam.real, 0.0, 0.0, _ROUGH * weight
+        return lam.real, 0.0, 0.0, rough
     before, last = earlier[0], earlier[-1]
     # A prediction is worth little unless the first sweep's columns are as accurate as it is.
     stride = abs(lam - last) / (abs(lam + last) or 1)
-    tol = weight * (_FINE + _COLUMN_SHARE * stride**3)
+    tol = rough * (_FINE / _ROUGH + stride**3)
     along = (lam - last) / (last - before) if last != before else math.nan
     if abs(along.imag) < 0.1 and -1 <= along.real <= 2:
         return lam.real, along.real, 0.0, tol
@@ -4125,7 +4134,7 @@ def _lead(earlier: list[complex], lam: complex, weight: float) -> tuple[float, .
 
 def _first_trail(state: _State, init: _Graph | None) -> _Trail:
     """A start from a graph, or else from the empty one."""
-    if init is None:
+    if init is None or state.frozen:  # a refit's ball is flat, and no other W is near it
         _shrink_covariance(state)
         return _Trail([], np.eye(len(state.group)) * state.diagonal[:, None], state.W)
     theta = _matrices(init, sparse=False)
@@ -4152,11 +4161,11 @@ def _follow(
     trail = trail or _first_trail(state, part.init)
     lams = trail.lams[-2:]
     lam2 = columns.tie.lam2[0, 0] if columns.tie else 0.0
-    size = _gap_unit(part)
+    rough = float(control["tol"])
     leads = []
     for lam1 in state.lam1.max(initial=0, where=state.lam1 < np.inf), *further:
         lams.append(complex(lam1, lam2))
-        leads.append(_lead(lams[-3:-1], lams[-1], size / p))
+        leads.append(_lead(lams[-3:-1], lams[-1], rough))
 
     points = _Points(
         leads=np.array(leads),
@@ -4165,9 +4174,9 @@ def _follow(
         thetas=np.empty((len(leads) + 1, graphs, p, p)),
         earlier=np.empty((2, graphs, p, p)),
         spare=np.empty((graphs + 1, p, p)),
-        tol=options.tol * size,
+        tol=options.tol * _gap_unit(part),
         screening=options.screening,
-        penalize_diagonal=part.penalty.terms.penalize_diagonal,
+        penalize_diagonal=columns.penalize_diagonal,
     )
     points.thetas[0], state.W[...], points.earlier[...] = trail[1:]
     kernel = _sweep_kernel(state, columns.tie, points)
@@ -4590,7 +4599,7 @@ def _can_follow(model: _Model, options: _Options) -> bool:
     return suits and S.p <= _FOLLOWED and _has_room(_FOLLOWING_BYTES * S.data.size)
 
 
-def _whole_fit(model: _Model, lam1: Any, theta: _Array, blocks: _Array, figures: list) -> Fit:
+def _whole_fit(model: _Model, lams: tuple, theta: _Array, blocks: _Array, figures: list) -> Fit:
     """The record of a point that `_follow` has certified."""
     objective, gap, sweeps, nonzeros = figures
     ties = model.penalty.ties(_graph_of(theta)) if model.penalty.ties else _NO_TIES.copy()
@@ -4602,10 +4611,11 @@ def _whole_fit(model: _Model, lam1: Any, theta: _Array, blocks: _Array, figures:
         n_iter=int(sweeps),
         blocks=blocks,
         df=int(nonzeros) - len(ties),
-        lams=(lam1, *model.lams[1:]),
+        lams=lams,
         weights=model.weights.copy(),
         ties=ties,
         titles=model.S.titles,
+        pairs=model.pairs,
     )
 
 
@@ -4630,9 +4640,9 @@ def _estimate(
     points, done, trail = _follow(whole, options, trail, further)
     if not done:
         return _in_parts(model, options._replace(swept=True), start)
-    firsts = model.lams[0], *further
+    lams = [model.lams] + [(lam1, *model.lams[1:]) for lam1 in further]
     found = points.thetas[1:], points.blocks, points.figures[:done].tolist()
-    *passed, fit = map(partial(_whole_fit, model), firsts, *found)
+    *passed, fit = map(partial(_whole_fit, model), lams, *found)
     _report(options.verbose, "iteration {}, gap {:.1e}", fit.n_iter, fit.gap)
     return _Estimate(fit, _graph_of(points.thetas[done]), trail=trail, passed=passed)
 
@@ -6531,7 +6541,7 @@ def _sparse_sandwich(
 
 
 def _sparse_refit(part: _Part) -> _Refit:
-    colours = part.penalty.terms.colours
+    colours = cast(_Graph, part.penalty.support)
     numbers = np.unique(np.append(colours.values, 0), return_inverse=True)[1][:-1] - 1
     numbered_entries = colours._replace(values=np.arange(len(colours.rows))[None])
     nodes, others, entries = _both_triangles(numbered_entries)
@@ -6727,7 +6737,6 @@ class _Pattern(NamedTuple):
     crosses_columns: bool  # whether any tie joins different entries, and not one across graphs
     hub: float  # a degree that may come near the rank of S
     lam1: _Array  # one number: the l1 penalty that its edges keep, if any
-    core: int = 0  # once narrowed: at most so many variables are left by `_minimum_degree`
 
 
 def _pattern_prox(
@@ -6764,13 +6773,21 @@ def _restrict_pattern(spec: _Pattern, rows: _Array, cols: _Array) -> _Entrywise:
 def _narrow_pattern(spec: _Pattern, variables: _Array) -> _Penalty:
     colours = _subgraph(spec.colours, variables)
     eliminated = _minimum_degree(colours)[0] if colours.p > _PLANNED else []
-    return _patterned(spec._replace(colours=colours, core=colours.p - len(eliminated)))
+    return _patterned(spec._replace(colours=colours))._replace(core=colours.p - len(eliminated))
+
+
+def _is_plain_support(spec: _Pattern) -> bool:
+    """Whether a refit is just a small glasso, whose penalties are zero or infinite."""
+    simple = len(spec.colours.values) == 1 and not spec.crosses_columns and not spec.lam1
+    return simple and spec.colours.p <= _PLANNED
 
 
 def _pattern_columns(spec: _Pattern) -> _Columnwise:
     """Across the graphs, an entry follows its leader: the first with its colour; -1 if absent."""
     colours = spec.colours
     graphs = len(colours.values)
+    if _is_plain_support(spec):
+        return _Columnwise(np.where(_matrices(colours, sparse=False, stacked=False), 0.0, np.inf))
     if graphs == 1:
         return _Columnwise(spec.lam1)
     diagonal = _diagonal(colours, "fit").T[::-1]
@@ -6795,7 +6812,7 @@ def _patterned(spec: _Pattern) -> _Penalty:
         columns=None if spec.crosses_columns else partial(_pattern_columns, spec),
         support=spec.colours,
         unpenalised=not spec.lam1,
-        terms=spec,
+        followed=_is_plain_support(spec),
     )
 
 
@@ -6804,10 +6821,10 @@ def _pattern_blocks(spec: _Pattern, tile: Callable, weights: _Array) -> tuple[_A
 
 
 def _sparse_cost(part: _Part) -> tuple[float, float]:
-    spec = part.penalty.terms
-    two_steps = float((_degrees(spec.colours) ** 2).sum())
-    memory = 8 * spec.core**2 + 8 * _WIDEST**2 * (part.S.p - spec.core)
-    return memory, _BURST * len(part.weights) * (spec.core**3 / 8 + 10 * two_steps)
+    core = part.penalty.core
+    two_steps = float((_degrees(cast(_Graph, part.penalty.support)) ** 2).sum())
+    memory = 8 * core**2 + 8 * _WIDEST**2 * (part.S.p - core)
+    return memory, _BURST * len(part.weights) * (core**3 / 8 + 10 * two_steps)
 
 
 def _refit_order(part: _Part, name: str) -> list[_Solver]:
@@ -7982,7 +7999,7 @@ def _normal_scores(table: _Array) -> _Array:
 def _principal(Z: _Array) -> tuple[_Array, _Array]:
     """The nonzero squared singular values of a table, falling; and their unit series, as rows."""
     wide = Z.shape[1] >= len(Z)
-    values, vectors = _eigen(_product(Z, Z) if wide else _product(Z.T, Z.T))
+    values, vectors = _eigen(_product(Z, Z) if wide else _gram(Z))
     kept = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
     values = values[kept]
     vectors = vectors.T[kept]
@@ -8401,7 +8418,7 @@ def _expectation(T: _Array, batches: list, weights: _Array, Z: _Array) -> _Array
 def _ridge_inverse(A: _Array, ridge: float, count: int) -> _Array:
     """The first rows of inverse(A' A + ridge I); for a wide A, by Woodbury's identity."""
     wide = len(A) < A.shape[1]
-    gram = _product(A, A) if wide else _product(A.T, A.T)
+    gram = _product(A, A) if wide else _gram(A)
     inverse = _inverse(gram + ridge * np.eye(len(gram)))
     if not wide:
         return inverse[:count]
@@ -8645,17 +8662,17 @@ def _rows_between_subjects(Z: _Array, weights: _Array, subject: _Array) -> float
     # subject's part of that sum is then pure chance, and the parts' variances add up to 1 / n. That
     # counts autocorrelation and people's differences at once. A subject with the share h of the
     # rows shows only 1 - h of its variance, since it helped to set the whitening.
-    values, vectors = _eigen(_product(Z.T, Z.T))
+    values, vectors = _eigen(_gram(Z))
     kept = values > _SINGULAR * values[-1]
     white = _product(Z, _product(vectors[:, kept] / np.sqrt(values[kept]), vectors[:, kept]))
-    pooled = _product(white.T, white.T)
+    pooled = _gram(white)
 
     starts = _runs(subject)[0]
     shares = np.add.reduceat(weights, starts) / weights.sum()
     pairs = np.triu_indices(Z.shape[1], 1)
     variance = 1e-300
     for rows, h in zip(np.split(white, starts[1:]), shares, strict=True):
-        chance = (_product(rows.T, rows.T) - h * pooled)[pairs]
+        chance = (_gram(rows) - h * pooled)[pairs]
         variance += np.mean(chance * chance) / max(1 - h, 1e-9)
     return 1 / variance
 
@@ -9463,10 +9480,10 @@ def _largest_covariance(S: _Source) -> float:
     return float(largest) * (1 + 1e-9) or 1.0
 
 
-def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -> _Estimate:
+def _closest_fit(method: _Method, S: _Source, n_edges: float, others: tuple) -> _Estimate:
     """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
-    lam = start
-    factor = 1.02
+    lam = start = _largest_covariance(S)
+    factor = 1.5 if S.p <= _FOLLOWED else 1.02  # on many variables, a bold step may exhaust memory
     fit = None
     ends = {}  # of the bracket, by whether they have too many: how many off, penalty and fit
     while 1e-6 < lam / start < 1e12:
@@ -9486,7 +9503,7 @@ def _closest_fit(method: _Method, start: float, n_edges: float, others: tuple) -
         if ratio < (1 + 1e-6 if n_edges else 1.021):  # for 0, the least that empties it
             break
         share = surplus / (surplus + shortage) if n_edges else 0.5
-        lam = low * ratio ** min(max(share, 0.2), 0.8)
+        lam = low * ratio ** min(max(share, 0.1), 0.9)
     return min(ends.values())[2]
 
 
@@ -9518,7 +9535,7 @@ def fit_edges(
     possible = math.comb(source.p, 2)
     _require(wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}")
 
-    fit = _closest_fit(method, _largest_covariance(source), wanted, other_lams)
+    fit = _closest_fit(method, source, wanted, other_lams)
     found = _edge_count(fit.precision)
     if abs(found - wanted) > 2 + 0.02 * wanted:
         _warn(f"no penalty gives n_edges={wanted:g}; the closest gives {found:g}")
@@ -9541,7 +9558,7 @@ _STRIDE = 4  # the notches in a first one
 _NOTCHES = 192  # a ray ends at a millionth of its top
 _RISES = 3  # denser and worse points, after which the scout is past a ragged score's minimum
 _SMOOTH = 500  # a score that adds up over more variables is not ragged
-_CLIMB = 0.15  # of all that a ray has gained, more than any ridge between two valleys gives back
+_CLIMB = 0.15  # of all that a ray has gained; on real scans, few ridges give back more
 _WALKED = 3  # edges a variable, below which a rise says little of denser graphs
 _LEVEL = 1e-4  # of all that a ray has gained, a step that counts as nothing
 _EFFORT = 3e10  # multiplications: about half a minute
@@ -9888,8 +9905,7 @@ def _deviance(
     regular = losses < math.inf
     hopeful = regular.all() or (regular.any() and near.record.ties.size)
     cheap = len(study.n) * study.S.p**2 <= _REFITTED
-    needed = by.final or not regular.all()  # the steps start as well from the stand-in's winner
-    tried = hopeful and needed and (cheap or (by.final and not rough))
+    tried = hopeful and (cheap or (by.final and not rough))
     if tried:
         if rough:
             options = options._replace(tol=_ROUGH_DEVIANCE / (study.n.mean() * study.S.p))
@@ -10284,7 +10300,7 @@ def _subsample(pool: _Pool, chosen: _Array) -> tuple[_Source, list[_Array]]:
         variances = pool.variances[k]
         table = sample.cleaned.compress(kept, axis=0)
         filled = _filled(table, sample.scan[kept], sample.weights[kept])
-        S = _product(filled.T, filled.T) / len(table)
+        S = _gram(filled) / len(table)
 
         # A column that is constant here gets its variance in all rows, and no covariances.
         flat = S.diagonal() <= _FLAT**2 * variances
