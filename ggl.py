@@ -48,6 +48,7 @@ call those above them:
 
 import contextlib
 import ctypes
+import datetime
 import hashlib
 import heapq
 import inspect
@@ -125,6 +126,8 @@ class Fit:
         Mixed scale only: ``E.T @ expanded @ E``, the precision on the scale of the data.
     pairs : ndarray of shape (q, 2) or None
         Symmetric model only: the left and right columns that it paired.
+    labels : list or None
+        The labels of `S`, if it had any. Another labelled matrix is put in their order.
     """
 
     precision: Any
@@ -143,6 +146,7 @@ class Fit:
     titles: list | None = None
     summed: Any = None
     pairs: Any = None
+    labels: list | None = None
 
     def __repr__(self) -> str:
         answer = f"p={len(self.blocks)}, df={self.df}, objective={self.objective:.8g}"
@@ -732,6 +736,9 @@ def _order(labels: list | None, names: Sequence | None, name: str) -> Any:
     if position.keys() == set(names):
         fault = f"{name} has its labels in another order, and some repeat"
         _require(len(position) == len(labels), f"{fault}; make them unique")
+        if _is_default_index(labels):  # which may be labels, or only positions
+            fault = f"{name} has the labels 0, 1, ..., and is put in their order in the data"
+            _warn(f"{fault}; to have it read by position, pass a plain array")
         return [position[label] for label in names]
 
     # Labels that have nothing to do with the names, such as a default index, are read by position.
@@ -828,8 +835,8 @@ def _name_columns(index: Iterable, names: list | None) -> str:
 #
 # Whatever the caller has, be it samples or square matrices, becomes a `_Tables` of plain arrays.
 
-_SAMPLES = "for a table of samples, pass ggl.covariance(X)"
-_GAPS = "drop such rows, or give learn, covariance or the tests missing=True"
+_REPLACE = "replace it with a finite number"
+_SAMPLES = "for a table of samples, pass its covariance or correlation matrix"
 
 
 class _Tables(NamedTuple):
@@ -898,7 +905,7 @@ def _doubtful_columns(table: Any, cells: Any) -> list[int]:
     elif _has(table, "dtypes") and np.iterable(table.dtypes):
         dtypes = list(table.dtypes)
     else:
-        dtypes = table.schema.types if _has(table, "column_names") else []
+        dtypes = table.schema.types if _has(table, "column_names") and _has(table, "schema") else []
     kinds = re.compile("str|date|time|duration|categor|enum|period|dictionary", re.IGNORECASE)
     doubtful = {j for j, dtype in enumerate(dtypes) if kinds.search(str(dtype))}
 
@@ -924,19 +931,22 @@ def _numbers(cells: Any, title: str, header: list | None) -> _Array:
     return table
 
 
-def _check_finite(table: _Array, title: str, header: list | None, square: bool, gaps: bool) -> None:
-    bad = np.isinf(table) if gaps else ~np.isfinite(table)
+def _check_finite(table: _Array, title: str, header: list | None, for_gaps: str | None) -> None:
+    """`for_gaps` is what to do about a NaN; or None, if those are allowed."""
+    bad = np.isinf(table) if for_gaps is None else ~np.isfinite(table)
     if np.count_nonzero(bad):
         row, column = _where(bad)
         fault = f"{title} is {table[row, column]} at {[row, column]}"
-        cure = "replace it with a finite number"
+        cure: str | None = _REPLACE
         if np.isnan(table[row, column]):
             fault += ", or masked"
-            cure = cure if square else _GAPS
+            cure = for_gaps
         raise ValueError(f"{fault}, in {_name_columns([column], header)}; {cure}")
 
 
-def _read_table(value: Any, title: str, square: bool, gaps: bool) -> tuple[_Array, list | None]:
+def _read_table(
+    value: Any, title: str, square: bool, for_gaps: str | None
+) -> tuple[_Array, list | None]:
     """One table, and the labels of its columns. A square one gets its rows in their order."""
     order = slice(None)
     header = _header(value)
@@ -951,7 +961,7 @@ def _read_table(value: Any, title: str, square: bool, gaps: bool) -> tuple[_Arra
         raise ValueError(f"{title} has shape {table.shape}; pass a non-empty 2-D table, or several")
     if square and table.shape[0] != table.shape[1]:
         raise ValueError(f"{title} has shape {table.shape}, but must be square; {_SAMPLES}")
-    _check_finite(table, title, header, square, gaps)
+    _check_finite(table, title, header, for_gaps)
 
     doubtful = _doubtful_columns(value, np.asarray(cells))
     if doubtful:
@@ -974,16 +984,16 @@ def _common_header(arrays: Sequence[_Array], headers: Sequence, titles: list[str
     return names
 
 
-def _read_tables(given: _Tables, *, square: bool = False, gaps: bool = False) -> _Tables:
+def _read_tables(given: _Tables, for_gaps: str | None, *, square: bool = False) -> _Tables:
     """Tables as arrays."""
-    read = partial(_read_table, square=square, gaps=gaps)
+    read = partial(_read_table, square=square, for_gaps=for_gaps)
     arrays, headers = zip(*map(read, given.arrays, given.titles), strict=True)
     names = _common_header(arrays, headers, given.titles)
     return _Tables(list(arrays), given.stacked, given.titles, given.keys, names)
 
 
 def _read_matrices(value: Any, name: str) -> _Tables:
-    return _read_tables(_split_tables(value, name), square=True)
+    return _read_tables(_split_tables(value, name), _REPLACE, square=True)
 
 
 def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _Array:
@@ -1234,7 +1244,7 @@ _TILE = 512  # rows and columns of the covariance that screening holds at a time
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LazyCovariance:
-    """Covariances that are never formed whole. `lazy_covariance` makes one.
+    """Covariances that are never formed whole, but kept as the data behind them.
 
     Attributes
     ----------
@@ -1244,12 +1254,16 @@ class LazyCovariance:
         The shape that the dense covariance would have.
     names, titles : list or None
         The labels of the table's columns, and the keys of a mapping of tables.
+    subjects, scans : tuple of ndarray, or None
+        If the groups were cohorts: for each, the subject and the scan of each row, as numbers.
     """
 
     data: tuple[_Array, ...]
     shape: tuple[int, ...]
     names: list | None = None
     titles: list | None = None
+    subjects: tuple | None = None
+    scans: tuple | None = None
 
     def __repr__(self) -> str:
         return f"LazyCovariance(shape={self.shape})"
@@ -1271,23 +1285,36 @@ def _check_variances(variances: _Array, name: str) -> None:
     good = (variances >= low) & (variances <= high)
     if np.count_nonzero(good) < len(good):
         fault = f"{name}: column {good.argmin()} has variance {variances[good.argmin()]:.3g}"
-        cure = "drop constant columns, and rescale extreme ones"
+        cure = "drop constant columns, rescale extreme ones, and keep all values finite"
         raise ValueError(f"{fault}, but a diagonal must be from {low:g} to {high:g}; {cure}")
 
 
 def _read_covariances(S: Any) -> _Source:
     tables = _read_matrices(S, "S")
     for table, title in zip(tables.arrays, tables.titles, strict=True):
-        _symmetrize(table, title, table.diagonal())
         _check_variances(table.diagonal(), title)
+        _symmetrize(table, title, table.diagonal())
     data = np.array(tables.arrays) if tables.stacked else tables.arrays[0][None]
     return _Source(data, False, data.shape[1], tables.stacked, tables.names, tables.keys)
+
+
+def _read_lazy(S: LazyCovariance) -> _Source:
+    """It may have been made by hand."""
+    data = tuple(np.asarray(Z, dtype=np.float64) for Z in S.data)
+    *graphs, _, p = S.shape
+    shapes = [Z.shape[:-1] for Z in data]
+    fault = f"the LazyCovariance has shape {S.shape}, but its data have {[Z.shape for Z in data]}"
+    fitting = shapes == [(p,)] * math.prod(graphs) and S.shape[-2] == p
+    _require(fitting, f"{fault}; give a tuple with one (p, n) array for each graph")
+    for Z in data:
+        _check_variances(np.einsum("ij,ij->i", Z, Z), "the LazyCovariance")
+    return _Source(data, True, p, bool(graphs), S.names, S.titles)
 
 
 def _covariances(S: Any, *, stack: bool | None = None) -> _Source:
     """Validate covariances, unless that is done. `stack` demands a stack, or one matrix."""
     if isinstance(S, LazyCovariance):
-        S = _Source(S.data, True, S.shape[-1], len(S.shape) == 3, S.names, S.titles)
+        S = _read_lazy(S)
     elif not isinstance(S, _Source):
         S = _read_covariances(S)
 
@@ -1368,7 +1395,10 @@ def _entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
     out = np.empty((len(S.data), len(rows)))
     for k, Z in enumerate(S.data):
         for part in _slices(len(rows), 2**20):  # short calls, so that Ctrl-C is heard
-            _row_products(_writable(Z), _writable(rows[part]), _writable(cols[part]), out[k, part])
+            ends = np.array(
+                [rows[part], cols[part]], dtype=np.int64
+            )  # whatever the default integer
+            _row_products(_writable(Z), *ends, out[k, part])
     return out
 
 
@@ -1555,8 +1585,8 @@ class _Network(NamedTuple):
 
 def _read_sparse(matrices: Sequence, name: str) -> _Graph:
     p = matrices[0].shape[0]
-    pieces = []
-    for given, own in zip(matrices, np.eye(len(matrices)), strict=True):
+    graph = _Graph(p, *np.empty((2, 0), dtype=np.int64), np.empty((len(matrices), 0)))
+    for k, given in enumerate(matrices):
         matrix = given.tocsr(copy=True)
         _require(matrix.shape == (p, p), f"{name} has shape {matrix.shape}; it must be ({p}, {p})")
         matrix.data = _floats(matrix.data, name)
@@ -1564,9 +1594,12 @@ def _read_sparse(matrices: Sequence, name: str) -> _Graph:
         _require(symmetric, f"{name} is not symmetric; pass both triangles of a precision matrix")
 
         entries = matrix.tocoo()
-        graph = _Graph(p, entries.row, entries.col, np.outer(own, entries.data))
-        pieces.append(_keep(graph, graph.rows <= graph.cols))
-    return reduce(_sum_graphs, pieces, _keep(graph, np.empty(0)))  # all at once would need K^2
+        upper = entries.row <= entries.col
+        values = np.zeros((len(matrices), np.count_nonzero(upper)))
+        values[k] = entries.data[upper]
+        # Adding them one by one keeps the memory from growing with the square of their number.
+        graph = _sum_graphs(graph, _Graph(p, entries.row[upper], entries.col[upper], values))
+    return graph
 
 
 def _read_graph(precision: Any, name: str = "precision") -> _Network:
@@ -1574,7 +1607,8 @@ def _read_graph(precision: Any, name: str = "precision") -> _Network:
     precision = _answer(precision)
     if isinstance(precision, Fit):
         graph, stacked, sparse, *_ = _read_graph(precision.precision, name)
-        return _Network(graph, stacked, sparse, precision.names, precision.titles, precision.pairs)
+        names = precision.names or precision.labels
+        return _Network(graph, stacked, sparse, names, precision.titles, precision.pairs)
     listed = isinstance(precision, list | tuple)
     matrices = precision if listed else [precision]
     if matrices and all(_has(matrix, "tocsr") for matrix in matrices):
@@ -4234,6 +4268,9 @@ class _Traits(NamedTuple):
     lam2_unit: float = 1.0  # what the rays' lam2 is multiplied by, for the number of graphs
 
 
+_NO_TRAITS = _Traits()
+
+
 class _Model(NamedTuple):
     """What an estimator hands to the driver. Its variables are the columns of S, or copies."""
 
@@ -4241,7 +4278,7 @@ class _Model(NamedTuple):
     penalty: _Penalty
     lams: tuple
     weights: _Array
-    traits: _Traits = _Traits()
+    traits: _Traits = _NO_TRAITS
     copies: _Array | None = None  # the column of S behind each variable
     pairs: _Array | None = None  # for the `Fit` to remember
 
@@ -4547,14 +4584,16 @@ def _reduce(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
     return sums._replace(values=sums.values / (number[sums.rows] * number[sums.cols])), sums
 
 
-def _given_start(model: _Model, init: Fit) -> _Graph:
-    """The graph in the caller's `init`."""
+def _given_start(model: _Model, init: Fit) -> _Graph | None:
+    """The graph in the caller's `init`. One between the columns says too little of their copies."""
     estimate = _internal(init, "init")
-    graph = estimate.precision if model.copies is None else estimate.expanded
-    if not graph or graph.p != len(_columns_of(model)) or len(graph.values) != len(model.weights):
+    expanded = model.copies is not None and estimate.expanded
+    graph = expanded or estimate.precision
+    size = len(_columns_of(model)) if expanded else model.S.p
+    if graph.p != size or len(graph.values) != len(model.weights):
         raise ValueError("init has another shape than this problem; pass a Fit of the same shape")
     _diagonal(graph, "init")
-    return graph
+    return graph if expanded or model.copies is None else None
 
 
 def _in_parts(model: _Model, options: _Options, start: _Graph | None) -> _Estimate:
@@ -4588,6 +4627,7 @@ def _in_parts(model: _Model, options: _Options, start: _Graph | None) -> _Estima
         ties=ties,
         titles=model.S.titles,
         pairs=model.pairs,
+        labels=model.S.names,
     )
     return _Estimate(record, precision, expanded, summed)
 
@@ -4616,6 +4656,7 @@ def _whole_fit(model: _Model, lams: tuple, theta: _Array, blocks: _Array, figure
         ties=ties,
         titles=model.S.titles,
         pairs=model.pairs,
+        labels=model.S.names,
     )
 
 
@@ -4936,15 +4977,27 @@ def _by_position(pairs: Any, names: list) -> _Array:
     for place, cell in enumerate(cells.flat):
         if named and cell in names:
             cells.flat[place] = names.index(cell)
-        elif isinstance(cell, str):
+        elif isinstance(cell, str) and not cell.isdecimal():
             raise ValueError(f"pairs has {cell!r}, but no variable has that name; use its index")
     return cells
+
+
+def _warn_of_other_partners(names: list) -> None:
+    """Point out names that come in couples, if the default pairs would part most of those."""
+    stems = [re.sub("left|right|[lr]", "", str(name).lower()) for name in names]
+    half = len(stems) // 2
+    couples = list(Counter(stems).values()).count(2)
+    kept = sum(a == b for a, b in zip(stems[:half], stems[half:], strict=True))
+    if couples > half / 2 and kept < couples / 2:
+        fault = "by default the first half of the columns is paired with the second"
+        _warn(f"{fault}, as {names[0]!r} with {names[half]!r}, but names say otherwise; give pairs")
 
 
 def _pairs(pairs: Any, p: int, names: list | None) -> _Array:
     """The left columns and their right partners, as a (2, q) array."""
     if pairs is None:
         _require(p % 2 == 0, f"{p} variables is an odd number, so give the pairs explicitly")
+        _warn_of_other_partners(names or [])
         return np.arange(p, dtype=np.int64).reshape(2, -1)
 
     index = _floats(_by_position(pairs, names or []), "pairs")
@@ -5596,12 +5649,14 @@ def _chosen_fit(result: Selection) -> Fit:
 
 # ==== 19. Tables of samples =======================================================================
 
+_GAPS = "drop such rows, or give learn, covariance or the tests missing=True"
+_UNNAMED = "Unnamed: ", "__index_level_"  # what pandas and Arrow call a stored index
 _FLAT = 1e-11  # a column that varies by less, beside its mean or its peers, holds rounding errors
 
 
 def _row_counters(table: _Array, names: list | None) -> list[int]:
     """The columns that rise in even steps, but for a few gaps or restarts; or that had no name."""
-    counters = {j for j, name in enumerate(names or []) if str(name).startswith("Unnamed: ")}
+    counters = {j for j, name in enumerate(names or []) if str(name).startswith(_UNNAMED)}
     steps = np.sort(np.diff(table[:100], axis=0), axis=0)
     if len(steps) > 8:
         low = steps[len(steps) // 5]
@@ -5610,11 +5665,16 @@ def _row_counters(table: _Array, names: list | None) -> list[int]:
     return sorted(counters)
 
 
+def _warn_if_symmetric(table: _Array, title: str) -> None:
+    square = table.shape[0] == table.shape[1] > 2
+    if square and np.allclose(table, table.T, atol=0, equal_nan=True):
+        fault = "is symmetric, like a covariance or correlation matrix, but is read as samples"
+        _warn(f"{title} {fault}; pass the samples, or give such matrices to an estimator, as S")
+
+
 def _warn_of_strays(table: _Array, title: str, names: list | None) -> None:
     """Point out what can be read as measurements, but probably is not."""
-    if table.shape[0] == table.shape[1] > 2 and np.allclose(table, table.T, atol=0):
-        fault = "is symmetric, like a covariance or correlation matrix, but is read as samples"
-        _warn(f"{title} {fault}; pass such a matrix to select or an estimator, as S")
+    _warn_if_symmetric(table, title)
     counters = _row_counters(table, names)
     if counters:
         _warn(f"{title} seems to count rows in {_name_columns(counters, names)}; drop identifiers")
@@ -6106,7 +6166,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     ndarray, or a list or stack of them
         Residuals, with n - 1, n or ``n - 2 * half_width`` rows respectively.
     """
-    tables, stacked, *_ = _check_samples(_read_tables(_split_tables(X, "X")))
+    tables, stacked, *_ = _check_samples(_read_tables(_split_tables(X, "X"), _GAPS))
     h = _integer(half_width, "half_width", 2)  # a cubic passes through any three points
     methods: dict[str, tuple[int, Callable]] = {
         "var": (tables[0].shape[1] + 3, _var_residuals),
@@ -6280,7 +6340,7 @@ def _lists(p: int, nodes: _Array, others: _Array) -> tuple[_Lists, _Array]:
     """Lists that give each node its other; and the slot of each of those pairs."""
     order = nodes.argsort(kind="stable")
     start = nodes[order].searchsorted(np.arange(p + 1))
-    return _Lists(start, others[order]), order.argsort()
+    return _Lists(start, others[order].astype(np.int64)), order.argsort()
 
 
 def _no_regressions(lists: _Lists, *graphs: int) -> _Regressions:
@@ -6296,6 +6356,7 @@ def _run_regressions(
     room = int(min(longest, n.max() if len(n) else math.inf, _MOST_NEIGHBOURS)) + 1
     scratch = np.empty((room, room)), np.empty(longest, dtype=np.int64), np.empty(room)
     data = _writable(S.data[k])
+    todo = todo.astype(np.int64)  # whatever the default integer
     for part in _slices(len(todo), 1 + _CALL // (room * room * longest)):
         _check_stop()
         _regress_variables(data, S.lazy, lists, present, n, todo[part], scratch, out)
@@ -6900,8 +6961,16 @@ def _matching(S: Any, fit: _Estimate) -> _Source:
     if isinstance(groups, list):
         data = tuple(S.data[k] for k in groups) if S.lazy else S.data[groups]
         S = S._replace(data=data, titles=fit.record.titles)
-    order = _order(S.names, fit.record.names, "S")
+    order = _order(S.names, fit.record.names or fit.record.labels, "S")
     return _subset(S, np.array(order)) if isinstance(order, list) else S
+
+
+def _matching_study(S: Any, fit: _Estimate, n: ArrayLike) -> "_Study":
+    """`_matching` covariances with their n, which comes in the order that they had."""
+    S = _covariances(S)
+    titles = fit.record.titles
+    sizes = _sample_sizes(n, len(S.data), S.titles or titles)
+    return _Study(_matching(S, fit), sizes[_order(S.titles, titles, "S")])
 
 
 def _classes(count: int, pairs: _Array) -> _Array:
@@ -7103,8 +7172,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     float
     """
     scored = _internal(fit)
-    S = _matching(S, scored)
-    sizes = _sample_sizes(n, len(S.data), fit.titles or S.titles)
+    S, sizes, *_ = _matching_study(S, scored, n)
     price = _ebic_rate(gamma, sizes, S.p) * fit.df
     if _flag(refit, "refit"):
         scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _REFITTING))
@@ -7137,8 +7205,6 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
 # makes just the best move at each variable, and then regresses those variables again.
 
 _OVERLAP = 0.85  # the correlation between the z of an edge's two ends, which see the same rows
-_GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
-_SMOOTHER = 2  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
 _GROWTHS = 2  # a discovery that has grown so often may only shrink, which rules out cycles
 _PRIOR_EDGES = 2  # a block with so many edges is trusted as much as the level above
 _TOLL = 2  # as for one more value
@@ -7154,8 +7220,8 @@ class _Study(NamedTuple):
 
     S: _Source
     n: _Array
-    shares: Sequence[_Array] = ()  # each graph's `_pair_shares`, if they are known
-    series: Sequence[Any] = ()  # each graph's `_own_factors`, if they are known
+    counts: Sequence[Sequence["_Count"]] = ()  # if known: of the tables that each graph pools
+    kept: _Array | None = None  # marks the pairs whose edges the caller left unpenalised
     signed: bool = True  # whether the usual sign pays less
     verbose: bool = False
     levels: Sequence[_Array] = ()  # each variable's group at each level of a tree, coarsest first
@@ -7194,15 +7260,13 @@ class _Plan(NamedTuple):
 
 
 def _rows_behind(study: _Study, k: int, rows: _Array, cols: _Array) -> _Array:
-    """How many rows graph k has for each of these pairs."""
-    n = np.full(len(rows), study.n[k])
-    if study.shares:
-        n *= _at(study.shares[k], rows, cols) ** _GAP_POWER
-    if study.series:
-        rho, kept = study.series[k]
-        inflation = kept * (2 * _entries(rho, rows, cols)[0] - 1)
-        n /= np.where(inflation > _SMOOTHER, inflation, 1)
-    return n
+    """How many rows graph k has for each of these pairs. Pooled tables' variances add up."""
+    if not study.counts:
+        return np.full(len(rows), study.n[k])
+    variance: Any = 0.0
+    for count in study.counts[k]:
+        variance += (count.n / study.n[k]) ** 2 / (_pair_rows(count, rows, cols) + 1e-300)
+    return 1 / variance
 
 
 def _blocks_at(code: _Array, scale: Any, ends: _Array) -> tuple[_Array, _Array]:
@@ -7429,6 +7493,9 @@ def _best_plan(
 ) -> tuple[_Plan, _Array]:
     """Each discovery's best move under either colouring, and whether that is the split one."""
     z, w = _member_evidence(menu, regressions)
+    if study.kept is not None:
+        kept = study.kept[menu.links.rows, menu.links.cols][menu.entry] & at.present
+        z[kept], w[kept] = 1e3, 1.0  # evidence beyond any price
     spent = at.growths >= _GROWTHS
     gains = _gains(study, choices.tied, z, w, at.present) + choices.bonus
     if not choices.may_split.any():
@@ -7509,8 +7576,7 @@ def _promise(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
     together: Any = 0.0
     for k, B in enumerate(weights):
         r = _residual_correlations(study.S, k, B, band)
-        shares = study.shares[k]
-        n = study.n[k] * (shares[band] if shares.ndim else shares)
+        n = sum(one.most * (one.shares[band] if one.shares.ndim else 1) for one in study.counts[k])
         apart += n * r * r - 1
         if tied:
             together += n * r
@@ -7636,8 +7702,8 @@ def _pooled_study(first: _Study, second: _Study) -> _Study:
     n = first.n + second.n
     a, b = np.append(first.n, second.n) / n
     Z = np.hstack([math.sqrt(a) * first.S.data[0], math.sqrt(b) * second.S.data[0]])
-    shares = a * first.shares[0] + b * second.shares[0]
-    return first._replace(S=first.S._replace(data=(Z,)), n=n, shares=[shares])
+    counts = [*first.counts[0], *second.counts[0]]
+    return first._replace(S=first.S._replace(data=(Z,)), n=n, counts=[counts])
 
 
 def _with_links(colours: _Graph, links: _Graph) -> _Graph:
@@ -7671,12 +7737,11 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
         If that estimate does not exist, or would not fit in memory.
     """
     start = _internal(fit)
-    S = _matching(S, start)
-    sizes = _sample_sizes(n, len(S.data), fit.titles or S.titles)
+    study = _matching_study(S, start, n)
     colours = _colours(start)
-    colours = _with_links(colours, _pruned(_Study(S, sizes), _links(colours)))
-    graph = _refit(S, colours, start, _REFITTING, sizes.min())
-    return replace(_publish(_warn_if_unconverged(graph), S), names=fit.names, titles=fit.titles)
+    colours = _with_links(colours, _pruned(study, _links(colours)))
+    graph = _warn_if_unconverged(_refit(study.S, colours, start, _REFITTING, study.n.min()))
+    return replace(_publish(graph, study.S), names=fit.names, titles=fit.titles, labels=fit.labels)
 
 
 # ==== 27. Redundant columns =======================================================================
@@ -7815,14 +7880,17 @@ def _defects(S: _Source, n: float) -> _Defects:
     return _Defects(relations)
 
 
-def _warn_of_defects(defects: _Defects, title: str, names: list | None, n: float) -> None:
+def _warn_of_defects(
+    defects: _Defects, title: str, names: list | None, n: float, traits: _Traits
+) -> None:
     if defects.relations:
         told = "; ".join(
             f"{_name_columns([first], names)} follows from {_name_columns(rest, names)}"
             for first, *rest in sorted(defects.relations)[:5]
         )
         fault = f"{title} is singular, as {told} ({len(defects.relations)} in all)"
-        _warn(f"{fault}; drop such copies and totals, whose edges cannot be judged")
+        cure = "drop such copies and totals" if traits.scale is None else "trust no edge of those"
+        _warn(f"{fault}; {cure}, as the data cannot judge their edges")
     if defects.fault:
         _warn(
             f"{title} is {defects.fault}, which n={n:g} does not explain: centred rows, "
@@ -7839,13 +7907,13 @@ def _diagnosis(defects: list[_Defects], p: int) -> _Diagnosis:
     return _Diagnosis(redundant, np.array([found.lacking for found in defects]))
 
 
-def _diagnose_covariances(S: _Source, n: _Array) -> _Diagnosis:
+def _diagnose_covariances(S: _Source, n: _Array, traits: _Traits) -> _Diagnosis:
     """Warn of the defects of covariances whose data are not at hand."""
     defects = []
     with _blas_for(S.p):
         for k, size in enumerate(n):
             defects.append(_defects(_one_graph(S, k), size))
-            _warn_of_defects(defects[k], f"S[{k}]" if S.stacked else "S", S.names, size)
+            _warn_of_defects(defects[k], f"S[{k}]" if S.stacked else "S", S.names, size, traits)
     return _diagnosis(defects, S.p)
 
 
@@ -7861,6 +7929,7 @@ def _diagnose_covariances(S: _Source, n: _Array) -> _Diagnosis:
 _FAR = 0.01  # the share of a normal table's rows that are shrunk
 _RATINGS = 10  # a column whose range is at most so many of its smallest step is a rating scale
 _GAP = 2.5  # a code is at least so many times farther from the median than any honest value
+_CODE_SHARE = 0.25  # of the far cells; a code is one of the few values that make up most of them
 _SKIPPED = 6  # levels that should hold so many answers are empty by chance once in 400 columns
 
 
@@ -7956,20 +8025,34 @@ def _rating_scale(column: _Array, columns: int) -> tuple[float, float]:
     return levels[scale][0], levels[scale][-1]
 
 
+def _common_values(values: _Array) -> _Array:
+    distinct, counts = np.unique(values, return_counts=True)
+    return distinct[counts >= max(_CODE_SHARE * len(values), 2)]
+
+
+def _codes_among(table: _Array, apart: _Array) -> _Array:
+    """Of the cells that lie apart, mark those whose value many share, in their column or in all."""
+    # Far cells that differ from each other are data, such as a patchy species' high counts.
+    codes = np.isin(table, _common_values(table[apart]))
+    for j in np.flatnonzero(apart.any(axis=0)):
+        codes[:, j] |= np.isin(table[:, j], _common_values(table[apart[:, j], j]))
+    return codes & apart
+
+
 def _rating_codes(table: _Array) -> _Array:
     """Mark the cells that lie apart from a rating scale, as 9 or -1 do beside one of 1 to 5."""
     steps = np.diff(_sorted(table), axis=0)
     levels = 1 + np.count_nonzero(steps > 0, axis=0)
     few = (levels > 2) & (levels <= min(_RATINGS + 5, len(table) / 2))  # with a few codes
 
-    codes = np.zeros(table.shape, dtype=bool)
+    apart = np.zeros(table.shape, dtype=bool)
     for j in np.flatnonzero(few):
         low, high = _rating_scale(table[:, j], int(few.sum()))
-        codes[:, j] = (table[:, j] < low) | (table[:, j] > high)
-    return codes
+        apart[:, j] = (table[:, j] < low) | (table[:, j] > high)
+    return _codes_among(table, apart)
 
 
-def _far_codes(distances: _Array) -> _Array:
+def _far_cells(distances: _Array) -> _Array:
     """Mark the cells that lie beyond a gap, far from their column's median, as -99 does."""
     ordered = _sorted(distances)
     nearer, farther = ordered[:-1], ordered[1:]
@@ -8023,11 +8106,14 @@ def _row_weights(Z: _Array) -> _Array:
     return np.sqrt(np.minimum(1, limits / distances))[:, None]
 
 
-def _robust_scores(table: _Array, gaps: bool, title: str, names: list | None) -> _Array:
+def _robust_scores(given: _Array, scan: Any, gaps: bool, title: str, names: list | None) -> _Array:
     """Centred scores, with the columns' robust deviations. Wild rows become empty ones.
 
     A code becomes a gap if there may be `gaps`, and otherwise the median.
     """
+    table = np.where(_rating_codes(given), np.nan, given)
+    if scan is not None:
+        table = _levelled(table, scan)
     kept = (_wild_rows(_bulk(table).distances) == 0) & (_counts(table, axis=1) > 0)
     bulk = _bulk(table[kept])
     flat = np.flatnonzero(~(bulk.deviations > 0))
@@ -8035,7 +8121,8 @@ def _robust_scores(table: _Array, gaps: bool, title: str, names: list | None) ->
         fault = f"{_name_columns(flat[:1], names)} is constant but for wild rows"
         raise ValueError(f"{title}: {fault}; drop it")
 
-    cells = np.where(_far_codes(bulk.distances), np.nan, table[kept])
+    codes = _codes_among(given[kept], _far_cells(bulk.distances))
+    cells = np.where(codes, np.nan, table[kept])
     if not gaps:
         cells = np.where(np.isnan(cells), bulk.medians, cells)
     Z = _normal_scores(cells)
@@ -8184,11 +8271,11 @@ def _dead_cells(table: _Array, scan: _Array, title: str, names: list | None) -> 
     return ~alive & (chance < 0.01 / chance.size).repeat(sizes, axis=0)
 
 
-def _capped_weights(table: _Array, subject: _Array | None) -> _Array:
-    """A weight for each row, so that no long subject drowns the others."""
+def _capped_weights(counted: _Array, subject: _Array | None) -> _Array:
+    """A weight for each row, so that no subject with many `counted` ones drowns the others."""
     if subject is None:
-        return np.ones(len(table))
-    sizes = np.bincount(subject, _counts(table, axis=1) > 0)
+        return np.ones(len(counted))
+    sizes = np.bincount(subject, counted)
     several = sizes[sizes > 1]
     most = _LONGEST * np.median(several) if several.size else 1
     return most / sizes[subject].clip(min=most)
@@ -8202,14 +8289,18 @@ def _worth(weights: _Array) -> float:
 # ==== 30. Cohorts and covariates ==================================================================
 #
 # A group is one table, or a cohort of several that are stacked here. Subjects and covariates come
-# for each row, or for each scan; as a sequence beside the tables, or as a column in them.
+# for each row, or for each scan; as a sequence beside the tables, or as a column in them. They all
+# end in one `_Design`. A sequence that has labels goes by them: by the subjects' labels if it has
+# just those, or else by the keys of the scans or the index of the rows. Any other goes by position.
 #
-# Groups are matched on covariates by overlap weights (Li, Morgan and Zaslavsky, 2018). A row's
+# Groups are matched on covariates by overlap weights (Li, Morgan and Zaslavsky, 2018). A scan's
 # weight is its chance of being in the other group, by logistic regression. That makes the groups'
 # mean covariates exactly equal, and never extrapolates to people unlike any in the other group.
+# It comes after cleaning, so that only the rows that count are balanced.
 
 _APART = 1e-3  # if no one has this chance of being in the other group, the two do not overlap
 _NEWTON_STEPS = 30  # each takes the chances of groups that lie apart about e times nearer to 0
+_MOST_CATEGORIES = 200  # with more, and under two scans in each, a covariate is an identifier
 
 
 def _label_array(names: list) -> _Array:
@@ -8223,11 +8314,12 @@ def _label_array(names: list) -> _Array:
 
 
 class _Design(NamedTuple):
-    """What is known of the rows of one group."""
+    """What each row of one group is."""
 
-    scan: _Array  # which of its tables each is from
+    scan: _Array  # which of its tables it is from
     subjects: list | None  # their labels
     covariates: dict[Any, list]
+    categorical: dict[Any, bool]  # for each covariate, whether its type says so
 
 
 def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any, Any]:
@@ -8247,7 +8339,8 @@ def _per_group(value: Any, name: str, given: _Tables) -> list:
     count = len(given.arrays)
     if not (given.stacked and _is_listed(value)):
         return [value] * count
-    parts = list(_aligned(value, given.keys or range(count), name))
+    numbered = isinstance(value, Mapping) and value.keys().isdisjoint(given.keys or ())
+    parts = list(_aligned(value, range(count) if numbered else given.keys or range(count), name))
     fitting = len(parts) == count and all(map(_is_listed, parts))
     _require(fitting, f"{name} does not match the {count} groups of X; give a part for each")
     return parts
@@ -8266,9 +8359,7 @@ def _checked_labels(column: Any, name: str, title: str, rows: int, index: list |
         if label is None or _is_na(label) or not isinstance(label, Hashable) or label != label:
             fault = f"{name} has a missing or invalid label, {label!r}, in row {row} of {title}"
             raise ValueError(f"{fault}; give every row a number or a string, or drop it")
-
-    is_category = "categor" in str(getattr(column, "dtype", "")).lower()
-    return [repr(item) for item in items] if is_category and name != "subjects" else items
+    return items
 
 
 def _row_values(value: Any, name: str, title: str, scans: _Tables, lengths: list[int]) -> list:
@@ -8279,16 +8370,32 @@ def _row_values(value: Any, name: str, title: str, scans: _Tables, lengths: list
     return [item for item, length in zip(items, lengths, strict=True) for _ in range(length)]
 
 
-def _take_column(scans: _Tables, name: Any, argument: str) -> tuple[_Tables, list]:
-    """Tables without the column of this name; and its values, end to end."""
+def _covariate_values(
+    column: Any, name: str, title: str, scans: _Tables, lengths: list[int], subjects: list | None
+) -> list:
+    """A covariate for each row: by its subject, if that is what the column's labels are."""
+    labels = list(column) if isinstance(column, Mapping) else _labels(column, 0) or []
+    people = list(dict.fromkeys(subjects or ()))
+    if people and len(labels) == len(people) and set(labels) == set(people):
+        values = _checked_labels(column, name, title, len(people), people)
+        return [values[i] for i in _positions(cast(list, subjects), people)]
+    return _row_values(column, name, title, scans, lengths)
+
+
+def _is_categorical(column: Any) -> bool:
+    kind = getattr(column, "dtype", None) or getattr(column, "type", "")  # the latter is Arrow's
+    return bool(re.search("categor|enum|dictionary", str(kind), re.IGNORECASE))
+
+
+def _take_column(scans: _Tables, name: Any, argument: str) -> tuple[_Tables, list, bool]:
+    """Tables without the column of this name; its values, end to end; and if they are categories."""
     rests = []
     values = []
     for table, title in zip(scans.arrays, scans.titles, strict=True):
         rest, column = _split_column(table, name, title, argument)
-        called = argument if argument == "subjects" else f"{argument}[{name!r}]"
-        values += _checked_labels(column, called, title, len(column), None)
+        values += _checked_labels(column, f"{argument} ({name!r})", title, len(column), None)
         rests.append(rest)
-    return scans._replace(arrays=rests), values
+    return scans._replace(arrays=rests), values, _is_categorical(column)
 
 
 def _read_group(
@@ -8297,21 +8404,26 @@ def _read_group(
     """One group's tables as arrays, without any columns of subjects or covariates."""
     labels = None
     if subjects is not None and not _is_listed(subjects):
-        scans, labels = _take_column(scans, subjects, "subjects")
+        scans, labels, _ = _take_column(scans, subjects, "subjects")
     values = {}
+    categorical = {}
     for name in covariates if isinstance(covariates, tuple) else ():
-        scans, values[name] = _take_column(scans, name, "covariates")
+        scans, values[name], categorical[name] = _take_column(scans, name, "covariates")
 
-    tables = _read_tables(scans, gaps=gaps)
+    tables = _read_tables(scans, None if gaps else _GAPS)
     lengths = list(map(len, tables.arrays))
+    if len(lengths) > 1:
+        _warn_if_symmetric(tables.arrays[0], tables.titles[0])
     if scans.stacked and subjects is None:
         subjects = scans.keys or [object() for _ in lengths]  # positions in a list pair nothing
         subjects = _label_array(subjects)
     if _is_listed(subjects):
         labels = _row_values(subjects, "subjects", title, scans, lengths)
     for name, column in covariates.items() if isinstance(covariates, dict) else ():
-        values[name] = _row_values(column, f"covariates[{name!r}]", title, scans, lengths)
-    return tables, _Design(np.arange(len(lengths)).repeat(lengths), labels, values)
+        called = f"covariates[{name!r}]"
+        values[name] = _covariate_values(column, called, title, scans, lengths, labels)
+        categorical[name] = _is_categorical(column)
+    return tables, _Design(np.arange(len(lengths)).repeat(lengths), labels, values, categorical)
 
 
 def _covariate_columns(table: Any) -> dict:
@@ -8325,20 +8437,40 @@ def _covariate_columns(table: Any) -> dict:
     return dict(enumerate(np.asarray(table, dtype=object).T))
 
 
-def _indicators(values: list, name: Any, scan: _Array) -> _Array:
-    """A covariate as columns of numbers, each scan's rows at their mean."""
-    if all(isinstance(value, numbers.Real) for value in values):
-        columns = _floats(values, f"covariates[{name!r}]")[:, None]
-    else:
-        codes = _positions(values, dict.fromkeys(values))
-        columns = 1.0 * (codes[:, None] == np.arange(codes.max() + 1))
-    sums = np.zeros((scan.max() + 1, columns.shape[1]))
-    np.add.at(sums, scan, columns - columns[0])  # so that a constant becomes exactly zero
-    return _standardised(sums[scan] / np.bincount(scan)[scan, None])
+def _quantity(value: Any) -> float:
+    """A number, a date or a duration as a number; NaN for anything else."""
+    if isinstance(value, datetime.date):
+        value = np.datetime64(str(value)[:19], "s").item() - datetime.datetime.min
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    return float(cast(float, value)) if isinstance(value, numbers.Number) else math.nan
+
+
+def _warn_of_numbers_as_text(levels: Collection, name: str) -> None:
+    """A few numbers may well be the codes of sites. Many, or some among words, are a mistake."""
+    words = [level for level in levels if not re.fullmatch(r"-?[\d.]+", str(level))]
+    count = len(levels) - len(words)
+    if count > (0 if words else _RATINGS):
+        fault = f"{name} has numbers, but text too, such as {next(iter(words or levels))!r}"
+        _warn(f"{fault}, so it is read as {len(levels)} categories; make a quantity all numbers")
+
+
+def _indicators(values: list, name: str, categorical: bool, scans: int) -> _Array:
+    """A covariate of so many scans as columns of numbers, with a row for each of its values."""
+    levels = dict.fromkeys(values)
+    codes = _positions(values, levels)
+    quantities = np.array(list(map(_quantity, levels)))
+    if not categorical:
+        if not np.isnan(quantities).any():
+            return _floats(quantities[codes], name)[:, None]
+        _warn_of_numbers_as_text(levels, name)
+    fault = f"{name} has {len(levels)} categories, like an identifier"
+    _require(len(levels) <= max(_MOST_CATEGORIES, scans / 2), f"{fault}; give that as subjects")
+    return np.eye(len(levels))[codes]
 
 
 def _other_group_chances(second: _Array, weights: _Array, covariates: Iterable) -> _Array:
-    """Each row's chance of being in the other group, by Newton's method."""
+    """Each scan's chance of being in the other group, by Newton's method."""
     from scipy.special import expit
 
     design = np.column_stack([np.ones(len(second)), *covariates])
@@ -8346,28 +8478,41 @@ def _other_group_chances(second: _Array, weights: _Array, covariates: Iterable) 
     for _ in range(_NEWTON_STEPS):
         chances = expit(logits)
         roots = np.sqrt(weights * chances * (1 - chances)) + 1e-12
-        step = lstsq(roots[:, None] * design, weights * (second - chances) / roots, cond=1e-9)[0]
+        pulls = weights * (second - chances) / roots
+        step = lstsq(roots[:, None] * design, pulls, cond=1e-9, lapack_driver="gelsy")[0]
         logits += design @ step
-    return np.abs(second - expit(logits)).clip(min=1e-12)
+    return np.abs(second - expit(logits)).clip(min=1e-12) * (weights > 0)
 
 
-def _matched_weights(designs: list[_Design], scans: list[_Array], weights: list) -> list[_Array]:
+def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_Array]:
     """Two groups' weights, changed so that their mean covariates are equal."""
-    first, second = (design.covariates for design in designs)
-    fault = f"covariates has {list(first)} for one group and {list(second)} for the other"
-    _require(first.keys() == second.keys(), f"{fault}; give both the same")
-    in_second = np.repeat([0, 1], list(map(len, scans)))
-    _, scan = np.unique(2 * np.concatenate(scans) + in_second, return_inverse=True)
-    columns = {name: _indicators(first[name] + second[name], name, scan) for name in first}
+    first, second = designs
+    fault = f"covariates has {[*first.covariates]} for one group and {[*second.covariates]} for the other"
+    _require(first.covariates.keys() == second.covariates.keys(), f"{fault}; give both the same")
 
-    joined = np.concatenate(weights)
-    chances_given = partial(_other_group_chances, in_second, joined)
+    # Each scan's weight, and its covariates' means, are those of the rows that count.
+    a, b = samples
+    order = np.append(a.order, len(a.order) + b.order)
+    weights = np.append(a.weights, b.weights)
+    scans = [one.scan if one.repeated else one.order for one in samples]  # or else single rows
+    starts, sizes = _runs(np.append(2 * scans[0], 2 * scans[1] + 1))
+    mass = np.add.reduceat(weights, starts)
+    columns = {}
+    for name, values in first.covariates.items():
+        categorical = first.categorical[name] or second.categorical[name]
+        rows = _indicators(
+            values + second.covariates[name], f"covariates[{name!r}]", categorical, len(mass)
+        )[order]
+        rows = weights[:, None] * (rows - rows[weights.argmax()])  # a constant becomes exactly zero
+        columns[name] = _standardised(np.add.reduceat(rows, starts) / (mass[:, None] + 1e-300))
+
+    chances_given = partial(_other_group_chances, starts >= len(a.order), mass)
     chances = chances_given(columns.values())
     if chances.max() < _APART:
         guilty = [name for name, x in columns.items() if chances_given([x]).max() < _APART]
         fault = f"covariates {guilty or [*columns]} tell the groups apart, so no one can be matched"
         raise ValueError(f"{fault}; leave them out, and say that the groups differ in them too")
-    return np.split(joined * chances, [len(scans[0])])
+    return np.split(weights * chances.repeat(sizes), [len(a.order)])
 
 
 # ==== 31. Gaps ====================================================================================
@@ -8384,34 +8529,62 @@ _EM_STEPS = 200
 _EM_SETTLED = 0.01  # of a correlation's standard error, the change at which EM stops
 
 
-def _alike_rows(gaps: _Array) -> Iterator[tuple[_Array, _Array, _Array]]:
-    """Batches of rows with equally many gaps: those rows, their patterns, and which each has."""
-    counts = gaps.sum(axis=1)
-    for count in np.setdiff1d(counts, 0):
-        having = np.flatnonzero(counts == count)
-        members = gaps[having].nonzero()[1].reshape(-1, count)
-        for part in _slices(len(having), 1 + 2**20 // count**2):
-            patterns, which = np.unique(members[part], axis=0, return_inverse=True)
-            yield having[part, None], patterns, which.ravel()
+@_inner_kernel
+def _invert_among(T: _Array, members: _Array, C: _Array, pivots: _Array) -> None:
+    """Put minus the inverse of T over these members in C's lower triangle, by the sweep operator."""
+    for a, i in enumerate(members):
+        for b in range(a + 1):
+            C[a, b] = T[i, members[b]]
+    for k in range(len(members)):
+        inverse = 1.0 / C[k, k]
+        for a in range(len(members)):
+            pivots[a] = C[max(a, k), min(a, k)]
+        for a in range(len(members)):
+            multiple = pivots[a] * inverse
+            for b in range(a + 1):
+                C[a, b] -= multiple * pivots[b]
+        for a in range(len(members)):
+            C[max(a, k), min(a, k)] = pivots[a] * inverse
+        C[k, k] = -inverse
 
 
-def _expectation(T: _Array, batches: list, weights: _Array, Z: _Array) -> _Array:
+@_kernel
+def _fill_rows(
+    T: _Array, gaps: _Lists, rows: _Array, weights: _Array, Z: _Array, work: tuple
+) -> None:
+    """Put the conditional means in the gaps of these rows, and add up their weighted C."""
+    _short_loops()
+    pulls, total, C, pivots = work
+    earlier = gaps.other[:0]
+    for t in rows:
+        members = gaps.other[gaps.start[t] : gaps.start[t + 1]]
+        differs = len(members) != len(earlier)
+        for a in range(0 if differs else len(members)):
+            differs |= members[a] != earlier[a]
+        if differs:
+            _invert_among(T, members, C, pivots)
+        earlier = members
+
+        for a, i in enumerate(members):
+            for b, j in enumerate(members[: a + 1]):
+                total[j, i] -= weights[t] * C[a, b]
+                Z[t, i] += C[a, b] * pulls[t, j]
+                Z[t, j] += C[a, b] * pulls[t, i] if b < a else 0.0
+
+
+def _expectation(T: _Array, gaps: _Lists, order: _Array, weights: _Array, Z: _Array) -> _Array:
     """Fill the gaps of Z, which hold zeros. Returns rows whose products add up to the weighted C.
 
-    The gaps lie in the first columns, and T has the rows of just those.
+    The gaps lie in the first columns, and T has the rows of just those. In `order`, rows with the
+    same gaps follow each other, and so share their C.
     """
-    pulls = _product(Z, T)
-    gappy, width = T.shape
+    most = int(np.diff(gaps.start).max())
     total = np.zeros(T.shape)
-    for rows, patterns, which in batches:
+    work = _product(Z, T), total, np.empty((most, most)), np.empty(most)
+    for part in _slices(len(order), 1 + 8 * _CALL // most**3):
         _check_stop()
-        cells = patterns[:, :, None] * width + patterns[:, None]
-        C = np.linalg.inv(T.take(cells))
-        gaps = rows, patterns[which]
-        Z[gaps] = -np.einsum("tab,tb->ta", C[which], pulls[gaps])
-        mass = np.bincount(which, weights.take(rows.flat))
-        np.add.at(total.ravel(), cells.ravel(), (mass * C.T).T.ravel())
-    total[:, :gappy] = cholesky(total[:, :gappy])
+        _fill_rows(T, gaps, order[part], weights, Z, work)
+    total[:, : len(T)] = cholesky(total[:, : len(T)])  # which reads the upper triangle
     return total
 
 
@@ -8433,7 +8606,8 @@ def _maximise_with_gaps(table: _Array, gappy: int, scan: Any, weights: _Array) -
     """
     rows, p = table.shape
     gaps = np.isnan(table)
-    batches = list(_alike_rows(gaps))
+    lists, _ = _lists(rows, *gaps.nonzero())
+    order = np.lexsort(np.packbits(gaps[:, :gappy], axis=1).T)
     n = rows + 1 - len(np.unique(scan))  # each further scan's means spend a row
     prior = gaps.sum() / rows
     shrinkage = max(prior / (n + prior), 1e-8)
@@ -8441,7 +8615,7 @@ def _maximise_with_gaps(table: _Array, gappy: int, scan: Any, weights: _Array) -
     S = T = np.eye(gappy, p)
     for _ in range(_EM_STEPS):
         Z = _zeroed(table)
-        unseen = _expectation(T, batches, weights, Z)
+        unseen = _expectation(T, lists, order, weights, Z)
         if scan is not None:  # the means of the observed cells alone would bias the edges
             starts, sizes = _runs(scan)
             sums = np.add.reduceat(weights[:, None] * Z, starts)
@@ -8488,7 +8662,9 @@ def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
     units = np.sqrt(_means(rows * rows)) + 1e-300
     order = np.argsort(~has_gaps, kind="stable")
     with _blas_for(p):
-        rows = _maximise_with_gaps((rows / units)[:, order], gappy, scan, weights / weights.mean())
+        rows = _maximise_with_gaps(
+            (rows / units).take(order, axis=1), gappy, scan, weights / weights.mean()
+        )
     return rows[:, order.argsort()] * units
 
 
@@ -8555,10 +8731,42 @@ def _defects_despite_gaps(table: _Array, filled: _Array, n: float) -> _Defects:
 # ==== 32. Counting rows ===========================================================================
 #
 # n is the number of independent rows that would make a chance correlation vary as much as it does
-# in the table. It is the least of what the order of the rows, the subjects and the rank allow.
+# in the table. It is the least of what the order of the rows, the subjects and the rank allow. A
+# pair may have more, if one of its columns is no series; or fewer, if it has gaps or is unusually
+# smooth. One `_Count` holds all of that, for `effective_n`, the steps and the tests alike.
 
 _SAMPLED = 512  # columns that suffice to tell how smooth a series is
 _CLIFF = 100  # a fall of the spectrum by this factor, to under its inverse, ends in rounding noise
+_GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
+_SMOOTHER = 2  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
+_LASTING = slice(10, 31), 0.5  # lags, and a share of the first autocorrelation; scans keep none
+
+
+class _Count(NamedTuple):
+    """How many independent rows one table has."""
+
+    n: float  # for judging all its pairs alike
+    most: float  # for a pair of columns that are not both series
+    worth: float  # by the rows' weights alone
+    surplus: float  # how many times more they vary than their weights and their order show
+    shares: _Array  # its `_pair_shares`
+    smooth: _Array  # the columns that are series
+    rho: _Array  # each column's `_lagged` autocorrelations
+
+
+def _usual_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
+    """The rows of pairs like these, if they have no gaps. The indices are broadcast together."""
+    return np.where(count.smooth[rows] & count.smooth[cols], count.n, count.most)
+
+
+def _pair_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
+    """The rows of each of these pairs."""
+    usual = _usual_rows(count, rows, cols)
+    rho = _Source((count.rho,), True, len(count.rho), False)
+    own = count.worth / (2 * _entries(rho, rows, cols)[0] - 1).clip(min=1)
+    return (
+        np.where(_SMOOTHER * own < usual, own, usual) * _at(count.shares, rows, cols) ** _GAP_POWER
+    )
 
 
 def _sort_keys(table: _Array) -> list[int]:
@@ -8576,16 +8784,15 @@ def _sort_keys(table: _Array) -> list[int]:
     return keys
 
 
-def _is_serial(Z: _Array, keys: list[int]) -> bool:
-    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions or columns."""
-    # Sorting a table smooths its keys, which are regressed out; or, if it is sorted by something
+def _is_serial(Z: _Array, keys: _Array) -> bool:
+    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions."""
+    # Sorting a table smooths its `keys`, which are regressed out; or, if it is sorted by something
     # else, a few directions. So this finds the directions of extreme autocorrelation, and asks the
     # middle half. It looks among the leading components, as all n would hold every series there is.
-    if Z.shape[1] - len(keys) < 2:
+    if Z.shape[1] < 2:
         return False
-    if keys:
-        slopes = lstsq(Z[:, keys], Z)[0]
-        Z = np.delete(Z - _product(Z[:, keys], slopes.T), keys, axis=1)
+    if keys.size:
+        Z = Z - _product(keys, lstsq(keys, Z)[0].T)
     series = _principal(Z)[1][: len(Z) // 4]
     count = len(series)
     if count < 2:
@@ -8597,7 +8804,7 @@ def _is_serial(Z: _Array, keys: list[int]) -> bool:
         autocorrelations = eigh((lagged + lagged.T) / 2, eigvals_only=True)
         if abs(autocorrelations[middle].mean()) > 3 / math.sqrt(len(Z)):
             return True
-    return bool(_smooth_columns(Z, []).mean() > 0.5)  # as where a few slow signals are in most
+    return False
 
 
 def _smooth_columns(table: _Array, keys: list[int]) -> _Array:
@@ -8635,18 +8842,17 @@ def _lagged(Z: _Array, counted: _Array, smooth: Any = True) -> _Array:
     return rho
 
 
-def _inflations(Z: _Array, counted: _Array) -> _Array:
+def _inflations(rho: _Array) -> _Array:
     """Bartlett's factor for each pair."""
-    rho = _lagged(Z, counted)
     return 2 * _product(rho, rho)[np.triu_indices(len(rho), 1)] - 1
 
 
-def _inflation_in_time(Z: _Array, counted: _Array) -> float:
+def _inflation_in_time(Z: _Array, counted: _Array, rho: _Array) -> float:
     """How many counted rows of a stationary series are worth one independent row."""
     half = len(Z) // 2
-    whole = _inflations(Z, counted)
-    early = _inflations(Z[:half], counted[:half])
-    late = _inflations(Z[half:], counted[half:])
+    whole = _inflations(rho)
+    early = _inflations(_lagged(Z[:half], counted[:half]))
+    late = _inflations(_lagged(Z[half:], counted[half:]))
 
     # Most false edges come from the smoothest pairs. So go from the mean towards those, as far as
     # the two halves of the series agree on which they are.
@@ -8738,12 +8944,12 @@ class _Sample(NamedTuple):
 
     given: _Array  # as it came
     cleaned: _Array  # with gaps wherever a cell counts for nothing
-    filled: _Array  # as `_filled` returns it
     order: _Array  # where each row was in the caller's table
     subject: _Array | None  # of each row
     scan: _Array  # of each row; all 0 unless they are `repeated`
     weights: _Array  # of the rows; 0 for one that does not count
     repeated: bool  # whether scans have several rows
+    filled: Any = None  # as `_filled` returns it, once the weights are settled
 
 
 class _Data(NamedTuple):
@@ -8756,10 +8962,10 @@ class _Data(NamedTuple):
 
 def _lazy_tables(X: LazyCovariance) -> _Tables:
     """The tables behind a lazy covariance, on its scale."""
-    arrays = [Z.T * math.sqrt(Z.shape[1]) for Z in X.data]
-    return _split_tables(arrays if len(X.shape) == 3 else arrays[0], "X")._replace(
-        names=X.names, keys=X.titles
-    )
+    S = _covariances(X)
+    arrays = [Z.T * math.sqrt(Z.shape[1]) for Z in S.data]
+    tables = _split_tables(arrays if S.stacked else arrays[0], "X")
+    return tables._replace(names=S.names, keys=S.titles)
 
 
 def _without_zero_rows(table: _Array) -> _Array:
@@ -8779,28 +8985,28 @@ def _clean(table: _Array, scan: Any, reading: _Reading, title: str, names: list 
             fault = f"{title} is constant in some subjects in {columns}, which weakens their edges"
             _warn(f"{fault}; if those were not measured, pass missing=True")
     if reading.robust:
-        table = np.where(_rating_codes(table), np.nan, table)
-        if scan is not None:
-            table = _levelled(table, scan)
-        table = _robust_scores(table, reading.missing, title, names)
+        table = _robust_scores(table, scan, reading.missing, title, names)
     return table if scan is None else _within(table, scan)
 
 
-def _sample(table: _Array, rows: tuple, reading: _Reading, title: str, names: Any) -> _Sample:
-    """`rows` holds their subjects, if any; their scans; and their weights."""
-    subject, scan, weights = rows
-    order = scan.argsort(kind="stable")
-    table, scan, weights = table[order], scan[order], weights[order]
-    subject = None if subject is None else subject[order]
-    repeated = subject is not None and _is_repeated(scan, title)
-    if not repeated:
-        scan = np.zeros_like(scan)
+def _sample(
+    table: _Array, design: _Design, title: str, everyone: dict, reading: _Reading, names: Any
+) -> _Sample:
+    """A table, sorted and cleaned. A subject's number is its place among `everyone`."""
+    subject = None
+    order = np.arange(len(table))
+    scan = np.zeros_like(order)
+    if design.subjects:
+        subject = _positions(design.subjects, everyone)
+        scan = subject * len(table) + design.scan
+        order = scan.argsort(kind="stable")
+        table, scan, subject = table[order], scan[order], subject[order]
+    repeated = subject is not None and _is_repeated(scan[_counts(table, axis=1) > 0], title)
 
-    with _blas_for(min(table.shape)):
-        cleaned = _clean(table, scan if repeated else None, reading, title, names)
-        weights = weights * (_counts(cleaned, axis=1) > 0)
-        filled = _filled(cleaned, scan if reading.center else None, weights)
-    return _Sample(table, cleaned, filled, order, subject, scan, weights, repeated)
+    cleaned = _clean(table, scan if repeated else None, reading, title, names)
+    counted = _counts(cleaned, axis=1) > 0
+    weights = counted * _capped_weights(counted, subject)
+    return _Sample(table, cleaned, order, subject, scan * repeated, weights, repeated)
 
 
 def _checked_reading(reading: _Reading) -> _Reading:
@@ -8816,15 +9022,22 @@ def _is_plain(reading: _Reading) -> bool:
     return reading.subjects is None and not reading.robust and not reading.hidden
 
 
+def _split_scans(group: Any, title: str) -> _Tables:
+    """A group's scans. Labels along a cube's first axis are their keys, as a mapping's are."""
+    scans = _split_tables(group, title)
+    labels = _labels(group, 0) if scans.stacked else None
+    return scans._replace(keys=labels) if labels and not _is_default_index(labels) else scans
+
+
 def _split_groups(X: Any, one_group: bool) -> tuple[_Tables, list[_Tables]]:
     """The groups as they came; and each one's scans, which are `stacked` in a cohort."""
     lazy = isinstance(X, LazyCovariance)
     given = _lazy_tables(X) if lazy else _split_tables(X, "X")
-    groups = list(map(_split_tables, given.arrays, given.titles))
+    groups = list(map(_split_scans, given.arrays, given.titles))
     if any(scans.stacked for scans in groups):  # then a plain table is one scan of one subject
         return given, [scans._replace(stacked=True) for scans in groups]
     if one_group and len(groups) > 1 and not lazy:
-        return _Tables([X], False, ["X"]), [given]
+        return _Tables([X], False, ["X"]), [_split_scans(X, "X")]
     return given, groups
 
 
@@ -8851,6 +9064,8 @@ def _given_tables(X: Any, reading: _Reading) -> tuple[_Tables, list[_Design]]:
     arrays = [np.vstack(part.arrays) for part in parts]
     names = _common_header(arrays, [part.names for part in parts], given.titles) or given.names
     tables = given._replace(arrays=arrays, names=names)
+    if reading.one_group and len(arrays) == 1:  # even if it came in a list of one
+        tables = tables._replace(stacked=False, keys=None)
     if not isinstance(X, LazyCovariance):
         return _check_samples(tables, center=reading.center), list(designs)
 
@@ -8858,26 +9073,30 @@ def _given_tables(X: Any, reading: _Reading) -> tuple[_Tables, list[_Design]]:
     tables = tables._replace(arrays=list(map(_without_zero_rows, arrays)))
     if not _is_plain(reading):
         _check_samples(tables, strays=False)
-    return tables, list(designs)
+    if X.subjects is None or X.scans is None:
+        return tables, list(designs)
+    return tables, [
+        design._replace(scan=scan, subjects=design.subjects or subject.tolist())
+        for design, subject, scan in zip(designs, X.subjects, X.scans, strict=True)
+    ]
 
 
-def _row_facts(tables: _Tables, designs: list[_Design]) -> Iterator[tuple]:
-    """For each group, its rows' subjects if it has any, their scans and their weights."""
+def _samples(tables: _Tables, designs: list[_Design], reading: _Reading) -> list[_Sample]:
+    """Each group cleaned, then weighted, and then filled."""
     everyone = dict.fromkeys(itertools.chain(*(design.subjects or () for design in designs)))
     if len(everyone) == sum(map(len, tables.arrays)) and isinstance(next(iter(everyone)), tuple):
         fault = "subjects has a different tuple for every row, so each row counts as a person"
         _warn(f"{fault}; from an index of (person, volume), pass index.get_level_values(0)")
 
-    subjects: list = []
-    scans = []
-    for scan, labels, _ in designs:
-        subject = _positions(labels, everyone) if labels else None
-        subjects.append(subject)
-        scans.append(np.arange(len(scan)) if subject is None else subject * len(scan) + scan)
-    weights = list(map(_capped_weights, tables.arrays, subjects))
+    clean = partial(_sample, everyone=everyone, reading=reading, names=tables.names)
+    samples = list(map(clean, tables.arrays, designs, tables.titles))
+    weights = [sample.weights for sample in samples]
     if any(design.covariates for design in designs):
-        weights = _matched_weights(designs, scans, weights)
-    return zip(subjects, scans, weights, strict=True)
+        weights = _matched_weights(designs, samples)
+    for k, sample in enumerate(samples):
+        filled = _filled(sample.cleaned, sample.scan if reading.center else None, weights[k])
+        samples[k] = sample._replace(weights=weights[k], filled=filled)
+    return samples
 
 
 def _read_data(
@@ -8895,11 +9114,10 @@ def _read_data(
 
     labels = _per_column(names, "names", p, tables.names) or tables.names
     tables = tables._replace(names=tables.names or labels)
-    parts = zip(tables.arrays, _row_facts(tables, designs), tables.titles, strict=True)
-    samples = [_sample(table, rows, reading, title, tables.names) for table, rows, title in parts]
-    if reading.hidden:
-        batches = [samples] if reading.compared else zip(samples, strict=True)
-        with _blas_for(min(samples[0].given.shape)):
+    with _blas_for(min(tables.arrays[0].shape)):
+        samples = _samples(tables, designs, reading)
+        if reading.hidden:
+            batches = [samples] if reading.compared else zip(samples, strict=True)
             samples = [one for batch in batches for one in _without_causes(reading.hidden, *batch)]
     return _Data(samples, tables, labels, reading, X if isinstance(X, LazyCovariance) else None)
 
@@ -8920,7 +9138,9 @@ def _dense_source(data: _Data, standardize: bool) -> _Source:
 def _fitting_source(data: _Data, standardize: bool) -> _Source:
     """The covariances that `learn` fits: lazy if they came so, or are large."""
     if data.lazy is not None and _is_plain(data.reading):
-        return _covariances(data.lazy)._replace(names=data.tables.names)
+        return _covariances(data.lazy)._replace(
+            names=data.tables.names, stacked=data.tables.stacked
+        )
     if data.lazy is not None:  # it is standardised again only if it was before
         return _lazy_source(data, np.allclose(_variances(_covariances(data.lazy)), 1))
     S = _lazy_source(data, standardize)
@@ -8954,32 +9174,33 @@ def _neutral_order(samples: list[_Sample]) -> _Array:
     return np.argsort(sum(kurtoses))
 
 
-def _may_be_series(sample: _Sample) -> bool:
-    """Rows are not, if each is a subject."""
-    return sample.subject is None or sample.repeated
+def _in_neutral_order(sample: _Sample) -> _Array:
+    """An order of the rows in which the scans follow each other as only their values decide."""
+    starts, sizes = _runs(sample.scan)
+    sizes_of_cells = np.abs(_standardised(sample.filled[: len(sample.scan)])).sum(axis=1)
+    return np.add.reduceat(sizes_of_cells, starts).repeat(sizes).argsort(kind="stable")
 
 
-def _rows_by_order(sample: _Sample, order: _Array) -> tuple[float, bool]:
-    """What the weighted rows are worth in their order; and whether they are a series."""
-    columns = order[:: math.ceil(len(order) / _SAMPLED)]
-    counted = _counted(sample)
-    Z = _standardised(sample.filled[: len(counted), columns])
-    if _may_be_series(sample) and _is_serial(Z, _sort_keys(sample.given[:, columns])):
-        return _worth(sample.weights) / _inflation_in_time(Z, counted), True
-    return _worth(sample.weights), False
+def _series_in(sample: _Sample, time: Any, Z: _Array, order: _Array) -> _Array:
+    """Mark the columns that are series. Z has the rows in the order of `time`, without gaps."""
+    if sample.subject is not None and not sample.repeated:  # each row is a subject
+        return np.zeros(len(order), dtype=bool)
+    keys = _sort_keys(sample.given[time])
+    smooth = _smooth_columns(sample.cleaned[time], keys)
+
+    # Most columns speak for all. So do the others, if a weaker dependence shows in them together.
+    rest = _spaced(order[~smooth[order] & ~np.isin(order, keys)])
+    return smooth | (smooth.mean() > 0.5 or _is_serial(Z[:, rest], Z[:, keys]))
 
 
-def _series_in(sample: _Sample) -> _Array:
-    """Mark the columns that are series."""
-    return _smooth_columns(sample.cleaned, _sort_keys(sample.given)) & _may_be_series(sample)
+def _spaced(columns: _Array) -> _Array:
+    return columns[:: math.ceil(len(columns) / _SAMPLED) or 1]
 
 
-def _effective_rows(sample: _Sample, order: _Array) -> float:
-    """What a sample is worth. Of a wide one, columns that are evenly spaced in `order` are used."""
+def _rows_at_most(sample: _Sample, order: _Array, n: float) -> float:
+    """What is left of n rows, given the subjects and the rank."""
     counted = _counted(sample)
     rows = int(np.count_nonzero(counted))
-    n, _ = _rows_by_order(sample, order)
-
     scans = len(np.unique(sample.scan[counted]))
     if sample.subject is not None and scans > 1:
         n = min(n, max(rows - scans, 1))
@@ -8993,26 +9214,65 @@ def _effective_rows(sample: _Sample, order: _Array) -> float:
     return float(max(n, min(3, rows)))
 
 
-def _sizes(data: _Data, n: Any = None) -> _Array:
-    """Each table's number of independent rows: the caller's `n`, or else its effective one."""
+def _given_count(sample: _Sample, n: float) -> _Count:
+    """The count of a sample whose n holds for all its pairs."""
+    p = sample.given.shape[1]
+    worth = _worth(sample.weights)
+    shares = _pair_shares(sample.cleaned)
+    return _Count(n, n, max(worth, n), worth / n, shares, np.zeros(p, dtype=bool), np.ones((p, 1)))
+
+
+def _count(sample: _Sample, order: _Array) -> _Count:
+    """What a sample is worth. Of a wide one, columns that are evenly spaced in `order` are used."""
+    time = _in_neutral_order(sample) if sample.repeated else slice(len(sample.scan))
+    counted = _counted(sample)[time]
+    Z = _standardised(sample.filled[time])
+    smooth = _series_in(sample, time, Z, order)
+    n = worth = _worth(sample.weights)
+    rho = np.ones((len(order), 1))
+    series = _spaced(order[smooth[order]])
+    if len(series) > 1:
+        # Pairs of series make most of the false edges, so they count four times their share.
+        weight = min(2 * smooth.mean(), 1) ** 2
+        rho = _writable(_lagged(Z, counted, smooth))
+        n /= 1 + weight * (_inflation_in_time(Z[:, series], counted, rho[series]) - 1)
+
+    by_order = n if smooth.all() else worth
+    most = _rows_at_most(sample, order, by_order)
+    n = min(max(n, 3), most)
+    return _Count(n, most, worth, by_order / most, _pair_shares(sample.cleaned), smooth, rho)
+
+
+def _warn_if_drifting(count: _Count, title: str) -> None:
+    lags, share = _LASTING
+    rho = count.rho.mean(axis=0)
+    if (
+        len(rho) > lags.start
+        and rho[lags].mean() > share * rho[1] > 0
+        and count.n < count.worth / 2
+    ):
+        _warn(
+            f"the rows of {title} drift or come in blocks, so its {count.worth:.0f} count as "
+            f"{count.n:.0f}, and edges may reflect that alone; give people, batches or conditions "
+            "as subjects, and difference or detrend a series that drifts"
+        )
+
+
+def _count_rows(data: _Data, n: Any = None) -> list[_Count]:
+    """Each table's count: the caller's `n`, or else its own."""
     if n is not None:
-        return _sample_sizes(n, len(data.samples), data.tables.keys)
+        sizes = _sample_sizes(n, len(data.samples), data.tables.keys)
+        return list(map(_given_count, data.samples, sizes))
     order = _neutral_order(data.samples)
     with _blas_for(0):
-        return np.array([_effective_rows(sample, order) for sample in data.samples])
+        counts = [_count(sample, order) for sample in data.samples]
+    for count, title in zip(counts, data.tables.titles, strict=True):
+        _warn_if_drifting(count, title)
+    return counts
 
 
-def _own_factors(sample: _Sample, n: float) -> tuple[_Source, float]:
-    """What gives each pair's Bartlett factor; and the share of the rows that n keeps already."""
-    counted = _counted(sample)
-    rho = _writable(_lagged(sample.filled[: len(counted)], counted, _series_in(sample)))
-    return _Source((rho,), True, len(rho), False), n / _worth(sample.weights)
-
-
-def _study(samples: list[_Sample], S: _Source, n: _Array, *, counted: bool = True) -> _Study:
-    """What the steps know of some samples. An n that was not `counted` here holds for all pairs."""
-    series = list(map(_own_factors, samples, n)) if counted else []
-    return _Study(S, n, [_pair_shares(sample.cleaned) for sample in samples], series)
+def _study(S: _Source, counts: list[_Count]) -> _Study:
+    return _Study(S, np.array([count.n for count in counts]), [[count] for count in counts])
 
 
 def _warn_if_dirty(sample: _Sample, title: str, names: list | None) -> None:
@@ -9026,9 +9286,9 @@ def _warn_if_dirty(sample: _Sample, title: str, names: list | None) -> None:
 
 
 def _warn_of_short_scans(sample: _Sample, title: str) -> None:
-    rows = sample.cleaned[_counted(sample)]
-    short = sample.repeated and len(rows) < _SHORT * len(np.unique(sample.scan))
-    if short and _counts(rows).min() < _MOSTLY * len(rows):
+    rows = np.count_nonzero(_counted(sample))
+    short = sample.repeated and rows < _SHORT * len(np.unique(sample.scan))
+    if short and _counts(sample.cleaned).min() < _MOSTLY * rows:
         fault = f"{title} has many gaps, and under {_SHORT} rows a subject, which biases its edges"
         _warn(f"{fault}; compare with the subjects that have no gaps")
 
@@ -9043,18 +9303,18 @@ def _sample_defects(sample: _Sample, n: float) -> _Defects:
     return _defects_despite_gaps(table, sample.filled, n)
 
 
-def _diagnose(data: _Data, n: _Array) -> _Diagnosis:
+def _diagnose(data: _Data, counts: list[_Count], traits: _Traits = _NO_TRAITS) -> _Diagnosis:
     """Warn of all that could make a graph of these data wrong, whatever the options."""
     names = data.tables.names
     defects = []
-    for sample, title, size in zip(data.samples, data.tables.titles, n, strict=True):
+    for sample, title, count in zip(data.samples, data.tables.titles, counts, strict=True):
         if not data.reading.robust:
             _warn_if_dirty(sample, title, names)
         _warn_of_rare_events(sample.given, title, names)
         _warn_of_short_scans(sample, title)
         with _blas_for(sample.given.shape[1]):
-            defects.append(_sample_defects(sample, size))
-        _warn_of_defects(defects[-1], title, names, size)
+            defects.append(_sample_defects(sample, count.most))
+        _warn_of_defects(defects[-1], title, names, count.most, traits)
     return _diagnosis(defects, data.samples[0].given.shape[1])
 
 
@@ -9122,7 +9382,12 @@ def lazy_covariance(
     LazyCovariance
     """
     data = _read_data(X, _Reading(robust=robust, hidden=hidden, center=center))
-    return _public(_lazy_source(data, standardize))
+    lazy = _public(_lazy_source(data, standardize))
+    if not all(sample.repeated for sample in data.samples):
+        return lazy
+    subjects = tuple(sample.subject for sample in data.samples)
+    scans = tuple(np.unique(sample.scan, return_inverse=True)[1] for sample in data.samples)
+    return replace(lazy, subjects=subjects, scans=scans)
 
 
 def effective_n(
@@ -9146,8 +9411,8 @@ def effective_n(
     float, or ndarray with one for each table
     """
     data = _read_data(X, _Reading(subjects, missing, robust, hidden))
-    sizes = _sizes(data)
-    return sizes if data.tables.stacked else float(sizes[0])
+    sizes = [float(count.n) for count in _count_rows(data)]
+    return np.array(sizes) if data.tables.stacked else sizes[0]
 
 
 # ==== 34. Hidden causes ===========================================================================
@@ -9201,9 +9466,9 @@ def _first_causes(sample: _Sample, hidden: int) -> _Causes:
         fault = f"X has too few columns to tell {hidden} hidden cause(s) from edges"
         _warn(f"{fault}, so some edges may be false; add columns, or regress out measured causes")
 
-    n = _effective_rows(sample, _neutral_order([sample]))
-    redundant = _diagnosis([_sample_defects(sample, n)], p).redundant
-    study = _study([sample], _lazy(table), np.array([n]))._replace(signed=False)
+    count = _count(sample, _neutral_order([sample]))
+    redundant = _diagnosis([_sample_defects(sample, count.most)], p).redundant
+    study = _study(_lazy(table), [count])._replace(signed=False)
     return _Causes(table, table, series[:hidden], (p - redundant.sum()) / rank, redundant, study)
 
 
@@ -9254,7 +9519,7 @@ class _Method(NamedTuple):
     options: _Options
     takes: Collection[str] = ()  # the options that the caller's function is given
     optional: dict[str, Any] | None = None  # keywords that it is given unless it refuses them
-    traits: _Traits = _Traits()  # the caller's function has none
+    traits: _Traits = _NO_TRAITS  # the caller's function has none
     compiled: bool = False  # whether sweeps do most of its work, and leave Python to other threads
     effort: float | None = None  # the multiplications that a rough fit may take; None in a grid
 
@@ -9860,6 +10125,7 @@ def _warn_if_empty(fit: _Estimate) -> None:
 
 _REFITTED = 500**2  # the most entries of S on which a default search refits
 _CROWDED = 32  # the mean degree from which a refit on more would be out of reach
+_NEARLY = 0.05  # a column that keeps less of its variance, given its parts, is about their mean
 _ROUGH_DEVIANCE = 5  # the most that a rough refit may be off in each graph: about one edge's price
 
 
@@ -9956,11 +10222,26 @@ def _criterion(study: _Study, criterion: Any, gamma: Any, refit: Any, *, final: 
     return _Criterion(study, rate, _flag(refit, "refit"), np.zeros(study.S.p, dtype=bool), final)
 
 
+def _warn_of_means(S: _Source, region: _Array, scale: _Array) -> None:
+    """Point out the columns that nearly follow from their region's columns at other scales."""
+    first = _one_graph(S, 0)
+    related = (region[:, None] == region) & (scale[:, None] != scale)
+    variances, _ = _regress_on(first, *related.nonzero())
+    means = np.flatnonzero(variances < _NEARLY * _variances(first)[0])
+    if means.size:
+        _warn(
+            f"{_name_columns(means, S.names)}: each is nearly a mean of its region's parts, or a "
+            "copy. That gives the parts negative edges and takes edges from the regions; for the "
+            "graph within a scale, fit that scale alone"
+        )
+
+
 def _without_redundancy(
     method: _Method, by: _Criterion, grid: Any, redundant: _Array
 ) -> tuple[_Method, _Criterion]:
     """A search that redundant columns cannot decide. Without refits, none can decide a grid."""
     if method.traits.scale is not None:  # it needs all its columns, even means of others
+        _warn_of_means(by.study.S, *method.traits.levels, method.traits.scale)
         return method, by._replace(ignored=(redundant.sum(axis=0) > 0) & by.refit)
     if not redundant.any() or not (by.refit or grid is None):
         return method, by
@@ -10022,7 +10303,7 @@ def select(
     sizes = _sample_sizes(n, len(source.data), source.titles)
     study = _Study(source, sizes)
     by = _criterion(study, criterion, gamma, refit, final=True)
-    diagnosis = _diagnose_covariances(source, sizes)
+    diagnosis = _diagnose_covariances(source, sizes, method.traits)
     method, by = _without_redundancy(method, by, grid, diagnosis.redundant)
     chosen, best = _select(method, by, grid, diagnosis)
     _warn_if_empty(*best.fits)
@@ -10043,6 +10324,8 @@ def _weighted(estimator: Any, S: _Source, n: _Array, kwargs: dict) -> _Method:
     if weights is not None:
         return _bind(estimator, S, kwargs | {"weights": _aligned(weights, S.titles, "weights")})
     method = _bind(estimator, S, kwargs)
+    if "weights" in method.free:  # it requires them
+        return _bind(estimator, S, kwargs | {"weights": n / n.mean()})
     shares = {"weights": n / n.mean()} if np.ptp(n) else {}
     if not method.ours:
         return method._replace(optional=shares)
@@ -10108,6 +10391,12 @@ def _exact_links(method: _Method, links: _Graph, redundant: _Array) -> _Array:
     return between_scales & (redundant[links.rows] | redundant[links.cols])
 
 
+def _with_bans(lam1: _Array, S: _Source, weights: _Array) -> _Array:
+    """The caller's matrix, with inf where it is stricter than usual, or would empty any graph."""
+    usual = np.median(lam1[~np.eye(S.p, dtype=bool)])
+    return np.where(lam1 > min(usual, weights.max() * _largest_covariance(S)), np.inf, lam1)
+
+
 def _earned_colours(method: _Method, by: _Criterion, best: _Trial, grows: bool) -> _Graph:
     """A fit's colours after the steps that drop edges and, if it `grows`, add them."""
     (fit,) = best.fits
@@ -10116,6 +10405,9 @@ def _earned_colours(method: _Method, by: _Criterion, best: _Trial, grows: bool) 
     exact = _exact_links(method, links, by.ignored)
     rules = _rules(method, fit)
     study = by.study._replace(levels=method.traits.levels, scale=method.traits.scale)
+    if rules is not None and rules.lam1.ndim:
+        study = study._replace(kept=rules.lam1 == 0)
+        rules = rules._replace(lam1=_with_bans(rules.lam1, study.S, fit.record.weights))
     judged = _pruned(study, _keep(links, ~exact))
 
     if grows and not method.ours:  # its constraints show only in what it returns
@@ -10232,13 +10524,13 @@ def learn(
     reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
     data = _read_data(X, reading, names)
     S = _fitting_source(data, standardize)  # 1. covariance
-    sizes = _sizes(data, n)  # 2. effective_n
+    counts = _count_rows(data, n)  # 2. effective_n
 
-    method = _weighted(estimator, S, sizes, kwargs)
-    study = _study(data.samples, S, sizes, counted=n is None)
+    study = _study(S, counts)
+    method = _weighted(estimator, S, study.n, kwargs)
     study = study._replace(verbose=method.options.verbose)
     by = _criterion(study, criterion, gamma, refit, final=False)
-    diagnosis = _diagnose(data, sizes)
+    diagnosis = _diagnose(data, counts, method.traits)
     method, by = _without_redundancy(method, by, grid, diagnosis.redundant)
     chosen, best = _select(method, by, grid, diagnosis)  # 3. select
 
@@ -10412,7 +10704,7 @@ def cross_validate(
     held = _held_units(pool, folds)
     method = _bind(estimator, S, kwargs)
 
-    diagnosis = _diagnose(data, _sizes(data))
+    diagnosis = _diagnose(data, _count_rows(data), method.traits)
     redundant = diagnosis.redundant & (grid is None and method.traits.scale is None)
     method = method._replace(S=_isolate(S, redundant))
     with _blas_for(S.p):
@@ -10491,7 +10783,7 @@ def stability(
     draws = _draws(pool, fraction, repeats, seed)
     method = _bind(estimator, S, kwargs)._replace(S=None)
     _check_count(method.free, len(lams), method.ours)
-    _diagnose(data, _sizes(data))
+    _diagnose(data, _count_rows(data), method.traits)
 
     with _blas_for(S.p):
         tally = partial(_tally, pool, lams)
@@ -10543,12 +10835,8 @@ class _Group(NamedTuple):
     unit: _Array  # of each row; equal in both groups for a paired one
     usable: _Array  # the columns that follow from no others
     singular: bool  # whether any group lacks dimensions that no copy or total explains
-    smooth: _Array  # the columns that are series
     time: _Array  # which of the table's rows these are
-    seen: _Array | None = (
-        None  # for subjects of several rows: the (subjects, p) weights of their cells
-    )
-    surplus: float = 1.0  # how many times more the rows vary than their order or their units show
+    seen: _Array | None  # for subjects of several rows: the (subjects, p) weights of their cells
 
 
 class _Residuals(NamedTuple):
@@ -10607,45 +10895,36 @@ def _check_units(data: _Data) -> None:
             _warn(f"{fault}, and their error rate is uncertain; use {_FEW_SUBJECTS} or more")
 
 
-def _group(sample: _Sample, study: _Study, order: Any, first_row: int, diagnosis: Any) -> _Group:
-    """A sample as one side of a test. Without an `order` of columns, its n is the caller's."""
+def _group(sample: _Sample, study: _Study, first_row: int, diagnosis: _Diagnosis) -> _Group:
+    """A sample as one side of a test."""
     time = _counted(sample)
     rows = sample.filled[: len(time)][time] / np.linalg.norm(sample.filled, axis=0)
     observed = ~np.isnan(sample.cleaned[time])
     unit = first_row + np.arange(len(rows)) if sample.subject is None else sample.subject[time]
     usable = ~diagnosis.redundant.any(axis=0)
-    smooth = np.zeros_like(usable)
-    group = _Group(study, rows, observed, unit, usable, diagnosis.lacking.any(), smooth, time)
-
+    seen = None
     if sample.repeated:
-        cells = observed * sample.weights[time, None]
-        return group._replace(seen=np.add.reduceat(cells, _runs(unit)[0]))
-    worth = _worth(sample.weights)
-    if order is not None:
-        worth, serial = _rows_by_order(sample, order)
-        smooth = serial | _series_in(sample)
-    return group._replace(smooth=smooth, surplus=worth / study.n[0])
+        seen = np.add.reduceat(observed * sample.weights[time, None], _runs(unit)[0])
+    return _Group(study, rows, observed, unit, usable, diagnosis.lacking.any(), time, seen)
 
 
 def _groups(data: _Data, n: Any, verbose: bool) -> list[_Group]:
     """Each table as one side of a test."""
     _check_units(data)
-    order = _neutral_order(data.samples) if n is None else None
-    sizes = _sizes(data, n)
-    for size, title in zip(sizes, data.tables.titles, strict=True):
-        fault = f"{title} has too few rows: it is worth n={size:.3g}"
-        _require(size >= _FEWEST_ROWS, f"{fault}; a test needs at least {_FEWEST_ROWS}")
+    counts = _count_rows(data, n)
+    for count, title in zip(counts, data.tables.titles, strict=True):
+        fault = f"{title} has too few rows: its effective sample size is {count.n:.3g}"
+        _require(count.n >= _FEWEST_ROWS, f"{fault}; a test needs at least {_FEWEST_ROWS}")
 
-    diagnosis = _diagnose(data, sizes)
+    diagnosis = _diagnose(data, counts)
     redundant = diagnosis.redundant.sum(axis=0) > 0
     source = _lazy_source(data, True)
 
     groups = []
     for k, sample in enumerate(data.samples):
         S = _lifted(_isolate(_one_graph(source, k), redundant[None]), diagnosis.lacking[k])
-        study = _study([sample], S, sizes[k : k + 1], counted=n is None)
-        study = study._replace(signed=False, verbose=verbose)
-        groups.append(_group(sample, study, order, k * len(data.samples[0].given), diagnosis))
+        study = _study(S, [counts[k]])._replace(signed=False, verbose=verbose)
+        groups.append(_group(sample, study, k * len(data.samples[0].given), diagnosis))
     return groups
 
 
@@ -10653,12 +10932,11 @@ def _mirror_image(group: _Group, sides: _Array) -> _Group:
     """A group with each column in its partner's place."""
     partner = np.arange(group.study.S.p)
     partner[sides] = sides[::-1]
-    shares = _among(group.study.shares[0], partner)
-    series = [(_subset(rho, partner), kept) for rho, kept in group.study.series]
-    S = _subset(group.study.S, partner)
+    ((count,),) = group.study.counts
+    shares = _among(count.shares, partner)
+    count = count._replace(shares=shares, smooth=count.smooth[partner], rho=count.rho[partner])
     return group._replace(
-        study=group.study._replace(S=S, shares=[shares], series=series),
-        smooth=group.smooth[partner],
+        study=group.study._replace(S=_subset(group.study.S, partner), counts=[[count]]),
         rows=group.rows[:, partner],
         observed=group.observed[:, partner],
         seen=None if group.seen is None else group.seen[:, partner],
@@ -10685,7 +10963,8 @@ def _residuals(group: _Group, links: _Graph) -> _Residuals:
     U = np.ascontiguousarray((B @ group.rows.T).T)
     degrees = np.where(regular & group.usable, _degrees(links), np.inf)
 
-    information = shares = group.study.shares[0]
+    ((count,),) = group.study.counts
+    information = shares = count.shares
     if shares.ndim:
         seen = shares.diagonal()
         U *= group.observed  # a filled gap has no influence, and the others have unit variance
@@ -10694,10 +10973,10 @@ def _residuals(group: _Group, links: _Graph) -> _Residuals:
         information = _information_left(shares, F)
 
     rho = None
-    if group.smooth.any():
+    if count.smooth.any() and group.seen is None:  # subjects' scatter shows that by itself
         series = np.zeros((len(group.time), S.p))
         series[group.time] = U
-        rho = _lagged(series, group.time, group.smooth)
+        rho = _lagged(series, group.time, count.smooth)
     return _Residuals(group, S, B, (F + F.T).tocsr(), U, rho, degrees, information)
 
 
@@ -10756,12 +11035,14 @@ def _estimates(side: _Residuals, band: slice) -> _Array:
 def _allowances(side: _Residuals, rows: _Array, cols: _Array) -> tuple[_Array, _Array, _Array]:
     """For a tile of pairs: the factor on the sum of squares, the df, and a normal variance."""
     group = side.group
-    share = _among(group.study.shares[0], rows, cols).clip(min=1e-9)
+    ((count,),) = group.study.counts
+    share = _among(count.shares, rows, cols).clip(min=1e-9)
     information = _among(side.information, rows, cols).clip(min=1e-9)
-    n = group.study.n[0] * information
+    n = _usual_rows(count, rows[:, None], cols) * information
     left = (1 - (side.degrees[rows, None] + side.degrees[cols] + 3) / n).clip(min=1e-9)
     df = n * left
-    factor = group.surplus / (left * share * information)
+    surplus = count.surplus if group.seen is None else 1
+    factor = surplus / (left * share * information)
 
     if side.rho is not None:
         factor *= (2 * _product(side.rho[rows], side.rho[cols]) - 1).clip(min=1)
