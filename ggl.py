@@ -34,9 +34,9 @@ mouse brain connectivity.
 
 Part I holds these, with `glasso`, `group_glasso` and `structural_glasso`, and is a library by
 itself. An estimator (17) describes its penalty (9 to 12). The driver (16) has a small problem
-solved whole (15), or else splits it into blocks, and gives each to a solver (13, 14). Part II, which
-says where to cut it off, goes from data to a graph or a test. The sections of Part I, which mostly
-call those above them:
+solved whole (15), or else splits it into blocks, and gives each to a solver (13, 14). Part II,
+which says where to cut it off, goes from data to a graph or a test. The sections of Part I, which
+mostly call those above them:
 
  1 Compiling             7 Covariances                13 Dense solvers
  2 Proximal operators    8 Graphs                     14 The sweep
@@ -1562,8 +1562,8 @@ def _graph_of(stack: _Array) -> _Graph:
     graphs, p, _ = stack.shape
     values = stack.reshape(graphs, -1)
     (flat,) = (values != 0).any(axis=0).nonzero()
-    flat = flat[flat // p <= flat % p]
-    return _Graph(p, *np.divmod(flat, p), values.take(flat, axis=1))
+    rows, cols = np.divmod(flat, p)
+    return _keep(_Graph(p, rows, cols, values.take(flat, axis=1)), rows <= cols)
 
 
 @singledispatch
@@ -2002,22 +2002,12 @@ def _link_tile(
     scales = weights.repeat(len(rows)).tolist()
     lam1 = _among(spec.lam1, own, others)
     i, j = _exceeding(tiles, [lam1 / weight for weight in scales])
-
-    while len(i):  # in rounds, since the first few edges usually connect most of a dense tile
-        now = slice(None, None, 1 + len(i) // (_TILE + 4 * rows.shape[1]))
-        a, b = i[now], j[now]
-        left, right = own[a], others[b]
-        if spec.lam2:
-            g = np.array([w * part[a, b] for w, part in zip(scales, tiles, strict=True)])
-            linked = _survive(spec, g, left, right)
-            left, right = left[linked], right[linked]
-        _join(label, left, right)
-        if now.step == 1:
-            return
-
-        undecided = label[own[i]] != label[others[j]]
-        undecided[now] = False
-        i, j = i[undecided], j[undecided]
+    left, right = own[i], others[j]
+    if spec.lam2:
+        g = np.array([w * part[i, j] for w, part in zip(scales, tiles, strict=True)])
+        linked = _survive(spec, g, left, right)
+        left, right = left[linked], right[linked]
+    _join(label, left, right)
 
 
 def _screen_layers(spec: _Layers, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
@@ -2800,7 +2790,8 @@ def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _S
 #         take its last x, whose nonzero entries are the active ones       `_load`
 #         until no other entry is worth adding:
 #             minimise over the active x and t                             `_solve_column`
-#             find the entries that may not stay zero, and add the best    `_mark_violations`, `_admit`
+#             find the entries that may not stay zero                      `_mark_violations`
+#             make the most promising of those active                      `_admit`
 #         keep x, and write row j of W                                     `_save`, `_store`
 #         every few columns, copy those rows of W to its columns           `_refresh`
 #         after the last column, set the next sweep's pace, or stop        `_end_sweep`
@@ -3938,9 +3929,9 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMIT
 
 # ==== 15. Following a path ========================================================================
 #
-# Most jobs fit one model at many penalties, each near the last. On a problem that fits in the cache,
-# Python's work around the sweep would then cost several times more than the sweep. So the sweep
-# itself takes such a problem from point to point, whole and in dense matrices. At each point it
+# Most jobs fit one model at many penalties, each near the last. On a small problem, Python's work
+# around the sweep would then cost several times more than the sweep. So the sweep itself takes such
+# a problem from point to point, whole and in dense matrices. At each point it
 #
 #     1. labels the blocks, by the rule of section 9;
 #     2. predicts theta and W along the line through the last two solutions;
@@ -3960,9 +3951,7 @@ _MOVE_OVER_GAP = 8.0  # a sweep that moves W by so many times tol usually leaves
 class _Trail(NamedTuple):
     """Where a path stands: all that its next point starts from."""
 
-    lams: list[
-        complex
-    ]  # those known so far. Two penalties are a point of the plane, lam1 + i lam2.
+    lams: list[complex]  # so far, if known. Two penalties are a point of the plane, lam1 + i lam2.
     theta: _Array
     W: _Array
     earlier: Any = 0.0  # as in `_Points`
@@ -4173,7 +4162,8 @@ def _first_trail(state: _State, init: _Graph | None) -> _Trail:
         return _Trail([], np.eye(len(state.group)) * state.diagonal[:, None], state.W)
     theta = _matrices(init, sparse=False)
     W = theta.copy()
-    _factorise(W, invert=True)  # only the upper triangles are read
+    with _blas_for(init.p):
+        _factorise(W, invert=True)  # only the upper triangles are read
     return _Trail([], theta, W)
 
 
@@ -4502,8 +4492,6 @@ def _column_blocks(model: _Model, blocks: _Array) -> _Array:
     """The block of each column of S, labelled 0, 1, ... in order of first appearance."""
     if model.copies is not None:
         blocks = blocks[_first_copies(model.copies)]
-    if not np.count_nonzero(blocks):
-        return blocks
     _, first, inverse = np.unique(blocks, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse]
 
@@ -4554,8 +4542,6 @@ def _solve_parts(
 
     if options.executor is not None and narrow:  # else it is one part, and may not pickle
         results = _run_all(map(task, batches), options.executor)
-    elif len(batches) == 1:
-        results = map(solve_here, batches)
     else:
         tasks = (partial(solve_here, batch) for batch in batches)
         results = _run_all(tasks, None, _part_threads(model, batches))
@@ -4649,7 +4635,7 @@ def _whole_fit(model: _Model, lams: tuple, theta: _Array, blocks: _Array, figure
         gap=gap,
         converged=True,
         n_iter=int(sweeps),
-        blocks=blocks,
+        blocks=blocks.copy(),
         df=int(nonzeros) - len(ties),
         lams=lams,
         weights=model.weights.copy(),
@@ -4678,7 +4664,8 @@ def _estimate(
         return _in_parts(model, options, start)
 
     whole = _Part(model.S, model.weights, model.penalty, np.array([model.S.p]), start)
-    points, done, trail = _follow(whole, options, trail, further)
+    task = partial(_follow, whole, options._replace(init=None, executor=None), trail, further)
+    ((points, done, trail),) = _run_all([task], options.executor)
     if not done:
         return _in_parts(model, options._replace(swept=True), start)
     lams = [model.lams] + [(lam1, *model.lams[1:]) for lam1 in further]
@@ -8025,18 +8012,15 @@ def _rating_scale(column: _Array, columns: int) -> tuple[float, float]:
     return levels[scale][0], levels[scale][-1]
 
 
-def _common_values(values: _Array) -> _Array:
-    distinct, counts = np.unique(values, return_counts=True)
-    return distinct[counts >= max(_CODE_SHARE * len(values), 2)]
-
-
 def _codes_among(table: _Array, apart: _Array) -> _Array:
-    """Of the cells that lie apart, mark those whose value many share, in their column or in all."""
-    # Far cells that differ from each other are data, such as a patchy species' high counts.
-    codes = np.isin(table, _common_values(table[apart]))
-    for j in np.flatnonzero(apart.any(axis=0)):
-        codes[:, j] |= np.isin(table[:, j], _common_values(table[apart[:, j], j]))
-    return codes & apart
+    """Of the cells that lie apart in each column, mark those of a value that many of them share."""
+    # Far cells that differ from each other are data, such as a patchy species' high counts. But
+    # one or two could only make an edge by coincidence.
+    codes = apart.copy()
+    for j in np.flatnonzero(apart.sum(axis=0) > 2):
+        _, value, counts = np.unique(table[apart[:, j], j], return_inverse=True, return_counts=True)
+        codes[apart[:, j], j] = counts[value] >= max(_CODE_SHARE * len(value), 2)
+    return codes
 
 
 def _rating_codes(table: _Array) -> _Array:
@@ -8188,6 +8172,7 @@ def _warn_of_rare_events(table: _Array, title: str, names: list | None) -> None:
 # with levels and units of its own: one table of a cohort, or else all that a subject has.
 
 _LONGEST = 3  # no subject counts for more than so many times the median one's rows
+_TIED_DIGITS = 8
 _OWN_UNITS = 20  # from so many rows, a subject's deviation is known to within a sixth
 
 
@@ -8234,7 +8219,11 @@ def _levelled(table: _Array, scan: _Array) -> _Array:
     counts = _scan_counts(table, starts)
     medians = np.array([bulk.medians for bulk in bulks])
     units = _own_units(np.array([bulk.deviations for bulk in bulks]), counts)
-    return (table - medians.repeat(sizes, axis=0)) / units.repeat(sizes, axis=0)
+    levelled = (table - medians.repeat(sizes, axis=0)) / units.repeat(sizes, axis=0)
+
+    # Every scan now has a cell at just the typical deviation. Rounding errors must not rank those.
+    mantissas, exponents = np.frexp(levelled)
+    return np.ldexp(mantissas.round(_TIED_DIGITS), exponents)
 
 
 def _within(table: _Array, scan: _Array) -> _Array:
@@ -8388,7 +8377,7 @@ def _is_categorical(column: Any) -> bool:
 
 
 def _take_column(scans: _Tables, name: Any, argument: str) -> tuple[_Tables, list, bool]:
-    """Tables without the column of this name; its values, end to end; and if they are categories."""
+    """Tables without the column of this name; its values, end to end; and `_is_categorical`."""
     rests = []
     values = []
     for table, title in zip(scans.arrays, scans.titles, strict=True):
@@ -8451,8 +8440,8 @@ def _warn_of_numbers_as_text(levels: Collection, name: str) -> None:
     words = [level for level in levels if not re.fullmatch(r"-?[\d.]+", str(level))]
     count = len(levels) - len(words)
     if count > (0 if words else _RATINGS):
-        fault = f"{name} has numbers, but text too, such as {next(iter(words or levels))!r}"
-        _warn(f"{fault}, so it is read as {len(levels)} categories; make a quantity all numbers")
+        fault = f"{name} holds text, such as {next(iter(words or levels))!r}, so its numbers are"
+        _warn(f"{fault} read as {count} categories; if it is a quantity, make it all numbers")
 
 
 def _indicators(values: list, name: str, categorical: bool, scans: int) -> _Array:
@@ -8487,7 +8476,8 @@ def _other_group_chances(second: _Array, weights: _Array, covariates: Iterable) 
 def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_Array]:
     """Two groups' weights, changed so that their mean covariates are equal."""
     first, second = designs
-    fault = f"covariates has {[*first.covariates]} for one group and {[*second.covariates]} for the other"
+    names = [list(design.covariates) for design in designs]
+    fault = f"covariates has {names[0]} for one group and {names[1]} for the other"
     _require(first.covariates.keys() == second.covariates.keys(), f"{fault}; give both the same")
 
     # Each scan's weight, and its covariates' means, are those of the rows that count.
@@ -8531,7 +8521,7 @@ _EM_SETTLED = 0.01  # of a correlation's standard error, the change at which EM 
 
 @_inner_kernel
 def _invert_among(T: _Array, members: _Array, C: _Array, pivots: _Array) -> None:
-    """Put minus the inverse of T over these members in C's lower triangle, by the sweep operator."""
+    """Put minus the inverse of T over these members in C's lower triangle, pivot by pivot."""
     for a, i in enumerate(members):
         for b in range(a + 1):
             C[a, b] = T[i, members[b]]
@@ -8739,6 +8729,7 @@ _SAMPLED = 512  # columns that suffice to tell how smooth a series is
 _CLIFF = 100  # a fall of the spectrum by this factor, to under its inverse, ends in rounding noise
 _GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
 _SMOOTHER = 2  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
+_NEGLIGIBLE = 0.1  # as much inflation as the few columns that seem smooth by chance can give
 _LASTING = slice(10, 31), 0.5  # lags, and a share of the first autocorrelation; scans keep none
 
 
@@ -9235,7 +9226,9 @@ def _count(sample: _Sample, order: _Array) -> _Count:
         # Pairs of series make most of the false edges, so they count four times their share.
         weight = min(2 * smooth.mean(), 1) ** 2
         rho = _writable(_lagged(Z, counted, smooth))
-        n /= 1 + weight * (_inflation_in_time(Z[:, series], counted, rho[series]) - 1)
+        excess = weight * (_inflation_in_time(Z[:, series], counted, rho[series]) - 1)
+        if smooth.all() or excess > _NEGLIGIBLE:
+            n /= 1 + excess
 
     by_order = n if smooth.all() else worth
     most = _rows_at_most(sample, order, by_order)
@@ -9520,7 +9513,7 @@ class _Method(NamedTuple):
     takes: Collection[str] = ()  # the options that the caller's function is given
     optional: dict[str, Any] | None = None  # keywords that it is given unless it refuses them
     traits: _Traits = _NO_TRAITS  # the caller's function has none
-    compiled: bool = False  # whether sweeps do most of its work, and leave Python to other threads
+    compiled: bool = False  # whether sweeps do most of its work, so that threads pay
     effort: float | None = None  # the multiplications that a rough fit may take; None in a grid
 
 
@@ -9811,9 +9804,9 @@ def fit_edges(
 #
 # A judge fits and scores one point. A grid is judged whole. Without one, the points lie on a few
 # rays, along which both penalties shrink together. A scout walks down the middle ray until it is
-# well past a minimum, and then the best point moves downhill, along and across the rays, in ever finer
-# steps. These points are solved roughly, and only a winner to `tol`. The points of a round start
-# from earlier rounds alone, so no result depends on who runs them.
+# well past a minimum, and then the best point moves downhill, along and across the rays, in ever
+# finer steps. These points are solved roughly, and only a winner to `tol`. The points of a round
+# start from earlier rounds alone, so no result depends on who runs them.
 #
 # A rough fit gets `_EFFORT`, and one that needs more is an obstacle. So a search always ends, and
 # since effort is counted and not timed, it ends alike on every host.
@@ -9880,7 +9873,7 @@ def _best(trials: dict[Any, _Trial]) -> Any:
 
 def _is_past(search: _Search, best: _Trial, later: list[_Trial], rises: int) -> bool:
     """Whether ever denser trials, all worse than the best, show that it is a minimum."""
-    counts = {trial.edges for trial in later if trial.edges > best.edges}
+    counts = {trial.edges for trial in later if best.edges < trial.edges < math.inf}
     return len(counts) >= rises and max(counts) >= best.edges + search.p / 2
 
 
@@ -10026,7 +10019,8 @@ def _scout(search: _Search, method: _Method, tops: _Array) -> tuple[dict, int]:
         best, *later = walked[_best(dict(enumerate(walked))) :]
         if _is_past(search, best, later, _RISES if ragged else 1):
             trials[middle, notch] = last._replace(obstacle="")  # the user has a minimum
-            if not looks_further or last.beyond_refits or _has_climbed(search, walked, best):
+            blocked = last.score == math.inf or last.beyond_refits
+            if blocked or not looks_further or _has_climbed(search, walked, best):
                 break
         elif last.score == math.inf or _is_level(search, walked):
             break

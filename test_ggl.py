@@ -1,10 +1,14 @@
 """Tests for ggl. The references are CVXPY, scikit-learn, gglasso, SciPy and closed forms."""
 
 import ast
+import base64
 import dataclasses
+import datetime
+import decimal
 import inspect
 import io
 import itertools
+import lzma
 import os
 import pickle
 import re
@@ -28,6 +32,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.linalg
 import scipy.optimize
@@ -254,7 +259,7 @@ def test_hot_loops_are_vectorised(tmp_path):
     code = """
 import numpy as np, ggl
 ggl.glasso(np.eye(4) + 0.5, 0.1)
-for kernel in ggl._multiply, ggl._descend, ggl._mark_violations, ggl._store, ggl._soft_prox:
+for kernel in ggl._multiply, ggl._descend, ggl._mark_violations, ggl._store, ggl._weighted_logdet:
     assert " x double>" in kernel.inspect_llvm(kernel.signatures[0]), kernel
 """
     python(code, NUMBA_CACHE_DIR=str(tmp_path))
@@ -581,6 +586,7 @@ def test_auto_hands_a_stalled_solver_over(monkeypatch):
         return itertools.repeat((1, 1.0, lambda last: ggl._Solution()))
 
     want = ggl.glasso(corr(0, 10), 0.1, solver="cd").objective
+    monkeypatch.setattr(ggl, "_FOLLOWED", 0)
     monkeypatch.setattr(ggl, "_sweeps", stuck)
     monkeypatch.setattr(ggl, "_ascend", lambda *_: iter(()))
     fit = ggl.glasso(corr(0, 10), 0.1)
@@ -761,6 +767,39 @@ def test_estimators_show_the_common_options(capsys):
     assert not output.out
 
 
+def test_a_false_bound_is_an_error():
+    def norm(T):
+        return 0.1 * l1(T)
+
+    def prox(A, step):  # right on the probes that are tried first, and too strong on this problem
+        return ggl.soft_threshold(A, (0.1 if A[0, 1] * A[0, 2] < 0 else 0.15) * step)
+
+    S = 0.5 + 0.5 * np.eye(4)
+    with pytest.raises(ValueError, match="lower bound exceeds the objective"):
+        ggl.structural_glasso(S, norm, prox)
+
+
+def test_a_lazy_covariance_made_by_hand_is_checked():
+    Z = series(0, 5).T
+    for data, shape in ((Z.T,), (5, 5)), ((Z,), (4, 4)), ((Z,), (2, 5, 5)), (Z, (5, 5)):
+        with pytest.raises(ValueError, match="has shape"):
+            ggl.glasso(ggl.LazyCovariance(data, shape), 0.1)
+    with pytest.raises(ValueError, match="variance nan"):
+        ggl.glasso(ggl.LazyCovariance((Z * np.nan,), (5, 5)), 0.1)
+
+
+@parametrize("left, right", [("{}_L", "{}_R"), ("Left {}", "Right {}"), ("lh.{}", "rh.{}")])
+def test_default_pairs_that_the_names_contradict_are_pointed_out(left, right):
+    sides = [[side.format(x) for x in ("insula", "cuneus", "putamen")] for side in (left, right)]
+
+    def fit(names):
+        return ggl.symmetric_glasso(pd.DataFrame(corr(0, 6), names, names), 0.1, 0.1)
+
+    silently(fit, np.ravel(sides))
+    with pytest.warns(UserWarning, match="give pairs"):
+        fit(np.ravel(sides, order="F"))
+
+
 # ==== Part II. From data to a claim ===============================================================
 
 # ==== Detrending ==================================================================================
@@ -838,6 +877,83 @@ def test_score_loss_is_the_student_likelihood_with_its_gradient():
 
     numeric = scipy.optimize.approx_fprime(point, loss, 1e-7)
     assert_allclose(gradient, numeric, atol=1e-5)
+
+
+# ==== Paths =======================================================================================
+
+FALLING = np.geomspace(0.9, 0.02, 12).tolist()
+GRIDS = {
+    "falling": FALLING,
+    "rising": FALLING[::-1],
+    "in jumps": [FALLING[i] for i in (5, 11, 0, 7, 7, 2, 10)] + [0.0, np.inf, 1],
+}
+
+
+@parametrize("order", GRIDS)
+@parametrize("name", ["glasso", "fused", "fused-all", "group"])
+def test_every_point_of_a_path_is_a_whole_fit_with_a_true_gap(name, order):
+    estimator, X, (_, *lam2) = case(name, density=0.1)
+    S = ggl.covariance(X) / 2
+    grid = [(lam, *lam2) for lam in GRIDS[order]]
+    for lams, fit in zip(grid, ggl.path(estimator, S, grid), strict=True):
+        best = estimator(S, *lams, solver="spg", tol=1e-11)
+        above = (fit.objective - best.objective) / 24 / fit.weights.sum()
+        assert -1e-11 <= above <= fit.gap + 1e-12 <= 1.001e-7
+        assert fit.lams == lams
+        assert abs(fit.df - best.df) <= 3
+        assert_allclose(fit.precision, best.precision, atol=0.01 * np.abs(best.precision).max())
+        assert_array_equal(fit.blocks, ggl.screen(estimator, S, *lams))
+        assert not fit.precision[..., fit.blocks[:, None] != fit.blocks].any()
+
+
+def test_a_path_of_matrices_or_with_a_penalised_diagonal_has_independent_gaps():
+    S = corr(0, 20, n=12)  # singular
+    prior = np.where(np.eye(20, k=3) + np.eye(20, k=-3), 1e3, 1.0)
+    for lam, fit in zip(
+        FALLING, ggl.path(ggl.glasso, S, [x * prior for x in FALLING], tol=1e-11), strict=True
+    ):
+        assert independent_gap(S, fit.precision, lam * prior) < 1e-7
+    fits = ggl.path(ggl.glasso, S, FALLING, penalize_diagonal=True, tol=1e-11)
+    for lam, fit in zip(FALLING, fits, strict=True):
+        assert independent_gap(S + lam * np.eye(20), fit.precision, lam) < 1e-7
+
+
+def test_a_fine_path_needs_far_fewer_sweeps_than_its_cold_fits():
+    S = corr(0, 20, n=500, density=0.3)
+    grid = np.geomspace(0.6, 0.02, 100)
+    cold = sum(ggl.glasso(S, lam).n_iter for lam in grid)
+    assert sum(fit.n_iter for fit in ggl.path(ggl.glasso, S, grid)) < cold / 2
+
+
+def test_a_point_that_the_sweep_gives_up_goes_to_the_other_solvers(monkeypatch):
+    S = corr(0, 20, density=0.3)
+    want = ggl.path(ggl.glasso, S, FALLING)
+    monkeypatch.setattr(ggl, "_FOLLOWING_SWEEPS", 2)
+    for fit, other in zip(ggl.path(ggl.glasso, S, FALLING), want, strict=True):
+        assert fit.converged
+        assert fit.objective == pytest.approx(other.objective, abs=1e-5)
+
+
+def test_a_paths_fits_share_no_arrays():
+    first, second = ggl.path(ggl.fused_glasso, corr(0, 8, graphs=2), [(0.5, 0.1), (0.4, 0.1)])
+    for field in "precision", "blocks", "weights", "ties":
+        assert not np.may_share_memory(getattr(first, field), getattr(second, field))
+
+
+def test_a_path_names_the_penalty_that_has_no_solution():
+    with pytest.raises(ValueError, match=r"\(0.125\).*no solution"):
+        ggl.path(ggl.glasso, [[1, 1.5], [1.5, 1]], [2.0, 0.75, 0.125])
+
+
+def test_a_default_search_looks_beyond_a_first_valley():
+    """One pair has so large a variance that its edge enters long before any other."""
+    truth, X = chain(30, 400)
+    X[:, :2] *= 12
+    X[:, 2:14] = 5 * np.random.default_rng(1).normal(size=(400, 12))
+    S = ggl.covariance(X)
+    plain = quietly(ggl.select, ggl.glasso, S, 400, grid=np.geomspace(100, 0.1, 25))
+    chosen = ggl.select(ggl.glasso, S, 400)
+    assert chosen.scores.min() < plain.scores.min() + 30
 
 
 # ==== Model selection =============================================================================
@@ -1838,9 +1954,10 @@ def test_edges_and_differences_keep_their_error_rates(design):
     truth = chain(p, 1)[0]
     other = without_edge(truth, 4, 5)
     rng = np.random.default_rng(1)
-    groups = [[damage(rng, draw(rng, T, n)) for T in (truth, other)] for _ in range(8)]
+    # With one true difference, a draw's false share is 0, 1/2 or 1. So its mean needs many draws.
+    groups = [[damage(rng, draw(rng, T, n)) for T in (truth, other)] for _ in range(100)]
 
-    edges = [quietly(ggl.significance, X, **options) for X, _ in groups]
+    edges = [quietly(ggl.significance, X, **options) for X, _ in groups[:8]]
     false, power, coverage = rates(edges, partial_of(truth))
     assert false < 0.1
     assert power > 0.6
@@ -1848,7 +1965,7 @@ def test_edges_and_differences_keep_their_error_rates(design):
 
     changes = [quietly(ggl.differences, X, **options) for X in groups]
     false, power, coverage = rates(changes, partial_of(other) - partial_of(truth))
-    assert false < 0.2
+    assert false < 0.085  # 0.05, and two standard errors
     assert 0.93 < coverage < 0.985
     assert power > 0.8 or p > n
 
@@ -2274,6 +2391,254 @@ def test_covariates_in_every_form():
         ggl.differences(scans[0], pairs=[(0, 5), (1, 4)], covariates=ages[0])
     with pytest.warns(UserWarning, match="matching on covariates leaves"):
         ggl.differences(scans, covariates=ages + [[0], [2]])
+
+
+# ==== One study, however it is handed over ========================================================
+
+
+def random_study(seed):
+    """Two groups of tables or of scans, their people's ages or None, and options in any mix."""
+    rng = np.random.default_rng(seed)
+    robust, missing, hidden, aged, in_cohorts, serial = rng.random(6) < [
+        0.3,
+        0.3,
+        0.15,
+        0.4,
+        0.7,
+        0.5,
+    ]
+    p = 20 if hidden else rng.integers(3, 10)
+    truth = chain(p, 1)[0]
+
+    def table(rows, smooth):
+        X = draw(rng, truth, rows) + hidden * rng.normal(size=(rows, 1))
+        X[:, :smooth] = autoregressive(X[:, :smooth], 0.7)
+        if robust:
+            X = np.where(rng.random(X.shape) < 0.01, 99.0, np.sinh(X / 2))
+        return holed(rng, X, 0.05) if missing else X
+
+    groups = []
+    for _ in range(2):
+        smooth = rng.integers(p + 1) * serial
+        lengths = rng.integers(25, rng.choice([26, 60, 200]), rng.integers(9, 15))
+        scans = [table(rows, smooth) + rng.normal(size=p) * (not robust) for rows in lengths]
+        groups.append(scans if in_cohorts else table(lengths.sum() // 2, smooth))
+    ages = [rng.normal(40 + 3 * k, 9, len(group)) for k, group in enumerate(groups)]
+    options = {"robust": robust, "missing": missing, "hidden": int(hidden)}
+    return groups, ages if aged else None, options, serial
+
+
+def each_table(function, groups):
+    return [list(map(function, one)) if isinstance(one, list) else function(one) for one in groups]
+
+
+def long_table(rng, k, scans, ages):
+    """A cohort's columns, with the people's rows dealt into each other in their own order."""
+    person = np.arange(len(scans)).repeat(list(map(len, scans)))
+    places = rng.permutation(person).argsort(kind="stable").argsort()
+    columns = {f"x{j}": column[places] for j, column in enumerate(np.vstack(scans).T)}
+    columns["who"] = np.array([f"{k}-{i}" for i in person[places]])
+    return columns if ages is None else columns | {"age": ages[k][person[places]]}
+
+
+def cohort_forms(rng, groups, ages):
+    """Ways to hand two cohorts over: their names, and the arguments of `differences`."""
+    ids = [[f"{k}-{i}" for i in range(len(scans))] for k, scans in enumerate(groups)]
+    keyed = ages and [
+        pd.Series(x, i).sample(frac=1, random_state=0) for x, i in zip(ages, ids, strict=True)
+    ]
+    shuffled = [
+        {own[i]: scans[i] for i in rng.permutation(len(own))}
+        for own, scans in zip(ids, groups, strict=True)
+    ]
+    yield "shuffled mappings", shuffled, {"covariates": keyed}
+    yield "labelled lists", groups, {"subjects": ids, "covariates": keyed}
+    if len({len(scan) for scans in groups for scan in scans}) == 1:
+        dims = "who", "time", "region"
+        cubes = [xr.DataArray(x, {"who": own}, dims) for x, own in zip(groups, ids, strict=True)]
+        yield "cubes", cubes, {"covariates": keyed}
+
+    library = [dict, pd.DataFrame, pl.DataFrame, pa.table][rng.integers(4)]
+    tables = [library(long_table(rng, k, scans, ages)) for k, scans in enumerate(groups)]
+    yield f"long {library}", tables, {"subjects": "who", "covariates": ages and ["age"]}
+    tables = [pd.DataFrame(long_table(rng, k, scans, None)) for k, scans in enumerate(groups)]
+    yield "long, with ages by person", tables, {"subjects": "who", "covariates": keyed}
+
+
+def equal_forms(seed, groups, ages, options, serial):
+    """As `cohort_forms`, for any study."""
+    rng = np.random.default_rng(seed)
+    cohorts = isinstance(groups[0], list)
+    p = (groups[0][0] if cohorts else groups[0]).shape[1]
+    names = np.array([f"x{j}" for j in range(p)])
+    order = rng.permutation(p)
+    yield "swapped", groups[::-1], {"covariates": ages and ages[::-1]}
+    yield "a mapping", dict(zip("ab", groups, strict=True)), {"covariates": ages}
+    frames = each_table(lambda X: pd.DataFrame(X[:, order], columns=names[order]), groups)
+    yield "reordered columns", frames, {"covariates": ages, "names": None}
+    units, origins = 10 ** rng.uniform(-2, 2, (2, p))
+    scaled = each_table(lambda X: units * X + origins, groups)
+    yield "other units", scaled, {"covariates": ages and [12 * x + 5 for x in ages]}
+
+    if not (ages or options["missing"]):
+        yield "lazy", ggl.lazy_covariance(groups, robust=options["robust"]), {"robust": False}
+    # In a series, an empty row is time that passed.
+    if options["missing"] and not serial and (cohorts or not ages):
+        padded = each_table(lambda X: np.insert(X, rng.integers(len(X), size=9), np.nan, 0), groups)
+        yield "empty rows", padded, {"covariates": ages}
+    if cohorts:
+        yield from cohort_forms(rng, groups, ages)
+
+
+def disagreements(seed):
+    """The forms of a random study whose p or q values are not those of its plain form."""
+    groups, ages, options, serial = random_study(seed)
+    p = np.vstack(groups[0]).shape[1]
+    options["names"] = [f"x{j}" for j in range(p)]
+
+    def answers(X, **arguments):
+        table = quietly(ggl.differences, X, **(options | arguments))
+        return np.array([x[2:] for x in sorted((*sorted(x[:2]), *x[-2:]) for x in table.tolist())])
+
+    want = answers(groups, covariates=ages)
+    forms = equal_forms(seed, groups, ages, options, serial)
+    errors = {name: np.abs(answers(X, **given) - want).max() for name, X, given in forms}
+    return {name: error for name, error in errors.items() if not error < 1e-4}
+
+
+@parametrize("seed", range(int(os.environ.get("GGL_STUDIES", "30"))))
+def test_one_study_has_one_answer(seed):
+    assert not disagreements(seed)
+
+
+def test_a_group_that_is_partly_a_series_keeps_the_error_rate_on_either_side():
+    found = []
+    for seed in range(100):
+        A, B = np.random.default_rng(seed).normal(size=(2, 200, 20))
+        A[:, :6] = autoregressive(A[:, :6], 0.9)
+        found.append(ggl.differences([B, A])["q"].min() <= 0.05)
+    assert np.mean(found) < 0.1
+
+
+def test_effective_n_falls_steadily_as_more_columns_are_series():
+    X = np.random.default_rng(0).normal(size=(1000, 20))
+    sizes = [ggl.effective_n(np.c_[autoregressive(X, 0.8)[:, :k], X[:, k:]]) for k in range(21)]
+    assert sizes[0] == 1000
+    assert sizes[-1] == pytest.approx(1000 * 0.36 / 1.64, rel=0.15)
+    assert np.abs(np.diff(np.log(sizes))).max() < np.log(1.4)
+
+
+def test_matching_balances_the_rows_that_count():
+    rng = np.random.default_rng(0)
+    ages = list(rng.uniform(20, 70, (2, 30)))
+    groups = [list(rng.normal(size=(30, 40, 3))) for _ in range(2)]
+    cut = [[X[: int(age / 2)] for X, age in zip(groups[0], ages[0], strict=True)], groups[1]]
+    censored = [[np.r_[X, np.full((40 - len(X), 3), np.nan)] for X in cut[0]], groups[1]]
+    tables = [ggl.differences(X, covariates=ages, missing=True) for X in (cut, censored)]
+    assert_allclose(tables[0]["estimate"], tables[1]["estimate"], atol=1e-9)
+
+
+def test_covariates_of_any_type_mean_the_same():
+    rng = np.random.default_rng(0)
+    groups = [list(rng.normal(size=(20, 30, 4))) for _ in range(2)]
+    days = rng.integers(0, 9000, (2, 20)).tolist()
+
+    def p_values(convert, values=days):
+        return ggl.differences(groups, covariates=[convert(own) for own in values])["p"]
+
+    want = p_values(list)
+    start = datetime.date(1960, 1, 1)
+    assert_allclose(p_values(lambda own: [decimal.Decimal(x) for x in own]), want)
+    assert_allclose(p_values(lambda own: [start + datetime.timedelta(x) for x in own]), want)
+    assert_allclose(p_values(lambda own: pd.Series(pd.to_datetime(own, unit="D"))), want)
+    assert_allclose(p_values(lambda own: pd.Series(pd.to_timedelta(own, unit="D"))), want)
+
+    sites = rng.integers(1, 4, (2, 20))
+    want = p_values(lambda own: own.astype(str), sites)
+    assert_allclose(p_values(lambda own: pd.Series(own, dtype="category"), sites), want)
+    assert_allclose(
+        p_values(lambda own: pa.table([pa.array(own).dictionary_encode()], ["s"]), sites), want
+    )
+    with pytest.warns(UserWarning, match="'n/a'.*categories"):
+        p_values(lambda own: ["n/a", *own[1:]], sites)
+    with pytest.raises(ValueError, match="identifier"):
+        ggl.differences(
+            rng.normal(size=(2, 300, 3)),
+            covariates=[[f"{k}-{i}" for i in range(300)] for k in "ab"],
+        )
+
+
+def test_high_counts_are_no_codes():
+    rng = np.random.default_rng(0)
+    patch = rng.random((100, 1)) < 0.15
+    counts = rng.poisson(np.where(patch, rng.uniform(30, 300, (100, 2)), 0.5))
+    X = np.c_[counts, rng.poisson(3, (100, 18))]
+    ranks = scipy.stats.norm.ppf(scipy.stats.rankdata(counts, axis=0) / 101)
+    assert ggl.covariance(X, robust=True, standardize=True)[0, 1] > np.corrcoef(ranks.T)[0, 1] - 0.1
+
+
+@parametrize("estimator", [ggl.fused_glasso, ggl.group_glasso])
+@parametrize("high", [0.9, 1e5, np.inf])
+def test_a_matrix_of_penalties_binds_the_graph(estimator, high):
+    prior = np.full((10, 10), 0.1)
+    prior[0, 1] = prior[1, 0] = high
+    chosen = ggl.learn(estimator, chain(10, 200, (2,))[1], lam1=prior)
+    assert not chosen.graph.precision[:, 0, 1].any()
+    assert chosen.graph.precision[:, 1, 2].all()
+
+
+def test_an_unpenalised_edge_stays_in_the_graph():
+    prior = np.full((10, 10), 0.1)
+    prior[0, 9] = prior[9, 0] = 0
+    chosen = ggl.learn(ggl.glasso, chain(10, 200)[1], grid=[prior, 2 * prior])
+    assert chosen.graph.precision[0, 9]
+    assert len(ggl.edges(chosen)) == 10
+
+
+def test_doubtful_studies_are_pointed_out():
+    rng = np.random.default_rng(0)
+    X = chain(8, 1200)[1]
+    assert not told(ggl.learn, ggl.glasso, autoregressive(X, 0.85))[1]
+    assert "subjects" in told(ggl.learn, ggl.glasso, X + rng.normal(size=(12, 8)).repeat(100, 0))[1]
+    assert "detrend" in told(ggl.significance, X.cumsum(axis=0))[1]
+    assert "symmetric" in told(ggl.significance, corr(0, 12, graphs=20))[1]
+
+    means = X.reshape(-1, 4, 2).mean(axis=2)
+    learn = partial(told, ggl.learn, ggl.mixed_scale_glasso, regions=[range(4), INDEX[:8] // 2])
+    assert "nearly a mean" in learn(np.c_[means + 0.05 * rng.normal(size=means.shape), X])[1]
+    assert not learn(np.c_[means + rng.normal(size=means.shape), X])[1]
+
+
+def test_a_fit_and_its_sample_sizes_follow_labels():
+    table = pd.DataFrame(series(0, 5), columns=list("abcde"))
+    fit = ggl.glasso(table.corr(), 0.2)
+    assert fit.names is None
+    moved = table[list("cadbe")].corr()
+    assert ggl.log_likelihood(moved, fit) == pytest.approx(ggl.log_likelihood(table.corr(), fit))
+
+    A, B = corr(0, 6, graphs=2)
+    fit = ggl.fused_glasso({"a": A, "b": B}, 0.1, 0.02)
+    want = ggl.ebic({"a": A, "b": B}, fit, [120, 60])
+    assert ggl.ebic({"b": B, "a": A}, fit, [60, 120]) == pytest.approx(want)
+    with pytest.warns(UserWarning, match="weights has the labels 0, 1"):
+        ggl.fused_glasso({1: A, 0: B}, 0.1, 0.02, weights=pd.Series([2, 0.5]))
+
+
+def test_learn_takes_any_estimator_and_a_cohort_of_one():
+    A, B = chain(8, 300, (2,))[1]
+    norm = lambda T: 0.1 * l1(T), lambda M, step: ggl.soft_threshold(M, 0.1 * step)
+    own = ggl.learn(ggl.structural_glasso, A, grid=[norm]).graph
+    plain = ggl.learn(ggl.glasso, A, grid=[0.1], penalize_diagonal=True).graph
+    assert_allclose(own.precision, plain.precision, atol=1e-3)
+    assert ggl.edges(ggl.learn(ggl.glasso, [A])) == ggl.edges(ggl.learn(ggl.glasso, A))
+
+    def weighted(S, lam1, lam2, weights):
+        return ggl.fused_glasso(S, lam1, lam2, weights=weights)
+
+    assert_allclose(ggl.learn(weighted, [A, B[:100]]).fit.weights, [1.5, 0.5])
+    regions = [[0, 1, 2], [0, 0, 1, 2, 2]]
+    graph = ggl.learn(ggl.mixed_scale_glasso, A, regions=regions).graph
+    assert ggl.mixed_scale_glasso(np.corrcoef(A.T), 0.1, 0.05, regions, init=graph).converged
 
 
 # ==== Pruning =====================================================================================
@@ -3160,7 +3525,9 @@ def test_vendored_under_two_names_from_a_cold_cache_at_once(tmp_path):
     shutil.copy(ggl.__file__, package / "nets.py")
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(partial(python, cwd=tmp_path), ["from host import nets as ggl" + USE] * 8))
-    code = "from host import nets as ggl" + USE + "assert ggl._soft_prox.stats.cache_hits"
+    code = (
+        "from host import nets as ggl" + USE + "assert ggl._sweep_alone[S.dtype].stats.cache_hits"
+    )
     python(code, tmp_path)
     python("import nets as ggl" + USE, package)
 
@@ -3455,47 +3822,120 @@ def test_a_type_checker_sees_each_signature(tmp_path):
     assert re.findall(r"use.py:(\d+): error", python(code, tmp_path)) == ["3"]
 
 
-def stored(record, fields):
-    """A record as a release pickled it: its class, and these fields."""
-    old = object.__new__(type(record))
-    old.__dict__.update({name: getattr(record, name) for name in fields.split()})
-    return pickle.loads(pickle.dumps(old))
+# What each release itself pickled, one list after another. With S the correlations of STORED_ROWS:
+# symmetric_glasso(S, 0.1, 0.1) and its symmetries; the rows' standardised lazy_covariance; a select
+# on the grid [0.3, 0.1] at n = 80; mixed_scale_glasso(S, 0.1, 0.1, STORED_REGIONS); and from format
+# 2 on, learn on that grid, with the names a to d. They name NumPy's module as version 1 does.
+STORED = """
+/Td6WFoAAATm1rRGAgAhARYAAAB0L+Wj4EINDORdAEAAh0nXgKCh/tM9V+QxpVKcbh+wAtdxB45m84lb4Ca56Kt0oZcxjB5RN8F0
+a/4N+qykDdtR1jGHC+bvQdlEq4hs1dfJ3DZJrTNTOclFYug26IdkgA3WmJwd8zx94QaMl2IWE7/wVDlT8saP0pAihFD1CGHOg9iX
+c1GjdY17v3rLhy4vCWkkkRfOEKywS+cOBt9R3sh26oFztKa1rDrbIFP5z2DcNzL/TbfR0XdU4e9lUizhIAlNm4bVtQxravb/29Q6
+h+VSVcowLFyZjWpIaSNI0Q6eSg3oS5Uk3a5XJ5nHSkY8Pohb595sfuCwfz7Y+NuGAWEztSQBv+tK93JioQy3cJ9SERt8p6JDx0SX
+Leiw0Qeh9qbsXFtlhIH+Z4OhDwQklyiyEQztVebmf29nFAlPq9PrS5lwjI+qsdKnszLkG2jUXDrwcs9wdm3vmspnd3T3EYQ63D/R
+6oGJDvvmD18kzHqiM9WqXZ3VSAd6l5UdX0E/c3mHGc0HsEAzLNwAcD/bTBN9aNNtpJxIYI75aHBZEaEm9YFIGoSUvgJJUkPhcMrw
+XrFr+XjwYZ5LKEvNF8oOgxBtX59n/2y7bUww29KmnYi8/rMIlSD1Kezc9C2/rMkp4pkpNFmveWT2gZ6BmkAgo3ljLbgY1fSEIj5n
+po3qDoLkDi3o0+p692o4p4VdFLzyQxu9caxNlrJo63JfEanIdjrawowjA7CU8gnHZCSUH3/pkfcvp/aPn+oeiB8KbgPQRXAD3r5j
+OrVnWroQ7ReIRrVserU9EIbNQagDvsC5tJF/uaBdO9Twcv6K1BvKfw89Ifzn+FtD6Qjzn3eQlYDZOnJvlZF0ryV5iU7d+5aRMNqg
+PWxk7F5NpUseeIv5O6EnkFEt+Ob7wzAGFddzmbGGQIdX485shPBzflnR++XYGpPfV1i2vf+l2EcYkSsH082A2Yw1RjKV5SWMTSRY
+TP4kahNJ5jEgG8oJwye1ZWOhyNwt0nwR2Bbm4/615uvwC5trJDxGYw1Z0BVssaFKMAkzbj6tK3pB4aHbjd53LbB5kYN0JW3SL25R
+3Tq+Szu4wQ9j8zM8qZaPaSMKzz68avWLrMaKc2q4KnlOpsP4CEZ9odX73fKQNdDP3lqdrtaJ3iM85K5+tPtbBDZCrJ6Uu0scIWTb
+cDQCTZwSPyfhAY62D8HNd3/oas1OdaB6EGM6RJEbETnJQoWjUqdmvAljdYffytOiUVmhMwmVwwIuFnEYLvp1rq+knzwBPat55so8
+2mj1Vkd5W5/BK5MxSz0lLiMkY+2fEmPVMdJCS2tuL8giknawlRoyBhx+vRr5SOQc3euCCw1Gialwo8mgrMtgKnOGHU3C9NZrGX40
+arAnCSAsbvEepFiZSh34BUFUhF54SNKmPPR5iejf5QxZyVsvaww3BTNXvw2TKoKIsAnv/Igpsy5Me8iQ1o4vzUt7Ixvq3BZRtKJc
+nPdIrbJ+LQ7nN4AsHp3S2Wg17tKmc9l3u37I/JerWU1E9K0JY9eRYmk5dcKBHc8UzqRcoawZVcAlJSCQdJd2xHONRwKS5S4oB0Y4
+Jt6VEkGtkUAOblkBDIifGdIK1ZZcELuQgQz36K7esvQ5ArJiDp57A2rmHU7QB5LpvSf6i5YcMYAFxsw+D5sdvmOx0bZy+TAqVHmy
+GRXgjfvc7hBFqhkKtCnyiJcgMgayirgmXaL0CeXXv5D1LPIFQ73wCBfz39nfr1tjQVHQ7r4IlqzXgJAfx4/bXTGaz+c8BLVs7qSz
+vrAmbZNGeu3NbVjcgy+frsCdAuf5hl9mfoSSKkVk5lDX7lDoQQDQn/Nbd0DleaeoPuczH9BTxWrLU5Hv8jWO3l3PaXVgRlZbEhMt
+ktW3ci/Vual6SLjbrYs7IIAkdpeR7Zi0GVZ5Ecwaq8VJYxCssumzSamsmNXNDShPfR+DEANVdU2qIeV1ph+RauuQSUIAJL2XW7FC
+J1/56yWZSD+KB14imGa3+KYdZ5ITsrXMUWyTZvclZAMt30ziP17Un4dxFddsmGZkIcSVisNQMPkWlVm83BGONh9axf8Rvoi1GcbF
+tGmU4pZJJmcLYMUZtU584o7Fr90zMtwTEZytHhEIG8HrgA7O9asGPTGwvpuXEZloHQqPVTY3kzA9ZYy0AhplRq4bAphzxpRe+0q8
+A8ISPcOPRiMOTg+KaY4xiBfVf+SNaY5oqKR7IQc91szvFDBxI02b4FeaHol44l62M3H9/AbV9+Cm+4YP/u3BlgvWWV19zoswHxgs
+orAJwh2meDv7fncTmwzz276FTQeFzBuYotoeEaTf8oVVUC/xK1VywqSn78FGqyNp4Q8zE91FmMSNE0d8lau1zGdpUonNkkRlZ7eu
+mw+/F55iq53YbjIM0JXAxsv1nCYLVsw/ozxulBHGZZes8dP1Wt1srW1PcNqFzqO9Iw4uvA9fgAOBF8ZHGPm7yr9Fa62AdVR1ZUDD
+hCWq9pb3khHtQdrGbM8CZPZLy1DPW2OEn+iffUC7PWcT1lDNy1cTo6fVNPFtLPOjyIdO5Vt74yWmvDUDsjP+NXLrDqt+KKbNScaB
+wbjvl/guZ/sia9slL0koYJT6ZkrjhCm91NevpbnYbju1ULBpEApYTwBR4uvhBUodOVXQRShev5UtROL7p2zDV/sQlHZCPiZBf91V
+Iws1Se4ER47Q8AYOQi5XNc0v6FWulwWwxwuFry9yQmbgLk3Cy0aHyFeKqN9pTZ0H8XS45mXjgBbMUHWjMZoKOg0TWJRIVRebctfq
+qYT0w8JEPHmgjznwPSqkemSQ4uaeEQz52xkTzlWykkklDyo98O4mB2xAI8pPCRBG8tVDNIuclkoYmXJtwnj2xart6vYXFBWbKDfq
+ZXvrzUSz1kpuCkb9olNmsd5CBHHSjpuas7GNSsxcJbjPZDD0J+Z8dZvt+4XEblpbJpy44oZ3fw/5G9xQy8uLSfJTHG3jWbuBhdUv
+YzzVRzqQSHWQ8DZ1ukdIvFIyRPZfo1AbNsmqPoG+HypKiLrw2k7TViv+9oyOgjmIWRjkPDL770YmDCMqmfcqMQSyJAC5NB4F0P37
+6pu7EEBePB+nAT/kfahIatv35QNCfY34vznm27RWFbEOiPpZ01DDAD+UVNBjYBvtVrmENLDbVVYu2H6WL/rNxD4ILwP9iMAN7hWR
+AwaIV5bGBe45Q1nTPSKhTsrIIHnKP6So7GLpTCEZpNYNO8IloMO41D7T/i0F7sI2roHhNhR8QylYkgvGWXTWU1+XyPZtOiYXU7Tw
+S6dD64lT/2EsYuD+iR2NizeDeFyr0MUPyGYJ83kcZ8pRsR10dMwdnMR2GIhETF6LQnG7H/AWKF+JM8sKWFQASZWmOj7NhxjUP5PV
+JyfYOwNw8hWw3hWYXeY6SMDxKZnMyuEV5I7rnkvlyzcIRz6H3qmZVZlHIdgiKcBjaDRS5MpFfkEW0J/CXIINmJoUNn9DAxwB4VqV
+tpm+Lm8GiOP6qeMFLlNTX1RBjWFxEpPMLb91THqx3lTc0XA2m8yrpDJjgNMQ2Gf2cSKwALV/zQqRErmCRU0PZdQHHpDtSqGY2Imq
+3oryaPJsaYZd/w9kuQKNPh4hfqYgVffsyxbtZSwGypLyhir+3PbiH/q9Z8G0gr8R62jtaLfBGOdIHWpDoSKSNFRe1+0JZr9FQ235
+qekDOSDTh/oFIqRKE+VxAqIHB/GvWV6rgWMI5MYu59nz0shDzXnPJyGXkmvobI3b+CFxcPINknwZX1Wjoh4LcJ9w2axXyfFexnn0
+oGgL2vpDIeQlUWuxfcLavsQAhCaobSlLu3o/ujD8w1roCfEgJQ3s+3ozn1Pn3T1oMcvID0TD6tUThBhEXAUBQZPExRAm7QN1v+0W
+MRKqDTCKQ/21WhkYEehx1OKF0wzgG+tJeVr88KWF40XOOJM2WpJt4sPAfhQEhjHI2JBGchIdWR5ADH1j0fg6wrBMW7VXguSlDjFT
+PWgaxAhA8xK6rEbYRR6T67YZVNdEntbOrqi2/MzJqHOZLUsH7CDLcIJEq3EbBLfbKCLx17Rsbc2jDtlEdoj2DtYPd5xyCBR97eXb
+SvzQeI/3rMi0HmKA3RmkLfeBT6PwmpxaM5e0wk5mrwU+9TzaFAG7Iyw57XZOh84vB9HJ8VUxqeMt2d2CvyrrmK9kbBBQeq2jzfHB
+JODntTspLp+j7So08TidwdGooCyAW1jWYf0DINXSuph2H9Vz8EFYIKBMmitUOWVDCykC2ROpvkQoHedkdt92812J2yVUcqIR84vh
+6Tmto/FRpp5zCjmKyXnPhldhX43CnEw1rx1/OhbFr9KDux2+meRp8YqTCeIlCOrCxWodU3Fd4I6H3B+HScqN/SddCVaNY3BzzCYR
+U+f1emWZfkr8cY6/ERI8An1/mPlwCVQWRd/ho9uwAABlwOVEp5HA1wABgBqOhAEAMwwUBbHEZ/sCAAAAAARZWg==
+"""
+STORED_ROWS = np.array([*map(int, "31415926535897932384626433832795")], float).reshape(8, 4)
+STORED_REGIONS = [[0], [0, 0, 0]]
 
 
-def test_records_of_format_3_open_and_work():
-    chosen = ggl.learn(ggl.glasso, TABLE)
-    fields = "precision objective gap converged n_iter blocks df lams expanded weights ties"
-    graph = stored(chosen.graph, f"{fields} names titles summed")
-    old = stored(dataclasses.replace(chosen, graph=graph), "fit grid scores graph n")
-    assert ggl.edges(old) == ggl.edges(chosen)
-    assert repr(old) == repr(chosen)
-
-    fit = ggl.symmetric_glasso(S6, 0.1, 0.1)
-    old = stored(fit, f"{fields} names titles summed")
-    assert old.pairs is None
-    assert repr(ggl.symmetries(ggl.prune(S6, old, 60))) == repr(
-        ggl.symmetries(ggl.prune(S6, fit, 60))
-    )
-
-    lazy = stored(ggl.lazy_covariance(TABLE, standardize=True), "data shape names")
-    assert_allclose(ggl.significance(lazy)["p"], ggl.significance(TABLE)["p"], atol=1e-9)
+def stored(number):
+    stream = io.BytesIO(lzma.decompress(base64.b64decode(STORED)))
+    return [pickle.load(stream) for _ in range(number)][-1]
 
 
-def test_records_of_formats_1_and_2_open_and_work():
-    fit = ggl.symmetric_glasso(S6, 0.1, 0.1)
-    fields = "precision objective gap converged n_iter blocks df lams expanded weights ties"
-    old = stored(fit, fields)
-    lazy = stored(ggl.lazy_covariance(X6, standardize=True), "data shape")
-    assert ggl.edges(old) == ggl.edges(fit)
-    assert old.names is old.titles is old.summed is None
-    assert ggl.ebic(lazy, old, 60) == pytest.approx(ggl.ebic(S6, fit, 60))
-    assert "across=None" in repr(stored(ggl.symmetries(fit), "edges off_diagonal diagonal"))
+@parametrize("number", [1, 2, 3, 4])
+def test_records_of_every_format_open_and_work(number):
+    old, sides, lazy, chosen, mixed, *learnt = stored(number)
+    S = np.corrcoef(STORED_ROWS.T)
+    fit = ggl.symmetric_glasso(S, 0.1, 0.1)
+    assert "labels" not in vars(old)
+    assert_allclose(old.precision, fit.precision, atol=1e-3)
+    assert [edge[:2] for edge in ggl.edges(old)] == [edge[:2] for edge in ggl.edges(fit)]
+    assert ggl.ebic(lazy, old, 80) == pytest.approx(ggl.ebic(S, fit, 80))
+    assert ggl.prune(lazy, old, 80).df == ggl.prune(S, fit, 80).df
     assert ggl.symmetric_glasso(lazy, 0.1, 0.1, init=old).converged
-    assert ggl.prune(lazy, old, 60).df == ggl.prune(S6, fit, 60).df
-    assert ggl.effective_n(lazy) == 60
-    chosen = stored(ggl.select(ggl.glasso, S6, 60), "fit grid scores")
+    assert ggl.glasso(S, 0.2, init=chosen.fit).converged
+    assert ggl.mixed_scale_glasso(S, 0.1, 0.1, STORED_REGIONS, init=mixed).converged
+    assert_array_equal(sides.diagonal, ggl.symmetries(old).diagonal)
+    assert_allclose(ggl.significance(lazy)["p"], ggl.significance(STORED_ROWS)["p"], atol=1e-9)
     assert ggl.edges(chosen) == ggl.edges(chosen.fit)
-    assert "n=" not in repr(chosen)
+    for selection in learnt:
+        assert (selection.graph or selection.fit).names == list("abcd")
+    for record in old, sides, lazy, chosen, mixed, *learnt:
+        assert repr(pickle.loads(pickle.dumps(record))) == repr(dataclasses.replace(record))
+
+
+def test_kernels_have_one_signature_where_the_default_integer_has_32_bits(tmp_path):
+    code = """
+import numpy as np, ggl
+arange = np.arange
+def narrow(*args, **kwargs):
+    result = arange(*args, **kwargs)
+    return result.astype(np.int32) if result.dtype == np.int64 and not kwargs else result
+class Numpy:
+    def __getattr__(self, name):
+        return narrow if name == "arange" else getattr(np, name)
+kernels = {name: x for name, x in vars(ggl).items() if hasattr(x, "signatures")}
+def typed(kernel):  # Numba must see the real NumPy while it compiles
+    def call(*args):
+        ggl.np = np
+        try:
+            return kernel(*args)
+        finally:
+            ggl.np = Numpy()
+    return call
+for name, kernel in kernels.items():
+    if not kernel.targetoptions.get("no_cpython_wrapper"):
+        setattr(ggl, name, typed(kernel))
+ggl._can_follow = lambda *_: False
+ggl._sweeps = lambda *_, **__: iter(())
+ggl.np = Numpy()
+X = np.random.default_rng(0).normal(size=(2, 80, 8)).cumsum(axis=2)
+ggl.learn(ggl.symmetric_glasso, ggl.lazy_covariance(X[0]))
+X[0, ::7, 2] = np.nan
+ggl.differences(X, missing=True)
+print({name: len(x.signatures) for name, x in kernels.items() if len(x.signatures) > 1})
+"""
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).strip() == "{}"
 
 
 # ==== Documentation ===============================================================================
