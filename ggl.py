@@ -10005,20 +10005,19 @@ def _is_level(search: _Search, walked: list[_Trial]) -> bool:
     return _is_dense(search, last) and step <= _LEVEL * (walked[0].score - last.score)
 
 
-def _scout(search: _Search, method: _Method, tops: _Array) -> tuple[dict, int]:
-    """Walk down the middle ray. Returns the trials, and the notch before which all must lie."""
+def _scout(search: _Search, method: _Method, tops: _Array, ray: int) -> tuple[dict, int]:
+    """Walk down a ray. Returns the trials, and the notch before which all must lie."""
     trials: dict[_Point, _Trial] = {}
-    middle = (len(tops) - 1) // 2
     ragged = search.graphs * search.p <= _SMOOTH and not search.unbounded
     looks_further = search.p <= _FOLLOWED and not search.unbounded
     end = _NOTCHES
     for notch in range(0, _NOTCHES, _STRIDE):
-        _add_trials(search, method, tops, trials, [(middle, notch)])
+        _add_trials(search, method, tops, trials, [(ray, notch)])
         walked = list(trials.values())
         last = walked[-1]
         best, *later = walked[_best(dict(enumerate(walked))) :]
         if _is_past(search, best, later, _RISES if ragged else 1):
-            trials[middle, notch] = last._replace(obstacle="")  # the user has a minimum
+            trials[ray, notch] = last._replace(obstacle="")  # the user has a minimum
             blocked = last.score == math.inf or last.beyond_refits
             if blocked or not looks_further or _has_climbed(search, walked, best):
                 break
@@ -10026,7 +10025,7 @@ def _scout(search: _Search, method: _Method, tops: _Array) -> tuple[dict, int]:
             break
         elif sum(trial.beyond_refits for trial in walked) >= (1 if search.unbounded else _RISES):
             obstacle = "refits were out of reach and the score still fell, as if n were too large"
-            trials[middle, notch] = last._replace(obstacle=obstacle)
+            trials[ray, notch] = last._replace(obstacle=obstacle)
             end = notch + 1
             break
 
@@ -10064,7 +10063,11 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
     """The trials of a default search, and the chosen one."""
     method = method._replace(effort=_EFFORT / 4 if search.coarse else _EFFORT)
     tops = _ray_tops(method, S)
-    trials, end = _scout(search, method, tops)
+    last_ray = len(tops) - 1
+    trials, end = _scout(search, method, tops, last_ray // 2)
+    if last_ray and trials[_best(trials)].edges < S.p / 2:
+        # Many groups of few rows may show their edges only when they are tied most strongly.
+        trials |= _scout(search, method, tops, last_ray)[0]
     for moves in _MOVES[:1] if search.coarse else _MOVES:
         _go_downhill(search, method, tops, trials, moves, end)
     best = _finish_winner(search, method, trials)
@@ -10532,6 +10535,9 @@ def learn(
     grows = grid is None and not diagnosis.lacking.any()
     graph = _earned_graph(method, by, best, grows)  # 4. prune, and add the edges that pay
     _warn_if_empty(graph)
+    if len(counts) > 1 and study.n.max() < _SHORT:
+        fault = f"the groups have under {_SHORT} independent rows each, too few to confirm an edge"
+        _warn(f"{fault}, so the graph may lack many that its penalised fit has; merge some groups")
     named = partial(replace, names=data.labels, titles=data.tables.keys)
     return replace(chosen, fit=named(chosen.fit), graph=named(_publish(graph, S)))
 

@@ -956,6 +956,15 @@ def test_a_default_search_looks_beyond_a_first_valley():
     assert chosen.scores.min() < plain.scores.min() + 30
 
 
+def test_many_windows_of_few_rows_find_their_common_chain_or_say_why_not():
+    truth, X = chain(20, 8, (48,))
+    truths = np.array([truth] * 48)
+    assert f1(quietly(ggl.learn, ggl.fused_glasso, X), truths) > 0.95
+    chosen, warned = told(ggl.learn, ggl.fused_glasso, X[:, :5])
+    assert ggl.recovery(chosen.fit, truths)["tpr"] > 0.9
+    assert "merge some groups" in warned
+
+
 # ==== Model selection =============================================================================
 
 
