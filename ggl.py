@@ -1341,11 +1341,6 @@ def _product(a: _Array, b: _Array) -> _Array:
     return gemm(1.0, b.T, a.T, trans_a=True).T
 
 
-def _gram(table: _Array) -> _Array:
-    """table.T @ table, as `_product` would give it, but without copying the table."""
-    return blas.dgemm(1.0, table.T, table.T, trans_b=True).T
-
-
 def _eigen(matrix: _Array) -> tuple[_Array, _Array]:
     """Eigenvalues and eigenvectors. Divide and conquer is the fastest, but can fail to converge."""
     values, vectors, failed = lapack.dsyevd(matrix.T)
@@ -1519,8 +1514,6 @@ def _partial(graph: _Graph) -> _Graph:
 
 def _subgraph(graph: _Graph, variables: _Array) -> _Graph:
     """The graph among these variables, which become 0, 1, ..."""
-    if len(variables) == graph.p and _is_range(variables):
-        return graph
     local = np.full(graph.p, -1)
     local[variables] = np.arange(len(variables))
     _, rows, cols, values = _keep(graph, (local[graph.rows] >= 0) & (local[graph.cols] >= 0))
@@ -2564,13 +2557,11 @@ def _dual_guesses(problem: _Problem, h: _Array, hint: _Array | None) -> Iterator
     yield from (shrink * fraction for fraction in (1.0, 0.5, 0.1, 0.02, 1e-3, 1e-6))
 
 
-def _feasible_dual(
-    problem: _Problem, hint: _Array | None = None, search: bool = True, tries: int | None = None
-) -> Any:
+def _feasible_dual(problem: _Problem, hint: _Array | None = None, search: bool = True) -> Any:
     """A dual point whose W is positive definite. There is one exactly if there is a solution."""
     # Without the `search`, it is None unless a guess gives one.
     h = _metric(problem, problem.S[:, problem.layout.diagonal])
-    for guess in itertools.islice(_dual_guesses(problem, h, hint), tries):
+    for guess in _dual_guesses(problem, h, hint):
         dual = _project(problem, guess, h)
         if _is_feasible(problem, dual):
             return dual
@@ -3648,26 +3639,22 @@ def _shrink_covariance(state: _State) -> None:
 
 
 def _start_covariance(part: _Part, images: _Array | None, state: _State) -> None:
-    """Give W a positive definite start. A large one is not tested: the certificate will tell."""
+    """Give W a positive definite start. Inverting an earlier theta costs more than it saves."""
+    # A large one is not tested: the certificate will tell. And under a mere constraint, even a
+    # singular S will do: each column with fewer later neighbours than the rank raises that rank.
     _shrink_covariance(state)
-    if part.S.p > _LARGE:
+    if part.S.p > _LARGE or part.penalty.unpenalised:
         return
-    graphs = len(part.weights)
-    own = state.W[:graphs]
-    if part.init is None:
-        W = own.copy()
-        _diagonals(W)[...] *= 1 - _SINGULAR
-        if _factorise(W)[0] > -math.inf:
-            return
+    own = state.W[: len(part.weights)]
+    W = own.copy()
+    _diagonals(W)[...] *= 1 - _SINGULAR
+    if _factorise(W)[0] > -math.inf:
+        return
 
-    # Under a mere constraint, even a singular S will do. Each column that has fewer later
-    # neighbours than the rank raises that rank.
-    problem = _packed(part._replace(S=part.S._replace(data=state.S[:graphs], lazy=False)))
-    flat = part.penalty.unpenalised  # then guesses after the first seldom help
-    dual = _feasible_dual(problem, search=not flat, tries=1 if flat else None)
-    if dual is not None:
-        _write(own, problem.layout.rows, problem.layout.cols, problem.S + dual / problem.weights)
-        state.W[...] = _in_images(own, images)
+    problem = _packed(part)
+    dual = _feasible_dual(problem)
+    _write(own, problem.layout.rows, problem.layout.cols, problem.S + dual / problem.weights)
+    state.W[...] = _in_images(own, images)
 
 
 def _set_ridges(
@@ -3870,8 +3857,7 @@ def _lag(part: _Part, columns: _Columnwise) -> float:
         return 2 if part.S.p <= _LARGE else 0.2
     if part.S.p > _LARGE or (part.penalty.support and columns.tie):
         return 0.1  # dear sweeps spend nothing on a margin
-    # Warm starts keep a wide one, as a search tells its points apart by small differences.
-    return 1 if part.init else 0.2
+    return 0.2
 
 
 def _most_nonzeros(part: _Part) -> float:
@@ -3945,7 +3931,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMIT
 _FOLLOWED = 1000  # on more variables, screening saves more than this does
 _FOLLOWING_BYTES = 130  # per p^2 and per graph
 _FOLLOWING_SWEEPS = 60  # a point that needs more is better served by another solver
-_MOVE_OVER_GAP = 8.0  # a sweep that moves W by so many times tol usually leaves a gap below tol
+_MOVE_OVER_GAP = 30.0  # a sweep that moves W by so many times tol often leaves a gap below tol
 
 
 class _Trail(NamedTuple):
@@ -3967,7 +3953,8 @@ def _label_blocks(state: _State, tie: Any, entry: Any, label: _Array) -> None:
         label[i] = count
         count += 1
         for j in range(i):
-            if label[j] == label[i]:
+            own, other = label[i], label[j]
+            if own == other:
                 continue
             linked = False
             for k, layer in enumerate(entry):
@@ -3980,9 +3967,10 @@ def _label_blocks(state: _State, tie: Any, entry: Any, label: _Array) -> None:
                 for layer in entry:
                     linked |= layer.value != 0.0
             if linked:
-                kept, merged = (label[j], label[i]) if label[j] < label[i] else (label[i], label[j])
+                kept, merged = (own, other) if own < other else (other, own)
                 for m in range(i + 1):
-                    label[m] = kept if label[m] == merged else label[m] - (label[m] > merged)
+                    block = label[m]
+                    label[m] = kept if block == merged else block - (block > merged)
                 count -= 1
 
 
@@ -4007,25 +3995,29 @@ def _into_ball(state: _State, tie: Any, entry: Any, theta: _Array, push: float, 
     _short_loops()
     S = state.S
     graphs = 1 if tie is None else len(S)  # a constant lets the compiler drop their loops
+    p = S.shape[1]
     linear = 0.0
     nonzeros = 0
-    for i in range(S.shape[1]):
+    for i in range(p):
         row = state.lam1[i % len(state.lam1)]
-        for j in range(_unsigned(i), _unsigned(S.shape[1])):
-            lam1 = row[j] if i != j else state.lam1_diagonal[i]
+        for j in range(_unsigned(i), _unsigned(p)):
+            is_edge = i != j
+            lam1 = row[j] if is_edge else state.lam1_diagonal[i]
             term = 0.0
             inside = True  # as most entries are, and then need no prox
             for k in range(graphs):
                 w = state.weights[k]
+                s = S[k, i, j]
                 layer = entry[k]
                 layer.value = x = theta[k, i, j]
                 layer.curvature = h = w * S[k, i, i] * S[k, j, j]
-                layer.pull = w * (state.W[k, i, j] - S[k, i, j]) + push * h * x
-                term += w * S[k, i, j] * x + (lam1 * abs(x) if x != 0.0 else 0.0)
-                nonzeros += x != 0.0
-                inside &= (x == 0.0) & (abs(layer.pull) <= lam1)
+                layer.pull = w * (state.W[k, i, j] - s) + push * h * x
+                absent = x == 0.0
+                term += 0.0 if absent else w * s * x + lam1 * abs(x)  # lam1 may be infinite
+                nonzeros += not absent
+                inside &= absent & (abs(layer.pull) <= lam1)
             if tie is not None and not inside:
-                lam2 = tie.lam2[0, j] if i != j else tie.lam2_diagonal
+                lam2 = tie.lam2[0, j] if is_edge else tie.lam2_diagonal
                 term += lam2 * _tie_value(entry, tie.kind)
                 _entry_prox(entry, tie.kind, lam1, lam2)
             for k in range(graphs):
@@ -4035,7 +4027,7 @@ def _into_ball(state: _State, tie: Any, entry: Any, theta: _Array, push: float, 
                 else:
                     dual = layer.pull - layer.curvature * layer.value
                 W[k, i, j] = W[k, j, i] = S[k, i, j] + dual / state.weights[k]
-            linear += 2.0 * term if i != j else term
+            linear += 2.0 * term if is_edge else term
     return linear, nonzeros
 
 
@@ -4045,13 +4037,13 @@ def _start_point(
 ) -> None:
     """Go from one solution to a prediction of the next, which has nothing between its blocks."""
     _short_loops()
-    lead = points.leads[control.point]
-    lam1, along, shrink, control.tol = lead[0], lead[1], lead[2], lead[3]
+    lam1, along, shrink, control.tol = points.leads[control.point]
     control.relaxation = 1.0
     control.target = _MOVE_OVER_GAP * points.tol
     control.least = np.inf
     label = points.blocks[control.point]
-    for j in range(len(label) if control.point else 0):  # the state has the first one's penalty
+    p = len(label)
+    for j in range(p if control.point else 0):  # the state has the first one's penalty
         state.lam1[0, j] = lam1
         state.lam1_diagonal[j] = lam1 * points.penalize_diagonal
     if points.screening:
@@ -4060,8 +4052,8 @@ def _start_point(
     theta = points.thetas[control.point]
     earlier = points.earlier
     end = 0
-    for i in range(len(label)):
-        for j in range(len(label)):
+    for i in range(p):
+        for j in range(p):
             joined = label[i] == label[j]
             present = state.frozen and state.lam1[i, j] < np.inf
             for k in range(1 if tie is None else len(theta)):
@@ -4110,14 +4102,14 @@ def _end_point(
         return False
     theta = points.thetas[control.point + 1]
     side = control.sweep % 2
+    p = theta.shape[1]
     size = 0.0
     for k, weight in enumerate(state.weights):
-        for i in range(theta.shape[1]):
-            size += weight
-            for j in range(theta.shape[1]):
-                theta[k, i, j] = 0.0
-            theta[k, i, i] = state.diagonal[k, i]
-        for i in range(theta.shape[1]):  # the mean of the triangles, as in `_sweep_iterate`
+        size += weight * p
+        for i in range(p):
+            for j in range(p):
+                theta[k, i, j] = state.diagonal[k, i] if i == j else 0.0
+        for i in range(p):  # the mean of the triangles, as in `_sweep_iterate`
             for slot in range(x.start[side, i], x.start[side, i + 1]):
                 j = x.cols[side, slot]
                 theta[k, j, i] = theta[k, i, j] = theta[k, i, j] + x.values[side, slot, k] / 2
@@ -4157,14 +4149,19 @@ def _lead(earlier: list[complex], lam: complex, rough: float) -> tuple[float, ..
 
 def _first_trail(state: _State, init: _Graph | None) -> _Trail:
     """A start from a graph, or else from the empty one."""
-    if init is None or state.frozen:  # a refit's ball is flat, and no other W is near it
+    if init is None:
+        theta = np.zeros(state.W.shape)
+        _diagonals(theta)[...] = state.diagonal
+    else:
+        theta = _matrices(init, sparse=False)
+
+    if init is None or state.frozen:  # a refit's ball is flat, and no inverse lies near it
         _shrink_covariance(state)
-        return _Trail([], np.eye(len(state.group)) * state.diagonal[:, None], state.W)
-    theta = _matrices(init, sparse=False)
-    W = theta.copy()
-    with _blas_for(init.p):
-        _factorise(W, invert=True)  # only the upper triangles are read
-    return _Trail([], theta, W)
+    else:
+        state.W[...] = theta
+        with _blas_for(init.p):
+            _factorise(state.W, invert=True)  # only the upper triangles are read
+    return _Trail([], theta, state.W)
 
 
 def _follow(
@@ -4187,15 +4184,16 @@ def _follow(
     lam2 = columns.tie.lam2[0, 0] if columns.tie else 0.0
     rough = float(control["tol"])
     leads = []
+    count = 1 + len(further)
     for lam1 in state.lam1.max(initial=0, where=state.lam1 < np.inf), *further:
         lams.append(complex(lam1, lam2))
         leads.append(_lead(lams[-3:-1], lams[-1], rough))
 
     points = _Points(
         leads=np.array(leads),
-        figures=np.empty((len(leads), 4)),
-        blocks=np.zeros((len(leads), p), dtype=np.int64),
-        thetas=np.empty((len(leads) + 1, graphs, p, p)),
+        figures=np.empty((count, 4)),
+        blocks=np.zeros((count, p), dtype=np.int64),
+        thetas=np.empty((count + 1, graphs, p, p)),
         earlier=np.empty((2, graphs, p, p)),
         spare=np.empty((graphs + 1, p, p)),
         tol=options.tol * _gap_unit(part),
@@ -4204,13 +4202,13 @@ def _follow(
     )
     points.thetas[0], state.W[...], points.earlier[...] = trail[1:]
     kernel = _sweep_kernel(state, columns.tie, points)
-    while control["point"] < len(leads):
+    while control["point"] < count:
         if control["crowded"] or control["last"] == math.inf or control["sweep"] == most_sweeps:
             return points, control["point"], None
         _check_stop()
         _progress(options.verbose, "iteration {}", control["sweep"])
         kernel(x, controls)
-    return points, len(leads), _Trail(lams, points.thetas[-1], state.W, points.earlier)
+    return points, count, _Trail(lams, points.thetas[-1], state.W, points.earlier)
 
 
 # ==== 16. The driver ==============================================================================
@@ -4552,8 +4550,6 @@ def _solve_parts(
 
 def _assemble(p: int, batches: list[_Batch], graphs: list) -> _Graph:
     """One graph from those of the parts."""
-    if len(graphs) == 1 and _is_range(batches[0].variables):
-        return graphs[0]
     pieces = []
     for (variables, _), graph in zip(batches, graphs, strict=True):
         pieces.append(_Graph(p, variables[graph.rows], variables[graph.cols], graph.values))
@@ -5727,6 +5723,11 @@ def _from_rows(tables: Iterable[_Array], counts: Iterable[int], standardize: boo
         Z /= np.sqrt(count * variances[:, None]) if standardize else math.sqrt(count)
         data.append(Z)
     return tuple(data)
+
+
+def _gram(table: _Array) -> _Array:
+    """table.T @ table, as `_product` would give it, but without copying the table."""
+    return blas.dgemm(1.0, table.T, table.T, trans_b=True).T
 
 
 def _lazy(table: _Array) -> _Source:
@@ -8633,9 +8634,10 @@ def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
     if not n:
         return table
     if not np.isnan(table.sum()):
-        shares = weights[:, None] / weights.sum()
-        centred = table if scan is None else table - np.einsum("tj,tk->j", table, shares)
-        return centred * np.sqrt(n * shares)
+        shares = weights / weights.sum()
+        centred = table - (0 if scan is None else blas.dgemv(1.0, table.T, shares))
+        centred *= np.sqrt(n * shares)[:, None]
+        return centred
 
     counted = _counts(table, axis=1) > 0
     if not counted.all():
