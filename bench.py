@@ -258,7 +258,7 @@ def demo_graph(X: Array, names: list[str], figure: str) -> float:
     seconds, chosen = fastest(partial(ggl.learn, ggl.symmetric_glasso, X, names=names), 1e-9)
     lam1, lam2 = chosen.fit.lams
     shared = ggl.symmetries(chosen)
-    print(f"\nThe raw series is worth {chosen.n:.0f} independent rows.")
+    print(f"\nThe series has an effective sample size of {chosen.n:.0f}.")
     print(f"learn chose lam1={lam1:.3g}, lam2={lam2:.3g} among {len(chosen.grid)}", end=" ")
     print(f"symmetric fits, in {seconds:.2f} s. Gap: {chosen.graph.gap:.1e}.")
     print(f"The graph has {len(ggl.edges(chosen))} edges; {len(shared.edges)} pairs", end=" ")
@@ -462,11 +462,11 @@ def best_settings(case: Case, peer: str, excess: Callable) -> tuple[Callable, st
     return partial(run, case, setting, tol), note
 
 
-def race(estimate: Callable, run: Callable) -> tuple[float, float]:
+def race(estimate: Callable, run: Callable, turns: int = 9) -> tuple[float, float]:
     """The best times of ggl and of a peer. They take turns, so that both meet the same noise."""
     ours: list[float] = []
     theirs: list[float] = []
-    while len(ours) < 9 and sum(theirs) < 15:
+    while len(ours) < turns and sum(theirs) < 15:
         ours.append(fastest(estimate, 0.3)[0])
         with for_peers():
             theirs.append(run()[0])
@@ -547,12 +547,119 @@ def compare_with_glasso() -> None:
         row(count, penalty, lams, ours, plain, f"{ours / plain:.1f}x")
 
 
+# ==== speed: paths ================================================================================
+#
+# pyhuge always penalises the diagonal, so here all do. Both peers' compiled cores are called
+# directly, which spares them the checks that ggl's time includes.
+
+R_PATH = """
+suppressMessages(library(glassoFast)); p <- {p}L; lams <- c({lams}); times <- c()
+S <- matrix(readBin("in", "double", p * p), p); zero <- 0 * S; empty <- numeric(p)
+penalties <- lapply(lams, function(lam) zero + lam)
+while (sum(times) < 0.3) {{
+    start <- Sys.time(); X <- W <- zero; warm <- 0L; thetas <- vector("list", length(lams))
+    for (i in seq_along(lams)) {{
+        fit <- .Fortran("glassofast", p, S, penalties[[i]], {tol}, 10000L, 0L, warm, X, W,
+                        empty, empty, 0L, NAOK = TRUE, PACKAGE = "glassoFast")
+        thetas[[i]] <- X <- fit[[8]]; W <- fit[[9]]; warm <- {warm}L
+    }}
+    times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+}}
+writeBin(c(min(times), unlist(thetas)), "out")
+"""
+PATH_LIMIT = 15  # seconds, after which a warm start is taken to have diverged
+
+
+def glasso_fast_path(S: Array, lams: Array, warm: bool, tol: float) -> tuple[float, Array]:
+    script = R_PATH.format(p=len(S), lams=", ".join(map(str, lams)), tol=tol, warm=int(warm))
+    result = rscript(script, S, PATH_LIMIT if warm else None)
+    return result[0], result[1:].reshape(-1, *S.shape)
+
+
+def pyhuge_path(S: Array, lams: Array) -> tuple[float, Array]:
+    from pyhuge._native_core import hugeglasso
+
+    seconds, result = fastest(partial(hugeglasso, S, lams), 0.3)
+    return seconds, result["icov"]
+
+
+def worst_excess(S: Array, lams: Array, minima: list[float], thetas: Array) -> float:
+    """How far a path's worst point lies above its minimum, per variable."""
+    if not np.isfinite(thetas).all():
+        return math.inf
+    worst = 0.0
+    for lam, least, T in zip(lams, minima, thetas, strict=True):
+        value = objective(Case("", "glasso", S, (lam,), []), T) + lam * np.trace(T)
+        worst = max(worst, (value - least) / len(S))
+    return worst
+
+
+def path_peers(S: Array, lams: Array, excess: Callable) -> Iterator[tuple[str, Callable, str]]:
+    """Each peer, its best run, and a note on that."""
+    tried = []
+    for warm in (False, True) if installed("glassoFast") else ():
+        run = partial(glasso_fast_path, S, lams, warm)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            for error, seconds, tol in tune(run, excess, PATH_LIMIT / 3):
+                tried.append((max(error, ACCURACY), seconds, tol, warm))
+    if tried:
+        error, _, tol, warm = min(tried)
+        note = f"{'warm' if warm else 'cold'}, tol {tol:.0e}"
+        note += f"; off by {error:.0e}" if error > ACCURACY else ""
+        yield "glassoFast", partial(glasso_fast_path, S, lams, warm, tol), note
+    if installed("pyhuge"):  # it has no tolerance to set
+        error = excess(pyhuge_path(S, lams)[1])
+        yield "pyhuge", partial(pyhuge_path, S, lams), f"off by {error:.0e}" * (error > ACCURACY)
+
+
+def compare_path(name: str, S: Array, count: int, lowest: float) -> None:
+    lams = np.abs(pairs_of(S)).max() * np.geomspace(1, lowest, count)
+    estimate = partial(ggl.path, ggl.glasso, S, lams, penalize_diagonal=True)
+    excess = partial(worst_excess, S, lams, [fit.objective for fit in estimate(tol=1e-11)])
+    assert excess(np.array([fit.precision for fit in estimate()])) <= ACCURACY
+
+    def on_one_thread() -> tuple[float, Any]:
+        return fastest(estimate, 0.3)
+
+    threaded, alone = race(estimate, on_one_thread, 3)
+    results = []
+    for peer, run, note in path_peers(S, lams, excess):
+        ours, theirs = race(estimate, run, 5)
+        threaded = min(threaded, ours)
+        results.append((theirs, peer, note))
+    alone = min(alone, race(estimate, on_one_thread, 3)[1])
+    for theirs, peer, note in sorted(results):
+        times = 1e3 * threaded, 1e3 * alone, peer, 1e3 * theirs
+        row(name, count, *times, f"{theirs / threaded:.1f}x", f"{theirs / alone:.1f}x", note)
+
+
+def compare_paths() -> None:
+    regions = correlation(region_series()[0])
+    columns = "case", "penalties", "ggl (ms)", "on one thread", "peer", "peer (ms)", "ratio"
+    table("Paths from the empty graph", *columns, "on one thread", "the peer's settings")
+    compare_path("20 regions", regions[:20, :20], 100, 0.01)
+    compare_path("50 regions", regions[:50, :50], 30, 0.03)
+    compare_path("94 regions", regions, 30, 0.03)
+    compare_path("400 parcels", parcel_correlations()[0], 10, 0.1)
+    compare_path("500 genes", correlation(tumours()[:, :500]), 10, 0.3)
+
+
 # ==== speed: workflows ============================================================================
 
 
 def one_subject_analysis(X: Array) -> ggl.Selection:
     pairs = np.arange(X.shape[1]).reshape(-1, 2)
     return ggl.learn(ggl.symmetric_glasso, ggl.detrend(X, "score"), pairs=pairs)
+
+
+def with_edge_count(S: Array, n_edges: int) -> ggl.Fit:
+    return ggl.fit_edges(ggl.fused_glasso, S, n_edges, 0.1)
+
+
+def stable_edges() -> Array:
+    """The fused paper's study, on the start, middle and end of seven scans."""
+    stages = [[np.split(X, 3)[k] for X in region_series()] for k in range(3)]
+    return ggl.stability(with_edge_count, stages, 300, fraction=0.7, repeats=500, standardize=True)
 
 
 def time_workflows() -> None:
@@ -587,6 +694,7 @@ def time_workflows() -> None:
     table("Workflows", "job", "seconds")
     for name, job in workflows.items():
         row(name, fastest(job)[0])
+    row("stable edges, fused, 500 subsamples of 94 x 3", timed(stable_edges)[0])
 
 
 def speed() -> None:
@@ -598,7 +706,8 @@ def speed() -> None:
     if shutil.which("Rscript"):
         question = "cat('BLAS of R:', extSoftVersion()['BLAS'], fill = TRUE)"
         subprocess.run(["Rscript", "-e", question])
-    print("Peers that are not installed:", [peer for peer in PEERS if not installed(peer)])
+    print("Peers not installed:", [peer for peer in [*PEERS, "pyhuge"] if not installed(peer)])
+    compare_paths()
     columns = "case", "penalties", "ggl (s)", "peer", "peer (s)", "ratio", "its best settings"
     table(f"Time to come within {ACCURACY:g} a variable of the minimum", *columns)
     for case in peer_cases():
@@ -1301,14 +1410,31 @@ def by_huge(X: Array) -> tuple[float, Array]:
     return seconds, linked.reshape(X.shape[1], -1)
 
 
+def timed_pyhuge(X: Array) -> tuple[float, Array]:
+    """The same method and criterion, in huge 2."""
+    import pyhuge
+
+    with for_peers():
+        seconds, path = timed(partial(pyhuge.huge, X, verbose=False))
+        more, chosen = timed(partial(pyhuge.huge_select, path, verbose=False))
+    return seconds + more, chosen.refit.toarray()
+
+
 def timed_nilearn(tables: list[Array]) -> tuple[float, Array]:
     with for_peers():
         return timed(partial(nilearn_choice, [scipy.stats.zscore(X) for X in tables], False))
 
 
-def by_nilearn(tables: list[Array]) -> tuple[float, Array]:
+def in_a_process(run: Callable, X: Any) -> tuple[float, Array]:
     with get_context("spawn").Pool(1) as pool:  # which can be stopped
-        return pool.apply_async(timed_nilearn, (tables,)).get(PEER_LIMIT)
+        return pool.apply_async(run, (X,)).get(PEER_LIMIT)
+
+
+JOB_PEERS: dict[str, Callable] = {
+    "pyhuge": partial(in_a_process, timed_pyhuge),
+    "huge": by_huge,
+    "nilearn": partial(in_a_process, timed_nilearn),
+}
 
 
 def graph_cells(precision: Any, truth: Any) -> tuple[str, str]:
@@ -1320,21 +1446,18 @@ def graph_cells(precision: Any, truth: Any) -> tuple[str, str]:
     return f"{np.mean(counts):,.0f}", f1
 
 
-def whole_job(name: str, estimator: Callable, X: Any, truth: Any = None, peer: str = "") -> None:
+def whole_job(name: str, estimator: Callable, X: Any, truth: Any = None, peers: str = "") -> None:
     seconds, chosen = timed(partial(ggl.learn, estimator, X))
     row(name, "learn", seconds, *graph_cells(chosen.graph.precision, truth))
-    if peer == "huge" and r_has(peer):
-        run_peer = partial(by_huge, X)
-    elif peer == "nilearn" and installed(peer):
-        run_peer = partial(by_nilearn, X)
-    else:
-        return
-    try:
-        seconds, graph = run_peer()
-    except (subprocess.TimeoutExpired, multiprocessing.TimeoutError):
-        row(name, peer, f"over {PEER_LIMIT}", "-", "-")
-    else:
-        row(name, peer, seconds, *graph_cells(graph, truth))
+    for peer in peers.split():
+        if not (r_has(peer) if peer == "huge" else installed(peer)):
+            continue
+        try:
+            seconds, graph = JOB_PEERS[peer](X)
+        except (subprocess.TimeoutExpired, multiprocessing.TimeoutError):
+            row(name, peer, f"over {PEER_LIMIT}", "-", "-")
+        else:
+            row(name, peer, seconds, *graph_cells(graph, truth))
 
 
 def compile_for_large_blocks() -> None:
@@ -1358,9 +1481,9 @@ def jobs() -> None:
     whole_job("group, 12 short scans", ggl.group_glasso, few, truth, "nilearn")
     whole_job("group, 120 short scans", ggl.group_glasso, many, their_truth)
     whole_job("fused, 7 real adults", ggl.fused_glasso, region_series())
-    whole_job("glasso, 88 x 2,308 genes", ggl.glasso, samples, tree, "huge")
+    whole_job("glasso, 88 x 2,308 genes", ggl.glasso, samples, tree, "pyhuge huge")
     whole_job("fused, 50 and 52 x 6,033 genes", ggl.fused_glasso, *genes(6033, [50, 52]))
-    whole_job("glasso, 2,341 real vertices", ggl.glasso, cortex(2562)[0], peer="huge")
+    whole_job("glasso, 2,341 real vertices", ggl.glasso, cortex(2562)[0], peers="pyhuge huge")
     both_sides = mirrored_vertices()
     whole_job(f"symmetric, {both_sides.shape[1]:,} real vertices", ggl.symmetric_glasso, both_sides)
 
