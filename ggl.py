@@ -3,8 +3,9 @@
 Every estimator minimises ``sum_k w_k (tr(S_k T_k) - log det T_k) + penalty(T)`` and returns a
 `Fit`. This file needs only numpy, scipy and numba, and can be copied anywhere under any name.
 
->>> fit = fused_glasso(S, 0.1, 0.05)  # S holds K covariances
->>> fit.gap, edges(fit)
+>>> fit = fused_glasso([[[1, 0.5], [0.5, 1]], [[1, 0.4], [0.4, 1]]], 0.1, 0.05)  # two groups
+>>> fit.gap <= 1e-7
+True
 
 `fused_glasso`: Yang, Pan, Shen, Wonka and Ye (2012), Fused multiple graphical lasso.
     penalty     lam1 sum_k |T_k|_1 + lam2 sum_k |T_k - T_k+1|_1, off the diagonal
@@ -121,7 +122,7 @@ class Fit:
         Pairs of upper-triangle entries that the penalty made equal, as flat indices of
         `precision`.
     names, titles : list or None
-        The names of the variables, which `learn` sets; and of the groups, if they had any.
+        The names of the variables, if the fit was learnt from data; and of the groups, if any.
     summed : ndarray, csr_array, list of csr_array or None
         Mixed scale only: ``E.T @ expanded @ E``, the precision on the scale of the data.
     pairs : ndarray of shape (q, 2) or None
@@ -1578,7 +1579,8 @@ class _Network(NamedTuple):
 
 def _read_sparse(matrices: Sequence, name: str) -> _Graph:
     p = matrices[0].shape[0]
-    graph = _Graph(p, *np.empty((2, 0), dtype=np.int64), np.empty((len(matrices), 0)))
+    nowhere = np.empty(0, dtype=np.int64)
+    graph = _Graph(p, nowhere, nowhere, np.empty((len(matrices), 0)))
     for k, given in enumerate(matrices):
         matrix = given.tocsr(copy=True)
         _require(matrix.shape == (p, p), f"{name} has shape {matrix.shape}; it must be ({p}, {p})")
@@ -4830,6 +4832,15 @@ def glasso(
     Returns
     -------
     Fit
+
+    Examples
+    --------
+    >>> S = [[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]]
+    >>> fit = glasso(S, 0.2)
+    >>> fit.precision.round(2)
+    array([[ 1.19, -0.48,  0.  ],
+           [-0.48,  1.29, -0.33],
+           [ 0.  , -0.33,  1.1 ]])
     """
     model = _glasso_model(S, lam, penalize_diagonal)
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
@@ -4901,6 +4912,12 @@ def fused_glasso(
     Returns
     -------
     Fit
+
+    Examples
+    --------
+    >>> S = [[[1, 0.5], [0.5, 1]], [[1, 0.4], [0.4, 1]]]
+    >>> fused_glasso(S, 0.1, 0.1).precision[:, 0, 1].round(2)  # the edge is tied
+    array([-0.4, -0.4])
     """
     model = _fused_model(S, lam1, lam2, fuse, weights, penalize_diagonal, fuse_diagonal)
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
@@ -4948,6 +4965,12 @@ def group_glasso(
     Returns
     -------
     Fit
+
+    Examples
+    --------
+    >>> S = [[[1, 0.5], [0.5, 1]], [[1, 0.4], [0.4, 1]]]
+    >>> group_glasso(S, 0.1, 0.1).precision[:, 0, 1].round(2)
+    array([-0.36, -0.26])
     """
     model = _group_model(S, lam1, lam2, weights, penalize_diagonal)
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
@@ -5076,6 +5099,13 @@ def symmetric_glasso(
     Returns
     -------
     Fit
+
+    Examples
+    --------
+    >>> S = [[1, 0.5, 0, 0], [0.5, 1, 0, 0], [0, 0, 1, 0.4], [0, 0, 0.4, 1]]
+    >>> T = symmetric_glasso(S, 0.1, 0.1).precision
+    >>> T[[0, 2], [1, 3]].round(2)  # the left edge and the right one
+    array([-0.32, -0.32])
     """
     model = _symmetric_model(S, lam1, lam2, pairs, penalize_diagonal, fuse, force)
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
@@ -5191,6 +5221,13 @@ def tree_glasso(
     Returns
     -------
     Fit
+
+    Examples
+    --------
+    >>> S = [[1, 0.5, 0, 0], [0.5, 1, 0, 0], [0, 0, 1, 0.4], [0, 0, 0.4, 1]]
+    >>> fit = tree_glasso(S, 0.1, [["front", "front", "back", "back"]])
+    >>> [(i, j) for i, j, _ in edges(fit)]
+    [(0, 1), (2, 3)]
     """
     model = _tree_model(S, lam, levels, size_power, leaves)
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
@@ -5246,6 +5283,14 @@ def expand_matrix(regions: Sequence[ArrayLike]) -> Any:
     Returns
     -------
     scipy.sparse.csr_array of shape (expanded columns, columns)
+
+    Examples
+    --------
+    >>> expand_matrix([["a"], ["a", "a"]]).toarray()  # a region, and its two parts
+    array([[1., 0., 0.],
+           [1., 0., 0.],
+           [0., 1., 0.],
+           [0., 0., 1.]])
     """
     from scipy.sparse import csr_array
 
@@ -5266,6 +5311,13 @@ def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None
     Returns
     -------
     scipy.sparse.csr_array of shape (columns, expanded columns)
+
+    Examples
+    --------
+    >>> reduce_matrix([["a"], ["a", "a"]]).toarray()
+    array([[0.5, 0.5, 0. , 0. ],
+           [0. , 0. , 1. , 0. ],
+           [0. , 0. , 0. , 1. ]])
     """
     P = expand_matrix(regions).T.tocsr()
     size = P.shape[1]
@@ -5346,6 +5398,13 @@ def mixed_scale_glasso(
     Returns
     -------
     Fit
+
+    Examples
+    --------
+    >>> S = [[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]]
+    >>> fit = mixed_scale_glasso(S, 0.2, 0.05, [["a"], ["a", "a"]])
+    >>> fit.precision.shape, fit.expanded.shape
+    ((3, 3), (4, 4))
     """
     model = _mixed_scale_model(S, lam1, lam2, regions, penalty)
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
@@ -5391,6 +5450,16 @@ def structural_glasso(
     Returns
     -------
     Fit
+
+    Examples
+    --------
+    >>> S = [[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]]
+    >>> def penalty(T):
+    ...     return 0.2 * np.abs(T).sum()
+    >>> def prox(A, step):
+    ...     return soft_threshold(A, 0.2 * step)
+    >>> structural_glasso(S, penalty, prox).precision[0].round(2)
+    array([ 0.94, -0.31,  0.  ])
     """
     model = _structural_model(S, penalty, prox)
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
@@ -5409,6 +5478,12 @@ def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> 
     Returns
     -------
     ndarray of shape (p,)
+
+    Examples
+    --------
+    >>> S = [[1, 0.5, 0, 0], [0.5, 1, 0, 0], [0, 0, 1, 0.4], [0, 0, 0.4, 1]]
+    >>> screen(glasso, S, 0.45).tolist()
+    [0, 0, 1, 2]
     """
     if isinstance(estimator, partial):
         return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
@@ -5432,6 +5507,11 @@ def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
     Returns
     -------
     ndarray
+
+    Examples
+    --------
+    >>> soft_threshold([3, -2, 0.5], 1)
+    array([ 2., -1.,  0.])
     """
     values = _floats(x, "x")
     lam = _nonnegative(threshold, "threshold", infinite=True)
@@ -5450,7 +5530,8 @@ def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
 def flsa(y: ArrayLike, lam1: float, lam2: float) -> _Array:
     """The fused lasso signal approximator, by Condat's direct method.
 
-    Minimises ``|x - y|^2 / 2 + lam1 * |x|_1 + lam2 * sum |x[k] - x[k + 1]|``.
+    Minimises ``|x - y|^2 / 2 + lam1 * |x|_1 + lam2 * sum |x[k] - x[k + 1]|``. The time is
+    usually linear in the length; but as for Condat's own code, it is quadratic on a long ramp.
 
     Parameters
     ----------
@@ -5460,6 +5541,11 @@ def flsa(y: ArrayLike, lam1: float, lam2: float) -> _Array:
     Returns
     -------
     ndarray of shape (n,)
+
+    Examples
+    --------
+    >>> flsa([1, 2, 9, 10], 0, 2)
+    array([2.5, 2.5, 8.5, 8.5])
     """
     signal = _floats(y, "y")
     _require(signal.ndim == 1, f"y has shape {signal.shape}; pass one 1-D signal")
@@ -5492,6 +5578,12 @@ def tree_prox(
     Returns
     -------
     ndarray of shape (p, p)
+
+    Examples
+    --------
+    >>> tree_prox([[1, 3], [3, 1]], 1, [])  # with no levels, only the leaves shrink
+    array([[1., 2.],
+           [2., 1.]])
     """
     tables = _read_matrices(A, "A")
     _require(not tables.stacked, "A is a stack of matrices; pass one square matrix")
@@ -5528,6 +5620,12 @@ def partial_correlation(precision: Any) -> Any:
     -------
     ndarray, csr_array or list of csr_array
         In the form of `precision`.
+
+    Examples
+    --------
+    >>> partial_correlation([[2, -1], [-1, 2]])
+    array([[1. , 0.5],
+           [0.5, 1. ]])
     """
     graph, stacked, sparse, *_ = _read_graph(precision)
     return _matrices(_partial(graph), sparse=sparse, stacked=stacked)
@@ -5548,6 +5646,12 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
     -------
     list of (i, j, partial correlation)
         For K graphs, a list of K such lists.
+
+    Examples
+    --------
+    >>> T = [[2, -1, 0], [-1, 2, -0.5], [0, -0.5, 2]]
+    >>> [(a, b, round(r, 2)) for a, b, r in edges(T, names=["x", "y", "z"])]
+    [('x', 'y', 0.5), ('y', 'z', 0.25)]
     """
     precision = _answer(precision)
     graph, stacked, *_ = _read_graph(precision)
@@ -5607,9 +5711,9 @@ class Selection:
         The penalties scored: numbers, or tuples for an estimator that has two.
     scores : ndarray
         One for each item of `grid`. Lower is better, and inf marks a model that does not exist.
-        A default search scores its losing points only roughly, and reports them as it found them.
+        A default search scores all but its best point approximately.
     graph : Fit or None
-        Set by `learn`: the edges that earn their place, with unshrunk values.
+        Set by `learn`: the edges that stepwise selection keeps, with maximum likelihood values.
     n : float, ndarray or None
         The sample size that the criterion used; one for each graph if there are several.
     """
@@ -5825,6 +5929,12 @@ def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
     -------
     Symmetries
         For K graphs, a list of K.
+
+    Examples
+    --------
+    >>> S = [[1, 0.5, 0, 0], [0.5, 1, 0, 0], [0, 0, 1, 0.4], [0, 0, 0.4, 1]]
+    >>> symmetries(symmetric_glasso(S, 0.1, 0.1)).off_diagonal.tolist()
+    [[0, 1]]
     """
     graph, stacked, _, names, _, own_pairs = _read_graph(precision)
     sides = _pairs(own_pairs, graph.p, None) if pairs is None else _pairs(pairs, graph.p, names)
@@ -5885,6 +5995,14 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
         Over edges: ``tpr``, ``fpr``, ``tnr``, ``fdr``, ``ppv``, ``f1``, ``shd`` (edges to add or
         delete) and ``sparsity`` (the share absent from the estimate). Over all entries:
         ``frobenius``. With `pairs`: ``sym_tpr``, ``sym_tnr`` and ``sym_ppv``.
+
+    Examples
+    --------
+    >>> T = [[2, -1, 0], [-1, 2, -0.5], [0, -0.5, 2]]
+    >>> estimate = [[2, -1, 0], [-1, 2, 0], [0, 0, 2]]
+    >>> scores = recovery(estimate, T)
+    >>> scores["tpr"], scores["fdr"]
+    (0.5, 0.0)
     """
     ours, _, _, names, titles, _ = _read_graph(estimate, "estimate")
     true, _, _, labels, keys, _ = _read_graph(truth, "truth")
@@ -6042,6 +6160,13 @@ def plot(
     -------
     Axes
         For K graphs, an array of K.
+
+    Examples
+    --------
+    >>> T = [[2, -1, 0], [-1, 2, -0.5], [0, -0.5, 2]]
+    >>> ax = plot(T, names=["x", "y", "z"])
+    >>> [label.get_text() for label in ax.get_xticklabels()]
+    ['x', 'y', 'z']
     """
     if not _field_names(precision).issuperset(_TEST_FIELDS):
         return _plot_graphs(precision, names, groups, ax)
@@ -6122,7 +6247,9 @@ def _var_residuals(table: _Array) -> _Array:
             'band-pass filter, with over twice as many rows as columns, or use method="score"'
         )
     if p > _SPENT * n:
-        fault = f"the VAR spends {p} of its {n - 1} rows, and counting them gives false edges"
+        fault = (
+            f"the VAR uses {p} of its {n - 1} degrees of freedom, so a plain n gives false edges"
+        )
         _warn(f"{fault}; pass n={n - 1 - p} with these residuals, or give learn the raw series")
     return residuals
 
@@ -6153,6 +6280,12 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     -------
     ndarray, or a list or stack of them
         Residuals, with n - 1, n or ``n - 2 * half_width`` rows respectively.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(200, 3)).cumsum(axis=0)
+    >>> detrend(X, "var").shape
+    (199, 3)
     """
     tables, stacked, *_ = _check_samples(_read_tables(_split_tables(X, "X"), _GAPS))
     h = _integer(half_width, "half_width", 2)  # a cubic passes through any three points
@@ -6286,7 +6419,7 @@ def _regress_variables(
     _short_loops()
     L, members, y = scratch
     for j in todo:
-        m = numba.int64(0)  # a plain 0 would have each callee compiled twice
+        m: Any = numba.int64(0)  # a plain 0 would have each callee compiled twice
         slots = range(lists.start[j], lists.start[j + 1])
         for slot in slots:
             out.slope[slot] = out.z[slot] = out.w[slot] = 0.0
@@ -7050,6 +7183,13 @@ def refit(
     ------
     ValueError
         If the graph has too many edges for the estimate to exist.
+
+    Examples
+    --------
+    >>> S = [[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]]
+    >>> T = refit(S, glasso(S, 0.2))
+    >>> np.linalg.inv(T)[0].round(2)  # on the graph's edges, it matches S
+    array([1. , 0.6, 0.3])
     """
     estimate = _internal(fit)
     S = _matching(S, estimate)
@@ -7079,6 +7219,12 @@ def log_likelihood(S: Any, fit: Fit) -> Any:
     Returns
     -------
     float, or ndarray with one for each graph, in the fit's order
+
+    Examples
+    --------
+    >>> S = [[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]]
+    >>> round(log_likelihood(S, glasso(S, 0.2)), 2)
+    -3.96
     """
     estimate = _internal(fit)
     S = _matching(S, estimate)
@@ -7158,6 +7304,12 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> S = [[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]]
+    >>> round(ebic(S, glasso(S, 0.2), 100), 1)
+    260.6
     """
     scored = _internal(fit)
     S, sizes, *_ = _matching_study(S, scored, n)
@@ -7550,7 +7702,11 @@ def _make_moves(study: _Study, links: _Graph, present: _Array, loose: _Array) ->
         at.growths[menu.discovery[changing & ~at.present]] += 1
         at.present[changing] = plan.wanted[changing]
         stale = _ends_of(menu, changing)
-        _progress(study.verbose, "steps: {:g} edges", np.count_nonzero(at.present) / len(study.n))
+        _progress(
+            study.verbose,
+            "stepwise selection: {:g} edges",
+            np.count_nonzero(at.present) / len(study.n),
+        )
 
 
 def _pruned(study: _Study, links: _Graph) -> _Graph:
@@ -7700,10 +7856,10 @@ def _with_links(colours: _Graph, links: _Graph) -> _Graph:
 
 
 def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
-    """Drop the edges of a fit that do not pay their price, and undo the shrinkage of the rest.
+    """Drop a fit's weak edges by stepwise selection, and undo the shrinkage of the rest.
 
-    The price is that of ``select(criterion="support")``. Tied entries stay or go together. No edge
-    is added, so the fit should err on the dense side.
+    An edge stays if it lowers the criterion of ``select(criterion="support")``. Tied entries stay
+    or go together. No edge is added, so the fit should err on the dense side.
 
     Parameters
     ----------
@@ -7723,6 +7879,13 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     ------
     ValueError
         If that estimate does not exist, or would not fit in memory.
+
+    Examples
+    --------
+    >>> S = [[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]]
+    >>> fit = glasso(S, 0.01)
+    >>> len(edges(fit)), len(edges(prune(S, fit, 100)))
+    (3, 2)
     """
     start = _internal(fit)
     study = _matching_study(S, start, n)
@@ -8103,7 +8266,7 @@ def _robust_scores(given: _Array, scan: Any, gaps: bool, title: str, names: list
     bulk = _bulk(table[kept])
     flat = np.flatnonzero(~(bulk.deviations > 0))
     if flat.size:
-        fault = f"{_name_columns(flat[:1], names)} is constant but for wild rows"
+        fault = f"{_name_columns(flat[:1], names)} is constant but for outlying rows"
         raise ValueError(f"{title}: {fault}; drop it")
 
     codes = _codes_among(given[kept], _far_cells(bulk.distances))
@@ -8128,14 +8291,14 @@ def _dirt(table: _Array, names: list | None) -> str:
     rows = np.argsort(-levels)[: np.count_nonzero(levels)]
     their_share = np.nansum(squares[rows]) / _counts(squares).sum()
     if levels.max() > 4 * chance or their_share > 0.12 * chance:
-        return f"wild rows ({len(rows)} in all; the worst, from 0, are {rows[:8].tolist()})"
+        return f"outlying rows ({len(rows)} in all; the worst, from 0, are {rows[:8].tolist()})"
 
     farthest = np.fmax.reduce(distances, axis=0)
     heavy = (_means(squares * squares) > 6) & (farthest > 1)  # twice the normal kurtosis
     wild = farthest > 10 * chance
     if wild.any() or heavy.mean() > 0.25:
         columns = np.argsort(-farthest)[: np.count_nonzero(heavy | wild)]
-        return f"skew, heavy tails or wild cells in {_name_columns(columns, names)}"
+        return f"skew, heavy tails or outliers in {_name_columns(columns, names)}"
     return ""
 
 
@@ -9247,9 +9410,9 @@ def _warn_if_drifting(count: _Count, title: str) -> None:
         and count.n < count.worth / 2
     ):
         _warn(
-            f"the rows of {title} drift or come in blocks, so its {count.worth:.0f} count as "
-            f"{count.n:.0f}, and edges may reflect that alone; give people, batches or conditions "
-            "as subjects, and difference or detrend a series that drifts"
+            f"the rows of {title} drift or come in blocks, which can make edges by itself and "
+            f"leaves an effective sample size of {count.n:.0f}; give people, batches or "
+            "conditions as subjects, and difference or detrend a series that drifts"
         )
 
 
@@ -9277,7 +9440,7 @@ def _warn_if_dirty(sample: _Sample, title: str, names: list | None) -> None:
         table = _levelled(table, sample.scan)
     fault = _dirt(table[np.argsort(sample.order)], names)
     if fault:
-        _warn(f"{title} has {fault}, which can decide the graph; mend them, or pass robust=True")
+        _warn(f"{title} has {fault}, which can decide the graph; correct them, or pass robust=True")
 
 
 def _warn_of_short_scans(sample: _Sample, title: str) -> None:
@@ -9336,11 +9499,11 @@ def covariance(
     center : bool
         Subtract each column's mean.
     robust : bool
-        Resist skew, heavy tails, codes and wild rows. The estimate is then always centred, and its
-        variances are those of the bulk of each column.
+        Resist skew, heavy tails, codes such as 999, and outlying rows. The estimate is then always
+        centred, and its variances are those of the bulk of each column.
     hidden : int
-        Then take each table for a sparse graph plus so many causes that act on many columns at
-        once, and give the covariance without those.
+        Then take each table for a sparse graph plus so many latent factors, which act on many
+        columns at once, and give the covariance without those.
     subjects : sequence of length n, one such for each table, or the name of a column, optional
         Whose each row is. With several rows a subject, the covariance is the one within subjects:
         each loses its own means, and from 20 rows its own units. A subject's rows need not be
@@ -9354,6 +9517,12 @@ def covariance(
     Returns
     -------
     ndarray of shape (p, p) or (K, p, p)
+
+    Examples
+    --------
+    >>> covariance([[1, 2], [3, 6]])
+    array([[1., 2.],
+           [2., 4.]])
     """
     data = _read_data(X, _Reading(subjects, missing, robust, hidden, center))
     return _public(_dense_source(data, standardize))
@@ -9375,6 +9544,12 @@ def lazy_covariance(
     Returns
     -------
     LazyCovariance
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(20, 10_000))
+    >>> lazy_covariance(X, standardize=True)
+    LazyCovariance(shape=(10000, 10000))
     """
     data = _read_data(X, _Reading(robust=robust, hidden=hidden, center=center))
     lazy = _public(_lazy_source(data, standardize))
@@ -9388,12 +9563,11 @@ def lazy_covariance(
 def effective_n(
     X: Any, *, robust: bool = False, hidden: int = 0, subjects: Any = None, missing: bool = False
 ) -> Any:
-    """The number of independent rows that a table is worth, for finding edges.
+    """The effective sample size of a table, for finding edges.
 
-    It is the number of rows, unless they are clearly serially correlated; rows that are only
-    sorted are not. A series follows Bartlett's formula, which assumes that it is stationary. Rows
-    of several subjects are worth no more than the subjects' agreement shows, and no table is worth
-    more than its rank allows.
+    It is the number of rows, unless they are clearly autocorrelated; rows that are only sorted are
+    not. A series follows Bartlett's formula, which assumes that it is stationary. The variation
+    between subjects can lower it further, and so can the table's rank.
 
     Parameters
     ----------
@@ -9404,6 +9578,14 @@ def effective_n(
     Returns
     -------
     float, or ndarray with one for each table
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(400, 10))
+    >>> effective_n(X)
+    400.0
+    >>> effective_n(X[1:] + X[:-1]) < 300  # a moving average
+    True
     """
     data = _read_data(X, _Reading(subjects, missing, robust, hidden))
     sizes = [float(count.n) for count in _count_rows(data)]
@@ -9458,8 +9640,8 @@ def _first_causes(sample: _Sample, hidden: int) -> _Causes:
     rank, p = len(series), table.shape[1]
     _require(hidden < rank, f"hidden is {hidden}, X has rank {rank}; lower it")
     if p < _COLUMNS_A_CAUSE * (hidden + 3):
-        fault = f"X has too few columns to tell {hidden} hidden cause(s) from edges"
-        _warn(f"{fault}, so some edges may be false; add columns, or regress out measured causes")
+        fault = f"X has too few columns to tell {hidden} hidden factor(s) from edges"
+        _warn(f"{fault}, so some edges may be false; add columns, or regress out known confounds")
 
     count = _count(sample, _neutral_order([sample]))
     redundant = _diagnosis([_sample_defects(sample, count.most)], p).redundant
@@ -9720,6 +9902,12 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     Returns
     -------
     list of Fit
+
+    Examples
+    --------
+    >>> S = [[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]]
+    >>> [len(edges(fit)) for fit in path(glasso, S, [0.7, 0.55, 0.3])]
+    [0, 1, 2]
     """
     method = _bind(estimator, S, kwargs)
     _check_structure(method)
@@ -9787,6 +9975,12 @@ def fit_edges(
     Returns
     -------
     Fit
+
+    Examples
+    --------
+    >>> S = [[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]]
+    >>> len(edges(fit_edges(glasso, S, 2)))
+    2
     """
     source = _covariances(S)
     method = _bind(estimator, S, kwargs, source)
@@ -9900,7 +10094,7 @@ def _before_the_slide(search: _Search, trials: list[_Trial], rises: int) -> int:
 
 def _judge_run(search: _Search, method: _Method, run: list[tuple]) -> list[_Trial]:
     """Each point's trial, from the one before. Only the best keeps its fits."""
-    trials = []
+    trials: list[_Trial] = []
     trial = best = _Trial()
     place = 0
     for lams in run:
@@ -9925,7 +10119,9 @@ def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[l
 
     firsts = [lams[0] for lams in grid]
     if all(map(np.isscalar, firsts)) and 0 < best.lams[0] == min(firsts) < max(firsts):
-        _warn(f"the best penalty, {best.lams[0]:.3g}, is at the grid's dense end; try smaller ones")
+        _warn(
+            f"the best penalty, {best.lams[0]:.3g}, is the grid's smallest, at its dense end; try smaller ones"
+        )
     return trials, best
 
 
@@ -10026,7 +10222,7 @@ def _scout(search: _Search, method: _Method, tops: _Array, ray: int) -> tuple[di
         elif last.score == math.inf or _is_level(search, walked):
             break
         elif sum(trial.beyond_refits for trial in walked) >= (1 if search.unbounded else _RISES):
-            obstacle = "refits were out of reach and the score still fell, as if n were too large"
+            obstacle = "the score still fell but the refits became too slow, as if n were too large"
             trials[ray, notch] = last._replace(obstacle=obstacle)
             end = notch + 1
             break
@@ -10077,7 +10273,9 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
     denser = best[0], best[1] + 1
     trial = trials.get(denser)
     if trial and trial.score == math.inf and not trial.obstacle:
-        obstacle = "the score still fell but no refit was found, as if n were too large"
+        obstacle = (
+            "the score still fell but the maximum likelihood refit failed, as if n were too large"
+        )
         trials[denser] = trial._replace(obstacle=obstacle)
     return [trials[point] for point in sorted(trials)], trials[best]
 
@@ -10240,7 +10438,7 @@ def _without_redundancy(
 ) -> tuple[_Method, _Criterion]:
     """A search that redundant columns cannot decide. Without refits, none can decide a grid."""
     if method.traits.scale is not None:  # it needs all its columns, even means of others
-        _warn_of_means(by.study.S, *method.traits.levels, method.traits.scale)
+        _warn_of_means(by.study.S, method.traits.levels[0], method.traits.scale)
         return method, by._replace(ignored=(redundant.sum(axis=0) > 0) & by.refit)
     if not redundant.any() or not (by.refit or grid is None):
         return method, by
@@ -10296,6 +10494,13 @@ def select(
     Returns
     -------
     Selection
+
+    Examples
+    --------
+    >>> S = [[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]]
+    >>> chosen = select(glasso, S, 100)
+    >>> [(i, j) for i, j, _ in edges(chosen)]
+    [(0, 1), (1, 2)]
     """
     source = _covariances(S)
     method = _bind(estimator, S, kwargs, source)
@@ -10462,9 +10667,9 @@ def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, method: _M
         lam = whole
         graph = _refit(by.study.S, colours, fit, unbounded, by.study.n.min(), lam)
     _warn(
-        "the graph's unshrunk values are out of reach or do not exist, so its edges keep an l1 "
-        f"penalty of {lam:.3g}, as its lams say; for unshrunk ones, use fewer variables, and none "
-        "that follows from others"
+        "the graph's maximum likelihood values do not exist or are too slow to find, so its edges "
+        f"keep an l1 penalty of {lam:.3g}, as its lams say; for unshrunk values, use fewer "
+        "variables, and none that is a combination of others"
     )
     lams = (lam, 0.0)[: max(len(fit.record.lams), 1)]
     graph = graph._replace(record=replace(graph.record, lams=lams))
@@ -10498,8 +10703,8 @@ def learn(
     Parameters
     ----------
     estimator, grid, gamma, refit, criterion
-        As in `select`. Without a grid, the steps that drop edges add those that pay, too. A keyword
-        that an estimator of your own names in its signature goes to that estimator alone.
+        As in `select`. Without a grid, stepwise selection adds edges as well as dropping them. A
+        keyword that an estimator of your own names in its signature goes to that estimator alone.
     X : as in `covariance`, or a LazyCovariance
         Samples or time points, by variables. Groups are weighted by their `n`, unless `weights`
         is given. Above 5,000 variables the covariance is lazy, and the precision sparse. For a
@@ -10518,7 +10723,15 @@ def learn(
     Returns
     -------
     Selection
-        Its `graph` is the answer. Both fits carry the `names`, and a mapping's keys as `titles`.
+        Its `graph` is the answer, on the scale of correlations unless `standardize` is False. Both
+        fits carry the `names`, and a mapping's keys as `titles`.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(500, 4)).cumsum(axis=1)  # a chain
+    >>> chosen = learn(glasso, X, names=["a", "b", "c", "d"])
+    >>> sorted(a + b for a, b, _ in edges(chosen))
+    ['ab', 'bc', 'cd']
     """
     reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
     data = _read_data(X, reading, names)
@@ -10698,6 +10911,12 @@ def cross_validate(
     -------
     Selection
         Its scores are ``tr(S T) - log det T`` per held-out row, and its fit uses all rows.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(500, 4)).cumsum(axis=1)  # a chain
+    >>> cross_validate(glasso, X, grid=[2.0, 0.5, 0.01, 0.0]).fit.lams[0] < 0.5
+    True
     """
     reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
     data = _read_data(X, reading)
@@ -10777,6 +10996,14 @@ def stability(
     -------
     ndarray
         Frequencies, shaped like the precision, with a zero diagonal.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(500, 4)).cumsum(axis=1)  # a chain
+    >>> stability(glasso, X[:, :3], 0.6, standardize=True, repeats=20).round(1)
+    array([[0. , 1. , 0.1],
+           [1. , 0. , 1. ],
+           [0.1, 1. , 0. ]])
     """
     reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
     data = _read_data(X, reading)
@@ -10897,7 +11124,7 @@ def _check_units(data: _Data) -> None:
             _warn(f"{fault}, and their error rate is uncertain; use {_FEW_SUBJECTS} or more")
 
 
-def _group(sample: _Sample, study: _Study, first_row: int, diagnosis: _Diagnosis) -> _Group:
+def _group(sample: _Sample, study: _Study, first_row: int, diagnosis: Any) -> _Group:
     """A sample as one side of a test."""
     time = _counted(sample)
     rows = sample.filled[: len(time)][time] / np.linalg.norm(sample.filled, axis=0)
@@ -11266,8 +11493,10 @@ def significance(
 
     Examples
     --------
+    >>> X = np.random.default_rng(0).normal(size=(500, 4)).cumsum(axis=1)  # a chain
     >>> table = significance(X)
-    >>> table[table["q"] <= 0.05]
+    >>> sorted(table[table["q"] <= 0.05][["a", "b"]].tolist())
+    [(0, 1), (1, 2), (2, 3)]
     """
     reading = _Reading(subjects, missing, robust, hidden, one_group=True)
     data = _read_data(X, reading, names, _MOST_COLUMNS)
@@ -11315,6 +11544,14 @@ def differences(
         As in `significance`, with the partial correlation in the ``first`` and the ``second``
         group, or in the pair and in its image. ``estimate`` is ``second - first``; or 0, if either
         has no evidence. With `covariates`, all are those of the matched groups.
+
+    Examples
+    --------
+    >>> A, B = np.random.default_rng(0).normal(size=(2, 500, 4))
+    >>> B[:, 1] += 0.5 * B[:, 0]  # an edge in the second group only
+    >>> table = differences([A, B])
+    >>> table[table["q"] <= 0.05][["a", "b"]].tolist()
+    [(0, 1)]
     """
     fault = "covariates is given with pairs, where each subject is its own control"
     _require(covariates is None or pairs is None, f"{fault}; leave it out")

@@ -5,6 +5,7 @@ import base64
 import dataclasses
 import datetime
 import decimal
+import doctest
 import inspect
 import io
 import itertools
@@ -1275,7 +1276,7 @@ def test_with_no_refit_in_reach_the_pruned_graph_keeps_some_penalty(monkeypatch)
     truth = lattice(6)
     X = gaussian(truth, 400)
     monkeypatch.setattr(ggl, "_refit", penalised_only)
-    with pytest.warns(UserWarning, match="out of reach.*keep an l1 penalty"):
+    with pytest.warns(UserWarning, match="too slow to find.*keep an l1 penalty"):
         chosen = ggl.learn(ggl.glasso, X)
     graph = chosen.graph
     assert graph.converged
@@ -1530,10 +1531,10 @@ def test_dirty_data_are_pointed_out_and_resisted(damage):
 
 def test_the_warning_names_the_worst_row_or_column():
     X = chain(6, 300)[1]
-    with pytest.warns(UserWarning, match=r"X\['ill'\] has wild rows.*are \[77"):
+    with pytest.warns(UserWarning, match=r"X\['ill'\] has outlying rows.*are \[77"):
         ggl.learn(ggl.group_glasso, {"well": X, "ill": with_rows(X, 77, 20)})
     wide = pd.DataFrame(with_rows(chain(12, 300)[1], (5, 2), -99), columns=list("abcdefghijkl"))
-    with pytest.warns(UserWarning, match="wild cells in column 2 .'c'"):
+    with pytest.warns(UserWarning, match="outliers in column 2 .'c'"):
         ggl.learn(ggl.glasso, wide)
 
 
@@ -3963,6 +3964,46 @@ def test_the_examples_run(page, tmp_path):
     script.write_text("\n".join(blocks))
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"}
     subprocess.run([sys.executable, script], cwd=tmp_path, env=environment, check=True)
+
+
+FUNCTIONS = [name for name in ggl.__all__ if inspect.isfunction(getattr(ggl, name))]
+
+
+@parametrize("name", FUNCTIONS)
+def test_each_function_has_an_example_that_gives_its_result(name):
+    known = {"np": np} | {public: getattr(ggl, public) for public in ggl.__all__}
+    (examples,) = doctest.DocTestFinder().find(getattr(ggl, name), name, globs=known)
+    assert any(example.want for example in examples.examples)
+    assert not doctest.DocTestRunner().run(examples).failed
+
+
+def signature(name):
+    """A function's signature without its annotations; or a record's fields."""
+    public = getattr(ggl, name)
+    if dataclasses.is_dataclass(public):
+        return f"{name}({', '.join(field.name for field in dataclasses.fields(public))})"
+    if name not in FUNCTIONS:
+        return name
+    parameters = inspect.signature(public).parameters.values()
+    plain = inspect.Signature([x.replace(annotation=x.empty) for x in parameters])
+    return f"{name}{plain}".replace("'", '"')
+
+
+def test_the_reference_lists_every_public_name_with_its_signature():
+    page = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    listed = re.findall(r"^- `(.*?)`", page, re.MULTILINE)
+    assert sorted(listed) == sorted(map(signature, ggl.__all__))
+
+
+def test_every_link_in_the_docs_leads_somewhere():
+    for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
+        for file, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in titles]
+                assert anchor in slugs, (page.name, file, anchor)
 
 
 def test_the_demo_finds_homologous_regions(tmp_path):
