@@ -1348,6 +1348,18 @@ def nulls_under_options() -> None:
     row(*(share_with_a_discovery(real_scans, chosen) for chosen in choices))
 
 
+def heavy_tails_in_wide_tables() -> None:
+    table("Share of 50 nulls with a discovery, t at 5 df, 150 x 200", "robust", "share")
+    for robust in False, True:
+        found = []
+        for seed in range(50):
+            rng = np.random.default_rng(seed)
+            X = rng.normal(size=(150, 200)) / np.sqrt(rng.chisquare(5, (150, 1)))
+            with for_peers():
+                found.append(ggl.significance(X, robust=robust)["q"].min() <= 0.05)
+        row(robust, float(np.mean(found)))
+
+
 def evidence() -> None:
     need("threadpoolctl", "bench")
     with for_peers():
@@ -1369,6 +1381,7 @@ def evidence() -> None:
     title = f"Differences among 10 columns, of which R gets the first {R_DRAWS} draws"
     compare_tests(title, 200, changes, {"NetworkComparisonTest": by_nct})
     nulls_under_options()
+    heavy_tails_in_wide_tables()
 
 
 # ==== jobs ========================================================================================

@@ -1293,8 +1293,9 @@ def _check_variances(variances: _Array, name: str) -> None:
 def _read_covariances(S: Any) -> _Source:
     tables = _read_matrices(S, "S")
     for table, title in zip(tables.arrays, tables.titles, strict=True):
-        _check_variances(table.diagonal(), title)
-        _symmetrize(table, title, table.diagonal())
+        variances = table.diagonal()
+        _symmetrize(table, title, variances if variances.all() else None)
+        _check_variances(variances, title)
     data = np.array(tables.arrays) if tables.stacked else tables.arrays[0][None]
     return _Source(data, False, data.shape[1], tables.stacked, tables.names, tables.keys)
 
@@ -4769,8 +4770,9 @@ def _plain(lam: _Array) -> Any:
 def _finite_diagonal(lam: _Array, penalize_diagonal: bool) -> bool:
     """`penalize_diagonal`, which needs a penalty that is finite there."""
     if _flag(penalize_diagonal, "penalize_diagonal"):
-        finite = np.isfinite(lam.diagonal() if lam.ndim else lam).all()
-        _require(finite, "the penalty is infinite on the diagonal; use penalize_diagonal=False")
+        finite = (lam.diagonal() if lam.ndim else lam).max() < 1e150  # the solvers square it
+        fault = "the penalty is infinite on the diagonal, or nearly so"
+        _require(finite, f"{fault}; lower it, or use penalize_diagonal=False")
     return penalize_diagonal
 
 
@@ -6440,15 +6442,15 @@ def _regress_variables(
         if len(n) == 0:
             continue
 
-        a = numba.int64(0)
+        place: Any = numba.int64(0)
         for slot in slots:
             if present[slot]:
-                other, cross = _inverse_entries(L, m, a, y)  # P_ii and P_ij
+                other, cross = _inverse_entries(L, m, place, y)  # P_ii and P_ij
                 information = 1.0 / (own * other)
                 r = -cross * math.sqrt(information)
                 spare = _spare_rows(n[slot], m)
                 out.slope[slot] = -cross / own
-                a += 1
+                place += 1
             else:
                 r, information = _absent_pair(data, lazy, lists.other[slot], m, scratch)
                 spare = _spare_rows(n[slot], m + 1)
@@ -8527,10 +8529,14 @@ def _covariate_values(
     column: Any, name: str, title: str, scans: _Tables, lengths: list[int], subjects: list | None
 ) -> list:
     """A covariate for each row: by its subject, if that is what the column's labels are."""
+    if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
+        column = column.astype(f"{column.dtype.kind}8[us]")  # finer ones become bare integers
     labels = list(column) if isinstance(column, Mapping) else _labels(column, 0) or []
+    label_of = {str(label): label for label in labels}  # as a file's name may stand for a number
     people = list(dict.fromkeys(subjects or ()))
-    if people and len(labels) == len(people) and set(labels) == set(people):
-        values = _checked_labels(column, name, title, len(people), people)
+    if people and len(labels) == len(people) and label_of.keys() == set(map(str, people)):
+        index = [label_of[str(person)] for person in people]
+        values = _checked_labels(column, name, title, len(people), index)
         return [values[i] for i in _positions(cast(list, subjects), people)]
     return _row_values(column, name, title, scans, lengths)
 
@@ -8592,6 +8598,7 @@ def _covariate_columns(table: Any) -> dict:
 
 def _quantity(value: Any) -> float:
     """A number, a date or a duration as a number; NaN for anything else."""
+    value = getattr(value, "start_time", value)  # of a pandas Period
     if isinstance(value, datetime.date):
         value = np.datetime64(str(value)[:19], "s").item() - datetime.datetime.min
     if isinstance(value, datetime.timedelta):
@@ -8895,7 +8902,8 @@ _CLIFF = 100  # a fall of the spectrum by this factor, to under its inverse, end
 _GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
 _SMOOTHER = 2  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
 _NEGLIGIBLE = 0.1  # as much inflation as the few columns that seem smooth by chance can give
-_LASTING = slice(10, 31), 0.5  # lags, and a share of the first autocorrelation; scans keep none
+_LASTING_LAGS = 1, 10, 20, 30
+_LASTING = 0.35  # an autocorrelation that is clear, and the share of it that no scan keeps so long
 
 
 class _Count(NamedTuple):
@@ -8905,9 +8913,10 @@ class _Count(NamedTuple):
     most: float  # for a pair of columns that are not both series
     worth: float  # by the rows' weights alone
     surplus: float  # how many times more they vary than their weights and their order show
-    shares: _Array  # its `_pair_shares`
     smooth: _Array  # the columns that are series
     rho: _Array  # each column's `_lagged` autocorrelations
+    drifts: bool = False
+    shares: Any = None  # its `_pair_shares`, which are large, and so wait for `_study`
 
 
 def _usual_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
@@ -8973,6 +8982,12 @@ def _smooth_columns(table: _Array, keys: list[int]) -> _Array:
     smooth = np.abs(steps - steps[0]).max(axis=0) > 3 / math.sqrt(len(table))
     smooth[keys] = False
     return smooth
+
+
+def _is_lasting(Z: _Array) -> bool:
+    """Whether standardised rows are clearly autocorrelated, and far longer than a scan's are."""
+    first, *later = (np.einsum("tj,tj", Z[lag:], Z[:-lag]) / Z.size for lag in _LASTING_LAGS)
+    return bool(first > _LASTING and np.mean(later) > _LASTING * first)
 
 
 def _autocorrelations(Z: _Array) -> _Array:
@@ -9330,23 +9345,31 @@ def _neutral_order(samples: list[_Sample]) -> _Array:
     return np.argsort(sum(kurtoses))
 
 
-def _in_neutral_order(sample: _Sample) -> _Array:
-    """An order of the rows in which the scans follow each other as only their values decide."""
+def _rows_in_time(sample: _Sample) -> _Array:
+    """The rows, without empty ones that pad a scan's end. Only its values decide a scan's place."""
     starts, sizes = _runs(sample.scan)
-    sizes_of_cells = np.abs(_standardised(sample.filled[: len(sample.scan)])).sum(axis=1)
-    return np.add.reduceat(sizes_of_cells, starts).repeat(sizes).argsort(kind="stable")
+    rows = np.arange(len(sample.scan))
+    lasts = np.maximum.reduceat(rows * _counted(sample), starts)
+    keys = np.add.reduceat(np.abs(_standardised(sample.filled[: len(rows)])).sum(axis=1), starts)
+    order = keys.repeat(sizes).argsort(kind="stable")
+    return order[order <= lasts.repeat(sizes)[order]]
 
 
-def _series_in(sample: _Sample, time: Any, Z: _Array, order: _Array) -> _Array:
-    """Mark the columns that are series. Z has the rows in the order of `time`, without gaps."""
+def _series_in(sample: _Sample, time: _Array, Z: _Array, order: _Array) -> tuple[_Array, bool]:
+    """Mark the columns that are series; and tell whether the rows drift or come in blocks.
+
+    Z has the rows in the order of `time`, without gaps.
+    """
     if sample.subject is not None and not sample.repeated:  # each row is a subject
-        return np.zeros(len(order), dtype=bool)
+        return np.zeros(len(order), dtype=bool), False
     keys = _sort_keys(sample.given[time])
     smooth = _smooth_columns(sample.cleaned[time], keys)
 
     # Most columns speak for all. So do the others, if a weaker dependence shows in them together.
     rest = _spaced(order[~smooth[order] & ~np.isin(order, keys)])
-    return smooth | (smooth.mean() > 0.5 or _is_serial(Z[:, rest], Z[:, keys]))
+    smooth |= smooth.mean() > 0.5 or _is_serial(Z[:, rest], Z[:, keys])
+    merely_sorted = keys and not smooth.all()  # which makes a trend too
+    return smooth, not merely_sorted and _is_lasting(Z)
 
 
 def _spaced(columns: _Array) -> _Array:
@@ -9374,16 +9397,15 @@ def _given_count(sample: _Sample, n: float) -> _Count:
     """The count of a sample whose n holds for all its pairs."""
     p = sample.given.shape[1]
     worth = _worth(sample.weights)
-    shares = _pair_shares(sample.cleaned)
-    return _Count(n, n, max(worth, n), worth / n, shares, np.zeros(p, dtype=bool), np.ones((p, 1)))
+    return _Count(n, n, max(worth, n), worth / n, np.zeros(p, dtype=bool), np.ones((p, 1)))
 
 
 def _count(sample: _Sample, order: _Array) -> _Count:
     """What a sample is worth. Of a wide one, columns that are evenly spaced in `order` are used."""
-    time = _in_neutral_order(sample) if sample.repeated else slice(len(sample.scan))
+    time = _rows_in_time(sample)
     counted = _counted(sample)[time]
     Z = _standardised(sample.filled[time])
-    smooth = _series_in(sample, time, Z, order)
+    smooth, drifts = _series_in(sample, time, Z, order)
     n = worth = _worth(sample.weights)
     rho = np.ones((len(order), 1))
     series = _spaced(order[smooth[order]])
@@ -9398,22 +9420,7 @@ def _count(sample: _Sample, order: _Array) -> _Count:
     by_order = n if smooth.all() else worth
     most = _rows_at_most(sample, order, by_order)
     n = min(max(n, 3), most)
-    return _Count(n, most, worth, by_order / most, _pair_shares(sample.cleaned), smooth, rho)
-
-
-def _warn_if_drifting(count: _Count, title: str) -> None:
-    lags, share = _LASTING
-    rho = count.rho.mean(axis=0)
-    if (
-        len(rho) > lags.start
-        and rho[lags].mean() > share * rho[1] > 0
-        and count.n < count.worth / 2
-    ):
-        _warn(
-            f"the rows of {title} drift or come in blocks, which can make edges by itself and "
-            f"leaves an effective sample size of {count.n:.0f}; give people, batches or "
-            "conditions as subjects, and difference or detrend a series that drifts"
-        )
+    return _Count(n, most, worth, by_order / most, smooth, rho, drifts)
 
 
 def _count_rows(data: _Data, n: Any = None) -> list[_Count]:
@@ -9425,12 +9432,19 @@ def _count_rows(data: _Data, n: Any = None) -> list[_Count]:
     with _blas_for(0):
         counts = [_count(sample, order) for sample in data.samples]
     for count, title in zip(counts, data.tables.titles, strict=True):
-        _warn_if_drifting(count, title)
+        if count.drifts:
+            _warn(
+                f"the rows of {title} drift or come in blocks, which can make edges by itself, "
+                f"and their effective sample size of {count.n:.0f} is doubtful; give people, "
+                "batches or conditions as subjects, and difference or detrend a series that drifts"
+            )
     return counts
 
 
-def _study(S: _Source, counts: list[_Count]) -> _Study:
-    return _Study(S, np.array([count.n for count in counts]), [[count] for count in counts])
+def _study(S: _Source, samples: list[_Sample], counts: list[_Count]) -> _Study:
+    pairs = zip(samples, counts, strict=True)
+    own = [[count._replace(shares=_pair_shares(sample.cleaned))] for sample, count in pairs]
+    return _Study(S, np.array([count.n for count in counts]), own)
 
 
 def _warn_if_dirty(sample: _Sample, title: str, names: list | None) -> None:
@@ -9645,7 +9659,7 @@ def _first_causes(sample: _Sample, hidden: int) -> _Causes:
 
     count = _count(sample, _neutral_order([sample]))
     redundant = _diagnosis([_sample_defects(sample, count.most)], p).redundant
-    study = _study(_lazy(table), [count])._replace(signed=False)
+    study = _study(_lazy(table), [sample], [count])._replace(signed=False)
     return _Causes(table, table, series[:hidden], (p - redundant.sum()) / rank, redundant, study)
 
 
@@ -10119,9 +10133,8 @@ def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[l
 
     firsts = [lams[0] for lams in grid]
     if all(map(np.isscalar, firsts)) and 0 < best.lams[0] == min(firsts) < max(firsts):
-        _warn(
-            f"the best penalty, {best.lams[0]:.3g}, is the grid's smallest, at its dense end; try smaller ones"
-        )
+        fault = f"the best penalty, {best.lams[0]:.3g}, is the grid's smallest, at its dense end"
+        _warn(f"{fault}; try smaller ones")
     return trials, best
 
 
@@ -10738,7 +10751,7 @@ def learn(
     S = _fitting_source(data, standardize)  # 1. covariance
     counts = _count_rows(data, n)  # 2. effective_n
 
-    study = _study(S, counts)
+    study = _study(S, data.samples, counts)
     method = _weighted(estimator, S, study.n, kwargs)
     study = study._replace(verbose=method.options.verbose)
     by = _criterion(study, criterion, gamma, refit, final=False)
@@ -11152,7 +11165,7 @@ def _groups(data: _Data, n: Any, verbose: bool) -> list[_Group]:
     groups = []
     for k, sample in enumerate(data.samples):
         S = _lifted(_isolate(_one_graph(source, k), redundant[None]), diagnosis.lacking[k])
-        study = _study(S, [counts[k]])._replace(signed=False, verbose=verbose)
+        study = _study(S, [sample], [counts[k]])._replace(signed=False, verbose=verbose)
         groups.append(_group(sample, study, k * len(data.samples[0].given), diagnosis))
     return groups
 

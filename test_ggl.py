@@ -2538,6 +2538,12 @@ def test_effective_n_falls_steadily_as_more_columns_are_series():
     assert np.abs(np.diff(np.log(sizes))).max() < np.log(1.4)
 
 
+def test_padding_scans_to_one_length_leaves_their_count():
+    scans = [autoregressive(chain(6, rows)[1], 0.7) for rows in (90, 140, 200)]
+    cube = np.array([np.r_[X, np.full((200 - len(X), 6), np.nan)] for X in scans])
+    assert ggl.effective_n([cube], missing=True) == pytest.approx(ggl.effective_n([scans]))
+
+
 def test_matching_balances_the_rows_that_count():
     rng = np.random.default_rng(0)
     ages = list(rng.uniform(20, 70, (2, 30)))
@@ -2562,6 +2568,15 @@ def test_covariates_of_any_type_mean_the_same():
     assert_allclose(p_values(lambda own: [start + datetime.timedelta(x) for x in own]), want)
     assert_allclose(p_values(lambda own: pd.Series(pd.to_datetime(own, unit="D"))), want)
     assert_allclose(p_values(lambda own: pd.Series(pd.to_timedelta(own, unit="D"))), want)
+
+    assert_allclose(p_values(lambda own: pd.Series(np.array(own, "M8[D]")).dt.to_period("D")), want)
+    unlike = [np.array(days[0], "m8[D]"), np.array(days[1], "m8[D]").astype("m8[ns]")]
+    assert_allclose(p_values(np.array, unlike), want)
+
+    numbers = [range(101, 121), range(201, 221)]  # as text in the scans' keys
+    keyed = [pd.Series(own, index)[::-1] for own, index in zip(days, numbers, strict=True)]
+    subjects = [list(map(str, index)) for index in numbers]
+    assert_allclose(ggl.differences(groups, subjects=subjects, covariates=keyed)["p"], want)
 
     sites = rng.integers(1, 4, (2, 20))
     want = p_values(lambda own: own.astype(str), sites)
@@ -2610,6 +2625,7 @@ def test_doubtful_studies_are_pointed_out():
     X = chain(8, 1200)[1]
     assert not told(ggl.learn, ggl.glasso, autoregressive(X, 0.85))[1]
     assert "subjects" in told(ggl.learn, ggl.glasso, X + rng.normal(size=(12, 8)).repeat(100, 0))[1]
+    assert "blocks" in told(ggl.significance, X + rng.normal(0, 2, (2, 8)).repeat(600, 0))[1]
     assert "detrend" in told(ggl.significance, X.cumsum(axis=0))[1]
     assert "symmetric" in told(ggl.significance, corr(0, 12, graphs=20))[1]
 
@@ -3074,6 +3090,7 @@ BAD_INPUT = [
     ("lam has shape", lambda: ggl.glasso(S6, [0.1, 0.2])),
     ("lam is not symmetric", lambda: ggl.glasso(S6, np.tri(6))),
     ("infinite on the diagonal", lambda: ggl.glasso(S6, np.inf, penalize_diagonal=True)),
+    ("nearly so", lambda: ggl.glasso(S6, 1e300, penalize_diagonal=True)),
     ("no solution", lambda: ggl.glasso(corr(0, 6, n=3), 0)),
     ("no solution", lambda: ggl.glasso([[1, 3], [3, 1]], 0.1)),
     ("no solution", lambda: ggl.fused_glasso(corr(0, 9, n=3, graphs=2), 0, 0.1)),
