@@ -3932,7 +3932,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMIT
 # certify, and leaves that to the driver.
 
 _FOLLOWED = 1000  # on more variables, screening saves more than this does
-_FOLLOWING_BYTES = 130  # per p^2 and per graph
+_FOLLOWING_BYTES = 130  # per p^2 and per graph, for one point
 _FOLLOWING_SWEEPS = 60  # a point that needs more is better served by another solver
 _MOVE_OVER_GAP = 30.0  # a sweep that moves W by so many times tol often leaves a gap below tol
 
@@ -4617,11 +4617,12 @@ def _in_parts(model: _Model, options: _Options, start: _Graph | None) -> _Estima
     return _Estimate(record, precision, expanded, summed)
 
 
-def _can_follow(model: _Model, options: _Options) -> bool:
+def _can_follow(model: _Model, options: _Options, further: Sequence[float]) -> bool:
     """Whether to solve a model whole, by section 15."""
     S = model.S
     suits = model.penalty.followed and options.solver == "auto" and not S.lazy
-    return suits and S.p <= _FOLLOWED and _has_room(_FOLLOWING_BYTES * S.data.size)
+    needed = _FOLLOWING_BYTES + 8 * len(further)
+    return suits and S.p <= _FOLLOWED and _has_room(needed * S.data.size)
 
 
 def _whole_fit(model: _Model, lams: tuple, theta: _Array, blocks: _Array, figures: list) -> Fit:
@@ -4659,7 +4660,7 @@ def _estimate(
     options = _checked(model, options)
     if start is None and options.init is not None:
         start = _given_start(model, options.init)
-    if not _can_follow(model, options):
+    if not _can_follow(model, options, further):
         return _in_parts(model, options, start)
 
     whole = _Part(model.S, model.weights, model.penalty, np.array([model.S.p]), start)
