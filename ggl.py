@@ -8446,8 +8446,8 @@ def _worth(weights: _Array) -> float:
 #
 # A group is one table, or a cohort of several that are stacked here. Subjects and covariates come
 # for each row, or for each scan; as a sequence beside the tables, or as a column in them. They all
-# end in one `_Design`. A sequence that has labels goes by them: by the subjects' labels if it has
-# just those, or else by the keys of the scans or the index of the rows. Any other goes by position.
+# end in one `_Design`. A sequence that has labels goes by them: by the keys of the scans or the
+# index of the rows, or else by the subjects. Any other goes by position.
 #
 # Groups are matched on covariates by overlap weights (Li, Morgan and Zaslavsky, 2018). A scan's
 # weight is its chance of being in the other group, by logistic regression. That makes the groups'
@@ -8482,7 +8482,7 @@ def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any
     """A table without the column of this name; and that column."""
     header = _header(table) or []
     fault = f"{argument} is {name!r}, but {title} has {header.count(name)} columns of that name"
-    _require(header.count(name) == 1, f"{fault}; name one column, or give the values themselves")
+    _require(header.count(name) == 1, f"{fault}; name one column, or give each group its values")
     if isinstance(table, Mapping) or _has(table, "column_names"):  # as Arrow's tables have
         return {key: table[key] for key in header if key != name}, table[name]
     cells = table.iloc if _has(table, "iloc") else table
@@ -8527,18 +8527,29 @@ def _row_values(value: Any, name: str, title: str, scans: _Tables, lengths: list
 
 
 def _covariate_values(
-    column: Any, name: str, title: str, scans: _Tables, lengths: list[int], subjects: list | None
+    column: Any, name: str, title: str, scans: _Tables, lengths: list[int], subjects: list
 ) -> list:
     """A covariate for each row: by its subject, if that is what the column's labels are."""
     if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
         column = column.astype(f"{column.dtype.kind}8[us]")  # finer ones become bare integers
     labels = list(column) if isinstance(column, Mapping) else _labels(column, 0) or []
-    label_of = {str(label): label for label in labels}  # as a file's name may stand for a number
-    people = list(dict.fromkeys(subjects or ()))
-    if people and len(labels) == len(people) and label_of.keys() == set(map(str, people)):
-        index = [label_of[str(person)] for person in people]
-        values = _checked_labels(column, name, title, len(people), index)
-        return [values[i] for i in _positions(cast(list, subjects), people)]
+    index = scans.keys if scans.stacked else _labels(scans.arrays[0], 0)
+    if set(labels) == set(index or ()):
+        return _row_values(column, name, title, scans, lengths)
+
+    # A sheet may list other people too. Numbers that do may as well be the rows of a larger table.
+    listed = dict.fromkeys(map(str, labels))  # as text, since a file's name may stand for a number
+    people = list(dict.fromkeys(map(str, subjects)))
+    textual = any(isinstance(label, str) for label in labels)
+    covers = people and len(listed) == len(labels) and listed.keys() >= set(people)
+    if covers and (textual or len(labels) == len(people)):
+        cells = column.values() if isinstance(column, Mapping) else np.asarray(column, dtype=object)
+        value_of = dict(zip(listed, cells, strict=True))
+        values = [value_of[str(subject)] for subject in subjects]
+        return _checked_labels(values, name, title, len(values), None)
+    if (textual or (covers and not _is_default_index(labels))) and list(listed) != people:
+        fault = f"{name} is read by position, as its labels are not just the subjects of {title}"
+        _warn(f"{fault}; index it by subject, and key the scans likewise or pass subjects")
     return _row_values(column, name, title, scans, lengths)
 
 
@@ -8581,7 +8592,7 @@ def _read_group(
         labels = _row_values(subjects, "subjects", title, scans, lengths)
     for name, column in covariates.items() if isinstance(covariates, dict) else ():
         called = f"covariates[{name!r}]"
-        values[name] = _covariate_values(column, called, title, scans, lengths, labels)
+        values[name] = _covariate_values(column, called, title, scans, lengths, labels or [])
         categorical[name] = _is_categorical(column)
     return tables, _Design(np.arange(len(lengths)).repeat(lengths), labels, values, categorical)
 
@@ -10163,7 +10174,7 @@ def _ray_tops(method: _Method, S: _Source) -> _Array:
     """The penalties at the top of each ray."""
     if not method.free and method.keywords.keys() & {"lam", "lam1"}:
         fault = "every penalty is given, so there is nothing to search"
-        raise ValueError(f"{fault}; leave it out, or pass it as a grid of one, like grid=[0.1]")
+        raise ValueError(f"{fault}; pass them as a grid of one, like grid=[0.1] or [(0.1, 0.05)]")
     if len(method.free) not in (1, 2) or (method.ours and method.traits.rules is None):
         raise ValueError("grid is needed: this estimator has no lam to derive one for")
     quiet = _with(method, verbose=False)

@@ -2593,6 +2593,19 @@ def test_covariates_of_any_type_mean_the_same():
         )
 
 
+def test_a_whole_sheet_of_participants_is_read_by_subject():
+    rng = np.random.default_rng(0)
+    groups = [list(rng.normal(size=(20, 30, 4))) for _ in range(2)]  # two runs of each of 10 people
+    ids = [[f"{k}-{i // 2}" for i in range(20)] for k in "ab"]
+    sheet = pd.Series(rng.normal(size=20), rng.permutation(np.unique(ids)))
+    compare = partial(ggl.differences, groups, subjects=ids)
+    want = compare(covariates=[sheet[own].to_numpy() for own in ids])["p"]
+    for given in [sheet] * 2, [sheet.to_dict()] * 2, [sheet[own] for own in ids]:
+        assert_allclose(silently(compare, covariates=given)["p"], want)
+    with pytest.warns(UserWarning, match="read by position"):
+        ggl.differences(groups, covariates=[sheet, sheet[::-1]])
+
+
 def test_high_counts_are_no_codes():
     rng = np.random.default_rng(0)
     patch = rng.random((100, 1)) < 0.15
