@@ -3931,7 +3931,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMIT
 # definite. A single fit is a path of one point. The sweep stops at the first point that it cannot
 # certify, and leaves that to the driver.
 
-_FOLLOWED = 1000  # on more variables, screening saves more than this does
+_FOLLOWED = 512  # on more variables, screening and LAPACK save more than this does
 _FOLLOWING_BYTES = 130  # per p^2 and per graph, for one point
 _FOLLOWING_SWEEPS = 60  # a point that needs more is better served by another solver
 _MOVE_OVER_GAP = 30.0  # a sweep that moves W by so many times tol often leaves a gap below tol
@@ -9707,6 +9707,7 @@ def _without_causes(hidden: int, *samples: _Sample) -> Iterator[_Sample]:
 
 _RUN = 5, 25  # the fewest and the most grid points that share warm starts, unless they are cheap
 _CHEAP_RUN = 2**16  # points times (K p)^2: about the least work that is worth a task and a thread
+_CHEAP_FITS = 1000  # on so many variables, a search can afford fits that are far too dense
 _THREADED_FITS = 80  # the K p from which a single fit is worth a thread
 _ROUGH_TOL = 1e-5  # for a search's losing points: few edges differ from the certified graph's
 
@@ -9957,7 +9958,7 @@ def _largest_covariance(S: _Source) -> float:
 def _closest_fit(method: _Method, S: _Source, n_edges: float, others: tuple) -> _Estimate:
     """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
     lam = start = _largest_covariance(S)
-    factor = 1.5 if S.p <= _FOLLOWED else 1.02  # on many variables, a bold step may exhaust memory
+    factor = 1.5 if S.p <= _CHEAP_FITS else 1.02  # on many variables, a bold step may exhaust memory
     fit = None
     ends = {}  # of the bracket, by whether they have too many: how many off, penalty and fit
     while 1e-6 < lam / start < 1e12:
@@ -10232,7 +10233,7 @@ def _scout(search: _Search, method: _Method, tops: _Array, ray: int) -> tuple[di
     """Walk down a ray. Returns the trials, and the notch before which all must lie."""
     trials: dict[_Point, _Trial] = {}
     ragged = search.graphs * search.p <= _SMOOTH and not search.unbounded
-    looks_further = search.p <= _FOLLOWED and not search.unbounded
+    looks_further = search.p <= _CHEAP_FITS and not search.unbounded
     end = _NOTCHES
     for notch in range(0, _NOTCHES, _STRIDE):
         _add_trials(search, method, tops, trials, [(ray, notch)])
