@@ -76,7 +76,7 @@ from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import blas, cholesky, cython_blas, eigh, lapack, lstsq, qr, solve, svdvals
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "ConvergenceWarning", "Fit", "LazyCovariance",
     "glasso", "fused_glasso", "group_glasso", "symmetric_glasso", "tree_glasso",
@@ -3860,7 +3860,8 @@ def _lag(part: _Part, columns: _Columnwise) -> float:
         return 2 if part.S.p <= _LARGE else 0.2
     if part.S.p > _LARGE or (part.penalty.support and columns.tie):
         return 0.1  # dear sweeps spend nothing on a margin
-    return 0.2
+    # Warm starts keep a wide one, as a search tells its points apart by small differences.
+    return 1 if part.init else 0.2
 
 
 def _most_nonzeros(part: _Part) -> float:
@@ -9708,6 +9709,7 @@ def _without_causes(hidden: int, *samples: _Sample) -> Iterator[_Sample]:
 _RUN = 5, 25  # the fewest and the most grid points that share warm starts, unless they are cheap
 _CHEAP_RUN = 2**16  # points times (K p)^2: about the least work that is worth a task and a thread
 _CHEAP_FITS = 1000  # on so many variables, a search can afford fits that are far too dense
+_THREADED_TWINS = 400  # on fewer variables, twins spend most of their time in Python
 _THREADED_FITS = 80  # the K p from which a single fit is worth a thread
 _ROUGH_TOL = 1e-5  # for a search's losing points: few edges differ from the certified graph's
 
@@ -9734,7 +9736,8 @@ def _with_traits(method: _Method) -> _Method:
         return method
     ones = (1.0,) * len(method.free)
     model = _describe(method.function, method.S, method.free, ones, method.keywords)
-    compiled = model.penalty.crossover > 0 and model.S.p <= _LARGE
+    least = _THREADED_TWINS if model.penalty.twins > 1 else 0
+    compiled = model.penalty.crossover > 0 and least <= model.S.p <= _LARGE
     return method._replace(traits=model.traits, compiled=compiled)
 
 
