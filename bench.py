@@ -609,7 +609,8 @@ def path_peers(S: Array, lams: Array, excess: Callable) -> Iterator[tuple[str, C
         yield "glassoFast", partial(glasso_fast_path, S, lams, warm, tol), note
     if installed("pyhuge"):  # it has no tolerance to set
         error = excess(pyhuge_path(S, lams)[1])
-        yield "pyhuge", partial(pyhuge_path, S, lams), f"off by {error:.0e}" * (error > ACCURACY)
+        note = f"off by {error:.0e}" if error > ACCURACY else ""
+        yield "pyhuge", partial(pyhuge_path, S, lams), note
 
 
 def compare_path(name: str, S: Array, count: int, lowest: float) -> None:
@@ -1092,7 +1093,7 @@ def latent_scores(seed: int, p: int, n: int, causes: int) -> list[float]:
 def hidden_causes() -> None:
     latent_scores(0, 20, 100, 1)  # so that both compile
     columns = "learn", "seconds", "gglasso", "seconds", "gglasso, in hindsight"
-    table("F1 beside hidden causes, over 3 draws", "columns", "rows", "causes", *columns)
+    table("F1 beside latent factors, over 3 draws", "columns", "rows", "causes", *columns)
     for design in (20, 1000, 1), (40, 1000, 3), (100, 300, 2), (100, 80, 2):
         scores = np.mean([latent_scores(seed, *design) for seed in (201, 202, 203)], axis=0)
         row(*design, *(f"{score:.2f}" for score in scores))

@@ -9961,7 +9961,9 @@ def _largest_covariance(S: _Source) -> float:
 def _closest_fit(method: _Method, S: _Source, n_edges: float, others: tuple) -> _Estimate:
     """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
     lam = start = _largest_covariance(S)
-    factor = 1.5 if S.p <= _CHEAP_FITS else 1.02  # on many variables, a bold step may exhaust memory
+    factor = (
+        1.5 if S.p <= _CHEAP_FITS else 1.02
+    )  # on many variables, a bold step may exhaust memory
     fit = None
     ends = {}  # of the bracket, by whether they have too many: how many off, penalty and fit
     while 1e-6 < lam / start < 1e12:
@@ -10236,7 +10238,7 @@ def _scout(search: _Search, method: _Method, tops: _Array, ray: int) -> tuple[di
     """Walk down a ray. Returns the trials, and the notch before which all must lie."""
     trials: dict[_Point, _Trial] = {}
     ragged = search.graphs * search.p <= _SMOOTH and not search.unbounded
-    looks_further = search.p <= _CHEAP_FITS and not search.unbounded
+    looks_further = search.p <= _CHEAP_FITS and not (search.unbounded or search.coarse)
     end = _NOTCHES
     for notch in range(0, _NOTCHES, _STRIDE):
         _add_trials(search, method, tops, trials, [(ray, notch)])
