@@ -8543,13 +8543,16 @@ def _covariate_values(
     people = list(dict.fromkeys(map(str, subjects)))
     textual = any(isinstance(label, str) for label in labels)
     covers = people and len(listed) == len(labels) and listed.keys() >= set(people)
-    if covers and (textual or len(labels) == len(people)):
+    one_each = len(labels) == len(people)
+    default = _is_default_index(labels) and not isinstance(column, Mapping)
+    positional = default and len(labels) == (len(lengths) if scans.stacked else lengths[0])
+    if covers and (textual or one_each) and not positional:
         cells = column.values() if isinstance(column, Mapping) else np.asarray(column, dtype=object)
         value_of = dict(zip(listed, cells, strict=True))
         values = [value_of[str(subject)] for subject in subjects]
         return _checked_labels(values, name, title, len(values), None)
-    if (textual or (covers and not _is_default_index(labels))) and list(listed) != people:
-        fault = f"{name} is read by position, as its labels are not just the subjects of {title}"
+    if (textual or (covers and (one_each or not default))) and list(listed) != people:
+        fault = f"{name} is read by position, as its labels are not clearly the subjects of {title}"
         _warn(f"{fault}; index it by subject, and key the scans likewise or pass subjects")
     return _row_values(column, name, title, scans, lengths)
 

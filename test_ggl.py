@@ -2605,6 +2605,12 @@ def test_a_whole_sheet_of_participants_is_read_by_subject():
     with pytest.warns(UserWarning, match="read by position"):
         ggl.differences(groups, covariates=[sheet, sheet[::-1]])
 
+    numbered = partial(ggl.differences, groups, subjects=[rng.permutation(20)] * 2)
+    ages = rng.normal(size=(2, 20))
+    with pytest.warns(UserWarning, match="read by position"):  # a default index names no one
+        table = numbered(covariates=[pd.Series(own) for own in ages])
+    assert_allclose(table["p"], numbered(covariates=list(ages))["p"])
+
 
 def test_high_counts_are_no_codes():
     rng = np.random.default_rng(0)
