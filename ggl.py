@@ -9452,7 +9452,8 @@ def _count_rows(data: _Data, n: Any = None) -> list[_Count]:
             _warn(
                 f"the rows of {title} drift or come in blocks, which can make edges by itself, "
                 f"and their effective sample size of {count.n:.0f} is doubtful; give people, "
-                "batches or conditions as subjects, and difference or detrend a series that drifts"
+                "batches or conditions as subjects, difference or detrend a series that drifts, "
+                "and for a run of spoilt rows pass robust=True"
             )
     return counts
 
