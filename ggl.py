@@ -4282,8 +4282,8 @@ class _Estimate(NamedTuple):
     precision: _Graph
     expanded: _Graph | None = None
     summed: _Graph | None = None
-    trail: _Trail | None = None
-    passed: Sequence[Fit] = ()  # on the way to it, if it was asked to go further
+    trail: _Trail | None = None  # where its path stands, after any fits `ahead`
+    ahead: Sequence[Fit] = ()  # at the next penalties, if it was asked to go further
 
 
 class _Batch(NamedTuple):
@@ -4656,7 +4656,7 @@ def _estimate(
 ) -> _Estimate:
     """Solve a model, from a start or else from `init`. Nothing is said if it has not converged.
 
-    It may go on to some of the `further` values of the first penalty, and is then the last fit.
+    It may go on to some of the `further` values of the first penalty, whose fits then lie `ahead`.
     """
     options = _checked(model, options)
     if start is None and options.init is not None:
@@ -4671,9 +4671,9 @@ def _estimate(
         return _in_parts(model, options._replace(swept=True), start)
     lams = [model.lams] + [(lam1, *model.lams[1:]) for lam1 in further]
     found = points.thetas[1:], points.blocks, points.figures[:done].tolist()
-    *passed, fit = map(partial(_whole_fit, model), lams, *found)
+    fit, *ahead = map(partial(_whole_fit, model), lams, *found)
     _report(options.verbose, "iteration {}, gap {:.1e}", fit.n_iter, fit.gap)
-    return _Estimate(fit, _graph_of(points.thetas[done]), trail=trail, passed=passed)
+    return _Estimate(fit, _graph_of(points.thetas[1]), trail=trail, ahead=ahead)
 
 
 def _warn_if_unconverged(estimate: _Estimate) -> _Estimate:
@@ -9732,6 +9732,7 @@ class _Method(NamedTuple):
     traits: _Traits = _NO_TRAITS  # the caller's function has none
     compiled: bool = False  # whether sweeps do most of its work, so that threads pay
     effort: float | None = None  # the multiplications that a rough fit may take; None in a grid
+    later: Sequence[tuple] = ()  # the penalties that it will be asked for next, in order
 
 
 def _with_traits(method: _Method) -> _Method:
@@ -9812,22 +9813,39 @@ def _call_theirs(method: _Method, lams: tuple, earlier: Any = None) -> Any:
     return call()
 
 
+def _further(method: _Method, lams: tuple) -> list[float]:
+    """The first penalties of the later points, for as long as nothing else changes."""
+    firsts = []
+    for point in lams, *method.later:
+        plain = all(isinstance(lam, float) and 0 <= lam < math.inf for lam in point)
+        if not (plain and point[1:] == lams[1:] and method.free[:1] in (("lam",), ("lam1",))):
+            break
+        firsts.append(float(point[0]))
+    return firsts[1:]
+
+
+def _moved_on(near: _Estimate, ahead: Sequence[Fit]) -> _Estimate:
+    """The estimate of the first of these fits, which were solved along with the near one."""
+    fit, *rest = ahead
+    graph = _graph_of(np.array(fit.precision, ndmin=3))
+    return _Estimate(fit, graph, trail=near.trail, ahead=rest)
+
+
 def _call(
-    method: _Method,
-    lams: tuple,
-    near: _Estimate | None = None,
-    rough: bool = False,
-    further: Sequence[float] = (),
+    method: _Method, lams: tuple, near: _Estimate | None = None, rough: bool = False
 ) -> _Estimate:
     """Fit these penalties, from a near estimate. Only a `rough` fit is bounded in its effort."""
     if not method.ours:
         return _internal(_call_theirs(method, lams, near and near.record), "estimator's result")
+    if near and near.ahead:
+        return _moved_on(near, near.ahead)
+
     model = _describe(method.function, method.S, method.free, lams, method.keywords)
     start = None if near is None else near.expanded or near.precision
     trail = None if near is None else near.trail
     options = method.options
     if not rough:
-        return _warn_if_unconverged(_estimate(model, options, start, trail, further))
+        return _warn_if_unconverged(_estimate(model, options, start, trail, _further(method, lams)))
 
     # A large block's certificate comes only near the minimum, and to finish it later costs as much
     # as to begin. So that is solved to `tol` at once.
@@ -9840,17 +9858,6 @@ def _shown(lams: tuple) -> str:
     return ", ".join(f"{lam:.3g}" if isinstance(lam, numbers.Real) else "..." for lam in lams)
 
 
-def _further(method: _Method, lams: tuple, later: list[tuple]) -> list[float]:
-    """The first penalties of the next points, for as long as nothing else changes."""
-    firsts = []
-    for point in lams, *later:
-        plain = all(isinstance(lam, float) and 0 <= lam < math.inf for lam in point)
-        if not (plain and point[1:] == lams[1:] and method.free[:1] in (("lam",), ("lam1",))):
-            break
-        firsts.append(float(point[0]))
-    return firsts[1:]
-
-
 def _results(method: _Method, run: list[tuple]) -> list:
     """What an estimator returns at each of these penalties, starting from the one before."""
     quiet = _with(method, verbose=False)
@@ -9860,8 +9867,10 @@ def _results(method: _Method, run: list[tuple]) -> list:
         lams, *later = run[len(results) :]
         try:
             if method.ours:
-                last = _call(quiet, lams, last, further=_further(method, lams, later))
-                results += *last.passed, _publish(last, method.S)
+                last = _call(quiet._replace(later=later), lams, last)
+                results += _publish(last, method.S), *last.ahead
+                if last.ahead:
+                    last = _moved_on(last, last.ahead[-1:])
             else:
                 last = _call_theirs(quiet, lams, last)
                 results.append(last)
@@ -9880,14 +9889,18 @@ def _threads(method: _Method, S: _Source) -> int:
     return sys.maxsize if method.compiled and len(S.data) * S.p >= _THREADED_FITS else 1
 
 
+def _cheap_points(method: _Method) -> int:
+    """How many fits make a cheap run, which takes little time and little memory."""
+    return _CHEAP_RUN // (len(method.S.data) * method.S.p) ** 2 if method.compiled else 0
+
+
 def _run_length(method: _Method, points: int) -> int:
     """How many of a grid's points share warm starts. No result may depend on who runs them."""
     fewest, most = _RUN
     if not method.ours:
         return fewest
     quarter = min(max(math.ceil(points / 4), fewest), most)
-    cheap = _CHEAP_RUN // (len(method.S.data) * method.S.p) ** 2 if method.compiled else 0
-    return max(quarter, cheap)
+    return max(quarter, _cheap_points(method))
 
 
 def _share_out(method: _Method, task: Callable, shares: list, threads: int) -> Iterator:
@@ -10133,8 +10146,10 @@ def _judge_run(search: _Search, method: _Method, run: list[tuple]) -> list[_Tria
     trials: list[_Trial] = []
     trial = best = _Trial()
     place = 0
-    for lams in run:
-        trial = _try(search, False, method, (lams, trial))
+    for done, lams in enumerate(run, 1):
+        # Cheap points are solved together. A trial that fails loses those, so the next goes alone.
+        later = run[done : done + _cheap_points(method)] if trial.fits else ()
+        trial = _try(search, False, method._replace(later=later), (lams, trial))
         if trial.score < best.score or not trials:
             best, place = trial, len(trials)
         trials.append(trial._replace(fits=()))

@@ -935,6 +935,27 @@ def test_a_point_that_the_sweep_gives_up_goes_to_the_other_solvers(monkeypatch):
         assert fit.objective == pytest.approx(other.objective, abs=1e-5)
 
 
+@parametrize("order", GRIDS)
+@parametrize("name", ["glasso", "fused"])
+def test_a_grids_points_score_as_they_do_alone(name, order):
+    estimator, X, (_, *lam2) = case(name)
+    X = X[..., :20, :]  # singular, so that some points have no solution, and some no refit
+    S = ggl.covariance(X, standardize=True)
+    grid = [(lam, *[0.1 * min(lam, 1)] * len(lam2)) for lam in GRIDS[order]]
+    searches = [
+        partial(ggl.cross_validate, estimator, X, standardize=True, folds=3),
+        partial(ggl.select, estimator, S, 20, refit=False, gamma=0),
+    ]
+    for search in searches:
+        together = quietly(search, grid=grid, tol=1e-11).scores
+        for lams, score in zip(grid, together, strict=True):
+            if lams[0] == 0:
+                assert score == np.inf
+            else:
+                alone = quietly(search, grid=[lams], tol=1e-11).scores
+                assert score == pytest.approx(alone[0], rel=1e-3)
+
+
 def test_a_paths_fits_share_no_arrays():
     first, second = ggl.path(ggl.fused_glasso, corr(0, 8, graphs=2), [(0.5, 0.1), (0.4, 0.1)])
     for field in "precision", "blocks", "weights", "ties":
