@@ -1392,9 +1392,7 @@ def _entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
     out = np.empty((len(S.data), len(rows)))
     for k, Z in enumerate(S.data):
         for part in _slices(len(rows), 2**20):  # short calls, so that Ctrl-C is heard
-            ends = np.array(
-                [rows[part], cols[part]], dtype=np.int64
-            )  # whatever the default integer
+            ends = np.array([rows[part], cols[part]], np.int64)  # whatever the default integer
             _row_products(_writable(Z), *ends, out[k, part])
     return out
 
@@ -2816,7 +2814,7 @@ _CALL = 2**25  # multiplications after which a call returns, so that Ctrl-C is h
 _SWEEP_BYTES = 16  # per p^2 and per graph
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
 _ALWAYS_SWEPT = 32  # on so few variables, it is the fastest however dense the graph
-_UNLIMITED = 2**62
+_UNLIMITED = 2**62  # stands for infinity in an integer field
 _ADMITTED = 0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
 _OVERSHOOT = 0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
 _TRUST = 0.3  # the relative change in t within which its quadratic model holds
@@ -3775,9 +3773,8 @@ def _sweep_kernel(state: _State, tie: _Coupling | None, points: _Points = _NO_PO
     scratch = column, full, compact, np.zeros((3, p), dtype)
     if count == 1 and tie is None:
         return partial(_sweep_alone[dtype], state, True, None, scratch, points)
-    tie = tie or _Coupling(
-        _GROUP, np.zeros((1, p)), 0.0, _NO_LEADERS
-    )  # the cheapest test of violations
+    # Untied graphs get a group term of 0, whose test of violations is the cheapest.
+    tie = tie or _Coupling(_GROUP, np.zeros((1, p)), 0.0, _NO_LEADERS)
     return partial(_sweep_tied[dtype], state, None, tie, scratch, points)
 
 
@@ -4444,9 +4441,7 @@ def _check_bound(part: _Part, theta: _Graph, excess: float) -> None:
     if excess > _FALSE_BOUND:
         stiffness = (_diagonal(theta, "precision") * _variances(part.S)).max()
         fault = f"the lower bound exceeds the objective by {excess:.1e} a variable"
-        cure = (
-            "check that prox is exactly that of penalty, or report this if the model is ggl's own"
-        )
+        cure = "check that prox is exactly that of penalty, or report this if the model is ggl's"
         _require(excess < _ROUNDING * stiffness**2, f"{fault}, so it certifies nothing; {cure}")
 
 
@@ -5557,9 +5552,8 @@ def flsa(y: ArrayLike, lam1: float, lam2: float) -> _Array:
     lam2 = _number(lam2, "lam2")
 
     # The signal is one entry, with a graph for each of its values.
-    ties = _TiedEntries(
-        np.array([lam1]), np.array([lam2]), np.zeros((1, 1), dtype=np.int64), _CHAIN
-    )
+    entry = np.zeros((1, 1), dtype=np.int64)
+    ties = _TiedEntries(np.array([lam1]), np.array([lam2]), entry, _CHAIN)
     return _layered_prox(ties, signal.reshape(-1, 1), np.ones((len(signal), 1))).ravel()
 
 
@@ -6251,10 +6245,9 @@ def _var_residuals(table: _Array) -> _Array:
             'band-pass filter, with over twice as many rows as columns, or use method="score"'
         )
     if p > _SPENT * n:
-        fault = (
-            f"the VAR uses {p} of its {n - 1} degrees of freedom, so a plain n gives false edges"
-        )
-        _warn(f"{fault}; pass n={n - 1 - p} with these residuals, or give learn the raw series")
+        fault = f"the VAR uses {p} of its {n - 1} degrees of freedom"
+        cure = f"pass n={n - 1 - p} with these residuals, or give learn the raw series"
+        _warn(f"{fault}, so a plain n gives false edges; {cure}")
     return residuals
 
 
@@ -7144,9 +7137,8 @@ def _refit(
     blocks = _classes(p, np.hstack([[rows, cols], rows[tied]]))  # a tie may not straddle two
     crosses_columns = bool((tied[0] != tied[1]).any())
     pattern = _Pattern(colours, blocks, crosses_columns, n / 2, np.array(lam))
-    model = _Model(
-        S, _patterned(pattern), near.record.lams, near.record.weights, pairs=near.record.pairs
-    )
+    record = near.record
+    model = _Model(S, _patterned(pattern), record.lams, record.weights, pairs=record.pairs)
     try:
         found = _estimate(model, options, near.summed or near.precision)
     except _NoSolution:
@@ -7436,9 +7428,8 @@ def _menu(study: _Study, links: _Graph) -> _Menu:
     for k, row in enumerate(n):
         row[slots] = _rows_behind(study, k, nodes, others)
     places = len(n) * sizes
-    return _Menu(
-        links, graph, entry, discoveries[entry], places, lists, slots.reshape(2, -1), n, blocks
-    )
+    slots = slots.reshape(2, -1)
+    return _Menu(links, graph, entry, discoveries[entry], places, lists, slots, n, blocks)
 
 
 def _colouring(menu: _Menu, colours: _Array) -> _Colouring:
@@ -7706,11 +7697,8 @@ def _make_moves(study: _Study, links: _Graph, present: _Array, loose: _Array) ->
         at.growths[menu.discovery[changing & ~at.present]] += 1
         at.present[changing] = plan.wanted[changing]
         stale = _ends_of(menu, changing)
-        _progress(
-            study.verbose,
-            "stepwise selection: {:g} edges",
-            np.count_nonzero(at.present) / len(study.n),
-        )
+        edge_count = np.count_nonzero(at.present) / len(study.n)
+        _progress(study.verbose, "stepwise selection: {:g} edges", edge_count)
 
 
 def _pruned(study: _Study, links: _Graph) -> _Graph:
@@ -7738,9 +7726,8 @@ def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _
     S = study.S
     weights = []
     for k, colours in enumerate(links.values):
-        weights.append(
-            _residual_weights(_one_graph(S, k), study.n[k], _keep(links, colours != 0))[0]
-        )
+        B, _ = _residual_weights(_one_graph(S, k), study.n[k], _keep(links, colours != 0))
+        weights.append(B)
     nodes, others, _ = _both_triangles(links)
     everyone = np.arange(S.p)
     count = min(_PROPOSED, S.p)
@@ -8340,7 +8327,7 @@ def _warn_of_rare_events(table: _Array, title: str, names: list | None) -> None:
 # with levels and units of its own: one table of a cohort, or else all that a subject has.
 
 _LONGEST = 3  # no subject counts for more than so many times the median one's rows
-_TIED_DIGITS = 8
+_TIED_DIGITS = 8  # cells that agree to so many get one rank
 _OWN_UNITS = 20  # from so many rows, a subject's deviation is known to within a sixth
 
 
@@ -8677,9 +8664,8 @@ def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_
     columns = {}
     for name, values in first.covariates.items():
         categorical = first.categorical[name] or second.categorical[name]
-        rows = _indicators(
-            values + second.covariates[name], f"covariates[{name!r}]", categorical, len(mass)
-        )[order]
+        both = values + second.covariates[name]
+        rows = _indicators(both, f"covariates[{name!r}]", categorical, len(mass))[order]
         rows = weights[:, None] * (rows - rows[weights.argmax()])  # a constant becomes exactly zero
         columns[name] = _standardised(np.add.reduceat(rows, starts) / (mass[:, None] + 1e-300))
 
@@ -8839,10 +8825,9 @@ def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
     rows = table if scan is None else table - _means(table)
     units = np.sqrt(_means(rows * rows)) + 1e-300
     order = np.argsort(~has_gaps, kind="stable")
+    rows = (rows / units).take(order, axis=1)
     with _blas_for(p):
-        rows = _maximise_with_gaps(
-            (rows / units).take(order, axis=1), gappy, scan, weights / weights.mean()
-        )
+        rows = _maximise_with_gaps(rows, gappy, scan, weights / weights.mean())
     return rows[:, order.argsort()] * units
 
 
@@ -8918,7 +8903,7 @@ _CLIFF = 100  # a fall of the spectrum by this factor, to under its inverse, end
 _GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
 _SMOOTHER = 2  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
 _NEGLIGIBLE = 0.1  # as much inflation as the few columns that seem smooth by chance can give
-_LASTING_LAGS = 1, 10, 20, 30
+_LASTING_LAGS = 1, 10, 20, 30  # the first, and some by which a scan's autocorrelation has died out
 _LASTING = 0.35  # an autocorrelation that is clear, and the share of it that no scan keeps so long
 
 
@@ -8945,9 +8930,8 @@ def _pair_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
     usual = _usual_rows(count, rows, cols)
     rho = _Source((count.rho,), True, len(count.rho), False)
     own = count.worth / (2 * _entries(rho, rows, cols)[0] - 1).clip(min=1)
-    return (
-        np.where(_SMOOTHER * own < usual, own, usual) * _at(count.shares, rows, cols) ** _GAP_POWER
-    )
+    without_gaps = np.where(_SMOOTHER * own < usual, own, usual)
+    return without_gaps * _at(count.shares, rows, cols) ** _GAP_POWER
 
 
 def _sort_keys(table: _Array) -> list[int]:
@@ -9313,9 +9297,8 @@ def _lazy_source(data: _Data, standardize: bool) -> _Source:
     filled = [sample.filled for sample in data.samples]
     counts = [len(sample.given) for sample in data.samples]
     rows = _from_rows(filled, counts, _flag(standardize, "standardize"))
-    return _Source(
-        rows, True, len(rows[0]), data.tables.stacked, data.tables.names, data.tables.keys
-    )
+    tables = data.tables
+    return _Source(rows, True, len(rows[0]), tables.stacked, tables.names, tables.keys)
 
 
 def _dense_source(data: _Data, standardize: bool) -> _Source:
@@ -9325,9 +9308,8 @@ def _dense_source(data: _Data, standardize: bool) -> _Source:
 def _fitting_source(data: _Data, standardize: bool) -> _Source:
     """The covariances that `learn` fits: lazy if they came so, or are large."""
     if data.lazy is not None and _is_plain(data.reading):
-        return _covariances(data.lazy)._replace(
-            names=data.tables.names, stacked=data.tables.stacked
-        )
+        S = _covariances(data.lazy)
+        return S._replace(names=data.tables.names, stacked=data.tables.stacked)
     if data.lazy is not None:  # it is standardised again only if it was before
         return _lazy_source(data, np.allclose(_variances(_covariances(data.lazy)), 1))
     S = _lazy_source(data, standardize)
@@ -9978,9 +9960,7 @@ def _largest_covariance(S: _Source) -> float:
 def _closest_fit(method: _Method, S: _Source, n_edges: float, others: tuple) -> _Estimate:
     """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
     lam = start = _largest_covariance(S)
-    factor = (
-        1.5 if S.p <= _CHEAP_FITS else 1.02
-    )  # on many variables, a bold step may exhaust memory
+    factor = 1.5 if S.p <= _CHEAP_FITS else 1.02  # on many, a bold step may exhaust memory
     fit = None
     ends = {}  # of the bracket, by whether they have too many: how many off, penalty and fit
     while 1e-6 < lam / start < 1e12:
@@ -10323,10 +10303,8 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
     denser = best[0], best[1] + 1
     trial = trials.get(denser)
     if trial and trial.score == math.inf and not trial.obstacle:
-        obstacle = (
-            "the score still fell but the maximum likelihood refit failed, as if n were too large"
-        )
-        trials[denser] = trial._replace(obstacle=obstacle)
+        fault = "the score still fell but the maximum likelihood refit failed"
+        trials[denser] = trial._replace(obstacle=f"{fault}, as if n were too large")
     return [trials[point] for point in sorted(trials)], trials[best]
 
 
@@ -10704,9 +10682,8 @@ def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, method: _M
     brief = _rationed(unbounded, _EFFORT / 10)
     if not by.ignored.any():  # else there is no refit
         doubtful = colours.p > _LARGE and _is_stiff(_one_graph(by.study.S, 0), _links(colours))
-        graph = _refit_in_reach(
-            by, colours, fit, brief if doubtful else _rationed(unbounded, _EFFORT)
-        )
+        options = brief if doubtful else _rationed(unbounded, _EFFORT)
+        graph = _refit_in_reach(by, colours, fit, options)
         if graph is not None:
             return graph
 
@@ -10724,9 +10701,8 @@ def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, method: _M
     lams = (lam, 0.0)[: max(len(fit.record.lams), 1)]
     graph = graph._replace(record=replace(graph.record, lams=lams))
     if method.traits.scale is not None:
-        graph = graph._replace(
-            expanded=_spread_out(graph.precision, method), summed=graph.precision
-        )
+        expanded = _spread_out(graph.precision, method)
+        graph = graph._replace(expanded=expanded, summed=graph.precision)
     return _warn_if_unconverged(graph)
 
 
@@ -10869,9 +10845,8 @@ def _subsample(pool: _Pool, chosen: _Array) -> tuple[_Source, list[_Array]]:
         scales.append(scale)
         matrices.append(S / np.outer(scale, scale))
     tables = pool.data.tables
-    return _Source(
-        np.array(matrices), False, len(S), tables.stacked, tables.names, tables.keys
-    ), scales
+    source = _Source(np.array(matrices), False, len(S), tables.stacked, tables.names, tables.keys)
+    return source, scales
 
 
 class _Fold(NamedTuple):
