@@ -1498,7 +1498,8 @@ def _lookup(graph: _Graph, rows: _Array, cols: _Array) -> _Array:
 
 def _diagonal(graph: _Graph, name: str) -> _Array:
     """The (K, p) diagonals, which must be positive."""
-    diagonal = _lookup(graph, np.arange(graph.p), np.arange(graph.p))
+    everyone = np.arange(graph.p)
+    diagonal = _lookup(graph, everyone, everyone)
     if not diagonal.min() > 0:
         fault = f"{name}: diagonal entry {_where(diagonal <= 0)[1]} is not positive"
         raise ValueError(f"{fault}; pass a positive definite precision, as an estimator returns")
@@ -2069,7 +2070,7 @@ def _layered_ties(spec: _Layers, graph: _Graph) -> _Array:
     flat = (k * graph.p + rows) * graph.p + cols
 
     if spec.kind == _CHAIN:  # only neighbours are linked, and they are in order already
-        linked = flat[1:] - flat[:-1] == graph.p**2
+        linked = np.diff(flat) == graph.p**2
     else:
         place = 2 * _flat(graph.p, spec.position[rows], spec.position[cols]) + across[entry]
         order = np.lexsort((values, place))
@@ -3518,7 +3519,7 @@ def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     # Theta's triangles differ slightly until the end. Their mean keeps what both have exact.
     everyone = np.arange(p)
     rows, cols = np.divmod(found[:count], p)
-    rows = np.concatenate((everyone, everyone.repeat(start[1:] - start[:-1]), rows))
+    rows = np.concatenate((everyone, everyone.repeat(np.diff(start)), rows))
     cols = np.concatenate((everyone, x.cols[side, :stored], cols))
     values = state.diagonal, x.values[side, :stored].T / 2, np.zeros((graphs, count))
     return _collect(p, rows, cols, np.concatenate(values, axis=1))
@@ -4979,6 +4980,8 @@ def _by_position(pairs: Any, names: list) -> _Array:
     """Pairs with positions in place of names. Numbers that could all be positions stay so."""
     cells = np.array(pairs, dtype=object)
     named = not all(cell in range(len(names)) for cell in cells.flat)
+    if cells.size and not named and not _is_default_index(names) and set(names) >= {*cells.flat}:
+        _warn("pairs is read as positions from 0, but could be labels; if so, make the labels text")
     for place, cell in enumerate(cells.flat):
         if named and cell in names:
             cells.flat[place] = names.index(cell)
@@ -5000,12 +5003,13 @@ def _warn_of_other_partners(names: list) -> None:
 
 def _pairs(pairs: Any, p: int, names: list | None) -> _Array:
     """The left columns and their right partners, as a (2, q) array."""
+    names = names or []
     if pairs is None:
         _require(p % 2 == 0, f"{p} variables is an odd number, so give the pairs explicitly")
-        _warn_of_other_partners(names or [])
+        _warn_of_other_partners(names)
         return np.arange(p, dtype=np.int64).reshape(2, -1)
 
-    index = _floats(_by_position(pairs, names or []), "pairs")
+    index = _floats(_by_position(pairs, names), "pairs")
     if not index.size:
         index = index.reshape(0, 2)
     cure = "give (q, 2) column indices or names, left then right"
@@ -8038,7 +8042,8 @@ def _warn_of_defects(
             f"{title} is {defects.fault}, which n={n:g} does not explain: centred rows, "
             "compositions, filters, and tetrachoric or pairwise correlations do this. Dense graphs "
             "then score ever better, so a search takes the first minimum or plateau from the "
-            "sparse end; use data without that step, or for a filtered series, effective_n"
+            "sparse end, and tests lose power; use data without that step, or for a filtered "
+            "series, effective_n"
         )
 
 
@@ -9258,6 +9263,10 @@ def _samples(tables: _Tables, designs: list[_Design], reading: _Reading) -> list
     if len(everyone) == sum(map(len, tables.arrays)) and isinstance(next(iter(everyone)), tuple):
         fault = "subjects has a different tuple for every row, so each row counts as a person"
         _warn(f"{fault}; from an index of (person, volume), pass index.get_level_values(0)")
+    twins = [text for text, count in Counter(map(str, everyone)).items() if count > 1]
+    if twins:
+        fault = f"the subject {twins[0]} is text in one place and not in another, so it is two"
+        _warn(f"{fault} people; if it is one, give all subjects and keys the same type")
 
     clean = partial(_sample, everyone=everyone, reading=reading, names=tables.names)
     samples = list(map(clean, tables.arrays, designs, tables.titles))
@@ -10043,7 +10052,7 @@ _RISES = 3  # denser and worse points, after which the scout is past a ragged sc
 _SMOOTH = 500  # a score that adds up over more variables is not ragged
 _CLIMB = 0.15  # of all that a ray has gained; on real scans, few ridges give back more
 _WALKED = 3  # edges a variable, below which a rise says little of denser graphs
-_LEVEL = 1e-4  # of all that a ray has gained, a step that counts as nothing
+_LEVEL = 2e-4  # of all that a ray has gained, what counts as nothing in two steps
 _EFFORT = 3e10  # multiplications: about half a minute
 
 # Steps to a point's neighbours, in rays and notches. A stronger tie suits a smaller first penalty.
@@ -10065,6 +10074,7 @@ class _Trial(NamedTuple):
     rough: bool = False
     beyond_refits: bool = False  # whether its graph is too dense or too stiff for one
     obstacle: str = ""  # why the search could not go on here, if the user should know
+    floor: float = -math.inf  # if known, the least that any denser graph can score
 
 
 class _Search(NamedTuple):
@@ -10218,6 +10228,8 @@ def _has_climbed(search: _Search, walked: list[_Trial], best: _Trial) -> bool:
     # On real scans the strongest edges make a first valley. Then false ones enter, which l1 needs
     # to make up for its shrinkage; and the score falls again once the weaker true ones follow.
     last = walked[-1]
+    if last.floor > -math.inf:
+        return last.floor >= best.score or _is_level(search, walked)
     given_back = last.score - best.score >= _CLIMB * (walked[0].score - best.score)
     return (given_back and last.edges >= _WALKED * search.p) or _is_dense(search, last)
 
@@ -10229,8 +10241,8 @@ def _is_dense(search: _Search, trial: _Trial) -> bool:
 def _is_level(search: _Search, walked: list[_Trial]) -> bool:
     """Whether a walk has come to a dense graph, where its steps gain next to nothing."""
     last = walked[-1]
-    step = abs(last.score - walked[-2].score) if len(walked) > 1 else 0
-    return _is_dense(search, last) and step <= _LEVEL * (walked[0].score - last.score)
+    scores = [trial.score for trial in walked[-3:]]  # two may be equal by chance
+    return _is_dense(search, last) and np.ptp(scores) <= _LEVEL * abs(walked[0].score - last.score)
 
 
 def _scout(search: _Search, method: _Method, tops: _Array, ray: int) -> tuple[dict, int]:
@@ -10328,7 +10340,7 @@ def _run_search(
         trials, best = _search_grid(search, method, arguments)
 
     obstacles = [trial.obstacle for trial in trials if trial.obstacle]
-    cure = obstacles[-1] if obstacles else "use larger penalties, or refit=False"
+    cure = obstacles[-1] if obstacles else "use larger penalties; or for a criterion, refit=False"
     _require(best.score < math.inf, f"no model in grid exists; {cure}")
     if obstacles:
         cure = "To go further, check n, search fewer variables, or pass a grid"
@@ -10351,6 +10363,7 @@ def _warn_if_empty(fit: _Estimate) -> None:
 _REFITTED = 500**2  # the most entries of S on which a default search refits
 _CROWDED = 32  # the mean degree from which a refit on more would be out of reach
 _NEARLY = 0.05  # a column that keeps less of its variance, given its parts, is about their mean
+_FLOORED = 200  # on more variables, a floor is so low that reaching it takes far too dense fits
 _ROUGH_DEVIANCE = 5  # the most that a rough refit may be off in each graph: about one edge's price
 
 
@@ -10360,6 +10373,7 @@ class _Criterion(NamedTuple):
     refit: bool
     ignored: _Array  # columns whose edges are fitted, but not scored
     final: bool  # whether the winner is the answer, and not just where the steps start
+    least_deviance: float = -math.inf  # that of the complete graph, if it is known
 
 
 def _refitting(method: _Method) -> _Options:
@@ -10438,7 +10452,9 @@ def _judge_by_criterion(
         deviance = _total_loss(by.study, fit)
     elif price < math.inf:
         deviance, beyond_refits = _deviance(by, colours, fit, method, rough)
-    return _Trial(lams, price + deviance, _edge_count(colours), (fit,), rough, beyond_refits)
+    edges = _edge_count(colours)
+    floor = price + by.least_deviance if price < math.inf else price
+    return _Trial(lams, price + deviance, edges, (fit,), rough, beyond_refits, floor=floor)
 
 
 def _criterion(study: _Study, criterion: Any, gamma: Any, refit: Any, *, final: bool) -> _Criterion:
@@ -10474,16 +10490,26 @@ def _without_redundancy(
     return method._replace(S=S), by._replace(study=by.study._replace(S=S))
 
 
+def _least_deviance(S: _Source, n: _Array) -> float:
+    """That of the complete graph, which no other can beat; -inf if that is of no use."""
+    if S.p > _FLOORED or n.min() <= S.p:
+        return -math.inf
+    return float(n.dot(S.p + _factorise(_whole(S).copy())))
+
+
 def _select(
     method: _Method, by: _Criterion, grid: Any, diagnosis: _Diagnosis
 ) -> tuple[Selection, _Trial]:
     """The selection, and its winning trial."""
     S = by.study.S
     n = by.study.n
-    judge = partial(_judge_by_criterion, by)
     # From any point near the best, the steps reach a graph that fits about as well.
     coarse = not by.final and len(n) * S.p > _SMOOTH
     with _blas_for(S.p):
+        # The steps gain nothing by a deeper valley, which on a filtered scan may be far too dense.
+        if by.final:
+            by = by._replace(least_deviance=_least_deviance(S, n))
+        judge = partial(_judge_by_criterion, by)
         grid, scores, best = _run_search(judge, method, S, grid, diagnosis, coarse)
         fit = best.fits[0] if best.fits else _call(method, best.lams)
 
@@ -10801,7 +10827,21 @@ class _Pool(NamedTuple):
     variances: list[_Array]  # of each table's columns
 
 
+def _counted_rows(sample: _Sample) -> _Sample:
+    """What resampling needs of a sample, without the rows that would only pad a fold."""
+    kept = _counted(sample)
+    return sample._replace(
+        given=sample.given[kept],
+        cleaned=sample.cleaned[kept],
+        subject=None if sample.subject is None else sample.subject[kept],
+        scan=sample.scan[kept],
+        weights=sample.weights[kept],
+    )
+
+
 def _pool_of(data: _Data, standardize: bool) -> _Pool:
+    variances = [(one.filled**2).sum(axis=0) / len(one.given) for one in data.samples]
+    data = data._replace(samples=list(map(_counted_rows, data.samples)))
     units = []
     rows = 0
     for sample in data.samples:
@@ -10809,14 +10849,15 @@ def _pool_of(data: _Data, standardize: bool) -> _Pool:
         units.append(own if sample.subject is None else sample.subject)
         rows += len(own)
 
-    membership = np.zeros((max(own.max() for own in units) + 1, len(units)), dtype=bool)
+    present = np.unique(np.concatenate(units))  # a subject may have had only empty rows
+    units = [present.searchsorted(own) for own in units]
+    membership = np.zeros((len(present), len(units)), dtype=bool)
     for k, own in enumerate(units):
         membership[own, k] = True
     firsts = np.sort(np.unique(membership, return_index=True, axis=0)[1])
     strata = [np.flatnonzero((membership == row).all(axis=1)) for row in membership[firsts]]
 
     events = [_events(sample.given) for sample in data.samples]
-    variances = [(one.filled**2).sum(axis=0) / len(one.given) for one in data.samples]
     return _Pool(data, standardize, sample.subject is not None, units, strata, events, variances)
 
 
@@ -10864,8 +10905,8 @@ def _fold(pool: _Pool, held: _Array, redundant: _Array) -> _Fold:
         table = (sample.cleaned[rows] - _means(sample.cleaned[~rows])) / scale
         filled = _filled(table, None, sample.weights[rows])
         data.append(np.ascontiguousarray(filled.T) / math.sqrt(max(len(table), 1)))
-        counts.append(np.count_nonzero(_counted(sample)[rows]))
-    total = sum(np.count_nonzero(_counted(sample)) for sample in pool.data.samples)
+        counts.append(len(table))
+    total = sum(map(len, pool.units))
     return _Fold(_isolate(S, redundant), S._replace(data=data, lazy=True), np.divide(counts, total))
 
 

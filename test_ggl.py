@@ -978,6 +978,18 @@ def test_a_default_search_looks_beyond_a_first_valley():
     assert chosen.scores.min() < plain.scores.min() + 30
 
 
+@parametrize("options", [{"refit": False}, {"criterion": "aic"}, {"criterion": "support"}])
+def test_a_default_search_crosses_a_long_ridge(options):
+    """A few strong signals make a dense graph early, which then hardly grows for a long time."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        signals = rng.normal(size=(70, 3)) @ rng.normal(size=(3, 20))
+        S = np.corrcoef((signals + 0.3 * series(seed, 20, n=70)).T)
+        search = partial(quietly, ggl.select, ggl.glasso, S, 70, **options)
+        plain = search(grid=np.geomspace(1, 0.003, 25))
+        assert search().scores.min() < plain.scores.min() + 30
+
+
 def test_many_windows_of_few_rows_find_their_common_chain_or_say_why_not():
     truth, X = chain(20, 8, (48,))
     truths = np.array([truth] * 48)
@@ -1475,6 +1487,18 @@ def band_passed(X, low, high):
     return np.fft.irfft(np.where(in_band, np.fft.rfft(X, axis=0), 0), axis=0)
 
 
+def test_the_whole_scans_n_serves_a_few_of_its_columns_after_confound_regression():
+    alarms = 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X, confounds = np.split(band_passed(rng.normal(size=(160, 130)), 0.02, 0.2), [100], axis=1)
+        X = X - confounds @ np.linalg.lstsq(confounds, X, rcond=None)[0]
+        n = ggl.effective_n(X)
+        assert n <= np.linalg.matrix_rank(X) + 1
+        alarms += (quietly(ggl.significance, X[:, :10], n=n)["q"] <= 0.05).any()
+    assert alarms <= 4
+
+
 @parametrize("r", [0.5, 0.85, -0.6])
 def test_effective_n_of_an_autoregression(r):
     X = autoregressive(chain(30, 2000)[1], r)
@@ -1711,6 +1735,26 @@ def test_folds_and_subsamples_take_whole_subjects():
     possible = [np.corrcoef(centred[np.isin(who, couple)].T) for couple in couples]
     for S in seen[:8]:
         assert any(np.allclose(S, one) for one in possible)
+
+
+@parametrize("resample", [ggl.cross_validate, ggl.stability])
+def test_empty_rows_and_scans_take_no_place_in_folds_or_subsamples(resample):
+    def answer(X):
+        if resample is ggl.stability:
+            return resample(ggl.glasso, X, 0.1, repeats=10, missing=True)
+        return quietly(resample, ggl.glasso, X, grid=[0.3, 0.1], missing=True).scores
+
+    scans = list(chain(6, 30, (6,))[1])
+    empty = np.full((30, 6), np.nan)
+    assert_allclose(answer([empty, *scans, empty, empty]), answer(scans))
+    assert_allclose(answer(np.vstack([*scans, *[empty] * 12])), answer(np.vstack(scans)))
+
+
+def test_a_subject_that_is_a_number_here_and_text_there_is_pointed_out():
+    before, after = chain(6, 20, (2,))[1]
+    people = np.arange(100, 120)
+    with pytest.warns(UserWarning, match="subject 100 is text in one place"):
+        ggl.differences([before, after], subjects=[people, people.astype(str)])
 
 
 def test_subjects_that_mostly_have_one_row_are_pointed_out():
@@ -3024,6 +3068,9 @@ def test_a_fit_remembers_its_pairs_which_may_be_names():
 
     coded = frame.set_axis(range(2008, 2000, -1), axis=1).corr()
     assert_array_equal(ggl.symmetric_glasso(coded, 0.1, 0.05, pairs=2008 - pairs).pairs, pairs)
+    from_one = frame.set_axis(range(1, 9), axis=1).corr()
+    with pytest.warns(UserWarning, match="positions from 0, but could be labels"):
+        ggl.symmetric_glasso(from_one, 0.1, 0.05, pairs=[(1, 2), (3, 4)])
     with pytest.raises(ValueError, match="pairs has 'R9', but no variable"):
         ggl.differences(frame, pairs=[("L0", "R9")])
 
