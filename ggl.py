@@ -8287,7 +8287,8 @@ def _dirt(table: _Array, names: list | None) -> str:
     rows = np.argsort(-levels)[: np.count_nonzero(levels)]
     their_share = np.nansum(squares[rows]) / _counts(squares).sum()
     if levels.max() > 4 * chance or their_share > 0.12 * chance:
-        return f"outlying rows ({len(rows)} in all; the worst, from 0, are {rows[:8].tolist()})"
+        worst = f"counted from 0 through all its scans, the worst are {rows[:8].tolist()}"
+        return f"outlying rows ({len(rows)} in all; {worst})"
 
     farthest = np.fmax.reduce(distances, axis=0)
     heavy = (_means(squares * squares) > 6) & (farthest > 1)  # twice the normal kurtosis
@@ -8475,7 +8476,10 @@ def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any
     """A table without the column of this name; and that column."""
     header = _header(table) or []
     fault = f"{argument} is {name!r}, but {title} has {header.count(name)} columns of that name"
-    _require(header.count(name) == 1, f"{fault}; name one column, or give each group its values")
+    _require(
+        header.count(name) == 1,
+        f"{fault}; name one column, or give a list with each group's values",
+    )
     if isinstance(table, Mapping) or _has(table, "column_names"):  # as Arrow's tables have
         return {key: table[key] for key in header if key != name}, table[name]
     cells = table.iloc if _has(table, "iloc") else table
@@ -8545,7 +8549,8 @@ def _covariate_values(
         return _checked_labels(values, name, title, len(values), None)
     if (textual or (covers and (one_each or not default))) and list(listed) != people:
         fault = f"{name} is read by position, as its labels are not clearly the subjects of {title}"
-        _warn(f"{fault}; index it by subject, and key the scans likewise or pass subjects")
+        cure = "list every subject in its index, and others only if the labels are text"
+        _warn(f"{fault}; {cure}, and key the scans likewise or pass subjects")
     return _row_values(column, name, title, scans, lengths)
 
 
@@ -8565,10 +8570,21 @@ def _take_column(scans: _Tables, name: Any, argument: str) -> tuple[_Tables, lis
     return scans._replace(arrays=rests), values, _is_categorical(column)
 
 
+def _check_scans(scans: _Tables, title: str, subjects: Any) -> None:
+    """Runs of one person must not pass for people, whose number the tests rest on."""
+    cure = "list all runs as scans, and give subjects each one's person"
+    for table, own in zip(scans.arrays, scans.titles, strict=True):
+        _require(not _split_tables(table, own).stacked, f"{own} holds several tables; {cure}")
+    runs = [key for key in scans.keys or () if re.search(r"^\(|run.?\d", str(key), re.IGNORECASE)]
+    if runs and subjects is None:
+        _warn(f"each key of {title}, such as {runs[0]!r}, counts as a person; if it is not, {cure}")
+
+
 def _read_group(
     scans: _Tables, title: str, subjects: Any, covariates: Any, gaps: bool
 ) -> tuple[_Tables, _Design]:
     """One group's tables as arrays, without any columns of subjects or covariates."""
+    _check_scans(scans, title, subjects)
     labels = None
     if subjects is not None and not _is_listed(subjects):
         scans, labels, _ = _take_column(scans, subjects, "subjects")

@@ -1757,6 +1757,17 @@ def test_a_subject_that_is_a_number_here_and_text_there_is_pointed_out():
         ggl.differences([before, after], subjects=[people, people.astype(str)])
 
 
+def test_runs_do_not_pass_for_people():
+    scans = chain(6, 30, (8, 2))[1]
+    with pytest.raises(ValueError, match=r"X\[0\]\[0\] holds several tables.*subjects"):
+        ggl.differences([scans[:4], scans[4:]])
+    for key in lambda *both: both, "sub-{}_run-{}".format:
+        keyed = {key(i, run): scans[i, run] for i in range(8) for run in range(2)}
+        with pytest.warns(UserWarning, match="counts as a person"):
+            ggl.significance(keyed)
+        assert not told(ggl.significance, keyed, subjects=np.arange(16) // 2)[1]
+
+
 def test_subjects_that_mostly_have_one_row_are_pointed_out():
     with pytest.warns(UserWarning, match="40 of the 50 subjects.*one row"):
         ggl.covariance(X6, subjects=np.arange(60) % 50)
