@@ -1941,7 +1941,7 @@ def _layered_value(ties: _TiedEntries, repeats: _Array, x: _Array) -> float:
     if ties.kind == _GROUP:
         spread = np.sqrt((values * values).sum(axis=0, keepdims=True))
     elif ties.kind == _CHAIN:
-        spread = np.abs(values[1:] - values[:-1])
+        spread = np.abs(np.diff(values, axis=0))
     else:
         below = np.arange(1, len(values))[:, None]  # so many values lie below each sorted gap
         spread = np.diff(np.sort(values, axis=0), axis=0) * below * below[::-1]
@@ -3934,6 +3934,8 @@ _FOLLOWED = 512  # on more variables, screening and LAPACK save more than this d
 _FOLLOWING_BYTES = 130  # per p^2 and per graph, for one point
 _FOLLOWING_SWEEPS = 60  # a point that needs more is better served by another solver
 _MOVE_OVER_GAP = 30.0  # a sweep that moves W by so many times tol often leaves a gap below tol
+_SAFE_MOVE = 2.5  # the same with a wide margin, which brings a lone fit's entries nearer too
+_SAFE_SIZE = 64  # on more variables, a certificate that fails costs about as much as that margin
 
 
 class _Trail(NamedTuple):
@@ -4041,7 +4043,6 @@ def _start_point(
     _short_loops()
     lam1, along, shrink, control.tol = points.leads[control.point]
     control.relaxation = 1.0
-    control.target = _MOVE_OVER_GAP * points.tol
     control.least = np.inf
     label = points.blocks[control.point]
     p = len(label)
@@ -4128,6 +4129,7 @@ def _end_point(
     figures[0], figures[1] = objective, _positive(excess) / size
     figures[2], figures[3] = control.sweep, nonzeros
     control.sweep = 0
+    control.target = _MOVE_OVER_GAP * points.tol
     control.most_nonzeros = _UNLIMITED  # from a good prediction, sweeps win at any density
     control.point += 1
     return control.point < len(points.leads)
@@ -4188,8 +4190,9 @@ def _follow(
     leads = []
     count = 1 + len(further)
     for lam1 in state.lam1.max(initial=0, where=state.lam1 < np.inf), *further:
-        lams.append(complex(lam1, lam2))
-        leads.append(_lead(lams[-3:-1], lams[-1], rough))
+        lam = complex(lam1, lam2)
+        leads.append(_lead(lams[-2:], lam, rough))
+        lams.append(lam)
 
     points = _Points(
         leads=np.array(leads),
@@ -4203,6 +4206,8 @@ def _follow(
         penalize_diagonal=columns.penalize_diagonal,
     )
     points.thetas[0], state.W[...], points.earlier[...] = trail[1:]
+    move = _MOVE_OVER_GAP if trail.lams or p <= _SAFE_SIZE else _SAFE_MOVE
+    control["target"] = move * points.tol
     kernel = _sweep_kernel(state, columns.tie, points)
     while control["point"] < count:
         if control["crowded"] or control["last"] == math.inf or control["sweep"] == most_sweeps:
