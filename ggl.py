@@ -7580,8 +7580,11 @@ def _plan(
     offered = gains.copy()
     offered[colouring.colour[spent[menu.discovery] & ~present]] = -np.inf
     best = np.empty(count)
-    wanted = np.empty(len(gains), dtype=bool)
-    _best_colours(colouring, offered, menu.places, logs, best, wanted)
+    wanted = np.ones(len(gains), dtype=bool)
+    if menu.places.max() == 1:  # there is nothing to choose, so a first call need not compile that
+        best = offered
+    else:
+        _best_colours(colouring, offered, menu.places, logs, best, wanted)
     best -= naming
     return _Plan(now, best.clip(min=0), wanted[colouring.colour] & (best > 0)[menu.discovery])
 
