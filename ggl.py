@@ -4206,7 +4206,7 @@ def _follow(
         penalize_diagonal=columns.penalize_diagonal,
     )
     points.thetas[0], state.W[...], points.earlier[...] = trail[1:]
-    move = _MOVE_OVER_GAP if trail.lams or p <= _SAFE_SIZE else _SAFE_MOVE
+    move = _MOVE_OVER_GAP if trail.lams or further or p <= _SAFE_SIZE else _SAFE_MOVE
     control["target"] = move * points.tol
     kernel = _sweep_kernel(state, columns.tie, points)
     while control["point"] < count:
