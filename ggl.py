@@ -1486,6 +1486,11 @@ def _links(graph: _Graph) -> _Graph:
     return _keep(graph, graph.rows != graph.cols)
 
 
+def _degrees(graph: _Graph) -> _Array:
+    """Each variable's neighbours in any of the matrices, plus two if its diagonal is listed."""
+    return np.bincount(np.concatenate((graph.rows, graph.cols)), minlength=graph.p)
+
+
 def _lookup(graph: _Graph, rows: _Array, cols: _Array) -> _Array:
     """The (K, len(rows)) values at these index pairs."""
     if not len(graph.rows):
@@ -5784,6 +5789,50 @@ def _ranges(table: _Array) -> _Array:
     return np.maximum(highest - lowest, 0)
 
 
+def _counts(table: _Array, axis: int = 0) -> _Array:
+    """How many cells of each column, or of each row, are no gaps."""
+    return table.shape[axis] - np.count_nonzero(np.isnan(table), axis=axis)
+
+
+def _zeroed(table: _Array) -> _Array:
+    return np.where(np.isnan(table), 0.0, table)
+
+
+def _means(table: _Array) -> _Array:
+    sums = table.sum(axis=0)
+    if not np.isnan(sums).any():  # which is several times faster
+        return sums / max(len(table), 1)
+    return _zeroed(table).sum(axis=0) / np.maximum(_counts(table), 1)
+
+
+def _standardised(table: _Array) -> _Array:
+    """Each column at mean 0 and, unless it is constant, variance 1."""
+    Z = table - _means(table)
+    Z /= np.sqrt(_means(Z * Z)) + 1e-300
+    return Z
+
+
+def _sorted(table: _Array) -> _Array:
+    """Each column in order, with its gaps last. Contiguous columns sort several times faster."""
+    ordered = np.array(table, order="F")
+    ordered.sort(axis=0)
+    return ordered
+
+
+def _at_places(ordered: _Array, places: _Array) -> _Array:
+    """A value of each sorted column, between two rows if its place is no integer."""
+    columns = np.arange(ordered.shape[1])
+    below = np.maximum(np.floor(places), 0).astype(int)
+    above = np.maximum(np.ceil(places), 0).astype(int)
+    low = ordered[below, columns]
+    return low + (places - below) * (ordered[above, columns] - low)
+
+
+def _quantiles(table: _Array, share: float) -> _Array:
+    """np.nanquantile of each column, which is itself a slow loop."""
+    return _at_places(_sorted(table), share * (_counts(table) - 1))
+
+
 def _check_columns(table: _Array, title: str, names: list | None, center: bool) -> None:
     """Make sure that every column of a table of samples varies."""
     _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
@@ -5864,454 +5913,1012 @@ def _public(S: _Source) -> Any:
     return LazyCovariance(S.data, shape, S.names, S.titles)
 
 
-def _degrees(graph: _Graph) -> _Array:
-    """Each variable's neighbours in any of the matrices, plus two if its diagonal is listed."""
-    return np.bincount(np.concatenate((graph.rows, graph.cols)), minlength=graph.p)
+# ==== 20. Cohorts and covariates ==================================================================
+#
+# A group is one table, or a cohort of several that are stacked here. Subjects and covariates come
+# for each row, or for each scan; as a sequence beside the tables, or as a column in them. They all
+# end in one `_Design`. A sequence that has labels goes by them: by the keys of the scans or the
+# index of the rows, or else by the subjects. Any other goes by position.
+#
+# Groups are matched on covariates by overlap weights (Li, Morgan and Zaslavsky, 2018). A scan's
+# weight is its chance of being in the other group, by logistic regression. That makes the groups'
+# mean covariates exactly equal, and never extrapolates to people unlike any in the other group.
+# It comes after cleaning, so that only the rows that count are balanced.
 
 
-# ==== 20. Symmetries, scores and pictures =========================================================
+def _label_array(names: list) -> _Array:
+    """Names as an array of text or of integers, if all are that; or else of objects."""
+    if all(isinstance(x, str) for x in names) or all(isinstance(x, int) for x in names):
+        return np.array(names)
+    labels = np.empty(len(names), dtype=object)
+    for i, name in enumerate(names):
+        labels[i] = name
+    return labels
 
 
-_TEST_FIELDS = "a", "b", "estimate", "low", "high", "q"  # what makes a table one of tests
-_LEGIBLE = 5  # the least size of a name, in points
-_PLOTTED = 20  # rows of a table of tests
+class _Design(NamedTuple):
+    """What each row of one group is."""
+
+    scan: _Array  # which of its tables it is from
+    subjects: list | None  # their labels
+    covariates: dict[Any, list]
+    categorical: dict[Any, bool]  # for each covariate, whether its type says so
 
 
-@dataclass(frozen=True, eq=False)
-class Symmetries:
-    """What the two sides of a graph share. Every index is a left column.
-
-    Attributes
-    ----------
-    edges : ndarray of shape (m, 2)
-        Edges that are present on both sides.
-    off_diagonal : ndarray of shape (m, 2)
-        Those of them that also have equal values.
-    diagonal : ndarray of shape (m,)
-        Regions with equal diagonal entries.
-    across : ndarray of shape (m, 2)
-        Pairs i < j with equal edges from i to j's partner and from j to i's.
-    """
-
-    edges: _Array
-    off_diagonal: _Array
-    diagonal: _Array
-    across: Any = None
+def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any, Any]:
+    """A table without the column of this name; and that column."""
+    header = _header(table) or []
+    fault = f"{argument} is {name!r}, but {title} has {header.count(name)} columns of that name"
+    _require(
+        header.count(name) == 1,
+        f"{fault}; name one column, or give a list with each group's values",
+    )
+    if isinstance(table, Mapping) or _has(table, "column_names"):  # as Arrow's tables have
+        return {key: table[key] for key in header if key != name}, table[name]
+    cells = table.iloc if _has(table, "iloc") else table
+    others = [j for j, label in enumerate(header) if label != name]
+    return cells[:, others], cells[:, header.index(name)]
 
 
-def _mirrored(graph: _Graph, sides: _Array, across: bool = False) -> tuple[_Array, _Array, _Array]:
-    """A graph's entries on the left, or else from left to right, beside their mirror images.
-
-    Returns them as pairs i <= j of left columns; and for each graph, which are nonzero in the
-    image too, and which are equal there.
-    """
-    side, position = _places(sides, graph.p)
-    rows, cols, values = _both_triangles(graph)
-    kept = np.flatnonzero((side[rows] == 0) & (side[cols] == (1 if across else 0)))
-    left, right = sides[:, position[np.array([rows[kept], cols[kept]])]]
-
-    # Each is listed once. An edge between two partners is its own image.
-    once = left[0] < left[1] if across else left[0] <= left[1]
-    order = np.lexsort(left[::-1])
-    order = order[once[order]]
-
-    own = values[:, kept[order]]
-    far_ends = left[1] if across else right[1]
-    image = _lookup(graph, right[0, order], far_ends[order])
-    both = (own != 0) & (image != 0)
-    return left.T[order], both, both & np.isclose(own, image, rtol=1e-12, atol=0)
+def _per_group(value: Any, name: str, given: _Tables) -> list:
+    """An argument's part for each group. If it is None or names columns, that is all of it."""
+    count = len(given.arrays)
+    if not (given.stacked and _is_listed(value)):
+        return [value] * count
+    numbered = isinstance(value, Mapping) and value.keys().isdisjoint(given.keys or ())
+    parts = list(_aligned(value, range(count) if numbered else given.keys or range(count), name))
+    fitting = len(parts) == count and all(map(_is_listed, parts))
+    _require(fitting, f"{name} does not match the {count} groups of X; give a part for each")
+    return parts
 
 
-def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
-    """Find the edges and values that a graph's left and right sides share.
+def _checked_labels(column: Any, name: str, title: str, rows: int, index: list | None) -> list:
+    """One valid label or number for each of so many rows, in the order of their `index`."""
+    _require(not _is_masked(column), f"{name} has masked values for {title}; drop those rows")
+    if isinstance(column, Mapping):
+        column = _aligned(column, index or list(column), name)
+    array = np.asarray(column, dtype=object)
+    fault = f"{name} has shape {array.shape} but {title} has {rows} rows or scans"
+    _require(array.shape == (rows,), f"{fault}; give one value for each")
+    items = array[_order(_labels(column, 0), index, name)].tolist()
+    for row, label in enumerate(items):
+        if label is None or _is_na(label) or not isinstance(label, Hashable) or label != label:
+            fault = f"{name} has a missing or invalid label, {label!r}, in row {row} of {title}"
+            raise ValueError(f"{fault}; give every row a number or a string, or drop it")
+    return items
 
-    Parameters
-    ----------
-    precision
-        As in `partial_correlation`.
-    pairs : array_like of shape (q, 2), optional
-        As in `symmetric_glasso`. Default: those of the fit, if it has any.
 
-    Returns
-    -------
-    Symmetries
-        For K graphs, a list of K.
+def _row_values(value: Any, name: str, title: str, scans: _Tables, lengths: list[int]) -> list:
+    """A sequence for the scans of a cohort, or for the rows of a table, as one for the rows."""
+    if not scans.stacked:
+        return _checked_labels(value, name, title, lengths[0], _labels(scans.arrays[0], 0))
+    items = _checked_labels(value, name, title, len(lengths), scans.keys)
+    return [item for item, length in zip(items, lengths, strict=True) for _ in range(length)]
 
-    Examples
-    --------
-    >>> S = [[1, 0.5, 0, 0], [0.5, 1, 0, 0], [0, 0, 1, 0.4], [0, 0, 0.4, 1]]
-    >>> symmetries(symmetric_glasso(S, 0.1, 0.1)).off_diagonal.tolist()
-    [[0, 1]]
-    """
-    graph, stacked, _, names, _, own_pairs = _read_graph(precision)
-    sides = _pairs(own_pairs, graph.p, None) if pairs is None else _pairs(pairs, graph.p, names)
-    ends, both, equal = _mirrored(graph, sides)
-    crossing, _, equal_across = _mirrored(graph, sides, across=True)
-    link = ends[:, 0] != ends[:, 1]
-    records = [
-        Symmetries(ends[link & shared], ends[link & tied], ends[~link & tied, 0], crossing[across])
-        for shared, tied, across in zip(both, equal, equal_across, strict=True)
+
+def _covariate_values(
+    column: Any, name: str, title: str, scans: _Tables, lengths: list[int], subjects: list
+) -> list:
+    """A covariate for each row: by its subject, if that is what the column's labels are."""
+    if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
+        column = column.astype(f"{column.dtype.kind}8[us]")  # finer ones become bare integers
+    labels = list(column) if isinstance(column, Mapping) else _labels(column, 0) or []
+    index = scans.keys if scans.stacked else _labels(scans.arrays[0], 0)
+    if set(labels) == set(index or ()):
+        return _row_values(column, name, title, scans, lengths)
+
+    # A sheet may list other people too. Numbers that do may as well be the rows of a larger table.
+    listed = dict.fromkeys(map(str, labels))  # as text, since a file's name may stand for a number
+    people = list(dict.fromkeys(map(str, subjects)))
+    textual = any(isinstance(label, str) for label in labels)
+    covers = people and len(listed) == len(labels) and listed.keys() >= set(people)
+    one_each = len(labels) == len(people)
+    default = _is_default_index(labels) and not isinstance(column, Mapping)
+    positional = default and len(labels) == (len(lengths) if scans.stacked else lengths[0])
+    if covers and (textual or one_each) and not positional:
+        cells = column.values() if isinstance(column, Mapping) else np.asarray(column, dtype=object)
+        value_of = dict(zip(listed, cells, strict=True))
+        values = [value_of[str(subject)] for subject in subjects]
+        return _checked_labels(values, name, title, len(values), None)
+    if (textual or (covers and (one_each or not default))) and list(listed) != people:
+        fault = f"{name} is read by position, as its labels are not clearly the subjects of {title}"
+        cure = "list every subject in its index, and others only if the labels are text"
+        _warn(f"{fault}; {cure}, and key the scans likewise or pass subjects")
+    return _row_values(column, name, title, scans, lengths)
+
+
+def _is_categorical(column: Any) -> bool:
+    kind = getattr(column, "dtype", None) or getattr(column, "type", "")  # the latter is Arrow's
+    return bool(re.search("categor|enum|dictionary", str(kind), re.IGNORECASE))
+
+
+def _take_column(scans: _Tables, name: Any, argument: str) -> tuple[_Tables, list, bool]:
+    """Tables without the column of this name; its values, end to end; and `_is_categorical`."""
+    rests = []
+    values = []
+    for table, title in zip(scans.arrays, scans.titles, strict=True):
+        rest, column = _split_column(table, name, title, argument)
+        values += _checked_labels(column, f"{argument} ({name!r})", title, len(column), None)
+        rests.append(rest)
+    return scans._replace(arrays=rests), values, _is_categorical(column)
+
+
+def _check_scans(scans: _Tables, title: str, subjects: Any) -> None:
+    """Runs of one person must not pass for people, whose number the tests rest on."""
+    cure = "list all runs as scans, and give subjects each one's person"
+    for table, own in zip(scans.arrays, scans.titles, strict=True):
+        _require(not _split_tables(table, own).stacked, f"{own} holds several tables; {cure}")
+    runs = [key for key in scans.keys or () if re.search(r"^\(|run.?\d", str(key), re.IGNORECASE)]
+    if runs and subjects is None:
+        _warn(f"each key of {title}, such as {runs[0]!r}, counts as a person; if it is not, {cure}")
+
+
+def _read_group(
+    scans: _Tables, title: str, subjects: Any, covariates: Any, gaps: bool
+) -> tuple[_Tables, _Design]:
+    """One group's tables as arrays, without any columns of subjects or covariates."""
+    _check_scans(scans, title, subjects)
+    labels = None
+    if subjects is not None and not _is_listed(subjects):
+        scans, labels, _ = _take_column(scans, subjects, "subjects")
+    values = {}
+    categorical = {}
+    for name in covariates if isinstance(covariates, tuple) else ():
+        scans, values[name], categorical[name] = _take_column(scans, name, "covariates")
+
+    tables = _read_tables(scans, None if gaps else _GAPS)
+    lengths = list(map(len, tables.arrays))
+    if len(lengths) > 1:
+        _warn_if_symmetric(tables.arrays[0], tables.titles[0])
+    if scans.stacked and subjects is None:
+        subjects = scans.keys or [object() for _ in lengths]  # positions in a list pair nothing
+        subjects = _label_array(subjects)
+    if _is_listed(subjects):
+        labels = _row_values(subjects, "subjects", title, scans, lengths)
+    for name, column in covariates.items() if isinstance(covariates, dict) else ():
+        called = f"covariates[{name!r}]"
+        values[name] = _covariate_values(column, called, title, scans, lengths, labels or [])
+        categorical[name] = _is_categorical(column)
+    return tables, _Design(np.arange(len(lengths)).repeat(lengths), labels, values, categorical)
+
+
+def _covariate_columns(table: Any) -> dict:
+    """One group's covariates by name, from a table of any types or a vector."""
+    if isinstance(table, Mapping) and not all(map(_is_listed, table.values())):
+        return {0: table}  # of scans to values
+    if isinstance(table, Mapping) or _has(table, "columns"):
+        return {name: table[name] for name in _header(table) or []}
+    if _is_column(table):
+        return {getattr(table, "name", None) or 0: table}
+    return dict(enumerate(np.asarray(table, dtype=object).T))
+
+
+# ==== 21. Reading data ============================================================================
+
+
+class _Reading(NamedTuple):
+    """The caller's options for reading data."""
+
+    subjects: Any = None
+    missing: bool = False
+    robust: bool = False
+    hidden: int = 0
+    center: bool = True
+    covariates: Any = None
+    one_group: bool = False  # whether a flat list of tables is one cohort
+    compared: bool = False  # whether the groups are the two sides of a test
+
+
+class _Sample(NamedTuple):
+    """One table, ready for use. Its rows are sorted by subject."""
+
+    given: _Array  # as it came
+    cleaned: _Array  # with gaps wherever a cell counts for nothing
+    order: _Array  # where each row was in the caller's table
+    subject: _Array | None  # of each row
+    scan: _Array  # of each row; all 0 unless they are `repeated`
+    weights: _Array  # of the rows; 0 for one that does not count
+    repeated: bool  # whether scans have several rows
+    filled: Any = None  # as `_filled` returns it, once the weights are settled
+
+
+class _Data(NamedTuple):
+    samples: list[_Sample]
+    tables: _Tables  # for their titles, keys and names
+    labels: list | None  # what a result calls the columns: the caller's `names`, or else their own
+    reading: _Reading
+    lazy: LazyCovariance | None  # if that is what the caller gave
+
+
+def _lazy_tables(X: LazyCovariance) -> _Tables:
+    """The tables behind a lazy covariance, on its scale."""
+    S = _covariances(X)
+    arrays = [Z.T * math.sqrt(Z.shape[1]) for Z in S.data]
+    tables = _split_tables(arrays if S.stacked else arrays[0], "X")
+    return tables._replace(names=S.names, keys=S.titles)
+
+
+def _without_zero_rows(table: _Array) -> _Array:
+    """A lazy covariance's table, with empty rows for those that `robust` set aside."""
+    zero = (np.abs(table) < _FLAT * np.abs(table).max(axis=0)).all(axis=1)
+    return np.where(zero[:, None], np.nan, table)
+
+
+def _checked_reading(reading: _Reading) -> _Reading:
+    center = _flag(reading.center, "center")
+    missing = _flag(reading.missing, "missing")
+    robust = _flag(reading.robust, "robust")
+    hidden = _integer(reading.hidden, "hidden", 0)
+    return reading._replace(missing=missing, robust=robust, hidden=hidden, center=center)
+
+
+def _split_scans(group: Any, title: str) -> _Tables:
+    """A group's scans. Labels along a cube's first axis are their keys, as a mapping's are."""
+    scans = _split_tables(group, title)
+    labels = _labels(group, 0) if scans.stacked else None
+    return scans._replace(keys=labels) if labels and not _is_default_index(labels) else scans
+
+
+def _split_groups(X: Any, one_group: bool) -> tuple[_Tables, list[_Tables]]:
+    """The groups as they came; and each one's scans, which are `stacked` in a cohort."""
+    lazy = isinstance(X, LazyCovariance)
+    given = _lazy_tables(X) if lazy else _split_tables(X, "X")
+    groups = list(map(_split_scans, given.arrays, given.titles))
+    if any(scans.stacked for scans in groups):  # then a plain table is one scan of one subject
+        return given, [scans._replace(stacked=True) for scans in groups]
+    if one_group and len(groups) > 1 and not lazy:
+        return _Tables([X], False, ["X"]), [_split_scans(X, "X")]
+    return given, groups
+
+
+def _split_covariates(covariates: Any, given: _Tables) -> list:
+    """For each group: a tuple of names of its columns, or else a dict of the columns themselves."""
+    names = list(covariates) if _is_listed(covariates) else [covariates]
+    if covariates is None or not names:
+        return [None] * len(given.arrays)
+    _require(len(given.arrays) == 2, "covariates matches two groups; pass two, or leave it out")
+    if not isinstance(covariates, Mapping) and all(isinstance(name, str) for name in names):
+        return [tuple(names)] * 2
+    _require(_is_listed(covariates), f"covariates is {covariates!r}; give a table for each group")
+    return list(map(_covariate_columns, _per_group(covariates, "covariates", given)))
+
+
+def _given_tables(X: Any, reading: _Reading) -> tuple[_Tables, list[_Design]]:
+    """Each group as one table, checked but unchanged; and what is known of its rows."""
+    given, groups = _split_groups(X, reading.one_group)
+    subjects = _per_group(reading.subjects, "subjects", given)
+    covariates = _split_covariates(reading.covariates, given)
+    read = partial(_read_group, gaps=reading.missing)
+    parts, designs = zip(*map(read, groups, given.titles, subjects, covariates), strict=True)
+
+    arrays = [np.vstack(part.arrays) for part in parts]
+    names = _common_header(arrays, [part.names for part in parts], given.titles) or given.names
+    tables = given._replace(arrays=arrays, names=names)
+    if reading.one_group and len(arrays) == 1:  # even if it came in a list of one
+        tables = tables._replace(stacked=False, keys=None)
+    if not isinstance(X, LazyCovariance):
+        return _check_samples(tables, center=reading.center), list(designs)
+
+    # It gave its warnings when it was made. Unless it is centred again, a constant does no harm.
+    tables = tables._replace(arrays=list(map(_without_zero_rows, arrays)))
+    if not _is_plain(reading):
+        _check_samples(tables, strays=False)
+    if X.subjects is None or X.scans is None:
+        return tables, list(designs)
+    return tables, [
+        design._replace(scan=scan, subjects=design.subjects or subject.tolist())
+        for design, subject, scan in zip(designs, X.subjects, X.scans, strict=True)
     ]
-    return records if stacked else records[0]
 
 
-def _confusion(estimate: _Array, truth: _Array, possible: int) -> dict[str, float]:
-    """Rates for two sets of indices. With nothing to count, a rate has no errors to show."""
-    hits = len(np.intersect1d(estimate, truth, assume_unique=True))
-    extra = len(estimate) - hits
-    missed = len(truth) - hits
-    errors = extra + missed
-    fpr = extra / max(possible - len(truth), 1)
-    return {
-        "tpr": hits / len(truth) if len(truth) else 1.0,
-        "fpr": fpr,
-        "tnr": 1 - fpr,
-        "fdr": extra / max(len(estimate), 1),
-        "ppv": hits / len(estimate) if len(estimate) else float(missed == 0),
-        "f1": 2 * hits / (2 * hits + errors) if hits else float(errors == 0),
-        "shd": errors,
-        "sparsity": 1 - len(estimate) / max(possible, 1),
-    }
+def _read_data(
+    X: Any, reading: _Reading, names: Iterable | None = None, most_columns: float = math.inf
+) -> _Data:
+    """Read data in any form, and take the steps that the options ask for."""
+    reading = _checked_reading(reading)
+    tables, designs = _given_tables(X, reading)
+    fault = "center is False, but subjects lose their own means"
+    _require(reading.center or not designs[0].subjects, f"{fault}; leave out one of the two")
+    p = tables.arrays[0].shape[1]
+    fault = f"X has too many columns: {p:,}, of at most {most_columns:,}"
+    cure = "choose the columns to test without looking at their links, or use learn"
+    _require(p <= most_columns, f"{fault}; {cure}")
+
+    labels = _per_column(names, "names", p, tables.names) or tables.names
+    tables = tables._replace(names=tables.names or labels)
+    with _blas_for(min(tables.arrays[0].shape)):
+        samples = _samples(tables, designs, reading)
+        if reading.hidden:
+            batches = [samples] if reading.compared else zip(samples, strict=True)
+            samples = [one for batch in batches for one in _without_causes(reading.hidden, *batch)]
+    return _Data(samples, tables, labels, reading, X if isinstance(X, LazyCovariance) else None)
 
 
-def _keys(p: int, rows: _Array, cols: _Array, present: _Array) -> _Array:
-    """A number for each entry that is present in each graph."""
-    k, entry = np.nonzero(present)
-    return k * p * p + _flat(p, rows, cols)[entry]
+# ==== 22. Subjects ================================================================================
+#
+# Inside this module a subject is a number, the same in every group, and each table's rows are
+# sorted by it. With several rows a subject, the graph is the one within subjects. Pooling raw rows
+# would link every two columns in which people's levels go together. A scan is a stretch of rows
+# with levels and units of its own: one table of a cohort, or else all that a subject has.
+
+_LONGEST = 3  # no subject counts for more than so many times the median one's rows
+_TIED_DIGITS = 8  # cells that agree to so many get one rank
+_OWN_UNITS = 20  # from so many rows, a subject's deviation is known to within a sixth
 
 
-def _symmetric_keys(graph: _Graph, sides: _Array) -> _Array:
-    """`_keys` of the entries on the left that equal their mirror images."""
-    ends, _, equal = _mirrored(graph, sides)
-    return _keys(graph.p, ends[:, 0], ends[:, 1], equal)
+def _runs(subject: _Array) -> tuple[_Array, _Array]:
+    """The first row of each subject, and its number of rows."""
+    starts = np.flatnonzero(np.diff(subject, prepend=-1))
+    return starts, np.diff(starts, append=len(subject))
 
 
-def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> dict[str, float]:
-    """Score an estimated graph against the true one. K graphs are pooled.
+def _scan_counts(table: _Array, starts: _Array) -> _Array:
+    """How many cells of each scan's columns are no gaps."""
+    return np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
 
-    Parameters
-    ----------
-    estimate, truth
-        As `precision` in `partial_correlation`.
-    pairs : array_like of shape (q, 2), optional
-        Also score the nonzero entries, diagonal included, that are equal on the two sides.
 
-    Returns
-    -------
-    dict
-        Over edges: ``tpr``, ``fpr``, ``tnr``, ``fdr``, ``ppv``, ``f1``, ``shd`` (edges to add or
-        delete) and ``sparsity`` (the share absent from the estimate). Over all entries:
-        ``frobenius``. With `pairs`: ``sym_tpr``, ``sym_tnr`` and ``sym_ppv``.
+def _is_repeated(subject: _Array, title: str) -> bool:
+    """Whether subjects have several rows."""
+    sizes = _runs(subject)[1]
+    single = int(np.count_nonzero(sizes == 1))
+    if len(subject) / 4 < single < len(subject):
+        fault = f"{single} of the {len(sizes)} subjects of {title} have one row, and others several"
+        cure = "check subjects for repeats, or keep one row of each"
+        _warn(f"{fault}; the graph is then the one within subjects, and omits the former; {cure}")
+    return single < len(subject)
 
-    Examples
-    --------
-    >>> T = [[2, -1, 0], [-1, 2, -0.5], [0, -0.5, 2]]
-    >>> estimate = [[2, -1, 0], [-1, 2, 0], [0, 0, 2]]
-    >>> scores = recovery(estimate, T)
-    >>> scores["tpr"], scores["fdr"]
-    (0.5, 0.0)
+
+def _own_units(deviations: _Array, counts: _Array) -> _Array:
+    """What to divide each subject's columns by, from their (subjects, p) deviations and counts."""
+    known = (counts >= _OWN_UNITS) & (deviations > 0)
+    if not known.any():
+        return np.ones(deviations.shape)
+    typical = _quantiles(np.where(known, deviations, np.nan), 0.5)
+    ratios = np.where(deviations > _FLAT * typical, deviations / typical, np.nan)
+
+    # A short subject among long ones must not keep units that dwarf theirs. It gets one factor.
+    gains = np.sqrt(_means(ratios.T**2))
+    gains[gains == 0] = 1
+    return np.where(known & (ratios > 0), ratios, gains[:, None])
+
+
+def _within(table: _Array, scan: _Array) -> _Array:
+    """Each scan's rows less its means, in its own units, at the pooled variances."""
+    starts, sizes = _runs(scan)
+    by_row = partial(np.repeat, repeats=sizes, axis=0)
+    counts = _scan_counts(table, starts)
+    shifted = table - by_row(np.fmin.reduceat(table, starts))  # so that a constant is exactly zero
+    sums = np.add.reduceat(_zeroed(shifted), starts)
+    centred = shifted - by_row(sums / np.where(counts > 1, counts, np.nan))  # a lone value is a gap
+
+    squares = np.add.reduceat(_zeroed(centred) ** 2, starts)
+    spare = np.maximum(counts - 1, 0)
+    units = _own_units(np.sqrt(squares / np.maximum(spare, 1)), counts)
+    pooled = squares.sum(axis=0) / (spare.sum(axis=0) + 1)  # for one scan, the plain variance
+    return _standardised(centred / by_row(units)) * np.sqrt(pooled)
+
+
+def _dead_cells(table: _Array, scan: _Array, title: str, names: list | None) -> _Array:
+    """Mark each scan's columns that are constant for longer than chance would explain."""
+    starts, sizes = _runs(scan)
+    spread = np.fmax.reduceat(table, starts) - np.fmin.reduceat(table, starts)
+    varies = spread > _FLAT * np.fmax.reduce(spread)
+    fixed = np.flatnonzero(~varies.any(axis=0))
+    if fixed.size:
+        fault = f"{title} is constant within all subjects in {_name_columns(fixed, names)}"
+        raise ValueError(f"{fault}; the graph is the one within subjects, so drop such columns")
+
+    # A rating may stay the same for a few rows, as often as it does in the scans where it varies.
+    alive = varies.repeat(sizes, axis=0)
+    repeats = ((np.diff(table, axis=0) == 0) & alive[1:]).sum(axis=0)
+    counts = _scan_counts(table, starts)
+    chance = ((repeats + 1) / alive.sum(axis=0)) ** (counts - 1)
+    return ~alive & (chance < 0.01 / chance.size).repeat(sizes, axis=0)
+
+
+def _capped_weights(counted: _Array, subject: _Array | None) -> _Array:
+    """A weight for each row, so that no subject with many `counted` ones drowns the others."""
+    if subject is None:
+        return np.ones(len(counted))
+    sizes = np.bincount(subject, counted)
+    several = sizes[sizes > 1]
+    most = _LONGEST * np.median(several) if several.size else 1
+    return most / sizes[subject].clip(min=most)
+
+
+def _worth(weights: _Array) -> float:
+    """How many units of equal weight these are worth (Kish, 1965)."""
+    return float(weights.sum() ** 2 / (weights * weights).sum())
+
+
+# ==== 23. Dirty data ==============================================================================
+#
+# `robust` works in three steps, each for damage that the next would miss. Wild rows and codes are
+# found on the raw scale, where they stand out however many are alike, and are set aside. Normal
+# scores of the ranks then undo skew and tame wild cells (Liu, Lafferty and Wasserman, 2009). Last,
+# rows whose Mahalanobis distance is beyond chance are shrunk, since heavy tails give each row a
+# scale of its own. The tests take those factors for fixed, so a clean table must have next to none.
+# Here and in the next sections, NaN marks a gap in a table.
+
+_FAR = 0.01  # the share of a normal table's rows that are shrunk
+_RATINGS = 10  # a column whose range is at most so many of its smallest step is a rating scale
+_GAP = 2.5  # a code is at least so many times farther from the median than any honest value
+_CODE_SHARE = 0.25  # of the far cells; a code is one of the few values that make up most of them
+_SKIPPED = 6  # levels that should hold so many answers are empty by chance once in 400 columns
+
+
+class _Bulk(NamedTuple):
+    """Where the bulk of each column lies."""
+
+    medians: _Array
+    deviations: _Array  # 0 for a constant column
+    distances: _Array  # of each cell from its median, in deviations
+
+
+def _smallest_steps(ordered: _Array) -> _Array:
+    """The least distance between two different values of each sorted column."""
+    steps = np.diff(ordered, axis=0)
+    return np.where(steps > 0, steps, np.inf).min(axis=0, initial=np.inf)
+
+
+def _bulk(table: _Array) -> _Bulk:
+    ordered = _sorted(table)
+    last = _counts(table) - 1
+    medians = _at_places(ordered, last / 2)
+
+    # All but 31.7% of a normal column lie within one deviation. Ties with the median do not count.
+    distances = np.abs(table - medians)
+    beyond = np.floor(0.317 * np.count_nonzero(distances > 0, axis=0))
+    deviations = _at_places(_sorted(distances), last - beyond)
+    distances /= np.where(deviations > 0, deviations, 1)
+
+    ratings = _ranges(table) < (_RATINGS + 0.5) * _smallest_steps(ordered)
+    distances[:, ratings] = np.minimum(distances[:, ratings], 1)  # no rating is far
+    return _Bulk(medians, deviations, distances)
+
+
+def _rating_scale(column: _Array, columns: int) -> tuple[float, float]:
+    """The lowest and highest answer in one of so many columns of few levels. Beyond lie codes."""
+    # The scale is the run of levels around the median. Empty levels end it, unless few answers
+    # would lie there anyway: in a tail, counts fall about geometrically from level to level.
+    levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    below, above = counts[:-1], counts[1:]
+    steps = np.diff(levels)
+    skipped = np.round(steps / np.sort(steps)[(len(steps) - 1) // 2]) - 1
+    ratio = (above / below) ** (1 / (skipped.clip(0) + 1))
+    expected = skipped * np.minimum(below * ratio, np.sqrt(below * above))
+    run = np.append(0, np.cumsum(expected >= _SKIPPED + math.log(columns)))
+
+    scale = run == np.bincount(run, counts).argmax()
+    if scale.sum() < 2 or counts[scale].sum() < 0.75 * counts.sum():
+        return -math.inf, math.inf
+    return levels[scale][0], levels[scale][-1]
+
+
+def _codes_among(table: _Array, apart: _Array) -> _Array:
+    """Of the cells that lie apart in each column, mark those of a value that many of them share."""
+    # Far cells that differ from each other are data, such as a patchy species' high counts. But
+    # one or two could only make an edge by coincidence.
+    codes = apart.copy()
+    for j in np.flatnonzero(apart.sum(axis=0) > 2):
+        _, value, counts = np.unique(table[apart[:, j], j], return_inverse=True, return_counts=True)
+        codes[apart[:, j], j] = counts[value] >= max(_CODE_SHARE * len(value), 2)
+    return codes
+
+
+def _rating_codes(table: _Array) -> _Array:
+    """Mark the cells that lie apart from a rating scale, as 9 or -1 do beside one of 1 to 5."""
+    steps = np.diff(_sorted(table), axis=0)
+    levels = 1 + np.count_nonzero(steps > 0, axis=0)
+    few = (levels > 2) & (levels <= min(_RATINGS + 5, len(table) / 2))  # with a few codes
+
+    apart = np.zeros(table.shape, dtype=bool)
+    for j in np.flatnonzero(few):
+        low, high = _rating_scale(table[:, j], int(few.sum()))
+        apart[:, j] = (table[:, j] < low) | (table[:, j] > high)
+    return _codes_among(table, apart)
+
+
+def _far_cells(distances: _Array) -> _Array:
+    """Mark the cells that lie beyond a gap, far from their column's median, as -99 does."""
+    ordered = _sorted(distances)
+    nearer, farther = ordered[:-1], ordered[1:]
+    beyond_gap = (farther > _GAP * nearer) & (nearer >= 1)
+    return distances >= farther.min(axis=0, where=beyond_gap, initial=np.inf)
+
+
+def _wild_rows(distances: _Array) -> _Array:
+    """How far out a fifth of each wild row's cells lie; 0 for the others."""
+    # That level must pass 2, and on a log scale be three deviations above the median row's. The
+    # deviation is read off the lower quartile, which wild rows cannot reach.
+    levels = _quantiles(distances.T, 0.8)
+    low, middle = np.quantile(levels[~np.isnan(levels)], [0.25, 0.5]) + 1e-30
+    bar = max(2, middle * (middle / low) ** (3 / 0.6745))
+    return np.where(levels > bar, levels, 0.0)
+
+
+def _normal_scores(table: _Array) -> _Array:
+    from scipy.special import ndtri
+    from scipy.stats import rankdata
+
+    gaps = np.isnan(table)
+    ranks = rankdata(np.where(gaps, np.inf, table), axis=0)
+    return _standardised(ndtri(np.where(gaps, np.nan, ranks) / (_counts(table) + 1)))
+
+
+def _principal(Z: _Array) -> tuple[_Array, _Array]:
+    """The nonzero squared singular values of a table, falling; and their unit series, as rows."""
+    wide = Z.shape[1] >= len(Z)
+    values, vectors = _eigen(_product(Z, Z) if wide else _gram(Z))
+    kept = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
+    values = values[kept]
+    vectors = vectors.T[kept]
+    if wide:
+        return values, vectors
+    return values, _product(vectors, Z) / np.sqrt(values)[:, None]
+
+
+def _row_weights(Z: _Array) -> _Array:
+    """The factors that bring a standardised table's far rows back to the bounds of chance."""
+    from scipy.special import chdtri
+
+    p = Z.shape[1]
+    values, series = _principal(_zeroed(Z))
+    leverage = np.einsum("r,rt->t", values / (values + p), series**2) + 1e-30  # under a ridge of p
+    distances = leverage / (1 - leverage)  # with the row itself left out
+    cells = np.maximum(_counts(Z, axis=1), 1)
+    usual = chdtri(cells, 0.5)
+    distances /= usual
+    limits = np.median(distances) * chdtri(cells, _FAR) / usual
+    return np.sqrt(np.minimum(1, limits / distances))[:, None]
+
+
+def _levelled(table: _Array, scan: _Array) -> _Array:
+    """Each scan's rows less its medians, in its robust units, so that outliers stand out."""
+    starts, sizes = _runs(scan)
+    bulks = [_bulk(rows) for rows in np.split(table, starts[1:])]
+    counts = _scan_counts(table, starts)
+    medians = np.array([bulk.medians for bulk in bulks])
+    units = _own_units(np.array([bulk.deviations for bulk in bulks]), counts)
+    levelled = (table - medians.repeat(sizes, axis=0)) / units.repeat(sizes, axis=0)
+
+    # Every scan now has a cell at just the typical deviation. Rounding errors must not rank those.
+    mantissas, exponents = np.frexp(levelled)
+    return np.ldexp(mantissas.round(_TIED_DIGITS), exponents)
+
+
+def _robust_scores(given: _Array, scan: Any, gaps: bool, title: str, names: list | None) -> _Array:
+    """Centred scores, with the columns' robust deviations. Wild rows become empty ones.
+
+    A code becomes a gap if there may be `gaps`, and otherwise the median.
     """
-    ours, _, _, names, titles, _ = _read_graph(estimate, "estimate")
-    true, _, _, labels, keys, _ = _read_graph(truth, "truth")
-    graphs = len(ours.values)
-    p = ours.p
-    fault = f"estimate has {graphs} graph(s) of {p} variables, truth {len(true.values)} of {true.p}"
-    _require((graphs, p) == (len(true.values), true.p), f"{fault}; pass the same shape")
-    true = true._replace(values=true.values[_order(keys, titles, "truth")])
-    true = _subgraph(true, np.arange(p)[_order(labels, names, "truth")])
+    table = np.where(_rating_codes(given), np.nan, given)
+    if scan is not None:
+        table = _levelled(table, scan)
+    kept = (_wild_rows(_bulk(table).distances) == 0) & (_counts(table, axis=1) > 0)
+    bulk = _bulk(table[kept])
+    flat = np.flatnonzero(~(bulk.deviations > 0))
+    if flat.size:
+        fault = f"{_name_columns(flat[:1], names)} is constant but for outlying rows"
+        raise ValueError(f"{title}: {fault}; drop it")
 
-    scores = _confusion(_keys(*_links(ours)), _keys(*_links(true)), graphs * math.comb(p, 2))
-    error = _sum_graphs(ours, true._replace(values=-true.values))
-    scores["frobenius"] = math.sqrt((error.values**2 * _repeats(error.rows, error.cols)).sum())
-    if pairs is not None:
-        sides = _pairs(pairs, p, names or labels)
-        possible = graphs * math.comb(sides.shape[1] + 1, 2)
-        rates = _confusion(_symmetric_keys(ours, sides), _symmetric_keys(true, sides), possible)
-        scores |= {f"sym_{name}": rates[name] for name in ("tpr", "tnr", "ppv")}
-    return scores
+    codes = _codes_among(given[kept], _far_cells(bulk.distances))
+    cells = np.where(codes, np.nan, table[kept])
+    if not gaps:
+        cells = np.where(np.isnan(cells), bulk.medians, cells)
+    Z = _normal_scores(cells)
 
-
-def _name_variables(ax: Any, names: list, grouped: bool) -> None:
-    """Label the variables if that is legible; or else, unless groups have names, some of them."""
-    side = 0.9 * min(ax.bbox.size) * 72 / ax.figure.dpi  # in points
-    room = side / len(names)
-    step = math.ceil(_LEGIBLE / room)
-    step |= 1  # an even one would show just one of two interleaved sides
-    shown = range(0, 0 if grouped and step > 1 else len(names), step)
-    style = {"labels": [str(names[i]) for i in shown], "size": min(9, room * step)}
-    ax.set_xticks(shown, rotation=90, **style)
-    ax.set_yticks(shown, **style)
+    weights = np.where(np.isnan(Z), np.nan, _row_weights(Z))
+    scores = np.full(table.shape, np.nan)
+    scores[kept] = weights * (Z - _means(weights * Z) / _means(weights))
+    return _standardised(scores) * bulk.deviations
 
 
-def _name_groups(ax: Any, sizes: Counter) -> None:
-    """Draw lines between the groups, and name them opposite the variables."""
-    counts = np.array(list(sizes.values()))
-    ends = counts.cumsum() - 0.5
-    middles = ends - counts / 2
-    for end in ends[:-1]:
-        ax.axhline(end, color="0.2", linewidth=0.8)
-        ax.axvline(end, color="0.2", linewidth=0.8)
-    style = {"labels": list(map(str, sizes)), "size": min(10, 250 / len(sizes))}
-    ax.secondary_xaxis("top").set_ticks(middles, rotation=90, **style)
-    ax.secondary_yaxis("right").set_ticks(middles, **style)
+def _dirt(table: _Array, names: list | None) -> str:
+    """The rows, or else the columns, that have too much say in a plain covariance; or ""."""
+    distances = _bulk(table).distances
+    squares = _standardised(table) ** 2
+    chance = 1 + 10 / math.sqrt(len(table))  # few rows make a deviation uncertain
+
+    levels = _wild_rows(distances)
+    rows = np.argsort(-levels)[: np.count_nonzero(levels)]
+    their_share = np.nansum(squares[rows]) / _counts(squares).sum()
+    if levels.max() > 4 * chance or their_share > 0.12 * chance:
+        worst = f"counted from 0 through all its scans, the worst are {rows[:8].tolist()}"
+        return f"outlying rows ({len(rows)} in all; {worst})"
+
+    farthest = np.fmax.reduce(distances, axis=0)
+    heavy = (_means(squares * squares) > 6) & (farthest > 1)  # twice the normal kurtosis
+    wild = farthest > 10 * chance
+    if wild.any() or heavy.mean() > 0.25:
+        columns = np.argsort(-farthest)[: np.count_nonzero(heavy | wild)]
+        return f"skew, heavy tails or outliers in {_name_columns(columns, names)}"
+    return ""
 
 
-def _field_names(table: Any) -> set:
-    return set((table.dtype.names if isinstance(table, np.ndarray) else _labels(table, -1)) or ())
+def _warn_of_codes(table: _Array, title: str, names: list | None) -> None:
+    codes = _rating_codes(table)
+    if codes.any():
+        values = ", ".join(f"{value:g}" for value in np.unique(table[codes])[:5])
+        columns = _name_columns(np.flatnonzero(codes.any(axis=0)), names)
+        fault = f"{title} has values apart from the rating scale ({values}) in {columns}"
+        _warn(f"{fault}; if they are codes, make them NaN and pass missing=True, or robust=True")
 
 
-def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
-    """The leading rows' intervals, with the discoveries in colour."""
-    _require(len(table) > 0, "the table has no rows; plot all of it, and not just its discoveries")
-    a, b, estimate, low, high, q = (np.asarray(table[name])[:_PLOTTED] for name in _TEST_FIELDS)
-    if names is not None and a.dtype.kind in "iu":
-        labels = np.array(list(names), dtype=object)
-        enough = max(a.max(), b.max()) < len(labels)
-        _require(enough, f"names has {len(labels)} items; give one per variable")
-        a, b = labels[a], labels[b]
-    if ax is None:
-        ax = _pyplot().figure(figsize=(7, 1.4 + 0.26 * len(q)), layout="constrained").add_subplot()
-
-    places = np.arange(len(q))
-    sure = q <= 0.05
-    styles = [(sure, "q ≤ 0.05", "#b2182b", "#b2182b"), (~sure, "q > 0.05", "0.45", "white")]
-    for rows, label, colour, face in styles:
-        if rows.any():
-            ax.hlines(places[rows], low[rows], high[rows], color=colour)
-            ax.plot(estimate[rows], places[rows], "o", color=colour, mfc=face, label=label)
-    ax.axvline(0, color="0.2", linewidth=0.8)
-    ax.set_yticks(places, [f"{x} – {y}" for x, y in zip(a, b, strict=True)])
-    ax.set_ylim(len(q) - 0.4, -0.6)
-
-    compares = "second" in _field_names(table)
-    ax.set_xlabel("partial correlation: second − first" if compares else "partial correlation")
-    found = np.count_nonzero(np.asarray(table["q"]) <= 0.05)
-    ax.set_title(f"Discoveries: {found:,} of {len(table):,} pairs", loc="left", fontsize="medium")
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
-    return ax
+def _events(table: _Array) -> _Array:
+    """Mark the cells that differ from their column's median."""
+    medians = _quantiles(table, 0.5)
+    return (table < medians) | (table > medians)
 
 
-def _pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("plot needs matplotlib; run: pip install matplotlib") from error
-    return pyplot
+def _warn_of_rare_events(table: _Array, title: str, names: list | None) -> None:
+    # Two columns with k events in n rows share about k^2 / n by chance. Where that is below 2 or
+    # so, the Gaussian likelihood takes a single coincidence for strong evidence.
+    events = np.count_nonzero(_events(table), axis=0)
+    n = _counts(table)
+    rare = np.flatnonzero((events * events < 2 * n) & (5 * events <= n) & (events > 0))
+    if len(rare) > 1:
+        fault = f"{title} has events that are too rare to judge in {_name_columns(rare, names)}"
+        _warn(f"{fault}, where one coincidence makes an edge; drop or merge such columns")
 
 
-def _panels(graphs: int, inches: float, ax: Any) -> _Array:
-    """The caller's axes, or those of a new figure."""
-    if ax is None:
-        rows = math.ceil(graphs / 4)
-        cols = min(graphs, 4)
-        figure = _pyplot().figure(figsize=(inches * cols + 1.5, inches * rows), layout="compressed")
-        ax = [figure.add_subplot(rows, cols, k + 1) for k in range(graphs)]
-    axes = np.ravel(ax)
-    _require(len(axes) == graphs, f"ax has {len(axes)} axes; give {graphs}, one per graph")
-    return axes
+# ==== 24. Gaps ====================================================================================
+#
+# The EM algorithm (Dempster, Laird and Rubin, 1977) finds the covariance that makes the observed
+# cells most likely. Under a precision T, the gaps m of a row z have the conditional covariance
+# C = inverse(T_mm) and the mean -C T_mo z_o, given its observed cells o. The next S is that of the
+# rows filled with those means, plus each row's C. Imputing alone leaves out C, and so adds edges.
+#
+# The T that fills the gaps comes from S shrunk to its diagonal, by a prior worth as many rows as a
+# row has gaps. It vanishes with the gaps, and keeps T defined with few rows or unseen pairs.
+
+_EM_STEPS = 200
+_EM_SETTLED = 0.01  # of a correlation's standard error, the change at which EM stops
 
 
-def _plot_graphs(fit: Any, names: Iterable | None, groups: Iterable | None, ax: Any) -> Any:
-    graph, stacked, _, own_names, own_titles, _ = _read_graph(fit)
-    p = graph.p
-    graphs = len(graph.values)
-    _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
+class _Lists(NamedTuple):
+    """The pairs at each variable. Each pair has a slot at both its ends."""
 
-    order = np.arange(p)
-    labels = _per_column(names, "names", p, own_names) or own_names
-    names_fit = labels and 50 < p <= 120  # on a larger page
-    groups = _per_column(groups, "groups", p, labels)
-    if groups:
-        order = np.argsort(_positions(groups, dict.fromkeys(groups)), kind="stable")
-        labels = [labels[i] if labels else i for i in order]
-    matrices = _matrices(_subgraph(_edge_values(graph), order), sparse=False)
-
-    axes = _panels(graphs, 12 if names_fit else 5.5, ax)
-    limit = float(np.abs(matrices).max()) or 1.0
-    style = {"cmap": "coolwarm", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
-    titles = own_titles or [f"graph {k}" for k in range(graphs)]
-    for panel, matrix, title in zip(axes, matrices, titles, strict=True):
-        image = panel.imshow(np.ma.masked_equal(matrix, 0), **style)
-        if labels:
-            _name_variables(panel, labels, bool(groups))
-        if groups:
-            _name_groups(panel, Counter(groups))
-        if stacked:
-            panel.set_title(str(title))
-    meaning = "partial correlation" if _has_diagonal(graph) else "value"
-    axes[0].figure.colorbar(image, ax=list(axes), label=meaning, shrink=0.8)
-    return axes if stacked else axes[0]
+    start: _Array  # (p + 1,): each variable's first slot
+    other: _Array  # (slots,): the variable at the other end
 
 
-def plot(
-    precision: Any, *, names: Iterable | None = None, groups: Iterable | None = None, ax: Any = None
-) -> Any:
-    """Draw a graph's partial correlations, one panel a graph; or the leading rows of tests.
-
-    In a graph, zeros and the diagonal are left blank. Of a table, the first 20 rows are drawn as
-    intervals, in colour where q is at most 0.05.
-
-    Parameters
-    ----------
-    precision
-        As in `edges`; or a table from `significance` or `differences`.
-    names : sequence of length p, optional
-        Tick labels. Default: the fit's or the table's names.
-    groups : sequence of length p, optional
-        For a graph, a label for each variable. Each group is drawn together, and named. Names of
-        variables that would be illegible are then left out.
-    ax : matplotlib Axes, or one for each graph, optional
-        Default: a new figure.
-
-    Returns
-    -------
-    Axes
-        For K graphs, an array of K.
-
-    Examples
-    --------
-    >>> T = [[2, -1, 0], [-1, 2, -0.5], [0, -0.5, 2]]
-    >>> ax = plot(T, names=["x", "y", "z"])
-    >>> [label.get_text() for label in ax.get_xticklabels()]
-    ['x', 'y', 'z']
-    """
-    if not _field_names(precision).issuperset(_TEST_FIELDS):
-        return _plot_graphs(precision, names, groups, ax)
-    _require(groups is None, "groups is for a graph, but this is a table of tests; leave it out")
-    return _plot_tests(precision, names, ax)
+def _lists(p: int, nodes: _Array, others: _Array) -> tuple[_Lists, _Array]:
+    """Lists that give each node its other; and the slot of each of those pairs."""
+    order = nodes.argsort(kind="stable")
+    start = nodes[order].searchsorted(np.arange(p + 1))
+    return _Lists(start, others[order].astype(np.int64)), order.argsort()
 
 
-# ==== 21. Detrending ==============================================================================
+def _inverse(matrix: _Array) -> _Array:
+    """Of a positive definite matrix, which this overwrites."""
+    _factorise(matrix[None], invert=True)
+    return np.triu(matrix) + np.triu(matrix, 1).T
 
-_SPENT = 0.15  # this share of the rows, if counted, about doubles the false edges
-_PREDICTED = 1e-3  # residuals this much smaller than their series hold little but rounding
+
+@_inner_kernel
+def _invert_among(T: _Array, members: _Array, C: _Array, pivots: _Array) -> None:
+    """Put minus the inverse of T over these members in C's lower triangle, pivot by pivot."""
+    for a, i in enumerate(members):
+        for b in range(a + 1):
+            C[a, b] = T[i, members[b]]
+    for k in range(len(members)):
+        inverse = 1.0 / C[k, k]
+        for a in range(len(members)):
+            pivots[a] = C[max(a, k), min(a, k)]
+        for a in range(len(members)):
+            multiple = pivots[a] * inverse
+            for b in range(a + 1):
+                C[a, b] -= multiple * pivots[b]
+        for a in range(len(members)):
+            C[max(a, k), min(a, k)] = pivots[a] * inverse
+        C[k, k] = -inverse
 
 
 @_kernel
-def _score_filter(x: _Array, points: _Array, residuals: _Array, losses: _Array) -> None:
-    """Run the Student-t score-driven filter (Harvey and Luati, 2014), and give its mean losses."""
-    # With v = x - level and u = v / (1 + v^2 / spread), the next level is mean + phi (level - mean)
-    # + kappa u. Here spread = nu sigma^2. A point is (mean, phi, kappa - phi, log sigma, 1 / nu).
-    # Keeping the third within (-1, 1) keeps the filter stable; beyond that it turns chaotic, and
-    # can be tuned to fit pure noise. The residuals are the last point's.
-    for k, point in enumerate(points):
-        mean = point[0]
-        phi = point[1]
-        kappa = phi + point[2]
-        nu = 1.0 / point[4]
-        spread = nu * math.exp(2.0 * point[3])
+def _fill_rows(
+    T: _Array, gaps: _Lists, rows: _Array, weights: _Array, Z: _Array, work: tuple
+) -> None:
+    """Put the conditional means in the gaps of these rows, and add up their weighted C."""
+    _short_loops()
+    pulls, total, C, pivots = work
+    earlier = gaps.other[:0]
+    for t in rows:
+        members = gaps.other[gaps.start[t] : gaps.start[t + 1]]
+        differs = len(members) != len(earlier)
+        for a in range(0 if differs else len(members)):
+            differs |= members[a] != earlier[a]
+        if differs:
+            _invert_among(T, members, C, pivots)
+        earlier = members
 
-        level = mean
-        tails = 0.0
-        for t in range(len(x)):
-            v = residuals[t] = x[t] - level
-            tails += math.log(1.0 + v * v / spread)
-            level = mean + phi * (level - mean) + kappa * v * spread / (spread + v * v)
-
-        constant = math.lgamma(nu / 2) - math.lgamma((nu + 1) / 2) + math.log(spread) / 2
-        losses[k] = (nu + 1) / 2 * tails / len(x) + constant
-
-
-def _score_loss(point: _Array, x: _Array, residuals: _Array) -> tuple[float, _Array]:
-    """The mean negative log likelihood, and its gradient by finite differences."""
-    step = 1e-7
-    points = point + step * np.eye(6, 5)  # a step along each axis, and last the point itself
-    losses = np.empty(6)
-    _score_filter(x, points, residuals, losses)
-    return losses[5], (losses[:5] - losses[5]) / step
+        for a, i in enumerate(members):
+            for b, j in enumerate(members[: a + 1]):
+                total[j, i] -= weights[t] * C[a, b]
+                Z[t, i] += C[a, b] * pulls[t, j]
+                Z[t, j] += C[a, b] * pulls[t, i] if b < a else 0.0
 
 
-def _score_residuals(series: _Array) -> _Array:
-    from scipy.optimize import minimize
+def _expectation(T: _Array, gaps: _Lists, order: _Array, weights: _Array, Z: _Array) -> _Array:
+    """Fill the gaps of Z, which hold zeros. Returns rows whose products add up to the weighted C.
 
-    centred = series - np.median(series)
-    unit = np.median(np.abs(centred)) / 0.6745 or centred.std()  # outliers must not set the scale
-    x = centred / unit
-    residuals = np.empty(len(x))
-    noise = math.log(max(np.median(np.abs(np.diff(x))), 1e-3))
-    bounds = [(None, None), (-0.9999, 0.9999), (-0.98, 0.98), (-12, 12), (1e-3, 1)]
-    # The likelihood can have a mode for a quick signal and another for a slow one.
-    starts = [0, 0.5, 0, noise, 0.1], [0, 0.95, -0.75, noise, 0.2], [0, 0.95, 0, noise, 0.1]
-    descend = partial(minimize, _score_loss, args=(x, residuals), jac=True, bounds=bounds)
-    fits = (descend(start, method="L-BFGS-B") for start in starts)
-    _score_loss(min(fits, key=lambda fit: fit.fun).x, x, residuals)
-    return unit * residuals
-
-
-def _var_residuals(table: _Array) -> _Array:
-    n, p = table.shape
-    units = table.std(axis=0)  # so that no column's units can make it look negligible
-    past = (table[:-1] - table[:-1].mean(axis=0)) / units
-    present = table[1:] - table[1:].mean(axis=0)
-    slopes = lstsq(past, present, cond=n * np.finfo(float).eps)[0]
-    residuals = present - _product(past, slopes.T)
-
-    rank = np.count_nonzero(svdvals(residuals / units) > _PREDICTED * math.sqrt(n - 1))
-    if rank < 0.9 * p:  # a repeated column or a regressed-out mean costs only one
-        _warn(
-            f"X is predicted almost exactly by its past, so its {p} columns of VAR "
-            f"residuals have rank {rank} and the rest is rounding noise; detrend before any "
-            'band-pass filter, with over twice as many rows as columns, or use method="score"'
-        )
-    if p > _SPENT * n:
-        fault = f"the VAR uses {p} of its {n - 1} degrees of freedom"
-        cure = f"pass n={n - 1 - p} with these residuals, or give learn the raw series"
-        _warn(f"{fault}, so a plain n gives false edges; {cure}")
-    return residuals
-
-
-def _henderson_residuals(table: _Array, h: int) -> _Array:
-    squares = np.arange(-h, h + 1.0) ** 2
-    kernel = ((h + 1) ** 2 - squares) * ((h + 2) ** 2 - squares) * ((h + 3) ** 2 - squares)
-    weights = kernel * (3 * (h + 2) ** 2 - 16 - 11 * squares)  # a local cubic under that kernel
-    windows = np.lib.stride_tricks.sliding_window_view(table, len(weights), axis=0)
-    return table[h:-h] - np.einsum("tpj,j->tp", windows, weights / weights.sum())
-
-
-def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
-    """Remove the temporal dependence from time series, in whatever units they have.
-
-    Parameters
-    ----------
-    X : as in `covariance`
-        Time points by variables. The result has no labels, so pass groups together: only here can
-        their columns be checked to agree.
-    method : {"var", "score", "henderson"}
-        A VAR(1) with an intercept; a Student-t score-driven filter for each column, fitted by
-        maximum likelihood; or the Henderson moving average.
-    half_width : int
-        The Henderson filter has ``2 * half_width + 1`` terms.
-
-    Returns
-    -------
-    ndarray, or a list or stack of them
-        Residuals, with n - 1, n or ``n - 2 * half_width`` rows respectively.
-
-    Examples
-    --------
-    >>> X = np.random.default_rng(0).normal(size=(200, 3)).cumsum(axis=0)
-    >>> detrend(X, "var").shape
-    (199, 3)
+    The gaps lie in the first columns, and T has the rows of just those. In `order`, rows with the
+    same gaps follow each other, and so share their C.
     """
-    tables, stacked, *_ = _check_samples(_read_tables(_split_tables(X, "X"), _GAPS))
-    h = _integer(half_width, "half_width", 2)  # a cubic passes through any three points
-    methods: dict[str, tuple[int, Callable]] = {
-        "var": (tables[0].shape[1] + 3, _var_residuals),
-        "score": (20, lambda table: np.column_stack([_score_residuals(x) for x in table.T])),
-        "henderson": (2 * h + 1, lambda table: _henderson_residuals(table, h)),
-    }
-    least, residuals = methods[_choice(method, "method", methods)]
-    shortest = min(map(len, tables))
-    fault = f"X is too short: it has {shortest} rows and method={method!r} needs {least} here"
-    _require(shortest >= least, f"{fault}; use a longer series or another method")
-    with _blas_for(tables[0].shape[1] if method == "var" else 0):
-        results = [residuals(table) for table in tables]
-    if not stacked:
-        return results[0]
-    return np.array(results) if isinstance(X, np.ndarray) else results
+    most = int(np.diff(gaps.start).max())
+    total = np.zeros(T.shape)
+    work = _product(Z, T), total, np.empty((most, most)), np.empty(most)
+    for part in _slices(len(order), 1 + 8 * _CALL // most**3):
+        _check_stop()
+        _fill_rows(T, gaps, order[part], weights, Z, work)
+    total[:, : len(T)] = cholesky(total[:, : len(T)])  # which reads the upper triangle
+    return total
 
 
-# ==== 22. Regressions =============================================================================
+def _ridge_inverse(A: _Array, ridge: float, count: int) -> _Array:
+    """The first rows of inverse(A' A + ridge I); for a wide A, by Woodbury's identity."""
+    wide = len(A) < A.shape[1]
+    gram = _product(A, A) if wide else _gram(A)
+    inverse = _inverse(gram + ridge * np.eye(len(gram)))
+    if not wide:
+        return inverse[:count]
+    explained = _product(_product(A.T[:count], inverse), A.T)
+    return (np.eye(*explained.shape) - explained) / ridge
+
+
+def _maximise_with_gaps(table: _Array, gappy: int, scan: Any, weights: _Array) -> _Array:
+    """EM, for columns of about unit variance whose first few have gaps. Returns the filled rows.
+
+    Each `scan` has means of its own, unless that is None.
+    """
+    rows, p = table.shape
+    gaps = np.isnan(table)
+    lists, _ = _lists(rows, *gaps.nonzero())
+    order = np.lexsort(np.packbits(gaps[:, :gappy], axis=1).T)
+    n = rows + 1 - len(np.unique(scan))  # each further scan's means spend a row
+    prior = gaps.sum() / rows
+    shrinkage = max(prior / (n + prior), 1e-8)
+
+    S = T = np.eye(gappy, p)
+    for _ in range(_EM_STEPS):
+        Z = _zeroed(table)
+        unseen = _expectation(T, lists, order, weights, Z)
+        if scan is not None:  # the means of the observed cells alone would bias the edges
+            starts, sizes = _runs(scan)
+            sums = np.add.reduceat(weights[:, None] * Z, starts)
+            means = (sums / np.add.reduceat(weights, starts)[:, None]).repeat(sizes, axis=0)
+            table = table - means
+            Z -= means
+
+        filled = np.vstack([np.sqrt(weights)[:, None] * Z, unseen])
+        earlier = S
+        S = _product(filled.T[:gappy], filled.T) / n
+        if np.abs(S - earlier).max() < _EM_SETTLED / math.sqrt(n):
+            break
+        T = _ridge_inverse(filled * math.sqrt((1 - shrinkage) / n), shrinkage, gappy)
+    return filled
+
+
+def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
+    """A weighted table without gaps, and under it the extra rows whose products add up to the C.
+
+    The products of all these rows, divided by the table's length, are its covariance. It is
+    centred unless `scan` is None; several scans come centred, as far as their gaps allow. An empty
+    row stays zero, and so does a column that does not vary.
+    """
+    n, p = table.shape
+    if not n:
+        return table
+    if not np.isnan(table.sum()):
+        shares = weights / weights.sum()
+        centred = table - (0 if scan is None else blas.dgemv(1.0, table.T, shares))
+        centred *= np.sqrt(n * shares)[:, None]
+        return centred
+
+    counted = _counts(table, axis=1) > 0
+    if not counted.all():
+        rows = _filled(table[counted], scan if scan is None else scan[counted], weights[counted])
+        count = np.count_nonzero(counted)
+        filled = np.zeros((n + len(rows) - count, p))
+        filled[:n][counted], filled[n:] = np.split(rows * math.sqrt(n / max(count, 1)), [count])
+        return filled
+
+    has_gaps = np.isnan(table).any(axis=0)
+    gappy = int(has_gaps.sum())
+    _check_memory(56 * p * (n + gappy), f"X, with gaps in {gappy:,} columns,", "use fewer")
+    rows = table if scan is None else table - _means(table)
+    units = np.sqrt(_means(rows * rows)) + 1e-300
+    order = np.argsort(~has_gaps, kind="stable")
+    rows = (rows / units).take(order, axis=1)
+    with _blas_for(p):
+        rows = _maximise_with_gaps(rows, gappy, scan, weights / weights.mean())
+    return rows[:, order.argsort()] * units
+
+
+def _pair_shares(table: _Array) -> _Array:
+    """The share of a table's nonempty rows that have both of two columns; one 1 if all have."""
+    seen = ~np.isnan(table)
+    seen = seen[seen.any(axis=1)]
+    if seen.all():
+        return np.ones(())
+    columns = np.array(seen.T, dtype=float, order="C")
+    return _product(columns, columns) / len(seen)
+
+
+# ==== 25. Matching groups =========================================================================
+
+_APART = 1e-3  # if no one has this chance of being in the other group, the two do not overlap
+_NEWTON_STEPS = 30  # each takes the chances of groups that lie apart about e times nearer to 0
+_MOST_CATEGORIES = 200  # with more, and under two scans in each, a covariate is an identifier
+
+
+def _quantity(value: Any) -> float:
+    """A number, a date or a duration as a number; NaN for anything else."""
+    value = getattr(value, "start_time", value)  # of a pandas Period
+    if isinstance(value, datetime.date):
+        value = np.datetime64(str(value)[:19], "s").item() - datetime.datetime.min
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    return float(cast(float, value)) if isinstance(value, numbers.Number) else math.nan
+
+
+def _warn_of_numbers_as_text(levels: Collection, name: str) -> None:
+    """A few numbers may well be the codes of sites. Many, or some among words, are a mistake."""
+    words = [level for level in levels if not re.fullmatch(r"-?[\d.]+", str(level))]
+    count = len(levels) - len(words)
+    if count > (0 if words else _RATINGS):
+        fault = f"{name} holds text, such as {next(iter(words or levels))!r}, so its numbers are"
+        _warn(f"{fault} read as {count} categories; if it is a quantity, make it all numbers")
+
+
+def _indicators(values: list, name: str, categorical: bool, scans: int) -> _Array:
+    """A covariate of so many scans as columns of numbers, with a row for each of its values."""
+    levels = dict.fromkeys(values)
+    codes = _positions(values, levels)
+    quantities = np.array(list(map(_quantity, levels)))
+    if not categorical:
+        if not np.isnan(quantities).any():
+            return _floats(quantities[codes], name)[:, None]
+        _warn_of_numbers_as_text(levels, name)
+    fault = f"{name} has {len(levels)} categories, like an identifier"
+    _require(len(levels) <= max(_MOST_CATEGORIES, scans / 2), f"{fault}; give that as subjects")
+    return np.eye(len(levels))[codes]
+
+
+def _other_group_chances(second: _Array, weights: _Array, covariates: Iterable) -> _Array:
+    """Each scan's chance of being in the other group, by Newton's method."""
+    from scipy.special import expit
+
+    design = np.column_stack([np.ones(len(second)), *covariates])
+    logits = np.zeros(len(second))
+    for _ in range(_NEWTON_STEPS):
+        chances = expit(logits)
+        roots = np.sqrt(weights * chances * (1 - chances)) + 1e-12
+        pulls = weights * (second - chances) / roots
+        step = lstsq(roots[:, None] * design, pulls, cond=1e-9, lapack_driver="gelsy")[0]
+        logits += design @ step
+    return np.abs(second - expit(logits)).clip(min=1e-12) * (weights > 0)
+
+
+def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_Array]:
+    """Two groups' weights, changed so that their mean covariates are equal."""
+    first, second = designs
+    names = [list(design.covariates) for design in designs]
+    fault = f"covariates has {names[0]} for one group and {names[1]} for the other"
+    _require(first.covariates.keys() == second.covariates.keys(), f"{fault}; give both the same")
+
+    # Each scan's weight, and its covariates' means, are those of the rows that count.
+    a, b = samples
+    order = np.append(a.order, len(a.order) + b.order)
+    weights = np.append(a.weights, b.weights)
+    scans = [one.scan if one.repeated else one.order for one in samples]  # or else single rows
+    starts, sizes = _runs(np.append(2 * scans[0], 2 * scans[1] + 1))
+    mass = np.add.reduceat(weights, starts)
+    columns = {}
+    for name, values in first.covariates.items():
+        categorical = first.categorical[name] or second.categorical[name]
+        both = values + second.covariates[name]
+        rows = _indicators(both, f"covariates[{name!r}]", categorical, len(mass))[order]
+        rows = weights[:, None] * (rows - rows[weights.argmax()])  # a constant becomes exactly zero
+        columns[name] = _standardised(np.add.reduceat(rows, starts) / (mass[:, None] + 1e-300))
+
+    chances_given = partial(_other_group_chances, starts >= len(a.order), mass)
+    chances = chances_given(columns.values())
+    if chances.max() < _APART:
+        guilty = [name for name, x in columns.items() if chances_given([x]).max() < _APART]
+        fault = f"covariates {guilty or [*columns]} tell the groups apart, so no one can be matched"
+        raise ValueError(f"{fault}; leave them out, and say that the groups differ in them too")
+    return np.split(weights * chances.repeat(sizes), [len(a.order)])
+
+
+# ==== 26. Cleaning ================================================================================
+
+
+def _clean(table: _Array, scan: Any, reading: _Reading, title: str, names: list | None) -> _Array:
+    """A table after `robust`, and within each `scan` unless that is None."""
+    if scan is not None:
+        dead = _dead_cells(table, scan, title, names)
+        if reading.missing:
+            table = np.where(dead, np.nan, table)
+        elif dead.any():
+            columns = _name_columns(np.flatnonzero(dead.any(axis=0)), names)
+            fault = f"{title} is constant in some subjects in {columns}, which weakens their edges"
+            _warn(f"{fault}; if those were not measured, pass missing=True")
+    if reading.robust:
+        table = _robust_scores(table, scan, reading.missing, title, names)
+    return table if scan is None else _within(table, scan)
+
+
+def _sample(
+    table: _Array, design: _Design, title: str, everyone: dict, reading: _Reading, names: Any
+) -> _Sample:
+    """A table, sorted and cleaned. A subject's number is its place among `everyone`."""
+    subject = None
+    order = np.arange(len(table))
+    scan = np.zeros_like(order)
+    if design.subjects:
+        subject = _positions(design.subjects, everyone)
+        scan = subject * len(table) + design.scan
+        order = scan.argsort(kind="stable")
+        table, scan, subject = table[order], scan[order], subject[order]
+    repeated = subject is not None and _is_repeated(scan[_counts(table, axis=1) > 0], title)
+
+    cleaned = _clean(table, scan if repeated else None, reading, title, names)
+    counted = _counts(cleaned, axis=1) > 0
+    weights = counted * _capped_weights(counted, subject)
+    return _Sample(table, cleaned, order, subject, scan * repeated, weights, repeated)
+
+
+def _samples(tables: _Tables, designs: list[_Design], reading: _Reading) -> list[_Sample]:
+    """Each group cleaned, then weighted, and then filled."""
+    everyone = dict.fromkeys(itertools.chain(*(design.subjects or () for design in designs)))
+    if len(everyone) == sum(map(len, tables.arrays)) and isinstance(next(iter(everyone)), tuple):
+        fault = "subjects has a different tuple for every row, so each row counts as a person"
+        _warn(f"{fault}; from an index of (person, volume), pass index.get_level_values(0)")
+    twins = [text for text, count in Counter(map(str, everyone)).items() if count > 1]
+    if twins:
+        fault = f"the subject {twins[0]} is text in one place and not in another, so it is two"
+        _warn(f"{fault} people; if it is one, give all subjects and keys the same type")
+
+    clean = partial(_sample, everyone=everyone, reading=reading, names=tables.names)
+    samples = list(map(clean, tables.arrays, designs, tables.titles))
+    weights = [sample.weights for sample in samples]
+    if any(design.covariates for design in designs):
+        weights = _matched_weights(designs, samples)
+    for k, sample in enumerate(samples):
+        filled = _filled(sample.cleaned, sample.scan if reading.center else None, weights[k])
+        samples[k] = sample._replace(weights=weights[k], filled=filled)
+    return samples
+
+
+def _counted(sample: _Sample) -> _Array:
+    """Which rows count: those that are not empty, and were not set aside."""
+    return sample.weights > 0
+
+
+def _exact_table(sample: _Sample) -> _Array:
+    """The cells that count, changed only in ways that keep any exact relation between columns."""
+    table = np.where(np.isnan(sample.cleaned), np.nan, sample.given)
+    if not sample.repeated:
+        return table
+
+    # Each scan loses one of its own rows, as complete as any, and one factor for its units.
+    starts, sizes = _runs(sample.scan)
+    fullest = np.lexsort((-_counts(table, axis=1), sample.scan))[starts]
+    table -= table[fullest].repeat(sizes, axis=0)
+    table[fullest[1:]] = np.nan
+    gains = np.fmax.reduceat(np.fmax.reduce(np.abs(table), axis=1), starts)
+    return table / np.where(gains > 0, gains, 1).repeat(sizes)[:, None]
+
+
+def _neutral_order(samples: list[_Sample]) -> _Array:
+    """An order of the columns that depends on neither their given order nor their units."""
+    squares = [sample.filled**2 for sample in samples]
+    kurtoses = [np.einsum("ij,ij->j", x, x) / (x.sum(axis=0) ** 2 + 1e-300) for x in squares]
+    return np.argsort(sum(kurtoses))
+
+
+# ==== 27. Regressions =============================================================================
 #
 # Regressing variable j on its neighbours takes only a small piece of S, and no iteration. It tells
 # how much evidence there is for each edge at j, present or absent. Let r be the partial correlation
@@ -6320,20 +6927,13 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
 #     z^2 = -f log(1 - r^2),    with f = n - d - 3/2 rows to spare,
 #
 # is the deviance that the edge saves, with Bartlett's correction: by chance it is chi-squared with
-# one degree of freedom, however near d is to n. The prices of section 25 already allow for a tenth
+# one degree of freedom, however near d is to n. The prices of section 34 already allow for a tenth
 # more than that, so f is raised by as much, up to n. With P the inverse of S over j, i and the
 # other neighbours, w^2 = f / (P_ii P_jj) is the information on the edge's value. So z is about w
 # times that value, with the sign of r.
 
 _MOST_NEIGHBOURS = 1500  # a regression on more counts as singular
 _ORDINARY_GAIN = 1.1  # the mean gain by chance that the prices already allow for
-
-
-class _Lists(NamedTuple):
-    """The pairs at each variable. Each pair has a slot at both its ends."""
-
-    start: _Array  # (p + 1,): each variable's first slot
-    other: _Array  # (slots,): the variable at the other end
 
 
 class _Regressions(NamedTuple):
@@ -6463,13 +7063,6 @@ def _regress_variables(
             out.w[slot] = math.sqrt(spare * information)
 
 
-def _lists(p: int, nodes: _Array, others: _Array) -> tuple[_Lists, _Array]:
-    """Lists that give each node its other; and the slot of each of those pairs."""
-    order = nodes.argsort(kind="stable")
-    start = nodes[order].searchsorted(np.arange(p + 1))
-    return _Lists(start, others[order].astype(np.int64)), order.argsort()
-
-
 def _no_regressions(lists: _Lists, *graphs: int) -> _Regressions:
     slope, z, w = np.zeros((3, *graphs, len(lists.other)))
     return _Regressions(np.zeros((*graphs, len(lists.start) - 1)), slope, z, w)
@@ -6550,7 +7143,823 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
     return losses
 
 
-# ==== 23. Refits on a sparse factor ===============================================================
+# ==== 28. Redundant columns =======================================================================
+#
+# Where a column follows from others, S is singular, and a likelihood can grow without bound. A
+# relation is a list of columns whose first is a copy or a total of the rest. Those are found, and
+# left out. Any other lack of rank is either what few rows leave, or is reported.
+
+_NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
+_SPECTRUM = 1500  # the most columns whose eigenvalues are computed together
+_FEW = 4  # with fewer dimensions than this missing, a long total is no coincidence
+_INDEFINITE = -1e-5  # a lower eigenvalue than single precision would explain
+_MOSTLY = 0.9  # a share of complete rows that shows all the defects that the whole table would
+
+
+class _Defects(NamedTuple):
+    """What is wrong with one graph's S."""
+
+    relations: list[list[int]]
+    fault: str = ""  # what S still is without the first column of each, if n does not explain it
+    lacking: int = 0  # the dimensions that it then lacks
+
+
+class _Diagnosis(NamedTuple):
+    """What a search or a test must know of the defects of K graphs."""
+
+    redundant: _Array  # (K, p): the columns that follow from others
+    lacking: _Array  # (K,): if any is positive, dense graphs score ever better
+
+
+def _isolate(S: _Source, alone: _Array) -> _Source:
+    """Covariances in which the (K, p) marked columns keep their variances, and nothing else."""
+    if not alone.any():
+        return S
+    if not S.lazy:
+        kept = (~alone[:, None] & ~alone[:, :, None]) | np.eye(S.p, dtype=bool)
+        return S._replace(data=np.where(kept, S.data, 0.0))
+    data = []
+    for Z, marked in zip(S.data, alone, strict=True):
+        columns = np.flatnonzero(marked)
+        own = np.zeros((S.p, len(columns)))  # each gets a sample to itself
+        own[columns, np.arange(len(columns))] = np.linalg.norm(Z[columns], axis=1)
+        data.append(np.hstack([np.where(marked[:, None], 0.0, Z), own]))
+    return S._replace(data=tuple(data))
+
+
+def _correlations(S: _Source, rows: _Array, cols: _Array) -> _Array:
+    """A tile of one graph's correlations."""
+    tile = _tile(S, rows, cols)[0] / np.sqrt(_entries(S, rows, rows).T)
+    tile /= np.sqrt(_entries(S, cols, cols))
+    return tile
+
+
+def _spectrum(S: _Source, columns: _Array) -> _Array:
+    """The falling eigenvalues of one graph's correlations, on a sample of these columns if many."""
+    columns = columns[:: math.ceil(len(columns) / _SPECTRUM)]
+    if not S.lazy or S.data[0].shape[1] >= len(columns):
+        return eigh(_correlations(S, columns, columns), eigvals_only=True)[::-1]
+    Z = S.data[0][columns]
+    values, _ = _principal(Z.T / np.linalg.norm(Z, axis=1))  # the same, from a smaller matrix
+    return np.pad(values, (0, len(columns) - len(values)))
+
+
+def _singular_neighbourhoods(S: _Source, columns: _Array, size: int) -> Iterator[_Array]:
+    """Sets of a column and those most like it, on which one graph's S is not definite."""
+    for band in _slices(len(columns), max(1, 2**22 // len(columns))):
+        nodes = columns[band]
+        likeness = np.abs(_correlations(S, nodes, columns))
+        likeness[np.arange(len(nodes)), np.arange(band.start, band.stop)] = -1
+        others = columns[np.argpartition(likeness, -size, axis=1)[:, -size:]]
+        variances, _ = _regress_on(S, nodes.repeat(size), others.ravel())
+        yield from np.sort(np.c_[nodes, others][variances[nodes] == 0], axis=1)
+
+
+def _relations(S: _Source, columns: _Array, n: float, cutoff: float) -> Iterator[list[int]]:
+    """The relations among these columns, from the null vectors of their correlations."""
+    values, vectors = _eigen(_correlations(S, columns, columns))
+    null = vectors[:, np.abs(values) < cutoff].T
+    lacking = len(null)
+    if not lacking:
+        return
+    rank = len(columns) - lacking
+    pivots = qr(null, mode="r", pivoting=True)[1][:lacking]
+    for weights in solve(null[:, pivots], null):  # in echelon form, each is as sparse as can be
+        members = np.flatnonzero(np.abs(weights) > 1e-4 * np.abs(weights).max())[::-1]
+        size = len(members)
+        fewer = min(members[weights[members] > 0], members[weights[members] < 0], key=len)
+        total = len(fewer) == 1 and size > 2  # one column stands against all the rest
+
+        # Few rows or a filter leave relations that take in most of the rank. Those are passed
+        # over, unless they are totals and the rows could have told the columns apart.
+        short = size <= max(2, rank / 2) and size < n
+        if short or (total and lacking < _FEW and rank < n - 1):
+            first = fewer[0] if total else members[0]
+            yield columns[[first, *members[members != first][::-1]]].tolist()
+
+
+def _distinct_relations(relations: Iterable[list[int]]) -> list[list[int]]:
+    """Without those that hold an earlier one's first column, and may be it in another guise."""
+    firsts: set[int] = set()
+    distinct = []
+    for relation in relations:
+        if firsts.isdisjoint(relation):
+            firsts.add(relation[0])
+            distinct.append(relation)
+    return distinct
+
+
+def _defects(S: _Source, n: float) -> _Defects:
+    """The defects of one graph's S, from n independent rows."""
+    cutoff = 1e-6 if n >= 2 * S.p else _SINGULAR  # with few samples, small eigenvalues are ordinary
+    columns = np.arange(S.p, dtype=np.int64)
+    relations: list[list[int]] = []
+    while True:
+        p = len(columns)
+        values = _spectrum(S, columns)
+        judged = len(values)  # of the columns, if they are many
+        rank = int(np.count_nonzero(values > cutoff))
+        if rank == p:
+            return _Defects(relations)
+
+        suspects = [columns] if judged == p < max(n, rank + _FEW) else []
+        size = int(min(max(n // 2, 1), _NEIGHBOURS, p - 1))
+        suspects += _singular_neighbourhoods(S, columns, size)
+        found = _distinct_relations(r for some in suspects for r in _relations(S, some, n, cutoff))
+        if not found:
+            break
+        relations += found
+        columns = np.setdiff1d(columns, [first for first, *_ in found])
+
+    lacking = judged - rank
+    if values[-1] < _INDEFINITE:
+        fault = f"not positive definite (least eigenvalue {values[-1]:.2g})"
+        return _Defects(relations, fault, lacking)
+    if rank < min(judged, n - 1):
+        return _Defects(relations, f"singular (rank {rank} of {judged})", lacking)
+    return _Defects(relations)
+
+
+def _complete_rows(table: _Array, columns: _Array) -> _Array:
+    part = table[:, columns]
+    return part[_counts(part, axis=1) == len(columns)]
+
+
+def _table_defects(table: _Array, columns: _Array, n: float) -> _Defects:
+    """The defects of some columns of a table, in the rows that have them all."""
+    rows = _complete_rows(table, columns)
+    varying = _ranges(rows) > 0
+    if len(rows) < 2 or np.count_nonzero(varying) < 2:
+        return _Defects([])
+    rows = rows[:, varying]
+    n *= len(rows) / np.count_nonzero(_counts(table, axis=1))
+    S = _lazy(rows - rows.mean(axis=0))
+    defects = _defects(_formed(S, True) if S.p < len(rows) else S, n)
+    return defects._replace(relations=[columns[varying][r].tolist() for r in defects.relations])
+
+
+def _suspect_columns(table: _Array, filled: _Array) -> Iterator[_Array]:
+    """For each column that the others nearly predict, as many of those as rows have together."""
+    T = _ridge_inverse(_lazy(filled).data[0].T, 0.01, table.shape[1])
+    inflation = T.diagonal()
+    for j in np.argsort(-inflation)[: min(np.count_nonzero(inflation > 5), 2 * _NEIGHBOURS)]:
+        order = np.argsort(-np.abs(T[j]) / np.sqrt(inflation))
+        complete = np.logical_and.accumulate(~np.isnan(table[:, order]), axis=1).sum(axis=0)
+        enough = complete > np.arange(len(order)) + 2 * _FEW
+        yield np.sort(order[: min(np.count_nonzero(enough), 4 * _NEIGHBOURS)])
+
+
+def _row_sum_defects(table: _Array) -> _Defects:
+    """What a few complete rows can show: that all rows have one sum, or that a column is it."""
+    p = table.shape[1]
+    rows = _complete_rows(table, np.arange(p))
+    if len(np.unique(rows, axis=0)) < 2 * _FEW - 2:
+        return _Defects([])
+    sums = rows.sum(axis=1, keepdims=True)
+    if np.ptp(sums) < 1e-6 * _ranges(rows).max():
+        return _Defects([], "singular (all its complete rows have one sum)", 1)
+    totals = np.flatnonzero(_means(_standardised(rows) * _standardised(sums)) > 1 - _SINGULAR)
+    return _Defects([[j, *np.delete(np.arange(p), j).tolist()] for j in totals[:1].tolist()])
+
+
+def _defects_despite_gaps(table: _Array, filled: _Array, n: float) -> _Defects:
+    """The defects of a table that has too few complete rows to show them."""
+    found = [_table_defects(table, columns, n) for columns in _suspect_columns(table, filled)]
+    found.append(_row_sum_defects(table))
+    relations = _distinct_relations(relation for one in found for relation in one.relations)
+    return max(found, key=lambda one: one.lacking)._replace(relations=relations)
+
+
+def _sample_defects(sample: _Sample, n: float) -> _Defects:
+    table = _exact_table(sample)
+    p = table.shape[1]
+    cells = _counts(table, axis=1)
+    complete = np.count_nonzero(cells == p)
+    if complete >= min(2 * p, _MOSTLY * np.count_nonzero(cells)):
+        return _table_defects(table, np.arange(p), n)
+    return _defects_despite_gaps(table, sample.filled, n)
+
+
+def _warn_of_defects(
+    defects: _Defects, title: str, names: list | None, n: float, traits: _Traits
+) -> None:
+    if defects.relations:
+        told = "; ".join(
+            f"{_name_columns([first], names)} follows from {_name_columns(rest, names)}"
+            for first, *rest in sorted(defects.relations)[:5]
+        )
+        fault = f"{title} is singular, as {told} ({len(defects.relations)} in all)"
+        cure = "drop such copies and totals" if traits.scale is None else "trust no edge of those"
+        _warn(f"{fault}; {cure}, as the data cannot judge their edges")
+    if defects.fault:
+        _warn(
+            f"{title} is {defects.fault}, which n={n:g} does not explain: centred rows, "
+            "compositions, filters, and tetrachoric or pairwise correlations do this. Dense graphs "
+            "then score ever better, so a search takes the first minimum or plateau from the "
+            "sparse end, and tests lose power; use data without that step, or for a filtered "
+            "series, effective_n"
+        )
+
+
+def _diagnosis(defects: list[_Defects], p: int) -> _Diagnosis:
+    redundant = np.zeros((len(defects), p), dtype=bool)
+    for k, found in enumerate(defects):
+        redundant[k, [first for first, *_ in found.relations]] = True
+    return _Diagnosis(redundant, np.array([found.lacking for found in defects]))
+
+
+def _diagnose_covariances(S: _Source, n: _Array, traits: _Traits) -> _Diagnosis:
+    """Warn of the defects of covariances whose data are not at hand."""
+    defects = []
+    with _blas_for(S.p):
+        for k, size in enumerate(n):
+            defects.append(_defects(_one_graph(S, k), size))
+            _warn_of_defects(defects[k], f"S[{k}]" if S.stacked else "S", S.names, size, traits)
+    return _diagnosis(defects, S.p)
+
+
+# ==== 29. Counting rows ===========================================================================
+#
+# n is the number of independent rows that would make a chance correlation vary as much as it does
+# in the table. It is the least of what the order of the rows, the subjects and the rank allow. A
+# pair may have more, if one of its columns is no series; or fewer, if it has gaps or is unusually
+# smooth. One `_Count` holds all of that, for `effective_n`, the steps and the tests alike.
+
+_SAMPLED = 512  # columns that suffice to tell how smooth a series is
+_CLIFF = 100  # a fall of the spectrum by this factor, to under its inverse, ends in rounding noise
+_GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
+_SMOOTHER = 2  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
+_NEGLIGIBLE = 0.1  # as much inflation as the few columns that seem smooth by chance can give
+_LASTING_LAGS = 1, 10, 20, 30  # the first, and some by which a scan's autocorrelation has died out
+_LASTING = 0.35  # an autocorrelation that is clear, and the share of it that no scan keeps so long
+
+
+class _Count(NamedTuple):
+    """How many independent rows one table has."""
+
+    n: float  # for judging all its pairs alike
+    most: float  # for a pair of columns that are not both series
+    worth: float  # by the rows' weights alone
+    surplus: float  # how many times more they vary than their weights and their order show
+    smooth: _Array  # the columns that are series
+    rho: _Array  # each column's `_lagged` autocorrelations
+    drifts: bool = False
+    shares: Any = None  # its `_pair_shares`, which are large, and so wait for `_study`
+
+
+def _usual_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
+    """The rows of pairs like these, if they have no gaps. The indices are broadcast together."""
+    return np.where(count.smooth[rows] & count.smooth[cols], count.n, count.most)
+
+
+def _pair_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
+    """The rows of each of these pairs."""
+    usual = _usual_rows(count, rows, cols)
+    rho = _Source((count.rho,), True, len(count.rho), False)
+    own = count.worth / (2 * _entries(rho, rows, cols)[0] - 1).clip(min=1)
+    without_gaps = np.where(_SMOOTHER * own < usual, own, usual)
+    return without_gaps * _at(count.shares, rows, cols) ** _GAP_POWER
+
+
+def _sort_keys(table: _Array) -> list[int]:
+    """The columns that the rows are sorted by. Each is monotone where those before it are tied."""
+    steps = np.diff(table, axis=0)
+    keys: list[int] = []
+    while len(steps):
+        rises = np.count_nonzero(steps > 0, axis=0)
+        falls = np.count_nonzero(steps < 0, axis=0)
+        monotone = np.flatnonzero((rises == 0) != (falls == 0))
+        if not monotone.size:
+            break
+        keys.append(monotone[(rises + falls)[monotone].argmin()])
+        steps = steps[steps[:, keys[-1]] == 0]
+    return keys
+
+
+def _is_serial(Z: _Array, keys: _Array) -> bool:
+    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions."""
+    # Sorting a table smooths its `keys`, which are regressed out; or, if it is sorted by something
+    # else, a few directions. So this finds the directions of extreme autocorrelation, and asks the
+    # middle half. It looks among the leading components, as all n would hold every series there is.
+    if Z.shape[1] < 2:
+        return False
+    if keys.size:
+        Z = Z - _product(keys, lstsq(keys, Z)[0].T)
+    series = _principal(Z)[1][: len(Z) // 4]
+    count = len(series)
+    if count < 2:
+        return False
+
+    middle = slice(count // 4, count - math.ceil(count / 4))
+    for lag in 1, 2, 3:
+        lagged = _product(series[:, lag:], series[:, :-lag])
+        autocorrelations = eigh((lagged + lagged.T) / 2, eigvals_only=True)
+        if abs(autocorrelations[middle].mean()) > 3 / math.sqrt(len(Z)):
+            return True
+    return False
+
+
+def _smooth_columns(table: _Array, keys: list[int]) -> _Array:
+    """Mark the columns that are clearly series, even if the table as a whole is not."""
+    # In a series, rows differ by more the farther apart they are. Sorting adds a slow trend, but
+    # leaves near rows as unlike as any. By chance, the log of the ratio varies by 0.75 / sqrt(n).
+    distances = [np.abs(table[lag:] - table[:-lag]) for lag in (1, 2, 3)]
+    most = 3 * _means(distances[0])  # so that the jump from one batch to the next decides nothing
+    steps = np.log([_means(apart.clip(max=most)) + 1e-300 for apart in distances])
+    smooth = np.abs(steps - steps[0]).max(axis=0) > 3 / math.sqrt(len(table))
+    smooth[keys] = False
+    return smooth
+
+
+def _is_lasting(Z: _Array) -> bool:
+    """Whether standardised rows are clearly autocorrelated, and far longer than a scan's are."""
+    first, *later = (np.einsum("tj,tj", Z[lag:], Z[:-lag]) / Z.size for lag in _LASTING_LAGS)
+    return bool(first > _LASTING and np.mean(later) > _LASTING * first)
+
+
+def _autocorrelations(Z: _Array) -> _Array:
+    """Each column's, as a row, from lag 0 up to where they are mostly noise."""
+    from scipy.fft import irfft, next_fast_len, rfft
+
+    lags = 1 + min(len(Z) // 4, 10 * math.isqrt(len(Z)))
+    length = next_fast_len(len(Z) + lags, real=True)
+    lagged = irfft(np.abs(rfft(Z.T, length)) ** 2, length)[:, :lags]
+    return lagged / (lagged[:, :1] + 1e-300)
+
+
+def _lagged(Z: _Array, counted: _Array, smooth: Any = True) -> _Array:
+    """Each column's autocorrelations, as a row rho, such that `2 rho_i . rho_j - 1` is Bartlett's
+    factor: how many times more their chance correlation varies than in independent rows."""
+    # That factor is the sum over all lags of the product of their autocorrelations. Where only a
+    # share m of the rows has a counted row at that lag, the term is m times that; and since the
+    # other rows are zero, each column shows m times its own.
+    m = _autocorrelations(counted[:, None].astype(float))[0]
+    m /= 1 - np.arange(len(m)) / len(Z)  # the end of the series is no gap
+    rho = _autocorrelations(Z) / np.sqrt(np.where(m > 1e-9, m, np.inf))
+    rho[:, 1:] *= np.reshape(smooth, (-1, 1))  # what the other columns show is chance, or sorting
+    return rho
+
+
+def _inflations(rho: _Array) -> _Array:
+    """Bartlett's factor for each pair."""
+    return 2 * _product(rho, rho)[np.triu_indices(len(rho), 1)] - 1
+
+
+def _inflation_in_time(Z: _Array, counted: _Array, rho: _Array) -> float:
+    """How many counted rows of a stationary series are worth one independent row."""
+    half = len(Z) // 2
+    whole = _inflations(rho)
+    early = _inflations(_lagged(Z[:half], counted[:half]))
+    late = _inflations(_lagged(Z[half:], counted[half:]))
+
+    # Most false edges come from the smoothest pairs. So go from the mean towards those, as far as
+    # the two halves of the series agree on which they are.
+    agreement = np.mean((early - early.mean()) * late) / (early.std() * late.std() + 1e-9)
+    usual = whole.mean()
+    excess = max(np.quantile(whole, 0.9) - usual, 0) * max(agreement, 0)
+    return max(usual + excess, 1)
+
+
+def _rows_between_subjects(Z: _Array, weights: _Array, subject: _Array) -> float:
+    """What rows are worth if only their subjects are independent."""
+    # Whitened, the pooled rows have products that add up to the identity. Off the diagonal, each
+    # subject's part of that sum is then pure chance, and the parts' variances add up to 1 / n. That
+    # counts autocorrelation and people's differences at once. A subject with the share h of the
+    # rows shows only 1 - h of its variance, since it helped to set the whitening.
+    values, vectors = _eigen(_gram(Z))
+    kept = values > _SINGULAR * values[-1]
+    white = _product(Z, _product(vectors[:, kept] / np.sqrt(values[kept]), vectors[:, kept]))
+    pooled = _gram(white)
+
+    starts = _runs(subject)[0]
+    shares = np.add.reduceat(weights, starts) / weights.sum()
+    pairs = np.triu_indices(Z.shape[1], 1)
+    variance = 1e-300
+    for rows, h in zip(np.split(white, starts[1:]), shares, strict=True):
+        chance = (_gram(rows) - h * pooled)[pairs]
+        variance += np.mean(chance * chance) / max(1 - h, 1e-9)
+    return 1 / variance
+
+
+def _rank_above_rounding(values: _Array) -> int:
+    """How many of a table's falling eigenvalues lie above any floor of rounding noise."""
+    # The fall may take a few steps. The last few eigenvalues of a square table fall by chance.
+    values = values[values > _SINGULAR]
+    for i in range(len(values) - 2 * _FEW + 2):
+        window = values[i : i + _FEW]
+        if _CLIFF * window[-1] < min(window[0], 1):
+            return i + 1 + int(np.argmax(window[:-1] / window[1:]))
+    return len(values)
+
+
+def _rows_by_rank(table: _Array, n: float) -> float:
+    """One more than a table's rank, if the rows are what limits that; or else inf."""
+    rows = _complete_rows(table, np.arange(table.shape[1]))
+    rows = rows[:, _ranges(rows) > 0]
+    _, varying = rows.shape
+    if len(rows) < n or varying <= _FEW:
+        return math.inf
+    rows = rows[:, :: math.ceil(varying / _SPECTRUM)]
+    S = _lazy(rows - rows.mean(axis=0))
+    values = _spectrum(S, np.arange(S.p))
+
+    # In a tall table, a floor or a few lost dimensions come from columns that are much alike.
+    tall = n > 2 * S.p
+    rank = int(np.count_nonzero(values > _SINGULAR)) if tall else _rank_above_rounding(values)
+    least_columns = max(rank + _FEW, 2 * rank if tall else 0)
+    if rank + 1 >= n or S.p < least_columns:
+        return math.inf
+    free_columns = S.p - len(_defects(S, n if tall else rank + 1).relations)
+    return rank + 1 if free_columns >= least_columns else math.inf
+
+
+def _rows_in_time(sample: _Sample) -> _Array:
+    """The rows, without empty ones that pad a scan's end. Only its values decide a scan's place."""
+    starts, sizes = _runs(sample.scan)
+    rows = np.arange(len(sample.scan))
+    lasts = np.maximum.reduceat(rows * _counted(sample), starts)
+    keys = np.add.reduceat(np.abs(_standardised(sample.filled[: len(rows)])).sum(axis=1), starts)
+    order = keys.repeat(sizes).argsort(kind="stable")
+    return order[order <= lasts.repeat(sizes)[order]]
+
+
+def _series_in(sample: _Sample, time: _Array, Z: _Array, order: _Array) -> tuple[_Array, bool]:
+    """Mark the columns that are series; and tell whether the rows drift or come in blocks.
+
+    Z has the rows in the order of `time`, without gaps.
+    """
+    if sample.subject is not None and not sample.repeated:  # each row is a subject
+        return np.zeros(len(order), dtype=bool), False
+    keys = _sort_keys(sample.given[time])
+    smooth = _smooth_columns(sample.cleaned[time], keys)
+
+    # Most columns speak for all. So do the others, if a weaker dependence shows in them together.
+    rest = _spaced(order[~smooth[order] & ~np.isin(order, keys)])
+    smooth |= smooth.mean() > 0.5 or _is_serial(Z[:, rest], Z[:, keys])
+    merely_sorted = keys and not smooth.all()  # which makes a trend too
+    return smooth, not merely_sorted and _is_lasting(Z)
+
+
+def _spaced(columns: _Array) -> _Array:
+    return columns[:: math.ceil(len(columns) / _SAMPLED) or 1]
+
+
+def _rows_at_most(sample: _Sample, order: _Array, n: float) -> float:
+    """What is left of n rows, given the subjects and the rank."""
+    counted = _counted(sample)
+    rows = int(np.count_nonzero(counted))
+    scans = len(np.unique(sample.scan[counted]))
+    if sample.subject is not None and scans > 1:
+        n = min(n, max(rows - scans, 1))
+        if len(order) > 1 and np.ptp(sample.subject[counted]):
+            # Whitening more than n / 4 columns would hide some of their chance.
+            step = min(math.ceil(len(order) / min(n / 4, _SAMPLED)), len(order) - 1)
+            Z = _standardised(sample.filled[: len(counted), order[::step]])
+            n = min(n, _rows_between_subjects(Z, sample.weights, sample.subject))
+
+    n = min(n, _rows_by_rank(_exact_table(sample)[:, order], n))
+    return float(max(n, min(3, rows)))
+
+
+def _given_count(sample: _Sample, n: float) -> _Count:
+    """The count of a sample whose n holds for all its pairs."""
+    p = sample.given.shape[1]
+    worth = _worth(sample.weights)
+    return _Count(n, n, max(worth, n), worth / n, np.zeros(p, dtype=bool), np.ones((p, 1)))
+
+
+def _count(sample: _Sample, order: _Array) -> _Count:
+    """What a sample is worth. Of a wide one, columns that are evenly spaced in `order` are used."""
+    time = _rows_in_time(sample)
+    counted = _counted(sample)[time]
+    Z = _standardised(sample.filled[time])
+    smooth, drifts = _series_in(sample, time, Z, order)
+    n = worth = _worth(sample.weights)
+    rho = np.ones((len(order), 1))
+    series = _spaced(order[smooth[order]])
+    if len(series) > 1:
+        # Pairs of series make most of the false edges, so they count four times their share.
+        weight = min(2 * smooth.mean(), 1) ** 2
+        rho = _writable(_lagged(Z, counted, smooth))
+        excess = weight * (_inflation_in_time(Z[:, series], counted, rho[series]) - 1)
+        if smooth.all() or excess > _NEGLIGIBLE:
+            n /= 1 + excess
+
+    by_order = n if smooth.all() else worth
+    most = _rows_at_most(sample, order, by_order)
+    n = min(max(n, 3), most)
+    return _Count(n, most, worth, by_order / most, smooth, rho, drifts)
+
+
+def _count_rows(data: _Data, n: Any = None) -> list[_Count]:
+    """Each table's count: the caller's `n`, or else its own."""
+    if n is not None:
+        sizes = _sample_sizes(n, len(data.samples), data.tables.keys)
+        return list(map(_given_count, data.samples, sizes))
+    order = _neutral_order(data.samples)
+    with _blas_for(0):
+        counts = [_count(sample, order) for sample in data.samples]
+    for count, title in zip(counts, data.tables.titles, strict=True):
+        if count.drifts:
+            _warn(
+                f"the rows of {title} drift or come in blocks, which can make edges by itself, "
+                f"and their effective sample size of {count.n:.0f} is doubtful; give people, "
+                "batches or conditions as subjects, difference or detrend a series that drifts, "
+                "and for a run of spoilt rows pass robust=True"
+            )
+    return counts
+
+
+class _Study(NamedTuple):
+    """What the steps know of the data."""
+
+    S: _Source
+    n: _Array
+    counts: Sequence[Sequence["_Count"]] = ()  # if known: of the tables that each graph pools
+    kept: _Array | None = None  # marks the pairs whose edges the caller left unpenalised
+    signed: bool = True  # whether the usual sign pays less
+    verbose: bool = False
+    levels: Sequence[_Array] = ()  # each variable's group at each level of a tree, coarsest first
+    scale: _Array | None = None  # of each variable; edges between groups keep to one scale
+
+
+# ==== 30. Hidden causes ===========================================================================
+#
+# Let the covariance be inverse(T) + L L', with T sparse and k columns in L. In the metric of T, the
+# causes are then the table's k leading directions, and all others have one variance. Lowering the
+# former to that leaves inverse(T); removing them outright would make S singular. So T and the
+# causes are found in turns, which approaches their maximum likelihood. T starts diagonal, and then
+# comes from regressions on the neighbours that the steps find. Two groups that are to be compared
+# share one T, or else they would differ in how it and their causes divide the covariance.
+
+_GRAPHS = 4  # found in turn; with fewer rows than columns, none helps
+_LOWERINGS = 10  # under each
+_COLUMNS_A_CAUSE = 5  # measured: with fewer, and 15 to spare, edges can pass for a cause
+
+
+class _Causes(NamedTuple):
+    """Where the search for one table's causes stands."""
+
+    table: _Array
+    lowered: _Array
+    series: _Array  # of the causes, as unit rows
+    level: float  # the variance of every other direction
+    redundant: _Array  # (1, p): a total is no cause
+    study: _Study
+
+
+def _lower(causes: _Causes, metric: Any) -> _Causes:
+    """The causes in the metric of a sparse precision, which is on the scale of correlations."""
+    from scipy.sparse import diags
+
+    table, lowered, series, level, redundant, _ = causes
+    units = diags(~redundant[0] / np.linalg.norm(lowered, axis=0))
+    T = units @ metric @ units
+    for _ in range(3):  # the power method, which need not finish, as the next turn carries on
+        loadings = _product(table.T, series)
+        series = qr(_product(table, (T @ loadings).T), mode="economic")[0].T
+    loadings = _product(table.T, series)
+    values, rotation = _eigen(_product(loadings.T, (T @ loadings).T))
+    lost = _product(rotation * (1 - np.sqrt(level / values.clip(min=level))), rotation)
+    lowered = table - _product(series.T, _product(loadings, lost))
+    return causes._replace(lowered=lowered, series=series)
+
+
+def _first_causes(sample: _Sample, hidden: int) -> _Causes:
+    table = sample.filled
+    _, series = _principal(table / np.linalg.norm(table, axis=0))
+    rank, p = len(series), table.shape[1]
+    _require(hidden < rank, f"hidden is {hidden}, X has rank {rank}; lower it")
+    if p < _COLUMNS_A_CAUSE * (hidden + 3):
+        fault = f"X has too few columns to tell {hidden} hidden factor(s) from edges"
+        _warn(f"{fault}, so some edges may be false; add columns, or regress out known confounds")
+
+    count = _count(sample, _neutral_order([sample]))
+    redundant = _diagnosis([_sample_defects(sample, count.most)], p).redundant
+    study = _study(_lazy(table), [sample], [count])._replace(signed=False)
+    return _Causes(table, table, series[:hidden], (p - redundant.sum()) / rank, redundant, study)
+
+
+def _lowered_study(causes: _Causes) -> _Study:
+    return causes.study._replace(S=_isolate(_lazy(causes.lowered), causes.redundant))
+
+
+def _without_causes(hidden: int, *samples: _Sample) -> Iterator[_Sample]:
+    """One sample, or two that are to be compared. Each has its own causes, under a common T."""
+    found = [_first_causes(sample, hidden) for sample in samples]
+    links = _no_links(found[0].study.S.p)
+    for turn in range(_LOWERINGS * (1 + _GRAPHS)):
+        study = reduce(_pooled_study, map(_lowered_study, found))
+        (n,) = study.n
+        if turn and turn % _LOWERINGS == 0:
+            if n <= links.p:
+                break
+            links = _neighbours(study)
+        B, _ = _residual_weights(study.S, n, links)
+        T = B.multiply(B.diagonal()[:, None] / 2)
+        found = [_lower(causes, T + T.T) for causes in found]
+
+    for sample, causes in zip(samples, found, strict=True):
+        roots = np.sqrt(sample.weights / sample.weights.mean()) + 1e-300
+        rows = causes.lowered[: len(roots)] / roots[:, None]
+        cleaned = np.where(np.isnan(sample.cleaned), np.nan, rows)
+        yield sample._replace(cleaned=cleaned, filled=causes.lowered)
+
+
+# ==== 31. From data to covariances ================================================================
+#
+# Every function that takes data calls `_read_data`, which makes a `_Sample` of each table. Those
+# that make claims then call `_diagnose`. Ranks, weights and filling destroy exact relations, ties
+# and order, so all that is looked for in the table as it was given.
+
+_SHORT = 8  # in scans of fewer rows, gaps in a tenth of a column weaken its edges
+_LAZY = 5000  # above this many variables, `learn` does not form the covariance
+
+
+def _is_plain(reading: _Reading) -> bool:
+    """Whether no option changes a table that has no gaps."""
+    return reading.subjects is None and not reading.robust and not reading.hidden
+
+
+def _lazy_source(data: _Data, standardize: bool) -> _Source:
+    filled = [sample.filled for sample in data.samples]
+    counts = [len(sample.given) for sample in data.samples]
+    rows = _from_rows(filled, counts, _flag(standardize, "standardize"))
+    tables = data.tables
+    return _Source(rows, True, len(rows[0]), tables.stacked, tables.names, tables.keys)
+
+
+def _dense_source(data: _Data, standardize: bool) -> _Source:
+    return _formed(_lazy_source(data, standardize), standardize)
+
+
+def _fitting_source(data: _Data, standardize: bool) -> _Source:
+    """The covariances that `learn` fits: lazy if they came so, or are large."""
+    if data.lazy is not None and _is_plain(data.reading):
+        S = _covariances(data.lazy)
+        return S._replace(names=data.tables.names, stacked=data.tables.stacked)
+    if data.lazy is not None:  # it is standardised again only if it was before
+        return _lazy_source(data, np.allclose(_variances(_covariances(data.lazy)), 1))
+    S = _lazy_source(data, standardize)
+    return S if S.p > _LAZY else _formed(S, standardize)
+
+
+def _study(S: _Source, samples: list[_Sample], counts: list[_Count]) -> _Study:
+    pairs = zip(samples, counts, strict=True)
+    own = [[count._replace(shares=_pair_shares(sample.cleaned))] for sample, count in pairs]
+    return _Study(S, np.array([count.n for count in counts]), own)
+
+
+def _warn_if_dirty(sample: _Sample, title: str, names: list | None) -> None:
+    _warn_of_codes(sample.given, title, names)
+    table = sample.given
+    if sample.repeated:
+        table = _levelled(table, sample.scan)
+    fault = _dirt(table[np.argsort(sample.order)], names)
+    if fault:
+        _warn(f"{title} has {fault}, which can decide the graph; correct them, or pass robust=True")
+
+
+def _warn_of_short_scans(sample: _Sample, title: str) -> None:
+    rows = np.count_nonzero(_counted(sample))
+    short = sample.repeated and rows < _SHORT * len(np.unique(sample.scan))
+    if short and _counts(sample.cleaned).min() < _MOSTLY * rows:
+        fault = f"{title} has many gaps, and under {_SHORT} rows a subject, which biases its edges"
+        _warn(f"{fault}; compare with the subjects that have no gaps")
+
+
+def _diagnose(data: _Data, counts: list[_Count], traits: _Traits = _NO_TRAITS) -> _Diagnosis:
+    """Warn of all that could make a graph of these data wrong, whatever the options."""
+    names = data.tables.names
+    defects = []
+    for sample, title, count in zip(data.samples, data.tables.titles, counts, strict=True):
+        if not data.reading.robust:
+            _warn_if_dirty(sample, title, names)
+        _warn_of_rare_events(sample.given, title, names)
+        _warn_of_short_scans(sample, title)
+        with _blas_for(sample.given.shape[1]):
+            defects.append(_sample_defects(sample, count.most))
+        _warn_of_defects(defects[-1], title, names, count.most, traits)
+    return _diagnosis(defects, data.samples[0].given.shape[1])
+
+
+def covariance(
+    X: Any,
+    *,
+    standardize: bool = False,
+    center: bool = True,
+    robust: bool = False,
+    hidden: int = 0,
+    subjects: Any = None,
+    missing: bool = False,
+) -> _Array:
+    """Maximum likelihood covariance (divided by n) of one table or of several.
+
+    Parameters
+    ----------
+    X : array_like of shape (n, p), or a list, 3-D array or mapping of K such tables
+        Samples by variables. Tables may differ in their number of rows. A mapping of columns is
+        one table. A group may itself be a cohort: a list, 3-D array or mapping of scans, each of
+        which is a subject. A flat list is K groups.
+    standardize : bool
+        Return correlations.
+    center : bool
+        Subtract each column's mean.
+    robust : bool
+        Resist skew, heavy tails, codes such as 999, and outlying rows. The estimate is then always
+        centred, and its variances are those of the bulk of each column.
+    hidden : int
+        Then take each table for a sparse graph plus so many latent factors, which act on many
+        columns at once, and give the covariance without those.
+    subjects : sequence of length n, one such for each table, or the name of a column, optional
+        Whose each row is. With several rows a subject, the covariance is the one within subjects:
+        each loses its own means, and from 20 rows its own units. A subject's rows need not be
+        adjacent, but a series must be in time order. None counts for more than three times the
+        median one's rows. For a cohort, give one label a scan: each scan still loses its own means
+        and units, and those with one label, such as a person's runs, are one independent unit.
+    missing : bool
+        NaN, NA and masked cells were not observed, at random given the rest of their row. Nor was
+        a column that is constant in a subject's scan.
+
+    Returns
+    -------
+    ndarray of shape (p, p) or (K, p, p)
+
+    Examples
+    --------
+    >>> covariance([[1, 2], [3, 6]])
+    array([[1., 2.],
+           [2., 4.]])
+    """
+    data = _read_data(X, _Reading(subjects, missing, robust, hidden, center))
+    return _public(_dense_source(data, standardize))
+
+
+def lazy_covariance(
+    X: Any, *, standardize: bool = False, center: bool = True, robust: bool = False, hidden: int = 0
+) -> LazyCovariance:
+    """Stand in for `covariance(X)` when a p x p matrix would be too large.
+
+    Estimators screen it tile by tile, form only the blocks that survive, and return sparse
+    precisions.
+
+    Parameters
+    ----------
+    X, standardize, center, robust, hidden
+        As in `covariance`.
+
+    Returns
+    -------
+    LazyCovariance
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(20, 10_000))
+    >>> lazy_covariance(X, standardize=True)
+    LazyCovariance(shape=(10000, 10000))
+    """
+    data = _read_data(X, _Reading(robust=robust, hidden=hidden, center=center))
+    lazy = _public(_lazy_source(data, standardize))
+    if not all(sample.repeated for sample in data.samples):
+        return lazy
+    subjects = tuple(sample.subject for sample in data.samples)
+    scans = tuple(np.unique(sample.scan, return_inverse=True)[1] for sample in data.samples)
+    return replace(lazy, subjects=subjects, scans=scans)
+
+
+def effective_n(
+    X: Any, *, robust: bool = False, hidden: int = 0, subjects: Any = None, missing: bool = False
+) -> Any:
+    """The effective sample size of a table, for finding edges.
+
+    It is the number of rows, unless they are clearly autocorrelated; rows that are only sorted are
+    not. A series follows Bartlett's formula, which assumes that it is stationary. The variation
+    between subjects can lower it further, and so can the table's rank.
+
+    Parameters
+    ----------
+    X : as in `covariance`, or a LazyCovariance
+    robust, hidden, subjects, missing
+        As in `covariance`. Empty rows, and those that `robust` sets aside, do not count.
+
+    Returns
+    -------
+    float, or ndarray with one for each table
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(400, 10))
+    >>> effective_n(X)
+    400.0
+    >>> effective_n(X[1:] + X[:-1]) < 300  # a moving average
+    True
+    """
+    data = _read_data(X, _Reading(subjects, missing, robust, hidden))
+    sizes = [float(count.n) for count in _count_rows(data)]
+    return np.array(sizes) if data.tables.stacked else sizes[0]
+
+
+# ==== 32. Refits on a sparse factor ===============================================================
 #
 # A good graph of strongly correlated variables has a nearly singular precision T, on which sweeps
 # crawl. But it is sparse, and so is its factor. Eliminating a variable j, with the pivot d and the
@@ -6798,12 +8207,6 @@ def _refit_start(part: _Part, refit: _Refit) -> _Array:
     return min(starts, key=lambda x: _refit_objective(refit, part.weights, x)[0])
 
 
-def _inverse(matrix: _Array) -> _Array:
-    """Of a positive definite matrix, which this overwrites."""
-    _factorise(matrix[None], invert=True)
-    return np.triu(matrix) + np.triu(matrix, 1).T
-
-
 @_kernel
 def _add_hessian(W: _Array, rows: _Array, cols: _Array, colour: _Array, hessian: _Array) -> None:
     """Add the Hessian of -log det, at W's inverse, to that of the colours."""
@@ -6910,7 +8313,7 @@ def _sparse_steps(part: _Part, goal: _Goal) -> _Steps:
         yield 1, residual, partial(_certify_sparse, refit, part.weights, at, squares)
 
 
-# ==== 24. The constraint of a refit, and its solvers ==============================================
+# ==== 33. The constraint of a refit, and its solvers ==============================================
 
 _PLANNED = 200  # on fewer variables, a dense step costs less than planning sparse work does
 _BRIEF = 10  # the usual solvers' patience, since an ill-conditioned refit stalls them all
@@ -7056,7 +8459,7 @@ def _rationed(options: _Options, effort: float) -> _Options:
     return options._replace(order=order, thorough=False)
 
 
-# ==== 25. Refits and scores =======================================================================
+# ==== 34. Refits and scores =======================================================================
 #
 # A fit's colours are its graph with a number in place of each value: 0 for an absent entry, and the
 # same number for tied ones. A refit is the maximum likelihood estimate with given colours.
@@ -7326,7 +8729,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     return float(sizes.dot(_losses(S, scored))) + price
 
 
-# ==== 26. Dropping and adding edges ===============================================================
+# ==== 35. Dropping and adding edges ===============================================================
 #
 # Where variables are strongly correlated, l1 lets false edges in before true ones, so no penalty
 # gives the graph. Regressions tell them apart. These steps lower the support score by their
@@ -7358,19 +8761,6 @@ _PROMISING = 4  # the deviance that they must promise: under half of any price
 _BAND = 128  # variables whose rows of a scan stay in the cache
 _SCANS = 10
 _SETTLED = 0.03  # the share of new members below which another scan is not worth its cost
-
-
-class _Study(NamedTuple):
-    """What the steps know of the data."""
-
-    S: _Source
-    n: _Array
-    counts: Sequence[Sequence["_Count"]] = ()  # if known: of the tables that each graph pools
-    kept: _Array | None = None  # marks the pairs whose edges the caller left unpenalised
-    signed: bool = True  # whether the usual sign pays less
-    verbose: bool = False
-    levels: Sequence[_Array] = ()  # each variable's group at each level of a tree, coarsest first
-    scale: _Array | None = None  # of each variable; edges between groups keep to one scale
 
 
 class _Menu(NamedTuple):
@@ -7898,1830 +9288,7 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     return replace(_publish(graph, study.S), names=fit.names, titles=fit.titles, labels=fit.labels)
 
 
-# ==== 27. Redundant columns =======================================================================
-#
-# Where a column follows from others, S is singular, and a likelihood can grow without bound. A
-# relation is a list of columns whose first is a copy or a total of the rest. Those are found, and
-# left out. Any other lack of rank is either what few rows leave, or is reported.
-
-_NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
-_SPECTRUM = 1500  # the most columns whose eigenvalues are computed together
-_FEW = 4  # with fewer dimensions than this missing, a long total is no coincidence
-_INDEFINITE = -1e-5  # a lower eigenvalue than single precision would explain
-
-
-class _Defects(NamedTuple):
-    """What is wrong with one graph's S."""
-
-    relations: list[list[int]]
-    fault: str = ""  # what S still is without the first column of each, if n does not explain it
-    lacking: int = 0  # the dimensions that it then lacks
-
-
-class _Diagnosis(NamedTuple):
-    """What a search or a test must know of the defects of K graphs."""
-
-    redundant: _Array  # (K, p): the columns that follow from others
-    lacking: _Array  # (K,): if any is positive, dense graphs score ever better
-
-
-def _isolate(S: _Source, alone: _Array) -> _Source:
-    """Covariances in which the (K, p) marked columns keep their variances, and nothing else."""
-    if not alone.any():
-        return S
-    if not S.lazy:
-        kept = (~alone[:, None] & ~alone[:, :, None]) | np.eye(S.p, dtype=bool)
-        return S._replace(data=np.where(kept, S.data, 0.0))
-    data = []
-    for Z, marked in zip(S.data, alone, strict=True):
-        columns = np.flatnonzero(marked)
-        own = np.zeros((S.p, len(columns)))  # each gets a sample to itself
-        own[columns, np.arange(len(columns))] = np.linalg.norm(Z[columns], axis=1)
-        data.append(np.hstack([np.where(marked[:, None], 0.0, Z), own]))
-    return S._replace(data=tuple(data))
-
-
-def _correlations(S: _Source, rows: _Array, cols: _Array) -> _Array:
-    """A tile of one graph's correlations."""
-    tile = _tile(S, rows, cols)[0] / np.sqrt(_entries(S, rows, rows).T)
-    tile /= np.sqrt(_entries(S, cols, cols))
-    return tile
-
-
-def _spectrum(S: _Source, columns: _Array) -> _Array:
-    """The falling eigenvalues of one graph's correlations, on a sample of these columns if many."""
-    columns = columns[:: math.ceil(len(columns) / _SPECTRUM)]
-    if not S.lazy or S.data[0].shape[1] >= len(columns):
-        return eigh(_correlations(S, columns, columns), eigvals_only=True)[::-1]
-    Z = S.data[0][columns]
-    values, _ = _principal(Z.T / np.linalg.norm(Z, axis=1))  # the same, from a smaller matrix
-    return np.pad(values, (0, len(columns) - len(values)))
-
-
-def _singular_neighbourhoods(S: _Source, columns: _Array, size: int) -> Iterator[_Array]:
-    """Sets of a column and those most like it, on which one graph's S is not definite."""
-    for band in _slices(len(columns), max(1, 2**22 // len(columns))):
-        nodes = columns[band]
-        likeness = np.abs(_correlations(S, nodes, columns))
-        likeness[np.arange(len(nodes)), np.arange(band.start, band.stop)] = -1
-        others = columns[np.argpartition(likeness, -size, axis=1)[:, -size:]]
-        variances, _ = _regress_on(S, nodes.repeat(size), others.ravel())
-        yield from np.sort(np.c_[nodes, others][variances[nodes] == 0], axis=1)
-
-
-def _relations(S: _Source, columns: _Array, n: float, cutoff: float) -> Iterator[list[int]]:
-    """The relations among these columns, from the null vectors of their correlations."""
-    values, vectors = _eigen(_correlations(S, columns, columns))
-    null = vectors[:, np.abs(values) < cutoff].T
-    lacking = len(null)
-    if not lacking:
-        return
-    rank = len(columns) - lacking
-    pivots = qr(null, mode="r", pivoting=True)[1][:lacking]
-    for weights in solve(null[:, pivots], null):  # in echelon form, each is as sparse as can be
-        members = np.flatnonzero(np.abs(weights) > 1e-4 * np.abs(weights).max())[::-1]
-        size = len(members)
-        fewer = min(members[weights[members] > 0], members[weights[members] < 0], key=len)
-        total = len(fewer) == 1 and size > 2  # one column stands against all the rest
-
-        # Few rows or a filter leave relations that take in most of the rank. Those are passed
-        # over, unless they are totals and the rows could have told the columns apart.
-        short = size <= max(2, rank / 2) and size < n
-        if short or (total and lacking < _FEW and rank < n - 1):
-            first = fewer[0] if total else members[0]
-            yield columns[[first, *members[members != first][::-1]]].tolist()
-
-
-def _distinct_relations(relations: Iterable[list[int]]) -> list[list[int]]:
-    """Without those that hold an earlier one's first column, and may be it in another guise."""
-    firsts: set[int] = set()
-    distinct = []
-    for relation in relations:
-        if firsts.isdisjoint(relation):
-            firsts.add(relation[0])
-            distinct.append(relation)
-    return distinct
-
-
-def _defects(S: _Source, n: float) -> _Defects:
-    """The defects of one graph's S, from n independent rows."""
-    cutoff = 1e-6 if n >= 2 * S.p else _SINGULAR  # with few samples, small eigenvalues are ordinary
-    columns = np.arange(S.p, dtype=np.int64)
-    relations: list[list[int]] = []
-    while True:
-        p = len(columns)
-        values = _spectrum(S, columns)
-        judged = len(values)  # of the columns, if they are many
-        rank = int(np.count_nonzero(values > cutoff))
-        if rank == p:
-            return _Defects(relations)
-
-        suspects = [columns] if judged == p < max(n, rank + _FEW) else []
-        size = int(min(max(n // 2, 1), _NEIGHBOURS, p - 1))
-        suspects += _singular_neighbourhoods(S, columns, size)
-        found = _distinct_relations(r for some in suspects for r in _relations(S, some, n, cutoff))
-        if not found:
-            break
-        relations += found
-        columns = np.setdiff1d(columns, [first for first, *_ in found])
-
-    lacking = judged - rank
-    if values[-1] < _INDEFINITE:
-        fault = f"not positive definite (least eigenvalue {values[-1]:.2g})"
-        return _Defects(relations, fault, lacking)
-    if rank < min(judged, n - 1):
-        return _Defects(relations, f"singular (rank {rank} of {judged})", lacking)
-    return _Defects(relations)
-
-
-def _warn_of_defects(
-    defects: _Defects, title: str, names: list | None, n: float, traits: _Traits
-) -> None:
-    if defects.relations:
-        told = "; ".join(
-            f"{_name_columns([first], names)} follows from {_name_columns(rest, names)}"
-            for first, *rest in sorted(defects.relations)[:5]
-        )
-        fault = f"{title} is singular, as {told} ({len(defects.relations)} in all)"
-        cure = "drop such copies and totals" if traits.scale is None else "trust no edge of those"
-        _warn(f"{fault}; {cure}, as the data cannot judge their edges")
-    if defects.fault:
-        _warn(
-            f"{title} is {defects.fault}, which n={n:g} does not explain: centred rows, "
-            "compositions, filters, and tetrachoric or pairwise correlations do this. Dense graphs "
-            "then score ever better, so a search takes the first minimum or plateau from the "
-            "sparse end, and tests lose power; use data without that step, or for a filtered "
-            "series, effective_n"
-        )
-
-
-def _diagnosis(defects: list[_Defects], p: int) -> _Diagnosis:
-    redundant = np.zeros((len(defects), p), dtype=bool)
-    for k, found in enumerate(defects):
-        redundant[k, [first for first, *_ in found.relations]] = True
-    return _Diagnosis(redundant, np.array([found.lacking for found in defects]))
-
-
-def _diagnose_covariances(S: _Source, n: _Array, traits: _Traits) -> _Diagnosis:
-    """Warn of the defects of covariances whose data are not at hand."""
-    defects = []
-    with _blas_for(S.p):
-        for k, size in enumerate(n):
-            defects.append(_defects(_one_graph(S, k), size))
-            _warn_of_defects(defects[k], f"S[{k}]" if S.stacked else "S", S.names, size, traits)
-    return _diagnosis(defects, S.p)
-
-
-# ==== 28. Dirty data ==============================================================================
-#
-# `robust` works in three steps, each for damage that the next would miss. Wild rows and codes are
-# found on the raw scale, where they stand out however many are alike, and are set aside. Normal
-# scores of the ranks then undo skew and tame wild cells (Liu, Lafferty and Wasserman, 2009). Last,
-# rows whose Mahalanobis distance is beyond chance are shrunk, since heavy tails give each row a
-# scale of its own. The tests take those factors for fixed, so a clean table must have next to none.
-# Here and in the next sections, NaN marks a gap in a table.
-
-_FAR = 0.01  # the share of a normal table's rows that are shrunk
-_RATINGS = 10  # a column whose range is at most so many of its smallest step is a rating scale
-_GAP = 2.5  # a code is at least so many times farther from the median than any honest value
-_CODE_SHARE = 0.25  # of the far cells; a code is one of the few values that make up most of them
-_SKIPPED = 6  # levels that should hold so many answers are empty by chance once in 400 columns
-
-
-class _Bulk(NamedTuple):
-    """Where the bulk of each column lies."""
-
-    medians: _Array
-    deviations: _Array  # 0 for a constant column
-    distances: _Array  # of each cell from its median, in deviations
-
-
-def _counts(table: _Array, axis: int = 0) -> _Array:
-    """How many cells of each column, or of each row, are no gaps."""
-    return table.shape[axis] - np.count_nonzero(np.isnan(table), axis=axis)
-
-
-def _zeroed(table: _Array) -> _Array:
-    return np.where(np.isnan(table), 0.0, table)
-
-
-def _means(table: _Array) -> _Array:
-    sums = table.sum(axis=0)
-    if not np.isnan(sums).any():  # which is several times faster
-        return sums / max(len(table), 1)
-    return _zeroed(table).sum(axis=0) / np.maximum(_counts(table), 1)
-
-
-def _standardised(table: _Array) -> _Array:
-    """Each column at mean 0 and, unless it is constant, variance 1."""
-    Z = table - _means(table)
-    Z /= np.sqrt(_means(Z * Z)) + 1e-300
-    return Z
-
-
-def _sorted(table: _Array) -> _Array:
-    """Each column in order, with its gaps last. Contiguous columns sort several times faster."""
-    ordered = np.array(table, order="F")
-    ordered.sort(axis=0)
-    return ordered
-
-
-def _at_places(ordered: _Array, places: _Array) -> _Array:
-    """A value of each sorted column, between two rows if its place is no integer."""
-    columns = np.arange(ordered.shape[1])
-    below = np.maximum(np.floor(places), 0).astype(int)
-    above = np.maximum(np.ceil(places), 0).astype(int)
-    low = ordered[below, columns]
-    return low + (places - below) * (ordered[above, columns] - low)
-
-
-def _quantiles(table: _Array, share: float) -> _Array:
-    """np.nanquantile of each column, which is itself a slow loop."""
-    return _at_places(_sorted(table), share * (_counts(table) - 1))
-
-
-def _smallest_steps(ordered: _Array) -> _Array:
-    """The least distance between two different values of each sorted column."""
-    steps = np.diff(ordered, axis=0)
-    return np.where(steps > 0, steps, np.inf).min(axis=0, initial=np.inf)
-
-
-def _bulk(table: _Array) -> _Bulk:
-    ordered = _sorted(table)
-    last = _counts(table) - 1
-    medians = _at_places(ordered, last / 2)
-
-    # All but 31.7% of a normal column lie within one deviation. Ties with the median do not count.
-    distances = np.abs(table - medians)
-    beyond = np.floor(0.317 * np.count_nonzero(distances > 0, axis=0))
-    deviations = _at_places(_sorted(distances), last - beyond)
-    distances /= np.where(deviations > 0, deviations, 1)
-
-    ratings = _ranges(table) < (_RATINGS + 0.5) * _smallest_steps(ordered)
-    distances[:, ratings] = np.minimum(distances[:, ratings], 1)  # no rating is far
-    return _Bulk(medians, deviations, distances)
-
-
-def _rating_scale(column: _Array, columns: int) -> tuple[float, float]:
-    """The lowest and highest answer in one of so many columns of few levels. Beyond lie codes."""
-    # The scale is the run of levels around the median. Empty levels end it, unless few answers
-    # would lie there anyway: in a tail, counts fall about geometrically from level to level.
-    levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-    below, above = counts[:-1], counts[1:]
-    steps = np.diff(levels)
-    skipped = np.round(steps / np.sort(steps)[(len(steps) - 1) // 2]) - 1
-    ratio = (above / below) ** (1 / (skipped.clip(0) + 1))
-    expected = skipped * np.minimum(below * ratio, np.sqrt(below * above))
-    run = np.append(0, np.cumsum(expected >= _SKIPPED + math.log(columns)))
-
-    scale = run == np.bincount(run, counts).argmax()
-    if scale.sum() < 2 or counts[scale].sum() < 0.75 * counts.sum():
-        return -math.inf, math.inf
-    return levels[scale][0], levels[scale][-1]
-
-
-def _codes_among(table: _Array, apart: _Array) -> _Array:
-    """Of the cells that lie apart in each column, mark those of a value that many of them share."""
-    # Far cells that differ from each other are data, such as a patchy species' high counts. But
-    # one or two could only make an edge by coincidence.
-    codes = apart.copy()
-    for j in np.flatnonzero(apart.sum(axis=0) > 2):
-        _, value, counts = np.unique(table[apart[:, j], j], return_inverse=True, return_counts=True)
-        codes[apart[:, j], j] = counts[value] >= max(_CODE_SHARE * len(value), 2)
-    return codes
-
-
-def _rating_codes(table: _Array) -> _Array:
-    """Mark the cells that lie apart from a rating scale, as 9 or -1 do beside one of 1 to 5."""
-    steps = np.diff(_sorted(table), axis=0)
-    levels = 1 + np.count_nonzero(steps > 0, axis=0)
-    few = (levels > 2) & (levels <= min(_RATINGS + 5, len(table) / 2))  # with a few codes
-
-    apart = np.zeros(table.shape, dtype=bool)
-    for j in np.flatnonzero(few):
-        low, high = _rating_scale(table[:, j], int(few.sum()))
-        apart[:, j] = (table[:, j] < low) | (table[:, j] > high)
-    return _codes_among(table, apart)
-
-
-def _far_cells(distances: _Array) -> _Array:
-    """Mark the cells that lie beyond a gap, far from their column's median, as -99 does."""
-    ordered = _sorted(distances)
-    nearer, farther = ordered[:-1], ordered[1:]
-    beyond_gap = (farther > _GAP * nearer) & (nearer >= 1)
-    return distances >= farther.min(axis=0, where=beyond_gap, initial=np.inf)
-
-
-def _wild_rows(distances: _Array) -> _Array:
-    """How far out a fifth of each wild row's cells lie; 0 for the others."""
-    # That level must pass 2, and on a log scale be three deviations above the median row's. The
-    # deviation is read off the lower quartile, which wild rows cannot reach.
-    levels = _quantiles(distances.T, 0.8)
-    low, middle = np.quantile(levels[~np.isnan(levels)], [0.25, 0.5]) + 1e-30
-    bar = max(2, middle * (middle / low) ** (3 / 0.6745))
-    return np.where(levels > bar, levels, 0.0)
-
-
-def _normal_scores(table: _Array) -> _Array:
-    from scipy.special import ndtri
-    from scipy.stats import rankdata
-
-    gaps = np.isnan(table)
-    ranks = rankdata(np.where(gaps, np.inf, table), axis=0)
-    return _standardised(ndtri(np.where(gaps, np.nan, ranks) / (_counts(table) + 1)))
-
-
-def _principal(Z: _Array) -> tuple[_Array, _Array]:
-    """The nonzero squared singular values of a table, falling; and their unit series, as rows."""
-    wide = Z.shape[1] >= len(Z)
-    values, vectors = _eigen(_product(Z, Z) if wide else _gram(Z))
-    kept = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
-    values = values[kept]
-    vectors = vectors.T[kept]
-    if wide:
-        return values, vectors
-    return values, _product(vectors, Z) / np.sqrt(values)[:, None]
-
-
-def _row_weights(Z: _Array) -> _Array:
-    """The factors that bring a standardised table's far rows back to the bounds of chance."""
-    from scipy.special import chdtri
-
-    p = Z.shape[1]
-    values, series = _principal(_zeroed(Z))
-    leverage = np.einsum("r,rt->t", values / (values + p), series**2) + 1e-30  # under a ridge of p
-    distances = leverage / (1 - leverage)  # with the row itself left out
-    cells = np.maximum(_counts(Z, axis=1), 1)
-    usual = chdtri(cells, 0.5)
-    distances /= usual
-    limits = np.median(distances) * chdtri(cells, _FAR) / usual
-    return np.sqrt(np.minimum(1, limits / distances))[:, None]
-
-
-def _robust_scores(given: _Array, scan: Any, gaps: bool, title: str, names: list | None) -> _Array:
-    """Centred scores, with the columns' robust deviations. Wild rows become empty ones.
-
-    A code becomes a gap if there may be `gaps`, and otherwise the median.
-    """
-    table = np.where(_rating_codes(given), np.nan, given)
-    if scan is not None:
-        table = _levelled(table, scan)
-    kept = (_wild_rows(_bulk(table).distances) == 0) & (_counts(table, axis=1) > 0)
-    bulk = _bulk(table[kept])
-    flat = np.flatnonzero(~(bulk.deviations > 0))
-    if flat.size:
-        fault = f"{_name_columns(flat[:1], names)} is constant but for outlying rows"
-        raise ValueError(f"{title}: {fault}; drop it")
-
-    codes = _codes_among(given[kept], _far_cells(bulk.distances))
-    cells = np.where(codes, np.nan, table[kept])
-    if not gaps:
-        cells = np.where(np.isnan(cells), bulk.medians, cells)
-    Z = _normal_scores(cells)
-
-    weights = np.where(np.isnan(Z), np.nan, _row_weights(Z))
-    scores = np.full(table.shape, np.nan)
-    scores[kept] = weights * (Z - _means(weights * Z) / _means(weights))
-    return _standardised(scores) * bulk.deviations
-
-
-def _dirt(table: _Array, names: list | None) -> str:
-    """The rows, or else the columns, that have too much say in a plain covariance; or ""."""
-    distances = _bulk(table).distances
-    squares = _standardised(table) ** 2
-    chance = 1 + 10 / math.sqrt(len(table))  # few rows make a deviation uncertain
-
-    levels = _wild_rows(distances)
-    rows = np.argsort(-levels)[: np.count_nonzero(levels)]
-    their_share = np.nansum(squares[rows]) / _counts(squares).sum()
-    if levels.max() > 4 * chance or their_share > 0.12 * chance:
-        worst = f"counted from 0 through all its scans, the worst are {rows[:8].tolist()}"
-        return f"outlying rows ({len(rows)} in all; {worst})"
-
-    farthest = np.fmax.reduce(distances, axis=0)
-    heavy = (_means(squares * squares) > 6) & (farthest > 1)  # twice the normal kurtosis
-    wild = farthest > 10 * chance
-    if wild.any() or heavy.mean() > 0.25:
-        columns = np.argsort(-farthest)[: np.count_nonzero(heavy | wild)]
-        return f"skew, heavy tails or outliers in {_name_columns(columns, names)}"
-    return ""
-
-
-def _warn_of_codes(table: _Array, title: str, names: list | None) -> None:
-    codes = _rating_codes(table)
-    if codes.any():
-        values = ", ".join(f"{value:g}" for value in np.unique(table[codes])[:5])
-        columns = _name_columns(np.flatnonzero(codes.any(axis=0)), names)
-        fault = f"{title} has values apart from the rating scale ({values}) in {columns}"
-        _warn(f"{fault}; if they are codes, make them NaN and pass missing=True, or robust=True")
-
-
-def _events(table: _Array) -> _Array:
-    """Mark the cells that differ from their column's median."""
-    medians = _quantiles(table, 0.5)
-    return (table < medians) | (table > medians)
-
-
-def _warn_of_rare_events(table: _Array, title: str, names: list | None) -> None:
-    # Two columns with k events in n rows share about k^2 / n by chance. Where that is below 2 or
-    # so, the Gaussian likelihood takes a single coincidence for strong evidence.
-    events = np.count_nonzero(_events(table), axis=0)
-    n = _counts(table)
-    rare = np.flatnonzero((events * events < 2 * n) & (5 * events <= n) & (events > 0))
-    if len(rare) > 1:
-        fault = f"{title} has events that are too rare to judge in {_name_columns(rare, names)}"
-        _warn(f"{fault}, where one coincidence makes an edge; drop or merge such columns")
-
-
-# ==== 29. Subjects ================================================================================
-#
-# Inside this module a subject is a number, the same in every group, and each table's rows are
-# sorted by it. With several rows a subject, the graph is the one within subjects. Pooling raw rows
-# would link every two columns in which people's levels go together. A scan is a stretch of rows
-# with levels and units of its own: one table of a cohort, or else all that a subject has.
-
-_LONGEST = 3  # no subject counts for more than so many times the median one's rows
-_TIED_DIGITS = 8  # cells that agree to so many get one rank
-_OWN_UNITS = 20  # from so many rows, a subject's deviation is known to within a sixth
-
-
-def _runs(subject: _Array) -> tuple[_Array, _Array]:
-    """The first row of each subject, and its number of rows."""
-    starts = np.flatnonzero(np.diff(subject, prepend=-1))
-    return starts, np.diff(starts, append=len(subject))
-
-
-def _scan_counts(table: _Array, starts: _Array) -> _Array:
-    """How many cells of each scan's columns are no gaps."""
-    return np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
-
-
-def _is_repeated(subject: _Array, title: str) -> bool:
-    """Whether subjects have several rows."""
-    sizes = _runs(subject)[1]
-    single = int(np.count_nonzero(sizes == 1))
-    if len(subject) / 4 < single < len(subject):
-        fault = f"{single} of the {len(sizes)} subjects of {title} have one row, and others several"
-        cure = "check subjects for repeats, or keep one row of each"
-        _warn(f"{fault}; the graph is then the one within subjects, and omits the former; {cure}")
-    return single < len(subject)
-
-
-def _own_units(deviations: _Array, counts: _Array) -> _Array:
-    """What to divide each subject's columns by, from their (subjects, p) deviations and counts."""
-    known = (counts >= _OWN_UNITS) & (deviations > 0)
-    if not known.any():
-        return np.ones(deviations.shape)
-    typical = _quantiles(np.where(known, deviations, np.nan), 0.5)
-    ratios = np.where(deviations > _FLAT * typical, deviations / typical, np.nan)
-
-    # A short subject among long ones must not keep units that dwarf theirs. It gets one factor.
-    gains = np.sqrt(_means(ratios.T**2))
-    gains[gains == 0] = 1
-    return np.where(known & (ratios > 0), ratios, gains[:, None])
-
-
-def _levelled(table: _Array, scan: _Array) -> _Array:
-    """Each scan's rows less its medians, in its robust units, so that outliers stand out."""
-    starts, sizes = _runs(scan)
-    bulks = [_bulk(rows) for rows in np.split(table, starts[1:])]
-    counts = _scan_counts(table, starts)
-    medians = np.array([bulk.medians for bulk in bulks])
-    units = _own_units(np.array([bulk.deviations for bulk in bulks]), counts)
-    levelled = (table - medians.repeat(sizes, axis=0)) / units.repeat(sizes, axis=0)
-
-    # Every scan now has a cell at just the typical deviation. Rounding errors must not rank those.
-    mantissas, exponents = np.frexp(levelled)
-    return np.ldexp(mantissas.round(_TIED_DIGITS), exponents)
-
-
-def _within(table: _Array, scan: _Array) -> _Array:
-    """Each scan's rows less its means, in its own units, at the pooled variances."""
-    starts, sizes = _runs(scan)
-    by_row = partial(np.repeat, repeats=sizes, axis=0)
-    counts = _scan_counts(table, starts)
-    shifted = table - by_row(np.fmin.reduceat(table, starts))  # so that a constant is exactly zero
-    sums = np.add.reduceat(_zeroed(shifted), starts)
-    centred = shifted - by_row(sums / np.where(counts > 1, counts, np.nan))  # a lone value is a gap
-
-    squares = np.add.reduceat(_zeroed(centred) ** 2, starts)
-    spare = np.maximum(counts - 1, 0)
-    units = _own_units(np.sqrt(squares / np.maximum(spare, 1)), counts)
-    pooled = squares.sum(axis=0) / (spare.sum(axis=0) + 1)  # for one scan, the plain variance
-    return _standardised(centred / by_row(units)) * np.sqrt(pooled)
-
-
-def _dead_cells(table: _Array, scan: _Array, title: str, names: list | None) -> _Array:
-    """Mark each scan's columns that are constant for longer than chance would explain."""
-    starts, sizes = _runs(scan)
-    spread = np.fmax.reduceat(table, starts) - np.fmin.reduceat(table, starts)
-    varies = spread > _FLAT * np.fmax.reduce(spread)
-    fixed = np.flatnonzero(~varies.any(axis=0))
-    if fixed.size:
-        fault = f"{title} is constant within all subjects in {_name_columns(fixed, names)}"
-        raise ValueError(f"{fault}; the graph is the one within subjects, so drop such columns")
-
-    # A rating may stay the same for a few rows, as often as it does in the scans where it varies.
-    alive = varies.repeat(sizes, axis=0)
-    repeats = ((np.diff(table, axis=0) == 0) & alive[1:]).sum(axis=0)
-    counts = _scan_counts(table, starts)
-    chance = ((repeats + 1) / alive.sum(axis=0)) ** (counts - 1)
-    return ~alive & (chance < 0.01 / chance.size).repeat(sizes, axis=0)
-
-
-def _capped_weights(counted: _Array, subject: _Array | None) -> _Array:
-    """A weight for each row, so that no subject with many `counted` ones drowns the others."""
-    if subject is None:
-        return np.ones(len(counted))
-    sizes = np.bincount(subject, counted)
-    several = sizes[sizes > 1]
-    most = _LONGEST * np.median(several) if several.size else 1
-    return most / sizes[subject].clip(min=most)
-
-
-def _worth(weights: _Array) -> float:
-    """How many units of equal weight these are worth (Kish, 1965)."""
-    return float(weights.sum() ** 2 / (weights * weights).sum())
-
-
-# ==== 30. Cohorts and covariates ==================================================================
-#
-# A group is one table, or a cohort of several that are stacked here. Subjects and covariates come
-# for each row, or for each scan; as a sequence beside the tables, or as a column in them. They all
-# end in one `_Design`. A sequence that has labels goes by them: by the keys of the scans or the
-# index of the rows, or else by the subjects. Any other goes by position.
-#
-# Groups are matched on covariates by overlap weights (Li, Morgan and Zaslavsky, 2018). A scan's
-# weight is its chance of being in the other group, by logistic regression. That makes the groups'
-# mean covariates exactly equal, and never extrapolates to people unlike any in the other group.
-# It comes after cleaning, so that only the rows that count are balanced.
-
-_APART = 1e-3  # if no one has this chance of being in the other group, the two do not overlap
-_NEWTON_STEPS = 30  # each takes the chances of groups that lie apart about e times nearer to 0
-_MOST_CATEGORIES = 200  # with more, and under two scans in each, a covariate is an identifier
-
-
-def _label_array(names: list) -> _Array:
-    """Names as an array of text or of integers, if all are that; or else of objects."""
-    if all(isinstance(x, str) for x in names) or all(isinstance(x, int) for x in names):
-        return np.array(names)
-    labels = np.empty(len(names), dtype=object)
-    for i, name in enumerate(names):
-        labels[i] = name
-    return labels
-
-
-class _Design(NamedTuple):
-    """What each row of one group is."""
-
-    scan: _Array  # which of its tables it is from
-    subjects: list | None  # their labels
-    covariates: dict[Any, list]
-    categorical: dict[Any, bool]  # for each covariate, whether its type says so
-
-
-def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any, Any]:
-    """A table without the column of this name; and that column."""
-    header = _header(table) or []
-    fault = f"{argument} is {name!r}, but {title} has {header.count(name)} columns of that name"
-    _require(
-        header.count(name) == 1,
-        f"{fault}; name one column, or give a list with each group's values",
-    )
-    if isinstance(table, Mapping) or _has(table, "column_names"):  # as Arrow's tables have
-        return {key: table[key] for key in header if key != name}, table[name]
-    cells = table.iloc if _has(table, "iloc") else table
-    others = [j for j, label in enumerate(header) if label != name]
-    return cells[:, others], cells[:, header.index(name)]
-
-
-def _per_group(value: Any, name: str, given: _Tables) -> list:
-    """An argument's part for each group. If it is None or names columns, that is all of it."""
-    count = len(given.arrays)
-    if not (given.stacked and _is_listed(value)):
-        return [value] * count
-    numbered = isinstance(value, Mapping) and value.keys().isdisjoint(given.keys or ())
-    parts = list(_aligned(value, range(count) if numbered else given.keys or range(count), name))
-    fitting = len(parts) == count and all(map(_is_listed, parts))
-    _require(fitting, f"{name} does not match the {count} groups of X; give a part for each")
-    return parts
-
-
-def _checked_labels(column: Any, name: str, title: str, rows: int, index: list | None) -> list:
-    """One valid label or number for each of so many rows, in the order of their `index`."""
-    _require(not _is_masked(column), f"{name} has masked values for {title}; drop those rows")
-    if isinstance(column, Mapping):
-        column = _aligned(column, index or list(column), name)
-    array = np.asarray(column, dtype=object)
-    fault = f"{name} has shape {array.shape} but {title} has {rows} rows or scans"
-    _require(array.shape == (rows,), f"{fault}; give one value for each")
-    items = array[_order(_labels(column, 0), index, name)].tolist()
-    for row, label in enumerate(items):
-        if label is None or _is_na(label) or not isinstance(label, Hashable) or label != label:
-            fault = f"{name} has a missing or invalid label, {label!r}, in row {row} of {title}"
-            raise ValueError(f"{fault}; give every row a number or a string, or drop it")
-    return items
-
-
-def _row_values(value: Any, name: str, title: str, scans: _Tables, lengths: list[int]) -> list:
-    """A sequence for the scans of a cohort, or for the rows of a table, as one for the rows."""
-    if not scans.stacked:
-        return _checked_labels(value, name, title, lengths[0], _labels(scans.arrays[0], 0))
-    items = _checked_labels(value, name, title, len(lengths), scans.keys)
-    return [item for item, length in zip(items, lengths, strict=True) for _ in range(length)]
-
-
-def _covariate_values(
-    column: Any, name: str, title: str, scans: _Tables, lengths: list[int], subjects: list
-) -> list:
-    """A covariate for each row: by its subject, if that is what the column's labels are."""
-    if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
-        column = column.astype(f"{column.dtype.kind}8[us]")  # finer ones become bare integers
-    labels = list(column) if isinstance(column, Mapping) else _labels(column, 0) or []
-    index = scans.keys if scans.stacked else _labels(scans.arrays[0], 0)
-    if set(labels) == set(index or ()):
-        return _row_values(column, name, title, scans, lengths)
-
-    # A sheet may list other people too. Numbers that do may as well be the rows of a larger table.
-    listed = dict.fromkeys(map(str, labels))  # as text, since a file's name may stand for a number
-    people = list(dict.fromkeys(map(str, subjects)))
-    textual = any(isinstance(label, str) for label in labels)
-    covers = people and len(listed) == len(labels) and listed.keys() >= set(people)
-    one_each = len(labels) == len(people)
-    default = _is_default_index(labels) and not isinstance(column, Mapping)
-    positional = default and len(labels) == (len(lengths) if scans.stacked else lengths[0])
-    if covers and (textual or one_each) and not positional:
-        cells = column.values() if isinstance(column, Mapping) else np.asarray(column, dtype=object)
-        value_of = dict(zip(listed, cells, strict=True))
-        values = [value_of[str(subject)] for subject in subjects]
-        return _checked_labels(values, name, title, len(values), None)
-    if (textual or (covers and (one_each or not default))) and list(listed) != people:
-        fault = f"{name} is read by position, as its labels are not clearly the subjects of {title}"
-        cure = "list every subject in its index, and others only if the labels are text"
-        _warn(f"{fault}; {cure}, and key the scans likewise or pass subjects")
-    return _row_values(column, name, title, scans, lengths)
-
-
-def _is_categorical(column: Any) -> bool:
-    kind = getattr(column, "dtype", None) or getattr(column, "type", "")  # the latter is Arrow's
-    return bool(re.search("categor|enum|dictionary", str(kind), re.IGNORECASE))
-
-
-def _take_column(scans: _Tables, name: Any, argument: str) -> tuple[_Tables, list, bool]:
-    """Tables without the column of this name; its values, end to end; and `_is_categorical`."""
-    rests = []
-    values = []
-    for table, title in zip(scans.arrays, scans.titles, strict=True):
-        rest, column = _split_column(table, name, title, argument)
-        values += _checked_labels(column, f"{argument} ({name!r})", title, len(column), None)
-        rests.append(rest)
-    return scans._replace(arrays=rests), values, _is_categorical(column)
-
-
-def _check_scans(scans: _Tables, title: str, subjects: Any) -> None:
-    """Runs of one person must not pass for people, whose number the tests rest on."""
-    cure = "list all runs as scans, and give subjects each one's person"
-    for table, own in zip(scans.arrays, scans.titles, strict=True):
-        _require(not _split_tables(table, own).stacked, f"{own} holds several tables; {cure}")
-    runs = [key for key in scans.keys or () if re.search(r"^\(|run.?\d", str(key), re.IGNORECASE)]
-    if runs and subjects is None:
-        _warn(f"each key of {title}, such as {runs[0]!r}, counts as a person; if it is not, {cure}")
-
-
-def _read_group(
-    scans: _Tables, title: str, subjects: Any, covariates: Any, gaps: bool
-) -> tuple[_Tables, _Design]:
-    """One group's tables as arrays, without any columns of subjects or covariates."""
-    _check_scans(scans, title, subjects)
-    labels = None
-    if subjects is not None and not _is_listed(subjects):
-        scans, labels, _ = _take_column(scans, subjects, "subjects")
-    values = {}
-    categorical = {}
-    for name in covariates if isinstance(covariates, tuple) else ():
-        scans, values[name], categorical[name] = _take_column(scans, name, "covariates")
-
-    tables = _read_tables(scans, None if gaps else _GAPS)
-    lengths = list(map(len, tables.arrays))
-    if len(lengths) > 1:
-        _warn_if_symmetric(tables.arrays[0], tables.titles[0])
-    if scans.stacked and subjects is None:
-        subjects = scans.keys or [object() for _ in lengths]  # positions in a list pair nothing
-        subjects = _label_array(subjects)
-    if _is_listed(subjects):
-        labels = _row_values(subjects, "subjects", title, scans, lengths)
-    for name, column in covariates.items() if isinstance(covariates, dict) else ():
-        called = f"covariates[{name!r}]"
-        values[name] = _covariate_values(column, called, title, scans, lengths, labels or [])
-        categorical[name] = _is_categorical(column)
-    return tables, _Design(np.arange(len(lengths)).repeat(lengths), labels, values, categorical)
-
-
-def _covariate_columns(table: Any) -> dict:
-    """One group's covariates by name, from a table of any types or a vector."""
-    if isinstance(table, Mapping) and not all(map(_is_listed, table.values())):
-        return {0: table}  # of scans to values
-    if isinstance(table, Mapping) or _has(table, "columns"):
-        return {name: table[name] for name in _header(table) or []}
-    if _is_column(table):
-        return {getattr(table, "name", None) or 0: table}
-    return dict(enumerate(np.asarray(table, dtype=object).T))
-
-
-def _quantity(value: Any) -> float:
-    """A number, a date or a duration as a number; NaN for anything else."""
-    value = getattr(value, "start_time", value)  # of a pandas Period
-    if isinstance(value, datetime.date):
-        value = np.datetime64(str(value)[:19], "s").item() - datetime.datetime.min
-    if isinstance(value, datetime.timedelta):
-        return value.total_seconds()
-    return float(cast(float, value)) if isinstance(value, numbers.Number) else math.nan
-
-
-def _warn_of_numbers_as_text(levels: Collection, name: str) -> None:
-    """A few numbers may well be the codes of sites. Many, or some among words, are a mistake."""
-    words = [level for level in levels if not re.fullmatch(r"-?[\d.]+", str(level))]
-    count = len(levels) - len(words)
-    if count > (0 if words else _RATINGS):
-        fault = f"{name} holds text, such as {next(iter(words or levels))!r}, so its numbers are"
-        _warn(f"{fault} read as {count} categories; if it is a quantity, make it all numbers")
-
-
-def _indicators(values: list, name: str, categorical: bool, scans: int) -> _Array:
-    """A covariate of so many scans as columns of numbers, with a row for each of its values."""
-    levels = dict.fromkeys(values)
-    codes = _positions(values, levels)
-    quantities = np.array(list(map(_quantity, levels)))
-    if not categorical:
-        if not np.isnan(quantities).any():
-            return _floats(quantities[codes], name)[:, None]
-        _warn_of_numbers_as_text(levels, name)
-    fault = f"{name} has {len(levels)} categories, like an identifier"
-    _require(len(levels) <= max(_MOST_CATEGORIES, scans / 2), f"{fault}; give that as subjects")
-    return np.eye(len(levels))[codes]
-
-
-def _other_group_chances(second: _Array, weights: _Array, covariates: Iterable) -> _Array:
-    """Each scan's chance of being in the other group, by Newton's method."""
-    from scipy.special import expit
-
-    design = np.column_stack([np.ones(len(second)), *covariates])
-    logits = np.zeros(len(second))
-    for _ in range(_NEWTON_STEPS):
-        chances = expit(logits)
-        roots = np.sqrt(weights * chances * (1 - chances)) + 1e-12
-        pulls = weights * (second - chances) / roots
-        step = lstsq(roots[:, None] * design, pulls, cond=1e-9, lapack_driver="gelsy")[0]
-        logits += design @ step
-    return np.abs(second - expit(logits)).clip(min=1e-12) * (weights > 0)
-
-
-def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_Array]:
-    """Two groups' weights, changed so that their mean covariates are equal."""
-    first, second = designs
-    names = [list(design.covariates) for design in designs]
-    fault = f"covariates has {names[0]} for one group and {names[1]} for the other"
-    _require(first.covariates.keys() == second.covariates.keys(), f"{fault}; give both the same")
-
-    # Each scan's weight, and its covariates' means, are those of the rows that count.
-    a, b = samples
-    order = np.append(a.order, len(a.order) + b.order)
-    weights = np.append(a.weights, b.weights)
-    scans = [one.scan if one.repeated else one.order for one in samples]  # or else single rows
-    starts, sizes = _runs(np.append(2 * scans[0], 2 * scans[1] + 1))
-    mass = np.add.reduceat(weights, starts)
-    columns = {}
-    for name, values in first.covariates.items():
-        categorical = first.categorical[name] or second.categorical[name]
-        both = values + second.covariates[name]
-        rows = _indicators(both, f"covariates[{name!r}]", categorical, len(mass))[order]
-        rows = weights[:, None] * (rows - rows[weights.argmax()])  # a constant becomes exactly zero
-        columns[name] = _standardised(np.add.reduceat(rows, starts) / (mass[:, None] + 1e-300))
-
-    chances_given = partial(_other_group_chances, starts >= len(a.order), mass)
-    chances = chances_given(columns.values())
-    if chances.max() < _APART:
-        guilty = [name for name, x in columns.items() if chances_given([x]).max() < _APART]
-        fault = f"covariates {guilty or [*columns]} tell the groups apart, so no one can be matched"
-        raise ValueError(f"{fault}; leave them out, and say that the groups differ in them too")
-    return np.split(weights * chances.repeat(sizes), [len(a.order)])
-
-
-# ==== 31. Gaps ====================================================================================
-#
-# The EM algorithm (Dempster, Laird and Rubin, 1977) finds the covariance that makes the observed
-# cells most likely. Under a precision T, the gaps m of a row z have the conditional covariance
-# C = inverse(T_mm) and the mean -C T_mo z_o, given its observed cells o. The next S is that of the
-# rows filled with those means, plus each row's C. Imputing alone leaves out C, and so adds edges.
-#
-# The T that fills the gaps comes from S shrunk to its diagonal, by a prior worth as many rows as a
-# row has gaps. It vanishes with the gaps, and keeps T defined with few rows or unseen pairs.
-
-_EM_STEPS = 200
-_EM_SETTLED = 0.01  # of a correlation's standard error, the change at which EM stops
-
-
-@_inner_kernel
-def _invert_among(T: _Array, members: _Array, C: _Array, pivots: _Array) -> None:
-    """Put minus the inverse of T over these members in C's lower triangle, pivot by pivot."""
-    for a, i in enumerate(members):
-        for b in range(a + 1):
-            C[a, b] = T[i, members[b]]
-    for k in range(len(members)):
-        inverse = 1.0 / C[k, k]
-        for a in range(len(members)):
-            pivots[a] = C[max(a, k), min(a, k)]
-        for a in range(len(members)):
-            multiple = pivots[a] * inverse
-            for b in range(a + 1):
-                C[a, b] -= multiple * pivots[b]
-        for a in range(len(members)):
-            C[max(a, k), min(a, k)] = pivots[a] * inverse
-        C[k, k] = -inverse
-
-
-@_kernel
-def _fill_rows(
-    T: _Array, gaps: _Lists, rows: _Array, weights: _Array, Z: _Array, work: tuple
-) -> None:
-    """Put the conditional means in the gaps of these rows, and add up their weighted C."""
-    _short_loops()
-    pulls, total, C, pivots = work
-    earlier = gaps.other[:0]
-    for t in rows:
-        members = gaps.other[gaps.start[t] : gaps.start[t + 1]]
-        differs = len(members) != len(earlier)
-        for a in range(0 if differs else len(members)):
-            differs |= members[a] != earlier[a]
-        if differs:
-            _invert_among(T, members, C, pivots)
-        earlier = members
-
-        for a, i in enumerate(members):
-            for b, j in enumerate(members[: a + 1]):
-                total[j, i] -= weights[t] * C[a, b]
-                Z[t, i] += C[a, b] * pulls[t, j]
-                Z[t, j] += C[a, b] * pulls[t, i] if b < a else 0.0
-
-
-def _expectation(T: _Array, gaps: _Lists, order: _Array, weights: _Array, Z: _Array) -> _Array:
-    """Fill the gaps of Z, which hold zeros. Returns rows whose products add up to the weighted C.
-
-    The gaps lie in the first columns, and T has the rows of just those. In `order`, rows with the
-    same gaps follow each other, and so share their C.
-    """
-    most = int(np.diff(gaps.start).max())
-    total = np.zeros(T.shape)
-    work = _product(Z, T), total, np.empty((most, most)), np.empty(most)
-    for part in _slices(len(order), 1 + 8 * _CALL // most**3):
-        _check_stop()
-        _fill_rows(T, gaps, order[part], weights, Z, work)
-    total[:, : len(T)] = cholesky(total[:, : len(T)])  # which reads the upper triangle
-    return total
-
-
-def _ridge_inverse(A: _Array, ridge: float, count: int) -> _Array:
-    """The first rows of inverse(A' A + ridge I); for a wide A, by Woodbury's identity."""
-    wide = len(A) < A.shape[1]
-    gram = _product(A, A) if wide else _gram(A)
-    inverse = _inverse(gram + ridge * np.eye(len(gram)))
-    if not wide:
-        return inverse[:count]
-    explained = _product(_product(A.T[:count], inverse), A.T)
-    return (np.eye(*explained.shape) - explained) / ridge
-
-
-def _maximise_with_gaps(table: _Array, gappy: int, scan: Any, weights: _Array) -> _Array:
-    """EM, for columns of about unit variance whose first few have gaps. Returns the filled rows.
-
-    Each `scan` has means of its own, unless that is None.
-    """
-    rows, p = table.shape
-    gaps = np.isnan(table)
-    lists, _ = _lists(rows, *gaps.nonzero())
-    order = np.lexsort(np.packbits(gaps[:, :gappy], axis=1).T)
-    n = rows + 1 - len(np.unique(scan))  # each further scan's means spend a row
-    prior = gaps.sum() / rows
-    shrinkage = max(prior / (n + prior), 1e-8)
-
-    S = T = np.eye(gappy, p)
-    for _ in range(_EM_STEPS):
-        Z = _zeroed(table)
-        unseen = _expectation(T, lists, order, weights, Z)
-        if scan is not None:  # the means of the observed cells alone would bias the edges
-            starts, sizes = _runs(scan)
-            sums = np.add.reduceat(weights[:, None] * Z, starts)
-            means = (sums / np.add.reduceat(weights, starts)[:, None]).repeat(sizes, axis=0)
-            table = table - means
-            Z -= means
-
-        filled = np.vstack([np.sqrt(weights)[:, None] * Z, unseen])
-        earlier = S
-        S = _product(filled.T[:gappy], filled.T) / n
-        if np.abs(S - earlier).max() < _EM_SETTLED / math.sqrt(n):
-            break
-        T = _ridge_inverse(filled * math.sqrt((1 - shrinkage) / n), shrinkage, gappy)
-    return filled
-
-
-def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
-    """A weighted table without gaps, and under it the extra rows whose products add up to the C.
-
-    The products of all these rows, divided by the table's length, are its covariance. It is
-    centred unless `scan` is None; several scans come centred, as far as their gaps allow. An empty
-    row stays zero, and so does a column that does not vary.
-    """
-    n, p = table.shape
-    if not n:
-        return table
-    if not np.isnan(table.sum()):
-        shares = weights / weights.sum()
-        centred = table - (0 if scan is None else blas.dgemv(1.0, table.T, shares))
-        centred *= np.sqrt(n * shares)[:, None]
-        return centred
-
-    counted = _counts(table, axis=1) > 0
-    if not counted.all():
-        rows = _filled(table[counted], scan if scan is None else scan[counted], weights[counted])
-        count = np.count_nonzero(counted)
-        filled = np.zeros((n + len(rows) - count, p))
-        filled[:n][counted], filled[n:] = np.split(rows * math.sqrt(n / max(count, 1)), [count])
-        return filled
-
-    has_gaps = np.isnan(table).any(axis=0)
-    gappy = int(has_gaps.sum())
-    _check_memory(56 * p * (n + gappy), f"X, with gaps in {gappy:,} columns,", "use fewer")
-    rows = table if scan is None else table - _means(table)
-    units = np.sqrt(_means(rows * rows)) + 1e-300
-    order = np.argsort(~has_gaps, kind="stable")
-    rows = (rows / units).take(order, axis=1)
-    with _blas_for(p):
-        rows = _maximise_with_gaps(rows, gappy, scan, weights / weights.mean())
-    return rows[:, order.argsort()] * units
-
-
-def _pair_shares(table: _Array) -> _Array:
-    """The share of a table's nonempty rows that have both of two columns; one 1 if all have."""
-    seen = ~np.isnan(table)
-    seen = seen[seen.any(axis=1)]
-    if seen.all():
-        return np.ones(())
-    columns = np.array(seen.T, dtype=float, order="C")
-    return _product(columns, columns) / len(seen)
-
-
-def _complete_rows(table: _Array, columns: _Array) -> _Array:
-    part = table[:, columns]
-    return part[_counts(part, axis=1) == len(columns)]
-
-
-def _table_defects(table: _Array, columns: _Array, n: float) -> _Defects:
-    """The defects of some columns of a table, in the rows that have them all."""
-    rows = _complete_rows(table, columns)
-    varying = _ranges(rows) > 0
-    if len(rows) < 2 or np.count_nonzero(varying) < 2:
-        return _Defects([])
-    rows = rows[:, varying]
-    n *= len(rows) / np.count_nonzero(_counts(table, axis=1))
-    S = _lazy(rows - rows.mean(axis=0))
-    defects = _defects(_formed(S, True) if S.p < len(rows) else S, n)
-    return defects._replace(relations=[columns[varying][r].tolist() for r in defects.relations])
-
-
-def _suspect_columns(table: _Array, filled: _Array) -> Iterator[_Array]:
-    """For each column that the others nearly predict, as many of those as rows have together."""
-    T = _ridge_inverse(_lazy(filled).data[0].T, 0.01, table.shape[1])
-    inflation = T.diagonal()
-    for j in np.argsort(-inflation)[: min(np.count_nonzero(inflation > 5), 2 * _NEIGHBOURS)]:
-        order = np.argsort(-np.abs(T[j]) / np.sqrt(inflation))
-        complete = np.logical_and.accumulate(~np.isnan(table[:, order]), axis=1).sum(axis=0)
-        enough = complete > np.arange(len(order)) + 2 * _FEW
-        yield np.sort(order[: min(np.count_nonzero(enough), 4 * _NEIGHBOURS)])
-
-
-def _row_sum_defects(table: _Array) -> _Defects:
-    """What a few complete rows can show: that all rows have one sum, or that a column is it."""
-    p = table.shape[1]
-    rows = _complete_rows(table, np.arange(p))
-    if len(np.unique(rows, axis=0)) < 2 * _FEW - 2:
-        return _Defects([])
-    sums = rows.sum(axis=1, keepdims=True)
-    if np.ptp(sums) < 1e-6 * _ranges(rows).max():
-        return _Defects([], "singular (all its complete rows have one sum)", 1)
-    totals = np.flatnonzero(_means(_standardised(rows) * _standardised(sums)) > 1 - _SINGULAR)
-    return _Defects([[j, *np.delete(np.arange(p), j).tolist()] for j in totals[:1].tolist()])
-
-
-def _defects_despite_gaps(table: _Array, filled: _Array, n: float) -> _Defects:
-    """The defects of a table that has too few complete rows to show them."""
-    found = [_table_defects(table, columns, n) for columns in _suspect_columns(table, filled)]
-    found.append(_row_sum_defects(table))
-    relations = _distinct_relations(relation for one in found for relation in one.relations)
-    return max(found, key=lambda one: one.lacking)._replace(relations=relations)
-
-
-# ==== 32. Counting rows ===========================================================================
-#
-# n is the number of independent rows that would make a chance correlation vary as much as it does
-# in the table. It is the least of what the order of the rows, the subjects and the rank allow. A
-# pair may have more, if one of its columns is no series; or fewer, if it has gaps or is unusually
-# smooth. One `_Count` holds all of that, for `effective_n`, the steps and the tests alike.
-
-_SAMPLED = 512  # columns that suffice to tell how smooth a series is
-_CLIFF = 100  # a fall of the spectrum by this factor, to under its inverse, ends in rounding noise
-_GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
-_SMOOTHER = 2  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
-_NEGLIGIBLE = 0.1  # as much inflation as the few columns that seem smooth by chance can give
-_LASTING_LAGS = 1, 10, 20, 30  # the first, and some by which a scan's autocorrelation has died out
-_LASTING = 0.35  # an autocorrelation that is clear, and the share of it that no scan keeps so long
-
-
-class _Count(NamedTuple):
-    """How many independent rows one table has."""
-
-    n: float  # for judging all its pairs alike
-    most: float  # for a pair of columns that are not both series
-    worth: float  # by the rows' weights alone
-    surplus: float  # how many times more they vary than their weights and their order show
-    smooth: _Array  # the columns that are series
-    rho: _Array  # each column's `_lagged` autocorrelations
-    drifts: bool = False
-    shares: Any = None  # its `_pair_shares`, which are large, and so wait for `_study`
-
-
-def _usual_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
-    """The rows of pairs like these, if they have no gaps. The indices are broadcast together."""
-    return np.where(count.smooth[rows] & count.smooth[cols], count.n, count.most)
-
-
-def _pair_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
-    """The rows of each of these pairs."""
-    usual = _usual_rows(count, rows, cols)
-    rho = _Source((count.rho,), True, len(count.rho), False)
-    own = count.worth / (2 * _entries(rho, rows, cols)[0] - 1).clip(min=1)
-    without_gaps = np.where(_SMOOTHER * own < usual, own, usual)
-    return without_gaps * _at(count.shares, rows, cols) ** _GAP_POWER
-
-
-def _sort_keys(table: _Array) -> list[int]:
-    """The columns that the rows are sorted by. Each is monotone where those before it are tied."""
-    steps = np.diff(table, axis=0)
-    keys: list[int] = []
-    while len(steps):
-        rises = np.count_nonzero(steps > 0, axis=0)
-        falls = np.count_nonzero(steps < 0, axis=0)
-        monotone = np.flatnonzero((rises == 0) != (falls == 0))
-        if not monotone.size:
-            break
-        keys.append(monotone[(rises + falls)[monotone].argmin()])
-        steps = steps[steps[:, keys[-1]] == 0]
-    return keys
-
-
-def _is_serial(Z: _Array, keys: _Array) -> bool:
-    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions."""
-    # Sorting a table smooths its `keys`, which are regressed out; or, if it is sorted by something
-    # else, a few directions. So this finds the directions of extreme autocorrelation, and asks the
-    # middle half. It looks among the leading components, as all n would hold every series there is.
-    if Z.shape[1] < 2:
-        return False
-    if keys.size:
-        Z = Z - _product(keys, lstsq(keys, Z)[0].T)
-    series = _principal(Z)[1][: len(Z) // 4]
-    count = len(series)
-    if count < 2:
-        return False
-
-    middle = slice(count // 4, count - math.ceil(count / 4))
-    for lag in 1, 2, 3:
-        lagged = _product(series[:, lag:], series[:, :-lag])
-        autocorrelations = eigh((lagged + lagged.T) / 2, eigvals_only=True)
-        if abs(autocorrelations[middle].mean()) > 3 / math.sqrt(len(Z)):
-            return True
-    return False
-
-
-def _smooth_columns(table: _Array, keys: list[int]) -> _Array:
-    """Mark the columns that are clearly series, even if the table as a whole is not."""
-    # In a series, rows differ by more the farther apart they are. Sorting adds a slow trend, but
-    # leaves near rows as unlike as any. By chance, the log of the ratio varies by 0.75 / sqrt(n).
-    distances = [np.abs(table[lag:] - table[:-lag]) for lag in (1, 2, 3)]
-    most = 3 * _means(distances[0])  # so that the jump from one batch to the next decides nothing
-    steps = np.log([_means(apart.clip(max=most)) + 1e-300 for apart in distances])
-    smooth = np.abs(steps - steps[0]).max(axis=0) > 3 / math.sqrt(len(table))
-    smooth[keys] = False
-    return smooth
-
-
-def _is_lasting(Z: _Array) -> bool:
-    """Whether standardised rows are clearly autocorrelated, and far longer than a scan's are."""
-    first, *later = (np.einsum("tj,tj", Z[lag:], Z[:-lag]) / Z.size for lag in _LASTING_LAGS)
-    return bool(first > _LASTING and np.mean(later) > _LASTING * first)
-
-
-def _autocorrelations(Z: _Array) -> _Array:
-    """Each column's, as a row, from lag 0 up to where they are mostly noise."""
-    from scipy.fft import irfft, next_fast_len, rfft
-
-    lags = 1 + min(len(Z) // 4, 10 * math.isqrt(len(Z)))
-    length = next_fast_len(len(Z) + lags, real=True)
-    lagged = irfft(np.abs(rfft(Z.T, length)) ** 2, length)[:, :lags]
-    return lagged / (lagged[:, :1] + 1e-300)
-
-
-def _lagged(Z: _Array, counted: _Array, smooth: Any = True) -> _Array:
-    """Each column's autocorrelations, as a row rho, such that `2 rho_i . rho_j - 1` is Bartlett's
-    factor: how many times more their chance correlation varies than in independent rows."""
-    # That factor is the sum over all lags of the product of their autocorrelations. Where only a
-    # share m of the rows has a counted row at that lag, the term is m times that; and since the
-    # other rows are zero, each column shows m times its own.
-    m = _autocorrelations(counted[:, None].astype(float))[0]
-    m /= 1 - np.arange(len(m)) / len(Z)  # the end of the series is no gap
-    rho = _autocorrelations(Z) / np.sqrt(np.where(m > 1e-9, m, np.inf))
-    rho[:, 1:] *= np.reshape(smooth, (-1, 1))  # what the other columns show is chance, or sorting
-    return rho
-
-
-def _inflations(rho: _Array) -> _Array:
-    """Bartlett's factor for each pair."""
-    return 2 * _product(rho, rho)[np.triu_indices(len(rho), 1)] - 1
-
-
-def _inflation_in_time(Z: _Array, counted: _Array, rho: _Array) -> float:
-    """How many counted rows of a stationary series are worth one independent row."""
-    half = len(Z) // 2
-    whole = _inflations(rho)
-    early = _inflations(_lagged(Z[:half], counted[:half]))
-    late = _inflations(_lagged(Z[half:], counted[half:]))
-
-    # Most false edges come from the smoothest pairs. So go from the mean towards those, as far as
-    # the two halves of the series agree on which they are.
-    agreement = np.mean((early - early.mean()) * late) / (early.std() * late.std() + 1e-9)
-    usual = whole.mean()
-    excess = max(np.quantile(whole, 0.9) - usual, 0) * max(agreement, 0)
-    return max(usual + excess, 1)
-
-
-def _rows_between_subjects(Z: _Array, weights: _Array, subject: _Array) -> float:
-    """What rows are worth if only their subjects are independent."""
-    # Whitened, the pooled rows have products that add up to the identity. Off the diagonal, each
-    # subject's part of that sum is then pure chance, and the parts' variances add up to 1 / n. That
-    # counts autocorrelation and people's differences at once. A subject with the share h of the
-    # rows shows only 1 - h of its variance, since it helped to set the whitening.
-    values, vectors = _eigen(_gram(Z))
-    kept = values > _SINGULAR * values[-1]
-    white = _product(Z, _product(vectors[:, kept] / np.sqrt(values[kept]), vectors[:, kept]))
-    pooled = _gram(white)
-
-    starts = _runs(subject)[0]
-    shares = np.add.reduceat(weights, starts) / weights.sum()
-    pairs = np.triu_indices(Z.shape[1], 1)
-    variance = 1e-300
-    for rows, h in zip(np.split(white, starts[1:]), shares, strict=True):
-        chance = (_gram(rows) - h * pooled)[pairs]
-        variance += np.mean(chance * chance) / max(1 - h, 1e-9)
-    return 1 / variance
-
-
-def _rank_above_rounding(values: _Array) -> int:
-    """How many of a table's falling eigenvalues lie above any floor of rounding noise."""
-    # The fall may take a few steps. The last few eigenvalues of a square table fall by chance.
-    values = values[values > _SINGULAR]
-    for i in range(len(values) - 2 * _FEW + 2):
-        window = values[i : i + _FEW]
-        if _CLIFF * window[-1] < min(window[0], 1):
-            return i + 1 + int(np.argmax(window[:-1] / window[1:]))
-    return len(values)
-
-
-def _rows_by_rank(table: _Array, n: float) -> float:
-    """One more than a table's rank, if the rows are what limits that; or else inf."""
-    rows = _complete_rows(table, np.arange(table.shape[1]))
-    rows = rows[:, _ranges(rows) > 0]
-    _, varying = rows.shape
-    if len(rows) < n or varying <= _FEW:
-        return math.inf
-    rows = rows[:, :: math.ceil(varying / _SPECTRUM)]
-    S = _lazy(rows - rows.mean(axis=0))
-    values = _spectrum(S, np.arange(S.p))
-
-    # In a tall table, a floor or a few lost dimensions come from columns that are much alike.
-    tall = n > 2 * S.p
-    rank = int(np.count_nonzero(values > _SINGULAR)) if tall else _rank_above_rounding(values)
-    least_columns = max(rank + _FEW, 2 * rank if tall else 0)
-    if rank + 1 >= n or S.p < least_columns:
-        return math.inf
-    free_columns = S.p - len(_defects(S, n if tall else rank + 1).relations)
-    return rank + 1 if free_columns >= least_columns else math.inf
-
-
-# ==== 33. From data to covariances ================================================================
-#
-# Every function that takes data calls `_read_data`, which makes a `_Sample` of each table. Those
-# that make claims then call `_diagnose`. Ranks, weights and filling destroy exact relations, ties
-# and order, so all that is looked for in the table as it was given.
-
-_MOSTLY = 0.9  # a share of complete rows that shows all the defects that the whole table would
-_SHORT = 8  # in scans of fewer rows, gaps in a tenth of a column weaken its edges
-_LAZY = 5000  # above this many variables, `learn` does not form the covariance
-
-
-class _Reading(NamedTuple):
-    """The caller's options for reading data."""
-
-    subjects: Any = None
-    missing: bool = False
-    robust: bool = False
-    hidden: int = 0
-    center: bool = True
-    covariates: Any = None
-    one_group: bool = False  # whether a flat list of tables is one cohort
-    compared: bool = False  # whether the groups are the two sides of a test
-
-
-class _Sample(NamedTuple):
-    """One table, ready for use. Its rows are sorted by subject."""
-
-    given: _Array  # as it came
-    cleaned: _Array  # with gaps wherever a cell counts for nothing
-    order: _Array  # where each row was in the caller's table
-    subject: _Array | None  # of each row
-    scan: _Array  # of each row; all 0 unless they are `repeated`
-    weights: _Array  # of the rows; 0 for one that does not count
-    repeated: bool  # whether scans have several rows
-    filled: Any = None  # as `_filled` returns it, once the weights are settled
-
-
-class _Data(NamedTuple):
-    samples: list[_Sample]
-    tables: _Tables  # for their titles, keys and names
-    labels: list | None  # what a result calls the columns: the caller's `names`, or else their own
-    reading: _Reading
-    lazy: LazyCovariance | None  # if that is what the caller gave
-
-
-def _lazy_tables(X: LazyCovariance) -> _Tables:
-    """The tables behind a lazy covariance, on its scale."""
-    S = _covariances(X)
-    arrays = [Z.T * math.sqrt(Z.shape[1]) for Z in S.data]
-    tables = _split_tables(arrays if S.stacked else arrays[0], "X")
-    return tables._replace(names=S.names, keys=S.titles)
-
-
-def _without_zero_rows(table: _Array) -> _Array:
-    """A lazy covariance's table, with empty rows for those that `robust` set aside."""
-    zero = (np.abs(table) < _FLAT * np.abs(table).max(axis=0)).all(axis=1)
-    return np.where(zero[:, None], np.nan, table)
-
-
-def _clean(table: _Array, scan: Any, reading: _Reading, title: str, names: list | None) -> _Array:
-    """A table after `robust`, and within each `scan` unless that is None."""
-    if scan is not None:
-        dead = _dead_cells(table, scan, title, names)
-        if reading.missing:
-            table = np.where(dead, np.nan, table)
-        elif dead.any():
-            columns = _name_columns(np.flatnonzero(dead.any(axis=0)), names)
-            fault = f"{title} is constant in some subjects in {columns}, which weakens their edges"
-            _warn(f"{fault}; if those were not measured, pass missing=True")
-    if reading.robust:
-        table = _robust_scores(table, scan, reading.missing, title, names)
-    return table if scan is None else _within(table, scan)
-
-
-def _sample(
-    table: _Array, design: _Design, title: str, everyone: dict, reading: _Reading, names: Any
-) -> _Sample:
-    """A table, sorted and cleaned. A subject's number is its place among `everyone`."""
-    subject = None
-    order = np.arange(len(table))
-    scan = np.zeros_like(order)
-    if design.subjects:
-        subject = _positions(design.subjects, everyone)
-        scan = subject * len(table) + design.scan
-        order = scan.argsort(kind="stable")
-        table, scan, subject = table[order], scan[order], subject[order]
-    repeated = subject is not None and _is_repeated(scan[_counts(table, axis=1) > 0], title)
-
-    cleaned = _clean(table, scan if repeated else None, reading, title, names)
-    counted = _counts(cleaned, axis=1) > 0
-    weights = counted * _capped_weights(counted, subject)
-    return _Sample(table, cleaned, order, subject, scan * repeated, weights, repeated)
-
-
-def _checked_reading(reading: _Reading) -> _Reading:
-    center = _flag(reading.center, "center")
-    missing = _flag(reading.missing, "missing")
-    robust = _flag(reading.robust, "robust")
-    hidden = _integer(reading.hidden, "hidden", 0)
-    return reading._replace(missing=missing, robust=robust, hidden=hidden, center=center)
-
-
-def _is_plain(reading: _Reading) -> bool:
-    """Whether no option changes a table that has no gaps."""
-    return reading.subjects is None and not reading.robust and not reading.hidden
-
-
-def _split_scans(group: Any, title: str) -> _Tables:
-    """A group's scans. Labels along a cube's first axis are their keys, as a mapping's are."""
-    scans = _split_tables(group, title)
-    labels = _labels(group, 0) if scans.stacked else None
-    return scans._replace(keys=labels) if labels and not _is_default_index(labels) else scans
-
-
-def _split_groups(X: Any, one_group: bool) -> tuple[_Tables, list[_Tables]]:
-    """The groups as they came; and each one's scans, which are `stacked` in a cohort."""
-    lazy = isinstance(X, LazyCovariance)
-    given = _lazy_tables(X) if lazy else _split_tables(X, "X")
-    groups = list(map(_split_scans, given.arrays, given.titles))
-    if any(scans.stacked for scans in groups):  # then a plain table is one scan of one subject
-        return given, [scans._replace(stacked=True) for scans in groups]
-    if one_group and len(groups) > 1 and not lazy:
-        return _Tables([X], False, ["X"]), [_split_scans(X, "X")]
-    return given, groups
-
-
-def _split_covariates(covariates: Any, given: _Tables) -> list:
-    """For each group: a tuple of names of its columns, or else a dict of the columns themselves."""
-    names = list(covariates) if _is_listed(covariates) else [covariates]
-    if covariates is None or not names:
-        return [None] * len(given.arrays)
-    _require(len(given.arrays) == 2, "covariates matches two groups; pass two, or leave it out")
-    if not isinstance(covariates, Mapping) and all(isinstance(name, str) for name in names):
-        return [tuple(names)] * 2
-    _require(_is_listed(covariates), f"covariates is {covariates!r}; give a table for each group")
-    return list(map(_covariate_columns, _per_group(covariates, "covariates", given)))
-
-
-def _given_tables(X: Any, reading: _Reading) -> tuple[_Tables, list[_Design]]:
-    """Each group as one table, checked but unchanged; and what is known of its rows."""
-    given, groups = _split_groups(X, reading.one_group)
-    subjects = _per_group(reading.subjects, "subjects", given)
-    covariates = _split_covariates(reading.covariates, given)
-    read = partial(_read_group, gaps=reading.missing)
-    parts, designs = zip(*map(read, groups, given.titles, subjects, covariates), strict=True)
-
-    arrays = [np.vstack(part.arrays) for part in parts]
-    names = _common_header(arrays, [part.names for part in parts], given.titles) or given.names
-    tables = given._replace(arrays=arrays, names=names)
-    if reading.one_group and len(arrays) == 1:  # even if it came in a list of one
-        tables = tables._replace(stacked=False, keys=None)
-    if not isinstance(X, LazyCovariance):
-        return _check_samples(tables, center=reading.center), list(designs)
-
-    # It gave its warnings when it was made. Unless it is centred again, a constant does no harm.
-    tables = tables._replace(arrays=list(map(_without_zero_rows, arrays)))
-    if not _is_plain(reading):
-        _check_samples(tables, strays=False)
-    if X.subjects is None or X.scans is None:
-        return tables, list(designs)
-    return tables, [
-        design._replace(scan=scan, subjects=design.subjects or subject.tolist())
-        for design, subject, scan in zip(designs, X.subjects, X.scans, strict=True)
-    ]
-
-
-def _samples(tables: _Tables, designs: list[_Design], reading: _Reading) -> list[_Sample]:
-    """Each group cleaned, then weighted, and then filled."""
-    everyone = dict.fromkeys(itertools.chain(*(design.subjects or () for design in designs)))
-    if len(everyone) == sum(map(len, tables.arrays)) and isinstance(next(iter(everyone)), tuple):
-        fault = "subjects has a different tuple for every row, so each row counts as a person"
-        _warn(f"{fault}; from an index of (person, volume), pass index.get_level_values(0)")
-    twins = [text for text, count in Counter(map(str, everyone)).items() if count > 1]
-    if twins:
-        fault = f"the subject {twins[0]} is text in one place and not in another, so it is two"
-        _warn(f"{fault} people; if it is one, give all subjects and keys the same type")
-
-    clean = partial(_sample, everyone=everyone, reading=reading, names=tables.names)
-    samples = list(map(clean, tables.arrays, designs, tables.titles))
-    weights = [sample.weights for sample in samples]
-    if any(design.covariates for design in designs):
-        weights = _matched_weights(designs, samples)
-    for k, sample in enumerate(samples):
-        filled = _filled(sample.cleaned, sample.scan if reading.center else None, weights[k])
-        samples[k] = sample._replace(weights=weights[k], filled=filled)
-    return samples
-
-
-def _read_data(
-    X: Any, reading: _Reading, names: Iterable | None = None, most_columns: float = math.inf
-) -> _Data:
-    """Read data in any form, and take the steps that the options ask for."""
-    reading = _checked_reading(reading)
-    tables, designs = _given_tables(X, reading)
-    fault = "center is False, but subjects lose their own means"
-    _require(reading.center or not designs[0].subjects, f"{fault}; leave out one of the two")
-    p = tables.arrays[0].shape[1]
-    fault = f"X has too many columns: {p:,}, of at most {most_columns:,}"
-    cure = "choose the columns to test without looking at their links, or use learn"
-    _require(p <= most_columns, f"{fault}; {cure}")
-
-    labels = _per_column(names, "names", p, tables.names) or tables.names
-    tables = tables._replace(names=tables.names or labels)
-    with _blas_for(min(tables.arrays[0].shape)):
-        samples = _samples(tables, designs, reading)
-        if reading.hidden:
-            batches = [samples] if reading.compared else zip(samples, strict=True)
-            samples = [one for batch in batches for one in _without_causes(reading.hidden, *batch)]
-    return _Data(samples, tables, labels, reading, X if isinstance(X, LazyCovariance) else None)
-
-
-def _lazy_source(data: _Data, standardize: bool) -> _Source:
-    filled = [sample.filled for sample in data.samples]
-    counts = [len(sample.given) for sample in data.samples]
-    rows = _from_rows(filled, counts, _flag(standardize, "standardize"))
-    tables = data.tables
-    return _Source(rows, True, len(rows[0]), tables.stacked, tables.names, tables.keys)
-
-
-def _dense_source(data: _Data, standardize: bool) -> _Source:
-    return _formed(_lazy_source(data, standardize), standardize)
-
-
-def _fitting_source(data: _Data, standardize: bool) -> _Source:
-    """The covariances that `learn` fits: lazy if they came so, or are large."""
-    if data.lazy is not None and _is_plain(data.reading):
-        S = _covariances(data.lazy)
-        return S._replace(names=data.tables.names, stacked=data.tables.stacked)
-    if data.lazy is not None:  # it is standardised again only if it was before
-        return _lazy_source(data, np.allclose(_variances(_covariances(data.lazy)), 1))
-    S = _lazy_source(data, standardize)
-    return S if S.p > _LAZY else _formed(S, standardize)
-
-
-def _counted(sample: _Sample) -> _Array:
-    """Which rows count: those that are not empty, and were not set aside."""
-    return sample.weights > 0
-
-
-def _exact_table(sample: _Sample) -> _Array:
-    """The cells that count, changed only in ways that keep any exact relation between columns."""
-    table = np.where(np.isnan(sample.cleaned), np.nan, sample.given)
-    if not sample.repeated:
-        return table
-
-    # Each scan loses one of its own rows, as complete as any, and one factor for its units.
-    starts, sizes = _runs(sample.scan)
-    fullest = np.lexsort((-_counts(table, axis=1), sample.scan))[starts]
-    table -= table[fullest].repeat(sizes, axis=0)
-    table[fullest[1:]] = np.nan
-    gains = np.fmax.reduceat(np.fmax.reduce(np.abs(table), axis=1), starts)
-    return table / np.where(gains > 0, gains, 1).repeat(sizes)[:, None]
-
-
-def _neutral_order(samples: list[_Sample]) -> _Array:
-    """An order of the columns that depends on neither their given order nor their units."""
-    squares = [sample.filled**2 for sample in samples]
-    kurtoses = [np.einsum("ij,ij->j", x, x) / (x.sum(axis=0) ** 2 + 1e-300) for x in squares]
-    return np.argsort(sum(kurtoses))
-
-
-def _rows_in_time(sample: _Sample) -> _Array:
-    """The rows, without empty ones that pad a scan's end. Only its values decide a scan's place."""
-    starts, sizes = _runs(sample.scan)
-    rows = np.arange(len(sample.scan))
-    lasts = np.maximum.reduceat(rows * _counted(sample), starts)
-    keys = np.add.reduceat(np.abs(_standardised(sample.filled[: len(rows)])).sum(axis=1), starts)
-    order = keys.repeat(sizes).argsort(kind="stable")
-    return order[order <= lasts.repeat(sizes)[order]]
-
-
-def _series_in(sample: _Sample, time: _Array, Z: _Array, order: _Array) -> tuple[_Array, bool]:
-    """Mark the columns that are series; and tell whether the rows drift or come in blocks.
-
-    Z has the rows in the order of `time`, without gaps.
-    """
-    if sample.subject is not None and not sample.repeated:  # each row is a subject
-        return np.zeros(len(order), dtype=bool), False
-    keys = _sort_keys(sample.given[time])
-    smooth = _smooth_columns(sample.cleaned[time], keys)
-
-    # Most columns speak for all. So do the others, if a weaker dependence shows in them together.
-    rest = _spaced(order[~smooth[order] & ~np.isin(order, keys)])
-    smooth |= smooth.mean() > 0.5 or _is_serial(Z[:, rest], Z[:, keys])
-    merely_sorted = keys and not smooth.all()  # which makes a trend too
-    return smooth, not merely_sorted and _is_lasting(Z)
-
-
-def _spaced(columns: _Array) -> _Array:
-    return columns[:: math.ceil(len(columns) / _SAMPLED) or 1]
-
-
-def _rows_at_most(sample: _Sample, order: _Array, n: float) -> float:
-    """What is left of n rows, given the subjects and the rank."""
-    counted = _counted(sample)
-    rows = int(np.count_nonzero(counted))
-    scans = len(np.unique(sample.scan[counted]))
-    if sample.subject is not None and scans > 1:
-        n = min(n, max(rows - scans, 1))
-        if len(order) > 1 and np.ptp(sample.subject[counted]):
-            # Whitening more than n / 4 columns would hide some of their chance.
-            step = min(math.ceil(len(order) / min(n / 4, _SAMPLED)), len(order) - 1)
-            Z = _standardised(sample.filled[: len(counted), order[::step]])
-            n = min(n, _rows_between_subjects(Z, sample.weights, sample.subject))
-
-    n = min(n, _rows_by_rank(_exact_table(sample)[:, order], n))
-    return float(max(n, min(3, rows)))
-
-
-def _given_count(sample: _Sample, n: float) -> _Count:
-    """The count of a sample whose n holds for all its pairs."""
-    p = sample.given.shape[1]
-    worth = _worth(sample.weights)
-    return _Count(n, n, max(worth, n), worth / n, np.zeros(p, dtype=bool), np.ones((p, 1)))
-
-
-def _count(sample: _Sample, order: _Array) -> _Count:
-    """What a sample is worth. Of a wide one, columns that are evenly spaced in `order` are used."""
-    time = _rows_in_time(sample)
-    counted = _counted(sample)[time]
-    Z = _standardised(sample.filled[time])
-    smooth, drifts = _series_in(sample, time, Z, order)
-    n = worth = _worth(sample.weights)
-    rho = np.ones((len(order), 1))
-    series = _spaced(order[smooth[order]])
-    if len(series) > 1:
-        # Pairs of series make most of the false edges, so they count four times their share.
-        weight = min(2 * smooth.mean(), 1) ** 2
-        rho = _writable(_lagged(Z, counted, smooth))
-        excess = weight * (_inflation_in_time(Z[:, series], counted, rho[series]) - 1)
-        if smooth.all() or excess > _NEGLIGIBLE:
-            n /= 1 + excess
-
-    by_order = n if smooth.all() else worth
-    most = _rows_at_most(sample, order, by_order)
-    n = min(max(n, 3), most)
-    return _Count(n, most, worth, by_order / most, smooth, rho, drifts)
-
-
-def _count_rows(data: _Data, n: Any = None) -> list[_Count]:
-    """Each table's count: the caller's `n`, or else its own."""
-    if n is not None:
-        sizes = _sample_sizes(n, len(data.samples), data.tables.keys)
-        return list(map(_given_count, data.samples, sizes))
-    order = _neutral_order(data.samples)
-    with _blas_for(0):
-        counts = [_count(sample, order) for sample in data.samples]
-    for count, title in zip(counts, data.tables.titles, strict=True):
-        if count.drifts:
-            _warn(
-                f"the rows of {title} drift or come in blocks, which can make edges by itself, "
-                f"and their effective sample size of {count.n:.0f} is doubtful; give people, "
-                "batches or conditions as subjects, difference or detrend a series that drifts, "
-                "and for a run of spoilt rows pass robust=True"
-            )
-    return counts
-
-
-def _study(S: _Source, samples: list[_Sample], counts: list[_Count]) -> _Study:
-    pairs = zip(samples, counts, strict=True)
-    own = [[count._replace(shares=_pair_shares(sample.cleaned))] for sample, count in pairs]
-    return _Study(S, np.array([count.n for count in counts]), own)
-
-
-def _warn_if_dirty(sample: _Sample, title: str, names: list | None) -> None:
-    _warn_of_codes(sample.given, title, names)
-    table = sample.given
-    if sample.repeated:
-        table = _levelled(table, sample.scan)
-    fault = _dirt(table[np.argsort(sample.order)], names)
-    if fault:
-        _warn(f"{title} has {fault}, which can decide the graph; correct them, or pass robust=True")
-
-
-def _warn_of_short_scans(sample: _Sample, title: str) -> None:
-    rows = np.count_nonzero(_counted(sample))
-    short = sample.repeated and rows < _SHORT * len(np.unique(sample.scan))
-    if short and _counts(sample.cleaned).min() < _MOSTLY * rows:
-        fault = f"{title} has many gaps, and under {_SHORT} rows a subject, which biases its edges"
-        _warn(f"{fault}; compare with the subjects that have no gaps")
-
-
-def _sample_defects(sample: _Sample, n: float) -> _Defects:
-    table = _exact_table(sample)
-    p = table.shape[1]
-    cells = _counts(table, axis=1)
-    complete = np.count_nonzero(cells == p)
-    if complete >= min(2 * p, _MOSTLY * np.count_nonzero(cells)):
-        return _table_defects(table, np.arange(p), n)
-    return _defects_despite_gaps(table, sample.filled, n)
-
-
-def _diagnose(data: _Data, counts: list[_Count], traits: _Traits = _NO_TRAITS) -> _Diagnosis:
-    """Warn of all that could make a graph of these data wrong, whatever the options."""
-    names = data.tables.names
-    defects = []
-    for sample, title, count in zip(data.samples, data.tables.titles, counts, strict=True):
-        if not data.reading.robust:
-            _warn_if_dirty(sample, title, names)
-        _warn_of_rare_events(sample.given, title, names)
-        _warn_of_short_scans(sample, title)
-        with _blas_for(sample.given.shape[1]):
-            defects.append(_sample_defects(sample, count.most))
-        _warn_of_defects(defects[-1], title, names, count.most, traits)
-    return _diagnosis(defects, data.samples[0].given.shape[1])
-
-
-def covariance(
-    X: Any,
-    *,
-    standardize: bool = False,
-    center: bool = True,
-    robust: bool = False,
-    hidden: int = 0,
-    subjects: Any = None,
-    missing: bool = False,
-) -> _Array:
-    """Maximum likelihood covariance (divided by n) of one table or of several.
-
-    Parameters
-    ----------
-    X : array_like of shape (n, p), or a list, 3-D array or mapping of K such tables
-        Samples by variables. Tables may differ in their number of rows. A mapping of columns is
-        one table. A group may itself be a cohort: a list, 3-D array or mapping of scans, each of
-        which is a subject. A flat list is K groups.
-    standardize : bool
-        Return correlations.
-    center : bool
-        Subtract each column's mean.
-    robust : bool
-        Resist skew, heavy tails, codes such as 999, and outlying rows. The estimate is then always
-        centred, and its variances are those of the bulk of each column.
-    hidden : int
-        Then take each table for a sparse graph plus so many latent factors, which act on many
-        columns at once, and give the covariance without those.
-    subjects : sequence of length n, one such for each table, or the name of a column, optional
-        Whose each row is. With several rows a subject, the covariance is the one within subjects:
-        each loses its own means, and from 20 rows its own units. A subject's rows need not be
-        adjacent, but a series must be in time order. None counts for more than three times the
-        median one's rows. For a cohort, give one label a scan: each scan still loses its own means
-        and units, and those with one label, such as a person's runs, are one independent unit.
-    missing : bool
-        NaN, NA and masked cells were not observed, at random given the rest of their row. Nor was
-        a column that is constant in a subject's scan.
-
-    Returns
-    -------
-    ndarray of shape (p, p) or (K, p, p)
-
-    Examples
-    --------
-    >>> covariance([[1, 2], [3, 6]])
-    array([[1., 2.],
-           [2., 4.]])
-    """
-    data = _read_data(X, _Reading(subjects, missing, robust, hidden, center))
-    return _public(_dense_source(data, standardize))
-
-
-def lazy_covariance(
-    X: Any, *, standardize: bool = False, center: bool = True, robust: bool = False, hidden: int = 0
-) -> LazyCovariance:
-    """Stand in for `covariance(X)` when a p x p matrix would be too large.
-
-    Estimators screen it tile by tile, form only the blocks that survive, and return sparse
-    precisions.
-
-    Parameters
-    ----------
-    X, standardize, center, robust, hidden
-        As in `covariance`.
-
-    Returns
-    -------
-    LazyCovariance
-
-    Examples
-    --------
-    >>> X = np.random.default_rng(0).normal(size=(20, 10_000))
-    >>> lazy_covariance(X, standardize=True)
-    LazyCovariance(shape=(10000, 10000))
-    """
-    data = _read_data(X, _Reading(robust=robust, hidden=hidden, center=center))
-    lazy = _public(_lazy_source(data, standardize))
-    if not all(sample.repeated for sample in data.samples):
-        return lazy
-    subjects = tuple(sample.subject for sample in data.samples)
-    scans = tuple(np.unique(sample.scan, return_inverse=True)[1] for sample in data.samples)
-    return replace(lazy, subjects=subjects, scans=scans)
-
-
-def effective_n(
-    X: Any, *, robust: bool = False, hidden: int = 0, subjects: Any = None, missing: bool = False
-) -> Any:
-    """The effective sample size of a table, for finding edges.
-
-    It is the number of rows, unless they are clearly autocorrelated; rows that are only sorted are
-    not. A series follows Bartlett's formula, which assumes that it is stationary. The variation
-    between subjects can lower it further, and so can the table's rank.
-
-    Parameters
-    ----------
-    X : as in `covariance`, or a LazyCovariance
-    robust, hidden, subjects, missing
-        As in `covariance`. Empty rows, and those that `robust` sets aside, do not count.
-
-    Returns
-    -------
-    float, or ndarray with one for each table
-
-    Examples
-    --------
-    >>> X = np.random.default_rng(0).normal(size=(400, 10))
-    >>> effective_n(X)
-    400.0
-    >>> effective_n(X[1:] + X[:-1]) < 300  # a moving average
-    True
-    """
-    data = _read_data(X, _Reading(subjects, missing, robust, hidden))
-    sizes = [float(count.n) for count in _count_rows(data)]
-    return np.array(sizes) if data.tables.stacked else sizes[0]
-
-
-# ==== 34. Hidden causes ===========================================================================
-#
-# Let the covariance be inverse(T) + L L', with T sparse and k columns in L. In the metric of T, the
-# causes are then the table's k leading directions, and all others have one variance. Lowering the
-# former to that leaves inverse(T); removing them outright would make S singular. So T and the
-# causes are found in turns, which approaches their maximum likelihood. T starts diagonal, and then
-# comes from regressions on the neighbours that the steps find. Two groups that are to be compared
-# share one T, or else they would differ in how it and their causes divide the covariance.
-
-_GRAPHS = 4  # found in turn; with fewer rows than columns, none helps
-_LOWERINGS = 10  # under each
-_COLUMNS_A_CAUSE = 5  # measured: with fewer, and 15 to spare, edges can pass for a cause
-
-
-class _Causes(NamedTuple):
-    """Where the search for one table's causes stands."""
-
-    table: _Array
-    lowered: _Array
-    series: _Array  # of the causes, as unit rows
-    level: float  # the variance of every other direction
-    redundant: _Array  # (1, p): a total is no cause
-    study: _Study
-
-
-def _lower(causes: _Causes, metric: Any) -> _Causes:
-    """The causes in the metric of a sparse precision, which is on the scale of correlations."""
-    from scipy.sparse import diags
-
-    table, lowered, series, level, redundant, _ = causes
-    units = diags(~redundant[0] / np.linalg.norm(lowered, axis=0))
-    T = units @ metric @ units
-    for _ in range(3):  # the power method, which need not finish, as the next turn carries on
-        loadings = _product(table.T, series)
-        series = qr(_product(table, (T @ loadings).T), mode="economic")[0].T
-    loadings = _product(table.T, series)
-    values, rotation = _eigen(_product(loadings.T, (T @ loadings).T))
-    lost = _product(rotation * (1 - np.sqrt(level / values.clip(min=level))), rotation)
-    lowered = table - _product(series.T, _product(loadings, lost))
-    return causes._replace(lowered=lowered, series=series)
-
-
-def _first_causes(sample: _Sample, hidden: int) -> _Causes:
-    table = sample.filled
-    _, series = _principal(table / np.linalg.norm(table, axis=0))
-    rank, p = len(series), table.shape[1]
-    _require(hidden < rank, f"hidden is {hidden}, X has rank {rank}; lower it")
-    if p < _COLUMNS_A_CAUSE * (hidden + 3):
-        fault = f"X has too few columns to tell {hidden} hidden factor(s) from edges"
-        _warn(f"{fault}, so some edges may be false; add columns, or regress out known confounds")
-
-    count = _count(sample, _neutral_order([sample]))
-    redundant = _diagnosis([_sample_defects(sample, count.most)], p).redundant
-    study = _study(_lazy(table), [sample], [count])._replace(signed=False)
-    return _Causes(table, table, series[:hidden], (p - redundant.sum()) / rank, redundant, study)
-
-
-def _lowered_study(causes: _Causes) -> _Study:
-    return causes.study._replace(S=_isolate(_lazy(causes.lowered), causes.redundant))
-
-
-def _without_causes(hidden: int, *samples: _Sample) -> Iterator[_Sample]:
-    """One sample, or two that are to be compared. Each has its own causes, under a common T."""
-    found = [_first_causes(sample, hidden) for sample in samples]
-    links = _no_links(found[0].study.S.p)
-    for turn in range(_LOWERINGS * (1 + _GRAPHS)):
-        study = reduce(_pooled_study, map(_lowered_study, found))
-        (n,) = study.n
-        if turn and turn % _LOWERINGS == 0:
-            if n <= links.p:
-                break
-            links = _neighbours(study)
-        B, _ = _residual_weights(study.S, n, links)
-        T = B.multiply(B.diagonal()[:, None] / 2)
-        found = [_lower(causes, T + T.T) for causes in found]
-
-    for sample, causes in zip(samples, found, strict=True):
-        roots = np.sqrt(sample.weights / sample.weights.mean()) + 1e-300
-        rows = causes.lowered[: len(roots)] / roots[:, None]
-        cleaned = np.where(np.isnan(sample.cleaned), np.nan, rows)
-        yield sample._replace(cleaned=cleaned, filled=causes.lowered)
-
-
-# ==== 35. Calling an estimator ====================================================================
+# ==== 36. Calling an estimator ====================================================================
 #
 # A search sees an estimator, ours or the caller's own, as a `_Method`: a function of its penalties.
 
@@ -10058,7 +9625,7 @@ def fit_edges(
     return _publish(fit, source)
 
 
-# ==== 36. Searching ===============================================================================
+# ==== 37. Searching ===============================================================================
 #
 # A judge fits and scores one point. A grid is judged whole. Without one, the points lie on a few
 # rays, along which both penalties shrink together. A scout walks down the middle ray until it is
@@ -10378,7 +9945,7 @@ def _warn_if_empty(fit: _Estimate) -> None:
         _warn(f"the chosen graph has no edges; {cure}")
 
 
-# ==== 37. Choosing by a criterion =================================================================
+# ==== 38. Choosing by a criterion =================================================================
 #
 # A criterion is a refit's deviance plus a price. A grid gets exact refits. In a default search they
 # only rank the points, so a loser's is rough; and on many variables, where a refit would cost more
@@ -10592,7 +10159,7 @@ def select(
     return chosen
 
 
-# ==== 38. Learning a graph ========================================================================
+# ==== 39. Learning a graph ========================================================================
 
 _DENSER = 4  # an estimator of the caller's offers the edges that it has at penalties so much lower
 _TIGHT = 200  # a graph of so few variables is refitted as tightly as in `prune`, which is cheap
@@ -10833,7 +10400,7 @@ def learn(
     return replace(chosen, fit=named(chosen.fit), graph=named(_publish(graph, S)))
 
 
-# ==== 39. Resampling ==============================================================================
+# ==== 40. Resampling ==============================================================================
 #
 # Folds and subsamples take whole units. `robust` and `hidden` have seen all rows, once, but gaps
 # are filled anew from the rows that are drawn.
@@ -11111,7 +10678,7 @@ def stability(
     return counts * (1 - np.eye(S.p)) / len(draws)
 
 
-# ==== 40. Testing edges ===========================================================================
+# ==== 41. Testing edges ===========================================================================
 #
 # The estimate (Liu, 2013; Jankova and van de Geer, 2015). Regress each variable on its neighbours.
 # Row j of B gives its residual u_j = B_j x at unit variance, and c = B S B' holds the residuals'
@@ -11656,3 +11223,445 @@ def differences(
     _require(count == 1, f"X has {count} tables, and pairs is given; {cure}")
     sides = _pairs(pairs, data.samples[0].given.shape[1], data.tables.names)
     return _test_pairs(data, n, level, sides, verbose)
+
+
+# ==== 42. Detrending ==============================================================================
+
+_SPENT = 0.15  # this share of the rows, if counted, about doubles the false edges
+_PREDICTED = 1e-3  # residuals this much smaller than their series hold little but rounding
+
+
+@_kernel
+def _score_filter(x: _Array, points: _Array, residuals: _Array, losses: _Array) -> None:
+    """Run the Student-t score-driven filter (Harvey and Luati, 2014), and give its mean losses."""
+    # With v = x - level and u = v / (1 + v^2 / spread), the next level is mean + phi (level - mean)
+    # + kappa u. Here spread = nu sigma^2. A point is (mean, phi, kappa - phi, log sigma, 1 / nu).
+    # Keeping the third within (-1, 1) keeps the filter stable; beyond that it turns chaotic, and
+    # can be tuned to fit pure noise. The residuals are the last point's.
+    for k, point in enumerate(points):
+        mean = point[0]
+        phi = point[1]
+        kappa = phi + point[2]
+        nu = 1.0 / point[4]
+        spread = nu * math.exp(2.0 * point[3])
+
+        level = mean
+        tails = 0.0
+        for t in range(len(x)):
+            v = residuals[t] = x[t] - level
+            tails += math.log(1.0 + v * v / spread)
+            level = mean + phi * (level - mean) + kappa * v * spread / (spread + v * v)
+
+        constant = math.lgamma(nu / 2) - math.lgamma((nu + 1) / 2) + math.log(spread) / 2
+        losses[k] = (nu + 1) / 2 * tails / len(x) + constant
+
+
+def _score_loss(point: _Array, x: _Array, residuals: _Array) -> tuple[float, _Array]:
+    """The mean negative log likelihood, and its gradient by finite differences."""
+    step = 1e-7
+    points = point + step * np.eye(6, 5)  # a step along each axis, and last the point itself
+    losses = np.empty(6)
+    _score_filter(x, points, residuals, losses)
+    return losses[5], (losses[:5] - losses[5]) / step
+
+
+def _score_residuals(series: _Array) -> _Array:
+    from scipy.optimize import minimize
+
+    centred = series - np.median(series)
+    unit = np.median(np.abs(centred)) / 0.6745 or centred.std()  # outliers must not set the scale
+    x = centred / unit
+    residuals = np.empty(len(x))
+    noise = math.log(max(np.median(np.abs(np.diff(x))), 1e-3))
+    bounds = [(None, None), (-0.9999, 0.9999), (-0.98, 0.98), (-12, 12), (1e-3, 1)]
+    # The likelihood can have a mode for a quick signal and another for a slow one.
+    starts = [0, 0.5, 0, noise, 0.1], [0, 0.95, -0.75, noise, 0.2], [0, 0.95, 0, noise, 0.1]
+    descend = partial(minimize, _score_loss, args=(x, residuals), jac=True, bounds=bounds)
+    fits = (descend(start, method="L-BFGS-B") for start in starts)
+    _score_loss(min(fits, key=lambda fit: fit.fun).x, x, residuals)
+    return unit * residuals
+
+
+def _var_residuals(table: _Array) -> _Array:
+    n, p = table.shape
+    units = table.std(axis=0)  # so that no column's units can make it look negligible
+    past = (table[:-1] - table[:-1].mean(axis=0)) / units
+    present = table[1:] - table[1:].mean(axis=0)
+    slopes = lstsq(past, present, cond=n * np.finfo(float).eps)[0]
+    residuals = present - _product(past, slopes.T)
+
+    rank = np.count_nonzero(svdvals(residuals / units) > _PREDICTED * math.sqrt(n - 1))
+    if rank < 0.9 * p:  # a repeated column or a regressed-out mean costs only one
+        _warn(
+            f"X is predicted almost exactly by its past, so its {p} columns of VAR "
+            f"residuals have rank {rank} and the rest is rounding noise; detrend before any "
+            'band-pass filter, with over twice as many rows as columns, or use method="score"'
+        )
+    if p > _SPENT * n:
+        fault = f"the VAR uses {p} of its {n - 1} degrees of freedom"
+        cure = f"pass n={n - 1 - p} with these residuals, or give learn the raw series"
+        _warn(f"{fault}, so a plain n gives false edges; {cure}")
+    return residuals
+
+
+def _henderson_residuals(table: _Array, h: int) -> _Array:
+    squares = np.arange(-h, h + 1.0) ** 2
+    kernel = ((h + 1) ** 2 - squares) * ((h + 2) ** 2 - squares) * ((h + 3) ** 2 - squares)
+    weights = kernel * (3 * (h + 2) ** 2 - 16 - 11 * squares)  # a local cubic under that kernel
+    windows = np.lib.stride_tricks.sliding_window_view(table, len(weights), axis=0)
+    return table[h:-h] - np.einsum("tpj,j->tp", windows, weights / weights.sum())
+
+
+def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
+    """Remove the temporal dependence from time series, in whatever units they have.
+
+    Parameters
+    ----------
+    X : as in `covariance`
+        Time points by variables. The result has no labels, so pass groups together: only here can
+        their columns be checked to agree.
+    method : {"var", "score", "henderson"}
+        A VAR(1) with an intercept; a Student-t score-driven filter for each column, fitted by
+        maximum likelihood; or the Henderson moving average.
+    half_width : int
+        The Henderson filter has ``2 * half_width + 1`` terms.
+
+    Returns
+    -------
+    ndarray, or a list or stack of them
+        Residuals, with n - 1, n or ``n - 2 * half_width`` rows respectively.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(200, 3)).cumsum(axis=0)
+    >>> detrend(X, "var").shape
+    (199, 3)
+    """
+    tables, stacked, *_ = _check_samples(_read_tables(_split_tables(X, "X"), _GAPS))
+    h = _integer(half_width, "half_width", 2)  # a cubic passes through any three points
+    methods: dict[str, tuple[int, Callable]] = {
+        "var": (tables[0].shape[1] + 3, _var_residuals),
+        "score": (20, lambda table: np.column_stack([_score_residuals(x) for x in table.T])),
+        "henderson": (2 * h + 1, lambda table: _henderson_residuals(table, h)),
+    }
+    least, residuals = methods[_choice(method, "method", methods)]
+    shortest = min(map(len, tables))
+    fault = f"X is too short: it has {shortest} rows and method={method!r} needs {least} here"
+    _require(shortest >= least, f"{fault}; use a longer series or another method")
+    with _blas_for(tables[0].shape[1] if method == "var" else 0):
+        results = [residuals(table) for table in tables]
+    if not stacked:
+        return results[0]
+    return np.array(results) if isinstance(X, np.ndarray) else results
+
+
+# ==== 43. Symmetries, scores and pictures =========================================================
+
+
+_TEST_FIELDS = "a", "b", "estimate", "low", "high", "q"  # what makes a table one of tests
+_LEGIBLE = 5  # the least size of a name, in points
+_PLOTTED = 20  # rows of a table of tests
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetries:
+    """What the two sides of a graph share. Every index is a left column.
+
+    Attributes
+    ----------
+    edges : ndarray of shape (m, 2)
+        Edges that are present on both sides.
+    off_diagonal : ndarray of shape (m, 2)
+        Those of them that also have equal values.
+    diagonal : ndarray of shape (m,)
+        Regions with equal diagonal entries.
+    across : ndarray of shape (m, 2)
+        Pairs i < j with equal edges from i to j's partner and from j to i's.
+    """
+
+    edges: _Array
+    off_diagonal: _Array
+    diagonal: _Array
+    across: Any = None
+
+
+def _mirrored(graph: _Graph, sides: _Array, across: bool = False) -> tuple[_Array, _Array, _Array]:
+    """A graph's entries on the left, or else from left to right, beside their mirror images.
+
+    Returns them as pairs i <= j of left columns; and for each graph, which are nonzero in the
+    image too, and which are equal there.
+    """
+    side, position = _places(sides, graph.p)
+    rows, cols, values = _both_triangles(graph)
+    kept = np.flatnonzero((side[rows] == 0) & (side[cols] == (1 if across else 0)))
+    left, right = sides[:, position[np.array([rows[kept], cols[kept]])]]
+
+    # Each is listed once. An edge between two partners is its own image.
+    once = left[0] < left[1] if across else left[0] <= left[1]
+    order = np.lexsort(left[::-1])
+    order = order[once[order]]
+
+    own = values[:, kept[order]]
+    far_ends = left[1] if across else right[1]
+    image = _lookup(graph, right[0, order], far_ends[order])
+    both = (own != 0) & (image != 0)
+    return left.T[order], both, both & np.isclose(own, image, rtol=1e-12, atol=0)
+
+
+def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
+    """Find the edges and values that a graph's left and right sides share.
+
+    Parameters
+    ----------
+    precision
+        As in `partial_correlation`.
+    pairs : array_like of shape (q, 2), optional
+        As in `symmetric_glasso`. Default: those of the fit, if it has any.
+
+    Returns
+    -------
+    Symmetries
+        For K graphs, a list of K.
+
+    Examples
+    --------
+    >>> S = [[1, 0.5, 0, 0], [0.5, 1, 0, 0], [0, 0, 1, 0.4], [0, 0, 0.4, 1]]
+    >>> symmetries(symmetric_glasso(S, 0.1, 0.1)).off_diagonal.tolist()
+    [[0, 1]]
+    """
+    graph, stacked, _, names, _, own_pairs = _read_graph(precision)
+    sides = _pairs(own_pairs, graph.p, None) if pairs is None else _pairs(pairs, graph.p, names)
+    ends, both, equal = _mirrored(graph, sides)
+    crossing, _, equal_across = _mirrored(graph, sides, across=True)
+    link = ends[:, 0] != ends[:, 1]
+    records = [
+        Symmetries(ends[link & shared], ends[link & tied], ends[~link & tied, 0], crossing[across])
+        for shared, tied, across in zip(both, equal, equal_across, strict=True)
+    ]
+    return records if stacked else records[0]
+
+
+def _confusion(estimate: _Array, truth: _Array, possible: int) -> dict[str, float]:
+    """Rates for two sets of indices. With nothing to count, a rate has no errors to show."""
+    hits = len(np.intersect1d(estimate, truth, assume_unique=True))
+    extra = len(estimate) - hits
+    missed = len(truth) - hits
+    errors = extra + missed
+    fpr = extra / max(possible - len(truth), 1)
+    return {
+        "tpr": hits / len(truth) if len(truth) else 1.0,
+        "fpr": fpr,
+        "tnr": 1 - fpr,
+        "fdr": extra / max(len(estimate), 1),
+        "ppv": hits / len(estimate) if len(estimate) else float(missed == 0),
+        "f1": 2 * hits / (2 * hits + errors) if hits else float(errors == 0),
+        "shd": errors,
+        "sparsity": 1 - len(estimate) / max(possible, 1),
+    }
+
+
+def _keys(p: int, rows: _Array, cols: _Array, present: _Array) -> _Array:
+    """A number for each entry that is present in each graph."""
+    k, entry = np.nonzero(present)
+    return k * p * p + _flat(p, rows, cols)[entry]
+
+
+def _symmetric_keys(graph: _Graph, sides: _Array) -> _Array:
+    """`_keys` of the entries on the left that equal their mirror images."""
+    ends, _, equal = _mirrored(graph, sides)
+    return _keys(graph.p, ends[:, 0], ends[:, 1], equal)
+
+
+def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> dict[str, float]:
+    """Score an estimated graph against the true one. K graphs are pooled.
+
+    Parameters
+    ----------
+    estimate, truth
+        As `precision` in `partial_correlation`.
+    pairs : array_like of shape (q, 2), optional
+        Also score the nonzero entries, diagonal included, that are equal on the two sides.
+
+    Returns
+    -------
+    dict
+        Over edges: ``tpr``, ``fpr``, ``tnr``, ``fdr``, ``ppv``, ``f1``, ``shd`` (edges to add or
+        delete) and ``sparsity`` (the share absent from the estimate). Over all entries:
+        ``frobenius``. With `pairs`: ``sym_tpr``, ``sym_tnr`` and ``sym_ppv``.
+
+    Examples
+    --------
+    >>> T = [[2, -1, 0], [-1, 2, -0.5], [0, -0.5, 2]]
+    >>> estimate = [[2, -1, 0], [-1, 2, 0], [0, 0, 2]]
+    >>> scores = recovery(estimate, T)
+    >>> scores["tpr"], scores["fdr"]
+    (0.5, 0.0)
+    """
+    ours, _, _, names, titles, _ = _read_graph(estimate, "estimate")
+    true, _, _, labels, keys, _ = _read_graph(truth, "truth")
+    graphs = len(ours.values)
+    p = ours.p
+    fault = f"estimate has {graphs} graph(s) of {p} variables, truth {len(true.values)} of {true.p}"
+    _require((graphs, p) == (len(true.values), true.p), f"{fault}; pass the same shape")
+    true = true._replace(values=true.values[_order(keys, titles, "truth")])
+    true = _subgraph(true, np.arange(p)[_order(labels, names, "truth")])
+
+    scores = _confusion(_keys(*_links(ours)), _keys(*_links(true)), graphs * math.comb(p, 2))
+    error = _sum_graphs(ours, true._replace(values=-true.values))
+    scores["frobenius"] = math.sqrt((error.values**2 * _repeats(error.rows, error.cols)).sum())
+    if pairs is not None:
+        sides = _pairs(pairs, p, names or labels)
+        possible = graphs * math.comb(sides.shape[1] + 1, 2)
+        rates = _confusion(_symmetric_keys(ours, sides), _symmetric_keys(true, sides), possible)
+        scores |= {f"sym_{name}": rates[name] for name in ("tpr", "tnr", "ppv")}
+    return scores
+
+
+def _name_variables(ax: Any, names: list, grouped: bool) -> None:
+    """Label the variables if that is legible; or else, unless groups have names, some of them."""
+    side = 0.9 * min(ax.bbox.size) * 72 / ax.figure.dpi  # in points
+    room = side / len(names)
+    step = math.ceil(_LEGIBLE / room)
+    step |= 1  # an even one would show just one of two interleaved sides
+    shown = range(0, 0 if grouped and step > 1 else len(names), step)
+    style = {"labels": [str(names[i]) for i in shown], "size": min(9, room * step)}
+    ax.set_xticks(shown, rotation=90, **style)
+    ax.set_yticks(shown, **style)
+
+
+def _name_groups(ax: Any, sizes: Counter) -> None:
+    """Draw lines between the groups, and name them opposite the variables."""
+    counts = np.array(list(sizes.values()))
+    ends = counts.cumsum() - 0.5
+    middles = ends - counts / 2
+    for end in ends[:-1]:
+        ax.axhline(end, color="0.2", linewidth=0.8)
+        ax.axvline(end, color="0.2", linewidth=0.8)
+    style = {"labels": list(map(str, sizes)), "size": min(10, 250 / len(sizes))}
+    ax.secondary_xaxis("top").set_ticks(middles, rotation=90, **style)
+    ax.secondary_yaxis("right").set_ticks(middles, **style)
+
+
+def _field_names(table: Any) -> set:
+    return set((table.dtype.names if isinstance(table, np.ndarray) else _labels(table, -1)) or ())
+
+
+def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
+    """The leading rows' intervals, with the discoveries in colour."""
+    _require(len(table) > 0, "the table has no rows; plot all of it, and not just its discoveries")
+    a, b, estimate, low, high, q = (np.asarray(table[name])[:_PLOTTED] for name in _TEST_FIELDS)
+    if names is not None and a.dtype.kind in "iu":
+        labels = np.array(list(names), dtype=object)
+        enough = max(a.max(), b.max()) < len(labels)
+        _require(enough, f"names has {len(labels)} items; give one per variable")
+        a, b = labels[a], labels[b]
+    if ax is None:
+        ax = _pyplot().figure(figsize=(7, 1.4 + 0.26 * len(q)), layout="constrained").add_subplot()
+
+    places = np.arange(len(q))
+    sure = q <= 0.05
+    styles = [(sure, "q ≤ 0.05", "#b2182b", "#b2182b"), (~sure, "q > 0.05", "0.45", "white")]
+    for rows, label, colour, face in styles:
+        if rows.any():
+            ax.hlines(places[rows], low[rows], high[rows], color=colour)
+            ax.plot(estimate[rows], places[rows], "o", color=colour, mfc=face, label=label)
+    ax.axvline(0, color="0.2", linewidth=0.8)
+    ax.set_yticks(places, [f"{x} – {y}" for x, y in zip(a, b, strict=True)])
+    ax.set_ylim(len(q) - 0.4, -0.6)
+
+    compares = "second" in _field_names(table)
+    ax.set_xlabel("partial correlation: second − first" if compares else "partial correlation")
+    found = np.count_nonzero(np.asarray(table["q"]) <= 0.05)
+    ax.set_title(f"Discoveries: {found:,} of {len(table):,} pairs", loc="left", fontsize="medium")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
+    return ax
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("plot needs matplotlib; run: pip install matplotlib") from error
+    return pyplot
+
+
+def _panels(graphs: int, inches: float, ax: Any) -> _Array:
+    """The caller's axes, or those of a new figure."""
+    if ax is None:
+        rows = math.ceil(graphs / 4)
+        cols = min(graphs, 4)
+        figure = _pyplot().figure(figsize=(inches * cols + 1.5, inches * rows), layout="compressed")
+        ax = [figure.add_subplot(rows, cols, k + 1) for k in range(graphs)]
+    axes = np.ravel(ax)
+    _require(len(axes) == graphs, f"ax has {len(axes)} axes; give {graphs}, one per graph")
+    return axes
+
+
+def _plot_graphs(fit: Any, names: Iterable | None, groups: Iterable | None, ax: Any) -> Any:
+    graph, stacked, _, own_names, own_titles, _ = _read_graph(fit)
+    p = graph.p
+    graphs = len(graph.values)
+    _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
+
+    order = np.arange(p)
+    labels = _per_column(names, "names", p, own_names) or own_names
+    names_fit = labels and 50 < p <= 120  # on a larger page
+    groups = _per_column(groups, "groups", p, labels)
+    if groups:
+        order = np.argsort(_positions(groups, dict.fromkeys(groups)), kind="stable")
+        labels = [labels[i] if labels else i for i in order]
+    matrices = _matrices(_subgraph(_edge_values(graph), order), sparse=False)
+
+    axes = _panels(graphs, 12 if names_fit else 5.5, ax)
+    limit = float(np.abs(matrices).max()) or 1.0
+    style = {"cmap": "coolwarm", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
+    titles = own_titles or [f"graph {k}" for k in range(graphs)]
+    for panel, matrix, title in zip(axes, matrices, titles, strict=True):
+        image = panel.imshow(np.ma.masked_equal(matrix, 0), **style)
+        if labels:
+            _name_variables(panel, labels, bool(groups))
+        if groups:
+            _name_groups(panel, Counter(groups))
+        if stacked:
+            panel.set_title(str(title))
+    meaning = "partial correlation" if _has_diagonal(graph) else "value"
+    axes[0].figure.colorbar(image, ax=list(axes), label=meaning, shrink=0.8)
+    return axes if stacked else axes[0]
+
+
+def plot(
+    precision: Any, *, names: Iterable | None = None, groups: Iterable | None = None, ax: Any = None
+) -> Any:
+    """Draw a graph's partial correlations, one panel a graph; or the leading rows of tests.
+
+    In a graph, zeros and the diagonal are left blank. Of a table, the first 20 rows are drawn as
+    intervals, in colour where q is at most 0.05.
+
+    Parameters
+    ----------
+    precision
+        As in `edges`; or a table from `significance` or `differences`.
+    names : sequence of length p, optional
+        Tick labels. Default: the fit's or the table's names.
+    groups : sequence of length p, optional
+        For a graph, a label for each variable. Each group is drawn together, and named. Names of
+        variables that would be illegible are then left out.
+    ax : matplotlib Axes, or one for each graph, optional
+        Default: a new figure.
+
+    Returns
+    -------
+    Axes
+        For K graphs, an array of K.
+
+    Examples
+    --------
+    >>> T = [[2, -1, 0], [-1, 2, -0.5], [0, -0.5, 2]]
+    >>> ax = plot(T, names=["x", "y", "z"])
+    >>> [label.get_text() for label in ax.get_xticklabels()]
+    ['x', 'y', 'z']
+    """
+    if not _field_names(precision).issuperset(_TEST_FIELDS):
+        return _plot_graphs(precision, names, groups, ax)
+    _require(groups is None, "groups is for a graph, but this is a table of tests; leave it out")
+    return _plot_tests(precision, names, ax)
