@@ -68,7 +68,7 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, 
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce, singledispatch, wraps
-from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+from typing import Any, NamedTuple, ParamSpec, cast
 
 import numba
 import numpy as np
@@ -122,13 +122,12 @@ class Fit:
         Pairs of upper-triangle entries that the penalty made equal, as flat indices of
         `precision`.
     names, titles : list or None
-        The names of the variables, if the fit was learnt from data; and of the groups, if any.
+        The names of the variables and of the groups, if they had any. Another labelled matrix is
+        put in their order.
     summed : ndarray, csr_array, list of csr_array or None
         Mixed scale only: ``E.T @ expanded @ E``, the precision on the scale of the data.
     pairs : ndarray of shape (q, 2) or None
         Symmetric model only: the left and right columns that it paired.
-    labels : list or None
-        The labels of `S`, if it had any. Another labelled matrix is put in their order.
     """
 
     precision: Any
@@ -139,7 +138,6 @@ class Fit:
     blocks: _Array
     df: int
     lams: tuple
-    # Users keep pickled fits, so every field from here on needs a default.
     expanded: Any = None
     weights: Any = None
     ties: Any = None
@@ -147,7 +145,9 @@ class Fit:
     titles: list | None = None
     summed: Any = None
     pairs: Any = None
-    labels: list | None = None
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(_migrated(stored))
 
     def __repr__(self) -> str:
         answer = f"p={len(self.blocks)}, df={self.df}, objective={self.objective:.8g}"
@@ -708,7 +708,14 @@ def _positives(value: Any, name: str, count: int) -> _Array:
 
 # ==== 4. Labels ===================================================================================
 #
-# Where both have labels, an argument is put in the order of the variables, groups or rows.
+# One rule puts an argument in the order of the variables, groups, scans or subjects.
+#
+# 1. If either side has no labels, it is read by position. A default index, 0, 1, ..., is no labels.
+# 2. If it has every label that is needed, it is read by label. It may have more.
+# 3. Integer labels of which none is needed are what is left of an index, and count for nothing.
+# 4. Anything else is refused.
+
+_BY_POSITION = "to have it read by position, pass a plain array"
 
 
 def _labels(value: Any, axis: int) -> list | None:
@@ -729,24 +736,40 @@ def _is_default_index(labels: list) -> bool:
     return labels == list(range(len(labels)))
 
 
-def _order(labels: list | None, names: Sequence | None, name: str) -> Any:
-    """The index that puts things with these labels in the order of `names`."""
-    if labels is None or names is None or len(labels) != len(names) or labels == list(names):
-        return slice(None)
-    position = {label: i for i, label in enumerate(labels)}
-    if position.keys() == set(names):
-        fault = f"{name} has its labels in another order, and some repeat"
-        _require(len(position) == len(labels), f"{fault}; make them unique")
-        if _is_default_index(labels):  # which may be labels, or only positions
-            fault = f"{name} has the labels 0, 1, ..., and is put in their order in the data"
-            _warn(f"{fault}; to have it read by position, pass a plain array")
-        return [position[label] for label in names]
+def _own_labels(vector: Any) -> list | None:
+    """A mapping's keys, or a vector's labels unless they are a default index."""
+    if isinstance(vector, Mapping):
+        return list(vector)
+    labels = _labels(vector, 0)
+    return None if labels and _is_default_index(labels) else labels
 
-    # Labels that have nothing to do with the names, such as a default index, are read by position.
-    misplaced = [label for i, label in enumerate(names) if position.get(label, i) != i]
-    if misplaced and not _is_default_index(labels):
-        fault = f"only some of its labels are expected, and {misplaced[0]!r} is then out of order"
-        _warn(f"{name} is read by position, as {fault}; give it the same labels")
+
+def _key(label: Any) -> Any:
+    """What a label is matched by. A file's name, or a CSV's header, holds a number as text."""
+    return int(label) if isinstance(label, str) and label.isdecimal() else label
+
+
+def _by_label(labels: list, needed: Sequence, name: str) -> Any:
+    """Rules 2 to 4: the position of each needed label, or else a slice of all."""
+    position = {_key(label): i for i, label in enumerate(labels)}
+    lacking = [label for label in needed if _key(label) not in position]
+    if not lacking:
+        _require(len(position) == len(labels), f"{name} has labels that repeat; make them unique")
+        return [position[_key(label)] for label in needed]
+    integers = all(isinstance(label, numbers.Integral) for label in labels)
+    fault = f"{name} lacks the label {lacking[0]!r}, so its order is unclear"
+    _require(integers and len(lacking) == len(needed), f"{fault}; add it, or {_BY_POSITION}")
+    return slice(None)
+
+
+def _order(labels: list | None, needed: Sequence | None, name: str) -> Any:
+    """The index that puts things with these labels in the order of the needed ones."""
+    if not labels or not needed or labels == list(needed) or _is_default_index(labels):
+        return slice(None)
+    if not _is_default_index(list(needed)):
+        return _by_label(labels, needed, name)
+    fault = f"{name} has the index 0, 1, ... of the data in another order"
+    _require(set(labels) != set(needed), f"{fault}; sort it by that, or {_BY_POSITION}")
     return slice(None)
 
 
@@ -759,15 +782,16 @@ def _square_labels(value: Any, name: str) -> tuple[list | None, Any]:
     return columns, _order(rows, columns, name)
 
 
-def _aligned(value: Any, names: Sequence | None, name: str) -> Any:
-    """A vector or a mapping as a list of plain values, in the order of `names` if it has labels."""
-    if isinstance(value, Mapping) and names is not None:
-        _require(value.keys() == set(names), f"{name} has other keys than {names}; give those")
-        return [value[key] for key in names]
-    if getattr(value, "ndim", 0) != 1:
+def _aligned(value: Any, needed: Sequence | None, name: str) -> Any:
+    """A vector or a mapping as a list of plain values, in the order of the needed labels."""
+    if isinstance(value, Mapping):  # whose keys are labels, whatever they are
+        items = list(value.values())
+        order = _by_label(list(value), needed or list(value), name)
+    elif getattr(value, "ndim", 0) == 1:
+        items = np.asarray(value, dtype=object).tolist()
+        order = _order(_labels(value, 0), needed, name)
+    else:
         return value
-    items = (value if _has(value, "tolist") else np.asarray(value)).tolist()
-    order = _order(_labels(value, 0), names, name)
     return [items[i] for i in order] if isinstance(order, list) else items
 
 
@@ -779,11 +803,12 @@ def _strength(value: Any, name: str, size: int, names: Sequence | None) -> _Arra
     if not lam.ndim:
         return lam
 
-    cure = f"pass one number or a ({size}, {size}) matrix"
-    _require(lam.shape == (size, size), f"{name} has shape {lam.shape}; {cure}")
+    refusal = f"{name} has shape {lam.shape}; pass one number or a ({size}, {size}) matrix"
+    _require(lam.shape == (len(lam),) * 2, refusal)
     labels, rows = _square_labels(value, name)
     order = _order(labels, names, name)
     lam = np.ascontiguousarray(lam[rows][order][:, order])
+    _require(len(lam) == size, refusal)
     symmetric = np.allclose(lam, lam.T, rtol=1e-6, atol=0)
     _require(symmetric, f"{name} is not symmetric; give (i, j) and (j, i) the same penalty")
     return (lam + lam.T) / 2
@@ -972,25 +997,24 @@ def _read_table(
     return table[order], header
 
 
-def _common_header(arrays: Sequence[_Array], headers: Sequence, titles: list[str]) -> list | None:
-    """The labels of the columns, which all tables must share."""
-    names: list | None = None
-    cure = "give all tables the same variables in the same order"
-    for table, header, title in zip(arrays, headers, titles, strict=True):
-        _require(table.shape[1] == arrays[0].shape[1], f"{title} has shape {table.shape}; {cure}")
-        for first, own in zip(names or [], header or [], strict=False):
-            if own != first:
-                raise ValueError(f"column {first!r} of one table is {own!r} in {title}; {cure}")
-        names = names or header
-    return names
+def _common_columns(given: _Tables, arrays: Sequence, headers: Sequence, square: bool) -> _Tables:
+    """Tables with their columns in the order of the first that has labels."""
+    labelled = [header for header in headers if header and not _is_default_index(header)]
+    names = (labelled or headers)[0]
+    ordered = []
+    for table, header, title in zip(arrays, headers, given.titles, strict=True):
+        fault = f"{title} has shape {table.shape}"
+        _require(table.shape[1] == arrays[0].shape[1], f"{fault}; give all the same variables")
+        order = _order(header, names, f"the row of column names of {title}")
+        ordered.append(np.ascontiguousarray(table[order if square else slice(None)][:, order]))
+    return given._replace(arrays=ordered, names=names or given.names)
 
 
 def _read_tables(given: _Tables, for_gaps: str | None, *, square: bool = False) -> _Tables:
     """Tables as arrays."""
     read = partial(_read_table, square=square, for_gaps=for_gaps)
     arrays, headers = zip(*map(read, given.arrays, given.titles), strict=True)
-    names = _common_header(arrays, headers, given.titles)
-    return _Tables(list(arrays), given.stacked, given.titles, given.keys, names)
+    return _common_columns(given, arrays, headers, square)
 
 
 def _read_matrices(value: Any, name: str) -> _Tables:
@@ -1607,8 +1631,7 @@ def _read_graph(precision: Any, name: str = "precision") -> _Network:
     precision = _answer(precision)
     if isinstance(precision, Fit):
         graph, stacked, sparse, *_ = _read_graph(precision.precision, name)
-        names = precision.names or precision.labels
-        return _Network(graph, stacked, sparse, names, precision.titles, precision.pairs)
+        return _Network(graph, stacked, sparse, precision.names, precision.titles, precision.pairs)
     listed = isinstance(precision, list | tuple)
     matrices = precision if listed else [precision]
     if matrices and all(_has(matrix, "tocsr") for matrix in matrices):
@@ -4299,8 +4322,34 @@ class _Batch(NamedTuple):
     sizes: _Array  # of the blocks
 
 
+def _copy_counts(precision: _Graph, expanded: _Graph) -> _Array:
+    """How many copies each column has. They lie in a row, and their block's mean is its entry."""
+    block = _matrices(expanded, sparse=False).sum(axis=0)
+    wanted = _diagonal(precision, "fit").sum(axis=0)
+    errors = []
+    for count in range(1, expanded.p - precision.p + 2):
+        windows = np.lib.stride_tricks.sliding_window_view(block, (count, count))
+        means = np.einsum("iijk->i", windows) / count**2
+        errors.append(np.abs(means[:, None] - wanted).min(axis=0))
+    return 1 + np.argmin(errors, axis=0)
+
+
+def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a pickled `Fit`, from whichever release. Those it lacks keep their defaults."""
+    labels = stored.pop("labels", None)  # formats 4 and 5 kept those of S apart
+    stored["names"] = stored.get("names") or labels
+    if stored.get("expanded") is not None and stored.get("summed") is None:  # format 1
+        precision, stacked, sparse, *_ = _read_graph(stored["precision"])
+        counts = _copy_counts(precision, _read_graph(stored["expanded"]).graph)
+        sums = precision.values * counts[precision.rows] * counts[precision.cols]
+        stored["summed"] = _matrices(
+            precision._replace(values=sums), sparse=sparse, stacked=stacked
+        )
+    return stored
+
+
 def _internal(fit: Any, name: str = "fit") -> _Estimate:
-    """A caller's `Fit`, whose later fields may have their defaults."""
+    """A caller's `Fit`, which may have been made by hand."""
     _require(isinstance(fit, Fit), f"{name} is not a Fit; pass an estimator's whole result")
     precision = _read_graph(fit.precision, name).graph
     expanded = None if fit.expanded is None else _read_graph(fit.expanded, name).graph
@@ -4619,7 +4668,7 @@ def _in_parts(model: _Model, options: _Options, start: _Graph | None) -> _Estima
         ties=ties,
         titles=model.S.titles,
         pairs=model.pairs,
-        labels=model.S.names,
+        names=model.S.names,
     )
     return _Estimate(record, precision, expanded, summed)
 
@@ -4649,7 +4698,7 @@ def _whole_fit(model: _Model, lams: tuple, theta: _Array, blocks: _Array, figure
         ties=ties,
         titles=model.S.titles,
         pairs=model.pairs,
-        labels=model.S.names,
+        names=model.S.names,
     )
 
 
@@ -4986,18 +5035,20 @@ def group_glasso(
     return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
-def _by_position(pairs: Any, names: list) -> _Array:
-    """Pairs with positions in place of names. Numbers that could all be positions stay so."""
+def _pair_positions(pairs: Any, names: list) -> _Array:
+    """Pairs with positions in place of names."""
     cells = np.array(pairs, dtype=object)
-    named = not all(cell in range(len(names)) for cell in cells.flat)
-    if cells.size and not named and not _is_default_index(names) and set(names) >= {*cells.flat}:
-        _warn("pairs is read as positions from 0, but could be labels; if so, make the labels text")
-    for place, cell in enumerate(cells.flat):
-        if named and cell in names:
-            cells.flat[place] = names.index(cell)
-        elif isinstance(cell, str) and not cell.isdecimal():
-            raise ValueError(f"pairs has {cell!r}, but no variable has that name; use its index")
-    return cells
+    given = cells.ravel().tolist()
+    position = {name: i for i, name in enumerate(names)}
+    strangers = [cell for cell in given if not isinstance(cell, Hashable) or cell not in position]
+    if strangers:
+        text = [cell for cell in strangers if isinstance(cell, str)]
+        _require(not text, f"pairs has {text[:1]}, but no variable has that name; use its index")
+        return cells
+    places = [position[cell] for cell in given]
+    clear = places == given or not set(given) <= set(range(len(names)))
+    _require(clear, "pairs could be labels or positions from 0; make the labels text, or drop them")
+    return np.reshape(places, cells.shape)
 
 
 def _warn_of_other_partners(names: list) -> None:
@@ -5019,7 +5070,7 @@ def _pairs(pairs: Any, p: int, names: list | None) -> _Array:
         _warn_of_other_partners(names)
         return np.arange(p, dtype=np.int64).reshape(2, -1)
 
-    index = _floats(_by_position(pairs, names), "pairs")
+    index = _floats(_pair_positions(pairs, names), "pairs")
     if not index.size:
         index = index.reshape(0, 2)
     cure = "give (q, 2) column indices or names, left then right"
@@ -5248,7 +5299,8 @@ def tree_glasso(
 
 def _regions(regions: Any, names: list | None = None) -> list[_Array]:
     """Each scale's region codes, numbered by first appearance at the first scale."""
-    scales = _label_lists(regions, "regions", lambda start, stop: names and names[start:stop])
+    known_names = [] if not names or _is_default_index(names) else names
+    scales = _label_lists(regions, "regions", lambda start, stop: known_names[start:stop])
     _require(scales and scales[0], "regions is empty; give one label array per scale")
     known = dict.fromkeys(scales[0])
     for k, labels in enumerate(scales):
@@ -5652,7 +5704,7 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
         As in `partial_correlation`. Or symmetric matrices with a zero diagonal, as `stability`
         returns, whose values are then listed as they are.
     names : sequence of length p, optional
-        What to call the variables. Default: the fit's names, or else their indices.
+        What to call the variables. Default: their own names, or else their indices.
 
     Returns
     -------
@@ -5665,9 +5717,7 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
     >>> [(a, b, round(r, 2)) for a, b, r in edges(T, names=["x", "y", "z"])]
     [('x', 'y', 0.5), ('y', 'z', 0.25)]
     """
-    precision = _answer(precision)
-    graph, stacked, *_ = _read_graph(precision)
-    own = precision.names if isinstance(precision, Fit) else None
+    graph, stacked, _, own, *_ = _read_graph(precision)
     labels = _per_column(names, "names", graph.p, own) or own or range(graph.p)
     _, rows, cols, stack = _edge_values(graph)
     lists = []
@@ -5708,8 +5758,6 @@ __all__ += [
     "refit", "prune", "ebic", "log_likelihood", "symmetries", "recovery", "plot",
 ]  # fmt: skip
 
-_Result = TypeVar("_Result")
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
@@ -5728,13 +5776,17 @@ class Selection:
         Set by `learn`: the edges that stepwise selection keeps, with maximum likelihood values.
     n : float, ndarray or None
         The sample size that the criterion used; one for each graph if there are several.
+    robust, hidden : bool, int
+        The values that `learn` or `cross_validate` used, be they the caller's or its own.
     """
 
-    fit: Fit
+    fit: Fit  # a pickle from before a later field existed gets that field's default
     grid: list
     scores: _Array
     graph: Fit | None = None
     n: Any = None
+    robust: bool = False
+    hidden: int = 0
 
     def __repr__(self) -> str:
         size = "" if self.n is None else ", n=" + ", ".join(f"{n:.0f}" for n in np.ravel(self.n))
@@ -5747,39 +5799,32 @@ def _chosen_fit(result: Selection) -> Fit:
 
 
 # ==== 19. Tables of samples =======================================================================
+#
+# From here on, NaN marks a gap in a table.
 
-_GAPS = "drop such rows, or give learn, covariance or the tests missing=True"
-_UNNAMED = "Unnamed: ", "__index_level_"  # what pandas and Arrow call a stored index
+_GAPS = "drop such rows, or pass missing=True"
+_INDEX_NAMES = re.compile(r"Unnamed: |__index_level_|(index|level_\d)$")  # by pandas and Arrow
 _FLAT = 1e-11  # a column that varies by less, beside its mean or its peers, holds rounding errors
 
 
-def _row_counters(table: _Array, names: list | None) -> list[int]:
-    """The columns that rise in even steps, but for a few gaps or restarts; or that had no name."""
-    counters = {j for j, name in enumerate(names or []) if str(name).startswith(_UNNAMED)}
-    steps = np.sort(np.diff(table[:100], axis=0), axis=0)
+def _row_counters(table: _Array, names: list | None) -> _Array:
+    """Mark the columns that rise in even steps, but for a few gaps or restarts; or are an index."""
+    steps = _sorted(np.diff(table[:100], axis=0))
+    counts = np.zeros(table.shape[1], dtype=bool)
     if len(steps) > 8:
         low = steps[len(steps) // 5]
         high = steps[-1 - len(steps) // 5]
-        counters.update(np.flatnonzero(abs(high - low) < 1e-6 * abs(high)).tolist())
-    return sorted(counters)
+        counts = abs(high - low) < 1e-6 * abs(high)
+    for j, name in enumerate(names or []):  # a filtered or shuffled one shows only by its name
+        if _INDEX_NAMES.match(str(name)) and not (table[:, j] % 1).any():
+            counts[j] = True
+    return counts
 
 
-def _warn_if_symmetric(table: _Array, title: str) -> None:
-    square = table.shape[0] == table.shape[1] > 2
-    if square and np.allclose(table, table.T, atol=0, equal_nan=True):
-        fault = "is symmetric, like a covariance or correlation matrix, but is read as samples"
-        _warn(f"{title} {fault}; pass the samples, or give such matrices to an estimator, as S")
-
-
-def _warn_of_strays(table: _Array, title: str, names: list | None) -> None:
-    """Point out what can be read as measurements, but probably is not."""
-    _warn_if_symmetric(table, title)
-    counters = _row_counters(table, names)
-    if counters:
-        _warn(f"{title} seems to count rows in {_name_columns(counters, names)}; drop identifiers")
-    repeated = [label for label, count in Counter(names or []).items() if count > 1]
-    if repeated:
-        _warn(f"{title} has several columns called {repeated[0]!r}; drop or rename all but one")
+def _check_not_symmetric(table: _Array, title: str) -> None:
+    if table.shape[0] == table.shape[1] > 2 and np.allclose(table, table.T, atol=0, equal_nan=True):
+        fault = f"{title} is symmetric, like a covariance or correlation matrix"
+        raise ValueError(f"{fault}; pass the samples, or give such matrices to select, as S")
 
 
 def _ranges(table: _Array) -> _Array:
@@ -5833,36 +5878,34 @@ def _quantiles(table: _Array, share: float) -> _Array:
     return _at_places(_sorted(table), share * (_counts(table) - 1))
 
 
-def _check_columns(table: _Array, title: str, names: list | None, center: bool) -> None:
-    """Make sure that every column of a table of samples varies."""
-    _require(len(table) > 1 or not center, f"{title} has one row; give at least 2 samples")
-    sizes = np.fmax.reduce(np.abs(table), axis=0)
-    never = np.flatnonzero(np.isnan(sizes))
-    if never.size:
-        fault = f"{_name_columns(never[:1], names)} is never observed ({never.size} in all)"
-        raise ValueError(f"{title}: {fault}; drop such columns")
-
-    spread = _ranges(table) if center else sizes
-    constant = np.flatnonzero(spread == 0)
-    if constant.size:
-        fault = f"{_name_columns(constant[:1], names)} is constant ({constant.size} in all)"
-        raise ValueError(f"{title}: {fault}, so it has no variance; drop such columns")
-
+def _warn_of_strays(table: _Array, title: str, names: list | None) -> None:
+    """Point out the columns that may be measurements, or may be mistakes."""
+    spread = _ranges(table)
     peers = np.sort(spread)[int(0.9 * len(spread))]
-    flat = np.flatnonzero(spread < _FLAT * np.maximum(peers, sizes / 100))
+    least = _FLAT * np.maximum(peers, np.abs(_means(table)) / 100)
+    flat = np.flatnonzero((0 < spread) & (spread < least))
     if flat.size:
         _warn(
             f"{title} has almost no variance in {_name_columns(flat, names)}, so what is left may "
             "be rounding noise, as after confound regression of a region with no signal; drop "
             "such columns, or rescale them if only their units are small"
         )
+    repeated = [label for label, count in Counter(names or []).items() if count > 1]
+    if repeated:
+        _warn(f"{title} has several columns called {repeated[0]!r}; drop or rename all but one")
 
 
-def _check_samples(tables: _Tables, *, center: bool = True, strays: bool = True) -> _Tables:
+def _check_samples(tables: _Tables, center: bool = True) -> _Tables:
+    """Tables for a function that does just what it is told, and so needs every column to vary."""
     for table, title in zip(tables.arrays, tables.titles, strict=True):
-        _check_columns(table, title, tables.names, center)
-        if strays:
-            _warn_of_strays(table, title, tables.names)
+        constant = np.flatnonzero(_ranges(table) == 0 if center else ~_zeroed(table).any(axis=0))
+        fault = f"{title} is constant or never observed in {_name_columns(constant, tables.names)}"
+        _require(not constant.size, f"{fault}; drop such columns, or give at least 2 samples")
+        counters = np.flatnonzero(_row_counters(table, tables.names))
+        if counters.size:
+            columns = _name_columns(counters, tables.names)
+            _warn(f"{title} seems to count rows in {columns}; drop identifiers")
+        _warn_of_strays(table, title, tables.names)
     return tables
 
 
@@ -5873,16 +5916,14 @@ def _sample_sizes(n: Any, graphs: int, titles: list | None) -> _Array:
     return _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs)
 
 
-def _from_rows(tables: Iterable[_Array], counts: Iterable[int], standardize: bool) -> tuple:
-    """The data of lazy covariances: each table's sums of products, divided by its count."""
-    data = []
-    for table, count in zip(tables, counts, strict=True):
-        Z = np.array(table.T, order="C")
-        variances = np.einsum("ij,ij->i", Z, Z) / count
-        _check_variances(variances, "X")
-        Z /= np.sqrt(count * variances[:, None]) if standardize else math.sqrt(count)
-        data.append(Z)
-    return tuple(data)
+def _from_rows(table: _Array, count: int, standardize: bool) -> _Array:
+    """The data of a lazy covariance: a table's sums of products, divided by its count."""
+    Z = np.array(table.T, order="C")
+    variances = np.einsum("ij,ij->i", Z, Z) / count
+    variances[~table.any(axis=0)] = 1.0  # a constant column stays zero
+    _check_variances(variances, "X")
+    Z /= np.sqrt(count * variances[:, None]) if standardize else math.sqrt(count)
+    return Z
 
 
 def _gram(table: _Array) -> _Array:
@@ -5892,7 +5933,7 @@ def _gram(table: _Array) -> _Array:
 
 def _lazy(table: _Array) -> _Source:
     """The correlations of one centred table."""
-    return _Source(_from_rows([table], [len(table)], True), True, table.shape[1], False)
+    return _Source((_from_rows(table, len(table), True),), True, table.shape[1], False)
 
 
 def _formed(S: _Source, standardize: bool) -> _Source:
@@ -5917,23 +5958,8 @@ def _public(S: _Source) -> Any:
 #
 # A group is one table, or a cohort of several that are stacked here. Subjects and covariates come
 # for each row, or for each scan; as a sequence beside the tables, or as a column in them. They all
-# end in one `_Design`. A sequence that has labels goes by them: by the keys of the scans or the
-# index of the rows, or else by the subjects. Any other goes by position.
-#
-# Groups are matched on covariates by overlap weights (Li, Morgan and Zaslavsky, 2018). A scan's
-# weight is its chance of being in the other group, by logistic regression. That makes the groups'
-# mean covariates exactly equal, and never extrapolates to people unlike any in the other group.
-# It comes after cleaning, so that only the rows that count are balanced.
-
-
-def _label_array(names: list) -> _Array:
-    """Names as an array of text or of integers, if all are that; or else of objects."""
-    if all(isinstance(x, str) for x in names) or all(isinstance(x, int) for x in names):
-        return np.array(names)
-    labels = np.empty(len(names), dtype=object)
-    for i, name in enumerate(names):
-        labels[i] = name
-    return labels
+# end in one `_Design`. A sequence that has labels goes by the rule of section 4: by the keys of the
+# scans or the index of the rows; and a covariate may go by the subjects instead.
 
 
 class _Design(NamedTuple):
@@ -5965,8 +5991,7 @@ def _per_group(value: Any, name: str, given: _Tables) -> list:
     count = len(given.arrays)
     if not (given.stacked and _is_listed(value)):
         return [value] * count
-    numbered = isinstance(value, Mapping) and value.keys().isdisjoint(given.keys or ())
-    parts = list(_aligned(value, range(count) if numbered else given.keys or range(count), name))
+    parts = list(_aligned(value, given.keys, name))
     fitting = len(parts) == count and all(map(_is_listed, parts))
     _require(fitting, f"{name} does not match the {count} groups of X; give a part for each")
     return parts
@@ -5975,12 +6000,10 @@ def _per_group(value: Any, name: str, given: _Tables) -> list:
 def _checked_labels(column: Any, name: str, title: str, rows: int, index: list | None) -> list:
     """One valid label or number for each of so many rows, in the order of their `index`."""
     _require(not _is_masked(column), f"{name} has masked values for {title}; drop those rows")
-    if isinstance(column, Mapping):
-        column = _aligned(column, index or list(column), name)
-    array = np.asarray(column, dtype=object)
-    fault = f"{name} has shape {array.shape} but {title} has {rows} rows or scans"
-    _require(array.shape == (rows,), f"{fault}; give one value for each")
-    items = array[_order(_labels(column, 0), index, name)].tolist()
+    items = _aligned(column, index, name)
+    items = np.asarray(items, dtype=object).tolist() if _has(items, "__array__") else list(items)
+    fault = f"{name} has {len(items)} values but {title} has {rows} rows or scans"
+    _require(len(items) == rows, f"{fault}; give one value for each")
     for row, label in enumerate(items):
         if label is None or _is_na(label) or not isinstance(label, Hashable) or label != label:
             fault = f"{name} has a missing or invalid label, {label!r}, in row {row} of {title}"
@@ -5988,43 +6011,51 @@ def _checked_labels(column: Any, name: str, title: str, rows: int, index: list |
     return items
 
 
-def _row_values(value: Any, name: str, title: str, scans: _Tables, lengths: list[int]) -> list:
-    """A sequence for the scans of a cohort, or for the rows of a table, as one for the rows."""
-    if not scans.stacked:
-        return _checked_labels(value, name, title, lengths[0], _labels(scans.arrays[0], 0))
-    items = _checked_labels(value, name, title, len(lengths), scans.keys)
-    return [item for item, length in zip(items, lengths, strict=True) for _ in range(length)]
+class _Units(NamedTuple):
+    """The scans of a cohort, or else the rows of a table: what a sequence has a value for."""
+
+    title: str
+    index: list | None  # their labels
+    lengths: list[int]
 
 
-def _covariate_values(
-    column: Any, name: str, title: str, scans: _Tables, lengths: list[int], subjects: list
-) -> list:
+def _row_values(value: Any, name: str, units: _Units) -> list:
+    """A sequence with a value for each unit, as one for each row."""
+    items = _checked_labels(value, name, units.title, len(units.lengths), units.index)
+    return [item for item, length in zip(items, units.lengths, strict=True) for _ in range(length)]
+
+
+def _covariate_values(column: Any, name: str, units: _Units, subjects: list | None) -> list:
     """A covariate for each row: by its subject, if that is what the column's labels are."""
     if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
         column = column.astype(f"{column.dtype.kind}8[us]")  # finer ones become bare integers
-    labels = list(column) if isinstance(column, Mapping) else _labels(column, 0) or []
-    index = scans.keys if scans.stacked else _labels(scans.arrays[0], 0)
-    if set(labels) == set(index or ()):
-        return _row_values(column, name, title, scans, lengths)
+    labels = _own_labels(column)
+    if not (labels and subjects) or labels == units.index:
+        return _row_values(column, name, units)
+    if len(labels) == len(units.lengths) and _row_values(labels, name, units) == subjects:
+        return _row_values(_aligned(column, labels, name), name, units)
 
-    # A sheet may list other people too. Numbers that do may as well be the rows of a larger table.
-    listed = dict.fromkeys(map(str, labels))  # as text, since a file's name may stand for a number
-    people = list(dict.fromkeys(map(str, subjects)))
-    textual = any(isinstance(label, str) for label in labels)
-    covers = people and len(listed) == len(labels) and listed.keys() >= set(people)
-    one_each = len(labels) == len(people)
-    default = _is_default_index(labels) and not isinstance(column, Mapping)
-    positional = default and len(labels) == (len(lengths) if scans.stacked else lengths[0])
-    if covers and (textual or one_each) and not positional:
-        cells = column.values() if isinstance(column, Mapping) else np.asarray(column, dtype=object)
-        value_of = dict(zip(listed, cells, strict=True))
-        values = [value_of[str(subject)] for subject in subjects]
-        return _checked_labels(values, name, title, len(values), None)
-    if (textual or (covers and (one_each or not default))) and list(listed) != people:
-        fault = f"{name} is read by position, as its labels are not clearly the subjects of {title}"
-        cure = "list every subject in its index, and others only if the labels are text"
-        _warn(f"{fault}; {cure}, and key the scans likewise or pass subjects")
-    return _row_values(column, name, title, scans, lengths)
+    known = set(map(_key, labels))
+    people = set(map(_key, subjects))
+    fits_units = len(labels) == len(units.lengths) > len(people)  # as what is left of an index
+    if units.index and not _is_default_index(units.index):
+        fits_units = known.issuperset(map(_key, units.index))
+        if fits_units and not known >= people:
+            return _row_values(column, name, units)
+
+    order = _by_label(labels, subjects, name)
+    if isinstance(order, slice):
+        return _row_values(column, name, units)
+    cells = _aligned(column, labels, name)
+    values = _checked_labels([cells[i] for i in order], name, units.title, len(order), None)
+    fault = (
+        f"{name} has labels that could be those of the subjects of {units.title}, or of its rows"
+    )
+    clear = (
+        not fits_units or isinstance(labels[0], str) or values == _row_values(column, name, units)
+    )
+    _require(clear, f"{fault}; list only those subjects, or {_BY_POSITION}")
+    return values
 
 
 def _is_categorical(column: Any) -> bool:
@@ -6043,14 +6074,21 @@ def _take_column(scans: _Tables, name: Any, argument: str) -> tuple[_Tables, lis
     return scans._replace(arrays=rests), values, _is_categorical(column)
 
 
+def _person_in(key: Any) -> Any:
+    """A scan's key, without what tells one person's runs apart."""
+    if isinstance(key, tuple):
+        return key[0]
+    return re.sub(r"(run|ses|session).?\d+", "", str(key), flags=re.IGNORECASE)
+
+
 def _check_scans(scans: _Tables, title: str, subjects: Any) -> None:
     """Runs of one person must not pass for people, whose number the tests rest on."""
     cure = "list all runs as scans, and give subjects each one's person"
     for table, own in zip(scans.arrays, scans.titles, strict=True):
         _require(not _split_tables(table, own).stacked, f"{own} holds several tables; {cure}")
-    runs = [key for key in scans.keys or () if re.search(r"^\(|run.?\d", str(key), re.IGNORECASE)]
-    if runs and subjects is None:
-        _warn(f"each key of {title}, such as {runs[0]!r}, counts as a person; if it is not, {cure}")
+    people = set(map(_person_in, scans.keys or ()))
+    if subjects is None and 1 < len(people) < len(scans.arrays):
+        raise ValueError(f"the keys of {title} seem to be the runs of {len(people)} people; {cure}")
 
 
 def _read_group(
@@ -6068,17 +6106,19 @@ def _read_group(
 
     tables = _read_tables(scans, None if gaps else _GAPS)
     lengths = list(map(len, tables.arrays))
-    if len(lengths) > 1:
-        _warn_if_symmetric(tables.arrays[0], tables.titles[0])
-    if scans.stacked and subjects is None:
-        subjects = scans.keys or [object() for _ in lengths]  # positions in a list pair nothing
-        subjects = _label_array(subjects)
+    units = _Units(title, scans.keys, lengths)
+    if not scans.stacked:
+        units = _Units(title, _labels(scans.arrays[0], 0), [1] * lengths[0])
+    if subjects is None:
+        subjects = scans.keys
     if _is_listed(subjects):
-        labels = _row_values(subjects, "subjects", title, scans, lengths)
+        labels = _row_values(subjects, "subjects", units)
     for name, column in covariates.items() if isinstance(covariates, dict) else ():
-        called = f"covariates[{name!r}]"
-        values[name] = _covariate_values(column, called, title, scans, lengths, labels or [])
+        values[name] = _covariate_values(column, f"covariates[{name!r}]", units, labels)
         categorical[name] = _is_categorical(column)
+
+    if scans.stacked and labels is None:  # positions in a list pair nothing
+        labels = _row_values([object() for _ in lengths], "subjects", units)
     return tables, _Design(np.arange(len(lengths)).repeat(lengths), labels, values, categorical)
 
 
@@ -6090,78 +6130,69 @@ def _covariate_columns(table: Any) -> dict:
         return {name: table[name] for name in _header(table) or []}
     if _is_column(table):
         return {getattr(table, "name", None) or 0: table}
+    if _has(table, "coords"):  # a DataArray, whose columns keep its index
+        return dict(zip(_header(table) or itertools.count(), table.T, strict=False))
     return dict(enumerate(np.asarray(table, dtype=object).T))
 
 
 # ==== 21. Reading data ============================================================================
+#
+# The first stage. Data in any form become one table for each group, with its `_Design`.
 
 
 class _Reading(NamedTuple):
-    """The caller's options for reading data."""
+    """The caller's options for reading data. What is None is decided by the stage that uses it."""
 
     subjects: Any = None
-    missing: bool = False
-    robust: bool = False
-    hidden: int = 0
+    missing: bool | None = False
+    robust: bool | None = False
+    hidden: int | None = 0
     center: bool = True
     covariates: Any = None
     one_group: bool = False  # whether a flat list of tables is one cohort
     compared: bool = False  # whether the groups are the two sides of a test
-
-
-class _Sample(NamedTuple):
-    """One table, ready for use. Its rows are sorted by subject."""
-
-    given: _Array  # as it came
-    cleaned: _Array  # with gaps wherever a cell counts for nothing
-    order: _Array  # where each row was in the caller's table
-    subject: _Array | None  # of each row
-    scan: _Array  # of each row; all 0 unless they are `repeated`
-    weights: _Array  # of the rows; 0 for one that does not count
-    repeated: bool  # whether scans have several rows
-    filled: Any = None  # as `_filled` returns it, once the weights are settled
+    mends: bool = False  # whether the caller wants a claim, and not just what it has asked for
 
 
 class _Data(NamedTuple):
-    samples: list[_Sample]
-    tables: _Tables  # for their titles, keys and names
-    labels: list | None  # what a result calls the columns: the caller's `names`, or else their own
+    """What each stage takes and returns."""
+
+    tables: _Tables
+    designs: list[_Design]
     reading: _Reading
-    lazy: LazyCovariance | None  # if that is what the caller gave
+    labels: list | None  # what a result calls the columns: the caller's `names`, or else their own
+    lazy: _Source | None  # if that is what the caller gave
+    samples: Sequence["_Sample"] = ()  # from cleaning on
 
 
-def _lazy_tables(X: LazyCovariance) -> _Tables:
-    """The tables behind a lazy covariance, on its scale."""
-    S = _covariances(X)
-    arrays = [Z.T * math.sqrt(Z.shape[1]) for Z in S.data]
+def _lazy_tables(S: _Source) -> _Tables:
+    """The tables behind a lazy covariance, with empty rows for those that `robust` set aside."""
+    arrays = []
+    for Z in S.data:
+        zero = (np.abs(Z) < _FLAT * np.abs(Z).max(axis=1, keepdims=True)).all(axis=0)
+        arrays.append(np.where(zero, np.nan, Z).T * math.sqrt(np.count_nonzero(~zero)))
     tables = _split_tables(arrays if S.stacked else arrays[0], "X")
     return tables._replace(names=S.names, keys=S.titles)
 
 
-def _without_zero_rows(table: _Array) -> _Array:
-    """A lazy covariance's table, with empty rows for those that `robust` set aside."""
-    zero = (np.abs(table) < _FLAT * np.abs(table).max(axis=0)).all(axis=1)
-    return np.where(zero[:, None], np.nan, table)
-
-
 def _checked_reading(reading: _Reading) -> _Reading:
-    center = _flag(reading.center, "center")
-    missing = _flag(reading.missing, "missing")
-    robust = _flag(reading.robust, "robust")
-    hidden = _integer(reading.hidden, "hidden", 0)
-    return reading._replace(missing=missing, robust=robust, hidden=hidden, center=center)
+    checks = {"missing": _flag, "robust": _flag, "hidden": partial(_integer, least=0)}
+    given = {"center": _flag(reading.center, "center")}
+    for name, check in checks.items():
+        if getattr(reading, name) is not None or not reading.mends:
+            given[name] = cast(Callable, check)(getattr(reading, name), name)
+    return reading._replace(**cast(dict, given))
 
 
 def _split_scans(group: Any, title: str) -> _Tables:
     """A group's scans. Labels along a cube's first axis are their keys, as a mapping's are."""
     scans = _split_tables(group, title)
-    labels = _labels(group, 0) if scans.stacked else None
-    return scans._replace(keys=labels) if labels and not _is_default_index(labels) else scans
+    return scans._replace(keys=_own_labels(group)) if scans.stacked else scans
 
 
 def _split_groups(X: Any, one_group: bool) -> tuple[_Tables, list[_Tables]]:
     """The groups as they came; and each one's scans, which are `stacked` in a cohort."""
-    lazy = isinstance(X, LazyCovariance)
+    lazy = isinstance(X, _Source)
     given = _lazy_tables(X) if lazy else _split_tables(X, "X")
     groups = list(map(_split_scans, given.arrays, given.titles))
     if any(scans.stacked for scans in groups):  # then a plain table is one scan of one subject
@@ -6184,54 +6215,54 @@ def _split_covariates(covariates: Any, given: _Tables) -> list:
 
 
 def _given_tables(X: Any, reading: _Reading) -> tuple[_Tables, list[_Design]]:
-    """Each group as one table, checked but unchanged; and what is known of its rows."""
+    """Each group as one table, unchanged; and what is known of its rows."""
     given, groups = _split_groups(X, reading.one_group)
     subjects = _per_group(reading.subjects, "subjects", given)
     covariates = _split_covariates(reading.covariates, given)
-    read = partial(_read_group, gaps=reading.missing)
+    read = partial(_read_group, gaps=reading.missing is not False or isinstance(X, _Source))
     parts, designs = zip(*map(read, groups, given.titles, subjects, covariates), strict=True)
+    if reading.mends:
+        _check_not_symmetric(parts[0].arrays[0], parts[0].titles[0])
 
     arrays = [np.vstack(part.arrays) for part in parts]
-    names = _common_header(arrays, [part.names for part in parts], given.titles) or given.names
-    tables = given._replace(arrays=arrays, names=names)
+    tables = _common_columns(given, arrays, [part.names for part in parts], False)
     if reading.one_group and len(arrays) == 1:  # even if it came in a list of one
         tables = tables._replace(stacked=False, keys=None)
-    if not isinstance(X, LazyCovariance):
-        return _check_samples(tables, center=reading.center), list(designs)
-
-    # It gave its warnings when it was made. Unless it is centred again, a constant does no harm.
-    tables = tables._replace(arrays=list(map(_without_zero_rows, arrays)))
-    if not _is_plain(reading):
-        _check_samples(tables, strays=False)
-    if X.subjects is None or X.scans is None:
-        return tables, list(designs)
-    return tables, [
-        design._replace(scan=scan, subjects=design.subjects or subject.tolist())
-        for design, subject, scan in zip(designs, X.subjects, X.scans, strict=True)
-    ]
+    return tables, list(designs)
 
 
-def _read_data(
-    X: Any, reading: _Reading, names: Iterable | None = None, most_columns: float = math.inf
-) -> _Data:
-    """Read data in any form, and take the steps that the options ask for."""
+def _blank_strays(table: _Array, title: str, names: list | None) -> None:
+    """Make zeros of the columns that measure nothing: constant or empty ones, and row counters."""
+    filled_rows = _counts(table, axis=1) > 0
+    _require(filled_rows.sum() > 1, f"{title} has under 2 rows with values; give more samples")
+    counters = _row_counters(table, names)
+    if counters.any():
+        columns = _name_columns(np.flatnonzero(counters), names)
+        _warn(f"{title} counts its rows in {columns}, which is read as constant; drop identifiers")
+    table[np.ix_(filled_rows, counters | (_ranges(table) == 0))] = 0.0
+    _warn_of_strays(table, title, names)
+
+
+def _read(X: Any, reading: _Reading, names: Iterable | None = None) -> _Data:
     reading = _checked_reading(reading)
-    tables, designs = _given_tables(X, reading)
+    lazy = _covariances(X) if isinstance(X, LazyCovariance) else None
+    tables, designs = _given_tables(lazy or X, reading)
+    if lazy and X.subjects and X.scans:
+        designs = [
+            design._replace(scan=scan, subjects=design.subjects or subject.tolist())
+            for design, subject, scan in zip(designs, X.subjects, X.scans, strict=True)
+        ]
     fault = "center is False, but subjects lose their own means"
     _require(reading.center or not designs[0].subjects, f"{fault}; leave out one of the two")
-    p = tables.arrays[0].shape[1]
-    fault = f"X has too many columns: {p:,}, of at most {most_columns:,}"
-    cure = "choose the columns to test without looking at their links, or use learn"
-    _require(p <= most_columns, f"{fault}; {cure}")
 
-    labels = _per_column(names, "names", p, tables.names) or tables.names
+    labels = _per_column(names, "names", tables.arrays[0].shape[1], tables.names) or tables.names
     tables = tables._replace(names=tables.names or labels)
-    with _blas_for(min(tables.arrays[0].shape)):
-        samples = _samples(tables, designs, reading)
-        if reading.hidden:
-            batches = [samples] if reading.compared else zip(samples, strict=True)
-            samples = [one for batch in batches for one in _without_causes(reading.hidden, *batch)]
-    return _Data(samples, tables, labels, reading, X if isinstance(X, LazyCovariance) else None)
+    if reading.mends or lazy:
+        for table, title in zip(tables.arrays, tables.titles, strict=True):
+            _blank_strays(table, title, tables.names)
+    else:
+        _check_samples(tables, reading.center)
+    return _Data(tables, designs, reading, labels, lazy)
 
 
 # ==== 22. Subjects ================================================================================
@@ -6298,15 +6329,12 @@ def _within(table: _Array, scan: _Array) -> _Array:
     return _standardised(centred / by_row(units)) * np.sqrt(pooled)
 
 
-def _dead_cells(table: _Array, scan: _Array, title: str, names: list | None) -> _Array:
+def _dead_cells(table: _Array, scan: _Array) -> _Array:
     """Mark each scan's columns that are constant for longer than chance would explain."""
     starts, sizes = _runs(scan)
     spread = np.fmax.reduceat(table, starts) - np.fmin.reduceat(table, starts)
     varies = spread > _FLAT * np.fmax.reduce(spread)
-    fixed = np.flatnonzero(~varies.any(axis=0))
-    if fixed.size:
-        fault = f"{title} is constant within all subjects in {_name_columns(fixed, names)}"
-        raise ValueError(f"{fault}; the graph is the one within subjects, so drop such columns")
+    varies |= ~varies.any(axis=0)  # a column that is constant in all has nothing to fill them from
 
     # A rating may stay the same for a few rows, as often as it does in the scans where it varies.
     alive = varies.repeat(sizes, axis=0)
@@ -6338,13 +6366,19 @@ def _worth(weights: _Array) -> float:
 # scores of the ranks then undo skew and tame wild cells (Liu, Lafferty and Wasserman, 2009). Last,
 # rows whose Mahalanobis distance is beyond chance are shrunk, since heavy tails give each row a
 # scale of its own. The tests take those factors for fixed, so a clean table must have next to none.
-# Here and in the next sections, NaN marks a gap in a table.
+#
+# A table needs all that if it has codes, or if it changes the correlations by about as much as
+# chance does. Whatever the damage, that is when the plain ones mislead.
 
 _FAR = 0.01  # the share of a normal table's rows that are shrunk
 _RATINGS = 10  # a column whose range is at most so many of its smallest step is a rating scale
 _GAP = 2.5  # a code is at least so many times farther from the median than any honest value
 _CODE_SHARE = 0.25  # of the far cells; a code is one of the few values that make up most of them
 _SKIPPED = 6  # levels that should hold so many answers are empty by chance once in 400 columns
+_TABLE_CHANGE = 0.5  # in squared standard errors; clean tables have 0.1, Student's t at 5 df has 1
+_COLUMN_CHANGE = 1.5  # the same for one column; at 2 its two versions have nothing in common
+_FEW_ROWS = 30  # on so few, a clean table's ranks differ from its values twice as much
+_SAMPLED = 512  # columns that suffice to judge a wide table
 
 
 class _Bulk(NamedTuple):
@@ -6395,28 +6429,46 @@ def _rating_scale(column: _Array, columns: int) -> tuple[float, float]:
     return levels[scale][0], levels[scale][-1]
 
 
-def _codes_among(table: _Array, apart: _Array) -> _Array:
+def _repeated_among(table: _Array, apart: _Array) -> _Array:
     """Of the cells that lie apart in each column, mark those of a value that many of them share."""
-    # Far cells that differ from each other are data, such as a patchy species' high counts. But
-    # one or two could only make an edge by coincidence.
-    codes = apart.copy()
-    for j in np.flatnonzero(apart.sum(axis=0) > 2):
-        _, value, counts = np.unique(table[apart[:, j], j], return_inverse=True, return_counts=True)
+    # Far cells that differ from each other are data, such as a patchy species' high counts.
+    codes = np.zeros(apart.shape, dtype=bool)
+    for j in np.flatnonzero(apart.any(axis=0)):
+        column = _zeroed(table[:, j])
+        _, value, counts = np.unique(column[apart[:, j]], return_inverse=True, return_counts=True)
         codes[apart[:, j], j] = counts[value] >= max(_CODE_SHARE * len(value), 2)
+        if (column == np.abs(column.round())).all():  # among counts, zero is one too
+            codes[:, j] &= column != 0
     return codes
 
 
-def _rating_codes(table: _Array) -> _Array:
-    """Mark the cells that lie apart from a rating scale, as 9 or -1 do beside one of 1 to 5."""
+def _filler_range(column: _Array) -> tuple[float, float]:
+    """The lowest and highest value of a column, without those that may fill much of it."""
+    # A filler would spoil the bulk itself, so it is told by its distance from all other values.
+    levels = np.unique(column[~np.isnan(column)])
+    low, high = np.split(levels, [np.diff(levels).argmax() + 1])
+    filler, rest = sorted((low, high), key=len)
+    sparse = np.nanmedian(column) == 0  # as abundances are, and their logarithms
+    if len(filler) > 2 or len(rest) < 4 or sparse or high[0] - low[-1] < np.ptp(rest):
+        return -math.inf, math.inf
+    return rest[0], rest[-1]
+
+
+def _plain_codes(table: _Array) -> _Array:
+    """Mark the codes that show in their column's values alone: 9 beside 1 to 5, or -99.99."""
     steps = np.diff(_sorted(table), axis=0)
     levels = 1 + np.count_nonzero(steps > 0, axis=0)
     few = (levels > 2) & (levels <= min(_RATINGS + 5, len(table) / 2))  # with a few codes
+    split = 2 * _zeroed(steps).max(axis=0, initial=0) >= 0.9 * _ranges(table)
 
     apart = np.zeros(table.shape, dtype=bool)
     for j in np.flatnonzero(few):
         low, high = _rating_scale(table[:, j], int(few.sum()))
         apart[:, j] = (table[:, j] < low) | (table[:, j] > high)
-    return _codes_among(table, apart)
+    for j in np.flatnonzero(split & (levels > 4)):
+        low, high = _filler_range(table[:, j])
+        apart[:, j] |= (table[:, j] < low) | (table[:, j] > high)
+    return _repeated_among(table, apart)
 
 
 def _far_cells(distances: _Array) -> _Array:
@@ -6429,21 +6481,29 @@ def _far_cells(distances: _Array) -> _Array:
 
 def _wild_rows(distances: _Array) -> _Array:
     """How far out a fifth of each wild row's cells lie; 0 for the others."""
-    # That level must pass 2, and on a log scale be three deviations above the median row's. The
-    # deviation is read off the lower quartile, which wild rows cannot reach.
+    # On a log scale, that level must be three deviations above the median row's. The deviation is
+    # read off the lower quartile, which wild rows cannot reach. It must also pass 2; or up to 3,
+    # if a common signal moves whole rows. That shows in a median row below the normal level, 1.28.
     levels = _quantiles(distances.T, 0.8)
     low, middle = np.quantile(levels[~np.isnan(levels)], [0.25, 0.5]) + 1e-30
-    bar = max(2, middle * (middle / low) ** (3 / 0.6745))
+    least = np.interp(middle, (1.1, 1.25), (3, 2))
+    bar = max(least, middle * (middle / low) ** (3 / 0.6745))
     return np.where(levels > bar, levels, 0.0)
 
 
 def _normal_scores(table: _Array) -> _Array:
+    """Of each column's ranks, which tied cells share. scipy.stats would be slow to import."""
     from scipy.special import ndtri
-    from scipy.stats import rankdata
 
-    gaps = np.isnan(table)
-    ranks = rankdata(np.where(gaps, np.inf, table), axis=0)
-    return _standardised(ndtri(np.where(gaps, np.nan, ranks) / (_counts(table) + 1)))
+    columns = np.ascontiguousarray(table.T)
+    order = columns.argsort()
+    rises = np.diff(np.take_along_axis(columns, order, 1), prepend=np.nan, append=np.nan) != 0
+    places = np.arange(len(table))
+    first = np.maximum.accumulate(np.where(rises[:, :-1], places, 0), axis=1)
+    last = np.minimum.accumulate(np.where(rises[:, 1:], places, len(table))[:, ::-1], axis=1)
+    ranks = np.empty(columns.shape)
+    np.put_along_axis(ranks, order, (first + last[:, ::-1]) / 2 + 1, 1)
+    return _standardised(ndtri(np.where(np.isnan(table), np.nan, ranks.T) / (_counts(table) + 1)))
 
 
 def _principal(Z: _Array) -> tuple[_Array, _Array]:
@@ -6458,13 +6518,17 @@ def _principal(Z: _Array) -> tuple[_Array, _Array]:
     return values, _product(vectors, Z) / np.sqrt(values)[:, None]
 
 
+def _whitened(Z: _Array) -> _Array:
+    """A table's principal components at equal variance, under a ridge that suits wide ones."""
+    values, series = _principal(Z)
+    return series.T * np.sqrt(values / (values + Z.shape[1]))
+
+
 def _row_weights(Z: _Array) -> _Array:
     """The factors that bring a standardised table's far rows back to the bounds of chance."""
     from scipy.special import chdtri
 
-    p = Z.shape[1]
-    values, series = _principal(_zeroed(Z))
-    leverage = np.einsum("r,rt->t", values / (values + p), series**2) + 1e-30  # under a ridge of p
+    leverage = (_whitened(_zeroed(Z)) ** 2).sum(axis=1) + 1e-30
     distances = leverage / (1 - leverage)  # with the row itself left out
     cells = np.maximum(_counts(Z, axis=1), 1)
     usual = chdtri(cells, 0.5)
@@ -6487,79 +6551,69 @@ def _levelled(table: _Array, scan: _Array) -> _Array:
     return np.ldexp(mantissas.round(_TIED_DIGITS), exponents)
 
 
-def _robust_scores(given: _Array, scan: Any, gaps: bool, title: str, names: list | None) -> _Array:
-    """Centred scores, with the columns' robust deviations. Wild rows become empty ones.
+def _robust_scores(given: _Array, scan: Any, gaps: bool) -> tuple[_Array, bool]:
+    """Centred scores, with the columns' robust deviations; and whether there were any codes.
 
-    A code becomes a gap if there may be `gaps`, and otherwise the median.
+    Wild rows become empty ones. A code becomes a gap if there may be `gaps`, or else the median.
     """
-    table = np.where(_rating_codes(given), np.nan, given)
+    codes = _plain_codes(given)
+    table = np.where(codes, np.nan, given)
     if scan is not None:
         table = _levelled(table, scan)
-    kept = (_wild_rows(_bulk(table).distances) == 0) & (_counts(table, axis=1) > 0)
-    bulk = _bulk(table[kept])
-    flat = np.flatnonzero(~(bulk.deviations > 0))
-    if flat.size:
-        fault = f"{_name_columns(flat[:1], names)} is constant but for outlying rows"
-        raise ValueError(f"{title}: {fault}; drop it")
+    bulk = _bulk(table)
+    kept = (_wild_rows(bulk.distances) == 0) & (_counts(table, axis=1) > 0)
+    if not kept.all():
+        bulk = _bulk(table[kept])
 
-    codes = _codes_among(given[kept], _far_cells(bulk.distances))
-    cells = np.where(codes, np.nan, table[kept])
-    if not gaps:
-        cells = np.where(np.isnan(cells), bulk.medians, cells)
+    # One or two far cells could only make an edge by coincidence, so they get the median.
+    far = _far_cells(bulk.distances)
+    codes = codes[kept] | _repeated_among(given[kept], far)
+    cells = np.where(codes | (far & (far.sum(axis=0) <= 2)), bulk.medians, table[kept])
+    if gaps:
+        cells[codes] = np.nan
     Z = _normal_scores(cells)
 
     weights = np.where(np.isnan(Z), np.nan, _row_weights(Z))
     scores = np.full(table.shape, np.nan)
-    scores[kept] = weights * (Z - _means(weights * Z) / _means(weights))
-    return _standardised(scores) * bulk.deviations
+    scores[kept] = weights * (Z - _means(weights * Z) / (_means(weights) + 1e-300))
+    return _standardised(scores) * bulk.deviations, bool(codes.any())
 
 
-def _dirt(table: _Array, names: list | None) -> str:
-    """The rows, or else the columns, that have too much say in a plain covariance; or ""."""
-    distances = _bulk(table).distances
-    squares = _standardised(table) ** 2
-    chance = 1 + 10 / math.sqrt(len(table))  # few rows make a deviation uncertain
-
-    levels = _wild_rows(distances)
-    rows = np.argsort(-levels)[: np.count_nonzero(levels)]
-    their_share = np.nansum(squares[rows]) / _counts(squares).sum()
-    if levels.max() > 4 * chance or their_share > 0.12 * chance:
-        worst = f"counted from 0 through all its scans, the worst are {rows[:8].tolist()}"
-        return f"outlying rows ({len(rows)} in all; {worst})"
-
-    farthest = np.fmax.reduce(distances, axis=0)
-    heavy = (_means(squares * squares) > 6) & (farthest > 1)  # twice the normal kurtosis
-    wild = farthest > 10 * chance
-    if wild.any() or heavy.mean() > 0.25:
-        columns = np.argsort(-farthest)[: np.count_nonzero(heavy | wild)]
-        return f"skew, heavy tails or outliers in {_name_columns(columns, names)}"
-    return ""
+def _neutral_order(tables: Iterable[_Array]) -> _Array:
+    """The centred columns that vary, in an order that depends on neither their own nor units."""
+    kurtoses: Any = 0.0
+    for table in tables:
+        squares = table * table
+        kurtoses += np.einsum("ij,ij->j", squares, squares) / (squares.sum(axis=0) ** 2 + 1e-300)
+    return np.argsort(kurtoses)[np.count_nonzero(kurtoses == 0) :]
 
 
-def _warn_of_codes(table: _Array, title: str, names: list | None) -> None:
-    codes = _rating_codes(table)
-    if codes.any():
-        values = ", ".join(f"{value:g}" for value in np.unique(table[codes])[:5])
-        columns = _name_columns(np.flatnonzero(codes.any(axis=0)), names)
-        fault = f"{title} has values apart from the rating scale ({values}) in {columns}"
-        _warn(f"{fault}; if they are codes, make them NaN and pass missing=True, or robust=True")
+def _spaced(columns: _Array, most: int = _SAMPLED) -> _Array:
+    return columns[:: math.ceil(len(columns) / most) or 1]
+
+
+def _unit_columns(table: _Array) -> _Array:
+    """Centred columns as rows of length 1 or 0, with zeros for gaps."""
+    Z = _zeroed(table).T
+    return Z / (np.linalg.norm(Z, axis=1, keepdims=True) + 1e-300)
+
+
+def _dirtiness(plain: _Array, robust: _Array) -> float:
+    """How far a table's two sets of correlations lie apart; above 1 if that matters."""
+    Z = _unit_columns(plain - _means(plain))
+    scores = _unit_columns(robust)
+    others = _spaced(_neutral_order([Z.T]))
+    changes = _product(Z, Z[others]) - _product(scores, scores[others])
+    rows = np.count_nonzero(_counts(plain, axis=1))
+    by_column = rows * (changes * changes).sum(axis=1) / max(len(others) - 1, 1)
+    change = max(by_column.mean() / _TABLE_CHANGE, by_column.max() / _COLUMN_CHANGE)
+    return change / (1 + _FEW_ROWS / rows)
 
 
 def _events(table: _Array) -> _Array:
     """Mark the cells that differ from their column's median."""
     medians = _quantiles(table, 0.5)
     return (table < medians) | (table > medians)
-
-
-def _warn_of_rare_events(table: _Array, title: str, names: list | None) -> None:
-    # Two columns with k events in n rows share about k^2 / n by chance. Where that is below 2 or
-    # so, the Gaussian likelihood takes a single coincidence for strong evidence.
-    events = np.count_nonzero(_events(table), axis=0)
-    n = _counts(table)
-    rare = np.flatnonzero((events * events < 2 * n) & (5 * events <= n) & (events > 0))
-    if len(rare) > 1:
-        fault = f"{title} has events that are too rare to judge in {_name_columns(rare, names)}"
-        _warn(f"{fault}, where one coincidence makes an edge; drop or merge such columns")
 
 
 # ==== 24. Gaps ====================================================================================
@@ -6746,6 +6800,11 @@ def _pair_shares(table: _Array) -> _Array:
 
 
 # ==== 25. Matching groups =========================================================================
+#
+# Groups are matched on covariates by overlap weights (Li, Morgan and Zaslavsky, 2018). A scan's
+# weight is its chance of being in the other group, by logistic regression. That makes the groups'
+# mean covariates exactly equal, and never extrapolates to people unlike any in the other group.
+# It comes after `robust`, so that only the rows that count are balanced.
 
 _APART = 1e-3  # if no one has this chance of being in the other group, the two do not overlap
 _NEWTON_STEPS = 30  # each takes the chances of groups that lie apart about e times nearer to 0
@@ -6755,34 +6814,42 @@ _MOST_CATEGORIES = 200  # with more, and under two scans in each, a covariate is
 def _quantity(value: Any) -> float:
     """A number, a date or a duration as a number; NaN for anything else."""
     value = getattr(value, "start_time", value)  # of a pandas Period
-    if isinstance(value, datetime.date):
-        value = np.datetime64(str(value)[:19], "s").item() - datetime.datetime.min
-    if isinstance(value, datetime.timedelta):
-        return value.total_seconds()
+    if isinstance(value, datetime.date | np.datetime64):
+        value = np.datetime64(str(value)[:19], "s") - np.datetime64(0, "s")
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return float(np.timedelta64(value) / np.timedelta64(1, "s"))
     return float(cast(float, value)) if isinstance(value, numbers.Number) else math.nan
 
 
-def _warn_of_numbers_as_text(levels: Collection, name: str) -> None:
-    """A few numbers may well be the codes of sites. Many, or some among words, are a mistake."""
+def _check_not_numbers(levels: Collection, name: str) -> None:
+    """A few numbers as text are the codes of sites. Many, or some among words, are unclear."""
     words = [level for level in levels if not re.fullmatch(r"-?[\d.]+", str(level))]
-    count = len(levels) - len(words)
-    if count > (0 if words else _RATINGS):
-        fault = f"{name} holds text, such as {next(iter(words or levels))!r}, so its numbers are"
-        _warn(f"{fault} read as {count} categories; if it is a quantity, make it all numbers")
+    fault = f"{name} has numbers, but holds text such as {next(iter(words or levels))!r}"
+    cure = "make it all numbers if it is a quantity, or else give it a categorical type"
+    _require(len(levels) - len(words) <= (0 if words else _RATINGS), f"{fault}; {cure}")
 
 
-def _indicators(values: list, name: str, categorical: bool, scans: int) -> _Array:
-    """A covariate of so many scans as columns of numbers, with a row for each of its values."""
+def _scan_sums(values: list, name: str, categorical: bool, scan: _Array, weights: _Array) -> _Array:
+    """A covariate's weighted sum in each scan: one column, or one for each category."""
     levels = dict.fromkeys(values)
     codes = _positions(values, levels)
     quantities = np.array(list(map(_quantity, levels)))
     if not categorical:
         if not np.isnan(quantities).any():
-            return _floats(quantities[codes], name)[:, None]
-        _warn_of_numbers_as_text(levels, name)
+            column = _floats(quantities[codes], name)
+            column -= column[weights.argmax()]  # a constant becomes exactly zero
+            return np.bincount(scan, weights * column)[:, None]
+        _check_not_numbers(levels, name)
+
+    scans = scan.max() + 1
     fault = f"{name} has {len(levels)} categories, like an identifier"
     _require(len(levels) <= max(_MOST_CATEGORIES, scans / 2), f"{fault}; give that as subjects")
-    return np.eye(len(levels))[codes]
+    _check_memory(
+        50 * scans * len(levels), f"{name}, with its {len(levels)} categories,", "merge some"
+    )
+    sums = np.zeros((scans, len(levels)))
+    np.add.at(sums, (scan, codes), weights)
+    return np.delete(sums, codes[weights.argmax()], axis=1)  # the others imply it
 
 
 def _other_group_chances(second: _Array, weights: _Array, covariates: Iterable) -> _Array:
@@ -6814,13 +6881,14 @@ def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_
     scans = [one.scan if one.repeated else one.order for one in samples]  # or else single rows
     starts, sizes = _runs(np.append(2 * scans[0], 2 * scans[1] + 1))
     mass = np.add.reduceat(weights, starts)
+    back = order.argsort()  # to the order in which the covariates are
+    by_row = np.arange(len(starts)).repeat(sizes)[back], weights[back]
     columns = {}
     for name, values in first.covariates.items():
         categorical = first.categorical[name] or second.categorical[name]
         both = values + second.covariates[name]
-        rows = _indicators(both, f"covariates[{name!r}]", categorical, len(mass))[order]
-        rows = weights[:, None] * (rows - rows[weights.argmax()])  # a constant becomes exactly zero
-        columns[name] = _standardised(np.add.reduceat(rows, starts) / (mass[:, None] + 1e-300))
+        sums = _scan_sums(both, f"covariates[{name!r}]", categorical, *by_row)
+        columns[name] = _standardised(sums / (mass[:, None] + 1e-300))
 
     chances_given = partial(_other_group_chances, starts >= len(a.order), mass)
     chances = chances_given(columns.values())
@@ -6832,63 +6900,99 @@ def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_
 
 
 # ==== 26. Cleaning ================================================================================
+#
+# The second stage makes a `_Sample` of each table, by the last four sections. It decides `robust`
+# and `missing`, once for all groups. Ranks, weights and filling destroy exact relations, ties and
+# order, so later stages look for those in the table as it was given.
 
 
-def _clean(table: _Array, scan: Any, reading: _Reading, title: str, names: list | None) -> _Array:
-    """A table after `robust`, and within each `scan` unless that is None."""
-    if scan is not None:
-        dead = _dead_cells(table, scan, title, names)
-        if reading.missing:
-            table = np.where(dead, np.nan, table)
-        elif dead.any():
-            columns = _name_columns(np.flatnonzero(dead.any(axis=0)), names)
-            fault = f"{title} is constant in some subjects in {columns}, which weakens their edges"
-            _warn(f"{fault}; if those were not measured, pass missing=True")
-    if reading.robust:
-        table = _robust_scores(table, scan, reading.missing, title, names)
-    return table if scan is None else _within(table, scan)
+class _Sample(NamedTuple):
+    """One table, ready for use. Its rows are sorted by subject."""
+
+    given: _Array  # as it came
+    order: _Array  # where each row was in the caller's table
+    subject: _Array | None  # of each row
+    scan: _Array  # of each row; all 0 unless they are `repeated`
+    repeated: bool  # whether scans have several rows
+    cleaned: _Array  # with gaps wherever a cell counts for nothing
+    weights: Any = None  # of the rows; 0 for one that does not count
+    filled: Any = None  # as `_filled` returns it
+    count: Any = None  # its `_Count` and its `_Defects`, from the next stage
+    defects: Any = None
 
 
-def _sample(
-    table: _Array, design: _Design, title: str, everyone: dict, reading: _Reading, names: Any
-) -> _Sample:
-    """A table, sorted and cleaned. A subject's number is its place among `everyone`."""
-    subject = None
+def _subject_numbers(designs: list[_Design]) -> list:
+    """For each group, each row's subject as a number that is the same in all groups; or None."""
+    labels = [list(map(_key, design.subjects or ())) for design in designs]
+    everyone = dict.fromkeys(itertools.chain(*labels))
+    if len(everyone) == sum(map(len, labels)) and isinstance(next(iter(everyone), None), tuple):
+        fault = "subjects has a different tuple for every row, so each row would be a person"
+        raise ValueError(f"{fault}; from an index of (person, volume), pass get_level_values(0)")
+    return [_positions(own, everyone) if own else None for own in labels]
+
+
+def _sorted_sample(table: _Array, design: _Design, subject: Any, title: str, gaps: bool) -> _Sample:
+    """A table by subjects. If there may be `gaps`, a scan's constant columns are such."""
     order = np.arange(len(table))
     scan = np.zeros_like(order)
-    if design.subjects:
-        subject = _positions(design.subjects, everyone)
-        scan = subject * len(table) + design.scan
-        order = scan.argsort(kind="stable")
-        table, scan, subject = table[order], scan[order], subject[order]
-    repeated = subject is not None and _is_repeated(scan[_counts(table, axis=1) > 0], title)
-
-    cleaned = _clean(table, scan if repeated else None, reading, title, names)
-    counted = _counts(cleaned, axis=1) > 0
-    weights = counted * _capped_weights(counted, subject)
-    return _Sample(table, cleaned, order, subject, scan * repeated, weights, repeated)
+    if subject is None:
+        return _Sample(table, order, None, scan, False, table)
+    scan = subject * len(table) + design.scan
+    order = scan.argsort(kind="stable")
+    table, scan = table[order], scan[order]
+    repeated = _is_repeated(scan[_counts(table, axis=1) > 0], title)
+    cleaned = np.where(_dead_cells(table, scan), np.nan, table) if repeated and gaps else table
+    return _Sample(table, order, subject[order], scan * repeated, repeated, cleaned)
 
 
-def _samples(tables: _Tables, designs: list[_Design], reading: _Reading) -> list[_Sample]:
-    """Each group cleaned, then weighted, and then filled."""
-    everyone = dict.fromkeys(itertools.chain(*(design.subjects or () for design in designs)))
-    if len(everyone) == sum(map(len, tables.arrays)) and isinstance(next(iter(everyone)), tuple):
-        fault = "subjects has a different tuple for every row, so each row counts as a person"
-        _warn(f"{fault}; from an index of (person, volume), pass index.get_level_values(0)")
-    twins = [text for text, count in Counter(map(str, everyone)).items() if count > 1]
-    if twins:
-        fault = f"the subject {twins[0]} is text in one place and not in another, so it is two"
-        _warn(f"{fault} people; if it is one, give all subjects and keys the same type")
+def _centred_by_scan(table: _Array, sample: _Sample) -> _Array:
+    return _within(table, sample.scan) if sample.repeated else table
 
-    clean = partial(_sample, everyone=everyone, reading=reading, names=tables.names)
-    samples = list(map(clean, tables.arrays, designs, tables.titles))
-    weights = [sample.weights for sample in samples]
+
+def _cleaned_tables(samples: list[_Sample], reading: _Reading) -> tuple[list[_Array], _Reading]:
+    """The tables, plain or robust; and the options with `robust` and `missing` decided."""
+    has_gaps = any(np.isnan(sample.cleaned).any() for sample in samples)
+    plain = [_centred_by_scan(sample.cleaned, sample) for sample in samples]
+    if reading.robust is False:
+        return plain, reading._replace(missing=has_gaps)
+
+    robust = []
+    has_codes = False
+    for sample in samples:
+        scan = sample.scan if sample.repeated else None
+        scores, coded = _robust_scores(sample.cleaned, scan, reading.missing is not False)
+        robust.append(_centred_by_scan(scores, sample))
+        has_codes |= coded
+    if not (reading.robust or has_codes):
+        # Among many small groups, one always seems a little dirty by chance.
+        dirtiness = list(map(_dirtiness, plain, robust))
+        if np.mean(dirtiness) <= 1 and max(dirtiness) <= math.sqrt(len(samples)):
+            return plain, reading._replace(missing=has_gaps, robust=False)
+    return robust, reading._replace(missing=has_gaps or has_codes, robust=True)
+
+
+def _clean(data: _Data) -> _Data:
+    tables, designs, reading, *_ = data
+    sort = partial(_sorted_sample, gaps=reading.missing is not False)
+    samples = list(map(sort, tables.arrays, designs, _subject_numbers(designs), tables.titles))
+    cleaned, decided = _cleaned_tables(samples, reading)
+    for k, table in enumerate(cleaned):
+        counted = _counts(table, axis=1) > 0
+        weights = counted * _capped_weights(counted, samples[k].subject)
+        samples[k] = samples[k]._replace(cleaned=table, weights=weights)
+
+    row_weights = [sample.weights for sample in samples]
     if any(design.covariates for design in designs):
-        weights = _matched_weights(designs, samples)
-    for k, sample in enumerate(samples):
-        filled = _filled(sample.cleaned, sample.scan if reading.center else None, weights[k])
-        samples[k] = sample._replace(weights=weights[k], filled=filled)
-    return samples
+        row_weights = _matched_weights(designs, samples)
+    for k, (sample, weights) in enumerate(zip(samples, row_weights, strict=True)):
+        filled = _filled(sample.cleaned, sample.scan if reading.center else None, weights)
+        samples[k] = sample._replace(weights=weights, filled=filled)
+    return data._replace(samples=samples, reading=decided)
+
+
+def _is_constant(sample: _Sample) -> _Array:
+    """Mark the columns that do not vary, or only between subjects or in outlying rows."""
+    return _ranges(sample.cleaned) == 0
 
 
 def _counted(sample: _Sample) -> _Array:
@@ -6909,13 +7013,6 @@ def _exact_table(sample: _Sample) -> _Array:
     table[fullest[1:]] = np.nan
     gains = np.fmax.reduceat(np.fmax.reduce(np.abs(table), axis=1), starts)
     return table / np.where(gains > 0, gains, 1).repeat(sizes)[:, None]
-
-
-def _neutral_order(samples: list[_Sample]) -> _Array:
-    """An order of the columns that depends on neither their given order nor their units."""
-    squares = [sample.filled**2 for sample in samples]
-    kurtoses = [np.einsum("ij,ij->j", x, x) / (x.sum(axis=0) ** 2 + 1e-300) for x in squares]
-    return np.argsort(sum(kurtoses))
 
 
 # ==== 27. Regressions =============================================================================
@@ -7098,14 +7195,13 @@ def _regress_on(S: _Source, nodes: _Array, others: _Array, n: float = 0) -> tupl
     return out.variance, out.slope[slots]
 
 
-def _residual_weights(S: _Source, n: float, links: _Graph) -> tuple[Any, _Array]:
+def _residual_weights(S: _Source, n: float, nodes: _Array, others: _Array) -> tuple[Any, _Array]:
     """The sparse B whose row j makes j's residual, at unit variance; and which rows are regular.
 
-    Where a regression on the `links` is singular, the residual is the variable itself.
+    Where a node's regression on its others is singular, the residual is the variable itself.
     """
     from scipy.sparse import csr_array
 
-    nodes, others, _ = _both_triangles(links)
     variances, slopes = _regress_on(S, nodes, others, n)
     regular = variances > 0
     variances = np.where(regular, variances, _variances(S)[0])
@@ -7147,11 +7243,14 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
 #
 # Where a column follows from others, S is singular, and a likelihood can grow without bound. A
 # relation is a list of columns whose first is a copy or a total of the rest. Those are found, and
-# left out. Any other lack of rank is either what few rows leave, or is reported.
+# left out. Any other lack of rank is either what few rows leave, or is reported. A column that is
+# nearly a total does the same harm, as it links all its items; with many rows, that shows too.
 
 _NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
 _SPECTRUM = 1500  # the most columns whose eigenvalues are computed together
 _FEW = 4  # with fewer dimensions than this missing, a long total is no coincidence
+_NEARLY_NULL = 0.02  # the most that an eigenvalue may be, for a near total
+_ALONE = 10  # the factor by which those must lie below all the others
 _INDEFINITE = -1e-5  # a lower eigenvalue than single precision would explain
 _MOSTLY = 0.9  # a share of complete rows that shows all the defects that the whole table would
 
@@ -7164,25 +7263,24 @@ class _Defects(NamedTuple):
     lacking: int = 0  # the dimensions that it then lacks
 
 
-class _Diagnosis(NamedTuple):
-    """What a search or a test must know of the defects of K graphs."""
-
-    redundant: _Array  # (K, p): the columns that follow from others
-    lacking: _Array  # (K,): if any is positive, dense graphs score ever better
-
-
 def _isolate(S: _Source, alone: _Array) -> _Source:
-    """Covariances in which the (K, p) marked columns keep their variances, and nothing else."""
+    """Covariances in which the (K, p) marked columns keep their variances, and nothing else.
+
+    One that has no variance gets 1.
+    """
     if not alone.any():
         return S
+    variances = _variances(S)
+    variances[variances == 0] = 1.0
     if not S.lazy:
-        kept = (~alone[:, None] & ~alone[:, :, None]) | np.eye(S.p, dtype=bool)
-        return S._replace(data=np.where(kept, S.data, 0.0))
+        whole = np.where(alone[:, None] | alone[:, :, None], 0.0, S.data)
+        _diagonals(whole)[...] = variances
+        return S._replace(data=whole)
     data = []
-    for Z, marked in zip(S.data, alone, strict=True):
+    for Z, marked, deviations in zip(S.data, alone, np.sqrt(variances), strict=True):
         columns = np.flatnonzero(marked)
         own = np.zeros((S.p, len(columns)))  # each gets a sample to itself
-        own[columns, np.arange(len(columns))] = np.linalg.norm(Z[columns], axis=1)
+        own[columns, np.arange(len(columns))] = deviations[columns]
         data.append(np.hstack([np.where(marked[:, None], 0.0, Z), own]))
     return S._replace(data=tuple(data))
 
@@ -7196,7 +7294,7 @@ def _correlations(S: _Source, rows: _Array, cols: _Array) -> _Array:
 
 def _spectrum(S: _Source, columns: _Array) -> _Array:
     """The falling eigenvalues of one graph's correlations, on a sample of these columns if many."""
-    columns = columns[:: math.ceil(len(columns) / _SPECTRUM)]
+    columns = _spaced(columns, _SPECTRUM)
     if not S.lazy or S.data[0].shape[1] >= len(columns):
         return eigh(_correlations(S, columns, columns), eigvals_only=True)[::-1]
     Z = S.data[0][columns]
@@ -7238,6 +7336,27 @@ def _relations(S: _Source, columns: _Array, n: float, cutoff: float) -> Iterator
             yield columns[[first, *members[members != first][::-1]]].tolist()
 
 
+def _near_defects(S: _Source, values: _Array, columns: _Array) -> _Defects:
+    """The defects of a tall table's columns, whose falling eigenvalues are none of them zero."""
+    falls = np.flatnonzero((values[1:] < _NEARLY_NULL) & (values[:-1] > _ALONE * values[1:]))
+    count = len(values) - 1 - falls.min(initial=len(values) - 1)
+    if not 0 < count <= len(columns) / _FEW:  # more are the rank of a filter, or of a few factors
+        return _Defects([])
+    null = _eigen(_correlations(S, columns, columns))[1][:, :count].T
+    pivots = qr(null, mode="r", pivoting=True)[1][:count]
+    relations = []
+    lacking = 0
+    for weights in np.abs(solve(null[:, pivots], null)):
+        order = np.argsort(-weights)
+        second = weights[order[1]]
+        members = order[weights[order] > second / 4]
+        if second < 0.8 * weights.max():  # one column stands against the rest
+            relations.append(columns[members].tolist())
+        elif len(members) > max(len(columns) / 2, _FEW):  # a near copy is only a strong edge
+            lacking += 1
+    return _Defects(relations, "nearly singular" * (lacking > 0), lacking)
+
+
 def _distinct_relations(relations: Iterable[list[int]]) -> list[list[int]]:
     """Without those that hold an earlier one's first column, and may be it in another guise."""
     firsts: set[int] = set()
@@ -7260,7 +7379,8 @@ def _defects(S: _Source, n: float) -> _Defects:
         judged = len(values)  # of the columns, if they are many
         rank = int(np.count_nonzero(values > cutoff))
         if rank == p:
-            return _Defects(relations)
+            near = _near_defects(S, values, columns) if n >= 2 * p else _Defects([])
+            return near._replace(relations=relations + near.relations)
 
         suspects = [columns] if judged == p < max(n, rank + _FEW) else []
         size = int(min(max(n // 2, 1), _NEIGHBOURS, p - 1))
@@ -7340,20 +7460,22 @@ def _sample_defects(sample: _Sample, n: float) -> _Defects:
     return _defects_despite_gaps(table, sample.filled, n)
 
 
-def _warn_of_defects(
-    defects: _Defects, title: str, names: list | None, n: float, traits: _Traits
-) -> None:
+def _redundant(defects: Iterable[_Defects], p: int) -> _Array:
+    """Mark each graph's columns that follow from others."""
+    return np.array([np.isin(range(p), [first for first, *_ in one.relations]) for one in defects])
+
+
+def _warn_of_defects(defects: _Defects, title: str, names: list | None) -> None:
     if defects.relations:
         told = "; ".join(
-            f"{_name_columns([first], names)} follows from {_name_columns(rest, names)}"
+            f"{_name_columns([first], names)} follows from {_name_columns(sorted(rest), names)}"
             for first, *rest in sorted(defects.relations)[:5]
         )
-        fault = f"{title} is singular, as {told} ({len(defects.relations)} in all)"
-        cure = "drop such copies and totals" if traits.scale is None else "trust no edge of those"
-        _warn(f"{fault}; {cure}, as the data cannot judge their edges")
+        fault = f"in {title}, {told} ({len(defects.relations)} in all)"
+        _warn(f"{fault}; such copies and totals get no edges, as the data cannot judge them")
     if defects.fault:
         _warn(
-            f"{title} is {defects.fault}, which n={n:g} does not explain: centred rows, "
+            f"{title} is {defects.fault}, which its sample size does not explain: centred rows, "
             "compositions, filters, and tetrachoric or pairwise correlations do this. Dense graphs "
             "then score ever better, so a search takes the first minimum or plateau from the "
             "sparse end, and tests lose power; use data without that step, or for a filtered "
@@ -7361,37 +7483,29 @@ def _warn_of_defects(
         )
 
 
-def _diagnosis(defects: list[_Defects], p: int) -> _Diagnosis:
-    redundant = np.zeros((len(defects), p), dtype=bool)
-    for k, found in enumerate(defects):
-        redundant[k, [first for first, *_ in found.relations]] = True
-    return _Diagnosis(redundant, np.array([found.lacking for found in defects]))
-
-
-def _diagnose_covariances(S: _Source, n: _Array, traits: _Traits) -> _Diagnosis:
-    """Warn of the defects of covariances whose data are not at hand."""
-    defects = []
-    with _blas_for(S.p):
-        for k, size in enumerate(n):
-            defects.append(_defects(_one_graph(S, k), size))
-            _warn_of_defects(defects[k], f"S[{k}]" if S.stacked else "S", S.names, size, traits)
-    return _diagnosis(defects, S.p)
-
-
 # ==== 29. Counting rows ===========================================================================
 #
-# n is the number of independent rows that would make a chance correlation vary as much as it does
-# in the table. It is the least of what the order of the rows, the subjects and the rank allow. A
-# pair may have more, if one of its columns is no series; or fewer, if it has gaps or is unusually
-# smooth. One `_Count` holds all of that, for `effective_n`, the steps and the tests alike.
+# The third stage. n is the number of independent rows that would make a chance correlation vary as
+# much as it does in the table. It is the least of what the order of the rows, their replicates, the
+# subjects and the rank allow. A pair may have more, if one of its columns is no series; or fewer,
+# if it has gaps, is unusually smooth, or has only rare events. One `_Count` holds all of that, for
+# `effective_n`, the steps and the tests alike.
 
-_SAMPLED = 512  # columns that suffice to tell how smooth a series is
 _CLIFF = 100  # a fall of the spectrum by this factor, to under its inverse, ends in rounding noise
 _GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
 _SMOOTHER = 2  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
 _NEGLIGIBLE = 0.1  # as much inflation as the few columns that seem smooth by chance can give
 _LASTING_LAGS = 1, 10, 20, 30  # the first, and some by which a scan's autocorrelation has died out
-_LASTING = 0.35  # an autocorrelation that is clear, and the share of it that no scan keeps so long
+_LASTING = 0.35  # the share of the first that no scan keeps so long
+_CONFOUNDS = 24  # the dimensions that a filtered scan has usually lost as well: Friston's model
+_EMPTY_BAND = 1e-3  # the highest frequencies have less of the mean power only after a filter
+_DIFFERENCES = 16  # a difference of this order passes only those frequencies
+_PROBES = 128  # rows that suffice to tell how many replicates a row has
+_BLOCKS = (
+    "drift or come in blocks, which can make edges by itself; give people, batches or conditions "
+    "as subjects, and difference or detrend a series that drifts"
+)
+_REPLICATED = "include replicates of each other; average those before any resampling"
 
 
 class _Count(NamedTuple):
@@ -7403,13 +7517,17 @@ class _Count(NamedTuple):
     surplus: float  # how many times more they vary than their weights and their order show
     smooth: _Array  # the columns that are series
     rho: _Array  # each column's `_lagged` autocorrelations
-    drifts: bool = False
-    shares: Any = None  # its `_pair_shares`, which are large, and so wait for `_study`
+    events: _Array  # how many of each column's cells differ from its median
+    remark: str = ""  # what the caller should know of n
+    shares: Any = None  # its `_pair_shares`, which are large, and so wait for the study
 
 
 def _usual_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
     """The rows of pairs like these, if they have no gaps. The indices are broadcast together."""
-    return np.where(count.smooth[rows] & count.smooth[cols], count.n, count.most)
+    usual = np.where(count.smooth[rows] & count.smooth[cols], count.n, count.most)
+    # If columns with k and l rare events share c of them, n r^2 is n c^2 / (k l), so that a single
+    # coincidence would be strong evidence. With this limit it is at most 2 c^2.
+    return np.minimum(usual, 2 * count.events[rows] * count.events[cols])
 
 
 def _pair_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
@@ -7472,9 +7590,45 @@ def _smooth_columns(table: _Array, keys: list[int]) -> _Array:
 
 
 def _is_lasting(Z: _Array) -> bool:
-    """Whether standardised rows are clearly autocorrelated, and far longer than a scan's are."""
+    """Whether the autocorrelation of standardised rows lasts far longer than a scan's does."""
     first, *later = (np.einsum("tj,tj", Z[lag:], Z[:-lag]) / Z.size for lag in _LASTING_LAGS)
-    return bool(first > _LASTING and np.mean(later) > _LASTING * first)
+    return bool(np.mean(later) > max(_LASTING * first, 3 / math.sqrt(len(Z))))
+
+
+def _is_filtered(series: _Array) -> bool:
+    """Whether series have next to no power at the highest frequencies. They may have gaps."""
+    differences = np.diff(_standardised(series), _DIFFERENCES, axis=0)
+    power = _means(differences * differences).mean() / math.comb(2 * _DIFFERENCES, _DIFFERENCES)
+    return bool(0 < power < _EMPTY_BAND)
+
+
+def _replicates(Z: _Array) -> float:
+    """How many standardised rows are worth one, by how alike each is to those most like it."""
+    # Rows that are alike by chance in half of the columns, as equal answers are, are no more alike
+    # than any two in what those columns leave of the others.
+    first = _whitened(Z[:, ::2])
+    second = _whitened(Z[:, 1::2])
+    leading = first[:, : 1 + len(Z) // 12]  # all of a wide half would leave nothing
+    left = second - _product(leading / (leading**2).sum(axis=0), _product(second.T, leading.T))
+    probes = _spaced(np.arange(len(Z)), _PROBES)
+    first /= np.linalg.norm(first, axis=1, keepdims=True) + 1e-300
+    likeness = _product(first[probes], first)
+
+    copies = 1.0
+    places = np.arange(len(probes))
+    nearest = probes
+    for _ in range(len(Z) // 3):
+        likeness[places, nearest] = -1.0
+        nearest = likeness.argmax(axis=1)
+        # Rows that correlate by r share r^2 of their chance correlations. Each half gives one r.
+        shared = likeness[places, nearest] ** 2
+        confirmed = (left[probes] * left[nearest]).sum(axis=1) / (
+            (left[probes] ** 2).sum() + 1e-300
+        )
+        if confirmed.sum() < _NEGLIGIBLE + 3 * confirmed.std() * math.sqrt(len(probes)):
+            break
+        copies += min(shared.mean(), 2 * confirmed.sum())
+    return copies
 
 
 def _autocorrelations(Z: _Array) -> _Array:
@@ -7559,7 +7713,7 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     _, varying = rows.shape
     if len(rows) < n or varying <= _FEW:
         return math.inf
-    rows = rows[:, :: math.ceil(varying / _SPECTRUM)]
+    rows = rows[:, _spaced(np.arange(varying), _SPECTRUM)]
     S = _lazy(rows - rows.mean(axis=0))
     values = _spectrum(S, np.arange(S.p))
 
@@ -7589,19 +7743,15 @@ def _series_in(sample: _Sample, time: _Array, Z: _Array, order: _Array) -> tuple
     Z has the rows in the order of `time`, without gaps.
     """
     if sample.subject is not None and not sample.repeated:  # each row is a subject
-        return np.zeros(len(order), dtype=bool), False
+        return np.zeros(Z.shape[1], dtype=bool), False
     keys = _sort_keys(sample.given[time])
     smooth = _smooth_columns(sample.cleaned[time], keys)
 
     # Most columns speak for all. So do the others, if a weaker dependence shows in them together.
     rest = _spaced(order[~smooth[order] & ~np.isin(order, keys)])
-    smooth |= smooth.mean() > 0.5 or _is_serial(Z[:, rest], Z[:, keys])
+    smooth |= 2 * smooth.sum() > len(order) or _is_serial(Z[:, rest], Z[:, keys])
     merely_sorted = keys and not smooth.all()  # which makes a trend too
     return smooth, not merely_sorted and _is_lasting(Z)
-
-
-def _spaced(columns: _Array) -> _Array:
-    return columns[:: math.ceil(len(columns) / _SAMPLED) or 1]
 
 
 def _rows_at_most(sample: _Sample, order: _Array, n: float) -> float:
@@ -7617,70 +7767,93 @@ def _rows_at_most(sample: _Sample, order: _Array, n: float) -> float:
             Z = _standardised(sample.filled[: len(counted), order[::step]])
             n = min(n, _rows_between_subjects(Z, sample.weights, sample.subject))
 
-    n = min(n, _rows_by_rank(_exact_table(sample)[:, order], n))
-    return float(max(n, min(3, rows)))
+    by_rank = _rows_by_rank(_exact_table(sample)[:, order], n)
+    if by_rank == math.inf and scans == 1 and _is_filtered(sample.given[:, _spaced(order, 16)]):
+        # It has nearly always lost confounds too, which so few columns cannot show.
+        by_rank = max(n - _CONFOUNDS, n / 2, len(order) + 1)
+    return float(max(min(n, by_rank), min(3, rows)))
 
 
-def _given_count(sample: _Sample, n: float) -> _Count:
-    """The count of a sample whose n holds for all its pairs."""
-    p = sample.given.shape[1]
-    worth = _worth(sample.weights)
-    return _Count(n, n, max(worth, n), worth / n, np.zeros(p, dtype=bool), np.ones((p, 1)))
+def _rare_events(table: _Array) -> _Array:
+    """How many cells of each column differ from its median; or inf, if a fifth of them do."""
+    events = np.count_nonzero(_events(table), axis=0)
+    return np.where(5 * events <= _counts(table), events.clip(min=1), np.inf)
 
 
-def _count(sample: _Sample, order: _Array) -> _Count:
+def _table_count(sample: _Sample, order: _Array) -> _Count:
     """What a sample is worth. Of a wide one, columns that are evenly spaced in `order` are used."""
     time = _rows_in_time(sample)
     counted = _counted(sample)[time]
     Z = _standardised(sample.filled[time])
     smooth, drifts = _series_in(sample, time, Z, order)
     n = worth = _worth(sample.weights)
-    rho = np.ones((len(order), 1))
+    rho = np.ones((len(smooth), 1))
     series = _spaced(order[smooth[order]])
     if len(series) > 1:
         # Pairs of series make most of the false edges, so they count four times their share.
-        weight = min(2 * smooth.mean(), 1) ** 2
+        weight = min(2 * smooth[order].mean(), 1) ** 2
         rho = _writable(_lagged(Z, counted, smooth))
         excess = weight * (_inflation_in_time(Z[:, series], counted, rho[series]) - 1)
         if smooth.all() or excess > _NEGLIGIBLE:
             n /= 1 + excess
 
-    by_order = n if smooth.all() else worth
-    most = _rows_at_most(sample, order, by_order)
+    remark = _BLOCKS if drifts else ""
+    by_order = most = n if smooth.all() else worth
+    if (
+        sample.subject is None and not smooth.all() and len(order) > 1
+    ):  # else subjects or lags allow for them
+        copies = _replicates(Z[counted][:, _spaced(order)])
+        most /= copies
+        remark = remark or (_REPLICATED if copies > 1 else "")
+    most = _rows_at_most(sample, order, most)
     n = min(max(n, 3), most)
-    return _Count(n, most, worth, by_order / most, smooth, rho, drifts)
+    return _Count(n, most, worth, by_order / most, smooth, rho, _rare_events(sample.given), remark)
 
 
-def _count_rows(data: _Data, n: Any = None) -> list[_Count]:
-    """Each table's count: the caller's `n`, or else its own."""
-    if n is not None:
-        sizes = _sample_sizes(n, len(data.samples), data.tables.keys)
-        return list(map(_given_count, data.samples, sizes))
-    order = _neutral_order(data.samples)
-    with _blas_for(0):
-        counts = [_count(sample, order) for sample in data.samples]
-    for count, title in zip(counts, data.tables.titles, strict=True):
-        if count.drifts:
-            _warn(
-                f"the rows of {title} drift or come in blocks, which can make edges by itself, "
-                f"and their effective sample size of {count.n:.0f} is doubtful; give people, "
-                "batches or conditions as subjects, difference or detrend a series that drifts, "
-                "and for a run of spoilt rows pass robust=True"
-            )
-    return counts
+def _count(data: _Data) -> _Data:
+    order = _neutral_order(sample.filled for sample in data.samples)
+    samples = []
+    for sample, title in zip(data.samples, data.tables.titles, strict=True):
+        varying = order[~_is_constant(sample)[order]]
+        _require(varying.size, f"{title} is constant in every column; give columns that vary")
+        samples.append(sample._replace(count=_table_count(sample, varying)))
+    return data._replace(samples=samples)
+
+
+def _diagnose(data: _Data) -> _Data:
+    samples = [one._replace(defects=_sample_defects(one, one.count.most)) for one in data.samples]
+    return data._replace(samples=samples)
+
+
+def _alone(samples: Sequence[_Sample]) -> _Array:
+    """Mark each sample's columns that can have no edges: constant ones, copies and totals."""
+    constant = np.array(list(map(_is_constant, samples)))
+    return constant | _redundant([sample.defects for sample in samples], constant.shape[1])
+
+
+def _even_count(count: _Count, n: float) -> _Count:
+    """A count whose n holds for all its pairs."""
+    p = len(count.smooth)
+    worth = count.worth
+    return _Count(n, n, max(worth, n), worth / n, np.zeros(p, bool), np.ones((p, 1)), count.events)
 
 
 class _Study(NamedTuple):
-    """What the steps know of the data."""
+    """What a search, the steps and the tests know of the data."""
 
     S: _Source
     n: _Array
-    counts: Sequence[Sequence["_Count"]] = ()  # if known: of the tables that each graph pools
+    counts: Sequence[Sequence[_Count]] = ()  # if known: of the tables that each graph pools
+    unbounded: bool = False  # whether S lacks dimensions, so that dense graphs score ever better
     kept: _Array | None = None  # marks the pairs whose edges the caller left unpenalised
-    signed: bool = True  # whether the usual sign pays less
     verbose: bool = False
     levels: Sequence[_Array] = ()  # each variable's group at each level of a tree, coarsest first
     scale: _Array | None = None  # of each variable; edges between groups keep to one scale
+
+
+def _study_of(S: _Source, samples: Sequence[_Sample]) -> _Study:
+    counts = [[one.count._replace(shares=_pair_shares(one.cleaned))] for one in samples]
+    return _Study(S, np.array([sample.count.n for sample in samples]), counts)
 
 
 # ==== 30. Hidden causes ===========================================================================
@@ -7691,10 +7864,81 @@ class _Study(NamedTuple):
 # causes are found in turns, which approaches their maximum likelihood. T starts diagonal, and then
 # comes from regressions on the neighbours that the steps find. Two groups that are to be compared
 # share one T, or else they would differ in how it and their causes divide the covariance.
+#
+# This is the fourth stage, and it decides k. A sparse graph absorbs much of a cause, so neither
+# eigenvalues nor residuals can tell the two apart; but the graph then needs many more edges. So k
+# is the one with the lowest support score (section 34). To keep that cheap, it is tried only where
+# the eigenvalues of S fall, on a sample of the columns, and with those eigenvalues lowered once.
 
 _GRAPHS = 4  # found in turn; with fewer rows than columns, none helps
 _LOWERINGS = 10  # under each
 _COLUMNS_A_CAUSE = 5  # measured: with fewer, and 15 to spare, edges can pass for a cause
+_CAUSE_PRICE = 1.4  # times p log n; true causes gain 1.5 to 7, and real scans about 1
+_STANDS_OUT = 1.3  # the least factor by which a cause's eigenvalue exceeds the next one
+_JUDGED = 120  # the most columns on which k is decided
+_JUDGED_GROUPS = 3
+
+
+def _most_causes(p: int) -> int:
+    return p // _COLUMNS_A_CAUSE - 3
+
+
+def _judged_correlations(sample: _Sample) -> _Array:
+    """Those of a sample's free columns; or of a few, each with those that are most like it."""
+    Z = _unit_columns(sample.filled[:, ~_alone([sample])[0]])
+    if len(Z) > _JUDGED:  # without its neighbours, what a column shares with them seems hidden
+        likeness = np.abs(_product(Z[_spaced(_neutral_order([Z.T]), _JUDGED // 4)], Z))
+        Z = Z[np.unique(np.argpartition(likeness, -4)[:, -4:])]
+    return _product(Z, Z)
+
+
+def _falls(R: _Array, n: float) -> _Array:
+    """For each possible number of causes, the factor by which the eigenvalues fall after it."""
+    values = eigh(R, eigvals_only=True)[::-1][: 1 + max(min(_most_causes(len(R)), int(n / 4)), 0)]
+    return values[:-1] / (values[1:] + _SINGULAR)
+
+
+def _score_with_causes(R: _Array, count: _Count, hidden: int) -> float:
+    """About the support score of correlations, as a sparse graph and so many causes."""
+    p = len(R)
+    values, vectors = _eigen(R)
+    excess = values - values[: p - hidden].mean()
+    excess[: p - hidden] = 0.0
+    lowered = R - _product(vectors * excess, vectors)
+    S = _Source((lowered + lowered.T)[None] / 2, False, p, False)
+    n = np.array([count.n])
+    links = _neighbours(_Study(S, n))
+    T = _sparse_precision(S, links)
+    if T is None:
+        return math.inf
+
+    # Causes take up the leading directions of R, in the metric of T.
+    root = cholesky(T)
+    spectrum = eigh(_product(root, _product(root, R)), eigvals_only=True)[::-1]
+    causes = spectrum[:hidden].clip(min=1)
+    loss = spectrum.sum() - (causes - 1 - np.log(causes)).sum() - 2 * np.log(root.diagonal()).sum()
+    price = _support_price(n, links, False) + hidden * _CAUSE_PRICE * p * math.log(count.n)
+    return count.n * loss + price
+
+
+def _number_of_causes(samples: Sequence[_Sample]) -> int:
+    """The k that suits best those samples whose eigenvalues fall most steeply."""
+    judged = []
+    for sample in samples:
+        R = _judged_correlations(sample)
+        judged.append((_falls(R, sample.count.n), R, sample.count))
+    judged.sort(key=lambda one: -one[0].max(initial=0))
+    del judged[_JUDGED_GROUPS:]
+
+    candidates = set()
+    for falls, *_ in judged:
+        steep = np.flatnonzero(falls > _STANDS_OUT)
+        if steep.size:  # the graph's own leading direction may lie just above the steepest fall
+            candidates.update([0, falls.argmax(), falls.argmax() + 1, steep[-1] + 1])
+    most = min(sample.count.n for sample in samples) / 2
+    tried = sorted(int(k) for k in candidates if k < most)
+    scores = [sum(_score_with_causes(*one[1:], k) for one in judged) for k in tried]
+    return tried[np.argmin(scores)] if scores and scores[0] < math.inf else 0
 
 
 class _Causes(NamedTuple):
@@ -7704,49 +7948,42 @@ class _Causes(NamedTuple):
     lowered: _Array
     series: _Array  # of the causes, as unit rows
     level: float  # the variance of every other direction
-    redundant: _Array  # (1, p): a total is no cause
+    alone: _Array  # (1, p): a total is no cause
     study: _Study
 
 
 def _lower(causes: _Causes, metric: Any) -> _Causes:
     """The causes in the metric of a sparse precision, which is on the scale of correlations."""
-    from scipy.sparse import diags
-
-    table, lowered, series, level, redundant, _ = causes
-    units = diags(~redundant[0] / np.linalg.norm(lowered, axis=0))
-    T = units @ metric @ units
+    table, lowered, series, level, alone, _ = causes
+    units = ~alone.T / (np.linalg.norm(lowered, axis=0)[:, None] + 1e-300)
     for _ in range(3):  # the power method, which need not finish, as the next turn carries on
-        loadings = _product(table.T, series)
-        series = qr(_product(table, (T @ loadings).T), mode="economic")[0].T
+        pulls = units * (metric @ (units * _product(table.T, series)))
+        series = qr(_product(table, pulls.T), mode="economic")[0].T
     loadings = _product(table.T, series)
-    values, rotation = _eigen(_product(loadings.T, (T @ loadings).T))
+    values, rotation = _eigen(_product((units * loadings).T, (metric @ (units * loadings)).T))
     lost = _product(rotation * (1 - np.sqrt(level / values.clip(min=level))), rotation)
     lowered = table - _product(series.T, _product(loadings, lost))
     return causes._replace(lowered=lowered, series=series)
 
 
-def _first_causes(sample: _Sample, hidden: int) -> _Causes:
-    table = sample.filled
-    _, series = _principal(table / np.linalg.norm(table, axis=0))
-    rank, p = len(series), table.shape[1]
-    _require(hidden < rank, f"hidden is {hidden}, X has rank {rank}; lower it")
-    if p < _COLUMNS_A_CAUSE * (hidden + 3):
-        fault = f"X has too few columns to tell {hidden} hidden factor(s) from edges"
-        _warn(f"{fault}, so some edges may be false; add columns, or regress out known confounds")
-
-    count = _count(sample, _neutral_order([sample]))
-    redundant = _diagnosis([_sample_defects(sample, count.most)], p).redundant
-    study = _study(_lazy(table), [sample], [count])._replace(signed=False)
-    return _Causes(table, table, series[:hidden], (p - redundant.sum()) / rank, redundant, study)
+def _first_causes(sample: _Sample, hidden: int) -> tuple[_Causes, _Array]:
+    """Where the search starts, in as few rows as the table has dimensions; and their series."""
+    values, basis = _principal(_unit_columns(sample.filled).T)
+    _require(hidden < len(values), f"hidden is {hidden}, X has rank {len(values)}; lower it")
+    table = _product(basis, sample.filled.T)
+    alone = _alone([sample])
+    study = _study_of(_lazy(table), [sample])
+    level = np.count_nonzero(~alone) / len(table)
+    return _Causes(table, table, np.eye(hidden, len(table)), level, alone, study), basis
 
 
 def _lowered_study(causes: _Causes) -> _Study:
-    return causes.study._replace(S=_isolate(_lazy(causes.lowered), causes.redundant))
+    return causes.study._replace(S=_isolate(_lazy(causes.lowered), causes.alone))
 
 
 def _without_causes(hidden: int, *samples: _Sample) -> Iterator[_Sample]:
     """One sample, or two that are to be compared. Each has its own causes, under a common T."""
-    found = [_first_causes(sample, hidden) for sample in samples]
+    found, bases = map(list, zip(*(_first_causes(one, hidden) for one in samples), strict=True))
     links = _no_links(found[0].study.S.p)
     for turn in range(_LOWERINGS * (1 + _GRAPHS)):
         study = reduce(_pooled_study, map(_lowered_study, found))
@@ -7755,92 +7992,166 @@ def _without_causes(hidden: int, *samples: _Sample) -> Iterator[_Sample]:
             if n <= links.p:
                 break
             links = _neighbours(study)
-        B, _ = _residual_weights(study.S, n, links)
+        B, _ = _residual_weights(study.S, n, *_both_triangles(links)[:2])
         T = B.multiply(B.diagonal()[:, None] / 2)
         found = [_lower(causes, T + T.T) for causes in found]
 
-    for sample, causes in zip(samples, found, strict=True):
+    for sample, causes, basis in zip(samples, found, bases, strict=True):
+        filled = sample.filled - _product(basis.T, (causes.table - causes.lowered).T)
         roots = np.sqrt(sample.weights / sample.weights.mean()) + 1e-300
-        rows = causes.lowered[: len(roots)] / roots[:, None]
-        cleaned = np.where(np.isnan(sample.cleaned), np.nan, rows)
-        yield sample._replace(cleaned=cleaned, filled=causes.lowered)
+        cleaned = np.where(np.isnan(sample.cleaned), np.nan, filled[: len(roots)] / roots[:, None])
+        yield sample._replace(cleaned=cleaned, filled=filled)
 
 
-# ==== 31. From data to covariances ================================================================
+def _discount_causes(data: _Data) -> _Data:
+    hidden = data.reading.hidden
+    if hidden is None:
+        hidden = _number_of_causes(data.samples)
+    elif hidden > max(_most_causes(data.samples[0].given.shape[1]), 0):
+        fault = f"X has too few columns to tell {hidden} hidden factor(s) from edges"
+        _warn(f"{fault}, so some edges may be false; add columns, or regress out known confounds")
+    data = data._replace(reading=data.reading._replace(hidden=hidden))
+    if not hidden:
+        return data
+    batches = [data.samples] if data.reading.compared else zip(data.samples, strict=True)
+    samples = [one for batch in batches for one in _without_causes(hidden, *batch)]
+    return _count(data._replace(samples=samples))  # a slow cause made the rows seem fewer
+
+
+# ==== 31. From data to a study ====================================================================
 #
-# Every function that takes data calls `_read_data`, which makes a `_Sample` of each table. Those
-# that make claims then call `_diagnose`. Ranks, weights and filling destroy exact relations, ties
-# and order, so all that is looked for in the table as it was given.
+# `_prepare` takes data through the four stages, and says what they have done. The functions that
+# make claims go on from there. `covariance` and its two companions stop at the stage they need.
 
 _SHORT = 8  # in scans of fewer rows, gaps in a tenth of a column weaken its edges
 _LAZY = 5000  # above this many variables, `learn` does not form the covariance
+_CLEARLY = 6  # standard errors by which unlabelled groups must agree, to be the same people
 
 
-def _is_plain(reading: _Reading) -> bool:
-    """Whether no option changes a table that has no gaps."""
-    return reading.subjects is None and not reading.robust and not reading.hidden
+def _warn_of_decisions(asked: _Reading, data: _Data) -> None:
+    """Say in one warning what was decided, unless that was to leave the data as they are."""
+    deeds = {
+        "robust": "has outliers, codes, skew or heavy tails, so it is read by ranks",
+        "missing": "has gaps, codes or regions that some scans lack, which count as unobserved",
+        "hidden": "has latent factors, such as a global signal or batches, which are discounted",
+    }
+    decided = {name: getattr(data.reading, name) for name in deeds if getattr(asked, name) is None}
+    done = {name: value for name, value in decided.items() if value}
+    if done:
+        options = ", ".join(f"{name}={value}" for name, value in done.items())
+        _warn(
+            f"X {'. It '.join(map(deeds.__getitem__, done))}. To do so in silence, pass {options}"
+        )
 
 
-def _lazy_source(data: _Data, standardize: bool) -> _Source:
-    filled = [sample.filled for sample in data.samples]
-    counts = [len(sample.given) for sample in data.samples]
-    rows = _from_rows(filled, counts, _flag(standardize, "standardize"))
-    tables = data.tables
-    return _Source(rows, True, len(rows[0]), tables.stacked, tables.names, tables.keys)
+def _warn_of_count(count: _Count, title: str) -> None:
+    if count.remark:
+        _warn(f"{title} has an effective sample size of {count.n:.0f}, and its rows {count.remark}")
 
 
-def _dense_source(data: _Data, standardize: bool) -> _Source:
-    return _formed(_lazy_source(data, standardize), standardize)
-
-
-def _fitting_source(data: _Data, standardize: bool) -> _Source:
-    """The covariances that `learn` fits: lazy if they came so, or are large."""
-    if data.lazy is not None and _is_plain(data.reading):
-        S = _covariances(data.lazy)
-        return S._replace(names=data.tables.names, stacked=data.tables.stacked)
-    if data.lazy is not None:  # it is standardised again only if it was before
-        return _lazy_source(data, np.allclose(_variances(_covariances(data.lazy)), 1))
-    S = _lazy_source(data, standardize)
-    return S if S.p > _LAZY else _formed(S, standardize)
-
-
-def _study(S: _Source, samples: list[_Sample], counts: list[_Count]) -> _Study:
-    pairs = zip(samples, counts, strict=True)
-    own = [[count._replace(shares=_pair_shares(sample.cleaned))] for sample, count in pairs]
-    return _Study(S, np.array([count.n for count in counts]), own)
-
-
-def _warn_if_dirty(sample: _Sample, title: str, names: list | None) -> None:
-    _warn_of_codes(sample.given, title, names)
-    table = sample.given
-    if sample.repeated:
-        table = _levelled(table, sample.scan)
-    fault = _dirt(table[np.argsort(sample.order)], names)
-    if fault:
-        _warn(f"{title} has {fault}, which can decide the graph; correct them, or pass robust=True")
-
-
-def _warn_of_short_scans(sample: _Sample, title: str) -> None:
+def _warn_of_sample(sample: _Sample, title: str, names: list | None) -> None:
+    constant = np.flatnonzero(_is_constant(sample))
+    if constant.size:
+        fault = f"{title} is constant or never observed in {_name_columns(constant, names)}"
+        _warn(f"{fault}{', within subjects' * sample.repeated}; such columns get no edges")
     rows = np.count_nonzero(_counted(sample))
     short = sample.repeated and rows < _SHORT * len(np.unique(sample.scan))
     if short and _counts(sample.cleaned).min() < _MOSTLY * rows:
         fault = f"{title} has many gaps, and under {_SHORT} rows a subject, which biases its edges"
         _warn(f"{fault}; compare with the subjects that have no gaps")
+    _warn_of_count(sample.count, title)
 
 
-def _diagnose(data: _Data, counts: list[_Count], traits: _Traits = _NO_TRAITS) -> _Diagnosis:
-    """Warn of all that could make a graph of these data wrong, whatever the options."""
-    names = data.tables.names
-    defects = []
-    for sample, title, count in zip(data.samples, data.tables.titles, counts, strict=True):
-        if not data.reading.robust:
-            _warn_if_dirty(sample, title, names)
-        _warn_of_rare_events(sample.given, title, names)
-        _warn_of_short_scans(sample, title)
-        with _blas_for(sample.given.shape[1]):
-            defects.append(_sample_defects(sample, count.most))
-        _warn_of_defects(defects[-1], title, names, count.most, traits)
-    return _diagnosis(defects, data.samples[0].given.shape[1])
+def _with_sizes(data: _Data, sizes: Iterable[float]) -> _Data:
+    samples = zip(data.samples, sizes, strict=True)
+    return data._replace(samples=[s._replace(count=_even_count(s.count, n)) for s, n in samples])
+
+
+def _prepare(read: _Data, n: Any = None) -> _Data:
+    """The stages after reading. The caller's `n` overrules the count."""
+    data = _discount_causes(_diagnose(_count(_clean(read))))
+    if n is not None:
+        data = _with_sizes(data, _sample_sizes(n, len(data.samples), data.tables.keys))
+    _warn_of_decisions(read.reading, data)
+    for sample, title in zip(data.samples, data.tables.titles, strict=True):
+        _warn_of_sample(sample, title, data.tables.names)
+    return data
+
+
+def _lazy_source(data: _Data, standardize: bool) -> _Source:
+    """The samples' covariances, which are all zero for a constant column."""
+    _flag(standardize, "standardize")
+    rows = tuple(_from_rows(one.filled, len(one.given), standardize) for one in data.samples)
+    return _Source(
+        rows, True, len(rows[0]), data.tables.stacked, data.tables.names, data.tables.keys
+    )
+
+
+def _shared_chance(samples: Sequence[_Sample]) -> _Array:
+    """For each group, how many groups' worth of its chance correlations there are in them all."""
+    # The same people at several visits bring the same chance to each. It lies in each person's
+    # products of two columns. Without labels, equal places may be equal people, if that is clear.
+    labelled = [one.subject is not None for one in samples]
+    units = [one.order if one.subject is None else one.subject for one in samples]
+    if len(np.unique(np.concatenate(units))) == sum(len(np.unique(own)) for own in units):
+        units = [own - own.min() for own in units]
+        labelled = [False]
+    columns = _spaced(_neutral_order(one.filled for one in samples), _PROBES // 2)
+    chance = np.zeros((max(map(np.max, units)) + 1, len(samples), len(columns) - 1))
+    for k, (sample, unit) in enumerate(zip(samples, units, strict=True)):
+        Z = _unit_columns(sample.filled[: len(unit), columns]).T
+        products = Z[:, 1:] * Z[:, :-1]
+        products -= np.outer(sample.weights / sample.weights.sum(), products.sum(axis=0))
+        chance[np.unique(unit), k] = np.add.reduceat(products, _runs(unit)[0])
+    chance /= np.sqrt((chance * chance).sum(axis=(0, 2), keepdims=True)) + 1e-300
+
+    by_unit = chance @ chance.transpose(0, 2, 1)
+    shared = by_unit.sum(axis=0)
+    if not all(labelled):
+        shared *= shared > _CLEARLY * np.sqrt((by_unit * by_unit).sum(axis=0))
+    np.fill_diagonal(shared, 1)
+    return shared.clip(min=0).sum(axis=1)
+
+
+def _per_visit(data: _Data) -> _Data:
+    """Groups that a model will pool, each with only its share of the people whom they all have."""
+    units = [len(one.given) if one.subject is None else -1 for one in data.samples]
+    if len(units) < 2 or len(set(units)) > 1:
+        return data
+    samples = []
+    for sample, visits in zip(data.samples, _shared_chance(data.samples), strict=True):
+        count = sample.count
+        n, most, worth = np.maximum(np.divide(count[:3], visits), min(count.n, 3)).tolist()
+        samples.append(sample._replace(count=count._replace(n=n, most=most, worth=worth)))
+    return data._replace(samples=samples)
+
+
+def _blas_for_data(data: _Data) -> contextlib.AbstractContextManager:
+    return _blas_for(data.tables.arrays[0].shape[1])
+
+
+def _standardizes(data: _Data, standardize: bool) -> bool:
+    """A lazy covariance keeps the scale that it has."""
+    return np.allclose(_variances(data.lazy), 1) if data.lazy else standardize
+
+
+def _study(data: _Data, standardize: bool, lazy: bool) -> _Study:
+    """What a model is fitted to."""
+    standardize = _standardizes(data, standardize)
+    S = _isolate(_lazy_source(data, standardize), np.array(list(map(_is_constant, data.samples))))
+    return _study_of(S if lazy else _formed(S, standardize), data.samples)
+
+
+def _told(X: Any, reading: _Reading) -> _Data:
+    """Data after just the stages that the caller's options ask for."""
+    read = _read(X, reading)
+    with _blas_for_data(read):
+        data = _clean(read)
+        for sample, title in zip(data.samples, data.tables.titles, strict=True):
+            flat = np.flatnonzero(_is_constant(sample) & (reading.center and not data.lazy))
+            fault = f"{title} is constant in {_name_columns(flat, data.tables.names)}"
+            _require(not flat.size, f"{fault}, within subjects or but for outliers; drop those")
+        return _discount_causes(_diagnose(_count(data))) if data.reading.hidden else data
 
 
 def covariance(
@@ -7891,8 +8202,8 @@ def covariance(
     array([[1., 2.],
            [2., 4.]])
     """
-    data = _read_data(X, _Reading(subjects, missing, robust, hidden, center))
-    return _public(_dense_source(data, standardize))
+    data = _told(X, _Reading(subjects, missing, robust, hidden, center))
+    return _public(_formed(_lazy_source(data, standardize), standardize))
 
 
 def lazy_covariance(
@@ -7918,7 +8229,7 @@ def lazy_covariance(
     >>> lazy_covariance(X, standardize=True)
     LazyCovariance(shape=(10000, 10000))
     """
-    data = _read_data(X, _Reading(robust=robust, hidden=hidden, center=center))
+    data = _told(X, _Reading(robust=robust, hidden=hidden, center=center))
     lazy = _public(_lazy_source(data, standardize))
     if not all(sample.repeated for sample in data.samples):
         return lazy
@@ -7933,8 +8244,8 @@ def effective_n(
     """The effective sample size of a table, for finding edges.
 
     It is the number of rows, unless they are clearly autocorrelated; rows that are only sorted are
-    not. A series follows Bartlett's formula, which assumes that it is stationary. The variation
-    between subjects can lower it further, and so can the table's rank.
+    not. A series follows Bartlett's formula, which assumes that it is stationary. Replicates, the
+    variation between subjects, and the table's rank can lower it further.
 
     Parameters
     ----------
@@ -7954,8 +8265,12 @@ def effective_n(
     >>> effective_n(X[1:] + X[:-1]) < 300  # a moving average
     True
     """
-    data = _read_data(X, _Reading(subjects, missing, robust, hidden))
-    sizes = [float(count.n) for count in _count_rows(data)]
+    data = _told(X, _Reading(subjects, missing, robust, hidden))
+    with _blas_for_data(data):
+        data = _count(data)
+    for sample, title in zip(data.samples, data.tables.titles, strict=True):
+        _warn_of_count(sample.count, title)
+    sizes = [float(sample.count.n) for sample in data.samples]
     return np.array(sizes) if data.tables.stacked else sizes[0]
 
 
@@ -8483,24 +8798,30 @@ _REFITTING = _Options(tol=1e-9, order=_refit_order)
 def _matching(S: Any, fit: _Estimate) -> _Source:
     """Validated covariances, in the order of a fit's groups and variables."""
     S = _covariances(S)
-    graphs = len(fit.precision.values)
-    p = fit.precision.p
-    fault = f"S has {len(S.data)} graph(s) of {S.p} variables, fit {graphs} of {p}"
-    _require((len(S.data), S.p) == (graphs, p), f"{fault}; pass the same shape")
     groups = _order(S.titles, fit.record.titles, "S")
     if isinstance(groups, list):
         data = tuple(S.data[k] for k in groups) if S.lazy else S.data[groups]
         S = S._replace(data=data, titles=fit.record.titles)
-    order = _order(S.names, fit.record.names or fit.record.labels, "S")
-    return _subset(S, np.array(order)) if isinstance(order, list) else S
+    order = _order(S.names, fit.record.names, "S")
+    if isinstance(order, list):
+        S = _subset(S, np.array(order))._replace(names=fit.record.names, titles=S.titles)
+
+    graphs = len(fit.precision.values)
+    p = fit.precision.p
+    fault = f"S has {len(S.data)} graph(s) of {S.p} variables, fit {graphs} of {p}"
+    _require((len(S.data), S.p) == (graphs, p), f"{fault}; pass the same shape")
+    return S
 
 
-def _matching_study(S: Any, fit: _Estimate, n: ArrayLike) -> "_Study":
-    """`_matching` covariances with their n, which comes in the order that they had."""
-    S = _covariances(S)
-    titles = fit.record.titles
-    sizes = _sample_sizes(n, len(S.data), S.titles or titles)
-    return _Study(_matching(S, fit), sizes[_order(S.titles, titles, "S")])
+def _matching_study(S: Any, fit: _Estimate, n: ArrayLike) -> _Study:
+    """`_matching` covariances with their n."""
+    given = _covariances(S)
+    S = _matching(given, fit)
+    sizes = _sample_sizes(n, len(S.data), S.titles or fit.record.titles)
+    if given.titles != S.titles and np.ptp(sizes):
+        fault = f"n could follow the groups of S, {given.titles}, or those of the fit, {S.titles}"
+        _require(_own_labels(n), f"{fault}; pass a mapping from group to n")
+    return _Study(S, sizes)
 
 
 def _classes(count: int, pairs: _Array) -> _Array:
@@ -8608,8 +8929,6 @@ def refit(
 
 def _losses(S: _Source, fit: _Estimate) -> _Array:
     """tr(S T) - log det T for each graph, with T on the scale of the data."""
-    if fit.expanded is not None and fit.summed is None:
-        _warn("fit was stored without its `summed` field, so its likelihood is off; fit it again")
     graph = fit.summed or fit.precision
     products = _entries(S, graph.rows, graph.cols) * graph.values
     return (products * _repeats(graph.rows, graph.cols)).sum(axis=1) - _graph_logdets(graph)
@@ -8741,9 +9060,8 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
 #
 # A member pools the z of its two ends as sum(w z) / its deviation. A hub's regression knows little,
 # so the other end decides. A colour pools its members likewise, and gains its z^2 less the price of
-# its value and its members. A sign is part of a graph's code too, so the usual sign pays less and
-# the other more. A discovery's worth is the gain of its colours, less the price of naming it and of
-# saying which members it has. Its best move is to the set of colours that is worth most.
+# its value and its members. A discovery's worth is the gain of its colours, less the price of
+# naming it and of saying which members it has. Its best move is to the set that is worth most.
 #
 # Naming a pair costs about 2 log(1 / density). Under a tree, or regions at several scales, that is
 # the density of the pair's own block, without the pair, and shrunk towards that of the level above.
@@ -8886,16 +9204,10 @@ def _cost_of_ties(study: _Study, colours: _Graph) -> float:
     return float((z * z).sum() - (_pooled(colour, z, w) ** 2).sum())
 
 
-def _gains(study: _Study, colouring: _Colouring, z: _Array, w: _Array, present: _Array) -> _Array:
+def _gains(study: _Study, colouring: _Colouring, z: _Array, w: _Array) -> _Array:
     """What each colour saves in deviance, less its price."""
-    pooled = _pooled(colouring.colour, z, w)
     value = _value_price(study.n)
-    gains = pooled**2 - value - (value - 2) * colouring.sizes
-    if study.signed:
-        positive = (np.count_nonzero(z[present] > 0) + 1) / (np.count_nonzero(present) + 2)
-        rebates = 2 * np.log([2 * (1 - positive), 2 * positive]) / len(study.n)
-        gains += np.where(pooled > 0, rebates[1], rebates[0])
-    return gains
+    return _pooled(colouring.colour, z, w) ** 2 - value - (value - 2) * colouring.sizes
 
 
 def _tolls(colouring: _Colouring, present: _Array) -> _Array:
@@ -9034,13 +9346,13 @@ def _best_plan(
         kept = study.kept[menu.links.rows, menu.links.cols][menu.entry] & at.present
         z[kept], w[kept] = 1e3, 1.0  # evidence beyond any price
     spent = at.growths >= _GROWTHS
-    gains = _gains(study, choices.tied, z, w, at.present) + choices.bonus
+    gains = _gains(study, choices.tied, z, w) + choices.bonus
     if not choices.may_split.any():
         return _plan(menu, choices.tied, gains, at.present, spent), at.split
 
     gains -= _tolls(choices.tied, at.present)
     tied = _plan(menu, choices.tied, gains, at.present, spent)
-    gains = _gains(study, choices.apart, z, w, at.present) - _tolls(choices.apart, at.present)
+    gains = _gains(study, choices.apart, z, w) - _tolls(choices.apart, at.present)
     apart = _plan(menu, choices.apart, gains, at.present, spent)
 
     splits = np.where(spent, at.split, choices.may_split & (apart.best > tied.best))
@@ -9112,9 +9424,12 @@ def _promise(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
     """For each variable of a band and each other one, about what deviance an edge would save."""
     apart: Any = 0.0
     together: Any = 0.0
+    ends = np.arange(band.start, band.stop), np.arange(study.S.p)
     for k, B in enumerate(weights):
         r = _residual_correlations(study.S, k, B, band)
-        n = sum(one.most * (one.shares[band] if one.shares.ndim else 1) for one in study.counts[k])
+        n = study.n[k]
+        if study.counts:
+            n = sum(one.most * _among(one.shares, *ends) for one in study.counts[k])
         apart += n * r * r - 1
         if tied:
             together += n * r
@@ -9128,8 +9443,8 @@ def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _
     S = study.S
     weights = []
     for k, colours in enumerate(links.values):
-        B, _ = _residual_weights(_one_graph(S, k), study.n[k], _keep(links, colours != 0))
-        weights.append(B)
+        nodes, others, _ = _both_triangles(_keep(links, colours != 0))
+        weights.append(_residual_weights(_one_graph(S, k), study.n[k], nodes, others)[0])
     nodes, others, _ = _both_triangles(links)
     everyone = np.arange(S.p)
     count = min(_PROPOSED, S.p)
@@ -9224,8 +9539,8 @@ def _no_links(p: int) -> _Graph:
 
 
 def _quick(S: _Source) -> _Source:
-    """Lazy covariances in the form that is faster to regress on: as they are only if wide."""
-    return S if 4 * S.data[0].shape[1] < S.p else _formed(S, False)
+    """Covariances in the form that is faster to regress on: lazy ones stay so only if wide."""
+    return _formed(S, False) if S.lazy and 4 * S.data[0].shape[1] >= S.p else S
 
 
 def _neighbours(study: _Study) -> _Graph:
@@ -9285,7 +9600,8 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     colours = _colours(start)
     colours = _with_links(colours, _pruned(study, _links(colours)))
     graph = _warn_if_unconverged(_refit(study.S, colours, start, _REFITTING, study.n.min()))
-    return replace(_publish(graph, study.S), names=fit.names, titles=fit.titles, labels=fit.labels)
+    names = fit.names or study.S.names
+    return replace(_publish(graph, study.S), names=names, titles=fit.titles or study.S.titles)
 
 
 # ==== 36. Calling an estimator ====================================================================
@@ -9310,7 +9626,6 @@ class _Method(NamedTuple):
     keywords: dict[str, Any]
     options: _Options
     takes: Collection[str] = ()  # the options that the caller's function is given
-    optional: dict[str, Any] | None = None  # keywords that it is given unless it refuses them
     traits: _Traits = _NO_TRAITS  # the caller's function has none
     compiled: bool = False  # whether sweeps do most of its work, so that threads pay
     effort: float | None = None  # the multiplications that a rough fit may take; None in a grid
@@ -9347,27 +9662,6 @@ def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None
     return _Method(estimator, False, S, _required(estimator, keywords), keywords, options, takes)
 
 
-def _yields_keywords(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Let a function leave to its estimator the keywords that the estimator's signature names."""
-    # These came later than estimators of the callers' own, which may use the same words.
-    later = "n", "robust", "hidden", "subjects", "missing"
-
-    @wraps(function)
-    def yielding(estimator: Any, *args: Any, **kwargs: Any) -> _Result:
-        shared = [name for name in later if name in kwargs]
-        if shared and callable(estimator):
-            parameters = list(inspect.signature(estimator).parameters)[1:]  # the first is S
-            own = {name: kwargs.pop(name) for name in shared if name in parameters}
-            estimator = partial(estimator, **own) if own else estimator
-            unused = own.keys() & {"n", "robust", "hidden"} & set(_parameter_names(function))
-            if unused:
-                fault = f"{', '.join(sorted(unused))} goes only to the estimator, which names it"
-                _warn(f"{fault}; for {function.__name__} to use it, rename the estimator's own")
-        return cast(Callable, function)(estimator, *args, **kwargs)
-
-    return cast(Callable[_Arguments, _Result], yielding)
-
-
 def _with(method: _Method, **options: Any) -> _Method:
     return method._replace(options=method.options._replace(**options))
 
@@ -9388,11 +9682,7 @@ def _call_theirs(method: _Method, lams: tuple, earlier: Any = None) -> Any:
     offered = {"init": init, "executor": method.options.executor}
     extras = {name: offered[name] for name in method.takes if offered[name] is not None}
     S = _public(method.S) if isinstance(method.S, _Source) else method.S
-    call = partial(method.function, S, *lams, **method.keywords, **extras)
-    if method.optional:
-        with contextlib.suppress(TypeError):  # even a wrapper that takes any keyword may refuse one
-            return call(**method.optional)
-    return call()
+    return method.function(S, *lams, **method.keywords, **extras)
 
 
 def _further(method: _Method, lams: tuple) -> list[float]:
@@ -9912,16 +10202,10 @@ def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _T
 
 
 def _run_search(
-    judge: Callable,
-    method: _Method,
-    S: _Source,
-    grid: Any,
-    diagnosis: _Diagnosis,
-    coarse: bool = False,
+    judge: Callable, method: _Method, S: _Source, grid: Any, unbounded: bool, coarse: bool = False
 ) -> tuple[list, _Array, _Trial]:
     """The grid and the scores, as `Selection` has them; and the chosen trial."""
     _check_structure(method)
-    unbounded = bool(diagnosis.lacking.any())
     search = _Search(judge, S.p, len(S.data), _threads(method, S), unbounded, coarse)
     if grid is None:
         trials, best = _search_rays(search, method, S)
@@ -9979,6 +10263,17 @@ def _refit_in_reach(
         graph = _refit(by.study.S, colours, fit, options, by.study.n.min(), lam)
         if graph.record.converged:
             return graph
+    return None
+
+
+def _sparse_precision(S: _Source, links: _Graph) -> _Array | None:
+    everyone = np.arange(S.p)
+    empty = _Graph(S.p, everyone, everyone, 1 / _variances(S))
+    colours = _beside(empty._replace(values=1.0 + everyone[None]), links)
+    near = _Estimate(Fit(None, 0, 0, True, 0, everyone, 0, (), weights=np.ones(1)), empty)
+    with contextlib.suppress(_NoSolution, _TooLarge):
+        fit = _refit(S, colours, near, _rationed(_REFITTING._replace(tol=1e-3), _EFFORT / 100))
+        return _matrices(fit.precision, sparse=False, stacked=False)
     return None
 
 
@@ -10068,17 +10363,23 @@ def _warn_of_means(S: _Source, region: _Array, scale: _Array) -> None:
         )
 
 
-def _without_redundancy(
-    method: _Method, by: _Criterion, grid: Any, redundant: _Array
-) -> tuple[_Method, _Criterion]:
-    """A search that redundant columns cannot decide. Without refits, none can decide a grid."""
+def _without_defects(
+    method: _Method, study: _Study, defects: Sequence[_Defects], titles: list[str]
+) -> tuple[_Method, _Study, _Array]:
+    """A search that redundant columns cannot decide; and the columns not to score."""
+    for own, title in zip(defects, titles, strict=True):
+        _warn_of_defects(own, title, study.S.names)
+    study = study._replace(unbounded=any(own.lacking for own in defects))
+    redundant = _redundant(defects, study.S.p)
     if method.traits.scale is not None:  # it needs all its columns, even means of others
-        _warn_of_means(by.study.S, method.traits.levels[0], method.traits.scale)
-        return method, by._replace(ignored=(redundant.sum(axis=0) > 0) & by.refit)
-    if not redundant.any() or not (by.refit or grid is None):
-        return method, by
-    S = _isolate(by.study.S, redundant)
-    return method._replace(S=S), by._replace(study=by.study._replace(S=S))
+        _warn_of_means(study.S, method.traits.levels[0], method.traits.scale)
+        return method, study, redundant.any(axis=0)
+    S = _isolate(study.S, redundant)
+    return (
+        method._replace(S=S) if redundant.any() else method,
+        study._replace(S=S),
+        redundant[0] & False,
+    )
 
 
 def _least_deviance(S: _Source, n: _Array) -> float:
@@ -10088,9 +10389,7 @@ def _least_deviance(S: _Source, n: _Array) -> float:
     return float(n.dot(S.p + _factorise(_whole(S).copy())))
 
 
-def _select(
-    method: _Method, by: _Criterion, grid: Any, diagnosis: _Diagnosis
-) -> tuple[Selection, _Trial]:
+def _select(method: _Method, by: _Criterion, grid: Any) -> tuple[Selection, _Trial]:
     """The selection, and its winning trial."""
     S = by.study.S
     n = by.study.n
@@ -10101,7 +10400,7 @@ def _select(
         if by.final:
             by = by._replace(least_deviance=_least_deviance(S, n))
         judge = partial(_judge_by_criterion, by)
-        grid, scores, best = _run_search(judge, method, S, grid, diagnosis, coarse)
+        grid, scores, best = _run_search(judge, method, S, grid, by.study.unbounded, coarse)
         fit = best.fits[0] if best.fits else _call(method, best.lams)
 
     chosen = Selection(_publish(fit, S), grid, scores, n=n if S.stacked else float(n[0]))
@@ -10150,11 +10449,12 @@ def select(
     source = _covariances(S)
     method = _bind(estimator, S, kwargs, source)
     sizes = _sample_sizes(n, len(source.data), source.titles)
-    study = _Study(source, sizes)
-    by = _criterion(study, criterion, gamma, refit, final=True)
-    diagnosis = _diagnose_covariances(source, sizes, method.traits)
-    method, by = _without_redundancy(method, by, grid, diagnosis.redundant)
-    chosen, best = _select(method, by, grid, diagnosis)
+    with _blas_for(source.p):
+        defects = [_defects(_one_graph(source, k), size) for k, size in enumerate(sizes)]
+    titles = [f"S[{k}]" if source.stacked else "S" for k in range(len(sizes))]
+    method, study, ignored = _without_defects(method, _Study(source, sizes), defects, titles)
+    by = _criterion(study, criterion, gamma, refit, final=True)._replace(ignored=ignored & refit)
+    chosen, best = _select(method, by, grid)
     _warn_if_empty(*best.fits)
     return chosen
 
@@ -10167,20 +10467,14 @@ _STIFF = 3e-3  # if many variables keep less of their variance, a large refit ha
 _KEPT = 0.25  # if its refit is out of reach, a graph keeps this share of its penalty, or else all
 
 
-def _weighted(estimator: Any, S: _Source, n: _Array, kwargs: dict) -> _Method:
-    """An estimator bound with the caller's weights, or else the groups' shares if it takes any."""
+def _weighted(estimator: Any, study: _Study, kwargs: dict) -> _Method:
+    """An estimator bound with the caller's weights, or else the groups' shares if it names any."""
     weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
     if weights is not None:
-        return _bind(estimator, S, kwargs | {"weights": _aligned(weights, S.titles, "weights")})
-    method = _bind(estimator, S, kwargs)
-    if "weights" in method.free:  # it requires them
-        return _bind(estimator, S, kwargs | {"weights": n / n.mean()})
-    shares = {"weights": n / n.mean()} if np.ptp(n) else {}
-    if not method.ours:
-        return method._replace(optional=shares)
-    if "weights" in _parameter_names(method.function):
-        return method._replace(keywords=method.keywords | shares)
-    return method
+        kwargs = kwargs | {"weights": _aligned(weights, study.S.titles, "weights")}
+    elif callable(estimator) and "weights" in inspect.signature(estimator).parameters:
+        kwargs = kwargs | {"weights": study.n / study.n.mean()}
+    return _bind(estimator, study.S, kwargs)
 
 
 def _earned_graph(method: _Method, by: _Criterion, best: _Trial, grows: bool) -> _Estimate:
@@ -10323,7 +10617,6 @@ def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, method: _M
     return _warn_if_unconverged(graph)
 
 
-@_yields_keywords
 def learn(
     estimator: Callable[..., Fit],
     X: Any,
@@ -10332,10 +10625,10 @@ def learn(
     grid: Iterable | None = None,
     standardize: bool = True,
     n: Any = None,
-    robust: bool = False,
-    hidden: int = 0,
+    robust: bool | None = None,
+    hidden: int | None = None,
     subjects: Any = None,
-    missing: bool = False,
+    missing: bool | None = None,
     gamma: float = 0.5,
     refit: bool = True,
     criterion: str = "support",
@@ -10377,25 +10670,30 @@ def learn(
     ['ab', 'bc', 'cd']
     """
     reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
-    data = _read_data(X, reading, names)
-    S = _fitting_source(data, standardize)  # 1. covariance
-    counts = _count_rows(data, n)  # 2. effective_n
-
-    study = _study(S, data.samples, counts)
-    method = _weighted(estimator, S, study.n, kwargs)
+    data = _read(X, reading._replace(mends=True), names)
+    with _blas_for_data(data):
+        data = _prepare(data, n)
+        data = _per_visit(data) if n is None else data
+        study = _study(data, standardize, bool(data.lazy) or data.tables.arrays[0].shape[1] > _LAZY)
+    S = study.S
+    method = _weighted(estimator, study, kwargs)
     study = study._replace(verbose=method.options.verbose)
-    by = _criterion(study, criterion, gamma, refit, final=False)
-    diagnosis = _diagnose(data, counts, method.traits)
-    method, by = _without_redundancy(method, by, grid, diagnosis.redundant)
-    chosen, best = _select(method, by, grid, diagnosis)  # 3. select
+    defects = [sample.defects for sample in data.samples]
+    method, study, ignored = _without_defects(method, study, defects, data.tables.titles)
+    by = _criterion(study, criterion, gamma, refit, final=False)._replace(ignored=ignored & refit)
+    chosen, best = _select(method, by, grid)
 
     # A grid is the caller's whole wish. And where dense graphs score ever better, no step adds.
-    grows = grid is None and not diagnosis.lacking.any()
+    grows = grid is None and not study.unbounded
     graph = _earned_graph(method, by, best, grows)  # 4. prune, and add the edges that pay
     _warn_if_empty(graph)
-    if len(counts) > 1 and study.n.max() < _SHORT:
-        fault = f"the groups have under {_SHORT} independent rows each, too few to confirm an edge"
-        _warn(f"{fault}, so the graph may lack many that its penalised fit has; merge some groups")
+    small = [
+        title for title, size in zip(data.tables.titles, study.n, strict=True) if size < _SHORT
+    ]
+    if small and S.stacked:
+        fault = f"{', '.join(small[:5])}: under {_SHORT} independent rows cannot confirm an edge"
+        _warn(f"{fault}, so such a group's graph lacks many; merge it with another, or drop it")
+    chosen = replace(chosen, robust=data.reading.robust, hidden=data.reading.hidden)
     named = partial(replace, names=data.labels, titles=data.tables.keys)
     return replace(chosen, fit=named(chosen.fit), graph=named(_publish(graph, S)))
 
@@ -10471,7 +10769,7 @@ def _subsample(pool: _Pool, chosen: _Array) -> tuple[_Source, list[_Array]]:
         flat = S.diagonal() <= _FLAT**2 * variances
         for j in np.flatnonzero(flat | ~(kept @ pool.events[k])):
             S[j] = S[:, j] = 0.0
-            S[j, j] = variances[j]
+            S[j, j] = variances[j] or 1.0
 
         scale = np.sqrt(S.diagonal()) if pool.standardize else np.ones(len(S))
         scales.append(scale)
@@ -10536,18 +10834,17 @@ def _held_units(pool: _Pool, folds: Any) -> list[_Array]:
     return [fold_of_unit == fold for fold in range(folds)]
 
 
-@_yields_keywords
 def cross_validate(
     estimator: Callable[..., Fit],
     X: Any,
     *,
     grid: Iterable | None = None,
     folds: int = 5,
-    standardize: bool = False,
-    robust: bool = False,
-    hidden: int = 0,
+    standardize: bool = True,
+    robust: bool | None = None,
+    hidden: int | None = None,
     subjects: Any = None,
-    missing: bool = False,
+    missing: bool | None = None,
     **kwargs: Any,
 ) -> Selection:
     """Choose the penalties that best predict held-out rows. Their graphs are too dense.
@@ -10576,18 +10873,18 @@ def cross_validate(
     True
     """
     reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
-    data = _read_data(X, reading)
-    S = _dense_source(data, standardize)
+    data = _prepare(_read(X, reading._replace(mends=True)))
+    study = _study(data, standardize, False)
+    S = study.S
     pool = _pool_of(data, standardize)
     held = _held_units(pool, folds)
-    method = _bind(estimator, S, kwargs)
-
-    diagnosis = _diagnose(data, _count_rows(data), method.traits)
-    redundant = diagnosis.redundant & (grid is None and method.traits.scale is None)
-    method = method._replace(S=_isolate(S, redundant))
+    method = _weighted(estimator, study, kwargs)
+    defects = [sample.defects for sample in data.samples]
+    method, study, _ = _without_defects(method, study, defects, data.tables.titles)
+    redundant = _alone(data.samples) & (method.traits.scale is None)
     with _blas_for(S.p):
         judge = partial(_judge_by_folds, [_fold(pool, units, redundant) for units in held])
-        grid, scores, best = _run_search(judge, method, S, grid, diagnosis)
+        grid, scores, best = _run_search(judge, method, S, grid, study.unbounded)
         fit = _call(method, best.lams)
     _warn_if_empty(fit)
     return Selection(_publish(fit, S), grid, scores)
@@ -10619,7 +10916,6 @@ def _tally(pool: _Pool, lams: tuple, method: _Method, draws: list[_Array]) -> li
     return [counts]
 
 
-@_yields_keywords
 def stability(
     estimator: Callable[..., Fit],
     X: Any,
@@ -10627,11 +10923,11 @@ def stability(
     fraction: float = 0.5,
     repeats: int = 100,
     seed: int = 0,
-    standardize: bool = False,
-    robust: bool = False,
-    hidden: int = 0,
+    standardize: bool = True,
+    robust: bool | None = None,
+    hidden: int | None = None,
     subjects: Any = None,
-    missing: bool = False,
+    missing: bool | None = None,
     **kwargs: Any,
 ) -> _Array:
     """How often each edge is found in random subsamples of the rows, or of the subjects.
@@ -10663,13 +10959,13 @@ def stability(
            [0.1, 1. , 0. ]])
     """
     reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
-    data = _read_data(X, reading)
-    S = _dense_source(data, standardize)
+    data = _prepare(_read(X, reading._replace(mends=True)))
+    study = _study(data, standardize, False)
+    S = study.S
     pool = _pool_of(data, standardize)
     draws = _draws(pool, fraction, repeats, seed)
-    method = _bind(estimator, S, kwargs)._replace(S=None)
+    method = _weighted(estimator, study, kwargs)._replace(S=None)
     _check_count(method.free, len(lams), method.ours)
-    _diagnose(data, _count_rows(data), method.traits)
 
     with _blas_for(S.p):
         tally = partial(_tally, pool, lams)
@@ -10719,8 +11015,7 @@ class _Group(NamedTuple):
     rows: _Array  # standardised and filled; only those that count
     observed: _Array  # which of their cells were no gaps
     unit: _Array  # of each row; equal in both groups for a paired one
-    usable: _Array  # the columns that follow from no others
-    singular: bool  # whether any group lacks dimensions that no copy or total explains
+    usable: _Array  # the columns that vary, and follow from no others
     time: _Array  # which of the table's rows these are
     seen: _Array | None  # for subjects of several rows: the (subjects, p) weights of their cells
 
@@ -10761,7 +11056,7 @@ def _lifted(S: _Source, lacking: int) -> _Source:
 
 
 def _check_units(data: _Data) -> None:
-    """Make sure that the subjects can carry a test."""
+    """Make sure that the subjects and the rows can carry a test."""
     if len({sample.repeated for sample in data.samples}) > 1:
         fault = "subjects has one row for each in one group, and several in the other"
         raise ValueError(f"{fault}, so their graphs mean different things; give both several")
@@ -10772,6 +11067,8 @@ def _check_units(data: _Data) -> None:
         count = np.count_nonzero(weights)
         cure = "give at least two, or for a claim about this one alone, leave subjects out"
         _require(count > 1, f"subjects has one subject for {title}; {cure}")
+        fault = f"{title} has too few rows: its effective sample size is {sample.count.n:.3g}"
+        _require(sample.count.n >= _FEWEST_ROWS, f"{fault}; a test needs at least {_FEWEST_ROWS}")
 
         if data.reading.covariates is not None and _worth(weights) < max(_FEW_SUBJECTS, count / 4):
             fault = f"matching on covariates leaves {title} about {_worth(weights):.0f} subjects"
@@ -10781,46 +11078,39 @@ def _check_units(data: _Data) -> None:
             _warn(f"{fault}, and their error rate is uncertain; use {_FEW_SUBJECTS} or more")
 
 
-def _group(sample: _Sample, study: _Study, first_row: int, diagnosis: Any) -> _Group:
+def _group(sample: _Sample, study: _Study, first_row: int, usable: _Array) -> _Group:
     """A sample as one side of a test."""
     time = _counted(sample)
-    rows = sample.filled[: len(time)][time] / np.linalg.norm(sample.filled, axis=0)
+    rows = _unit_columns(sample.filled).T[: len(time)][time]
     observed = ~np.isnan(sample.cleaned[time])
     unit = first_row + np.arange(len(rows)) if sample.subject is None else sample.subject[time]
-    usable = ~diagnosis.redundant.any(axis=0)
     seen = None
     if sample.repeated:
         seen = np.add.reduceat(observed * sample.weights[time, None], _runs(unit)[0])
-    return _Group(study, rows, observed, unit, usable, diagnosis.lacking.any(), time, seen)
+    return _Group(study, rows, observed, unit, usable, time, seen)
 
 
-def _groups(data: _Data, n: Any, verbose: bool) -> list[_Group]:
+def _groups(data: _Data, verbose: bool) -> list[_Group]:
     """Each table as one side of a test."""
     _check_units(data)
-    counts = _count_rows(data, n)
-    for count, title in zip(counts, data.tables.titles, strict=True):
-        fault = f"{title} has too few rows: its effective sample size is {count.n:.3g}"
-        _require(count.n >= _FEWEST_ROWS, f"{fault}; a test needs at least {_FEWEST_ROWS}")
-
-    diagnosis = _diagnose(data, counts)
-    redundant = diagnosis.redundant.sum(axis=0) > 0
+    alone = _alone(data.samples).any(axis=0, keepdims=True)
+    unbounded = any(sample.defects.lacking for sample in data.samples)
     source = _lazy_source(data, True)
 
     groups = []
     for k, sample in enumerate(data.samples):
-        S = _lifted(_isolate(_one_graph(source, k), redundant[None]), diagnosis.lacking[k])
-        study = _study(S, [sample], [counts[k]])._replace(signed=False, verbose=verbose)
-        groups.append(_group(sample, study, k * len(data.samples[0].given), diagnosis))
+        _warn_of_defects(sample.defects, data.tables.titles[k], data.tables.names)
+        S = _lifted(_isolate(_one_graph(source, k), alone), sample.defects.lacking)
+        study = _study_of(S, [sample])._replace(unbounded=unbounded, verbose=verbose)
+        groups.append(_group(sample, study, k * len(data.samples[0].given), ~alone[0]))
     return groups
 
 
-def _mirror_image(group: _Group, sides: _Array) -> _Group:
+def _mirror_image(group: _Group, partner: _Array) -> _Group:
     """A group with each column in its partner's place."""
-    partner = np.arange(group.study.S.p)
-    partner[sides] = sides[::-1]
     ((count,),) = group.study.counts
-    shares = _among(count.shares, partner)
-    count = count._replace(shares=shares, smooth=count.smooth[partner], rho=count.rho[partner])
+    moved = {name: getattr(count, name)[partner] for name in ("smooth", "rho", "events")}
+    count = count._replace(shares=_among(count.shares, partner), **moved)
     return group._replace(
         study=group.study._replace(S=_subset(group.study.S, partner), counts=[[count]]),
         rows=group.rows[:, partner],
@@ -10841,11 +11131,9 @@ def _information_left(shares: _Array, F: Any) -> _Array:
 
 
 def _residuals(group: _Group, links: _Graph) -> _Residuals:
-    from scipy.sparse import diags
-
     S = _quick(group.study.S)
-    B, regular = _residual_weights(S, group.study.n[0], links)
-    F = B @ diags(1 / B.diagonal())
+    B, regular = _residual_weights(S, group.study.n[0], *_both_triangles(links)[:2])
+    F = B.multiply(1 / B.diagonal())
     U = np.ascontiguousarray((B @ group.rows.T).T)
     degrees = np.where(regular & group.usable, _degrees(links), np.inf)
 
@@ -11000,7 +11288,7 @@ def _standard_errors(pairs: _Pairs, contrast: _Array, group: _Group) -> _Array:
     if group.seen is None:  # the units are rows
         level = np.average((variance / pairs.normal)[tested], weights=1 / pairs.normal[tested])
         variance = np.maximum(variance, level * pairs.normal)
-    if group.singular:  # all pairs have a bias, which most show alone (Efron, 2004)
+    if group.study.unbounded:  # all pairs have a bias, which most show alone (Efron, 2004)
         variance *= max(np.median((contrast**2 / variance)[tested]) / 0.6745**2, 1)
     return np.sqrt(variance)
 
@@ -11032,6 +11320,16 @@ def _intervals(pairs: _Pairs, index: _Array, errors: _Array, level: float) -> tu
         share = (pairs.variances[0, index] / pairs.variances[:, index].sum(axis=0)).clip(0.01, 0.99)
         low, high = np.tanh(z[1] + (1 - share) * margins) - np.tanh(z[0] - share * margins)
     return low, high
+
+
+def _label_array(names: list) -> _Array:
+    """Names as an array of text or of integers, if all are that; or else of objects."""
+    if all(isinstance(x, str) for x in names) or all(isinstance(x, int) for x in names):
+        return np.array(names)
+    labels = np.empty(len(names), dtype=object)
+    for i, name in enumerate(names):
+        labels[i] = name
+    return labels
 
 
 def _table_type(labels: _Array, groups: int) -> np.dtype:
@@ -11082,33 +11380,50 @@ def _table_of_tests(
     return table
 
 
-def _test_pairs(data: _Data, n: Any, level: float, sides: _Array | None, verbose: bool) -> _Array:
+def _test_links(groups: list[_Group], partner: _Array | None) -> tuple[_Graph, _Graph | None]:
+    """The links to regress on, and for two groups, those of their pooled graph."""
+    studies = [group.study for group in groups]
+    own = _neighbours(studies[0])
+    if len(groups) == 1:
+        return own, None
+
+    # Two groups are regressed on the same neighbours, so that equal groups have equal biases.
+    pooled = _neighbours(_pooled_study(*studies))
+    if partner is None:
+        return _sum_graphs(own, _neighbours(studies[1]), pooled), pooled
+    # Mirror images have equal evidence there, so the columns' order would choose between them.
+    pooled = _sum_graphs(pooled, _subgraph(pooled, partner))
+    return _sum_graphs(own, _subgraph(own, partner), pooled), pooled
+
+
+def _test_pairs(read: _Data, n: Any, level: float, sides: _Array | None, verbose: bool) -> _Array:
     """The table of tests of one group, of two, or of one against its mirror image."""
-    p = data.samples[0].given.shape[1]
+    p = read.tables.arrays[0].shape[1]
     level = _number(level, "level")
     _require(0 < level < 1, f"level is {level:g}; pass a probability between 0 and 1, such as 0.95")
     _require(p > 1, "X has one column, and so no pair; give at least two")
-    labels = _label_array(data.labels or list(range(p)))
+    fault = f"X has too many columns: {p:,}, of at most {_MOST_COLUMNS:,}"
+    cure = "choose the columns to test without looking at their links, or use learn"
+    _require(p <= _MOST_COLUMNS, f"{fault}; {cure}")
+    labels = _label_array(read.labels or list(range(p)))
     needed = math.comb(p, 2) * (_table_type(labels, 2).itemsize + 160)
     _check_memory(needed, f"X: a table of the pairs of {p:,} columns", "test fewer columns")
     listed = ~np.tri(p, dtype=bool) if sides is None else _symmetric_half(sides, p)
     _require(listed.any(), "pairs leaves no pair of columns with an image; give more pairs")
 
     with _blas_for(p):
-        groups = _groups(data, n, verbose)
+        groups = _groups(_prepare(read, n), verbose)
+        partner = None
         if sides is not None:
-            groups.append(_mirror_image(groups[0], sides))
-
-        # Two groups are regressed on the same neighbours, so that equal groups have equal biases.
-        studies = [group.study for group in groups]
-        graphs = list(map(_neighbours, studies))
-        favoured = np.zeros(1, dtype=bool)
-        if len(groups) == 2:
-            pooled = _neighbours(_pooled_study(*studies))
-            graphs.append(pooled)
-            favoured = _matrices(pooled, sparse=False, stacked=False)[listed] != 0
-        pairs = _all_pairs(groups, _sum_graphs(*graphs), listed)
-        return _table_of_tests(labels, listed, level, groups[0], pairs, favoured)
+            partner = np.arange(p)
+            partner[sides] = sides[::-1]
+            groups.append(_mirror_image(groups[0], partner))
+        links, pooled = _test_links(groups, partner)
+        pairs = _all_pairs(groups, links, listed)
+    favoured = np.zeros(1, dtype=bool)
+    if pooled:
+        favoured = _matrices(pooled, sparse=False, stacked=False)[listed] != 0
+    return _table_of_tests(labels, listed, level, groups[0], pairs, favoured)
 
 
 def significance(
@@ -11118,9 +11433,9 @@ def significance(
     level: float = 0.95,
     names: Iterable | None = None,
     n: Any = None,
-    robust: bool = False,
-    hidden: int = 0,
-    missing: bool = False,
+    robust: bool | None = None,
+    hidden: int | None = None,
+    missing: bool | None = None,
     verbose: bool = False,
 ) -> _Array:
     """Test every pair of columns for an edge: a partial correlation that is not zero.
@@ -11155,10 +11470,9 @@ def significance(
     >>> sorted(table[table["q"] <= 0.05][["a", "b"]].tolist())
     [(0, 1), (1, 2), (2, 3)]
     """
-    reading = _Reading(subjects, missing, robust, hidden, one_group=True)
-    data = _read_data(X, reading, names, _MOST_COLUMNS)
+    data = _read(X, _Reading(subjects, missing, robust, hidden, one_group=True, mends=True), names)
     cure = "pass one table or one list of scans, or use differences"
-    _require(len(data.samples) == 1, f"X has {len(data.samples)} groups; {cure}")
+    _require(len(data.designs) == 1, f"X has {len(data.designs)} groups; {cure}")
     return _test_pairs(data, n, level, None, verbose)
 
 
@@ -11170,9 +11484,9 @@ def differences(
     level: float = 0.95,
     names: Iterable | None = None,
     n: Any = None,
-    robust: bool = False,
-    hidden: int = 0,
-    missing: bool = False,
+    robust: bool | None = None,
+    hidden: int | None = None,
+    missing: bool | None = None,
     verbose: bool = False,
     covariates: Any = None,
 ) -> _Array:
@@ -11213,15 +11527,14 @@ def differences(
     fault = "covariates is given with pairs, where each subject is its own control"
     _require(covariates is None or pairs is None, f"{fault}; leave it out")
     reading = _Reading(subjects, missing, robust, hidden, covariates=covariates, compared=True)
-    reading = reading._replace(one_group=pairs is not None)
-    data = _read_data(X, reading, names, _MOST_COLUMNS)
-    count = len(data.samples)
+    data = _read(X, reading._replace(one_group=pairs is not None, mends=True), names)
+    count = len(data.designs)
     cure = "pass two groups; or one, and pairs"
     if pairs is None:
         _require(count == 2, f"X has {count} table(s), and pairs is not given; {cure}")
         return _test_pairs(data, n, level, None, verbose)
     _require(count == 1, f"X has {count} tables, and pairs is given; {cure}")
-    sides = _pairs(pairs, data.samples[0].given.shape[1], data.tables.names)
+    sides = _pairs(pairs, data.tables.arrays[0].shape[1], data.tables.names)
     return _test_pairs(data, n, level, sides, verbose)
 
 
@@ -11337,7 +11650,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     >>> detrend(X, "var").shape
     (199, 3)
     """
-    tables, stacked, *_ = _check_samples(_read_tables(_split_tables(X, "X"), _GAPS))
+    tables, stacked, *_ = _check_samples(_read_tables(_split_tables(X, "X"), "drop such rows"))
     h = _integer(half_width, "half_width", 2)  # a cubic passes through any three points
     methods: dict[str, tuple[int, Callable]] = {
         "var": (tables[0].shape[1] + 3, _var_residuals),
