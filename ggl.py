@@ -67,12 +67,12 @@ from collections import Counter, deque
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, partial, reduce, singledispatch, wraps
-from typing import Any, NamedTuple, ParamSpec, cast
+from functools import cache, partial, reduce, singledispatch
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+from numba.extending import get_cython_function_address, intrinsic
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import blas, cholesky, cython_blas, eigh, lapack, lstsq, qr, solve, svdvals
 
@@ -213,6 +213,7 @@ def _unseal(rebuild: Callable, context: Any, sealed: tuple[bytes, bytes]) -> Any
 
 def _kernel(function: Callable, variant: str = "") -> Any:
     """Compile `function` at its first call, for one signature, with a disk cache if possible."""
+    function = getattr(function, "py_func", function)  # of an inner kernel that Python calls too
     with contextlib.suppress(Exception):  # in a zip, with no writable folder, or in a later Numba
         # A cache entry is reloaded through the module that wrote it, which must be in sys.modules.
         module = sys.modules[__name__].__name__
@@ -251,6 +252,16 @@ def _mark_optsize(typing_context: Any) -> Any:
 # gain nothing, and would double the time that a first call spends compiling.
 _short_loops: Any = (lambda: None) if _numba_config.DISABLE_JIT else _mark_optsize
 _unsigned: Any = int if _numba_config.DISABLE_JIT else numba.uint64  # skips the negative-index test
+
+
+def _lapack_for_kernels(name: str, arguments: int) -> Any:
+    """A routine of SciPy's LAPACK, which takes addresses. A kernel knows only its name, as an
+    address among its globals would keep it out of the cache."""
+    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
+    if _numba_config.DISABLE_JIT:
+        return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+    cast(Any, numba.core.codegen).ll.add_symbol(f"ggl_{name}", address)
+    return numba.types.ExternalFunction(f"ggl_{name}", numba.void(*[numba.uintp] * arguments))
 
 
 def _fields(**kinds: str) -> np.dtype:
@@ -541,11 +552,12 @@ _NODE = _fields(float64="weight norm kept ridge extent stiffness", int64="parent
 
 
 @_inner_kernel
-def _add_child(node: Any, pull: float, curvature: float) -> None:
-    """Add one child to the two sums that give a node's mean curvature."""
-    x = pull / (curvature + node.ridge)
-    node.extent += x * x
-    node.stiffness += x * x * curvature * (curvature + 2.0 * node.ridge)
+def _add_child(node: Any, pull: float, curvature: float) -> float:
+    """Add one child to the two sums that give a node's mean curvature. Returns its squared x."""
+    square = (pull / (curvature + node.ridge)) ** 2
+    node.extent += square
+    node.stiffness += square * curvature * (curvature + 2.0 * node.ridge)
+    return square
 
 
 @_inner_kernel
@@ -567,10 +579,15 @@ def _update_ridges(nodes: Any) -> bool:
     return moved
 
 
-@_kernel
-def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> None:
-    """Give each node its ridge, which is infinite if it is zero. Entry e lies in node `home[e]`."""
+@_inner_kernel
+def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> float:
+    """Give each node its ridge, which is infinite if it is zero. Entry e lies in node `home[e]`.
+
+    Returns the ridges' mean share of the curvature.
+    """
     _short_loops()
+    for node in nodes:
+        node.norm = node.ridge = node.extent = node.stiffness = 0.0
     for e, own in enumerate(pull):
         nodes[home[e]].norm += own * own
     for node in nodes[:-1]:
@@ -583,12 +600,35 @@ def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> None:
             node.kept = 0.0
             node.ridge = np.inf
     for _ in range(500):
+        energy = ridged = 0.0
         for e, own in enumerate(pull):
             node = nodes[home[e]]
             if node.kept > 0.0:
-                _add_child(node, own, h[e])
+                square = _add_child(node, own, h[e])
+                energy += square
+                ridged += square * node.ridge / (h[e] + node.ridge)
         if not _update_ridges(nodes):
             break
+    return ridged / (energy + 1e-300)
+
+
+@_inner_kernel
+def _sum_norms(x: _Array, home: _Array, nodes: Any) -> float:
+    """The weighted norms of all nodes, for entries with these values."""
+    _short_loops()
+    for node in nodes:
+        node.norm = 0.0
+    for e, value in enumerate(x):
+        nodes[home[e]].norm += value * value
+    total = 0.0
+    for node in nodes[:-1]:
+        nodes[node.parent].norm += node.norm
+        total += node.weight * math.sqrt(node.norm) if node.norm > 0.0 else 0.0
+    return total
+
+
+_find_ridges_now = _kernel(_find_ridges)
+_sum_norms_now = _kernel(_sum_norms)
 
 
 # ==== 3. Checking arguments =======================================================================
@@ -1239,8 +1279,6 @@ def _submit(pool: Executor | None, task: Callable) -> Future:
 def _run_all(tasks: Iterable[Callable], executor: Executor | None, threads: int = 1) -> Iterator:
     """The results of the tasks, in order: from the executor, or from up to so many threads here."""
     # The first error, or Ctrl-C, stops the others. A task never starts threads of its own.
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise ValueError(f"executor is {executor!r}; pass a concurrent.futures.Executor, or None")
     with _thread_pool(threads if executor is None else 1) as pool:
         if executor is None and pool is None:
             yield from (task() for task in tasks)
@@ -1352,6 +1390,12 @@ def _covariances(S: Any, *, stack: bool | None = None) -> _Source:
 
 def _slices(length: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def _runs(subject: _Array) -> tuple[_Array, _Array]:
+    """Where each run of equal labels starts, and its length."""
+    starts = np.flatnonzero(np.diff(subject, prepend=-1))
+    return starts, np.diff(starts, append=len(subject))
 
 
 def _tiles(rows: int, cols: int | None = None) -> Iterator[tuple[slice, slice]]:
@@ -1659,6 +1703,12 @@ def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
     return logdets
 
 
+def _inverse(matrix: _Array) -> _Array:
+    """Of a positive definite matrix, which this overwrites."""
+    _factorise(matrix[None], invert=True)
+    return np.triu(matrix) + np.triu(matrix, 1).T
+
+
 def _fills_in(matrix: Any) -> bool:
     """Whether elimination would make a sparse matrix dense."""
     # It does unless the graph has some geometry, which a narrow band reveals.
@@ -1815,8 +1865,9 @@ class _Coupling(NamedTuple):
 
     kind: int
     lam2: _Array  # (groups, p): for a column of each group, on each of its entries
-    lam2_diagonal: float
+    lam2_diagonal: _Array  # of one number
     leaders: _Array  # of a `_PATTERN`: for each of `_Rows.cols`, and at -1 - j for diagonal j
+    images: _Array  # (twins, p): orders of the variables that the ties run between
 
 
 class _Columnwise(NamedTuple):
@@ -1826,8 +1877,8 @@ class _Columnwise(NamedTuple):
     penalize_diagonal: bool = False
     tie: _Coupling | None = None
     group: _Array | None = None  # of each variable; it decides the row of lam2, or the ridges
-    images: _Array | None = None  # (twins, p): orders of the variables that the ties run between
-    ridges: Callable | None = None  # from rows, cols, g and h: the prox, and each entry's ridge
+    nodes: Callable | None = None  # if there are ridges: the `_Nodes` of some rows and columns
+    together: _Array | None = None  # variables with the same label here share a block
 
 
 class _Penalty(NamedTuple):
@@ -1836,16 +1887,18 @@ class _Penalty(NamedTuple):
     screen: Callable | None  # from `tile` and the weights
     rank: _Array  # what to sort the variables of a block by
     columns: Callable[[], _Columnwise] | None = None  # None if the sweep cannot take it
-    followed: bool = False  # whether its `columns` are all of it, so that section 15 can take it
+    followed: bool = True  # whether section 15 can take those `columns`
     twins: int = 1  # how many images of each graph the sweep keeps
     crossover: float = 0.4  # the share of nonzeros from which spg beats the sweep, on fMRI
     ties: Callable[[_Graph], _Array] | None = None  # finds those of a result, as `Fit` has them
     support: _Graph | None = None  # the only entries that may be nonzero, if those are fixed
     core: int = 0  # at most so many variables of that support are left by sparse elimination
     unpenalised: bool = False  # whether it only constrains, so that its dual ball is flat
+    lams: tuple = ()  # as a `Fit` reports them
+    rules: "_Layers | None" = None  # the edges of S that it forbids, leaves unpenalised, or ties
 
 
-_NO_LEADERS = np.empty((0, 0), dtype=np.int64)
+_NO_INDEX = np.empty((0, 0), dtype=np.int64)
 _NO_TIES = np.empty((0, 2), dtype=np.int64)
 
 
@@ -1889,7 +1942,6 @@ def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
 
 
 _TWIN_CROSSOVER = 0.2  # twins double the sweep's work
-_TWIN_SIZE = 200  # on fewer variables they gain little, and a first call would wait to compile them
 
 
 class _Layers(NamedTuple):
@@ -2069,11 +2121,13 @@ def _rotations(spec: _Layers) -> _Array:
 
 
 def _layered_columns(spec: _Layers) -> _Columnwise:
-    lam1 = spec.lam1
+    columns = _Columnwise(spec.lam1, spec.penalize_diagonal)
+    variables = np.arange(len(spec.layer))
     if spec.region is not None:
-        variables = np.arange(len(spec.layer))
-        lam1 = np.where(_forbidden(spec, variables[:, None], variables), np.inf, lam1)
-    columns = _Columnwise(lam1, spec.penalize_diagonal)
+        lam1 = np.where(_forbidden(spec, variables[:, None], variables), np.inf, spec.lam1)
+        columns = columns._replace(lam1=lam1, together=spec.region)
+    elif len(spec.members) > 1:
+        columns = columns._replace(together=np.where(spec.layer < 0, -1 - variables, spec.position))
     if not _has_ties(spec):
         return columns
 
@@ -2083,9 +2137,9 @@ def _layered_columns(spec: _Layers) -> _Columnwise:
     layers = np.arange(len(spec.members) + 1)[:, None]  # the last stands for none
     lam2 = np.where(spec.layer == layers, spec.lam2, spec.lam2_across)
     lam2[-1] = lam2[:, spec.layer < 0] = 0.0
-    tie = _Coupling(spec.kind, lam2, spec.lam2_diagonal, _NO_LEADERS)
-    images = _rotations(spec) if len(spec.members) > 1 else None
-    return columns._replace(tie=tie, group=spec.layer % len(lam2), images=images)
+    images = _rotations(spec) if len(spec.members) > 1 else _NO_INDEX
+    tie = _Coupling(spec.kind, lam2, np.array([spec.lam2_diagonal]), _NO_INDEX, images)
+    return columns._replace(tie=tie, group=spec.layer % len(lam2))
 
 
 def _layered_ties(spec: _Layers, graph: _Graph) -> _Array:
@@ -2109,7 +2163,7 @@ def _layered_ties(spec: _Layers, graph: _Graph) -> _Array:
     return flat[tied[:, None] + (0, 1)]
 
 
-def _layered(spec: _Layers) -> _Penalty:
+def _layered(spec: _Layers, lams: tuple = ()) -> _Penalty:
     layers = len(spec.members)
     penalty = _Penalty(
         restrict=partial(_restrict_layers, spec),
@@ -2118,13 +2172,13 @@ def _layered(spec: _Layers) -> _Penalty:
         rank=spec.position,  # so that the layers' entries line up
         columns=partial(_layered_columns, spec),
         ties=partial(_layered_ties, spec) if _fuses(spec) else None,
-        followed=layers == 1 and spec.region is None,
+        lams=lams,
+        rules=spec,
     )
-    if layers == 1:
+    if layers == 1 or not _has_ties(spec):
         return penalty
     allowed = 1 if spec.region is None else 1 / layers  # most entries between scales are forbidden
-    crossover = _TWIN_CROSSOVER * allowed if len(spec.layer) > _TWIN_SIZE * allowed else 0.0
-    return penalty._replace(twins=layers if _has_ties(spec) else 1, crossover=crossover)
+    return penalty._replace(twins=layers, crossover=_TWIN_CROSSOVER * allowed)
 
 
 # ==== 11. The tree penalty ========================================================================
@@ -2151,7 +2205,6 @@ class _Nodes(NamedTuple):
     lam1: _Array  # for each entry
     home: _Array  # the node of each entry
     nodes: Any  # `_NODE` records
-    level_starts: list[int]
 
 
 def _group_pairs(level: _Level, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
@@ -2181,52 +2234,42 @@ def _tree_nodes(spec: _Tree, rows: _Array, cols: _Array) -> _Nodes:
     rows, cols = rows[off_diagonal], cols[off_diagonal]
     parents = []
     weights = []
-    starts = [0]
+    root = 0
     for level in spec.levels:
         pair, first = _group_pairs(level, rows, cols)
         rows, cols = rows[first], cols[first]
-        parents.append(starts[-1] + pair)
+        parents.append(root + pair)
         weights.append(_block_weights(level, spec.size_power, rows, cols))
-        starts.append(starts[-1] + len(first))
-
-    root = starts[-1]
+        root += len(first)
     home = np.full(len(lam1), root, dtype=np.int64)
     home[off_diagonal] = parents[0]
     nodes = _records(root + 1, _NODE)
     nodes["parent"] = np.concatenate([*parents[1:], np.full(len(rows) + 1, root)])
     nodes["weight"][:root] = np.concatenate(weights)
-    return _Nodes(lam1, home, nodes, starts)
+    return _Nodes(lam1, home, nodes)
 
 
 def _tree_value(tree: _Nodes, x: _Array) -> float:
-    used = np.flatnonzero(x[0] != 0)
-    values = x[0, used]
-    energy = np.bincount(tree.home[used], values * values, len(tree.nodes)).astype(float)
-    for start, stop in itertools.pairwise(tree.level_starts):
-        energy += np.bincount(tree.nodes["parent"][start:stop], energy[start:stop], len(energy))
-    alive = energy > 0
-    norms = (tree.nodes["weight"][alive] * np.sqrt(energy[alive])).sum()
-    return float(2 * (norms + (tree.lam1[used] * np.abs(values)).sum()))
+    norms = _sum_norms_now(x[0], tree.home, tree.nodes)
+    return 2 * (norms + _dot(x, np.sign(x), tree.lam1))
 
 
-def _tree_ridges(tree: _Nodes, g: _Array, h: _Array) -> tuple[_Array, _Array]:
-    """The prox, and the ridge on each entry."""
+def _tree_prox(tree: _Nodes, g: _Array, h: _Array) -> tuple[_Array, float]:
+    """The prox, and its ridges' share of the curvature. They are left in the nodes."""
     x = np.empty(g.shape)
     _soft_prox(g, h, tree.lam1, x)
     used = np.flatnonzero(x[0] != 0)
     curvature = h[0, used]
     pull = x[0, used] * curvature
     home = tree.home[used]
-
-    nodes = tree.nodes.copy()
-    _find_ridges(pull, curvature, home, nodes)
-    x[0, used] = pull / (curvature + nodes["ridge"][home]) + 0.0  # no negative zeros
-    return x, nodes["ridge"][tree.home]
+    share = _find_ridges_now(pull, curvature, home, tree.nodes)
+    x[0, used] = pull / (curvature + tree.nodes["ridge"][home]) + 0.0  # no negative zeros
+    return x, share
 
 
 def _restrict_tree(spec: _Tree, rows: _Array, cols: _Array) -> _Entrywise:
     tree = _tree_nodes(spec, rows, cols)
-    return _Entrywise(partial(_tree_value, tree), lambda g, h: _tree_ridges(tree, g, h)[0])
+    return _Entrywise(partial(_tree_value, tree), lambda g, h: _tree_prox(tree, g, h)[0])
 
 
 def _narrow_tree(spec: _Tree, variables: _Array) -> _Penalty:
@@ -2310,22 +2353,15 @@ def _screen_tree(spec: _Tree, tile: Callable, weights: _Array) -> tuple[_Array, 
     return blocks, _coupled_blocks(spec, blocks)
 
 
-def _tree_columns(spec: _Tree) -> _Columnwise:
-    """A block's norm couples its columns, but near the minimum a ridge does the same."""
-
-    def ridges(rows: _Array, cols: _Array, g: _Array, h: _Array) -> tuple[_Array, _Array]:
-        return _tree_ridges(_tree_nodes(spec, rows, cols), g, h)
-
-    return _Columnwise(spec.lam1, group=spec.levels[0].code, ridges=ridges)
-
-
 def _tree_penalty(spec: _Tree) -> _Penalty:
+    # A block's norm couples its columns, but near the minimum a ridge does the same.
+    nodes = partial(_tree_nodes, spec)
     return _Penalty(
         restrict=partial(_restrict_tree, spec),
         narrow=partial(_narrow_tree, spec),
         screen=partial(_screen_tree, spec),
         rank=spec.rank,
-        columns=partial(_tree_columns, spec),
+        columns=partial(_Columnwise, spec.lam1, group=spec.levels[0].code, nodes=nodes),
     )
 
 
@@ -2367,9 +2403,11 @@ def _restrict_custom(norm: Callable, own_prox: Callable, rows: _Array, cols: _Ar
     return penalty
 
 
-def _custom(norm: Callable, prox: Callable, p: int) -> _Penalty:
+def _custom(p: int, norm: Callable, prox: Callable) -> _Penalty:
     """Functions of a whole symmetric matrix. Nothing is known of their groups."""
-    return _Penalty(partial(_restrict_custom, norm, prox), None, None, np.arange(p), crossover=0.0)
+    for name, function in ("penalty", norm), ("prox", prox):
+        _require(callable(function), f"{name} is {function!r}; pass a function")
+    return _Penalty(partial(_restrict_custom, norm, prox), None, None, np.arange(p))
 
 
 # ==== 13. Dense solvers ===========================================================================
@@ -2828,8 +2866,8 @@ def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _S
 # A very large block's sweeps wait for memory, so they keep S and W in single precision for as
 # long as its rounding cannot hold them up. Theta and the certificate stay in double precision.
 #
-# One of `alone` (one graph) and `tie` (K graphs) is None. Numba compiles no branch that needs such
-# an argument, which spares a first call half the code.
+# One of `alone` (one graph) and `tie` (K graphs) is None, and so is `tree` but on a tree's path.
+# Numba compiles no branch that needs such an argument, which spares a first call half the code.
 # The kernels' inner loops avoid branches, for the reason given in section 2.
 
 _LARGE = 1500  # a larger block's matrices are too costly to factorise, and too large for a cache
@@ -2852,7 +2890,7 @@ _COLUMN_SHARE = 1e-3  # of the last sweep's move, the most error to leave in a c
 _DIVERGED = 1e3  # a sweep that moves W this much more than an earlier one did has diverged
 _FIRST_RELAXED, _MOST_RELAXED = 1.35, 1.85  # over-relaxations: one suits parcels, and 2 diverges
 _STIFFNESS = 1.5, 3.0  # of the tree prox, by the usual curvature: for no ridges, and strong ones
-_WEAK_RIDGES = 0.25  # their share of the curvature; from about 0.4, relaxed sweeps diverge
+_WEAK_RIDGES = 0.1  # their share of that prox's curvature; from about 0.2, relaxed sweeps diverge
 
 
 class _Rows(NamedTuple):
@@ -2871,6 +2909,7 @@ class _State(NamedTuple):
     W: _Array
     weights: _Array
     diagonal: _Array  # (K, p): theta's
+    variances: _Array  # of the first graph
     lam1: _Array  # (p, p), or one row that serves all
     lam1_diagonal: _Array
     group: _Array  # of each variable
@@ -2898,29 +2937,27 @@ class _View(NamedTuple):
 
 
 class _Points(NamedTuple):
-    """The points of a path, and room for their results. A sweep that has none just sweeps."""
+    """Some points of a path, and room for their results. A sweep that has none just sweeps."""
 
     leads: _Array  # for each, as `_lead` gives them
-    figures: _Array  # for each: the objective, the gap, the sweeps, and a triangle's nonzeros
+    figures: _Array  # for each: the objective, the gap and the sweeps
     blocks: _Array
-    thetas: _Array  # the one to start from, and then each point's
-    earlier: _Array  # (2, K, p, p): theta and W, one point before the last
-    spare: _Array  # (K + 1, p, p)
+    thetas: _Array  # each one's, without the twins
+    work: _Array  # (4, K, p, p): theta; theta and W at the point before; and a dual point
+    together: _Array  # as in `_Columnwise`
+    sizes: _Array  # what LAPACK reads and writes: "L", p, and a code for failure
     tol: float
-    screening: bool
-    penalize_diagonal: bool
 
 
 _NO_POINTS = _Points(
     leads=np.empty((0, 0)),
     figures=np.empty((0, 0)),
-    blocks=np.empty((0, 0), dtype=np.int64),
+    blocks=_NO_INDEX,
     thetas=np.empty((0, 0, 0, 0)),
-    earlier=np.empty((0, 0, 0, 0)),
-    spare=np.empty((0, 0, 0)),
+    work=np.empty((0, 0, 0, 0)),
+    together=np.empty(0, dtype=np.int64),
+    sizes=np.empty(0, dtype=np.intc),
     tol=0.0,
-    screening=False,
-    penalize_diagonal=False,
 )
 
 # A cell is one entry of x in one graph, with its w s and ridge. An entry's cells also list its
@@ -2933,10 +2970,11 @@ _GRAPH = _fields(float64="weight variance t rate xWx")
 # left. W has `moved` so far in this sweep; `last` and `least` are the moves of earlier ones. Rows
 # from `stale` up to `column` are still to be copied to W's columns. A call returns at the column
 # `stop`, or after a sweep that reaches `until`, moves less than `target` or is `crowded`. On a path
-# it has solved all before this `point`.
+# it has solved all before this `point`, up to `points`; the state has the penalties `lam1` and
+# `lam2`, and a tree's ridges have this `share` of the curvature.
 _CONTROL = _fields(
-    float64="tol relaxation moved last least target",
-    int64="sweep until column row stale stop bold work nonzeros most_nonzeros crowded point",
+    float64="tol relaxation moved last least target lam1 lam2 share",
+    int64="sweep until column row stale stop bold work nonzeros most_nonzeros crowded point points",
 )
 
 
@@ -3193,9 +3231,9 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
         layer.pull = graph.weight * ((3.0 * q / t + 2.0 * barrier) / t - s)
     fused = False
     if tie is not None:
-        fused = tie.lam2_diagonal > 0.0
+        fused = tie.lam2_diagonal[0] > 0.0
         if fused:  # a fused diagonal has no closed form, so it takes a proximal Newton step
-            _coupled_prox(entry, tie, 0.0, tie.lam2_diagonal, row)
+            _coupled_prox(entry, tie, 0.0, tie.lam2_diagonal[0], row)
     decrease = linear = 0.0
     for k, layer in enumerate(entry):
         graph = column.graphs[k]
@@ -3451,7 +3489,14 @@ def _end_sweep(control: Any, p: int) -> bool:
 
 
 def _sweep(
-    state: _State, alone: Any, tie: Any, scratch: tuple, points: _Points, x: _Rows, controls: Any
+    state: _State,
+    alone: Any,
+    tie: Any,
+    tree: Any,
+    scratch: tuple,
+    points: _Points,
+    x: _Rows,
+    controls: Any,
 ) -> None:
     """Update column after column, until the control says to stop, or the rows have no more room."""
     _short_loops()
@@ -3460,12 +3505,12 @@ def _sweep(
     W = state.W
     everyone = compact.place
     p = state.W.shape[1]
-    on_a_path = len(points.leads) > 0
+    on_a_path = control.points > 0
     control.work = 0
     while control.work < _CALL:
         j = control.column
         if on_a_path and control.sweep == j == 0:
-            _start_point(state, tie, column.entry, points, x, control)
+            _start_point(state, tie, tree, column.entry, points, x, control)
         side = control.sweep % 2
         if j == control.stop or x.start[1 - side, j] + p > x.cols.shape[1]:
             return
@@ -3503,13 +3548,17 @@ def _sweep(
             _refresh(W, everyone, p, control.stale, done)
             control.stale = done % p
         if ended and not _end_sweep(control, p):
-            if not (on_a_path and _end_point(state, tie, column.entry, points, x, control)):
+            if not (on_a_path and _end_point(state, tie, tree, column.entry, points, x, control)):
                 return
+        elif ended and tree is not None:
+            _write_theta(state, tie, x, control.sweep % 2, points.work[0])
+            _follow_ridges(state, tree, points.work[0], control)
 
 
 _sweep_alone = _in_both_precisions(_sweep, "_alone")
 _sweep_tied = _in_both_precisions(_sweep, "_tied")
-_spread = _in_both_precisions(getattr(_refresh, "py_func", _refresh))  # for Python to call
+_sweep_tree = _kernel(_sweep, "_tree")
+_spread = _in_both_precisions(_refresh)
 
 
 @_in_both_precisions
@@ -3553,16 +3602,20 @@ def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     return _collect(p, rows, cols, np.concatenate(values, axis=1))
 
 
-def _in_images(stack: _Array, images: _Array | None) -> _Array:
+def _images(columns: _Columnwise) -> _Array:
+    return columns.tie.images if columns.tie else _NO_INDEX
+
+
+def _in_images(stack: _Array, images: _Array) -> _Array:
     """Matrices in each of these orders, image after image."""
-    if images is None:
+    if not len(images):
         return stack
     return np.vstack([stack.take(image, axis=1).take(image, axis=2) for image in images])
 
 
-def _twinned(graph: _Graph, images: _Array | None) -> _Graph:
+def _twinned(graph: _Graph, images: _Array) -> _Graph:
     """`_in_images` for a graph."""
-    if images is None:
+    if not len(images):
         return graph
     flat = np.unique(_flat(graph.p, images[:, graph.rows], images[:, graph.cols]))
     rows, cols = np.divmod(flat, graph.p)
@@ -3570,9 +3623,9 @@ def _twinned(graph: _Graph, images: _Array | None) -> _Graph:
     return _Graph(graph.p, rows, cols, np.vstack(values))
 
 
-def _untwinned(graph: _Graph, images: _Array | None) -> _Graph:
+def _untwinned(graph: _Graph, images: _Array) -> _Graph:
     """The matrices that twins are images of. What is listed stays so, even if 0."""
-    if images is None:
+    if not len(images):
         return graph
     # The twins at one entry stand for all the entries that it is tied to. So the ties stay exact.
     flat = _flat(graph.p, images[:, graph.rows], images[:, graph.cols])
@@ -3645,7 +3698,9 @@ def _certify_sweep(part: _Part, images: Any, state: _State, x: _Rows, side: int,
     S = _entries(part.S, rows, cols)
     penalty = part.penalty.restrict(rows, cols)
     excess, g, h = _pulls(part, S, W, iterate)
-    change = (g - h * penalty.prox(g, h)) / w[:, None] - excess
+    dual = g - h * penalty.prox(g, h)
+    dual -= penalty.prox(dual, np.ones(dual.shape))  # a stiff theta's pull leaves rounding errors
+    change = dual / w[:, None] - excess
     bounds = _dual_logdets(theta, logdets, W, _Graph(p, rows, cols, change), last)
 
     loss = _dot(S * w[:, None], values, _repeats(rows, cols)) - w.dot(logdets)
@@ -3668,7 +3723,7 @@ def _shrink_covariance(state: _State) -> None:
     _diagonals(state.W)[...] = variances
 
 
-def _start_covariance(part: _Part, images: _Array | None, state: _State) -> None:
+def _start_covariance(part: _Part, images: _Array, state: _State) -> None:
     """Give W a positive definite start. Inverting an earlier theta costs more than it saves."""
     # A large one is not tested: the certificate will tell. And under a mere constraint, even a
     # singular S will do: each column with fewer later neighbours than the rank raises that rank.
@@ -3687,23 +3742,27 @@ def _start_covariance(part: _Part, images: _Array | None, state: _State) -> None
     state.W[...] = _in_images(own, images)
 
 
-def _set_ridges(
-    part: _Part, ridges: Callable, state: _State, theta: _Graph, strength: float
-) -> Any:
-    """Fix the ridges for one sweep, at what the prox makes of the present iterate."""
-    # Takes and returns their share of the curvature. The larger it is, the less they may move.
-    stiffness = float(np.interp(strength, (0, _WEAK_RIDGES), _STIFFNESS))
+@_inner_kernel
+def _stiffness(share: float) -> float:
+    """The larger the ridges' share of the curvature, the less they may move."""
+    weak, strong = _STIFFNESS
+    return weak + (strong - weak) * min(share / _WEAK_RIDGES, 1.0)
+
+
+def _set_ridges(part: _Part, nodes: Callable, state: _State, theta: _Graph, share: float) -> float:
+    """Fix the ridges for one sweep, at what the prox makes of the iterate. Returns their share."""
     links = _links(theta)
+    stiffness = getattr(_stiffness, "py_func", _stiffness)(share)
     _, g, h = _pulls(part, state.S[:, links.rows, links.cols], state.W, links, stiffness)
-    x, own = ridges(links.rows, links.cols, g, h)
-
+    tree = nodes(links.rows, links.cols)
+    _, share = _tree_prox(tree, g, h)
     state.ridge[...] = np.inf
-    _write(state.ridge[None], state.group[links.rows], state.group[links.cols], own)
-    shares = 1 - h / (h + stiffness * own)
-    return float(np.average(shares, weights=x * x)) if x.any() else 0.0
+    ridges = tree.nodes["ridge"][tree.home]
+    _write(state.ridge[None], state.group[links.rows], state.group[links.cols], ridges)
+    return share
 
 
-def _swept_covariances(part: _Part, images: _Array | None, dtype: type) -> _Array:
+def _swept_covariances(part: _Part, images: _Array, dtype: type) -> _Array:
     """S, in the order of each image, and with zeros that keep its blocks apart."""
     S = _whole(part.S, dtype)
     for start, stop in itertools.pairwise([0, *itertools.accumulate(part.sizes[:-1].tolist())]):
@@ -3734,9 +3793,9 @@ def _needs_double(state: _State, sweeps: int, goal: _Goal) -> bool:
 def _sweep_state(part: _Part, columns: _Columnwise, init: _Graph | None, error: float) -> _State:
     """The sweep's arrays, with a diagonal W; in single precision if S may have an `error`."""
     p = part.S.p
-    S = _swept_covariances(part, columns.images, np.float32 if error else np.float64)
+    S = _swept_covariances(part, _images(columns), np.float32 if error else np.float64)
     weights = np.concatenate([part.weights] * part.penalty.twins)
-    lam1 = _writable(columns.lam1) if columns.lam1.ndim else np.zeros((1, p)) + columns.lam1
+    lam1 = columns.lam1 + np.zeros((1, p))
     lam1_diagonal = np.zeros(p)
     if columns.penalize_diagonal:
         lam1_diagonal += lam1.diagonal()  # of a single row, that is its one number
@@ -3751,7 +3810,8 @@ def _sweep_state(part: _Part, columns: _Columnwise, init: _Graph | None, error: 
     group = np.zeros(p, dtype=np.int64) if columns.group is None else _writable(columns.group)
     ridge = np.zeros([group.max() + 1] * 2)
     frozen = part.penalty.support is not None
-    return _State(S, W, weights, diagonal, lam1, lam1_diagonal, group, ridge, frozen, slack - error)
+    lams = lam1, lam1_diagonal
+    return _State(S, W, weights, diagonal, variances[0], *lams, group, ridge, frozen, slack - error)
 
 
 def _sweep_rows(part: _Part, entries: int, start: _Array) -> _Rows:
@@ -3786,7 +3846,9 @@ def _first_rows(part: _Part, init: _Graph | None) -> _Rows:
     return x
 
 
-def _sweep_kernel(state: _State, tie: _Coupling | None, points: _Points = _NO_POINTS) -> Callable:
+def _sweep_kernel(
+    state: _State, tie: _Coupling | None, points: _Points = _NO_POINTS, tree: Any = None
+) -> Callable:
     """The sweep that suits a state, with its scratch: all but its rows and its control."""
     count, p = state.diagonal.shape
     graphs = _records(count, _GRAPH)
@@ -3801,10 +3863,11 @@ def _sweep_kernel(state: _State, tie: _Coupling | None, points: _Points = _NO_PO
     compact = _View(np.empty((count, room, room), dtype), np.zeros((count, room), dtype), everyone)
     scratch = column, full, compact, np.zeros((3, p), dtype)
     if count == 1 and tie is None:
-        return partial(_sweep_alone[dtype], state, True, None, scratch, points)
+        kernel = _sweep_tree if tree else _sweep_alone[dtype]
+        return partial(kernel, state, True, None, tree, scratch, points)
     # Untied graphs get a group term of 0, whose test of violations is the cheapest.
-    tie = tie or _Coupling(_GROUP, np.zeros((1, p)), 0.0, _NO_LEADERS)
-    return partial(_sweep_tied[dtype], state, None, tie, scratch, points)
+    tie = tie or _Coupling(_GROUP, np.zeros((1, p)), np.zeros(1), _NO_INDEX, _NO_INDEX)
+    return partial(_sweep_tied[dtype], state, None, tie, None, scratch, points)
 
 
 def _swept_graphs(part: _Part) -> int:
@@ -3882,7 +3945,7 @@ def _first_controls(part: _Part, bold: bool, most_nonzeros: float) -> Any:
 
 def _lag(part: _Part, columns: _Columnwise) -> float:
     """The residual, as a multiple of a sweep's move of W. The gap is about a tenth of that move."""
-    if columns.ridges:  # they trail the iterate, so here the gap is larger
+    if columns.nodes:  # they trail the iterate, so here the gap is larger
         return 2 if part.S.p <= _LARGE else 0.2
     if part.S.p > _LARGE or (part.penalty.support and columns.tie):
         return 0.1  # dear sweeps spend nothing on a margin
@@ -3901,16 +3964,16 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMIT
     """Sweep until W diverges, or the graph proves to have more nonzeros than the `limit`."""
     p = part.S.p
     columns = cast(Callable, part.penalty.columns)()
-    init = part.init and _twinned(part.init, columns.images)
+    init = part.init and _twinned(part.init, _images(columns))
     if init and 2 * (np.count_nonzero(init.values) - len(init.values) * p) > limit:
         return
 
     state = _sweep_state(part, columns, init, _single_precision_error(part) if bold else 0.0)
     x = _first_rows(part, init)
-    strength = 1.0
-    if columns.ridges and init is None:
-        _set_ridges(part, columns.ridges, state, _sweep_iterate(part, state, x, 0), strength)
-    _start_covariance(part, columns.images, state)
+    share = 1.0
+    if columns.nodes and init is None:
+        _set_ridges(part, columns.nodes, state, _sweep_iterate(part, state, x, 0), share)
+    _start_covariance(part, _images(columns), state)
 
     kernel = _sweep_kernel(state, columns.tie)
     advance = _advance_large if p > _LARGE else _advance
@@ -3921,17 +3984,17 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMIT
     sweep = side = 0
     while not control["crowded"]:
         if state.W.dtype == np.float32 and _needs_double(state, sweep, goal):
-            S = _swept_covariances(part, columns.images, np.float64)
+            S = _swept_covariances(part, _images(columns), np.float64)
             state = state._replace(S=S, W=state.W.astype(float))
             kernel = _sweep_kernel(state, columns.tie)
-        if columns.ridges and (sweep or init):
+        if columns.nodes and (sweep or init):
             theta = _sweep_iterate(part, state, x, side)
-            strength = _set_ridges(part, columns.ridges, state, theta, strength)
-        if columns.ridges and strength >= _WEAK_RIDGES:
+            share = _set_ridges(part, columns.nodes, state, theta, share)
+        if columns.nodes and share >= _WEAK_RIDGES:
             control["relaxation"] = 1.0
 
         control["target"] = goal.residual / lag
-        control["until"] = sweep + (1 if columns.ridges or p > _LARGE else goal.steps)
+        control["until"] = sweep + (1 if columns.nodes or p > _LARGE else goal.steps)
         x = advance(part, state, kernel, x, controls)
         if control["last"] == math.inf:
             return
@@ -3939,7 +4002,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMIT
         steps = int(control["sweep"]) - sweep
         sweep += steps
         side = sweep % 2
-        certify = partial(_certify_sweep, part, columns.images, state, x, side)
+        certify = partial(_certify_sweep, part, _images(columns), state, x, side)
         yield steps, lag * float(control["last"]), certify
 
 
@@ -3949,14 +4012,15 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMIT
 # around the sweep would then cost several times more than the sweep. So the sweep itself takes such
 # a problem from point to point, whole and in dense matrices. At each point it
 #
-#     1. labels the blocks, by the rule of section 9;
+#     1. scales the penalty, and labels the blocks by the rule of section 9;
 #     2. predicts theta and W along the line through the last two solutions;
-#     3. sweeps until W moves little;
+#     3. sweeps until W moves little, and under a tree sets the ridges after each sweep;
 #     4. certifies, as in section 13, and goes back to 3 while the gap is above tol.
 #
 # Where the penalties change direction, W - S is scaled by their ratio instead, which keeps W
-# definite. A single fit is a path of one point. The sweep stops at the first point that it cannot
-# certify, and leaves that to the driver.
+# definite. A single fit is a path of one point. Twins are made exact images of each other before
+# they are certified, so their gap is that of the original. The sweep stops at the first point that
+# it cannot certify, and leaves that to the driver.
 
 _FOLLOWED = 512  # on more variables, screening and LAPACK save more than this does
 _FOLLOWING_BYTES = 130  # per p^2 and per graph, for one point
@@ -3964,19 +4028,68 @@ _FOLLOWING_SWEEPS = 60  # a point that needs more is better served by another so
 _MOVE_OVER_GAP = 30.0  # a sweep that moves W by so many times tol often leaves a gap below tol
 _SAFE_MOVE = 2.5  # the same with a wide margin, which brings a lone fit's entries nearer too
 _SAFE_SIZE = 64  # on more variables, a certificate that fails costs about as much as that margin
+_STIFF_PULL = 1e3  # where h x^2 is larger, rounding in the prox could show in the gap
+_CHEAP_RUN = 2**16  # points times K p^2: about the least work that is worth a call, or a task
+_AT_ONCE = 25  # the most points of one call, as a search may stop before it needs them all
+_dpotrf = _lapack_for_kernels("dpotrf", 5)
 
 
-class _Trail(NamedTuple):
-    """Where a path stands: all that its next point starts from."""
+class _Ridges(NamedTuple):
+    """A tree's nodes over the upper triangle, and room to list some of its entries."""
 
-    lams: list[complex]  # so far, if known. Two penalties are a point of the plane, lam1 + i lam2.
-    theta: _Array
-    W: _Array
-    earlier: Any = 0.0  # as in `_Points`
+    nodes: Any
+    node: _Array  # of each pair of the finest groups
+    pull: _Array
+    curvature: _Array
+    home: _Array
 
 
 @_inner_kernel
-def _label_blocks(state: _State, tie: Any, entry: Any, label: _Array) -> None:
+def _rescale(lams: _Array, old: float, new: float) -> None:
+    for i in range(len(lams) if old != new else 0):
+        lams[i] = new if lams[i] == old else lams[i] * new / old
+
+
+@_inner_kernel
+def _follow_ridges(state: _State, tree: _Ridges, theta: _Array, control: Any) -> float:
+    """Set the ridges to what the prox makes of theta and W. Returns the stiffness that it had."""
+    _short_loops()
+    S = state.S[0]
+    push = _stiffness(control.share)
+    count = 0
+    for i in range(len(S)):
+        lam1 = state.lam1[i % len(state.lam1)]
+        nodes = tree.node[state.group[i]]
+        for j in range(_unsigned(i + 1), _unsigned(len(S))):
+            tree.curvature[count] = h = push * state.variances[i] * state.variances[j]
+            tree.pull[count] = pull = _soft(
+                state.W[0, i, j] - S[i, j] + h * theta[0, i, j], lam1[j]
+            )
+            tree.home[count] = nodes[state.group[j]]
+            count += pull != 0.0
+    control.share = _find_ridges(tree.pull[:count], tree.curvature, tree.home, tree.nodes)
+    if control.share >= _WEAK_RIDGES:
+        control.relaxation = 1.0
+    for a, nodes in enumerate(tree.node):
+        for b, node in enumerate(nodes):
+            state.ridge[a, b] = tree.nodes[node].ridge
+    return push
+
+
+@_inner_kernel
+def _tree_norms(state: _State, tree: _Ridges, theta: _Array) -> float:
+    _short_loops()
+    count = 0
+    for i, row in enumerate(theta[0]):
+        for j in range(i):
+            tree.pull[count] = row[j]
+            tree.home[count] = tree.node[state.group[i], state.group[j]]
+            count += row[j] != 0.0
+    return 2.0 * _sum_norms(tree.pull[:count], tree.home, tree.nodes)
+
+
+@_inner_kernel
+def _label_blocks(state: _State, tie: Any, entry: Any, together: _Array, label: _Array) -> None:
     """Number the blocks 0, 1, ... in order of first appearance."""
     _short_loops()
     count = 0
@@ -3989,16 +4102,17 @@ def _label_blocks(state: _State, tie: Any, entry: Any, label: _Array) -> None:
             if own == other:
                 continue
             linked = False
-            for k, layer in enumerate(entry):
+            for k in range(1 if tie is None else len(entry)):
+                layer = entry[k]
                 layer.pull = state.weights[k] * state.S[k, i, j]
                 layer.curvature = 1.0
                 linked |= abs(layer.pull) > lam1[j]
             if tie is not None and linked:
-                _entry_prox(entry, tie.kind, lam1[j], tie.lam2[0, j])
+                _entry_prox(entry, tie.kind, lam1[j], tie.lam2[state.group[i], j])
                 linked = False
                 for layer in entry:
                     linked |= layer.value != 0.0
-            if linked:
+            if linked or together[i] == together[j]:
                 kept, merged = (own, other) if own < other else (other, own)
                 for m in range(i + 1):
                     block = label[m]
@@ -4021,237 +4135,341 @@ def _tie_value(entry: Any, kind: int) -> float:
 
 
 @_inner_kernel
-def _into_ball(state: _State, tie: Any, entry: Any, theta: _Array, push: float, W: _Array) -> tuple:
-    """Write the state's W with W - S projected on the dual ball, after so much of the push that
-    `_certify` explains. Returns theta's objective without its log determinant, and its nonzeros."""
+def _into_box(state: _State, tree: Any, theta: _Array, push: float, W: _Array) -> float:
+    """Write one graph's W with W - S projected on the dual ball, after so much of the push that
+    `_certify` explains. Returns theta's objective, without its log determinant and any norms."""
+    S = state.S[0]
+    w = state.weights[0]
+    linear = 0.0
+    for i in range(len(S)):
+        lam1 = state.lam1[i % len(state.lam1)]
+        stiffness = push * w * state.variances[i]
+        for j in range(len(S)):
+            lam = state.lam1_diagonal[i] if i == j else lam1[j]
+            x = theta[0, i, j]
+            h = stiffness * state.variances[j]
+            pull = w * (state.W[0, i, j] - S[i, j]) + h * x
+            dual = _clip(pull, -lam, lam)
+            if tree is not None:
+                ridge = 0.0 if i == j else state.ridge[state.group[i], state.group[j]]
+                dual += (pull - dual) / (1.0 + h / ridge)
+            W[0, i, j] = S[i, j] + dual / w
+            linear += 0.0 if x == 0.0 else w * S[i, j] * x + lam * abs(x)  # lam may be infinite
+    return linear
+
+
+@_inner_kernel
+def _into_ball(state: _State, tie: Any, entry: Any, theta: _Array, push: float, W: _Array) -> float:
+    """`_into_box` for tied graphs."""
     _short_loops()
     S = state.S
-    graphs = 1 if tie is None else len(S)  # a constant lets the compiler drop their loops
     p = S.shape[1]
     linear = 0.0
-    nonzeros = 0
     for i in range(p):
         row = state.lam1[i % len(state.lam1)]
         for j in range(_unsigned(i), _unsigned(p)):
             is_edge = i != j
             lam1 = row[j] if is_edge else state.lam1_diagonal[i]
-            term = 0.0
+            lam2 = tie.lam2[state.group[i], j] if is_edge else tie.lam2_diagonal[0]
+            term = stiffness = 0.0
             inside = True  # as most entries are, and then need no prox
-            for k in range(graphs):
+            for k, layer in enumerate(entry):
                 w = state.weights[k]
                 s = S[k, i, j]
-                layer = entry[k]
                 layer.value = x = theta[k, i, j]
                 layer.curvature = h = w * S[k, i, i] * S[k, j, j]
                 layer.pull = w * (state.W[k, i, j] - s) + push * h * x
-                absent = x == 0.0
-                term += 0.0 if absent else w * s * x + lam1 * abs(x)  # lam1 may be infinite
-                nonzeros += not absent
-                inside &= absent & (abs(layer.pull) <= lam1)
-            if tie is not None and not inside:
-                lam2 = tie.lam2[0, j] if is_edge else tie.lam2_diagonal
-                term += lam2 * _tie_value(entry, tie.kind)
-                _entry_prox(entry, tie.kind, lam1, lam2)
-            for k in range(graphs):
-                layer = entry[k]
-                if tie is None:
-                    dual = _clip(layer.pull, -lam1, lam1)
-                else:
-                    dual = layer.pull - layer.curvature * layer.value
-                W[k, i, j] = W[k, j, i] = S[k, i, j] + dual / state.weights[k]
+                term += 0.0 if x == 0.0 else w * s * x + lam1 * abs(x)
+                stiffness += h * x * x
+                inside &= (x == 0.0) & (abs(layer.pull) <= lam1)
+            if not inside:
+                spread = _tie_value(entry, tie.kind)
+                term += lam2 * spread if spread > 0.0 else 0.0
+                for _ in range(1 + (stiffness > _STIFF_PULL)):  # then again, without the push
+                    _entry_prox(entry, tie.kind, lam1, lam2)
+                    for layer in entry:
+                        layer.pull -= layer.curvature * layer.value
+            for k, layer in enumerate(entry):
+                W[k, i, j] = W[k, j, i] = S[k, i, j] + layer.pull / state.weights[k]
             linear += 2.0 * term if is_edge else term
-    return linear, nonzeros
+    return linear
 
 
 @_inner_kernel
 def _start_point(
-    state: _State, tie: Any, entry: Any, points: _Points, x: _Rows, control: Any
+    state: _State, tie: Any, tree: Any, entry: Any, points: _Points, x: _Rows, control: Any
 ) -> None:
     """Go from one solution to a prediction of the next, which has nothing between its blocks."""
-    _short_loops()
-    lam1, along, shrink, control.tol = points.leads[control.point]
+    lam1, lam2, along, shrink, control.tol = points.leads[control.point]
+    for row in state.lam1:
+        _rescale(row, control.lam1, lam1)
+    _rescale(state.lam1_diagonal, control.lam1, lam1)
+    if tie is not None:
+        for row in tie.lam2:
+            _rescale(row, control.lam2, lam2)
+        _rescale(tie.lam2_diagonal, control.lam2, lam2)
+    if tree is not None and lam1 != control.lam1:
+        for node in tree.nodes:
+            node.weight *= lam1 / control.lam1
+    control.lam1, control.lam2 = lam1, lam2
     control.relaxation = 1.0
     control.least = np.inf
     label = points.blocks[control.point]
-    p = len(label)
-    for j in range(p if control.point else 0):  # the state has the first one's penalty
-        state.lam1[0, j] = lam1
-        state.lam1_diagonal[j] = lam1 * points.penalize_diagonal
-    if points.screening:
-        _label_blocks(state, tie, entry, label)
+    _label_blocks(state, tie, entry, points.together, label)
 
-    theta = points.thetas[control.point]
-    earlier = points.earlier
-    end = 0
-    for i in range(p):
-        for j in range(p):
-            joined = label[i] == label[j]
-            present = state.frozen and state.lam1[i, j] < np.inf
-            for k in range(1 if tie is None else len(theta)):
-                value, covariance = theta[k, i, j], state.W[k, i, j]
-                ahead = value + along * (value - earlier[0, k, i, j])
-                x.values[0, end, k] = ahead if ahead * value > 0.0 else 0.0
-                present |= value != 0.0
-                if i == j:
-                    state.diagonal[k, i] = ahead if ahead > 0.0 else value
-                step = along * (covariance - earlier[1, k, i, j])
-                step += shrink * (state.S[k, i, j] - covariance)
-                state.W[k, i, j] = covariance + step if joined else 0.0
-                earlier[0, k, i, j], earlier[1, k, i, j] = value, covariance
-            x.cols[0, end] = j
-            end += present & joined & (i != j)
-        x.start[0, i + 1] = end
-    _into_ball(state, tie, entry, theta, 0.0, state.W)
+    theta = points.work[0]
+    _predict(state, points.work, label, along, shrink)
+    _list_rows(state, theta, x)
+    if tie is not None:
+        _into_ball(state, tie, entry, theta, 0.0, state.W)
+    elif tree is not None:
+        _into_box(state, tree, theta, _follow_ridges(state, tree, theta, control), state.W)
+    else:
+        _into_box(state, tree, theta, 0.0, state.W)
 
 
 @_inner_kernel
-def _weighted_logdet(stack: _Array, weights: _Array, U: _Array) -> float:
-    """By elimination into U, which skips its zeros; -inf unless all matrices are definite."""
-    total = 0.0
-    p = _unsigned(len(U))
-    for k, weight in enumerate(weights):
+def _predict(state: _State, work: _Array, label: _Array, along: float, shrink: float) -> None:
+    """Move theta and W `along` their last step, and W by the share `shrink` towards S."""
+    for k in range(len(state.W)):
+        for i, block in enumerate(label):
+            theta, earlier_theta, earlier_W = work[0, k, i], work[1, k, i], work[2, k, i]
+            W, S = state.W[k, i], state.S[k, i]
+            for j in range(len(label)):
+                joined = label[j] == block
+                value, covariance = theta[j], W[j]
+                ahead = value + along * (value - earlier_theta[j])
+                theta[j] = ahead if joined & (ahead * value > 0.0) else 0.0
+                step = along * (covariance - earlier_W[j]) + shrink * (S[j] - covariance)
+                W[j] = covariance + step if joined else 0.0
+                earlier_theta[j], earlier_W[j] = value, covariance
+            state.diagonal[k, i] = theta[i] if theta[i] > 0.0 else earlier_theta[i]
+
+
+@_inner_kernel
+def _list_rows(state: _State, theta: _Array, x: _Rows) -> None:
+    """Make theta's edges, or else those of a fixed support, the active entries of sweep 0."""
+    _short_loops()
+    end = 0
+    p = theta.shape[1]
+    for i in range(p):
+        for j in range(p):
+            present = state.frozen and state.lam1[i, j] < np.inf
+            for k in range(len(theta)):
+                x.values[0, end, k] = value = theta[k, i, j]
+                present |= value != 0.0
+            x.cols[0, end] = j
+            end += present & (i != j)
+        x.start[0, i + 1] = end
+
+
+@_inner_kernel
+def _write_theta(state: _State, tie: Any, x: _Rows, side: int, theta: _Array) -> None:
+    """The mean of the rows' triangles, as in `_sweep_iterate`; with twins as exact images."""
+    graphs, p = state.diagonal.shape
+    for k in range(graphs):
         for i in range(p):
-            for j in range(i, p):
-                U[i, j] = stack[k, i, j]
-            for m in range(i):
-                multiple = U[m, i] / U[m, m]
-                for j in range(i, p if multiple != 0.0 else i):
-                    U[i, j] -= multiple * U[m, j]
-            if not U[i, i] > _SINGULAR * stack[k, i, i]:
+            for j in range(p):
+                theta[k, i, j] = 0.0
+            theta[k, i, i] = state.diagonal[k, i]
+        for i in range(p):
+            for slot in range(x.start[side, i], x.start[side, i + 1]):
+                j = x.cols[side, slot]
+                theta[k, j, i] = theta[k, i, j] = theta[k, i, j] + x.values[side, slot, k] / 2
+    if tie is not None:
+        _mirror_twins(theta, tie.images)
+
+
+@_inner_kernel
+def _mirror_twins(theta: _Array, images: _Array) -> None:
+    """Let the twins at one entry stand for all the entries that it is tied to, as ties are exact."""
+    _short_loops()
+    graphs = len(theta)
+    for turn in range(1, len(images)):
+        image = images[turn]
+        shift = turn * graphs // len(images)
+        for i, a in enumerate(image):
+            for j in range(i + 1):
+                b = image[j]
+                for k in range(graphs):
+                    twin = k + shift - graphs * (k + shift >= graphs)
+                    theta[k, a, b] = theta[k, b, a] = theta[twin, i, j]
+
+
+@_inner_kernel
+def _weighted_logdet(stack: _Array, weights: _Array, factor: _Array, sizes: _Array) -> float:
+    """Of as many matrices as there are weights; -inf unless they are definite."""
+    total = 0.0
+    letter, p, failed = sizes.ctypes.data, sizes[1:].ctypes.data, sizes[2:].ctypes.data
+    for k, weight in enumerate(weights):
+        for i in range(len(factor)):
+            for j in range(_unsigned(i), _unsigned(len(factor))):
+                factor[i, j] = stack[k, i, j]
+        _dpotrf(letter, p, factor.ctypes.data, p, failed)
+        for i in range(len(factor)):
+            pivot = factor[i, i] * factor[i, i]
+            if sizes[2] or not pivot > _SINGULAR * stack[k, i, i]:
                 return -np.inf
-            total += weight * math.log(U[i, i])
+            total += weight * math.log(pivot)
     return total
 
 
 @_inner_kernel
 def _end_point(
-    state: _State, tie: Any, entry: Any, points: _Points, x: _Rows, control: Any
+    state: _State, tie: Any, tree: Any, entry: Any, points: _Points, x: _Rows, control: Any
 ) -> bool:
     """Certify a point after its sweeps. Tell whether to go on, with it or with the next."""
-    _short_loops()
     if control.last > control.target:
         return False
-    theta = points.thetas[control.point + 1]
-    side = control.sweep % 2
-    p = theta.shape[1]
-    size = 0.0
-    for k, weight in enumerate(state.weights):
-        size += weight * p
-        for i in range(p):
-            for j in range(p):
-                theta[k, i, j] = state.diagonal[k, i] if i == j else 0.0
-        for i in range(p):  # the mean of the triangles, as in `_sweep_iterate`
-            for slot in range(x.start[side, i], x.start[side, i + 1]):
-                j = x.cols[side, slot]
-                theta[k, j, i] = theta[k, i, j] = theta[k, i, j] + x.values[side, slot, k] / 2
+    theta, W = points.work[0], points.work[3]
+    _write_theta(state, tie, x, control.sweep % 2, theta)
+    if tie is not None:
+        linear = _into_ball(state, tie, entry, theta, 1.0, W)
+    elif tree is not None:
+        push = _follow_ridges(state, tree, theta, control)
+        linear = _into_box(state, tree, theta, push, W) + _tree_norms(state, tree, theta)
+    else:
+        linear = _into_box(state, tree, theta, 1.0, W)
 
-    factor = points.spare[-1]
-    linear, nonzeros = _into_ball(state, tie, entry, theta, 1.0, points.spare)
-    objective = linear - _weighted_logdet(theta, state.weights, factor)
-    excess = objective - _weighted_logdet(points.spare, state.weights, factor) - size
+    result = points.thetas[control.point]
+    graphs, p, _ = result.shape
+    twins = len(theta) / graphs
+    size = 0.0
+    for weight in state.weights[:graphs]:
+        size += weight * p
+    bound = size + _weighted_logdet(W, state.weights, result[0], points.sizes) / twins
+    logdet = _weighted_logdet(theta, state.weights[:graphs], result[0], points.sizes)
+    objective = linear / twins - logdet
+    excess = objective - bound
     if not abs(excess) <= points.tol:  # the driver looks into one that is negative
         control.target = control.last * _clip(0.6 * points.tol / excess, 0.01, 0.5)
         return control.sweep < control.until
 
+    for k in range(graphs):
+        for i in range(p):
+            for j in range(p):
+                result[k, i, j] = theta[k, i, j]
     figures = points.figures[control.point]
-    figures[0], figures[1] = objective, _positive(excess) / size
-    figures[2], figures[3] = control.sweep, nonzeros
+    figures[0], figures[1], figures[2] = objective, _positive(excess) / size, control.sweep
     control.sweep = 0
-    control.target = _MOVE_OVER_GAP * points.tol
+    control.target = _MOVE_OVER_GAP * twins * points.tol
     control.most_nonzeros = _UNLIMITED  # from a good prediction, sweeps win at any density
     control.point += 1
-    return control.point < len(points.leads)
+    return control.point < control.points
 
 
-def _lead(earlier: list[complex], lam: complex, rough: float) -> tuple[float, ...]:
-    """How to start a point: its lam1; how many times the last step to go along; the share by which
-    to shrink W - S instead; and the decrease at which the first sweep leaves a column."""
-    if not earlier:
-        return lam.real, 0.0, 0.0, rough
-    before, last = earlier[0], earlier[-1]
+def _lead(before: complex, last: complex, lam: complex, rough: float) -> tuple[float, ...]:
+    """How to start a point, from the two before it. Two penalties are a point of the plane.
+
+    Returns its lam1 and lam2; how many times the last step to go along; the share by which to
+    shrink W - S instead; and the decrease at which the first sweep leaves a column.
+    """
+    if not (last and lam):
+        return lam.real, lam.imag, 0.0, 0.0, rough
     # A prediction is worth little unless the first sweep's columns are as accurate as it is.
-    stride = abs(lam - last) / (abs(lam + last) or 1)
-    tol = rough * (_FINE / _ROUGH + stride**3)
+    tol = rough * (_FINE / _ROUGH + abs((lam - last) / (lam + last)) ** 3)
     along = (lam - last) / (last - before) if last != before else math.nan
     if abs(along.imag) < 0.1 and -1 <= along.real <= 2:
-        return lam.real, along.real, 0.0, tol
-    ratio = (lam / last).real if last else 1
-    return lam.real, 0.0, max(1 - ratio, 0), tol
+        return lam.real, lam.imag, along.real, 0.0, tol
+    return lam.real, lam.imag, 0.0, max(1 - (lam / last).real, 0), tol
 
 
-def _first_trail(state: _State, init: _Graph | None) -> _Trail:
-    """A start from a graph, or else from the empty one."""
-    if init is None:
-        theta = np.zeros(state.W.shape)
+def _ridges(part: _Part, columns: _Columnwise, state: _State) -> _Ridges:
+    """All the nodes of a tree, from two members of each of its finest groups."""
+    order = part.penalty.rank.argsort()
+    starts, sizes = _runs(state.group[order])
+    a, b = np.triu_indices(len(starts))
+    rows, cols = order[starts[a]], order[(starts + sizes - 1)[b]]
+    _, home, nodes = cast(Callable, columns.nodes)(rows, cols)
+    node = np.empty(state.ridge.shape, dtype=np.int64)
+    _write(node[None], state.group[rows], state.group[cols], home)
+    entries = state.S.size
+    return _Ridges(nodes, node, np.empty(entries), np.empty(entries), np.empty(entries, np.int64))
+
+
+def _start_path(part: _Part, columns: _Columnwise, state: _State, work: _Array) -> None:
+    """Give theta and W a start, from a graph or else from the empty one."""
+    theta = work[0]
+    if part.init is None:
         _diagonals(theta)[...] = state.diagonal
     else:
-        theta = _matrices(init, sparse=False)
-
-    if init is None or state.frozen:  # a refit's ball is flat, and no inverse lies near it
+        theta[...] = _in_images(_matrices(part.init, sparse=False), _images(columns))
+    if part.init is None or state.frozen:  # a refit's ball is flat, and no inverse lies near it
         _shrink_covariance(state)
     else:
-        state.W[...] = theta
-        with _blas_for(init.p):
-            _factorise(state.W, invert=True)  # only the upper triangles are read
-    return _Trail([], theta, state.W)
+        state.W[...] = [_inverse(matrix) for matrix in theta.copy()]
+
+
+def _no_points(
+    part: _Part, state: _State, together: Any, room: int, options: "_Options"
+) -> _Points:
+    """Room for so many points."""
+    graphs, p = state.diagonal.shape
+    sizes = np.full(3, p, dtype=np.intc)
+    sizes.view(np.uint8)[0] = ord("L")
+    return _Points(
+        leads=np.empty((room, 5)),
+        figures=np.empty((room, 3)),
+        blocks=np.empty((room, p), dtype=np.int64),
+        thetas=np.empty((room, len(part.weights), p, p)),
+        work=np.zeros((4, graphs, p, p)),
+        together=(np.arange(p) if together is None else together) * np.int64(options.screening),
+        sizes=sizes,
+        tol=options.tol * _gap_unit(part),
+    )
 
 
 def _follow(
-    part: _Part, options: "_Options", trail: _Trail | None, further: Sequence[float]
-) -> tuple[_Points, int, _Trail | None]:
-    """Solve a part, and then at `further` values of lam1, for as long as each is certified.
+    part: _Part, last: complex, ahead: Callable[[int], list[complex]], options: "_Options"
+) -> Iterator[tuple[_Array, _Array, list[float]]]:
+    """Solve a part at the penalties that calls of `ahead(most)` give, of which the first is its own.
 
-    Returns the points, how many of them are certified, and the trail if that is all of them.
+    `last` is that of its start, or else 0. Yields each point's theta, blocks and figures, until one
+    cannot be certified.
     """
     columns = cast(Callable, part.penalty.columns)()
     state = _sweep_state(part, columns, None, 0.0)
-    graphs, p = state.diagonal.shape
-    x = _sweep_rows(part, p * p, np.zeros((2, p + 1), dtype=np.int64))
-    controls = _first_controls(part, True, _UNLIMITED if trail else _most_nonzeros(part))
+    lams = ahead(min(1 + _CHEAP_RUN // state.S.size, _AT_ONCE))
+    room = len(lams)
+    points = _no_points(part, state, columns.together, room, options)
+    _start_path(part, columns, state, points.work)
+    tree = columns.nodes and _ridges(part, columns, state)
+    kernel = _sweep_kernel(state, columns.tie, points, tree)
+    x = _sweep_rows(part, part.S.p**2, np.zeros((2, part.S.p + 1), dtype=np.int64))
+
+    controls = _first_controls(part, True, _UNLIMITED if part.init else _most_nonzeros(part))
     control = controls[0]
     control["until"] = most_sweeps = min(options.max_iter or 0, _FOLLOWING_SWEEPS)
-
-    trail = trail or _first_trail(state, part.init)
-    lams = trail.lams[-2:]
-    lam2 = columns.tie.lam2[0, 0] if columns.tie else 0.0
+    move = _MOVE_OVER_GAP if last or room > 1 or part.S.p <= _SAFE_SIZE else _SAFE_MOVE
+    control["target"] = move * part.penalty.twins * points.tol
+    control["lam1"], control["lam2"], control["share"] = lams[0].real, lams[0].imag, 1.0
     rough = float(control["tol"])
-    leads = []
-    count = 1 + len(further)
-    for lam1 in state.lam1.max(initial=0, where=state.lam1 < np.inf), *further:
-        lam = complex(lam1, lam2)
-        leads.append(_lead(lams[-2:], lam, rough))
-        lams.append(lam)
-
-    points = _Points(
-        leads=np.array(leads),
-        figures=np.empty((count, 4)),
-        blocks=np.zeros((count, p), dtype=np.int64),
-        thetas=np.empty((count + 1, graphs, p, p)),
-        earlier=np.empty((2, graphs, p, p)),
-        spare=np.empty((graphs + 1, p, p)),
-        tol=options.tol * _gap_unit(part),
-        screening=options.screening,
-        penalize_diagonal=columns.penalize_diagonal,
-    )
-    points.thetas[0], state.W[...], points.earlier[...] = trail[1:]
-    move = _MOVE_OVER_GAP if trail.lams or further or p <= _SAFE_SIZE else _SAFE_MOVE
-    control["target"] = move * points.tol
-    kernel = _sweep_kernel(state, columns.tie, points)
-    while control["point"] < count:
-        if control["crowded"] or control["last"] == math.inf or control["sweep"] == most_sweeps:
-            return points, control["point"], None
-        _check_stop()
-        _progress(options.verbose, "iteration {}", control["sweep"])
-        kernel(x, controls)
-    return points, count, _Trail(lams, points.thetas[-1], state.W, points.earlier)
+    before = last
+    while lams:
+        for point, lam in enumerate(lams):
+            points.leads[point] = _lead(before, last, lam, rough)
+            before, last = last or lam, lam
+        control["point"], control["points"] = 0, len(lams)
+        stuck = False
+        while control["point"] < len(lams) and not stuck:
+            _check_stop()
+            _progress(options.verbose, "iteration {}", control["sweep"])
+            kernel(x, controls)
+            stuck = (
+                control["crowded"] or control["last"] == np.inf or control["sweep"] == most_sweeps
+            )
+        figures = points.figures[: control["point"]].tolist()
+        yield from zip(points.thetas, points.blocks, figures, strict=False)
+        lams = [] if stuck else ahead(room)
 
 
 # ==== 16. The driver ==============================================================================
 #
-# `_estimate` first has `_follow` try the whole model, if that suits it. Otherwise `_in_parts`
-# screens it into blocks, batches those into parts, has each part solved, and puts the result
-# together. `_solve` gives the solvers their turns at one part. Inside this module a result is an
-# `_Estimate`: `_publish` makes a `Fit` of it, and `_internal` reads one back.
+# `_fits` is the one way in: a model and its penalties go in, and fits come out. It has `_follow`
+# take each run of penalties whole, if that suits the model. Otherwise `_in_parts` screens a point
+# into blocks, batches those into parts, has each part solved, and puts the result together.
+# `_solve` gives the solvers their turns at one part. Inside this module a `Fit` holds `_Graph`s in
+# place of matrices: `_publish` turns them into those, and `_internal` turns them back.
 
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _FALSE_BOUND = 1e-6  # a gap as far below zero as this is a fault
@@ -4261,7 +4479,7 @@ _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 5
 
 
 class _Options(NamedTuple):
-    """The options that all estimators have, and three for this module alone."""
+    """The options that all estimators have, and some for this module alone."""
 
     tol: float = 1e-7
     max_iter: int | None = None
@@ -4270,6 +4488,7 @@ class _Options(NamedTuple):
     init: Fit | None = None
     executor: Executor | None = None
     verbose: bool = False
+    public: bool = False  # whether the fits are for the caller, so that any matrices may stay
     order: Callable | None = None  # in place of `_solver_order`
     thorough: bool = True  # whether, if no solver gives a bound, to search for one at any cost
     swept: bool = False  # whether the sweep has had its first turn, on the whole problem
@@ -4284,7 +4503,6 @@ _SCALE_RAYS = (1, 0), (1, 0.05), (1, 0.15), (1, 0.4), (1, 1)  # more would join 
 class _Traits(NamedTuple):
     """What a model allows, as it bears on the columns of S. A search asks these; no solver does."""
 
-    rules: _Layers | None = None  # the edges that it forbids, leaves unpenalised, or ties
     levels: Sequence[_Array] = ()  # each column's group, coarsest first, if edges gather in those
     scale: _Array | None = None  # of each column, if some are the parts of others
     rays: tuple = _FUSING_RAYS
@@ -4298,23 +4516,11 @@ class _Model(NamedTuple):
     """What an estimator hands to the driver. Its variables are the columns of S, or copies."""
 
     S: _Source
-    penalty: _Penalty
-    lams: tuple
+    at: Callable[..., _Penalty]  # its penalty at these lams, which it checks
     weights: _Array
     traits: _Traits = _NO_TRAITS
     copies: _Array | None = None  # the column of S behind each variable
     pairs: _Array | None = None  # for the `Fit` to remember
-
-
-class _Estimate(NamedTuple):
-    """A `Fit`, with its matrices as graphs."""
-
-    record: Fit  # which has matrices itself only if it is the caller's
-    precision: _Graph
-    expanded: _Graph | None = None
-    summed: _Graph | None = None
-    trail: _Trail | None = None  # where its path stands, after any fits `ahead`
-    ahead: Sequence[Fit] = ()  # at the next penalties, if it was asked to go further
 
 
 class _Batch(NamedTuple):
@@ -4348,39 +4554,41 @@ def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
     return stored
 
 
-def _internal(fit: Any, name: str = "fit") -> _Estimate:
-    """A caller's `Fit`, which may have been made by hand."""
+def _with_matrices(fit: Fit, convert: Callable) -> Fit:
+    fields = {name: getattr(fit, name) for name in ("precision", "expanded", "summed")}
+    return replace(fit, **{name: convert(x) for name, x in fields.items() if x is not None})
+
+
+def _internal(fit: Any, name: str = "fit") -> Fit:
+    """A `Fit` with graphs. One of the caller's may have been made by hand."""
     _require(isinstance(fit, Fit), f"{name} is not a Fit; pass an estimator's whole result")
-    precision = _read_graph(fit.precision, name).graph
-    expanded = None if fit.expanded is None else _read_graph(fit.expanded, name).graph
-    summed = None if fit.summed is None else _read_graph(fit.summed, name).graph
-    weights = _positives(fit.weights, f"{name}.weights", len(precision.values))
-    ties = _NO_TIES if fit.ties is None else fit.ties
-    return _Estimate(replace(fit, weights=weights, ties=ties), precision, expanded, summed)
-
-
-def _publish(estimate: _Estimate, S: _Source) -> Fit:
-    """A `Fit` whose matrices have the form of S."""
-    if estimate.record.precision is not None:
-        return estimate.record
-    form = partial(_matrices, sparse=S.lazy, stacked=S.stacked)
-    fit = replace(estimate.record, precision=form(estimate.precision))
-    if estimate.expanded is None or estimate.summed is None:
+    if isinstance(fit.precision, _Graph):
         return fit
-    return replace(fit, expanded=form(estimate.expanded), summed=form(estimate.summed))
+    fit = _with_matrices(fit, lambda matrix: _read_graph(matrix, name).graph)
+    weights = _positives(fit.weights, f"{name}.weights", len(fit.precision.values))
+    return replace(fit, weights=weights, ties=_NO_TIES if fit.ties is None else fit.ties)
+
+
+def _publish(fit: Fit, S: _Source) -> Fit:
+    """A `Fit` whose matrices have the form of S."""
+    if not isinstance(fit.precision, _Graph):
+        return fit
+    return _with_matrices(fit, partial(_matrices, sparse=S.lazy, stacked=S.stacked))
 
 
 def _columns_of(model: _Model) -> _Array:
     return np.arange(model.S.p) if model.copies is None else model.copies
 
 
-def _checked(model: _Model, options: _Options) -> _Options:
+def _checked(penalty: _Penalty, options: _Options) -> _Options:
     tol = _number(options.tol, "tol")
     _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
-    solvers = [name for name in _MAX_ITER if model.penalty.columns or name != "cd"]
+    solvers = [name for name in _MAX_ITER if penalty.columns or name != "cd"]
     default = _MAX_ITER[_choice(options.solver, "solver", solvers)]
     max_iter = _integer(default if options.max_iter is None else options.max_iter, "max_iter", 1)
     _flag(options.screening, "screening")
+    if options.executor is not None and not hasattr(options.executor, "submit"):
+        raise ValueError(f"executor is {options.executor!r}; pass a concurrent.futures.Executor")
     return options._replace(tol=tol, max_iter=max_iter)
 
 
@@ -4427,7 +4635,7 @@ def _solver_order(part: _Part, name: str) -> list[_Solver]:
     scattered = p > 2 * _BATCH and p * p > 4 * part.sizes.dot(part.sizes)  # W would be mostly zeros
     if name != "auto":
         names = [name]
-    elif part.penalty.columns and part.penalty.crossover and not scattered:
+    elif part.penalty.columns and not scattered:
         names = ["cd while sparse", "spg", "admm", "cd"]
     else:
         names = ["spg", "admm"]
@@ -4527,7 +4735,7 @@ def _solve(part: _Part, options: _Options) -> _Solution:
     return best._replace(dual=None)  # it is large, and of no more use
 
 
-def _partition(model: _Model, options: _Options) -> tuple[_Array, _Array]:
+def _partition(model: _Model, penalty: _Penalty, options: _Options) -> tuple[_Array, _Array]:
     """Each variable's block, and a label shared by the blocks that must be solved together."""
     columns = _columns_of(model)
 
@@ -4535,8 +4743,8 @@ def _partition(model: _Model, options: _Options) -> tuple[_Array, _Array]:
         _progress(options.verbose, "screening variable {} of {}", rows[0], len(columns))
         return _tile(model.S, columns[rows], columns[cols])
 
-    if model.penalty.screen and options.screening:
-        return model.penalty.screen(tile, model.weights)
+    if penalty.screen and options.screening:
+        return penalty.screen(tile, model.weights)
     return np.zeros_like(columns), np.zeros_like(columns)
 
 
@@ -4576,20 +4784,20 @@ def _part_threads(model: _Model, batches: list[_Batch]) -> int:
     """How many parts are worth a thread each, and fit in memory together."""
     large = [len(batch.variables) for batch in batches if batch.sizes[0] > 100]
     needed = max(_DENSE_BYTES.values()) * len(model.weights) * sum(p * p for p in large)
-    return len(large) if _has_room(needed) and model.penalty.columns else 1  # others hold the GIL
+    return len(large) if _has_room(needed) else 1
 
 
 def _solve_parts(
-    model: _Model, options: _Options, init: _Graph | None, batches: list[_Batch]
+    model: _Model, whole: _Penalty, options: _Options, init: _Graph | None, batches: list[_Batch]
 ) -> Iterator[_Solution]:
     """Solve on the caller's executor, or else here."""
     columns = _columns_of(model)
-    narrow = model.penalty.narrow
+    narrow = whole.narrow
 
     def task(batch: _Batch) -> Callable[[], _Solution]:
         S = _subset(model.S, columns[batch.variables])
         start = None if init is None else _subgraph(init, batch.variables)
-        penalty = narrow(batch.variables) if narrow else model.penalty
+        penalty = narrow(batch.variables) if narrow else whole
         part = _Part(S, model.weights, penalty, batch.sizes, start)
         verbose = options.verbose and (S.p > 2 * _BATCH or len(batches) == 1)
         return partial(_solve, part, options._replace(init=None, executor=None, verbose=verbose))
@@ -4601,7 +4809,9 @@ def _solve_parts(
         results = _run_all(map(task, batches), options.executor)
     else:
         tasks = (partial(solve_here, batch) for batch in batches)
-        results = _run_all(tasks, None, _part_threads(model, batches))
+        results = _run_all(
+            tasks, None, _part_threads(model, batches) if whole.columns else 1
+        )  # the GIL
     for done, solution in enumerate(results, 1):
         _progress(options.verbose, "parts: {} of {} done", done, len(batches))
         yield solution
@@ -4625,11 +4835,11 @@ def _reduce(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
     return sums._replace(values=sums.values / (number[sums.rows] * number[sums.cols])), sums
 
 
-def _given_start(model: _Model, init: Fit) -> _Graph | None:
-    """The graph in the caller's `init`. One between the columns says too little of their copies."""
-    estimate = _internal(init, "init")
-    expanded = model.copies is not None and estimate.expanded
-    graph = expanded or estimate.precision
+def _start_in(model: _Model, init: Fit) -> _Graph | None:
+    """The graph to start from. One between the columns says too little of their copies."""
+    fit = _internal(init, "init")
+    expanded = model.copies is not None and fit.expanded
+    graph = expanded or fit.summed or fit.precision
     size = len(_columns_of(model)) if expanded else model.S.p
     if graph.p != size or len(graph.values) != len(model.weights):
         raise ValueError("init has another shape than this problem; pass a Fit of the same shape")
@@ -4637,155 +4847,148 @@ def _given_start(model: _Model, init: Fit) -> _Graph | None:
     return graph if expanded or model.copies is None else None
 
 
-def _in_parts(model: _Model, options: _Options, start: _Graph | None) -> _Estimate:
-    """Screen a model, and solve its parts."""
-    with _blas_for(len(_columns_of(model))):
-        blocks, coupled = _partition(model, options)
-        if start is not None:
-            start = _keep(start, blocks[start.rows] == blocks[start.cols])
-        batches = _batches(model.penalty.rank, blocks, coupled)
-        solutions = list(_solve_parts(model, options, start, batches))
-
-    precision = _assemble(len(blocks), batches, [solution.theta for solution in solutions])
+def _record(model: _Model, penalty: _Penalty, lams: tuple, theta: Any, *figures: Any) -> Fit:
+    """The fit of a graph or a dense stack, from its objective, gap, verdict, steps and blocks."""
+    graph = theta
     expanded = summed = None
-    if model.copies is not None:
-        expanded = precision
-        precision, summed = _reduce(expanded, model.copies)
+    if isinstance(theta, _Graph):
+        if model.copies is not None:
+            expanded = theta
+            theta, summed = graph, summed = _reduce(expanded, model.copies)
+        nonzeros = np.count_nonzero(graph.values)
+    else:
+        graph = penalty.ties and _graph_of(theta)
+        nonzeros = (np.count_nonzero(theta) + len(theta) * model.S.p) // 2
+        theta = (theta if model.S.stacked else theta[0]).copy()
+    ties = penalty.ties(graph) if penalty.ties else _NO_TIES.copy()
+    weights = model.weights.copy()
+    labels = model.S.names, model.S.titles
+    df = int(nonzeros) - len(ties)
+    return Fit(theta, *figures, df, lams, expanded, weights, ties, *labels, summed, model.pairs)
 
+
+def _in_parts(model: _Model, penalty: _Penalty, options: _Options, start: _Graph | None) -> Fit:
+    """Screen a model, and solve its parts."""
+    blocks, coupled = _partition(model, penalty, options)
+    if start is not None:
+        start = _keep(start, blocks[start.rows] == blocks[start.cols])
+    batches = _batches(penalty.rank, blocks, coupled)
+    solutions = list(_solve_parts(model, penalty, options, start, batches))
+
+    theta = _assemble(len(blocks), batches, [solution.theta for solution in solutions])
+    objective = math.fsum(solution.objective for solution in solutions)
     excess = sum(max(solution.objective - solution.bound, 0) for solution in solutions)
     gap = float(excess) / (sum(model.weights.tolist()) * len(blocks))
-    ties = model.penalty.ties(precision) if model.penalty.ties else _NO_TIES.copy()
-    record = Fit(
-        precision=None,
-        objective=math.fsum(solution.objective for solution in solutions),
-        gap=gap,
-        converged=gap <= options.tol,
-        n_iter=max(solution.n_iter for solution in solutions),
-        blocks=_column_blocks(model, blocks),
-        df=int(np.count_nonzero(precision.values)) - len(ties),
-        lams=model.lams,
-        weights=model.weights,
-        ties=ties,
-        titles=model.S.titles,
-        pairs=model.pairs,
-        names=model.S.names,
-    )
-    return _Estimate(record, precision, expanded, summed)
+    n_iter = max(solution.n_iter for solution in solutions)
+    figures = objective, gap, gap <= options.tol, n_iter, _column_blocks(model, blocks)
+    return _record(model, penalty, penalty.lams, theta, *figures)
 
 
-def _can_follow(model: _Model, options: _Options, further: Sequence[float]) -> bool:
+def _can_follow(model: _Model, penalty: _Penalty, options: _Options) -> bool:
     """Whether to solve a model whole, by section 15."""
-    S = model.S
-    suits = model.penalty.followed and options.solver == "auto" and not S.lazy
-    needed = _FOLLOWING_BYTES + 8 * len(further)
-    return suits and S.p <= _FOLLOWED and _has_room(needed * S.data.size)
+    p = len(penalty.rank)
+    suits = penalty.columns and penalty.followed and options.solver == "auto" and not model.S.lazy
+    needed = _FOLLOWING_BYTES * len(model.weights) * penalty.twins * p * p
+    return bool(suits) and p <= _FOLLOWED and _has_room(needed)
 
 
-def _whole_fit(model: _Model, lams: tuple, theta: _Array, blocks: _Array, figures: list) -> Fit:
-    """The record of a point that `_follow` has certified."""
-    objective, gap, sweeps, nonzeros = figures
-    ties = model.penalty.ties(_graph_of(theta)) if model.penalty.ties else _NO_TIES.copy()
-    return Fit(
-        precision=(theta if model.S.stacked else theta[0]).copy(),
-        objective=objective,
-        gap=gap,
-        converged=True,
-        n_iter=int(sweeps),
-        blocks=blocks.copy(),
-        df=int(nonzeros) - len(ties),
-        lams=lams,
-        weights=model.weights.copy(),
-        ties=ties,
-        titles=model.S.titles,
-        pairs=model.pairs,
-        names=model.S.names,
-    )
+def _as_point(lams: tuple) -> complex:
+    """Penalties as `_lead` takes them; or 0, unless they are one or two plain numbers."""
+    for lam in lams:
+        if not (isinstance(lam, float) and 0 <= lam < math.inf):
+            return 0j
+    return complex(*lams[:2])
 
 
-def _estimate(
-    model: _Model,
-    options: _Options,
-    start: _Graph | None = None,
-    trail: _Trail | None = None,
-    further: Sequence[float] = (),
-) -> _Estimate:
-    """Solve a model, from a start or else from `init`. Nothing is said if it has not converged.
+def _whole_fits(
+    model: _Model, penalty: _Penalty, grid: list, done: int, options: _Options, near: Fit | None
+) -> Iterator[Fit]:
+    """The fits of a grid from the point with this penalty, for as long as it need only be scaled."""
+    first = _as_point(penalty.lams)
+    waiting = deque([penalty.lams])
 
-    It may go on to some of the `further` values of the first penalty, whose fits then lie `ahead`.
+    def ahead(most: int) -> list[complex]:
+        unseen = done + len(waiting)
+        waiting.extend(itertools.takewhile(scales, grid[unseen : done + most]))
+        return list(map(_as_point, waiting))
+
+    def scales(lams: tuple) -> bool:
+        lam = _as_point(lams)
+        return bool(lam) and (not lam.real, not lam.imag) == (not first.real, not first.imag)
+
+    S = model.S if model.copies is None else _subset(model.S, model.copies)
+    start = near and _start_in(model, near)
+    part = _Part(S, model.weights, penalty, np.array([S.p]), start)
+    last = _as_point(near.lams) if near and start else 0j
+    for theta, blocks, (objective, gap, sweeps) in _follow(part, last, ahead, options):
+        _report(options.verbose, "iteration {:g}, gap {:.1e}", sweeps, gap)
+        if model.copies is not None or not options.public:
+            theta = _graph_of(theta)
+        blocks = blocks.copy() if model.copies is None else _column_blocks(model, blocks)
+        lams = tuple(map(float, waiting[0])) if first else penalty.lams
+        waiting.popleft()
+        done += 1
+        yield _record(model, penalty, lams, theta, objective, gap, True, int(sweeps), blocks)
+
+
+def _fits(
+    model: _Model, grid: list[tuple], options: _Options, near: Fit | None = None
+) -> Iterator[Fit]:
+    """A model's fit at each of a grid's penalties, from the one before; at first from a near one.
+
+    The grid may grow between fits. Nothing is said of a fit that has not converged.
     """
-    options = _checked(model, options)
-    if start is None and options.init is not None:
-        start = _given_start(model, options.init)
-    if not _can_follow(model, options, further):
-        return _in_parts(model, options, start)
+    near = near or options.init
+    done = 0
+    while done < len(grid):
+        penalty = model.at(*grid[done])
+        options = _checked(penalty, options)
+        first = done
+        follows = _can_follow(model, penalty, options)
+        run = _whole_fits(model, penalty, grid, done, options, near) if follows else ()
+        for near in run:
+            done += 1
+            yield near
+        if done == first:
+            start = near and _start_in(model, near)
+            near = _in_parts(model, penalty, options._replace(swept=follows), start)
+            done += 1
+            yield near
 
-    whole = _Part(model.S, model.weights, model.penalty, np.array([model.S.p]), start)
-    task = partial(_follow, whole, options._replace(init=None, executor=None), trail, further)
-    ((points, done, trail),) = _run_all([task], options.executor)
-    if not done:
-        return _in_parts(model, options._replace(swept=True), start)
-    lams = [model.lams] + [(lam1, *model.lams[1:]) for lam1 in further]
-    found = points.thetas[1:], points.blocks, points.figures[:done].tolist()
-    fit, *ahead = map(partial(_whole_fit, model), lams, *found)
-    _report(options.verbose, "iteration {}, gap {:.1e}", fit.n_iter, fit.gap)
-    return _Estimate(fit, _graph_of(points.thetas[1]), trail=trail, ahead=ahead)
 
-
-def _warn_if_unconverged(estimate: _Estimate) -> _Estimate:
-    fit = estimate.record
+def _warn_if_unconverged(fit: Fit) -> Fit:
     if not fit.converged:
         fault = f"the duality gap is {fit.gap:.1e} after {fit.n_iter} iterations, above tol"
         cure = "raise max_iter, tol or the penalty, standardize the data, or try another solver"
         _warn(f"{fault}; {cure}", ConvergenceWarning)
-    return estimate
+    return fit
 
 
-def _fit(model: _Model, options: _Options) -> Fit:
-    return _publish(_warn_if_unconverged(_estimate(model, options)), model.S)
+def _fit(model: _Model, lams: tuple, options: _Options) -> Fit:
+    with _blas_for(len(_columns_of(model))):
+        fit = next(_fits(model, [lams], options._replace(public=True)))
+    return _publish(_warn_if_unconverged(fit), model.S)
 
 
 # ==== 17. Estimators ==============================================================================
 #
-# Each estimator is two functions. A private one checks the arguments and describes the `_Model`,
-# and the public one has that solved. `_estimator` links them, since a search calls only the first.
+# Each estimator is two functions. A private one checks all but the penalties and describes the
+# `_Model`, and the public one has that solved. `_estimator` links them, as a search calls the first.
 
 _SYMMETRIES = "diagonal", "within", "across"
-_Arguments = ParamSpec("_Arguments")
-
-
+_Estimator = TypeVar("_Estimator", bound=Callable)
 _MODELS: dict[Callable, Callable[..., _Model]] = {}  # each estimator's private function
 _OF_ONE_GRAPH: list[Callable] = []  # those that take no stack, which is known before any S is
 
 
-@cache
-def _parameter_names(estimator: Callable) -> tuple[str, ...]:
-    return tuple(inspect.signature(estimator).parameters)
-
-
-def _check_keywords(estimator: Callable, keywords: Iterable[str]) -> None:
-    for keyword in keywords:
-        if keyword not in _parameter_names(estimator):
-            known = ", ".join(_parameter_names(estimator)[1:])
-            raise TypeError(f"{estimator.__name__} takes no keyword {keyword!r}; it takes {known}")
-
-
-def _estimator(
-    describe: Callable[..., _Model], one_graph: bool = False
-) -> Callable[[Callable[_Arguments, Fit]], Callable[_Arguments, Fit]]:
-    """Note an estimator's model, and have it name the keywords that it takes if given another."""
-
-    def decorate(function: Callable[_Arguments, Fit]) -> Callable[_Arguments, Fit]:
-        @wraps(function)
-        def estimator(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Fit:
-            _check_keywords(function, kwargs)
-            return function(*args, **kwargs)
-
+def _estimator(describe: Callable, one_graph: bool = False) -> Callable[[_Estimator], _Estimator]:
+    def note(estimator: _Estimator) -> _Estimator:
         _MODELS[estimator] = describe
         if one_graph:
             _OF_ONE_GRAPH.append(estimator)
         return estimator
 
-    return decorate
+    return note
 
 
 def _is_ours(function: Any) -> bool:
@@ -4806,47 +5009,53 @@ def _check_count(free: tuple[str, ...], given: int, exact: bool = True) -> None:
         raise ValueError(f"{fault}; pass each once, and levels or regions by keyword")
 
 
-def _describe(estimator: Callable, S: Any, free: tuple, values: tuple, keywords: dict) -> _Model:
-    """The model of one of our estimators, from the values of its free arguments, and keywords."""
-    _check_count(free, len(values))
-    describe = _MODELS[estimator]
-    defaults = inspect.unwrap(estimator).__kwdefaults__
-    given = defaults | keywords | dict(zip(free, values, strict=True))
-    return describe(S, *(given[name] for name in _parameter_names(describe)[1:]))
-
-
-def _split_options(given: dict[str, Any], names: Iterable[str]) -> tuple[dict, _Options]:
-    options = {name: given[name] for name in names if name in given}
-    return {name: x for name, x in given.items() if name not in options}, _Options(**options)
+def _describe(estimator: Callable, S: Any, keywords: dict) -> tuple[_Model, _Options, tuple]:
+    """The model and the options in a call of one of our estimators; and its penalties' names."""
+    inspect.signature(estimator).bind_partial(S, **keywords)  # which refuses any that it lacks
+    given = cast(Any, estimator).__kwdefaults__ | keywords
+    structure = _required(_MODELS[estimator], ())
+    for name in structure:
+        _require(name in given, f"the estimator needs {name}; pass that by keyword")
+    options = _Options(**{name: given[name] for name in given.keys() & _Options._fields})
+    return (
+        _MODELS[estimator](S, *map(given.get, structure)),
+        options,
+        _required(estimator, structure),
+    )
 
 
 def _plain(lam: _Array) -> Any:
     return lam if lam.ndim else float(lam)
 
 
-def _finite_diagonal(lam: _Array, penalize_diagonal: bool) -> bool:
-    """`penalize_diagonal`, which needs a penalty that is finite there."""
-    if _flag(penalize_diagonal, "penalize_diagonal"):
-        finite = (lam.diagonal() if lam.ndim else lam).max() < 1e150  # the solvers square it
-        fault = "the penalty is infinite on the diagonal, or nearly so"
-        _require(finite, f"{fault}; lower it, or use penalize_diagonal=False")
-    return penalize_diagonal
-
-
-def _untied(lam1: _Array, p: int, penalize_diagonal: bool = False) -> _Layers:
+def _untied(p: int, penalize_diagonal: bool = False, lam1: Any = None) -> _Layers:
     variables = np.arange(p, dtype=np.int64)
+    penalize_diagonal = _flag(penalize_diagonal, "penalize_diagonal")
     return _Layers(lam1, penalize_diagonal, variables[None], np.zeros(p, np.int64), variables)
 
 
-def _one_layer(S: _Source, lam: Any, name: str, penalize_diagonal: bool) -> _Layers:
-    lam1 = _strength(lam, name, S.p, S.names)
-    return _untied(lam1, S.p, _finite_diagonal(lam1, penalize_diagonal))
+def _layers_at(unit: _Layers, names: list | None, lam1: Any, *lam2: Any) -> _Penalty:
+    """A layered penalty at these lams. The `unit` one has a lam2 of 1 wherever that applies."""
+    name = "lam1" if lam2 else "lam"
+    if len(unit.members) > 1 or unit.region is not None:
+        lam1 = _number(lam1, name, infinite=True)
+    lam = _strength(lam1, name, len(unit.layer), names)
+    if unit.penalize_diagonal:
+        finite = (lam.diagonal() if lam.ndim else lam).max() < 1e150  # the solvers square it
+        fault = "the penalty is infinite on the diagonal, or nearly so"
+        _require(finite, f"{fault}; lower it, or use penalize_diagonal=False")
+    if not lam2:
+        return _layered(unit._replace(lam1=lam), (_plain(lam),))
+
+    strength = _number(lam2[0], "lam2")
+    terms = [term for term in ("lam2", "lam2_diagonal", "lam2_across") if getattr(unit, term) == 1]
+    spec = unit._replace(lam1=lam, **cast(dict, dict.fromkeys(terms, strength)))
+    return _layered(spec, (_plain(lam), strength))
 
 
-def _glasso_model(S: Any, lam: ArrayLike, penalize_diagonal: bool) -> _Model:
+def _glasso_model(S: Any, penalize_diagonal: bool) -> _Model:
     S = _covariances(S, stack=False)
-    spec = _one_layer(S, lam, "lam", penalize_diagonal)
-    return _Model(S, _layered(spec), (_plain(spec.lam1),), np.ones(1), _Traits(spec))
+    return _Model(S, partial(_layers_at, _untied(S.p, penalize_diagonal), S.names), np.ones(1))
 
 
 @_estimator(_glasso_model, one_graph=True)
@@ -4901,8 +5110,8 @@ def glasso(
            [-0.48,  1.29, -0.33],
            [ 0.  , -0.33,  1.1 ]])
     """
-    model = _glasso_model(S, lam, penalize_diagonal)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    model = _glasso_model(S, penalize_diagonal)
+    return _fit(model, (lam,), _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
 def _graph_weights(weights: Any, S: _Source) -> _Array:
@@ -4910,22 +5119,14 @@ def _graph_weights(weights: Any, S: _Source) -> _Array:
 
 
 def _fused_model(
-    S: Any,
-    lam1: ArrayLike,
-    lam2: float,
-    fuse: str,
-    weights: ArrayLike | None,
-    penalize_diagonal: bool,
-    fuse_diagonal: bool,
+    S: Any, fuse: str, weights: ArrayLike | None, penalize_diagonal: bool, fuse_diagonal: bool
 ) -> _Model:
     S = _covariances(S, stack=True)
-    lam2 = _number(lam2, "lam2")
     kind = _CHAIN if _choice(fuse, "fuse", ("adjacent", "all")) == "adjacent" else _ALL_PAIRS
-    lam2_diagonal = lam2 if _flag(fuse_diagonal, "fuse_diagonal") else 0.0
-    spec = _one_layer(S, lam1, "lam1", penalize_diagonal)
-    spec = spec._replace(kind=kind, lam2=lam2, lam2_diagonal=lam2_diagonal)
-    traits = _Traits(spec, lam2_unit=1 if kind == _CHAIN else min(2 / len(S.data), 1))
-    return _Model(S, _layered(spec), (_plain(spec.lam1), lam2), _graph_weights(weights, S), traits)
+    on_diagonal = float(_flag(fuse_diagonal, "fuse_diagonal"))
+    unit = _untied(S.p, penalize_diagonal)._replace(kind=kind, lam2=1.0, lam2_diagonal=on_diagonal)
+    traits = _Traits(lam2_unit=1 if kind == _CHAIN else min(2 / len(S.data), 1))
+    return _Model(S, partial(_layers_at, unit, S.names), _graph_weights(weights, S), traits)
 
 
 @_estimator(_fused_model)
@@ -4978,18 +5179,17 @@ def fused_glasso(
     >>> fused_glasso(S, 0.1, 0.1).precision[:, 0, 1].round(2)  # the edge is tied
     array([-0.4, -0.4])
     """
-    model = _fused_model(S, lam1, lam2, fuse, weights, penalize_diagonal, fuse_diagonal)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    model = _fused_model(S, fuse, weights, penalize_diagonal, fuse_diagonal)
+    return _fit(
+        model, (lam1, lam2), _Options(tol, max_iter, solver, screening, init, executor, verbose)
+    )
 
 
-def _group_model(
-    S: Any, lam1: ArrayLike, lam2: float, weights: ArrayLike | None, penalize_diagonal: bool
-) -> _Model:
+def _group_model(S: Any, weights: ArrayLike | None, penalize_diagonal: bool) -> _Model:
     S = _covariances(S, stack=True)
-    lam2 = _number(lam2, "lam2")
-    spec = _one_layer(S, lam1, "lam1", penalize_diagonal)._replace(kind=_GROUP, lam2=lam2)
-    traits = _Traits(spec, rays=_GROUPING_RAYS, lam2_unit=math.sqrt(len(S.data)))
-    return _Model(S, _layered(spec), (_plain(spec.lam1), lam2), _graph_weights(weights, S), traits)
+    unit = _untied(S.p, penalize_diagonal)._replace(kind=_GROUP, lam2=1.0)
+    traits = _Traits(rays=_GROUPING_RAYS, lam2_unit=math.sqrt(len(S.data)))
+    return _Model(S, partial(_layers_at, unit, S.names), _graph_weights(weights, S), traits)
 
 
 @_estimator(_group_model)
@@ -5031,8 +5231,10 @@ def group_glasso(
     >>> group_glasso(S, 0.1, 0.1).precision[:, 0, 1].round(2)
     array([-0.36, -0.26])
     """
-    model = _group_model(S, lam1, lam2, weights, penalize_diagonal)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    model = _group_model(S, weights, penalize_diagonal)
+    return _fit(
+        model, (lam1, lam2), _Options(tol, max_iter, solver, screening, init, executor, verbose)
+    )
 
 
 def _pair_positions(pairs: Any, names: list) -> _Array:
@@ -5093,23 +5295,19 @@ def _symmetry_kinds(value: Any, name: str) -> set[str]:
 
 def _symmetric_model(
     S: Any,
-    lam1: float,
-    lam2: float,
     pairs: ArrayLike | None,
     penalize_diagonal: bool,
     fuse: str | Iterable[str],
     force: str | Iterable[str],
 ) -> _Model:
     S = _covariances(S, stack=False)
-    lam = np.array(_number(lam1, "lam1", infinite=True))
-    lam2 = _number(lam2, "lam2")
     strength = dict.fromkeys(_SYMMETRIES, 0.0)
-    strength |= dict.fromkeys(_symmetry_kinds(fuse, "fuse"), lam2)
+    strength |= dict.fromkeys(_symmetry_kinds(fuse, "fuse"), 1.0)
     strength |= dict.fromkeys(_symmetry_kinds(force, "force"), math.inf)
     sides = _pairs(pairs, S.p, S.names)
-    spec = _Layers(
-        lam,
-        _finite_diagonal(lam, penalize_diagonal),
+    unit = _Layers(
+        np.ones(()),
+        _flag(penalize_diagonal, "penalize_diagonal"),
         sides,
         *_places(sides, S.p),
         kind=_ALL_PAIRS,
@@ -5117,7 +5315,7 @@ def _symmetric_model(
         lam2_diagonal=strength["diagonal"],
         lam2_across=strength["across"],
     )
-    return _Model(S, _layered(spec), (float(lam), lam2), np.ones(1), _Traits(spec), pairs=sides.T)
+    return _Model(S, partial(_layers_at, unit, None), np.ones(1), pairs=sides.T)
 
 
 @_estimator(_symmetric_model, one_graph=True)
@@ -5171,8 +5369,10 @@ def symmetric_glasso(
     >>> T[[0, 2], [1, 3]].round(2)  # the left edge and the right one
     array([-0.32, -0.32])
     """
-    model = _symmetric_model(S, lam1, lam2, pairs, penalize_diagonal, fuse, force)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    model = _symmetric_model(S, pairs, penalize_diagonal, fuse, force)
+    return _fit(
+        model, (lam1, lam2), _Options(tol, max_iter, solver, screening, init, executor, verbose)
+    )
 
 
 def _check_nesting(labels: list, above: list, depth: int) -> None:
@@ -5217,34 +5417,40 @@ def _level_strengths(
     return strengths, [_plain(strength) for strength in strengths]
 
 
-def _tree(lam: Any, levels: Any, size_power: float, leaves: bool, p: int, names: Any) -> tuple:
-    """The tree that these arguments describe, and a copy of `lam`."""
+def _tree(
+    levels: Any, size_power: float, leaves: bool, p: int, names: Any
+) -> tuple[list, Callable]:
+    """The codes of a tree's levels, coarsest first; and its penalty as a function of `lam`."""
     codes, labels = _levels(levels, p, names)
     sizes = [len(groups) for groups in labels]
     if _flag(leaves, "leaves"):
         sizes.append(p)
         labels.append(names)
     _require(sizes, "levels is empty and leaves=False, so nothing is penalised; give a level")
-    strengths, copy = _level_strengths(lam, sizes, labels, leaves)
     power = _floats(size_power, "size_power")
     _require(power.ndim == 0 and abs(power) <= 8, "size_power must be one number from -8 to 8")
+    strengths = partial(_level_strengths, sizes=sizes, labels=labels, leaves=leaves)
+    return codes, partial(_tree_at, codes, strengths, float(power), p)
 
+
+def _tree_at(
+    codes: list[_Array], strengths_of: Callable, power: float, p: int, lam: Any
+) -> _Penalty:
+    strengths, copy = strengths_of(lam)
     nested = [_Level(code, np.bincount(code), strengths[depth]) for depth, code in enumerate(codes)]
     if not nested:  # one group of all, without a penalty
         nested = [_Level(np.zeros(p, dtype=np.int64), np.array([p]), np.zeros(()))]
     nested.reverse()
     rank = np.lexsort([level.code for level in nested]).argsort()
-    lam1 = strengths[-1] if leaves else np.zeros(())
-    return _Tree(nested, lam1, float(power), rank), copy
+    lam1 = strengths[-1] if len(strengths) > len(codes) else np.zeros(())
+    penalty = _tree_penalty(_Tree(nested, lam1, power, rank))
+    return penalty._replace(lams=(copy,), rules=_untied(p, lam1=lam1))
 
 
-def _tree_model(
-    S: Any, lam: Any, levels: Sequence[ArrayLike], size_power: float, leaves: bool
-) -> _Model:
+def _tree_model(S: Any, levels: Sequence[ArrayLike], size_power: float, leaves: bool) -> _Model:
     S = _covariances(S, stack=False)
-    spec, lam = _tree(lam, levels, size_power, leaves, S.p, S.names)
-    traits = _Traits(_untied(spec.lam1, S.p), [level.code for level in reversed(spec.levels)])
-    return _Model(S, _tree_penalty(spec), (lam,), np.ones(1), traits)
+    codes, at = _tree(levels, size_power, leaves, S.p, S.names)
+    return _Model(S, at, np.ones(1), _Traits(codes))
 
 
 @_estimator(_tree_model, one_graph=True)
@@ -5293,8 +5499,8 @@ def tree_glasso(
     >>> [(i, j) for i, j, _ in edges(fit)]
     [(0, 1), (2, 3)]
     """
-    model = _tree_model(S, lam, levels, size_power, leaves)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    model = _tree_model(S, levels, size_power, leaves)
+    return _fit(model, (lam,), _Options(tol, max_iter, solver, screening, init, executor, verbose))
 
 
 def _regions(regions: Any, names: list | None = None) -> list[_Array]:
@@ -5394,14 +5600,17 @@ def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None
     return P
 
 
-def _mixed_scale_model(
-    S: Any, lam1: float, lam2: float, regions: Sequence[ArrayLike], penalty: str
-) -> _Model:
+def _scales_at(unit: _Layers, scale: _Array, region: _Array, lam1: float, lam2: float) -> _Penalty:
+    penalty = _layers_at(unit, None, lam1, lam2)
+    # Between the columns of S, any two parts of a region have copies that the penalty ties.
+    rules = cast(_Layers, penalty.rules)._replace(layer=scale, position=region, region=region)
+    return penalty._replace(ties=_layered(rules).ties, rules=rules)
+
+
+def _mixed_scale_model(S: Any, regions: Sequence[ArrayLike], penalty: str) -> _Model:
     S = _covariances(S)
     scales = _regions(regions, S.names)
     kind = _ALL_PAIRS if _choice(penalty, "penalty", ("fused", "group")) == "fused" else _GROUP
-    lam = np.array(_number(lam1, "lam1", infinite=True))
-    lam2 = _number(lam2, "lam2")
     region = np.concatenate(scales)
     fault = f"regions has {' + '.join(str(len(scale)) for scale in scales)} labels"
     _require(len(region) == S.p, f"{fault} but S has {S.p} columns; give one for each column")
@@ -5414,14 +5623,11 @@ def _mixed_scale_model(
     members = np.arange(index.size, dtype=np.int64).reshape(index.shape)
     copies = index.ravel()
     layer, position = _places(members, index.size)
-    spec = _Layers(lam, False, members, layer, position, kind, lam2, region=region[copies])
-
-    # Between the columns of S, any two parts of a region have copies that the penalty ties.
+    unit = _Layers(np.ones(()), False, members, layer, position, kind, 1.0, region=region[copies])
     scale = layer[_first_copies(copies)]
-    rules = spec._replace(layer=scale, position=region, region=region)
-    described = _layered(spec)._replace(ties=_layered(rules).ties)
-    traits = _Traits(rules, [region], scale, _SCALE_RAYS, 1 / len(S.data))
-    return _Model(S, described, (float(lam), lam2), np.ones(len(S.data)), traits, copies)
+    traits = _Traits([region], scale, _SCALE_RAYS, 1 / len(S.data))
+    at = partial(_scales_at, unit, scale, region)
+    return _Model(S, at, np.ones(len(S.data)), traits, copies)
 
 
 @_estimator(_mixed_scale_model)
@@ -5471,17 +5677,15 @@ def mixed_scale_glasso(
     >>> fit.precision.shape, fit.expanded.shape
     ((3, 3), (4, 4))
     """
-    model = _mixed_scale_model(S, lam1, lam2, regions, penalty)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    model = _mixed_scale_model(S, regions, penalty)
+    return _fit(
+        model, (lam1, lam2), _Options(tol, max_iter, solver, screening, init, executor, verbose)
+    )
 
 
-def _structural_model(
-    S: Any, penalty: Callable[[_Array], float], prox: Callable[[_Array, float], _Array]
-) -> _Model:
-    for name, function in ("penalty", penalty), ("prox", prox):
-        _require(callable(function), f"{name} is {function!r}; pass a function")
+def _structural_model(S: Any) -> _Model:
     S = _covariances(S, stack=False)
-    return _Model(S, _custom(penalty, prox, S.p), (), np.ones(1))
+    return _Model(S, partial(_custom, S.p), np.ones(1))
 
 
 @_estimator(_structural_model, one_graph=True)
@@ -5526,8 +5730,10 @@ def structural_glasso(
     >>> structural_glasso(S, penalty, prox).precision[0].round(2)
     array([ 0.94, -0.31,  0.  ])
     """
-    model = _structural_model(S, penalty, prox)
-    return _fit(model, _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    model = _structural_model(S)
+    return _fit(
+        model, (penalty, prox), _Options(tol, max_iter, solver, screening, init, executor, verbose)
+    )
 
 
 def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> _Array:
@@ -5553,11 +5759,13 @@ def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> 
     if isinstance(estimator, partial):
         return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
     _require(_is_ours(estimator), f"estimator is {estimator!r}; pass one of ggl's, like ggl.glasso")
-    _check_keywords(estimator, kwargs)
-    keywords, options = _split_options(kwargs, _Options._fields)
-    model = _describe(estimator, S, _required(estimator, keywords), args, keywords)
+    free = _required(estimator, kwargs)
+    _check_count(free, len(args))
+    given = kwargs | dict(zip(free, args, strict=True))
+    model, options, names = _describe(estimator, S, given)
+    penalty = model.at(*map(given.get, names))
     with _blas_for(model.S.p):
-        blocks, _ = _partition(model, _checked(model, options))
+        blocks, _ = _partition(model, penalty, _checked(penalty, options))
     return _column_blocks(model, blocks)
 
 
@@ -5652,11 +5860,12 @@ def tree_prox(
     tables = _read_matrices(A, "A")
     _require(not tables.stacked, "A is a stack of matrices; pass one square matrix")
     (matrix,) = tables.arrays
-    spec, _ = _tree(lam, levels, size_power, leaves, len(matrix), tables.names)
+    _, at = _tree(levels, size_power, leaves, len(matrix), tables.names)
+    penalty = at(lam)
 
-    rows, cols = spec.rank.argsort()[np.array(np.triu_indices(len(matrix)))]
+    rows, cols = penalty.rank.argsort()[np.array(np.triu_indices(len(matrix)))]
     g = _symmetrize(matrix, "A")[None, rows, cols]
-    _write(matrix[None], rows, cols, _restrict_tree(spec, rows, cols).prox(g, np.ones(g.shape)))
+    _write(matrix[None], rows, cols, penalty.restrict(rows, cols).prox(g, np.ones(g.shape)))
     return matrix
 
 
@@ -6277,12 +6486,6 @@ _TIED_DIGITS = 8  # cells that agree to so many get one rank
 _OWN_UNITS = 20  # from so many rows, a subject's deviation is known to within a sixth
 
 
-def _runs(subject: _Array) -> tuple[_Array, _Array]:
-    """The first row of each subject, and its number of rows."""
-    starts = np.flatnonzero(np.diff(subject, prepend=-1))
-    return starts, np.diff(starts, append=len(subject))
-
-
 def _scan_counts(table: _Array, starts: _Array) -> _Array:
     """How many cells of each scan's columns are no gaps."""
     return np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
@@ -6642,12 +6845,6 @@ def _lists(p: int, nodes: _Array, others: _Array) -> tuple[_Lists, _Array]:
     order = nodes.argsort(kind="stable")
     start = nodes[order].searchsorted(np.arange(p + 1))
     return _Lists(start, others[order].astype(np.int64)), order.argsort()
-
-
-def _inverse(matrix: _Array) -> _Array:
-    """Of a positive definite matrix, which this overwrites."""
-    _factorise(matrix[None], invert=True)
-    return np.triu(matrix) + np.triu(matrix, 1).T
 
 
 @_inner_kernel
@@ -7218,10 +7415,13 @@ def _residual_correlations(S: _Source, k: int, B: Any, band: slice) -> _Array:
     return (B @ (_product(S.data[k], left) if S.lazy else left.T)).T
 
 
-def _directed(links: _Graph) -> _Array:
+def _directed(S: _Source, links: _Graph) -> _Array:
     """The (2, links) ends of each link: the one with fewer neighbours, and then its parent."""
-    rank = _degrees(links).argsort(kind="stable").argsort()
     ends = np.array([links.rows, links.cols])
+    sizes = np.abs(_entries(S, *ends)).sum(axis=0)  # so that the columns' order decides nothing
+    rank = np.lexsort(
+        (np.bincount(ends.ravel(), np.tile(sizes, 2), S.p), _degrees(links))
+    ).argsort()
     return np.where(rank[links.rows] < rank[links.cols], ends, ends[::-1])
 
 
@@ -7230,7 +7430,7 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
     # Each variable is regressed on its parents. That is the exact likelihood of a directed model
     # with the same edges, in which no hub spends many rows. It is inf if a regression is singular.
     links = _links(graph)
-    nodes, parents = _directed(links)
+    nodes, parents = _directed(S, links)
     losses = np.full(len(S.data), np.inf)
     for k, present in enumerate(links.values != 0):
         variances, _ = _regress_on(_one_graph(S, k), nodes[present], parents[present])
@@ -7908,16 +8108,18 @@ def _score_with_causes(R: _Array, count: _Count, hidden: int) -> float:
     S = _Source((lowered + lowered.T)[None] / 2, False, p, False)
     n = np.array([count.n])
     links = _neighbours(_Study(S, n))
-    T = _sparse_precision(S, links)
-    if T is None:
+    fit = next(_fits(_glasso_model(S, False), [(math.inf,)], _Options()))
+    fit = _refit_within(
+        _EFFORT / 100, S, _with_links(_colours(fit), links), fit, _REFITTING._replace(tol=1e-3)
+    )
+    if fit is None:
         return math.inf
-
     # Causes take up the leading directions of R, in the metric of T.
-    root = cholesky(T)
+    root = cholesky(_matrices(fit.precision, sparse=False, stacked=False))
     spectrum = eigh(_product(root, _product(root, R)), eigvals_only=True)[::-1]
     causes = spectrum[:hidden].clip(min=1)
     loss = spectrum.sum() - (causes - 1 - np.log(causes)).sum() - 2 * np.log(root.diagonal()).sum()
-    price = _support_price(n, links, False) + hidden * _CAUSE_PRICE * p * math.log(count.n)
+    price = _support_price(S, n, links, False) + hidden * _CAUSE_PRICE * p * math.log(count.n)
     return count.n * loss + price
 
 
@@ -8642,7 +8844,7 @@ class _Pattern(NamedTuple):
     blocks: _Array
     crosses_columns: bool  # whether any tie joins different entries, and not one across graphs
     hub: float  # a degree that may come near the rank of S
-    lam1: _Array  # one number: the l1 penalty that its edges keep, if any
+    lam1: _Array  # the l1 penalty that its edges keep, if any: one number or a matrix
 
 
 def _pattern_prox(
@@ -8667,10 +8869,10 @@ def _restrict_pattern(spec: _Pattern, rows: _Array, cols: _Array) -> _Entrywise:
     colours = _lookup(spec.colours, rows, cols).astype(np.int64)
     free = np.flatnonzero(colours)
     colour = np.unique(colours.take(free), return_inverse=True)[1]
-    lam1 = np.where(rows == cols, 0.0, spec.lam1)
+    lam1 = np.where(rows == cols, 0.0, _at(spec.lam1, rows, cols))
     project = partial(_pattern_prox, colour, free, None)
     value = partial(_pattern_value, project, 2 * lam1)
-    if not spec.lam1:
+    if not lam1.any():
         return _Entrywise(value, project)
     totals = np.bincount(colour, lam1[free % len(rows)])[colour]
     return _Entrywise(value, partial(_pattern_prox, colour, free, totals))
@@ -8679,12 +8881,13 @@ def _restrict_pattern(spec: _Pattern, rows: _Array, cols: _Array) -> _Entrywise:
 def _narrow_pattern(spec: _Pattern, variables: _Array) -> _Penalty:
     colours = _subgraph(spec.colours, variables)
     eliminated = _minimum_degree(colours)[0] if colours.p > _PLANNED else []
-    return _patterned(spec._replace(colours=colours))._replace(core=colours.p - len(eliminated))
+    narrowed = spec._replace(colours=colours, lam1=_among(spec.lam1, variables))
+    return _patterned(narrowed)._replace(core=colours.p - len(eliminated))
 
 
 def _is_plain_support(spec: _Pattern) -> bool:
     """Whether a refit is just a small glasso, whose penalties are zero or infinite."""
-    simple = len(spec.colours.values) == 1 and not spec.crosses_columns and not spec.lam1
+    simple = len(spec.colours.values) == 1 and not spec.crosses_columns and not spec.lam1.any()
     return simple and spec.colours.p <= _PLANNED
 
 
@@ -8705,7 +8908,9 @@ def _pattern_columns(spec: _Pattern) -> _Columnwise:
 
     leaders = first_graph[numbers]
     tied_diagonal = (leaders[-colours.p :] != np.arange(graphs)).any()
-    tie = _Coupling(_PATTERN, np.zeros((1, colours.p)), float(tied_diagonal), leaders)
+    tie = _Coupling(
+        _PATTERN, np.zeros((1, colours.p)), np.ones(1) * tied_diagonal, leaders, _NO_INDEX
+    )
     return _Columnwise(spec.lam1, tie=tie)
 
 
@@ -8717,7 +8922,7 @@ def _patterned(spec: _Pattern) -> _Penalty:
         rank=_degrees(spec.colours).clip(min=spec.hub),  # hubs last, for `_start_covariance`
         columns=None if spec.crosses_columns else partial(_pattern_columns, spec),
         support=spec.colours,
-        unpenalised=not spec.lam1,
+        unpenalised=not spec.lam1.any(),
         followed=_is_plain_support(spec),
     )
 
@@ -8795,16 +9000,16 @@ def _rationed(options: _Options, effort: float) -> _Options:
 _REFITTING = _Options(tol=1e-9, order=_refit_order)
 
 
-def _matching(S: Any, fit: _Estimate) -> _Source:
+def _matching(S: Any, fit: Fit) -> _Source:
     """Validated covariances, in the order of a fit's groups and variables."""
     S = _covariances(S)
-    groups = _order(S.titles, fit.record.titles, "S")
+    groups = _order(S.titles, fit.titles, "S")
     if isinstance(groups, list):
         data = tuple(S.data[k] for k in groups) if S.lazy else S.data[groups]
-        S = S._replace(data=data, titles=fit.record.titles)
-    order = _order(S.names, fit.record.names, "S")
+        S = S._replace(data=data, titles=fit.titles)
+    order = _order(S.names, fit.names, "S")
     if isinstance(order, list):
-        S = _subset(S, np.array(order))._replace(names=fit.record.names, titles=S.titles)
+        S = _subset(S, np.array(order))._replace(names=fit.names, titles=S.titles)
 
     graphs = len(fit.precision.values)
     p = fit.precision.p
@@ -8813,11 +9018,11 @@ def _matching(S: Any, fit: _Estimate) -> _Source:
     return S
 
 
-def _matching_study(S: Any, fit: _Estimate, n: ArrayLike) -> _Study:
+def _matching_study(S: Any, fit: Fit, n: ArrayLike) -> _Study:
     """`_matching` covariances with their n."""
     given = _covariances(S)
     S = _matching(given, fit)
-    sizes = _sample_sizes(n, len(S.data), S.titles or fit.record.titles)
+    sizes = _sample_sizes(n, len(S.data), S.titles or fit.titles)
     if given.titles != S.titles and np.ptp(sizes):
         fault = f"n could follow the groups of S, {given.titles}, or those of the fit, {S.titles}"
         _require(_own_labels(n), f"{fault}; pass a mapping from group to n")
@@ -8831,12 +9036,12 @@ def _classes(count: int, pairs: _Array) -> _Array:
     return label
 
 
-def _colours(fit: _Estimate) -> _Graph:
+def _colours(fit: Fit) -> _Graph:
     graph = fit.precision
     members = np.flatnonzero(graph.values)
     keys = _keys(*graph)
-    slots = np.searchsorted(keys, fit.record.ties).clip(max=len(keys) - 1)
-    both_nonzero = (keys[slots] == fit.record.ties).all(axis=1)
+    slots = np.searchsorted(keys, fit.ties).clip(max=len(keys) - 1)
+    both_nonzero = (keys[slots] == fit.ties).all(axis=1)
 
     colours = np.zeros(graph.values.shape)
     colours.put(members, 1 + _classes(len(members), slots[both_nonzero].T))
@@ -8862,27 +9067,37 @@ def _discoveries(colours: _Graph) -> _Array:
 
 
 def _refit(
-    S: _Source, colours: _Graph, near: _Estimate, options: _Options, n: float = 0, lam: float = 0.0
-) -> _Estimate:
+    S: _Source, colours: _Graph, near: Fit, options: _Options, n: float = 0, lam: Any = 0.0
+) -> Fit:
     """The estimate with these colours and a near one's weights; with `lam`, a penalised one."""
     p, rows, cols, _ = colours
     k, tied = np.divmod(_tied_members(colours), len(rows))
     blocks = _classes(p, np.hstack([[rows, cols], rows[tied]]))  # a tie may not straddle two
     crosses_columns = bool((tied[0] != tied[1]).any())
     pattern = _Pattern(colours, blocks, crosses_columns, n / 2, np.array(lam))
-    record = near.record
-    model = _Model(S, _patterned(pattern), record.lams, record.weights, pairs=record.pairs)
+    model = _Model(S, partial(_patterned, pattern), near.weights, pairs=near.pairs)
     try:
-        found = _estimate(model, options, near.summed or near.precision)
+        found = next(_fits(model, [()], options, near))
     except _NoSolution:
         fault = f"S is singular on this graph, which has df={_colour_count(colours)}"
         cure = "use more samples, a larger penalty, or refit=False"
         raise _NoSolution(f"the refit does not exist: {fault}; {cure}") from None
 
     ties = ((k * p + rows[tied]) * p + cols[tied]).T
-    if lam:  # which may have taken some to zero
+    if pattern.lam1.any():  # which may have taken some to zero
         ties = ties[np.isin(ties[:, 0], _keys(*found.precision))]
-    return found._replace(record=replace(found.record, ties=ties, df=found.record.df - len(ties)))
+    return replace(found, ties=ties, df=found.df - len(ties), lams=near.lams)
+
+
+def _refit_within(
+    effort: float, S: _Source, colours: _Graph, near: Fit, options: _Options, *more: Any
+) -> Fit | None:
+    """`_refit`, if it converges within so many multiplications."""
+    with contextlib.suppress(_NoSolution, _TooLarge):
+        fit = _refit(S, colours, near, _rationed(options, effort), *more)
+        if fit.converged:
+            return fit
+    return None
 
 
 def refit(
@@ -8923,11 +9138,12 @@ def refit(
     estimate = _internal(fit)
     S = _matching(S, estimate)
     options = _REFITTING._replace(tol=tol, max_iter=max_iter, executor=executor)
-    unshrunk = _refit(S, _colours(estimate), estimate, options)
+    with _blas_for(S.p):
+        unshrunk = _refit(S, _colours(estimate), estimate, options)
     return _publish(_warn_if_unconverged(unshrunk), S).precision
 
 
-def _losses(S: _Source, fit: _Estimate) -> _Array:
+def _losses(S: _Source, fit: Fit) -> _Array:
     """tr(S T) - log det T for each graph, with T on the scale of the data."""
     graph = fit.summed or fit.precision
     products = _entries(S, graph.rows, graph.cols) * graph.values
@@ -8979,7 +9195,7 @@ def _sharing_price(having: _Array, places: Any) -> _Array:
     return logs[places] - logs[having] - logs[places - having]
 
 
-def _chance_gain(n: _Array, links: _Graph, refit: bool = True) -> float:
+def _chance_gain(S: _Source, n: _Array, links: _Graph, refit: bool = True) -> float:
     """The mean deviance that one of these coloured links would save by chance."""
     from scipy.special import digamma
 
@@ -8987,7 +9203,7 @@ def _chance_gain(n: _Array, links: _Graph, refit: bool = True) -> float:
     if not len(k):
         return 1.0
     _, colour, sizes = np.unique(links.values[k, entry], return_inverse=True, return_counts=True)
-    regressed = k * links.p + _directed(links)[0][entry]
+    regressed = k * links.p + _directed(S, links)[0][entry]
     d = np.bincount(regressed, 1 / sizes[colour], len(n) * links.p)  # tied members share a value
     rows = n.repeat(links.p)[d > 0]
     d = d[d > 0]
@@ -8998,7 +9214,7 @@ def _chance_gain(n: _Array, links: _Graph, refit: bool = True) -> float:
     return float(gains.sum() / d.sum())
 
 
-def _support_price(n: _Array, colours: _Graph, refit: bool) -> float:
+def _support_price(S: _Source, n: _Array, colours: _Graph, refit: bool) -> float:
     links = _links(colours)
     value = _value_price(n)
     values = _colour_count(links)
@@ -9006,7 +9222,7 @@ def _support_price(n: _Array, colours: _Graph, refit: bool) -> float:
     price = value * values + (value - 2) * having.sum()
     price += _naming_price(len(np.unique(_discoveries(links))), links.p)
     price += _sharing_price(having, len(n)).sum()
-    price *= max(_chance_gain(n, links, refit) / _ORDINARY_GAIN, 1)
+    price *= max(_chance_gain(S, n, links, refit) / _ORDINARY_GAIN, 1)
     return float(price + value * (_colour_count(colours) - values))
 
 
@@ -9042,8 +9258,9 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     S, sizes, *_ = _matching_study(S, scored, n)
     price = _ebic_rate(gamma, sizes, S.p) * fit.df
     if _flag(refit, "refit"):
-        scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _REFITTING))
-        if not scored.record.converged:
+        with _blas_for(S.p):
+            scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _REFITTING))
+        if not scored.converged:
             return math.inf
     return float(sizes.dot(_losses(S, scored))) + price
 
@@ -9599,67 +9816,102 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     study = _matching_study(S, start, n)
     colours = _colours(start)
     colours = _with_links(colours, _pruned(study, _links(colours)))
-    graph = _warn_if_unconverged(_refit(study.S, colours, start, _REFITTING, study.n.min()))
+    with _blas_for(study.S.p):
+        graph = _warn_if_unconverged(_refit(study.S, colours, start, _REFITTING, study.n.min()))
     names = fit.names or study.S.names
     return replace(_publish(graph, study.S), names=names, titles=fit.titles or study.S.titles)
 
 
 # ==== 36. Calling an estimator ====================================================================
 #
-# A search sees an estimator, ours or the caller's own, as a `_Method`: a function of its penalties.
+# A search sees an estimator as a `_Method`: a function from a grid to its fits. Ours go to `_fits`,
+# and the caller's own are adapted by `_their_fits`.
 
 _RUN = 5, 25  # the fewest and the most grid points that share warm starts, unless they are cheap
-_CHEAP_RUN = 2**16  # points times (K p)^2: about the least work that is worth a task and a thread
 _CHEAP_FITS = 1000  # on so many variables, a search can afford fits that are far too dense
-_THREADED_TWINS = 400  # on fewer variables, twins spend most of their time in Python
 _THREADED_FITS = 80  # the K p from which a single fit is worth a thread
-_ROUGH_TOL = 1e-5  # for a search's losing points: few edges differ from the certified graph's
 
 
 class _Method(NamedTuple):
     """An estimator with everything settled but its penalties."""
 
-    function: Callable
-    ours: bool
-    S: Any  # a `_Source`; or for the caller's function, perhaps S as the caller gave it
+    solve: Callable[..., Iterator[Fit]]  # of S, a grid, options and a near fit, as `_fits` is
+    S: _Source
     free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
-    keywords: dict[str, Any]
     options: _Options
-    takes: Collection[str] = ()  # the options that the caller's function is given
-    traits: _Traits = _NO_TRAITS  # the caller's function has none
+    at: Callable[..., _Penalty] | None = None  # the model's; the caller's function has none
+    traits: _Traits = _NO_TRAITS
     compiled: bool = False  # whether sweeps do most of its work, so that threads pay
-    effort: float | None = None  # the multiplications that a rough fit may take; None in a grid
-    later: Sequence[tuple] = ()  # the penalties that it will be asked for next, in order
 
 
-def _with_traits(method: _Method) -> _Method:
-    """Ask a model what it allows, which is the same at any penalties."""
-    if not all(name.startswith("lam") for name in method.free):  # its structure is still to come
-        return method
-    ones = (1.0,) * len(method.free)
-    model = _describe(method.function, method.S, method.free, ones, method.keywords)
-    least = _THREADED_TWINS if model.penalty.twins > 1 else 0
-    compiled = model.penalty.crossover > 0 and least <= model.S.p <= _LARGE
-    return method._replace(traits=model.traits, compiled=compiled)
+def _our_fits(
+    model: _Model, fixed: dict, free: tuple, S: _Source, grid: list, options: _Options, near: Any
+) -> Iterator[Fit]:
+    """`_fits`, where `fixed` names all the penalties, and a grid gives the `free` ones."""
+
+    def whole(point: tuple) -> tuple:
+        return tuple((fixed | dict(zip(free, point, strict=True))).values())
+
+    points = grid if len(free) == len(fixed) else list(map(whole, grid))
+    for fit in _fits(model._replace(S=S), points, options, near):
+        yield _warn_if_unconverged(fit)
+        points += map(whole, grid[len(points) :])
 
 
-def _bind(estimator: Any, S: Any, kwargs: dict[str, Any], source: _Source | None = None) -> _Method:
-    """Settle an estimator and its keywords. `source` is S, if that has been validated."""
+def _their_fits(
+    function: Callable,
+    given: tuple,
+    others: tuple,
+    S: _Source,
+    grid: list,
+    options: _Options,
+    near: Any,
+) -> Iterator[Fit]:
+    """The same for the caller's function. It sees S as it was `given`, unless that has changed."""
+    source, original = given
+    parameters = inspect.signature(function).parameters
+    open_ended = any(x.kind == x.VAR_KEYWORD for x in parameters.values())
+    init = _publish(near, S) if near else options.init
+    for lams in grid:
+        offered = {"init": init, "executor": options.executor}
+        extras = {
+            k: x for k, x in offered.items() if x is not None and (open_ended or k in parameters)
+        }
+        init = function(original if S is source else _public(S), *lams, *others, **extras)
+        _require(isinstance(init, Fit), "estimator's result is not a Fit; return all of it")
+        yield init if options.public else _internal(init)
+
+
+def _bind(
+    estimator: Any, S: Any, kwargs: dict, searched: int | None = None, *others: Any
+) -> _Method:
+    """Settle an estimator's keywords; and the `others` that follow so many `searched` arguments."""
     _require(callable(estimator), f"estimator is {estimator!r}; pass a function, like ggl.glasso")
     if isinstance(estimator, partial) and not estimator.args and _is_ours(estimator.func):
-        return _bind(estimator.func, S, estimator.keywords | kwargs, source)
-    if _is_ours(estimator):
-        _check_keywords(estimator, kwargs)
-        keywords, options = _split_options(kwargs, _Options._fields)
-        free = _required(estimator, keywords)
-        source = source or _covariances(S)
-        return _with_traits(_Method(estimator, True, source, free, keywords, options))
+        return _bind(estimator.func, S, estimator.keywords | kwargs, searched, *others)
+    source = _covariances(S)
+    free = _required(estimator, kwargs)
+    if searched is not None:
+        _check_count(free, searched + len(others), _is_ours(estimator))
 
-    keywords, options = _split_options(kwargs, ("init", "executor", "verbose"))
-    parameters = inspect.signature(estimator).parameters
-    open_ended = any(x.kind == x.VAR_KEYWORD for x in parameters.values())
-    takes = [name for name in ("init", "executor") if open_ended or name in parameters]
-    return _Method(estimator, False, S, _required(estimator, keywords), keywords, options, takes)
+    if not _is_ours(estimator):
+        options = {name: kwargs.pop(name) for name in {"init", "executor", "verbose"} & {*kwargs}}
+        given = source, _public(S) if S is source else S
+        solve = partial(_their_fits, partial(estimator, **kwargs), given, others)
+        return _Method(solve, source, free[:searched], _Options(**options))
+
+    kwargs = kwargs | dict(zip(free[searched:], others, strict=False))
+    model, own_options, names = _describe(estimator, source, kwargs)
+    fixed = {name: kwargs.get(name) for name in names}
+    solve = partial(_our_fits, model._replace(S=cast(Any, None)), fixed, free[:searched])
+    if not names[0].startswith("lam"):  # its penalty is the caller's too
+        return _Method(solve, source, free[:searched], own_options)
+    compiled = source.p <= _LARGE
+    return _Method(solve, source, free[:searched], own_options, model.at, model.traits, compiled)
+
+
+def _call(method: _Method, grid: list[tuple], near: Fit | None = None) -> Iterator[Fit]:
+    return method.solve(method.S, grid, method.options, near)
 
 
 def _with(method: _Method, **options: Any) -> _Method:
@@ -9670,85 +9922,18 @@ def _takes_one_group(estimator: Any) -> bool:
     return (estimator.func if isinstance(estimator, partial) else estimator) in _OF_ONE_GRAPH
 
 
-def _check_structure(method: _Method) -> None:
-    """Refuse a call that would have a search fill in an argument that is no penalty."""
-    lacking = [name for name in method.free if name in ("levels", "regions")]
-    _require(not lacking, f"the estimator needs {', '.join(lacking)}; pass that by keyword")
-
-
-def _call_theirs(method: _Method, lams: tuple, earlier: Any = None) -> Any:
-    """What the caller's function returns. It may start from what it returned earlier."""
-    init = method.options.init if earlier is None else earlier
-    offered = {"init": init, "executor": method.options.executor}
-    extras = {name: offered[name] for name in method.takes if offered[name] is not None}
-    S = _public(method.S) if isinstance(method.S, _Source) else method.S
-    return method.function(S, *lams, **method.keywords, **extras)
-
-
-def _further(method: _Method, lams: tuple) -> list[float]:
-    """The first penalties of the later points, for as long as nothing else changes."""
-    firsts = []
-    for point in lams, *method.later:
-        plain = all(isinstance(lam, float) and 0 <= lam < math.inf for lam in point)
-        if not (plain and point[1:] == lams[1:] and method.free[:1] in (("lam",), ("lam1",))):
-            break
-        firsts.append(float(point[0]))
-    return firsts[1:]
-
-
-def _moved_on(near: _Estimate, ahead: Sequence[Fit]) -> _Estimate:
-    """The estimate of the first of these fits, which were solved along with the near one."""
-    fit, *rest = ahead
-    graph = _graph_of(np.array(fit.precision, ndmin=3))
-    return _Estimate(fit, graph, trail=near.trail, ahead=rest)
-
-
-def _call(
-    method: _Method, lams: tuple, near: _Estimate | None = None, rough: bool = False
-) -> _Estimate:
-    """Fit these penalties, from a near estimate. Only a `rough` fit is bounded in its effort."""
-    if not method.ours:
-        return _internal(_call_theirs(method, lams, near and near.record), "estimator's result")
-    if near and near.ahead:
-        return _moved_on(near, near.ahead)
-
-    model = _describe(method.function, method.S, method.free, lams, method.keywords)
-    start = None if near is None else near.expanded or near.precision
-    trail = None if near is None else near.trail
-    options = method.options
-    if not rough:
-        return _warn_if_unconverged(_estimate(model, options, start, trail, _further(method, lams)))
-
-    # A large block's certificate comes only near the minimum, and to finish it later costs as much
-    # as to begin. So that is solved to `tol` at once.
-    if model.S.p <= _LARGE:
-        options = options._replace(tol=max(_number(options.tol, "tol"), _ROUGH_TOL))
-    return _estimate(model, _rationed(options, method.effort or math.inf), start, trail)
-
-
 def _shown(lams: tuple) -> str:
     return ", ".join(f"{lam:.3g}" if isinstance(lam, numbers.Real) else "..." for lam in lams)
 
 
-def _results(method: _Method, run: list[tuple]) -> list:
-    """What an estimator returns at each of these penalties, starting from the one before."""
-    quiet = _with(method, verbose=False)
-    results: list = []
-    last = None
-    while len(results) < len(run):
-        lams, *later = run[len(results) :]
-        try:
-            if method.ours:
-                last = _call(quiet._replace(later=later), lams, last)
-                results += _publish(last, method.S), *last.ahead
-                if last.ahead:
-                    last = _moved_on(last, last.ahead[-1:])
-            else:
-                last = _call_theirs(quiet, lams, last)
-                results.append(last)
-        except _NoSolution as error:
-            raise _NoSolution(f"at the penalties ({_shown(lams)}): {error}") from None
-    return results
+def _public_fits(method: _Method, run: list[tuple]) -> list[Fit]:
+    fits = []
+    try:
+        for fit in _call(_with(method, verbose=False, public=True), run):
+            fits.append(_publish(fit, method.S))
+    except _NoSolution as error:
+        raise _NoSolution(f"at the penalties ({_shown(run[len(fits)])}): {error}") from None
+    return fits
 
 
 def _edge_count(graph: _Graph) -> float:
@@ -9756,23 +9941,20 @@ def _edge_count(graph: _Graph) -> float:
     return np.count_nonzero(graph.values) / len(graph.values) - graph.p
 
 
-def _threads(method: _Method, S: _Source) -> int:
+def _threads(method: _Method) -> int:
     """How many threads may make a fit each."""
-    return sys.maxsize if method.compiled and len(S.data) * S.p >= _THREADED_FITS else 1
-
-
-def _cheap_points(method: _Method) -> int:
-    """How many fits make a cheap run, which takes little time and little memory."""
-    return _CHEAP_RUN // (len(method.S.data) * method.S.p) ** 2 if method.compiled else 0
+    return (
+        sys.maxsize if method.compiled and len(method.S.data) * method.S.p >= _THREADED_FITS else 1
+    )
 
 
 def _run_length(method: _Method, points: int) -> int:
     """How many of a grid's points share warm starts. No result may depend on who runs them."""
     fewest, most = _RUN
-    if not method.ours:
+    if not method.compiled:
         return fewest
     quarter = min(max(math.ceil(points / 4), fewest), most)
-    return max(quarter, _cheap_points(method))
+    return max(quarter, _CHEAP_RUN // (len(method.S.data) * method.S.p) ** 2)
 
 
 def _share_out(method: _Method, task: Callable, shares: list, threads: int) -> Iterator:
@@ -9829,11 +10011,19 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     [0, 1, 2]
     """
     method = _bind(estimator, S, kwargs)
-    _check_structure(method)
-    _, arguments = _grid(grid, len(method.free))
-    length = _run_length(method, len(arguments))
-    threads = sys.maxsize if method.compiled else 1
-    return list(_share_runs(method, _results, arguments, length, threads))
+    _, points = _grid(grid, len(method.free))
+    S = method.S
+    # A mixed-scale fit has two more matrices, and one of them is larger.
+    entries = len(points) * S.p**2 * (1 if method.traits.scale is None else 4)
+    cure = "use fewer, or a lazy covariance, whose fits are sparse"
+    _check_memory(
+        8 * len(S.data) * entries * (not S.lazy), f"grid, of {len(points):,} points,", cure
+    )
+    length = _run_length(method, len(points))
+    with _blas_for(S.p):
+        return list(
+            _share_runs(method, _public_fits, points, length, sys.maxsize if method.compiled else 1)
+        )
 
 
 def _largest_covariance(S: _Source) -> float:
@@ -9847,14 +10037,13 @@ def _largest_covariance(S: _Source) -> float:
     return float(largest) * (1 + 1e-9) or 1.0
 
 
-def _closest_fit(method: _Method, S: _Source, n_edges: float, others: tuple) -> _Estimate:
+def _closest_fit(method: _Method, n_edges: float) -> Fit:
     """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
-    lam = start = _largest_covariance(S)
-    factor = 1.5 if S.p <= _CHEAP_FITS else 1.02  # on many, a bold step may exhaust memory
-    fit = None
+    lam = start = _largest_covariance(method.S)
+    factor = 1.5 if method.S.p <= _CHEAP_FITS else 1.02  # on many, a bold step may exhaust memory
     ends = {}  # of the bracket, by whether they have too many: how many off, penalty and fit
-    while 1e-6 < lam / start < 1e12:
-        fit = _call(method, (lam, *others), fit)
+    grid = [(lam,)]
+    for fit in _call(method, grid):
         excess = _edge_count(fit.precision) - n_edges
         ends[excess > 0] = abs(excess), lam, fit
         if n_edges and abs(excess) * len(fit.precision.values) <= 0.5:
@@ -9862,15 +10051,15 @@ def _closest_fit(method: _Method, S: _Source, n_edges: float, others: tuple) -> 
         if len(ends) == 1:
             lam *= factor if excess > 0 else 1 / factor
             factor = min(factor * factor, 1.5)
-            continue
-
-        surplus, low, _ = ends[True]
-        shortage, high, _ = ends[False]
-        ratio = high / low
-        if ratio < (1 + 1e-6 if n_edges else 1.021):  # for 0, the least that empties it
-            break
-        share = surplus / (surplus + shortage) if n_edges else 0.5
-        lam = low * ratio ** min(max(share, 0.1), 0.9)
+        else:
+            surplus, low, _ = ends[True]
+            shortage, high, _ = ends[False]
+            if high / low < (1 + 1e-6 if n_edges else 1.021):  # for 0, the least that empties it
+                break
+            share = surplus / (surplus + shortage) if n_edges else 0.5
+            lam = low * (high / low) ** min(max(share, 0.1), 0.9)
+        if 1e-6 < lam / start < 1e12:
+            grid.append((lam,))
     return min(ends.values())[2]
 
 
@@ -9901,36 +10090,33 @@ def fit_edges(
     >>> len(edges(fit_edges(glasso, S, 2)))
     2
     """
-    source = _covariances(S)
-    method = _bind(estimator, S, kwargs, source)
-    _check_count(method.free, 1 + len(other_lams), method.ours)
+    method = _bind(estimator, S, kwargs, 1, *other_lams)
     wanted = _number(n_edges, "n_edges")
-    possible = math.comb(source.p, 2)
+    possible = math.comb(method.S.p, 2)
     _require(wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}")
 
-    fit = _closest_fit(method, source, wanted, other_lams)
+    with _blas_for(method.S.p):
+        fit = _closest_fit(method, wanted)
     found = _edge_count(fit.precision)
     if abs(found - wanted) > 2 + 0.02 * wanted:
         _warn(f"no penalty gives n_edges={wanted:g}; the closest gives {found:g}")
-    return _publish(fit, source)
+    return _publish(fit, method.S)
 
 
 # ==== 37. Searching ===============================================================================
 #
-# A judge fits and scores one point. A grid is judged whole. Without one, the points lie on a few
-# rays, along which both penalties shrink together. A scout walks down the middle ray until it is
-# well past a minimum, and then the best point moves downhill, along and across the rays, in ever
-# finer steps. These points are solved roughly, and only a winner to `tol`. The points of a round
-# start from earlier rounds alone, so no result depends on who runs them.
+# A judge fits and scores the points of a grid. Without a grid of the caller's, the points lie on a
+# few rays, along which both penalties shrink together. The search walks down the middle ray until
+# it is well past a minimum, and then the best point moves downhill, along and across the rays. The
+# points of a round start from earlier rounds alone, so no result depends on who runs them.
 #
-# A rough fit gets `_EFFORT`, and one that needs more is an obstacle. So a search always ends, and
-# since effort is counted and not timed, it ends alike on every host.
+# A fit gets `_EFFORT`, and one that needs more is an obstacle. So a search always ends, and since
+# effort is counted and not timed, it ends alike on every host.
 
 _NOTCH = 0.75**0.25  # a ray's finest step
 _STRIDE = 4  # the notches in a first one
 _NOTCHES = 192  # a ray ends at a millionth of its top
-_RISES = 3  # denser and worse points, after which the scout is past a ragged score's minimum
-_SMOOTH = 500  # a score that adds up over more variables is not ragged
+_RISES = 3  # denser and worse points, after which a ragged sequence is past its minimum
 _CLIMB = 0.15  # of all that a ray has gained; on real scans, few ridges give back more
 _WALKED = 3  # edges a variable, below which a rise says little of denser graphs
 _LEVEL = 2e-4  # of all that a ray has gained, what counts as nothing in two steps
@@ -9951,110 +10137,106 @@ class _Trial(NamedTuple):
     lams: tuple = ()
     score: float = math.inf
     edges: float = math.inf
-    fits: tuple[_Estimate, ...] = ()  # for a neighbour to start from: one, or one for each fold
-    rough: bool = False
-    beyond_refits: bool = False  # whether its graph is too dense or too stiff for one
+    fits: tuple[Fit, ...] = ()  # for a neighbour to start from: one, or one for each fold
     obstacle: str = ""  # why the search could not go on here, if the user should know
     floor: float = -math.inf  # if known, the least that any denser graph can score
 
 
 class _Search(NamedTuple):
-    judge: Callable[..., _Trial]  # of a method, penalties, a near trial, and whether roughly
-    p: int
-    graphs: int
-    threads: int
+    judge: Callable[..., Iterator[_Trial]]  # of a method, a grid, and fits to start from
     unbounded: bool  # whether only the first minimum from the sparse end is real
-    coarse: bool  # whether any point near the best will do, as a start for the steps of `learn`
+    looks_further: bool  # than a first minimum
+    moves: Sequence = _MOVES
 
 
-def _try(search: _Search, rough: bool, method: _Method, start: tuple[tuple, _Trial]) -> _Trial:
-    """Judge some penalties, from a near trial."""
-    lams, near = start
+def _trials(search: _Search, near: tuple, method: _Method, grid: list[tuple]) -> Iterator[_Trial]:
+    """Each point's trial. One that fails scores inf, and the next goes on from the one before."""
     verbose = method.options.verbose
-    inner = _with(method, verbose=verbose and search.p > _LARGE)
-    try:
-        trial = search.judge(inner, lams, near, rough)
-    except _NoSolution:
-        trial = _Trial(lams)
-    except _TooLarge as error:
-        trial = _Trial(lams, obstacle=str(error))
-    _report(verbose, f"penalties ({_shown(lams)}): {trial.edges:g} edges, score {trial.score:.8g}")
-    return trial
+    inner = _with(method, verbose=verbose and method.S.p > _LARGE)
+    judged = search.judge(inner, grid, near)
+    for done, lams in enumerate(grid, 1):
+        try:
+            trial = next(judged)._replace(lams=lams)
+            near = trial.fits
+        except (_NoSolution, _TooLarge) as error:
+            trial = _Trial(lams, obstacle=str(error) if isinstance(error, _TooLarge) else "")
+            judged = search.judge(inner, grid[done:], near)
+        _report(
+            verbose,
+            "penalties ({}): {:g} edges, score {:.8g}",
+            _shown(lams),
+            trial.edges,
+            trial.score,
+        )
+        yield trial
 
 
-def _best(trials: dict[Any, _Trial]) -> Any:
-    """The key of the best trial."""
-    return min(trials, key=lambda key: trials[key].score)
+def _score(trial: _Trial) -> float:
+    return trial.score
 
 
-def _is_past(search: _Search, best: _Trial, later: list[_Trial], rises: int) -> bool:
-    """Whether ever denser trials, all worse than the best, show that it is a minimum."""
-    counts = {trial.edges for trial in later if best.edges < trial.edges < math.inf}
-    return len(counts) >= rises and max(counts) >= best.edges + search.p / 2
-
-
-def _before_the_slide(search: _Search, trials: list[_Trial], rises: int) -> int:
-    """How many trials, from sparse to dense, come before an unbounded score slides away.
-
-    They end at its first minimum among graphs up to half full; or failing that, its flattest step.
-    """
-    best = 0
-    gains = {}
-    for i, (before, after) in enumerate(itertools.pairwise(trials), 1):
-        if after.score == math.inf or before.edges > search.p**2 / 4:
-            break
-        if after.score < trials[best].score:
-            best = i
-        if _is_past(search, trials[best], trials[best + 1 : i + 1], rises):
-            return i + 1
-        if before.edges >= search.p / 2:
-            gains[i] = before.score - after.score
-    return min(gains, key=gains.__getitem__, default=len(trials))
-
-
-def _judge_run(search: _Search, method: _Method, run: list[tuple]) -> list[_Trial]:
-    """Each point's trial, from the one before. Only the best keeps its fits."""
+def _judge_run(search: _Search, near: tuple, method: _Method, run: list[tuple]) -> list[_Trial]:
+    """Each point's trial. Only one that is the best so far keeps its fits."""
     trials: list[_Trial] = []
-    trial = best = _Trial()
-    place = 0
-    for done, lams in enumerate(run, 1):
-        # Cheap points are solved together. A trial that fails loses those, so the next goes alone.
-        later = run[done : done + _cheap_points(method)] if trial.fits else ()
-        trial = _try(search, False, method._replace(later=later), (lams, trial))
-        if trial.score < best.score or not trials:
-            best, place = trial, len(trials)
-        trials.append(trial._replace(fits=()))
-    trials[place] = best
+    least = math.inf
+    for trial in _trials(search, near, method, run):
+        trials.append(trial if trial.score < least else trial._replace(fits=()))
+        least = min(least, trial.score)
     return trials
 
 
-def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[list, _Trial]:
-    """Every point's trial, and the chosen one."""
+def _is_past(walked: list[_Trial], p: int, rises: int = 1) -> bool:
+    """Whether trials that are denser than the best, and worse, show that it is a minimum."""
+    best = min(walked, key=_score)
+    counts = {trial.edges for trial in walked if best.edges < trial.edges < math.inf}
+    return len(counts) >= rises and max(counts) >= best.edges + p / 2
+
+
+def _before_the_slide(trials: list[_Trial], p: int, rises: int = 1) -> list[_Trial]:
+    """The trials, from sparse to dense, that come before an unbounded score slides away.
+
+    They end at its first minimum among graphs up to half full; or failing that, its flattest step.
+    """
+    gains = {}
+    for i, (before, after) in enumerate(itertools.pairwise(trials), 1):
+        if after.score == math.inf or before.edges > p * p / 4:
+            break
+        if _is_past(trials[: i + 1], p, rises):
+            return trials[: i + 1]
+        if before.edges >= p / 2:
+            gains[i] = before.score - after.score
+    return trials[: min(gains, key=gains.__getitem__, default=len(trials))]
+
+
+def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[list, _Trial, str]:
+    """Every point's trial; the chosen one; and any obstacle."""
     length = _run_length(method, len(grid))
-    trials = list(_share_runs(method, partial(_judge_run, search), grid, length, search.threads))
+    trials = list(
+        _share_runs(method, partial(_judge_run, search, ()), grid, length, _threads(method))
+    )
     eligible = trials
     if search.unbounded:
         ranked = sorted(trials, key=lambda trial: trial.edges)
         rises = 1 if len(grid[0]) == 1 else _RISES  # two penalties make a ragged sequence
-        eligible = ranked[: _before_the_slide(search, ranked, rises)]
-    best = min(eligible, key=lambda trial: trial.score)
+        eligible = _before_the_slide(ranked, method.S.p, rises)
+    best = min(eligible, key=_score)
 
     firsts = [lams[0] for lams in grid]
     if all(map(np.isscalar, firsts)) and 0 < best.lams[0] == min(firsts) < max(firsts):
         fault = f"the best penalty, {best.lams[0]:.3g}, is the grid's smallest, at its dense end"
         _warn(f"{fault}; try smaller ones")
-    return trials, best
+    return trials, best, max(trial.obstacle for trial in trials)
 
 
 def _count_edges(method: _Method, lams: tuple) -> float:
     with contextlib.suppress(_NoSolution, _TooLarge):
-        return _edge_count(_call(method, lams, rough=True).precision)
+        return _edge_count(next(_call(_with(method, verbose=False), [lams])).precision)
     return math.inf
 
 
-def _top(method: _Method, S: _Source) -> float:
+def _top(method: _Method) -> float:
     """A first penalty at which the graph has only the edges that no penalty removes."""
-    top = _largest_covariance(S)
+    top = _largest_covariance(method.S)
     if method.free == ("lam2",):
         return top
     rest = (0.0,) * (len(method.free) - 1)
@@ -10066,93 +10248,64 @@ def _top(method: _Method, S: _Source) -> float:
     return top
 
 
-def _ray_tops(method: _Method, S: _Source) -> _Array:
+def _ray_tops(method: _Method) -> _Array:
     """The penalties at the top of each ray."""
-    if not method.free and method.keywords.keys() & {"lam", "lam1"}:
-        fault = "every penalty is given, so there is nothing to search"
-        raise ValueError(f"{fault}; pass them as a grid of one, like grid=[0.1] or [(0.1, 0.05)]")
-    if len(method.free) not in (1, 2) or (method.ours and method.traits.rules is None):
-        raise ValueError("grid is needed: this estimator has no lam to derive one for")
-    quiet = _with(method, verbose=False)
-    top = _top(quiet, S)
+    fault = "grid is needed: the estimator must have one or two lams left to search without one"
+    cure = "to fix them all, pass a grid of one, like grid=[0.1] or [(0.1, 0.05)]"
+    _require(len(method.free) in (1, 2) and "prox" not in method.free, f"{fault}; {cure}")
+    top = _top(method)
     if len(method.free) == 1:
         return np.array([[top]])
 
     # The caller's own second penalty is a group term if it can empty a graph by itself.
     traits = method.traits
-    if not method.ours and len(S.data) > 1 and _count_edges(quiet, (top / 10, 100 * top)) == 0:
-        traits = _Traits(rays=_GROUPING_RAYS, lam2_unit=math.sqrt(len(S.data)))
+    graphs = len(method.S.data)
+    if method.at is None and graphs > 1 and _count_edges(method, (top / 10, 100 * top)) == 0:
+        traits = _Traits(rays=_GROUPING_RAYS, lam2_unit=math.sqrt(graphs))
     return np.multiply(traits.rays, (top, top * traits.lam2_unit))
 
 
-def _add_trials(
-    search: _Search, method: _Method, tops: _Array, trials: dict, points: list[_Point]
-) -> None:
-    """Judge these points roughly. Of the earlier trials, only the best keeps its fits."""
-    best = trials[_best(trials)] if trials else _Trial()
-    starts = []
-    for ray, notch in points:
-        top = (tops[math.floor(ray)] + tops[math.ceil(ray)]) / 2
-        lams = tuple((top * _NOTCH**notch).tolist())
-        before = trials.get((ray, notch - _STRIDE), best)
-        starts.append((lams, before if before.fits else best))
-    judged = list(_share_out(method, partial(_try, search, True), starts, search.threads))
-
-    for point, trial in trials.items():
-        if trial is not best:
-            trials[point] = trial._replace(fits=())
-    trials.update(zip(points, judged, strict=True))
+def _lams_at(tops: _Array, ray: float, notch: int) -> tuple:
+    top = (tops[math.floor(ray)] + tops[math.ceil(ray)]) / 2
+    return tuple((top * _NOTCH**notch).tolist())
 
 
-def _has_climbed(search: _Search, walked: list[_Trial], best: _Trial) -> bool:
-    """Whether a walk is so far past its best point that no deeper valley is likely to follow."""
+def _has_ended(search: _Search, walked: list[_Trial], p: int) -> bool:
+    """Whether a walk has come so far that no deeper valley is likely to follow."""
+    first, last = walked[0], walked[-1]
+    dense = last.edges >= min(math.comb(p, 2), p + p * p / 8)
+    recent = [trial.score for trial in walked[-3:]]  # two may be equal by chance
+    if last.score == math.inf or (
+        dense and np.ptp(recent) <= _LEVEL * abs(first.score - last.score)
+    ):
+        return True
+    if not (_is_past(walked, p) and search.looks_further):
+        return _is_past(walked, p)
+
     # On real scans the strongest edges make a first valley. Then false ones enter, which l1 needs
     # to make up for its shrinkage; and the score falls again once the weaker true ones follow.
-    last = walked[-1]
+    least = min(map(_score, walked))
     if last.floor > -math.inf:
-        return last.floor >= best.score or _is_level(search, walked)
-    given_back = last.score - best.score >= _CLIMB * (walked[0].score - best.score)
-    return (given_back and last.edges >= _WALKED * search.p) or _is_dense(search, last)
+        return last.floor >= least
+    given_back = last.score - least >= _CLIMB * (first.score - least)
+    return dense or (given_back and last.edges >= _WALKED * p)
 
 
-def _is_dense(search: _Search, trial: _Trial) -> bool:
-    return trial.edges >= min(math.comb(search.p, 2), search.p + search.p**2 / 8)
-
-
-def _is_level(search: _Search, walked: list[_Trial]) -> bool:
-    """Whether a walk has come to a dense graph, where its steps gain next to nothing."""
-    last = walked[-1]
-    scores = [trial.score for trial in walked[-3:]]  # two may be equal by chance
-    return _is_dense(search, last) and np.ptp(scores) <= _LEVEL * abs(walked[0].score - last.score)
-
-
-def _scout(search: _Search, method: _Method, tops: _Array, ray: int) -> tuple[dict, int]:
-    """Walk down a ray. Returns the trials, and the notch before which all must lie."""
-    trials: dict[_Point, _Trial] = {}
-    ragged = search.graphs * search.p <= _SMOOTH and not search.unbounded
-    looks_further = search.p <= _CHEAP_FITS and not (search.unbounded or search.coarse)
-    end = _NOTCHES
-    for notch in range(0, _NOTCHES, _STRIDE):
-        _add_trials(search, method, tops, trials, [(ray, notch)])
-        walked = list(trials.values())
-        last = walked[-1]
-        best, *later = walked[_best(dict(enumerate(walked))) :]
-        if _is_past(search, best, later, _RISES if ragged else 1):
-            trials[ray, notch] = last._replace(obstacle="")  # the user has a minimum
-            blocked = last.score == math.inf or last.beyond_refits
-            if blocked or not looks_further or _has_climbed(search, walked, best):
-                break
-        elif last.score == math.inf or _is_level(search, walked):
+def _walk(search: _Search, method: _Method, tops: _Array, ray: int) -> dict[_Point, _Trial]:
+    """The trials down a ray, as far as it is worth going."""
+    notches = range(0, _NOTCHES, _STRIDE)
+    walked = []
+    for trial in _trials(search, (), method, [_lams_at(tops, ray, notch) for notch in notches]):
+        walked.append(trial)
+        if _has_ended(search, walked, method.S.p):
             break
-        elif sum(trial.beyond_refits for trial in walked) >= (1 if search.unbounded else _RISES):
-            obstacle = "the score still fell but the refits became too slow, as if n were too large"
-            trials[ray, notch] = last._replace(obstacle=obstacle)
-            end = notch + 1
-            break
-
     if search.unbounded:
-        end = min(end, _STRIDE * _before_the_slide(search, list(trials.values()), 1))
-    return {point: trial for point, trial in trials.items() if point[1] < end}, end
+        walked = _before_the_slide(walked, method.S.p)
+    return {(ray, notch): trial for notch, trial in zip(notches, walked, strict=False)}
+
+
+def _best(trials: dict[_Point, _Trial]) -> _Point:
+    return min(trials, key=lambda point: trials[point].score)
 
 
 def _go_downhill(
@@ -10166,64 +10319,49 @@ def _go_downhill(
         points = [point for point in within if point not in trials]
         if not points:
             return
-        _add_trials(search, method, tops, trials, points)
+        judge = partial(_judge_run, search, trials[ray, notch].fits)
+        runs = _share_out(method, judge, [[_lams_at(tops, *x)] for x in points], _threads(method))
+        trials.update(zip(points, itertools.chain(*runs), strict=True))
 
 
-def _finish_winner(search: _Search, method: _Method, trials: dict) -> _Point:
-    """Judge the best point exactly; and the next, for as long as that makes another the best."""
-    best = _best(trials)
-    while trials[best].rough:
-        rough = trials[best]
-        exact = _try(search, False, method, (rough.lams, rough))
-        trials[best] = exact._replace(obstacle=exact.obstacle or rough.obstacle)
-        best = _best(trials)
-    return best
-
-
-def _search_rays(search: _Search, method: _Method, S: _Source) -> tuple[list, _Trial]:
-    """The trials of a default search, and the chosen one."""
-    method = method._replace(effort=_EFFORT / 4 if search.coarse else _EFFORT)
-    tops = _ray_tops(method, S)
+def _search_rays(search: _Search, method: _Method) -> tuple[list, _Trial, str]:
+    """As `_search_grid`, for a default search."""
+    tops = _ray_tops(method)
     last_ray = len(tops) - 1
-    trials, end = _scout(search, method, tops, last_ray // 2)
-    if last_ray and trials[_best(trials)].edges < S.p / 2:
+    trials = _walk(search, method, tops, last_ray // 2)
+    end = _STRIDE * len(trials) if search.unbounded else _NOTCHES
+    if last_ray and trials[_best(trials)].edges < method.S.p / 2:
         # Many groups of few rows may show their edges only when they are tied most strongly.
-        trials |= _scout(search, method, tops, last_ray)[0]
-    for moves in _MOVES[:1] if search.coarse else _MOVES:
+        trials |= _walk(search, method, tops, last_ray)
+    for moves in search.moves:
         _go_downhill(search, method, tops, trials, moves, end)
-    best = _finish_winner(search, method, trials)
 
-    denser = best[0], best[1] + 1
-    trial = trials.get(denser)
-    if trial and trial.score == math.inf and not trial.obstacle:
-        fault = "the score still fell but the maximum likelihood refit failed"
-        trials[denser] = trial._replace(obstacle=f"{fault}, as if n were too large")
-    return [trials[point] for point in sorted(trials)], trials[best]
+    ray, notch = best = _best(trials)
+    denser = [trials[point] for point in sorted(trials) if best < point <= (ray, notch + _STRIDE)]
+    obstacle = max([trial.obstacle for trial in denser], default="")
+    if trials.get((ray, notch + 1), trials[best]).score == math.inf:
+        obstacle = obstacle or "the maximum likelihood refit failed, as if n were too large"
+    return [trials[point] for point in sorted(trials)], trials[best], obstacle
 
 
-def _run_search(
-    judge: Callable, method: _Method, S: _Source, grid: Any, unbounded: bool, coarse: bool = False
-) -> tuple[list, _Array, _Trial]:
+def _search(search: _Search, method: _Method, grid: Any) -> tuple[list, _Array, _Trial]:
     """The grid and the scores, as `Selection` has them; and the chosen trial."""
-    _check_structure(method)
-    search = _Search(judge, S.p, len(S.data), _threads(method, S), unbounded, coarse)
     if grid is None:
-        trials, best = _search_rays(search, method, S)
+        trials, best, obstacle = _search_rays(search, method)
         items = [trial.lams if len(trial.lams) > 1 else trial.lams[0] for trial in trials]
     else:
-        items, arguments = _grid(grid, len(method.free))
-        trials, best = _search_grid(search, method, arguments)
+        items, points = _grid(grid, len(method.free))
+        trials, best, obstacle = _search_grid(search, method, points)
 
-    obstacles = [trial.obstacle for trial in trials if trial.obstacle]
-    cure = obstacles[-1] if obstacles else "use larger penalties; or for a criterion, refit=False"
+    cure = best.obstacle or "use larger penalties; or for a criterion, refit=False"
     _require(best.score < math.inf, f"no model in grid exists; {cure}")
-    if obstacles:
+    if obstacle:
         cure = "To go further, check n, search fewer variables, or pass a grid"
-        _warn(f"the search stopped before its smallest penalties, where {obstacles[-1]}. {cure}")
-    return items, np.array([trial.score for trial in trials]), best
+        _warn(f"the search stopped before its smallest penalties, where {obstacle}. {cure}")
+    return items, np.array(list(map(_score, trials))), best
 
 
-def _warn_if_empty(fit: _Estimate) -> None:
+def _warn_if_empty(fit: Fit) -> None:
     if fit.precision.p > 1 and not _edge_count(fit.precision):
         cure = "check that rows are samples, that n is their number, and try lower penalties"
         _warn(f"the chosen graph has no edges; {cure}")
@@ -10231,155 +10369,118 @@ def _warn_if_empty(fit: _Estimate) -> None:
 
 # ==== 38. Choosing by a criterion =================================================================
 #
-# A criterion is a refit's deviance plus a price. A grid gets exact refits. In a default search they
-# only rank the points, so a loser's is rough; and on many variables, where a refit would cost more
-# than its fit, a stand-in from regressions takes its place.
+# A criterion is a refit's deviance plus a price. On many variables a refit would cost more than its
+# fit, so a default search takes a stand-in from regressions. So does that of `learn` on any number,
+# as its steps reach much the same graph from any point near the best.
+#
+# Where regions are nearly the means of their parts, those explain them. The joint graph then has no
+# edges between regions, and negative ones between siblings. That is true of the columns, but says
+# nothing of either scale. So each scale's edges are then judged within that scale.
 
 _REFITTED = 500**2  # the most entries of S on which a default search refits
 _CROWDED = 32  # the mean degree from which a refit on more would be out of reach
-_NEARLY = 0.05  # a column that keeps less of its variance, given its parts, is about their mean
 _FLOORED = 200  # on more variables, a floor is so low that reaching it takes far too dense fits
-_ROUGH_DEVIANCE = 5  # the most that a rough refit may be off in each graph: about one edge's price
+_TIGHT = 200  # on so few variables, a tight fit costs little more than a loose one
+_TIGHT_TOL = 1e-9  # at which no edge that a score depends on is still in doubt
+_SCORED_TOL = 1e-7
+_EXPLAINED = (
+    0.5  # the share of a scale that others explain: 0.15 in simulations, over 0.8 in atlases
+)
+_DETERMINED = 0.95  # the same for any one column, such as a region that is not split
+_SLOW_REFITS = "the refits became too slow, as if n were too large"
+_SCALES_APART = "the scales nearly determine each other, so each one's edges are judged within it"
 
 
 class _Criterion(NamedTuple):
     study: _Study
     rate: float | None  # the price of each degree of freedom; None for the support score
     refit: bool
-    ignored: _Array  # columns whose edges are fitted, but not scored
-    final: bool  # whether the winner is the answer, and not just where the steps start
+    exact: bool = True  # whether every refit is found, at any cost
+    stand_in: bool = False
     least_deviance: float = -math.inf  # that of the complete graph, if it is known
+
+
+def _criterion(study: _Study, criterion: Any, gamma: Any, refit: Any) -> _Criterion:
+    rates = {"ebic": _ebic_rate(gamma, study.n, study.S.p), "aic": 2.0, "support": None}
+    return _Criterion(study, rates[_choice(criterion, "criterion", rates)], _flag(refit, "refit"))
 
 
 def _refitting(method: _Method) -> _Options:
     return _REFITTING._replace(executor=method.options.executor, verbose=method.options.verbose)
 
 
-def _refit_in_reach(
-    by: _Criterion, colours: _Graph, fit: _Estimate, options: _Options, lam: float = 0.0
-) -> _Estimate | None:
-    """`_refit`, if it converges within the options' effort."""
-    with contextlib.suppress(_NoSolution, _TooLarge):
-        graph = _refit(by.study.S, colours, fit, options, by.study.n.min(), lam)
-        if graph.record.converged:
-            return graph
-    return None
-
-
-def _sparse_precision(S: _Source, links: _Graph) -> _Array | None:
-    everyone = np.arange(S.p)
-    empty = _Graph(S.p, everyone, everyone, 1 / _variances(S))
-    colours = _beside(empty._replace(values=1.0 + everyone[None]), links)
-    near = _Estimate(Fit(None, 0, 0, True, 0, everyone, 0, (), weights=np.ones(1)), empty)
-    with contextlib.suppress(_NoSolution, _TooLarge):
-        fit = _refit(S, colours, near, _rationed(_REFITTING._replace(tol=1e-3), _EFFORT / 100))
-        return _matrices(fit.precision, sparse=False, stacked=False)
-    return None
-
-
-def _total_loss(study: _Study, fit: _Estimate) -> float:
+def _total_loss(study: _Study, fit: Fit) -> float:
     return float(study.n.dot(_losses(study.S, fit)))
 
 
-def _deviance(
-    by: _Criterion, colours: _Graph, near: _Estimate, method: _Method, rough: bool
-) -> tuple[float, bool]:
-    """The deviance of a refit or of its stand-in; and whether the refit is out of reach."""
-    study = by.study
-    options = _refitting(method)
-    if method.effort is None:
-        found = _refit(study.S, colours, near, options, study.n.min())
-        return _total_loss(study, found) if found.record.converged else math.inf, False
+def _deviance(by: _Criterion, colours: _Graph, near: Fit, options: _Options) -> float:
+    """That of a refit, or of its stand-in."""
+    S, n, *_ = study = by.study
+    if by.exact:
+        with contextlib.suppress(_NoSolution):
+            found = _refit(S, colours, near, options, n.min())
+            return _total_loss(study, found) if found.converged else math.inf
+        return math.inf
 
-    # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
-    losses = _directed_losses(study.S, colours)
+    losses = _directed_losses(S, colours)
     regular = losses < math.inf
-    hopeful = regular.all() or (regular.any() and near.record.ties.size)
-    cheap = len(study.n) * study.S.p**2 <= _REFITTED
-    tried = hopeful and (cheap or (by.final and not rough))
-    if tried:
-        if rough:
-            options = options._replace(tol=_ROUGH_DEVIANCE / (study.n.mean() * study.S.p))
-        options = _rationed(options, method.effort / (50 if rough else 10))
-        unshrunk = _refit_in_reach(by, colours, near, options)
-        if unshrunk:
-            return _total_loss(study, unshrunk), False
-
-    crowded = 2 * _edge_count(colours) > _CROWDED * study.S.p
-    return float(study.n.dot(losses)) + _cost_of_ties(study, colours), tried or crowded
-
-
-def _scored_colours(by: _Criterion, fit: _Estimate) -> _Graph:
-    colours = _colours(fit)
-    if not by.ignored.any():
-        return colours
-    ignored = by.ignored[colours.rows] | by.ignored[colours.cols]
-    return _keep(colours, ~ignored | (colours.rows == colours.cols))
+    if by.stand_in and regular.all():
+        if 2 * _edge_count(colours) > _CROWDED * S.p and S.p > _TIGHT:
+            raise _TooLarge(_SLOW_REFITS)
+        return float(n.dot(losses)) + _cost_of_ties(study, colours)
+    # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
+    if not (regular.all() or (regular.any() and near.ties.size)):
+        return math.inf
+    options = options._replace(tol=_SCORED_TOL)
+    unshrunk = _refit_within(_EFFORT / 20, S, colours, near, options, n.min())
+    if unshrunk is None:
+        raise _TooLarge(_SLOW_REFITS)
+    return _total_loss(study, unshrunk)
 
 
 def _judge_by_criterion(
-    by: _Criterion, method: _Method, lams: tuple, near: _Trial, rough: bool
-) -> _Trial:
-    fit = near.fits[0] if near.fits else None
-    finishing = near.rough and not rough
-    if fit is None or not (finishing and fit.record.gap <= method.options.tol):
-        fit = _call(method, lams, fit, rough)
+    by: _Criterion, method: _Method, grid: list[tuple], near: tuple
+) -> Iterator[_Trial]:
+    for fit in _call(method, grid, *near):
+        study = by.study._replace(S=_matching(by.study.S, fit))
+        colours = _colours(fit) if by.refit or by.rate is None else fit.precision
+        if by.rate is None:
+            price = _support_price(study.S, study.n, colours, by.refit)
+        else:
+            price = by.rate * fit.df
 
-    by = by._replace(study=by.study._replace(S=_matching(by.study.S, fit)))
-    colours = _scored_colours(by, fit)
-    if by.rate is None:
-        price = _support_price(by.study.n, colours, by.refit)
-    else:
-        price = by.rate * (_colour_count(colours) if by.ignored.any() else fit.record.df)
-
-    deviance = 0.0
-    beyond_refits = False
-    if not by.refit:
-        deviance = _total_loss(by.study, fit)
-    elif price < math.inf:
-        deviance, beyond_refits = _deviance(by, colours, fit, method, rough)
-    edges = _edge_count(colours)
-    floor = price + by.least_deviance if price < math.inf else price
-    return _Trial(lams, price + deviance, edges, (fit,), rough, beyond_refits, floor=floor)
+        score = price
+        if not by.refit:
+            score += _total_loss(study, fit)
+        elif price < math.inf:
+            score += _deviance(by._replace(study=study), colours, fit, _refitting(method))
+        floor = price + by.least_deviance if price < math.inf else price
+        yield _Trial((), score, _edge_count(colours), (fit,), floor=floor)
 
 
-def _criterion(study: _Study, criterion: Any, gamma: Any, refit: Any, *, final: bool) -> _Criterion:
-    rates = {"ebic": _ebic_rate(gamma, study.n, study.S.p), "aic": 2.0, "support": None}
-    rate = rates[_choice(criterion, "criterion", rates)]
-    return _Criterion(study, rate, _flag(refit, "refit"), np.zeros(study.S.p, dtype=bool), final)
+def _scales_apart(S: _Source, traits: _Traits) -> _Source | None:
+    """S without the covariances between scales, if those nearly determine each other."""
+    if traits.scale is None:
+        return None
+    (region,), scale = traits.levels, traits.scale
+    between = scale[:, None] != scale
+    related = np.nonzero(between & (region[:, None] == region))
+    left = [_regress_on(_one_graph(S, k), *related)[0] for k in range(len(S.data))]
+    explained = 1 - (left / _variances(S)).mean(axis=0)
+    by_scale = np.bincount(scale, explained) / np.bincount(scale)
+    if by_scale.max() < _EXPLAINED and explained.max() < _DETERMINED:
+        return None
+    return S._replace(data=np.where(between, 0.0, _whole(S)), lazy=False)
 
 
-def _warn_of_means(S: _Source, region: _Array, scale: _Array) -> None:
-    """Point out the columns that nearly follow from their region's columns at other scales."""
-    first = _one_graph(S, 0)
-    related = (region[:, None] == region) & (scale[:, None] != scale)
-    variances, _ = _regress_on(first, *related.nonzero())
-    means = np.flatnonzero(variances < _NEARLY * _variances(first)[0])
-    if means.size:
-        _warn(
-            f"{_name_columns(means, S.names)}: each is nearly a mean of its region's parts, or a "
-            "copy. That gives the parts negative edges and takes edges from the regions; for the "
-            "graph within a scale, fit that scale alone"
-        )
-
-
-def _without_defects(
-    method: _Method, study: _Study, defects: Sequence[_Defects], titles: list[str]
-) -> tuple[_Method, _Study, _Array]:
-    """A search that redundant columns cannot decide; and the columns not to score."""
+def _sound(study: _Study, defects: Sequence[_Defects] | None, titles: list[str]) -> _Study:
+    """A study that redundant columns cannot decide. Without `defects`, they are found in its S."""
+    S = study.S
+    defects = defects or [_defects(_one_graph(S, k), n) for k, n in enumerate(study.n)]
     for own, title in zip(defects, titles, strict=True):
-        _warn_of_defects(own, title, study.S.names)
-    study = study._replace(unbounded=any(own.lacking for own in defects))
-    redundant = _redundant(defects, study.S.p)
-    if method.traits.scale is not None:  # it needs all its columns, even means of others
-        _warn_of_means(study.S, method.traits.levels[0], method.traits.scale)
-        return method, study, redundant.any(axis=0)
-    S = _isolate(study.S, redundant)
-    return (
-        method._replace(S=S) if redundant.any() else method,
-        study._replace(S=S),
-        redundant[0] & False,
-    )
+        _warn_of_defects(own, title, S.names)
+    unbounded = any(own.lacking for own in defects)
+    return study._replace(S=_isolate(S, _redundant(defects, S.p)), unbounded=unbounded)
 
 
 def _least_deviance(S: _Source, n: _Array) -> float:
@@ -10389,22 +10490,40 @@ def _least_deviance(S: _Source, n: _Array) -> float:
     return float(n.dot(S.p + _factorise(_whole(S).copy())))
 
 
-def _select(method: _Method, by: _Criterion, grid: Any) -> tuple[Selection, _Trial]:
-    """The selection, and its winning trial."""
-    S = by.study.S
-    n = by.study.n
-    # From any point near the best, the steps reach a graph that fits about as well.
-    coarse = not by.final and len(n) * S.p > _SMOOTH
-    with _blas_for(S.p):
-        # The steps gain nothing by a deeper valley, which on a filtered scan may be far too dense.
-        if by.final:
+def _choose(method: _Method, by: _Criterion, grid: Any, final: bool) -> tuple[list, _Array, _Trial]:
+    """`_search` by a criterion. The winner is `final`, or else just where the steps start."""
+    S, n, *_ = by.study
+    method = method._replace(S=S)
+    judge = partial(_judge_by_criterion, by)
+    search = _Search(judge, by.study.unbounded, False)
+    if grid is None:
+        by = by._replace(exact=False, stand_in=not final or len(n) * S.p**2 > _REFITTED)
+        if final:  # the steps gain nothing by a valley so deep, which may be far too dense
             by = by._replace(least_deviance=_least_deviance(S, n))
-        judge = partial(_judge_by_criterion, by)
-        grid, scores, best = _run_search(judge, method, S, grid, by.study.unbounded, coarse)
-        fit = best.fits[0] if best.fits else _call(method, best.lams)
+        cheap = S.p <= _CHEAP_FITS if final else len(n) * S.p <= _CHEAP_FITS / 2
+        moves = _MOVES if final else _MOVES[:1]
+        search = _Search(
+            partial(_judge_by_criterion, by),
+            search.unbounded,
+            cheap and not search.unbounded,
+            moves,
+        )
+        options = _rationed(method.options, _EFFORT if final else _EFFORT / 4)
+        if S.p <= _TIGHT:
+            options = options._replace(tol=min(_number(options.tol, "tol"), _TIGHT_TOL))
+        method = method._replace(options=options)
+    items, scores, best = _search(search, method, grid)
+    return items, scores, best._replace(fits=best.fits or (next(_call(method, [best.lams])),))
 
-    chosen = Selection(_publish(fit, S), grid, scores, n=n if S.stacked else float(n[0]))
-    return chosen, best._replace(fits=(fit,))
+
+def _selection(method: _Method, by: _Criterion, apart: bool, found: tuple) -> Selection:
+    """The record of a choice. If scales were judged `apart`, its fit is still of them together."""
+    grid, scores, best = found
+    fit = next(_call(method, [best.lams])) if apart else best.fits[0]
+    n = by.study.n
+    return Selection(
+        _publish(fit, method.S), grid, scores, n=n if method.S.stacked else float(n[0])
+    )
 
 
 def select(
@@ -10446,92 +10565,56 @@ def select(
     >>> [(i, j) for i, j, _ in edges(chosen)]
     [(0, 1), (1, 2)]
     """
-    source = _covariances(S)
-    method = _bind(estimator, S, kwargs, source)
-    sizes = _sample_sizes(n, len(source.data), source.titles)
-    with _blas_for(source.p):
-        defects = [_defects(_one_graph(source, k), size) for k, size in enumerate(sizes)]
-    titles = [f"S[{k}]" if source.stacked else "S" for k in range(len(sizes))]
-    method, study, ignored = _without_defects(method, _Study(source, sizes), defects, titles)
-    by = _criterion(study, criterion, gamma, refit, final=True)._replace(ignored=ignored & refit)
-    chosen, best = _select(method, by, grid)
-    _warn_if_empty(*best.fits)
-    return chosen
+    method = _bind(estimator, S, kwargs)
+    S = method.S
+    sizes = _sample_sizes(n, len(S.data), S.titles)
+    titles = [f"S[{k}]" if S.stacked else "S" for k in range(len(sizes))]
+    with _blas_for(S.p):
+        apart = _scales_apart(S, method.traits)
+        by = _criterion(_sound(_Study(apart or S, sizes), None, titles), criterion, gamma, refit)
+        found = _choose(method, by, grid, final=True)
+        _warn_if_empty(*found[2].fits)
+        if apart:
+            _warn(
+                f"{_SCALES_APART}, but the fit is of all scales together, and so lacks edges between regions; learn gives those"
+            )
+        return _selection(method, by, bool(apart), found)
 
 
 # ==== 39. Learning a graph ========================================================================
 
 _DENSER = 4  # an estimator of the caller's offers the edges that it has at penalties so much lower
-_TIGHT = 200  # a graph of so few variables is refitted as tightly as in `prune`, which is cheap
 _STIFF = 3e-3  # if many variables keep less of their variance, a large refit hardly converges
 _KEPT = 0.25  # if its refit is out of reach, a graph keeps this share of its penalty, or else all
+_BETWEEN_SCALES = 0.2  # the l1 penalty on correlations that keeps parts from explaining a region
 
 
-def _weighted(estimator: Any, study: _Study, kwargs: dict) -> _Method:
+def _weighted(estimator: Any, study: _Study, kwargs: dict, *positional: Any) -> _Method:
     """An estimator bound with the caller's weights, or else the groups' shares if it names any."""
     weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
     if weights is not None:
         kwargs = kwargs | {"weights": _aligned(weights, study.S.titles, "weights")}
     elif callable(estimator) and "weights" in inspect.signature(estimator).parameters:
         kwargs = kwargs | {"weights": study.n / study.n.mean()}
-    return _bind(estimator, study.S, kwargs)
+    return _bind(estimator, study.S, kwargs, *positional)
 
 
-def _earned_graph(method: _Method, by: _Criterion, best: _Trial, grows: bool) -> _Estimate:
-    """The edges that earn their place, from the winner of a search; and their values."""
-    (fit,) = best.fits
-    with _blas_for(fit.precision.p):
-        colours = _earned_colours(method, by, best, grows)
-        with contextlib.suppress(_TooLarge):
-            return _certified_graph(by, colours, fit, method)
-
-        # The new edges have joined more blocks than memory can hold together.
-        blocks = fit.record.blocks
-        colours = _keep(colours, blocks[colours.rows] == blocks[colours.cols])
-        return _certified_graph(by, colours, fit, method)
-
-
-def _rules(method: _Method, fit: _Estimate) -> _Layers | None:
-    """What a model forbids and ties at a fit's own penalties."""
-    if method.traits.rules is None:
-        return None
-    penalties = _required(method.function, ())[: len(fit.record.lams)]
-    model = _describe(method.function, method.S, penalties, fit.record.lams, method.keywords)
-    return model.traits.rules
-
-
-def _constraints(spec: _Layers | None, fit: _Estimate, apart: _Array) -> _Layers | None:
-    """What a penalty forbids, and the ties that it forces or that its fit has made.
-
-    Columns that are `apart` may have no edge to another scale.
-    """
-    if spec is None:
-        return None
-    if spec.region is not None:
-        spec = spec._replace(region=np.where(apart, -1 - np.arange(len(apart)), spec.region))
+def _constraints(spec: _Layers, fit: Fit) -> _Layers:
+    """What a penalty forbids, and the ties that it forces or that its fit has made."""
     if _tied_members(_links(_colours(fit))).size:
         return spec
     within, across = (lam2 if lam2 == math.inf else 0.0 for lam2 in (spec.lam2, spec.lam2_across))
     return spec._replace(lam2=within, lam2_diagonal=0.0, lam2_across=across)
 
 
-def _denser_links(method: _Method, lams: tuple, fit: _Estimate) -> _Graph:
+def _denser_links(method: _Method, lams: tuple, fit: Fit) -> _Graph:
     """The coloured links that the caller's estimator has at lower penalties."""
     lower = [lam / _DENSER for lam in lams]
-    if len(fit.record.ties):  # lowering the second would undo them
+    if len(fit.ties):  # lowering the second would undo them
         lower[1:] = lams[1:]
     with contextlib.suppress(_NoSolution, _TooLarge):
-        fit = _call(method, tuple(lower), fit)
+        fit = next(_call(method, [tuple(lower)], fit))
     return _links(_colours(fit))
-
-
-def _exact_links(method: _Method, links: _Graph, redundant: _Array) -> _Array:
-    """Mark the links between scales that an exact mean has. No regression can judge those."""
-    if not redundant.any():
-        return np.zeros(len(links.rows), dtype=bool)
-    scale = cast(_Array, method.traits.scale)
-    between_scales = scale[links.rows] != scale[links.cols]
-    return between_scales & (redundant[links.rows] | redundant[links.cols])
 
 
 def _with_bans(lam1: _Array, S: _Source, weights: _Array) -> _Array:
@@ -10540,36 +10623,31 @@ def _with_bans(lam1: _Array, S: _Source, weights: _Array) -> _Array:
     return np.where(lam1 > min(usual, weights.max() * _largest_covariance(S)), np.inf, lam1)
 
 
-def _earned_colours(method: _Method, by: _Criterion, best: _Trial, grows: bool) -> _Graph:
+def _earned_colours(method: _Method, study: _Study, best: _Trial, grows: bool) -> _Graph:
     """A fit's colours after the steps that drop edges and, if it `grows`, add them."""
     (fit,) = best.fits
     colours = _colours(fit)
-    links = _links(colours)
-    exact = _exact_links(method, links, by.ignored)
-    rules = _rules(method, fit)
-    study = by.study._replace(levels=method.traits.levels, scale=method.traits.scale)
-    if rules is not None and rules.lam1.ndim:
+    rules = method.at and method.at(*fit.lams).rules
+    study = study._replace(levels=method.traits.levels, scale=method.traits.scale)
+    if rules and rules.lam1.ndim:
         study = study._replace(kept=rules.lam1 == 0)
-        rules = rules._replace(lam1=_with_bans(rules.lam1, study.S, fit.record.weights))
-    judged = _pruned(study, _keep(links, ~exact))
+        rules = rules._replace(lam1=_with_bans(rules.lam1, study.S, fit.weights))
+    links = _pruned(study, _links(colours))
 
-    if grows and not method.ours:  # its constraints show only in what it returns
-        denser = _denser_links(method, best.lams, fit)
-        offers = _keep(denser, ~_exact_links(method, denser, by.ignored))
-        judged = _grown(study, judged, None, lambda _: offers)
-    elif grows:
-        spec = _constraints(rules, fit, by.ignored)
-        judged = _grown(study, judged, spec, partial(_offers, study, spec))
-    return _with_links(colours, _beside(judged, _keep(links, exact)))
+    if grows and rules:
+        spec = _constraints(rules, fit)
+        links = _grown(study, links, spec, partial(_offers, study, spec))
+    elif grows:  # the constraints of the caller's estimator show only in what it returns
+        denser = _denser_links(method._replace(S=study.S), best.lams, fit)
+        links = _grown(study, links, None, lambda _: denser)
+    return _with_links(colours, links)
 
 
-def _sparsity_penalty(S: _Source, fit: _Estimate) -> float:
+def _sparsity_penalty(S: _Source, fit: Fit) -> float:
     """A fit's l1 penalty; or if it has no plain one, half the typical covariance of its edges."""
-    lams = fit.record.lams
-    if lams and isinstance(lams[0], float) and 0 < lams[0] < math.inf:
-        return lams[0]
     links = _links(fit.precision)
-    return float(np.median(np.abs(_entries(S, links.rows, links.cols)))) / 2
+    plain = _as_point(fit.lams).real
+    return plain or float(np.median(np.abs(_entries(S, links.rows, links.cols)))) / 2
 
 
 def _is_stiff(S: _Source, links: _Graph) -> bool:
@@ -10579,42 +10657,62 @@ def _is_stiff(S: _Source, links: _Graph) -> bool:
     return bool(np.mean(variances < _STIFF * _variances(S)) > 0.01)
 
 
-def _spread_out(graph: _Graph, method: _Method) -> _Graph:
-    """The expanded matrices whose copies share each entry of a mixed-scale graph equally."""
-    P = reduce_matrix(method.keywords["regions"])
-    return _read_sparse([P.T @ T @ P for T in _matrices(graph, sparse=True)], "graph")
-
-
-def _certified_graph(by: _Criterion, colours: _Graph, fit: _Estimate, method: _Method) -> _Estimate:
+def _certified_graph(study: _Study, colours: _Graph, fit: Fit, method: _Method) -> Fit:
     """The refit with these colours; or if that is out of reach, a fit with some of the penalty."""
-    unbounded = _refitting(method)
-    if colours.p > _TIGHT:
-        unbounded = unbounded._replace(tol=method.options.tol)
-    brief = _rationed(unbounded, _EFFORT / 10)
-    if not by.ignored.any():  # else there is no refit
-        doubtful = colours.p > _LARGE and _is_stiff(_one_graph(by.study.S, 0), _links(colours))
-        options = brief if doubtful else _rationed(unbounded, _EFFORT)
-        graph = _refit_in_reach(by, colours, fit, options)
-        if graph is not None:
-            return graph
+    S = study.S
+    rows = study.n.min()
+    options = _refitting(method)
+    if S.p > _TIGHT:
+        options = options._replace(tol=method.options.tol)
+    doubtful = S.p > _LARGE and _is_stiff(_one_graph(S, 0), _links(colours))
+    graph = _refit_within(_EFFORT / 10 if doubtful else _EFFORT, S, colours, fit, options, rows)
+    if graph is not None:
+        return graph
 
-    whole = _sparsity_penalty(by.study.S, fit)
-    lam = _KEPT * whole
-    graph = _refit_in_reach(by, colours, fit, brief, lam)
+    lam = _KEPT * _sparsity_penalty(S, fit)
+    graph = _refit_within(_EFFORT / 10, S, colours, fit, options, rows, lam)
     if graph is None:
-        lam = whole
-        graph = _refit(by.study.S, colours, fit, unbounded, by.study.n.min(), lam)
+        lam /= _KEPT
+        graph = _refit(S, colours, fit, options, rows, lam)
     _warn(
         "the graph's maximum likelihood values do not exist or are too slow to find, so its edges "
         f"keep an l1 penalty of {lam:.3g}, as its lams say; for unshrunk values, use fewer "
         "variables, and none that is a combination of others"
     )
-    lams = (lam, 0.0)[: max(len(fit.record.lams), 1)]
-    graph = graph._replace(record=replace(graph.record, lams=lams))
-    if method.traits.scale is not None:
-        expanded = _spread_out(graph.precision, method)
-        graph = graph._replace(expanded=expanded, summed=graph.precision)
-    return _warn_if_unconverged(graph)
+    return _warn_if_unconverged(replace(graph, lams=(lam, 0.0)[: max(len(fit.lams), 1)]))
+
+
+def _earned_graph(study: _Study, colours: _Graph, fit: Fit, method: _Method) -> Fit:
+    with contextlib.suppress(_TooLarge):
+        return _certified_graph(study, colours, fit, method)
+    # The new edges have joined more blocks than memory can hold together.
+    inside = fit.blocks[colours.rows] == fit.blocks[colours.cols]
+    return _certified_graph(study, _keep(colours, inside), fit, method)
+
+
+def _joined_scales(colours: _Graph, fit: Fit, method: _Method) -> Fit:
+    """Each scale's edges without a penalty, and the links that a region keeps to its parts."""
+    S = method.S
+    (region,), scale = method.traits.levels, cast(_Array, method.traits.scale)
+    between = scale[:, None] != scale
+    rows, cols = np.nonzero(np.triu(between & (region[:, None] == region)))
+    apart = 1.0 + np.arange(len(S.data) * len(rows)).reshape(len(S.data), -1)
+    colours = _beside(colours, _Graph(S.p, rows, cols, apart))
+    deviations = np.sqrt(_variances(S).mean(axis=0))
+    lam = _BETWEEN_SCALES * between * np.outer(deviations, deviations)
+    _warn(f"{_SCALES_APART}; the links between scales keep an l1 penalty of {_BETWEEN_SCALES}")
+    return _warn_if_unconverged(_refit(S, colours, fit, _refitting(method), lam=lam))
+
+
+def _warn_of_small_groups(study: _Study, titles: list[str]) -> None:
+    small = [title for title, n in zip(titles, study.n, strict=True) if n < _SHORT]
+    if small and study.S.stacked:
+        fault = f"{', '.join(small[:5])}: under {_SHORT} independent rows cannot confirm an edge"
+        _warn(f"{fault}, so such a group's graph lacks many; merge it with another, or drop it")
+
+
+def _claim_reading(estimator: Any, *options: Any) -> _Reading:
+    return _Reading(*options)._replace(one_group=_takes_one_group(estimator), mends=True)
 
 
 def learn(
@@ -10669,39 +10767,43 @@ def learn(
     >>> sorted(a + b for a, b, _ in edges(chosen))
     ['ab', 'bc', 'cd']
     """
-    reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
-    data = _read(X, reading._replace(mends=True), names)
-    with _blas_for_data(data):
-        data = _prepare(data, n)
-        data = _per_visit(data) if n is None else data
-        study = _study(data, standardize, bool(data.lazy) or data.tables.arrays[0].shape[1] > _LAZY)
-    S = study.S
-    method = _weighted(estimator, study, kwargs)
-    study = study._replace(verbose=method.options.verbose)
-    defects = [sample.defects for sample in data.samples]
-    method, study, ignored = _without_defects(method, study, defects, data.tables.titles)
-    by = _criterion(study, criterion, gamma, refit, final=False)._replace(ignored=ignored & refit)
-    chosen, best = _select(method, by, grid)
+    read = _read(X, _claim_reading(estimator, subjects, missing, robust, hidden), names)
+    with _blas_for_data(read):
+        data = _per_visit(_prepare(read)) if n is None else _prepare(read, n)
+        lazy = bool(data.lazy) or data.tables.arrays[0].shape[1] > _LAZY
+        study = _study(data, standardize, lazy)
+        method = _weighted(estimator, study, kwargs)
+        apart = _scales_apart(study.S, method.traits)
+        study = study._replace(S=apart or study.S, verbose=method.options.verbose)
+        defects = None if apart else [sample.defects for sample in data.samples]
+        study = _sound(study, defects, data.tables.titles)
 
-    # A grid is the caller's whole wish. And where dense graphs score ever better, no step adds.
-    grows = grid is None and not study.unbounded
-    graph = _earned_graph(method, by, best, grows)  # 4. prune, and add the edges that pay
+        by = _criterion(study, criterion, gamma, refit)
+        _, _, best = found = _choose(method, by, grid, final=False)
+        chosen = _selection(method, by, bool(apart), found)
+        # A grid is the caller's whole wish. And where dense graphs score ever better, no step adds.
+        colours = _earned_colours(method, study, best, grid is None and not study.unbounded)
+        if apart:
+            graph = _joined_scales(colours, best.fits[0], method)
+        else:
+            graph = _earned_graph(study, colours, best.fits[0], method)
+
     _warn_if_empty(graph)
-    small = [
-        title for title, size in zip(data.tables.titles, study.n, strict=True) if size < _SHORT
-    ]
-    if small and S.stacked:
-        fault = f"{', '.join(small[:5])}: under {_SHORT} independent rows cannot confirm an edge"
-        _warn(f"{fault}, so such a group's graph lacks many; merge it with another, or drop it")
-    chosen = replace(chosen, robust=data.reading.robust, hidden=data.reading.hidden)
+    _warn_of_small_groups(study, data.tables.titles)
     named = partial(replace, names=data.labels, titles=data.tables.keys)
-    return replace(chosen, fit=named(chosen.fit), graph=named(_publish(graph, S)))
+    decided = {"robust": data.reading.robust, "hidden": data.reading.hidden}
+    return replace(
+        chosen, fit=named(chosen.fit), graph=named(_publish(graph, method.S)), **cast(dict, decided)
+    )
 
 
 # ==== 40. Resampling ==============================================================================
 #
 # Folds and subsamples take whole units. `robust` and `hidden` have seen all rows, once, but gaps
 # are filled anew from the rows that are drawn.
+
+
+_RESAMPLED = 4  # dense matrices beside the folds': S, and those that make and solve a subsample's
 
 
 class _Pool(NamedTuple):
@@ -10713,7 +10815,8 @@ class _Pool(NamedTuple):
     units: list[_Array]  # for each table, each row's unit
     strata: list[_Array]  # sets of units that are in the same tables
     events: list[_Array]  # each table's `_events`
-    variances: list[_Array]  # of each table's columns
+    variances: _Array  # (K, p)
+    alone: _Array  # (K, p): the columns that can have no edges
 
 
 def _counted_rows(sample: _Sample) -> _Sample:
@@ -10728,8 +10831,8 @@ def _counted_rows(sample: _Sample) -> _Sample:
     )
 
 
-def _pool_of(data: _Data, standardize: bool) -> _Pool:
-    variances = [(one.filled**2).sum(axis=0) / len(one.given) for one in data.samples]
+def _pool_of(data: _Data, standardize: bool, alone: _Array) -> _Pool:
+    variances = np.array([(one.filled**2).sum(axis=0) / len(one.given) for one in data.samples])
     data = data._replace(samples=list(map(_counted_rows, data.samples)))
     units = []
     rows = 0
@@ -10747,7 +10850,30 @@ def _pool_of(data: _Data, standardize: bool) -> _Pool:
     strata = [np.flatnonzero((membership == row).all(axis=1)) for row in membership[firsts]]
 
     events = [_events(sample.given) for sample in data.samples]
-    return _Pool(data, standardize, sample.subject is not None, units, strata, events, variances)
+    by_subject = sample.subject is not None
+    return _Pool(data, standardize, by_subject, units, strata, events, variances, alone)
+
+
+def _resampled(
+    estimator: Any, read: _Data, standardize: bool, kwargs: dict, *positional: Any
+) -> tuple[_Method, _Pool, bool]:
+    """An estimator bound as `learn` would bind it; the data; and whether their score is unbounded."""
+    data = _per_visit(_prepare(read))
+    study = _study(data, standardize, lazy=False)
+    method = _weighted(estimator, study, kwargs, *positional)
+    alone = np.array(list(map(_is_constant, data.samples)))
+    if not _scales_apart(study.S, method.traits):  # which needs even the means of other columns
+        study = _sound(study, [sample.defects for sample in data.samples], data.tables.titles)
+        alone = _alone(data.samples)
+    pool = _pool_of(data, _standardizes(data, standardize), alone)
+    return method._replace(S=study.S), pool, study.unbounded
+
+
+def _check_room(read: _Data, matrices: int, what: str) -> None:
+    """Make sure of room for so many dense matrices for each group."""
+    p = read.tables.arrays[0].shape[1]
+    needed = 8 * matrices * len(read.designs) * p * p
+    _check_memory(needed, f"X, with {what} of {p:,} columns,", "use fewer columns, or learn")
 
 
 def _unit_count(pool: _Pool) -> int:
@@ -10767,7 +10893,7 @@ def _subsample(pool: _Pool, chosen: _Array) -> tuple[_Source, list[_Array]]:
 
         # A column that is constant here gets its variance in all rows, and no covariances.
         flat = S.diagonal() <= _FLAT**2 * variances
-        for j in np.flatnonzero(flat | ~(kept @ pool.events[k])):
+        for j in np.flatnonzero(flat | pool.alone[k] | ~(kept @ pool.events[k])):
             S[j] = S[:, j] = 0.0
             S[j, j] = variances[j] or 1.0
 
@@ -10785,7 +10911,7 @@ class _Fold(NamedTuple):
     shares: _Array  # each graph's held rows, as a share of all rows
 
 
-def _fold(pool: _Pool, held: _Array, redundant: _Array) -> _Fold:
+def _fold(pool: _Pool, held: _Array) -> _Fold:
     S, scales = _subsample(pool, ~held)
     data = []
     counts = []
@@ -10796,28 +10922,24 @@ def _fold(pool: _Pool, held: _Array, redundant: _Array) -> _Fold:
         data.append(np.ascontiguousarray(filled.T) / math.sqrt(max(len(table), 1)))
         counts.append(len(table))
     total = sum(map(len, pool.units))
-    return _Fold(_isolate(S, redundant), S._replace(data=data, lazy=True), np.divide(counts, total))
-
-
-def _judge_fold(lams: tuple, rough: bool, method: _Method, start: tuple) -> tuple[float, _Estimate]:
-    fold, near = start
-    fit = _call(method._replace(S=fold.S), lams, near, rough)
-    return fold.shares.dot(_losses(_matching(fold.held, fit), fit)), fit
+    return _Fold(S, S._replace(data=data, lazy=True), np.divide(counts, total))
 
 
 def _judge_by_folds(
-    folds: list[_Fold], method: _Method, lams: tuple, near: _Trial, rough: bool
-) -> _Trial:
-    starts = list(zip(folds, near.fits or [None] * len(folds), strict=True))
-    task = partial(_judge_fold, lams, rough)
-    losses, fits = zip(*_share_out(method, task, starts, _threads(method, folds[0].S)), strict=True)
-    edges = sum(_edge_count(fit.precision) for fit in fits) / len(fits)
-    return _Trial(lams, math.fsum(losses), edges, fits, rough)
+    folds: list[_Fold], method: _Method, grid: list[tuple], near: tuple
+) -> Iterator[_Trial]:
+    starts = itertools.zip_longest(folds, near)
+    paths = [partial(next, _call(method._replace(S=fold.S), grid, fit)) for fold, fit in starts]
+    for _ in grid:
+        fits = tuple(_run_all(paths, None, min(_threads(method), len(folds))))
+        pairs = zip(folds, fits, strict=True)
+        losses = [fold.shares.dot(_losses(_matching(fold.held, fit), fit)) for fold, fit in pairs]
+        edges = sum(_edge_count(fit.precision) for fit in fits) / len(fits)
+        yield _Trial((), math.fsum(losses), edges, fits)
 
 
-def _held_units(pool: _Pool, folds: Any) -> list[_Array]:
+def _held_units(pool: _Pool, folds: int) -> list[_Array]:
     """For each fold, mark its units: a contiguous stretch of each stratum."""
-    folds = _integer(folds, "folds", 2)
     fold_of_unit = np.empty(_unit_count(pool), dtype=int)
     done = 0  # among subjects, small strata take turns
     for stratum in pool.strata:
@@ -10872,22 +10994,21 @@ def cross_validate(
     >>> cross_validate(glasso, X, grid=[2.0, 0.5, 0.01, 0.0]).fit.lams[0] < 0.5
     True
     """
-    reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
-    data = _prepare(_read(X, reading._replace(mends=True)))
-    study = _study(data, standardize, False)
-    S = study.S
-    pool = _pool_of(data, standardize)
-    held = _held_units(pool, folds)
-    method = _weighted(estimator, study, kwargs)
-    defects = [sample.defects for sample in data.samples]
-    method, study, _ = _without_defects(method, study, defects, data.tables.titles)
-    redundant = _alone(data.samples) & (method.traits.scale is None)
-    with _blas_for(S.p):
-        judge = partial(_judge_by_folds, [_fold(pool, units, redundant) for units in held])
-        grid, scores, best = _run_search(judge, method, S, grid, study.unbounded)
-        fit = _call(method, best.lams)
+    read = _read(X, _claim_reading(estimator, subjects, missing, robust, hidden))
+    folds = _integer(folds, "folds", 2)
+    _check_room(read, folds + _RESAMPLED, f"{folds} folds")
+    with _blas_for_data(read):
+        method, pool, unbounded = _resampled(estimator, read, standardize, kwargs)
+        judge = partial(_judge_by_folds, [_fold(pool, units) for units in _held_units(pool, folds)])
+        search = _Search(judge, unbounded, method.S.p <= _CHEAP_FITS and not unbounded)
+        rationed = method._replace(options=_rationed(method.options, _EFFORT))
+        grid, scores, best = _search(search, rationed if grid is None else method, grid)
+        fit = next(_call(method, [best.lams]))
     _warn_if_empty(fit)
-    return Selection(_publish(fit, S), grid, scores)
+    decided: Any = pool.data.reading
+    return Selection(
+        _publish(fit, method.S), grid, scores, None, None, decided.robust, decided.hidden
+    )
 
 
 def _draws(pool: _Pool, fraction: Any, repeats: Any, seed: Any) -> list[_Array]:
@@ -10906,13 +11027,13 @@ def _draws(pool: _Pool, fraction: Any, repeats: Any, seed: Any) -> list[_Array]:
     return list(draws)
 
 
-def _tally(pool: _Pool, lams: tuple, method: _Method, draws: list[_Array]) -> list:
+def _tally(pool: _Pool, method: _Method, draws: list[_Array]) -> list:
     """How often each entry is nonzero over these subsamples, as the one item of a list."""
     counts = 0
     for chosen in draws:
         S, _ = _subsample(pool, chosen)
-        (result,) = _results(method._replace(S=S), [lams])
-        counts += result.precision != 0
+        (fit,) = _public_fits(method._replace(S=S), [()])
+        counts += fit.precision != 0
     return [counts]
 
 
@@ -10958,20 +11079,15 @@ def stability(
            [1. , 0. , 1. ],
            [0.1, 1. , 0. ]])
     """
-    reading = _Reading(subjects, missing, robust, hidden, one_group=_takes_one_group(estimator))
-    data = _prepare(_read(X, reading._replace(mends=True)))
-    study = _study(data, standardize, False)
-    S = study.S
-    pool = _pool_of(data, standardize)
-    draws = _draws(pool, fraction, repeats, seed)
-    method = _weighted(estimator, study, kwargs)._replace(S=None)
-    _check_count(method.free, len(lams), method.ours)
-
-    with _blas_for(S.p):
-        tally = partial(_tally, pool, lams)
-        tallies = _share_runs(method, tally, draws, _RUN[0], _threads(method, S))
-        counts: Any = sum(tallies)
-    return counts * (1 - np.eye(S.p)) / len(draws)
+    read = _read(X, _claim_reading(estimator, subjects, missing, robust, hidden))
+    _check_room(read, 2 * _RESAMPLED, "subsamples")
+    with _blas_for_data(read):
+        method, pool, _ = _resampled(estimator, read, standardize, kwargs, 0, *lams)
+        draws = _draws(pool, fraction, repeats, seed)
+        counts: Any = sum(
+            _share_runs(method, partial(_tally, pool), draws, _RUN[0], _threads(method))
+        )
+    return counts * (1 - np.eye(method.S.p)) / len(draws)
 
 
 # ==== 41. Testing edges ===========================================================================
