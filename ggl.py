@@ -128,6 +128,8 @@ class Fit:
         Mixed scale only: ``E.T @ expanded @ E``, the precision on the scale of the data.
     pairs : ndarray of shape (q, 2) or None
         Symmetric model only: the left and right columns that it paired.
+    scales : ndarray of shape (p,) or None
+        Mixed scale only: the scale of each column, counted from 0.
     """
 
     precision: Any
@@ -145,6 +147,7 @@ class Fit:
     titles: list | None = None
     summed: Any = None
     pairs: Any = None
+    scales: Any = None
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         vars(self).update(_migrated(stored))
@@ -865,12 +868,13 @@ def _label_lists(value: Any, name: str, columns: Callable[[int, int], list | Non
     for k, labels in enumerate(value):
         array = np.asarray(labels, dtype=object)
         _require(array.ndim == 1, usage)
+        start = sum(map(len, lists))
+        needed = columns(start, start + len(array))
+        array = array[_order(_labels(labels, 0), needed, f"{name}[{k}]")]
         for j, label in enumerate(array):
             if not isinstance(label, str | bytes | numbers.Real | np.bool_) or label != label:
                 raise ValueError(f"{name}[{k}][{j}] is {label!r}; use an integer or a string")
-        start = sum(map(len, lists))
-        order = _order(_labels(labels, 0), columns(start, start + len(array)), f"{name}[{k}]")
-        lists.append([x.item() if isinstance(x, np.generic) else x for x in array[order]])
+        lists.append([x.item() if isinstance(x, np.generic) else x for x in array])
     return lists
 
 
@@ -1470,6 +1474,10 @@ def _variances(S: _Source) -> _Array:
     return _entries(S, everyone, everyone)
 
 
+def _correlations_at(S: _Source, rows: _Array, cols: _Array) -> _Array:
+    return _entries(S, rows, cols) / _outer(rows, cols, np.sqrt(_variances(S)))
+
+
 def _writable(array: _Array) -> _Array:
     """A worker may be sent read-only buffers, for which Numba would compile again."""
     return array if array.flags.carray else np.array(array, order="C")
@@ -1648,6 +1656,7 @@ class _Network(NamedTuple):
     names: list | None = None
     titles: list | None = None
     pairs: _Array | None = None
+    scales: _Array | None = None
 
 
 def _read_sparse(matrices: Sequence, name: str) -> _Graph:
@@ -1675,7 +1684,8 @@ def _read_graph(precision: Any, name: str = "precision") -> _Network:
     precision = _answer(precision)
     if isinstance(precision, Fit):
         graph, stacked, sparse, *_ = _read_graph(precision.precision, name)
-        return _Network(graph, stacked, sparse, precision.names, precision.titles, precision.pairs)
+        labels = precision.names, precision.titles
+        return _Network(graph, stacked, sparse, *labels, precision.pairs, precision.scales)
     listed = isinstance(precision, list | tuple)
     matrices = precision if listed else [precision]
     if matrices and all(_has(matrix, "tocsr") for matrix in matrices):
@@ -4854,7 +4864,8 @@ def _record(model: _Model, penalty: _Penalty, lams: tuple, theta: Any, *figures:
     if isinstance(theta, _Graph):
         if model.copies is not None:
             expanded = theta
-            theta, summed = graph, summed = _reduce(expanded, model.copies)
+            graph, summed = _reduce(expanded, model.copies)
+            theta = graph
         nonzeros = np.count_nonzero(graph.values)
     else:
         graph = penalty.ties and _graph_of(theta)
@@ -4864,7 +4875,8 @@ def _record(model: _Model, penalty: _Penalty, lams: tuple, theta: Any, *figures:
     weights = model.weights.copy()
     labels = model.S.names, model.S.titles
     df = int(nonzeros) - len(ties)
-    return Fit(theta, *figures, df, lams, expanded, weights, ties, *labels, summed, model.pairs)
+    structure = model.pairs, model.traits.scale
+    return Fit(theta, *figures, df, lams, expanded, weights, ties, *labels, summed, *structure)
 
 
 def _in_parts(model: _Model, penalty: _Penalty, options: _Options, start: _Graph | None) -> Fit:
@@ -5253,26 +5265,50 @@ def _pair_positions(pairs: Any, names: list) -> _Array:
     return np.reshape(places, cells.shape)
 
 
-def _warn_of_other_partners(names: list) -> None:
-    """Point out names that come in couples, if the default pairs would part most of those."""
-    stems = [re.sub("left|right|[lr]", "", str(name).lower()) for name in names]
-    half = len(stems) // 2
-    couples = list(Counter(stems).values()).count(2)
-    kept = sum(a == b for a, b in zip(stems[:half], stems[half:], strict=True))
-    if couples > half / 2 and kept < couples / 2:
-        fault = "by default the first half of the columns is paired with the second"
-        _warn(f"{fault}, as {names[0]!r} with {names[half]!r}, but names say otherwise; give pairs")
+def _named_partners(names: list) -> list[tuple]:
+    """The couples of names that differ only in their side, if most names are in one."""
+    by_stem: dict[str, list] = {}
+    for name in names:
+        by_stem.setdefault(re.sub("left|right|[lr]", "", str(name).lower()), []).append(name)
+    couples = [tuple(same) for same in by_stem.values() if len(same) == 2]
+    return couples if 4 * len(couples) > len(names) else []
+
+
+def _usually_exceeds(first: _Array, second: _Array) -> bool:
+    """A sign test, at three standard errors. It needs ten pairs, as fewer may agree by chance."""
+    signs = np.sign(first - second)
+    return bool(signs.sum() > 3 * math.sqrt(np.count_nonzero(signs)))
+
+
+def _default_pairs(p: int, names: list, likeness: Callable[[_Array, _Array], _Array]) -> _Array:
+    """The two halves, unless the names, or else the likeness of the columns, show other partners."""
+    _require(p % 2 == 0, f"{p} variables is an odd number, so give the pairs explicitly")
+    halves = np.arange(p, dtype=np.int64).reshape(2, -1)
+    fault = "by default the first half of the columns is paired with the second, but"
+    couples = _named_partners(names)
+    if couples:
+        default = set(zip(names, names[p // 2 :], strict=False))
+        cure = f"pass every left and right name, as in pairs=[{couples[0]}, ...]"
+        _require(default.issuperset(couples), f"{fault} their names say otherwise; {cure}")
+        return halves
+
+    # Partners are more alike than any neighbours, which a smooth order of regions also has.
+    others = {
+        f"np.arange({p}).reshape(-1, 2)": halves.reshape(-1, 2).T,
+        f"[(i, {p - 1} - i) for i in range({p // 2})]": (halves[0], halves[1, ::-1]),
+    }
+    for expression, (left, right) in others.items():
+        alike = likeness(left, right)
+        rivals = likeness(*halves), likeness(np.roll(left, -1), right)
+        if all(_usually_exceeds(alike, rival) for rival in rivals):
+            cure = f"pass pairs={expression}, or whichever pairs are right"
+            raise ValueError(f"{fault} their correlations show other partners; {cure}")
+    return halves
 
 
 def _pairs(pairs: Any, p: int, names: list | None) -> _Array:
     """The left columns and their right partners, as a (2, q) array."""
-    names = names or []
-    if pairs is None:
-        _require(p % 2 == 0, f"{p} variables is an odd number, so give the pairs explicitly")
-        _warn_of_other_partners(names)
-        return np.arange(p, dtype=np.int64).reshape(2, -1)
-
-    index = _floats(_pair_positions(pairs, names), "pairs")
+    index = _floats(_pair_positions(pairs, names or []), "pairs")
     if not index.size:
         index = index.reshape(0, 2)
     cure = "give (q, 2) column indices or names, left then right"
@@ -5304,7 +5340,10 @@ def _symmetric_model(
     strength = dict.fromkeys(_SYMMETRIES, 0.0)
     strength |= dict.fromkeys(_symmetry_kinds(fuse, "fuse"), 1.0)
     strength |= dict.fromkeys(_symmetry_kinds(force, "force"), math.inf)
-    sides = _pairs(pairs, S.p, S.names)
+    if pairs is None:
+        sides = _default_pairs(S.p, S.names or [], partial(_correlations_at, S))
+    else:
+        sides = _pairs(pairs, S.p, S.names)
     unit = _Layers(
         np.ones(()),
         _flag(penalize_diagonal, "penalize_diagonal"),
@@ -5346,8 +5385,8 @@ def symmetric_glasso(
     lam1, lam2 : float
         Sparsity and symmetry.
     pairs : array_like of shape (q, 2), optional
-        Column indices or names, left then right. Default: the first half with the second. Columns
-        in no pair get the l1 term only.
+        Column indices or names, left then right. Columns in no pair get the l1 term only. Default:
+        the first half with the second, which is refused if names or correlations contradict it.
     penalize_diagonal : bool
         Whether the l1 term includes the diagonal.
     fuse : one or several of "diagonal", "within" and "across"
@@ -5375,28 +5414,38 @@ def symmetric_glasso(
     )
 
 
-def _check_nesting(labels: list, above: list, depth: int) -> None:
-    parents: dict = {}
-    for label, parent in zip(labels, above, strict=True):
-        if parents.setdefault(label, parent) != parent:
-            raise ValueError(
-                f"levels do not nest: group {label!r} of levels[{depth}] lies in both "
-                f"{parents[label]!r} and {parent!r} above it; "
-                "list the coarsest level first, and give each group one parent"
-            )
+def _level_columns(levels: Any, p: int) -> Any:
+    """A table's columns. Anything else is a list of levels already."""
+    if isinstance(levels, np.ndarray):
+        return levels.T if levels.shape[-1:] != (p,) else levels
+    header = _header(levels) if not _is_column(levels) or isinstance(levels, Mapping) else None
+    return [levels[name] for name in header] if header else levels
 
 
-def _levels(levels: Any, p: int, columns: list | None) -> tuple[list[_Array], list[list]]:
-    """Nested labels as integer codes, and each level's labels in the order of their codes."""
-    lists = _label_lists(levels, "levels", lambda start, stop: columns)
+def _levels(levels: Any, p: int, names: list | None) -> tuple[list[_Array], list[list]]:
+    """Each level's groups as integer codes, and their labels in the order of those codes.
+
+    A group is a label within a group above, so a lobe's name may recur in both hemispheres.
+    """
+    lists = _label_lists(_level_columns(levels, p), "levels", lambda start, stop: names)
+    codes = [np.zeros(p, dtype=np.int64)]
+    labels_of_codes: list[list] = [[]]
     for depth, labels in enumerate(lists):
+        if names and isinstance(names[0], str) and labels != names and set(labels) >= set(names):
+            fault = f"levels[{depth}] holds the variables' names, in other rows than the data"
+            raise ValueError(f"{fault}; make them the table's index, as with set_index")
         fault = f"levels[{depth}] has length {len(labels)} but there are {p} variables"
         _require(len(labels) == p, f"{fault}; give one label per column")
-        if depth > 0:
-            _check_nesting(labels, lists[depth - 1], depth)
 
-    groups = [sorted(set(labels), key=lambda x: (isinstance(x, str), x)) for labels in lists]
-    return list(map(_positions, lists, groups)), groups
+        distinct = sorted(set(labels), key=lambda x: (isinstance(x, str), x))
+        groups, code = np.unique(_positions(labels, distinct) * p + codes[-1], return_inverse=True)
+        above = labels_of_codes[-1]
+        coarser = len(groups) == len(above) and len(distinct) < len(set(above))
+        fault = f"levels[{depth}] only merges the groups of the level before it"
+        _require(not coarser, f"{fault}, so they do not nest; list the coarsest level first")
+        codes.append(code)
+        labels_of_codes.append([distinct[group // p] for group in groups])
+    return codes[1:], labels_of_codes[1:]
 
 
 def _level_strengths(
@@ -5478,9 +5527,10 @@ def tree_glasso(
     S : array_like of shape (p, p), or LazyCovariance
     lam : float, or a list with one item per level, the leaves last
         An item is a number, or a symmetric matrix of that level's weights ``w``, whose rows follow
-        the sorted labels.
-    levels : list of array_like of shape (p,)
-        Integer or string labels, coarsest level first. They must nest.
+        the sorted labels, and among equal labels the order of their parents.
+    levels : list of array_like of shape (p,), or a table with a column for each level
+        Integer or string labels, coarsest level first. A label that recurs under different parents
+        names a group in each. A labelled table may have rows for other variables too.
     size_power : float
         ``w = lam * (entries in the block) ** size_power``. The paper has -0.5, group lasso 0.5.
     leaves : bool
@@ -9075,7 +9125,7 @@ def _refit(
     blocks = _classes(p, np.hstack([[rows, cols], rows[tied]]))  # a tie may not straddle two
     crosses_columns = bool((tied[0] != tied[1]).any())
     pattern = _Pattern(colours, blocks, crosses_columns, n / 2, np.array(lam))
-    model = _Model(S, partial(_patterned, pattern), near.weights, pairs=near.pairs)
+    model = _Model(S, partial(_patterned, pattern), near.weights)
     try:
         found = next(_fits(model, [()], options, near))
     except _NoSolution:
@@ -9086,7 +9136,8 @@ def _refit(
     ties = ((k * p + rows[tied]) * p + cols[tied]).T
     if pattern.lam1.any():  # which may have taken some to zero
         ties = ties[np.isin(ties[:, 0], _keys(*found.precision))]
-    return replace(found, ties=ties, df=found.df - len(ties), lams=near.lams)
+    inherited = {"lams": near.lams, "pairs": near.pairs, "scales": near.scales}
+    return replace(found, ties=ties, df=found.df - len(ties), **inherited)
 
 
 def _refit_within(
@@ -9549,8 +9600,7 @@ def _choices(study: _Study, menu: _Menu, loose: _Array) -> _Choices:
     has_ties = np.diff(apart.start) > np.diff(tied.start)
 
     # Where no regression is regular, the weakest correlation goes first.
-    scale = _outer(links.rows, links.cols, np.sqrt(_variances(study.S)))
-    strength = np.abs(_entries(study.S, links.rows, links.cols) / scale)[menu.graph, menu.entry]
+    strength = np.abs(_correlations_at(study.S, links.rows, links.cols))[menu.graph, menu.entry]
     return _Choices(tied, apart, all_loose & has_ties, 1e-6 * np.bincount(tied.colour, strength))
 
 
@@ -11858,8 +11908,13 @@ def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
     >>> symmetries(symmetric_glasso(S, 0.1, 0.1)).off_diagonal.tolist()
     [[0, 1]]
     """
-    graph, stacked, _, names, _, own_pairs = _read_graph(precision)
-    sides = _pairs(own_pairs, graph.p, None) if pairs is None else _pairs(pairs, graph.p, names)
+    graph, stacked, _, names, _, own_pairs, _ = _read_graph(precision)
+    if pairs is not None:
+        sides = _pairs(pairs, graph.p, names)
+    elif own_pairs is not None:
+        sides = own_pairs.T
+    else:
+        sides = _default_pairs(graph.p, names or [], partial(_lookup, _edge_values(graph)))
     ends, both, equal = _mirrored(graph, sides)
     crossing, _, equal_across = _mirrored(graph, sides, across=True)
     link = ends[:, 0] != ends[:, 1]
@@ -11926,8 +11981,8 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
     >>> scores["tpr"], scores["fdr"]
     (0.5, 0.0)
     """
-    ours, _, _, names, titles, _ = _read_graph(estimate, "estimate")
-    true, _, _, labels, keys, _ = _read_graph(truth, "truth")
+    ours, _, _, names, titles, *_ = _read_graph(estimate, "estimate")
+    true, _, _, labels, keys, *_ = _read_graph(truth, "truth")
     graphs = len(ours.values)
     p = ours.p
     fault = f"estimate has {graphs} graph(s) of {p} variables, truth {len(true.values)} of {true.p}"
@@ -11984,8 +12039,7 @@ def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
         enough = max(a.max(), b.max()) < len(labels)
         _require(enough, f"names has {len(labels)} items; give one per variable")
         a, b = labels[a], labels[b]
-    if ax is None:
-        ax = _pyplot().figure(figsize=(7, 1.4 + 0.26 * len(q)), layout="constrained").add_subplot()
+    (ax,) = _panels(1, 5.5, 1.4 + 0.26 * len(q), ax)
 
     places = np.arange(len(q))
     sure = q <= 0.05
@@ -12006,53 +12060,74 @@ def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
     return ax
 
 
-def _pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("plot needs matplotlib; run: pip install matplotlib") from error
-    return pyplot
-
-
-def _panels(graphs: int, inches: float, ax: Any) -> _Array:
-    """The caller's axes, or those of a new figure."""
+def _panels(graphs: int, width: float, height: float, ax: Any) -> _Array:
+    """The caller's axes, or those of a new figure, of so many inches each."""
     if ax is None:
+        from matplotlib import pyplot
+
         rows = math.ceil(graphs / 4)
         cols = min(graphs, 4)
-        figure = _pyplot().figure(figsize=(inches * cols + 1.5, inches * rows), layout="compressed")
+        figure = pyplot.figure(figsize=(width * cols + 1.5, height * rows), layout="compressed")
         ax = [figure.add_subplot(rows, cols, k + 1) for k in range(graphs)]
     axes = np.ravel(ax)
     _require(len(axes) == graphs, f"ax has {len(axes)} axes; give {graphs}, one per graph")
     return axes
 
 
+def _arrangement(network: _Network, groups: list | None) -> tuple[_Array, Counter]:
+    """The order in which to draw the variables, and the size of each group. Without `groups`, those
+    are the sides, with partners in one order, or the scales."""
+    everyone = np.arange(network.graph.p)
+    if groups:
+        return np.argsort(_positions(groups, dict.fromkeys(groups)), kind="stable"), Counter(groups)
+    if network.pairs is not None:
+        q = len(network.pairs)
+        unpaired = np.setdiff1d(everyone, network.pairs)
+        return np.append(network.pairs.T, unpaired), +Counter(left=q, right=q, other=len(unpaired))
+    scales = () if network.scales is None else network.scales
+    return everyone, Counter(f"scale {scale + 1}" for scale in scales)
+
+
+def _draw_edges(panel: Any, graph: _Graph, k: int, limit: float) -> Any:
+    """Draw matrix k in cells of two pixels or more, each with the strongest of its edges."""
+    from matplotlib import colormaps, colors
+
+    step = math.ceil(2 * graph.p / min(panel.bbox.size))
+    side = math.ceil(graph.p / step)
+    rows, cols, stack = _both_triangles(graph)
+    weakest_first = np.argsort(np.abs(stack[k]))
+    cells = np.zeros((side, side))
+    cells[rows[weakest_first] // step, cols[weakest_first] // step] = stack[k, weakest_first]
+
+    # Without its pale middle, the scale leaves no edge as faint as the page.
+    shades = colors.ListedColormap(colormaps["coolwarm"](np.r_[:96, 160:256]))
+    end = side * step - 0.5
+    style = {"cmap": shades, "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
+    return panel.imshow(np.ma.masked_equal(cells, 0), extent=(-0.5, end, end, -0.5), **style)
+
+
 def _plot_graphs(fit: Any, names: Iterable | None, groups: Iterable | None, ax: Any) -> Any:
-    graph, stacked, _, own_names, own_titles, _ = _read_graph(fit)
+    graph, stacked, _, own_names, own_titles, *_ = network = _read_graph(fit)
     p = graph.p
     graphs = len(graph.values)
-    _check_memory(80 * graphs * p * p, f"precision: a picture of {p} variables", "plot one block")
-
-    order = np.arange(p)
     labels = _per_column(names, "names", p, own_names) or own_names
-    names_fit = labels and 50 < p <= 120  # on a larger page
+    inches = 12 if labels and 50 < p <= 120 else 5.5  # on which all those names are legible
     groups = _per_column(groups, "groups", p, labels)
-    if groups:
-        order = np.argsort(_positions(groups, dict.fromkeys(groups)), kind="stable")
+    order, sizes = _arrangement(network, groups)
+    if labels or sizes:
         labels = [labels[i] if labels else i for i in order]
-    matrices = _matrices(_subgraph(_edge_values(graph), order), sparse=False)
+    shown = _subgraph(_edge_values(graph), order)
 
-    axes = _panels(graphs, 12 if names_fit else 5.5, ax)
-    limit = float(np.abs(matrices).max()) or 1.0
-    style = {"cmap": "coolwarm", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
-    titles = own_titles or [f"graph {k}" for k in range(graphs)]
-    for panel, matrix, title in zip(axes, matrices, titles, strict=True):
-        image = panel.imshow(np.ma.masked_equal(matrix, 0), **style)
+    axes = _panels(graphs, inches, inches, ax)
+    limit = float(np.abs(shown.values).max(initial=0)) or 1.0
+    for k, panel in enumerate(axes):
+        image = _draw_edges(panel, shown, k, limit)
         if labels:
             _name_variables(panel, labels, bool(groups))
-        if groups:
-            _name_groups(panel, Counter(groups))
+        if sizes:
+            _name_groups(panel, sizes)
         if stacked:
-            panel.set_title(str(title))
+            panel.set_title(str(own_titles[k]) if own_titles else f"graph {k}")
     meaning = "partial correlation" if _has_diagonal(graph) else "value"
     axes[0].figure.colorbar(image, ax=list(axes), label=meaning, shrink=0.8)
     return axes if stacked else axes[0]
@@ -12063,7 +12138,8 @@ def plot(
 ) -> Any:
     """Draw a graph's partial correlations, one panel a graph; or the leading rows of tests.
 
-    In a graph, zeros and the diagonal are left blank. Of a table, the first 20 rows are drawn as
+    In a graph, zeros and the diagonal are left blank. Where there are more variables than the axes
+    can resolve, each cell shows its strongest edge. Of a table, the first 20 rows are drawn as
     intervals, in colour where q is at most 0.05.
 
     Parameters
@@ -12074,7 +12150,7 @@ def plot(
         Tick labels. Default: the fit's or the table's names.
     groups : sequence of length p, optional
         For a graph, a label for each variable. Each group is drawn together, and named. Names of
-        variables that would be illegible are then left out.
+        variables that would be illegible are then left out. Default: a fit's sides, or its scales.
     ax : matplotlib Axes, or one for each graph, optional
         Default: a new figure.
 
