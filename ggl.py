@@ -57,7 +57,6 @@ import itertools
 import math
 import numbers
 import os
-import pickle
 import re
 import sys
 import threading
@@ -68,6 +67,7 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, 
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce, singledispatch
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
@@ -160,22 +160,15 @@ class Fit:
 
 # ==== 1. Compiling ================================================================================
 
-# These make a kernel smaller and faster, but are private to Numba, which may drop them.
-_PRIVATE_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}  # _nrt: no reference counting
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},  # not "ninf": an infinite penalty is legal
+    "_nrt": False,  # no reference counting, as no kernel allocates
+    "no_cfunc_wrapper": True,
 }
-
-
-def _jit(function: Callable, private: dict[str, Any]) -> Any:
-    """numba.njit, with those of the private options that this Numba knows."""
-    with contextlib.suppress(Exception):
-        known = numba.core.cpu.CPUTargetOptions
-        kept = {name: value for name, value in private.items() if hasattr(known, name)}
-        return numba.njit(**_OPTIONS, **kept)(function)
-    return numba.njit(**_OPTIONS)(function)
+_jit: Callable = numba.njit(**_OPTIONS)
+_inner_kernel: Callable = numba.njit(**_OPTIONS, no_cpython_wrapper=True)  # for kernels to call
 
 
 @cache
@@ -201,19 +194,6 @@ def _or_miss(disk: Any, access: Callable, *args: Any) -> Any:
         return None
 
 
-def _seal(serialise: Callable, compiled: Any) -> tuple[bytes, bytes]:
-    """A kernel as bytes, with their digest. Numba would run damaged machine code, and crash."""
-    code = numba.core.serialize.dumps(serialise(compiled))
-    return code, hashlib.sha256(code).digest()
-
-
-def _unseal(rebuild: Callable, context: Any, sealed: tuple[bytes, bytes]) -> Any:
-    code, digest = sealed
-    if hashlib.sha256(code).digest() != digest:
-        return None
-    return rebuild(context, pickle.loads(code))
-
-
 def _kernel(function: Callable, variant: str = "") -> Any:
     """Compile `function` at its first call, for one signature, with a disk cache if possible."""
     function = getattr(function, "py_func", function)  # of an inner kernel that Python calls too
@@ -221,24 +201,18 @@ def _kernel(function: Callable, variant: str = "") -> Any:
         # A cache entry is reloaded through the module that wrote it, which must be in sys.modules.
         module = sys.modules[__name__].__name__
         function.__qualname__ = f"{module}.{function.__name__}{variant}.{_cache_key()}"
-        cached = _jit(function, _PRIVATE_OPTIONS)
+        cached = _jit(function)
         cached.enable_caching()
         disk = cached._cache
-        disk._impl.reduce = partial(_seal, disk._impl.reduce)
-        disk._impl.rebuild = partial(_unseal, disk._impl.rebuild)
         disk.load_overload = partial(_or_miss, disk, disk.load_overload)
         disk.save_overload = partial(_or_miss, disk, disk.save_overload)
         return cached
-    return _jit(function, _PRIVATE_OPTIONS)
+    return _jit(function)
 
 
 def _in_both_precisions(function: Callable, variant: str = "") -> dict[np.dtype, Any]:
     """A kernel for each type that the sweep's matrices may have."""
     return {np.dtype(kind): _kernel(function, f"{variant}_{kind}") for kind in ("f4", "f8")}
-
-
-# A kernel that only other kernels call.
-_inner_kernel = partial(_jit, private=_PRIVATE_OPTIONS | {"no_cpython_wrapper": True})
 
 
 @intrinsic
@@ -1088,7 +1062,6 @@ _BLAS_CONTROLS = [  # the functions that get and set the number of threads
     ("flexiblas_get_num_threads", "flexiblas_set_num_threads"),
 ]
 _MEMORY_FILES = "memory.max", "memory.limit_in_bytes"
-_QUOTA_FILES = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
 _THREAD_LIMITS = "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"
 _blas_lock = threading.Lock()
 _blas_holders: list[int] = []  # for each thread that holds the limit, the number it found
@@ -1099,39 +1072,25 @@ class _TooLarge(ValueError):
     """A block would not fit in memory, or would hold up a search for too long."""
 
 
-def _cgroup_files(controller: str, *files: str) -> Iterator[list[str]]:
-    """The words of these files, in each control group that has them, from the root down to ours."""
-    entries = [["", controller, "/"]]
+def _job_limits() -> Iterator[int]:
+    """The limits on memory of our control groups and those above them, where Slurm sets its own."""
     with contextlib.suppress(OSError), open("/proc/self/cgroup") as groups:
-        entries += [line.split(":", 2) for line in groups.read().splitlines() if ":" in line]
-    for _, controllers, folder in entries:
-        if controllers and controller not in controllers.split(","):  # version 2 names none
-            continue
-        steps = [step for step in folder.split("/") if step]
-        for depth in range(len(steps) + 1):
-            words = []
-            for file in files:
-                name = os.path.join("/sys/fs/cgroup", controllers, *steps[:depth], file)
-                with contextlib.suppress(OSError), open(name) as limit:
-                    words += limit.read().split()
-            if words and all(map(str.isdecimal, words)):  # "max" and -1 mean no limit
-                yield words
+        for line in groups:
+            _, controller, folder = line.strip().split(":", 2)
+            own = Path(f"/sys/fs/cgroup/{controller}{folder}")
+            for place, name in itertools.product([own, *own.parents], _MEMORY_FILES):
+                with contextlib.suppress(OSError, ValueError), open(f"{place}/{name}") as limit:
+                    yield int(limit.read())
 
 
 def _memory_limit() -> float:
     """Bytes this process may use: the machine's memory, or a lower ulimit or cgroup limit."""
-    limits = [int(words[0]) for words in _cgroup_files("memory", *_MEMORY_FILES)]
-    with contextlib.suppress(ImportError, AttributeError, ValueError, OSError):
+    limits = list(_job_limits())
+    with contextlib.suppress(ImportError):  # on Windows
         import resource
 
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-
-    windows = getattr(ctypes, "windll", None)
-    if windows:
-        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its own size, then physical memory
-        windows.kernel32.GlobalMemoryStatusEx(status)
-        limits.append(status[1])
     return min((limit for limit in limits if limit > 0), default=2**36)
 
 
@@ -1148,13 +1107,9 @@ def _check_memory(needed: float, what: str, cure: str) -> None:
 @cache
 def _blas_controls() -> tuple[Callable, Callable]:
     """The functions that get and set the threads of SciPy's BLAS, or stand-ins that do nothing."""
-    bundled = os.path.join(os.path.dirname(cython_blas.__file__), "..", "..", "scipy.libs")
-    files = [cython_blas.__file__]  # a look-up also searches its dependencies, except on Windows
-    with contextlib.suppress(OSError):
-        files += [os.path.join(bundled, file) for file in os.listdir(bundled) if "blas" in file]
-    for file, (getter, setter) in itertools.product(files, _BLAS_CONTROLS):
-        with contextlib.suppress(OSError, AttributeError):
-            library = ctypes.CDLL(file)
+    library = ctypes.CDLL(cython_blas.__file__)  # a look-up also searches what that depends on
+    for getter, setter in _BLAS_CONTROLS:
+        with contextlib.suppress(AttributeError):
             return getattr(library, getter), getattr(library, setter)
     return int, int  # so the number is 0, for unknown
 
@@ -1216,7 +1171,7 @@ def _thread_limit() -> int:
     if _is_worker():  # its peers need the cores
         return 1
 
-    limits = [_numba_config.NUMBA_NUM_THREADS]
+    limits = [_numba_config.NUMBA_NUM_THREADS]  # by default, the cores that this process may use
     with contextlib.suppress(ValueError):  # asking any sooner would start Numba's own pool
         numba.threading_layer()
         limits.append(numba.get_num_threads())
@@ -1224,14 +1179,9 @@ def _thread_limit() -> int:
         get_threads, _ = _blas_controls()
         limits.append(_blas_holders[0] if _blas_holders else get_threads())
 
-    if hasattr(os, "sched_getaffinity"):
-        limits.append(len(os.sched_getaffinity(0)))
     for name in _THREAD_LIMITS:
-        setting = os.environ.get(name, "").split(",")[0].strip()
-        if setting.isdecimal():
-            limits.append(int(setting))
-    for words in _cgroup_files("cpu", *_QUOTA_FILES):
-        limits.append(math.ceil(int(words[0]) / int(words[-1])))
+        with contextlib.suppress(KeyError, ValueError):
+            limits.append(int(os.environ[name].split(",")[0]))
     return min(limit for limit in limits if limit > 0)
 
 
@@ -1259,7 +1209,8 @@ def _run_task(jobs: tuple, ticket: bytes, task: Callable) -> Any:
     outer = getattr(_this_thread, "jobs", ())
     _this_thread.jobs = jobs
     try:
-        return task()
+        with _blas_for(0):  # its peers need the cores
+            return task()
     finally:
         _this_thread.jobs = outer
 
@@ -1416,9 +1367,8 @@ def _product(a: _Array, b: _Array) -> _Array:
 
 
 def _eigen(matrix: _Array) -> tuple[_Array, _Array]:
-    """Eigenvalues and eigenvectors. Divide and conquer is the fastest, but can fail to converge."""
-    values, vectors, failed = lapack.dsyevd(matrix.T)
-    return eigh(matrix, driver="ev") if failed else (values, vectors)
+    """Eigenvalues and eigenvectors, by divide and conquer, which is the fastest."""
+    return eigh(matrix.T, lower=False, driver="evd", check_finite=False)
 
 
 def _is_range(index: _Array) -> bool:
@@ -1492,8 +1442,7 @@ def _whole(S: _Source, dtype: type = np.float64) -> _Array:
         Z = data.astype(dtype, copy=False)
         for band in _slices(S.p, _TILE):  # OpenBLAS's threaded syrk crashes on a whole cortex
             _check_stop()
-            with _blas_for(S.p):
-                strip = _product(Z[band.start :], Z[band])
+            strip = _product(Z[band.start :], Z[band])
             top = strip[: band.stop - band.start]
             top[...] = (top + top.T) / 2  # BLAS need not round both triangles alike
             matrix[band.start :, band] = strip
@@ -1758,8 +1707,7 @@ def _graph_logdets(graph: _Graph) -> _Array:
     if graph.p > _FACTORISED:
         logdets = np.array([_sparse_logdet(matrix) for matrix in _matrices(graph, sparse=True)])
         return logdets if logdets.min() > -math.inf else np.full(len(logdets), -np.inf)
-    with _blas_for(graph.p):
-        return _factorise(_matrices(graph, sparse=False))
+    return _factorise(_matrices(graph, sparse=False))
 
 
 def _repeats(rows: _Array, cols: _Array) -> _Array:
@@ -1898,6 +1846,7 @@ class _Penalty(NamedTuple):
     rank: _Array  # what to sort the variables of a block by
     columns: Callable[[], _Columnwise] | None = None  # None if the sweep cannot take it
     followed: bool = True  # whether section 15 can take those `columns`
+    screens_finer: bool = False  # whether `screen` may split the blocks that section 15 finds
     twins: int = 1  # how many images of each graph the sweep keeps
     crossover: float = 0.4  # the share of nonzeros from which spg beats the sweep, on fMRI
     ties: Callable[[_Graph], _Array] | None = None  # finds those of a result, as `Fit` has them
@@ -2372,6 +2321,7 @@ def _tree_penalty(spec: _Tree) -> _Penalty:
         screen=partial(_screen_tree, spec),
         rank=spec.rank,
         columns=partial(_Columnwise, spec.lam1, group=spec.levels[0].code, nodes=nodes),
+        screens_finer=True,
     )
 
 
@@ -4292,7 +4242,7 @@ def _write_theta(state: _State, tie: Any, x: _Rows, side: int, theta: _Array) ->
 
 @_inner_kernel
 def _mirror_twins(theta: _Array, images: _Array) -> None:
-    """Let the twins at one entry stand for all the entries that it is tied to, as ties are exact."""
+    """Let the twins at one entry stand for all the entries tied to it, so that ties are exact."""
     _short_loops()
     graphs = len(theta)
     for turn in range(1, len(images)):
@@ -4432,7 +4382,7 @@ def _no_points(
 def _follow(
     part: _Part, last: complex, ahead: Callable[[int], list[complex]], options: "_Options"
 ) -> Iterator[tuple[_Array, _Array, list[float]]]:
-    """Solve a part at the penalties that calls of `ahead(most)` give, of which the first is its own.
+    """Solve a part at the penalties that calls of `ahead(most)` give. The first is its own.
 
     `last` is that of its start, or else 0. Yields each point's theta, blocks and figures, until one
     cannot be certified.
@@ -4597,6 +4547,7 @@ def _checked(penalty: _Penalty, options: _Options) -> _Options:
     default = _MAX_ITER[_choice(options.solver, "solver", solvers)]
     max_iter = _integer(default if options.max_iter is None else options.max_iter, "max_iter", 1)
     _flag(options.screening, "screening")
+    _require(isinstance(options.init, Fit | None), "init is not a Fit; pass an estimator's result")
     if options.executor is not None and not hasattr(options.executor, "submit"):
         raise ValueError(f"executor is {options.executor!r}; pass a concurrent.futures.Executor")
     return options._replace(tol=tol, max_iter=max_iter)
@@ -4819,9 +4770,8 @@ def _solve_parts(
         results = _run_all(map(task, batches), options.executor)
     else:
         tasks = (partial(solve_here, batch) for batch in batches)
-        results = _run_all(
-            tasks, None, _part_threads(model, batches) if whole.columns else 1
-        )  # the GIL
+        threads = _part_threads(model, batches) if whole.columns else 1  # only sweeps free the GIL
+        results = _run_all(tasks, None, threads)
     for done, solution in enumerate(results, 1):
         _progress(options.verbose, "parts: {} of {} done", done, len(batches))
         yield solution
@@ -4912,10 +4862,17 @@ def _as_point(lams: tuple) -> complex:
     return complex(*lams[:2])
 
 
+def _has_loose_blocks(graph: _Graph, blocks: _Array) -> bool:
+    """Whether any block is not connected. Only then can a finer rule split it."""
+    label = np.arange(graph.p, dtype=np.int64)
+    _join(label, graph.rows, graph.cols)
+    return bool(np.count_nonzero(label == np.arange(graph.p)) > blocks.max() + 1)
+
+
 def _whole_fits(
     model: _Model, penalty: _Penalty, grid: list, done: int, options: _Options, near: Fit | None
 ) -> Iterator[Fit]:
-    """The fits of a grid from the point with this penalty, for as long as it need only be scaled."""
+    """The fits of a grid from the point with this penalty, while that need only be scaled."""
     first = _as_point(penalty.lams)
     waiting = deque([penalty.lams])
 
@@ -4934,13 +4891,16 @@ def _whole_fits(
     last = _as_point(near.lams) if near and start else 0j
     for theta, blocks, (objective, gap, sweeps) in _follow(part, last, ahead, options):
         _report(options.verbose, "iteration {:g}, gap {:.1e}", sweeps, gap)
-        if model.copies is not None or not options.public:
-            theta = _graph_of(theta)
-        blocks = blocks.copy() if model.copies is None else _column_blocks(model, blocks)
         lams = tuple(map(float, waiting[0])) if first else penalty.lams
         waiting.popleft()
+        if model.copies is not None or not options.public or penalty.screens_finer:
+            theta = _graph_of(theta)
+        if model.copies is not None:
+            blocks = _column_blocks(model, blocks)
+        elif penalty.screens_finer and _has_loose_blocks(theta, blocks):
+            blocks = _column_blocks(model, _partition(model, model.at(*lams), options)[0])
         done += 1
-        yield _record(model, penalty, lams, theta, objective, gap, True, int(sweeps), blocks)
+        yield _record(model, penalty, lams, theta, objective, gap, True, int(sweeps), blocks.copy())
 
 
 def _fits(
@@ -4985,7 +4945,8 @@ def _fit(model: _Model, lams: tuple, options: _Options) -> Fit:
 # ==== 17. Estimators ==============================================================================
 #
 # Each estimator is two functions. A private one checks all but the penalties and describes the
-# `_Model`, and the public one has that solved. `_estimator` links them, as a search calls the first.
+# `_Model`, and the public one has that solved. `_estimator` links them, since a search calls the
+# private one.
 
 _SYMMETRIES = "diagonal", "within", "across"
 _Estimator = TypeVar("_Estimator", bound=Callable)
@@ -5281,7 +5242,7 @@ def _usually_exceeds(first: _Array, second: _Array) -> bool:
 
 
 def _default_pairs(p: int, names: list, likeness: Callable[[_Array, _Array], _Array]) -> _Array:
-    """The two halves, unless the names, or else the likeness of the columns, show other partners."""
+    """The two halves, unless the names, or else how alike the columns are, show other partners."""
     _require(p % 2 == 0, f"{p} variables is an odd number, so give the pairs explicitly")
     halves = np.arange(p, dtype=np.int64).reshape(2, -1)
     fault = "by default the first half of the columns is paired with the second, but"
@@ -7031,8 +6992,7 @@ def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
     units = np.sqrt(_means(rows * rows)) + 1e-300
     order = np.argsort(~has_gaps, kind="stable")
     rows = (rows / units).take(order, axis=1)
-    with _blas_for(p):
-        rows = _maximise_with_gaps(rows, gappy, scan, weights / weights.mean())
+    rows = _maximise_with_gaps(rows, gappy, scan, weights / weights.mean())
     return rows[:, order.argsort()] * units
 
 
@@ -7973,7 +7933,7 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     least_columns = max(rank + _FEW, 2 * rank if tall else 0)
     if rank + 1 >= n or S.p < least_columns:
         return math.inf
-    free_columns = S.p - len(_defects(S, n if tall else rank + 1).relations)
+    free_columns = S.p - len(_defects(S, n if S.p < n else rank + 1).relations)
     return rank + 1 if free_columns >= least_columns else math.inf
 
 
@@ -8049,9 +8009,8 @@ def _table_count(sample: _Sample, order: _Array) -> _Count:
 
     remark = _BLOCKS if drifts else ""
     by_order = most = n if smooth.all() else worth
-    if (
-        sample.subject is None and not smooth.all() and len(order) > 1
-    ):  # else subjects or lags allow for them
+    # Otherwise the subjects or the lags allow for any replicates.
+    if sample.subject is None and not smooth.all() and len(order) > 1:
         copies = _replicates(Z[counted][:, _spaced(order)])
         most /= copies
         remark = remark or (_REPLICATED if copies > 1 else "")
@@ -8455,7 +8414,8 @@ def covariance(
            [2., 4.]])
     """
     data = _told(X, _Reading(subjects, missing, robust, hidden, center))
-    return _public(_formed(_lazy_source(data, standardize), standardize))
+    with _blas_for_data(data):
+        return _public(_formed(_lazy_source(data, standardize), standardize))
 
 
 def lazy_covariance(
@@ -9222,7 +9182,8 @@ def log_likelihood(S: Any, fit: Fit) -> Any:
     """
     estimate = _internal(fit)
     S = _matching(S, estimate)
-    values = -(_losses(S, estimate) + S.p * math.log(2 * math.pi)) / 2
+    with _blas_for(S.p):
+        values = -(_losses(S, estimate) + S.p * math.log(2 * math.pi)) / 2
     return values if S.stacked else float(values[0])
 
 
@@ -9308,12 +9269,12 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     scored = _internal(fit)
     S, sizes, *_ = _matching_study(S, scored, n)
     price = _ebic_rate(gamma, sizes, S.p) * fit.df
-    if _flag(refit, "refit"):
-        with _blas_for(S.p):
+    with _blas_for(S.p):
+        if _flag(refit, "refit"):
             scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _REFITTING))
-        if not scored.converged:
-            return math.inf
-    return float(sizes.dot(_losses(S, scored))) + price
+            if not scored.converged:
+                return math.inf
+        return float(sizes.dot(_losses(S, scored))) + price
 
 
 # ==== 35. Dropping and adding edges ===============================================================
@@ -10420,8 +10381,8 @@ def _warn_if_empty(fit: Fit) -> None:
 # ==== 38. Choosing by a criterion =================================================================
 #
 # A criterion is a refit's deviance plus a price. On many variables a refit would cost more than its
-# fit, so a default search takes a stand-in from regressions. So does that of `learn` on any number,
-# as its steps reach much the same graph from any point near the best.
+# fit, so a default search takes a stand-in from regressions. So does that of `learn` wherever there
+# are ties, as its steps reach much the same graph from any point near the best.
 #
 # Where regions are nearly the means of their parts, those explain them. The joint graph then has no
 # edges between regions, and negative ones between siblings. That is true of the columns, but says
@@ -10433,9 +10394,7 @@ _FLOORED = 200  # on more variables, a floor is so low that reaching it takes fa
 _TIGHT = 200  # on so few variables, a tight fit costs little more than a loose one
 _TIGHT_TOL = 1e-9  # at which no edge that a score depends on is still in doubt
 _SCORED_TOL = 1e-7
-_EXPLAINED = (
-    0.5  # the share of a scale that others explain: 0.15 in simulations, over 0.8 in atlases
-)
+_EXPLAINED = 0.5  # the share of a scale that others explain: 0.15 in simulations, 0.8 in atlases
 _DETERMINED = 0.95  # the same for any one column, such as a region that is not split
 _SLOW_REFITS = "the refits became too slow, as if n were too large"
 _SCALES_APART = "the scales nearly determine each other, so each one's edges are judged within it"
@@ -10540,26 +10499,28 @@ def _least_deviance(S: _Source, n: _Array) -> float:
     return float(n.dot(S.p + _factorise(_whole(S).copy())))
 
 
+def _default_search(by: _Criterion, method: _Method, final: bool) -> _Search:
+    """How to search without a grid. The winner is `final`, or else just where the steps start."""
+    S, n, _, unbounded, *_ = by.study
+    compiled_refits = len(n) == len(method.free) == 1 and S.p <= _PLANNED
+    stand_in = len(n) * S.p**2 > _REFITTED or not (final or compiled_refits)
+    by = by._replace(exact=False, stand_in=stand_in)
+    if not final:  # the steps gain nothing by the deepest valley, which may be far too dense
+        further = len(n) * S.p <= _CHEAP_FITS / 2 and not unbounded
+        return _Search(partial(_judge_by_criterion, by), unbounded, further, _MOVES[:1])
+    by = by._replace(least_deviance=_least_deviance(S, n))
+    further = S.p <= _CHEAP_FITS and not unbounded
+    return _Search(partial(_judge_by_criterion, by), unbounded, further)
+
+
 def _choose(method: _Method, by: _Criterion, grid: Any, final: bool) -> tuple[list, _Array, _Trial]:
-    """`_search` by a criterion. The winner is `final`, or else just where the steps start."""
-    S, n, *_ = by.study
-    method = method._replace(S=S)
-    judge = partial(_judge_by_criterion, by)
-    search = _Search(judge, by.study.unbounded, False)
+    """`_search` by a criterion."""
+    method = method._replace(S=by.study.S)
+    search = _Search(partial(_judge_by_criterion, by), by.study.unbounded, False)
     if grid is None:
-        by = by._replace(exact=False, stand_in=not final or len(n) * S.p**2 > _REFITTED)
-        if final:  # the steps gain nothing by a valley so deep, which may be far too dense
-            by = by._replace(least_deviance=_least_deviance(S, n))
-        cheap = S.p <= _CHEAP_FITS if final else len(n) * S.p <= _CHEAP_FITS / 2
-        moves = _MOVES if final else _MOVES[:1]
-        search = _Search(
-            partial(_judge_by_criterion, by),
-            search.unbounded,
-            cheap and not search.unbounded,
-            moves,
-        )
+        search = _default_search(by, method, final)
         options = _rationed(method.options, _EFFORT if final else _EFFORT / 4)
-        if S.p <= _TIGHT:
+        if method.S.p <= _TIGHT:
             options = options._replace(tol=min(_number(options.tol, "tol"), _TIGHT_TOL))
         method = method._replace(options=options)
     items, scores, best = _search(search, method, grid)
@@ -10625,9 +10586,8 @@ def select(
         found = _choose(method, by, grid, final=True)
         _warn_if_empty(*found[2].fits)
         if apart:
-            _warn(
-                f"{_SCALES_APART}, but the fit is of all scales together, and so lacks edges between regions; learn gives those"
-            )
+            fault = "but a penalised fit is of all scales together, and lacks edges between regions"
+            _warn(f"{_SCALES_APART}, {fault}; learn gives those")
         return _selection(method, by, bool(apart), found)
 
 
@@ -10907,7 +10867,7 @@ def _pool_of(data: _Data, standardize: bool, alone: _Array) -> _Pool:
 def _resampled(
     estimator: Any, read: _Data, standardize: bool, kwargs: dict, *positional: Any
 ) -> tuple[_Method, _Pool, bool]:
-    """An estimator bound as `learn` would bind it; the data; and whether their score is unbounded."""
+    """An estimator bound as `learn` binds it; the data; and whether their score is unbounded."""
     data = _per_visit(_prepare(read))
     study = _study(data, standardize, lazy=False)
     method = _weighted(estimator, study, kwargs, *positional)
