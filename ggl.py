@@ -168,7 +168,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 _jit: Callable = numba.njit(**_OPTIONS)
-_inner_kernel: Callable = numba.njit(**_OPTIONS, no_cpython_wrapper=True)  # for kernels to call
+_inner_kernel: Callable = cast(Any, numba.njit)(**_OPTIONS, no_cpython_wrapper=True)  # for kernels
 
 
 @cache
@@ -3989,7 +3989,7 @@ _MOVE_OVER_GAP = 30.0  # a sweep that moves W by so many times tol often leaves 
 _SAFE_MOVE = 2.5  # the same with a wide margin, which brings a lone fit's entries nearer too
 _SAFE_SIZE = 64  # on more variables, a certificate that fails costs about as much as that margin
 _STIFF_PULL = 1e3  # where h x^2 is larger, rounding in the prox could show in the gap
-_CHEAP_RUN = 2**16  # points times K p^2: about the least work that is worth a call, or a task
+_CHEAP_CALL = 2**13  # points times K p^2: about the least work that is worth a call
 _AT_ONCE = 25  # the most points of one call, as a search may stop before it needs them all
 _dpotrf = _lapack_for_kernels("dpotrf", 5)
 
@@ -4389,7 +4389,7 @@ def _follow(
     """
     columns = cast(Callable, part.penalty.columns)()
     state = _sweep_state(part, columns, None, 0.0)
-    lams = ahead(min(1 + _CHEAP_RUN // state.S.size, _AT_ONCE))
+    lams = ahead(min(1 + _CHEAP_CALL // state.S.size, _AT_ONCE))
     room = len(lams)
     points = _no_points(part, state, columns.together, room, options)
     _start_path(part, columns, state, points.work)
@@ -4400,7 +4400,7 @@ def _follow(
     controls = _first_controls(part, True, _UNLIMITED if part.init else _most_nonzeros(part))
     control = controls[0]
     control["until"] = most_sweeps = min(options.max_iter or 0, _FOLLOWING_SWEEPS)
-    move = _MOVE_OVER_GAP if last or room > 1 or part.S.p <= _SAFE_SIZE else _SAFE_MOVE
+    move = _MOVE_OVER_GAP if last or part.S.p <= _SAFE_SIZE else _SAFE_MOVE
     control["target"] = move * part.penalty.twins * points.tol
     control["lam1"], control["lam2"], control["share"] = lams[0].real, lams[0].imag, 1.0
     rough = float(control["tol"])
@@ -4795,8 +4795,10 @@ def _reduce(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
     return sums._replace(values=sums.values / (number[sums.rows] * number[sums.cols])), sums
 
 
-def _start_in(model: _Model, init: Fit) -> _Graph | None:
+def _start_in(model: _Model, init: Fit | None) -> _Graph | None:
     """The graph to start from. One between the columns says too little of their copies."""
+    if init is None:
+        return None
     fit = _internal(init, "init")
     expanded = model.copies is not None and fit.expanded
     graph = expanded or fit.summed or fit.precision
@@ -4821,12 +4823,12 @@ def _record(model: _Model, penalty: _Penalty, lams: tuple, theta: Any, *figures:
         graph = penalty.ties and _graph_of(theta)
         nonzeros = (np.count_nonzero(theta) + len(theta) * model.S.p) // 2
         theta = (theta if model.S.stacked else theta[0]).copy()
-    ties = penalty.ties(graph) if penalty.ties else _NO_TIES.copy()
+    ties = penalty.ties(graph) if penalty.ties else _NO_TIES
     weights = model.weights.copy()
-    labels = model.S.names, model.S.titles
     df = int(nonzeros) - len(ties)
-    structure = model.pairs, model.traits.scale
-    return Fit(theta, *figures, df, lams, expanded, weights, ties, *labels, summed, *structure)
+    solution: Any = theta, *figures, df, lams, expanded, weights, ties
+    context: Any = model.S.names, model.S.titles, summed, model.pairs, model.traits.scale
+    return Fit(*solution, *context)
 
 
 def _in_parts(model: _Model, penalty: _Penalty, options: _Options, start: _Graph | None) -> Fit:
@@ -4874,33 +4876,33 @@ def _whole_fits(
 ) -> Iterator[Fit]:
     """The fits of a grid from the point with this penalty, while that need only be scaled."""
     first = _as_point(penalty.lams)
-    waiting = deque([penalty.lams])
+    absent = not first.real, not first.imag
+    waiting = deque([first])
 
     def ahead(most: int) -> list[complex]:
-        unseen = done + len(waiting)
-        waiting.extend(itertools.takewhile(scales, grid[unseen : done + most]))
-        return list(map(_as_point, waiting))
-
-    def scales(lams: tuple) -> bool:
-        lam = _as_point(lams)
-        return bool(lam) and (not lam.real, not lam.imag) == (not first.real, not first.imag)
+        for lam in map(_as_point, grid[done + len(waiting) : done + most]):
+            if not lam or (not lam.real, not lam.imag) != absent:
+                break
+            waiting.append(lam)
+        return list(waiting)
 
     S = model.S if model.copies is None else _subset(model.S, model.copies)
-    start = near and _start_in(model, near)
+    start = _start_in(model, near)
     part = _Part(S, model.weights, penalty, np.array([S.p]), start)
     last = _as_point(near.lams) if near and start else 0j
+    count = len(penalty.lams)
+    as_graph = model.copies is not None or not options.public or penalty.screens_finer
     for theta, blocks, (objective, gap, sweeps) in _follow(part, last, ahead, options):
         _report(options.verbose, "iteration {:g}, gap {:.1e}", sweeps, gap)
-        lams = tuple(map(float, waiting[0])) if first else penalty.lams
-        waiting.popleft()
-        if model.copies is not None or not options.public or penalty.screens_finer:
-            theta = _graph_of(theta)
+        lam = waiting.popleft()
+        lams = (lam.real, lam.imag)[:count] if first else penalty.lams
+        found: Any = _graph_of(theta) if as_graph else theta
         if model.copies is not None:
             blocks = _column_blocks(model, blocks)
-        elif penalty.screens_finer and _has_loose_blocks(theta, blocks):
+        elif penalty.screens_finer and _has_loose_blocks(found, blocks):
             blocks = _column_blocks(model, _partition(model, model.at(*lams), options)[0])
         done += 1
-        yield _record(model, penalty, lams, theta, objective, gap, True, int(sweeps), blocks.copy())
+        yield _record(model, penalty, lams, found, objective, gap, True, int(sweeps), blocks.copy())
 
 
 def _fits(
@@ -4922,7 +4924,7 @@ def _fits(
             done += 1
             yield near
         if done == first:
-            start = near and _start_in(model, near)
+            start = _start_in(model, near)
             near = _in_parts(model, penalty, options._replace(swept=follows), start)
             done += 1
             yield near
@@ -4957,6 +4959,8 @@ _OF_ONE_GRAPH: list[Callable] = []  # those that take no stack, which is known b
 def _estimator(describe: Callable, one_graph: bool = False) -> Callable[[_Estimator], _Estimator]:
     def note(estimator: _Estimator) -> _Estimator:
         _MODELS[estimator] = describe
+        for function in estimator, describe:  # `inspect` is too slow to ask at every call
+            cast(Any, function).__signature__ = inspect.signature(function)
         if one_graph:
             _OF_ONE_GRAPH.append(estimator)
         return estimator
@@ -5254,7 +5258,7 @@ def _default_pairs(p: int, names: list, likeness: Callable[[_Array, _Array], _Ar
         return halves
 
     # Partners are more alike than any neighbours, which a smooth order of regions also has.
-    others = {
+    others: dict[str, Any] = {
         f"np.arange({p}).reshape(-1, 2)": halves.reshape(-1, 2).T,
         f"[(i, {p - 1} - i) for i in range({p // 2})]": (halves[0], halves[1, ::-1]),
     }
@@ -6235,13 +6239,13 @@ class _Units(NamedTuple):
     """The scans of a cohort, or else the rows of a table: what a sequence has a value for."""
 
     title: str
-    index: list | None  # their labels
+    labels: list | None
     lengths: list[int]
 
 
 def _row_values(value: Any, name: str, units: _Units) -> list:
     """A sequence with a value for each unit, as one for each row."""
-    items = _checked_labels(value, name, units.title, len(units.lengths), units.index)
+    items = _checked_labels(value, name, units.title, len(units.lengths), units.labels)
     return [item for item, length in zip(items, units.lengths, strict=True) for _ in range(length)]
 
 
@@ -6250,7 +6254,7 @@ def _covariate_values(column: Any, name: str, units: _Units, subjects: list | No
     if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
         column = column.astype(f"{column.dtype.kind}8[us]")  # finer ones become bare integers
     labels = _own_labels(column)
-    if not (labels and subjects) or labels == units.index:
+    if not (labels and subjects) or labels == units.labels:
         return _row_values(column, name, units)
     if len(labels) == len(units.lengths) and _row_values(labels, name, units) == subjects:
         return _row_values(_aligned(column, labels, name), name, units)
@@ -6258,8 +6262,8 @@ def _covariate_values(column: Any, name: str, units: _Units, subjects: list | No
     known = set(map(_key, labels))
     people = set(map(_key, subjects))
     fits_units = len(labels) == len(units.lengths) > len(people)  # as what is left of an index
-    if units.index and not _is_default_index(units.index):
-        fits_units = known.issuperset(map(_key, units.index))
+    if units.labels and not _is_default_index(units.labels):
+        fits_units = known.issuperset(map(_key, units.labels))
         if fits_units and not known >= people:
             return _row_values(column, name, units)
 
@@ -8117,10 +8121,9 @@ def _score_with_causes(R: _Array, count: _Count, hidden: int) -> float:
     S = _Source((lowered + lowered.T)[None] / 2, False, p, False)
     n = np.array([count.n])
     links = _neighbours(_Study(S, n))
-    fit = next(_fits(_glasso_model(S, False), [(math.inf,)], _Options()))
-    fit = _refit_within(
-        _EFFORT / 100, S, _with_links(_colours(fit), links), fit, _REFITTING._replace(tol=1e-3)
-    )
+    empty = next(_fits(_glasso_model(S, False), [(math.inf,)], _Options()))
+    colours = _with_links(_colours(empty), links)
+    fit = _refit_within(_EFFORT / 100, S, colours, empty, _REFITTING._replace(tol=1e-3))
     if fit is None:
         return math.inf
     # Causes take up the leading directions of R, in the metric of T.
@@ -8141,7 +8144,7 @@ def _number_of_causes(samples: Sequence[_Sample]) -> int:
     judged.sort(key=lambda one: -one[0].max(initial=0))
     del judged[_JUDGED_GROUPS:]
 
-    candidates = set()
+    candidates: set[Any] = set()
     for falls, *_ in judged:
         steep = np.flatnonzero(falls > _STANDS_OUT)
         if steep.size:  # the graph's own leading direction may lie just above the steepest fall
@@ -8958,7 +8961,12 @@ def _refit_order(part: _Part, name: str) -> list[_Solver]:
     # Sweeps that converge need about as many steps as the sparse method needs bursts, so they go
     # first unless a burst is nearly as cheap. On large blocks they are too likely to crawl.
     steps = _BURST if part.S.p > _LARGE else 2
-    if part.S.p > _PLANNED and sparse.cost(part)[1] < steps * first.cost(part)[1]:
+    if part.S.p > _PLANNED:
+        suits = sparse.cost(part)[1] < steps * first.cost(part)[1]
+    else:  # no sweep takes ties between columns, and on so few colours Newton's steps are cheap
+        entries = len(cast(_Graph, part.penalty.support).rows)
+        suits = not part.penalty.columns and entries <= _MOST_COLOURS
+    if suits:
         return [sparse, first, *rest]
     return [first, sparse, *rest]
 
@@ -9839,6 +9847,7 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
 # and the caller's own are adapted by `_their_fits`.
 
 _RUN = 5, 25  # the fewest and the most grid points that share warm starts, unless they are cheap
+_CHEAP_RUN = 2**16  # points times K p^2: about the least work that is worth a task
 _CHEAP_FITS = 1000  # on so many variables, a search can afford fits that are far too dense
 _THREADED_FITS = 80  # the K p from which a single fit is worth a thread
 
@@ -9866,7 +9875,7 @@ def _our_fits(
     points = grid if len(free) == len(fixed) else list(map(whole, grid))
     for fit in _fits(model._replace(S=S), points, options, near):
         yield _warn_if_unconverged(fit)
-        points += map(whole, grid[len(points) :])
+        points.extend(map(whole, grid[len(points) :]))
 
 
 def _their_fits(
@@ -9988,14 +9997,15 @@ def _share_runs(
 def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
     """A grid's items, and each as a tuple of `count` arguments: of any number, if that is 0."""
     items = list(grid) if _is_listed(grid) else []
-    _require(items, f"grid is {grid!r}; pass a list with at least one penalty")
+    _require(items, "grid is empty or is no list; pass a list with at least one penalty")
     arguments = []
     for item in items:
         wrapped = isinstance(item, tuple) and (len(item) == 1 or count == 0)
         unpack = np.iterable(item) if count > 1 else wrapped  # one lam may itself be a sequence
         arguments.append(tuple(item) if unpack else (item,))
-        fault = f"grid has the item {item!r}, but the estimator takes {count} penalties; use tuples"
-        _require(count in (0, len(arguments[-1])), fault)
+        if count not in (0, len(arguments[-1])):
+            fault = f"grid has the item {item!r}, but the estimator takes {count} penalties"
+            raise ValueError(f"{fault}; use tuples")
     return items, arguments
 
 
@@ -10393,7 +10403,7 @@ _CROWDED = 32  # the mean degree from which a refit on more would be out of reac
 _FLOORED = 200  # on more variables, a floor is so low that reaching it takes far too dense fits
 _TIGHT = 200  # on so few variables, a tight fit costs little more than a loose one
 _TIGHT_TOL = 1e-9  # at which no edge that a score depends on is still in doubt
-_SCORED_TOL = 1e-7
+_SCORED_WITHIN = 1.0  # a default search knows a refit's deviance so well; any edge costs more
 _EXPLAINED = 0.5  # the share of a scale that others explain: 0.15 in simulations, 0.8 in atlases
 _DETERMINED = 0.95  # the same for any one column, such as a region that is not split
 _SLOW_REFITS = "the refits became too slow, as if n were too large"
@@ -10440,7 +10450,7 @@ def _deviance(by: _Criterion, colours: _Graph, near: Fit, options: _Options) -> 
     # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
     if not (regular.all() or (regular.any() and near.ties.size)):
         return math.inf
-    options = options._replace(tol=_SCORED_TOL)
+    options = options._replace(tol=_SCORED_WITHIN / (n.sum() * S.p))
     unshrunk = _refit_within(_EFFORT / 20, S, colours, near, options, n.min())
     if unshrunk is None:
         raise _TooLarge(_SLOW_REFITS)
@@ -10473,8 +10483,8 @@ def _scales_apart(S: _Source, traits: _Traits) -> _Source | None:
         return None
     (region,), scale = traits.levels, traits.scale
     between = scale[:, None] != scale
-    related = np.nonzero(between & (region[:, None] == region))
-    left = [_regress_on(_one_graph(S, k), *related)[0] for k in range(len(S.data))]
+    nodes, others = np.nonzero(between & (region[:, None] == region))
+    left = [_regress_on(_one_graph(S, k), nodes, others)[0] for k in range(len(S.data))]
     explained = 1 - (left / _variances(S)).mean(axis=0)
     by_scale = np.bincount(scale, explained) / np.bincount(scale)
     if by_scale.max() < _EXPLAINED and explained.max() < _DETERMINED:
@@ -11219,7 +11229,7 @@ def _group(sample: _Sample, study: _Study, first_row: int, usable: _Array) -> _G
 def _groups(data: _Data, verbose: bool) -> list[_Group]:
     """Each table as one side of a test."""
     _check_units(data)
-    alone = _alone(data.samples).any(axis=0, keepdims=True)
+    alone: Any = _alone(data.samples).any(axis=0, keepdims=True)
     unbounded = any(sample.defects.lacking for sample in data.samples)
     source = _lazy_source(data, True)
 
