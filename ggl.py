@@ -76,7 +76,7 @@ from numba.extending import get_cython_function_address, intrinsic
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import blas, cholesky, cython_blas, eigh, lapack, lstsq, qr, solve, svdvals
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 __all__ = [
     "ConvergenceWarning", "Fit", "LazyCovariance",
     "glasso", "fused_glasso", "group_glasso", "symmetric_glasso", "tree_glasso",
@@ -4584,7 +4584,8 @@ def _sweeps_to_the_end(part: _Part, goal: _Goal) -> _Steps:
 _SOLVERS = {
     "cd while sparse": _Solver(_sweeps_while_sparse, _sweep_cost, 30),
     "spg": _Solver(partial(_dense_steps, _spg), partial(_dense_cost, "spg"), 150),
-    "admm": _Solver(partial(_dense_steps, _admm), partial(_dense_cost, "admm"), 150),
+    # On mixed units ADMM's residual rests while rho adapts, and a sweep costs many of its steps.
+    "admm": _Solver(partial(_dense_steps, _admm), partial(_dense_cost, "admm"), 450),
     "cd": _Solver(_sweeps_to_the_end, _sweep_cost, 150),
     "newton": _Solver(partial(_dense_steps, _newton), partial(_dense_cost, "newton"), 150),
 }
@@ -5956,23 +5957,21 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
 #
 # Nothing above this line uses anything below it. Cut here, and what is left is a whole library.
 #
-# `learn` (38) is the way from data to graph. It takes four steps, each public too: `covariance`
-# forms S (33), and can cope with dirty data, subjects and gaps; `effective_n` counts the rows that
-# there really are; `select` searches an estimator's penalties (36); and `prune` keeps the edges
-# that earn their place, unshrunk (26). `significance` and `differences` (40) read data in the same
-# way, and test every pair.
+# Data pass through four stages, in the order of the sections: they are read (21), cleaned (26),
+# counted (29) and freed of hidden causes (30). Each stage takes a `_Data` and returns the next, and
+# together they make a `_Study` (31). From that, `learn` (39) searches an estimator's penalties (37)
+# and keeps the edges that earn their place (35); folds and subsamples resample it (40); and the
+# tests judge every pair (41). Only the choice of hidden causes calls on later sections.
 #
-# 19 Tables of samples                           30 Cohorts and covariates
-# 20 Symmetries, scores and pictures             31 Gaps
-# 21 Detrending                                  32 Counting rows
-# 22 Regressions                                 33 From data to covariances
-# 23 Refits on a sparse factor                   34 Hidden causes
-# 24 The constraint of a refit, and its solvers  35 Calling an estimator
-# 25 Refits and scores                           36 Searching
-# 26 Dropping and adding edges                   37 Choosing by a criterion
-# 27 Redundant columns                           38 Learning a graph
-# 28 Dirty data                                  39 Resampling
-# 29 Subjects                                    40 Testing edges
+# 19 Tables of samples        28 Redundant columns           36 Calling an estimator
+# 20 Cohorts and covariates   29 Counting rows               37 Searching
+# 21 Reading data             30 Hidden causes               38 Choosing by a criterion
+# 22 Subjects                 31 From data to a study        39 Learning a graph
+# 23 Dirty data               32 Refits on a sparse factor   40 Resampling
+# 24 Gaps                     33 The constraint of a refit   41 Testing edges
+# 25 Matching groups          34 Refits and scores           42 Detrending
+# 26 Cleaning                 35 Dropping and adding edges   43 Symmetries, scores and pictures
+# 27 Regressions
 
 __all__ += [
     "Selection", "Symmetries",
@@ -5995,7 +5994,7 @@ class Selection:
         The penalties scored: numbers, or tuples for an estimator that has two.
     scores : ndarray
         One for each item of `grid`. Lower is better, and inf marks a model that does not exist.
-        A default search scores all but its best point approximately.
+        A default search may score by a stand-in for the refit; the points of a grid are exact.
     graph : Fit or None
         Set by `learn`: the edges that stepwise selection keeps, with maximum likelihood values.
     n : float, ndarray or None
@@ -10754,11 +10753,12 @@ def learn(
 ) -> Selection:
     """Go from data to a graph: `covariance`, `effective_n`, `select` by "support", and `prune`.
 
+    Constant columns, row counters, copies and totals keep their place, and get no edges.
+
     Parameters
     ----------
     estimator, grid, gamma, refit, criterion
-        As in `select`. Without a grid, stepwise selection adds edges as well as dropping them. A
-        keyword that an estimator of your own names in its signature goes to that estimator alone.
+        As in `select`. Without a grid, stepwise selection adds edges as well as dropping them.
     X : as in `covariance`, or a LazyCovariance
         Samples or time points, by variables. Groups are weighted by their `n`, unless `weights`
         is given. Above 5,000 variables the covariance is lazy, and the precision sparse. For a
@@ -10768,9 +10768,11 @@ def learn(
     standardize : bool
         Use correlations. A `LazyCovariance` keeps the scale that it has.
     n : float, or one for each group, optional
-        The number of independent samples. Default: `effective_n`.
+        The number of independent samples. Default: `effective_n`, shared out among groups that
+        are visits of the same people.
     robust, hidden, subjects, missing
-        As in `covariance`. Without `robust`, a warning says if the data need it.
+        As in `covariance`. By default `robust`, `hidden` and `missing` are decided from the data,
+        once for all groups, and one warning says which were needed.
     **kwargs
         For the estimator.
 
@@ -10995,7 +10997,8 @@ def cross_validate(
     ----------
     estimator : callable
     X, standardize, robust, hidden, subjects, missing
-        As in `covariance`. `robust` and `hidden` see all rows, once; gaps are filled in each fold.
+        As in `learn`, so a penalty means the same. `robust` and `hidden` see all rows, once; gaps
+        are filled in each fold.
     grid : iterable, optional
         As in `select`.
     folds : int
@@ -11094,7 +11097,7 @@ def stability(
     Examples
     --------
     >>> X = np.random.default_rng(0).normal(size=(500, 4)).cumsum(axis=1)  # a chain
-    >>> stability(glasso, X[:, :3], 0.6, standardize=True, repeats=20).round(1)
+    >>> stability(glasso, X[:, :3], 0.6, repeats=20).round(1)
     array([[0. , 1. , 0.1],
            [1. , 0. , 1. ],
            [0.1, 1. , 0. ]])
@@ -11584,7 +11587,7 @@ def significance(
     X : one table or a list of scans, as in `covariance`; or a LazyCovariance
         At most 8,000 columns.
     subjects, robust, hidden, missing
-        As in `covariance`.
+        As in `learn`: the last three are decided from the data unless they are given.
     level : float
         Of the confidence intervals.
     names, n
