@@ -35,7 +35,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.io
@@ -264,7 +264,7 @@ def demo_graph(X: Array, names: list[str], figure: str) -> float:
     print(f"The graph has {len(ggl.edges(chosen))} edges; {len(shared.edges)} pairs", end=" ")
     print("of them mirror each other.")
 
-    ax = ggl.plot(chosen, groups=np.repeat(["left", "right"], 14))
+    ax = ggl.plot(chosen)
     ax.set_title("The graph that learn finds in the raw series")
     ax.figure.savefig(figure, dpi=110)
     print(f"Saved its picture as {figure}")
@@ -645,6 +645,67 @@ def compare_paths() -> None:
     compare_path("500 genes", correlation(tumours()[:, :500]), 10, 0.3)
 
 
+R_SYMMETRIC_PATH = """
+suppressMessages(library(pdglasso)); p <- {p}; lam1 <- c({lam1}); lam2 <- c({lam2})
+S <- matrix(readBin("in", "double", p * p), p); thetas <- list(); X <- NULL
+start <- Sys.time()
+for (i in seq_along(lam1)) {{
+    thetas[[i]] <- X <- admm.pdglasso(S, lam1[i], lam2[i], c('vertex', 'inside.block.edge'),
+                                      X.init = X, rho1 = {rho}, eps.abs = {tol}, eps.rel = {tol})$X
+}}
+writeBin(c(as.numeric(Sys.time() - start, units = "secs"), unlist(thetas)), "out")
+"""
+
+
+def pdglasso_path(S: Array, grid: list, rho: float, tol: float) -> tuple[float, Array]:
+    lam1, lam2 = (", ".join(map(str, lams)) for lams in zip(*grid, strict=True))
+    script = R_SYMMETRIC_PATH.format(p=len(S), lam1=lam1, lam2=lam2, rho=rho, tol=tol)
+    result = rscript(script, S)
+    return result[0], result[1:].reshape(-1, *S.shape)
+
+
+def beside_pdglasso(S: Array, grid: list, estimate: Callable) -> str:
+    """How many times as long its warm-started path takes, at its best accurate settings."""
+    minima = [fit.objective for fit in estimate(tol=1e-11)]
+    cases = [Case("", "symmetric", S, lams, []) for lams in grid]
+
+    def excess(thetas: Array) -> float:
+        return max(np.subtract(list(map(objective, cases, thetas)), minima)) / len(S)
+
+    tried = []
+    for rho in PEERS["pdglasso"][2]:
+        for error, seconds, tol in tune(partial(pdglasso_path, S, grid, rho), excess, PATIENCE):
+            tried.append((max(error, ACCURACY), seconds, rho, tol))
+    error, _, rho, tol = min(tried)
+    ours, theirs = race(estimate, partial(pdglasso_path, S, grid, rho, tol), 3)
+    return f"{theirs / ours:.0f}x" + (f", off by {error:.0e}" if error > ACCURACY else "")
+
+
+def compare_model_paths() -> None:
+    """Paths of the symmetric, tree and mixed-scale models, beside a plain one at the same lam1."""
+    few = correlation(nitime_series()[0])
+    regions = correlation(region_series()[0][:, np.r_[0:94:2, 1:94:2]])
+    signals, scales = two_scales()
+    lams = np.geomspace(0.6, 0.03, 20).tolist()
+    pairs = [(lam, 0.05) for lam in lams]
+    levels = [np.arange(94) // 47, np.arange(94) % 47 // 6]
+    tree = partial(ggl.tree_glasso, levels=levels)
+    mixed = partial(ggl.mixed_scale_glasso, regions=scales)
+    table("Paths of 20 points", "case", "ggl (ms)", "times a plain path's", "pdglasso")
+    for name, estimator, S, grid in [
+        ("symmetric, 28 regions", ggl.symmetric_glasso, few, pairs),
+        ("symmetric, 94 regions", ggl.symmetric_glasso, regions, pairs),
+        ("tree, 94 regions", tree, regions, lams),
+        ("mixed scale, 68 + 114 regions", mixed, correlation(signals), pairs),
+    ]:
+        estimate = partial(ggl.path, cast(Callable, estimator), S, cast(list, grid))
+        ours = fastest(estimate)[0]
+        plain = fastest(partial(ggl.path, ggl.glasso, S, lams))[0]
+        has_peer = estimator is ggl.symmetric_glasso and installed("pdglasso")
+        peer = beside_pdglasso(S, pairs, estimate) if has_peer else "-"
+        row(name, 1e3 * ours, ours / plain, peer)
+
+
 # ==== speed: workflows ============================================================================
 
 
@@ -660,7 +721,7 @@ def with_edge_count(S: Array, n_edges: int) -> ggl.Fit:
 def stable_edges() -> Array:
     """The fused paper's study, on the start, middle and end of seven scans."""
     stages = [[np.split(X, 3)[k] for X in region_series()] for k in range(3)]
-    return ggl.stability(with_edge_count, stages, 300, fraction=0.7, repeats=500, standardize=True)
+    return ggl.stability(with_edge_count, stages, 300, fraction=0.7, repeats=500)
 
 
 def time_workflows() -> None:
@@ -672,8 +733,7 @@ def time_workflows() -> None:
     vertices, levels, _ = cortex(642)
     symmetric = partial(ggl.symmetric_glasso, pairs=np.arange(94).reshape(-1, 2))
     mixed = partial(ggl.mixed_scale_glasso, regions=regions)
-    stability = partial(ggl.stability, standardize=True, repeats=500)
-    cross_validate = partial(ggl.cross_validate, standardize=True)
+    stability = partial(ggl.stability, repeats=500)
 
     workflows: dict[str, Callable] = {
         "learn, glasso, 20 regions": partial(ggl.learn, ggl.glasso, one[:, :20]),
@@ -685,7 +745,7 @@ def time_workflows() -> None:
         "learn, mixed scale, 68 + 114": partial(ggl.learn, mixed, signals[:240]),
         "stability, 500 subsamples of 20 regions": partial(stability, ggl.glasso, one[:, :20], 0.1),
         "select, glasso, 400 regions": partial(ggl.select, ggl.glasso, parcels, 1200),
-        "cross_validate, glasso, 94": partial(cross_validate, ggl.glasso, one),
+        "cross_validate, glasso, 94": partial(ggl.cross_validate, ggl.glasso, one),
         "path of 20, glasso, 400": partial(ggl.path, ggl.glasso, parcels, lams),
         "the same 20 fits, one by one": lambda: [ggl.glasso(parcels, lam) for lam in lams],
         "detrend by score, learn, symmetric, 404 x 70": partial(
@@ -699,6 +759,7 @@ def time_workflows() -> None:
 
 
 def speed() -> None:
+    warnings.simplefilter("ignore", UserWarning)
     need("threadpoolctl", "bench")
     from threadpoolctl import threadpool_info
 
@@ -709,6 +770,7 @@ def speed() -> None:
         subprocess.run(["Rscript", "-e", question])
     print("Peers not installed:", [peer for peer in [*PEERS, "pyhuge"] if not installed(peer)])
     compare_paths()
+    compare_model_paths()
     columns = "case", "penalties", "ggl (s)", "peer", "peer (s)", "ratio", "its best settings"
     table(f"Time to come within {ACCURACY:g} a variable of the minimum", *columns)
     for case in peer_cases():
@@ -718,7 +780,9 @@ def speed() -> None:
     time_workflows()
 
 
-# ==== Simulated graphs ============================================================================
+# ==== Simulators ==================================================================================
+#
+# Every benchmark draws from these: a graph, samples of it, and what may befall those samples.
 
 
 def sample(rng: np.random.Generator, precision: Array, n: int) -> Array:
@@ -760,6 +824,82 @@ def typed_graph(rng: np.random.Generator, kind: str, p: int, groups: int = 20) -
     }[kind]
 
 
+def random_graph(rng: np.random.Generator, p: int) -> Array:
+    """A precision with about three edges at each variable, of both signs."""
+    return definite(signed(rng, p) * typed_graph(rng, "random", p), 0.5)
+
+
+def brain_like(S: Array, edges: int) -> Array:
+    """Real covariances' precisions, refitted on the pairs with the largest partial correlations."""
+    ridge = 0.05 * np.eye(S.shape[-1])
+    strength = np.abs(ggl.partial_correlation(np.linalg.inv(S.mean(axis=0) + ridge)))
+    weakest = np.sort(pairs_of(strength))[-edges]
+    lam = np.where(strength >= weakest, 0, np.inf)
+    return np.array([ggl.glasso(one, lam).precision for one in S])
+
+
+def band_pass(X: Array, low: float, high: float) -> Array:
+    """A zero-phase Butterworth filter, with its band in cycles a row."""
+    sections = scipy.signal.butter(4, [low, high], "band", fs=1, output="sos")
+    return scipy.signal.sosfiltfilt(sections, X, 0)
+
+
+def as_drawn(rng: np.random.Generator, X: Array) -> Array:
+    return X
+
+
+def smoothed(rng: np.random.Generator, X: Array) -> Array:
+    return scipy.signal.lfilter([1], [1, -0.7], X, axis=0)
+
+
+def heavy_tailed(rng: np.random.Generator, X: Array) -> Array:
+    """Student's t with 5 degrees of freedom, which has the same partial correlations."""
+    return X / np.sqrt(rng.chisquare(5, (len(X), 1)))
+
+
+def with_codes(rng: np.random.Generator, X: Array) -> Array:
+    return np.where(rng.random(X.shape) < 0.02, 999, X)
+
+
+def with_global_signal(rng: np.random.Generator, X: Array) -> Array:
+    return X + rng.normal(size=(len(X), 1))
+
+
+def with_motion(rng: np.random.Generator, X: Array) -> Array:
+    """One row in twenty is displaced along the same pattern."""
+    moved = rng.random(len(X)) < 0.05
+    return X + np.outer(moved, rng.normal(3, 4, X.shape[1]))
+
+
+def with_batches(rng: np.random.Generator, X: Array) -> Array:
+    return X + np.repeat(rng.normal(size=(3, X.shape[1])), len(X) // 3, axis=0)
+
+
+def cut_links(rng: np.random.Generator, X: Array) -> Array:
+    """Random phases leave each region its spectrum, and no link to any other."""
+    spectrum = np.fft.rfft(X - X.mean(axis=0), axis=0)
+    phases = np.exp(1j * rng.uniform(0, math.tau, spectrum.shape))
+    return np.fft.irfft(np.abs(spectrum) * phases, axis=0)
+
+
+def short_scans(people: int) -> tuple[list[Array], Array]:
+    """Band-passed scans of 156 rows from 7 brain-like graphs of 94 regions; and their graphs."""
+    rng = np.random.default_rng(0)
+    truth = brain_like(correlation(region_series()), 250)[np.arange(people) % 7]
+    return [band_pass(sample(rng, T, 156), 0.02, 0.2) for T in truth], truth
+
+
+def genes(p: int, sizes: list[int]) -> tuple[list[Array], Any]:
+    """Groups of samples in which each gene follows one of the genes before it; and that tree."""
+    rng = np.random.default_rng(0)
+    parent = [int(rng.integers(gene)) for gene in range(1, p)]
+    X = rng.normal(size=(sum(sizes), p))
+    for gene, slope in enumerate(rng.uniform(0.4, 0.8, p - 1), 1):
+        X[:, gene] = slope * X[:, parent[gene - 1]] + math.sqrt(1 - slope**2) * X[:, gene]
+    tree = scipy.sparse.csr_array((np.ones(p - 1), (parent, np.arange(1, p))), (p, p))
+    return np.split(X, np.cumsum(sizes)[:-1]), [tree + tree.T] * len(sizes)
+
+
 # ==== choice ======================================================================================
 
 STUDIES = {  # name: (estimator, kind of graph, rows of each group, share of edges a group lacks)
@@ -797,7 +937,7 @@ def nilearn_choice(tables: list[Array], _: bool, **settings: int) -> Array:
 
 
 def choosers(estimator: Any, tables: list[Array]) -> dict[str, Callable]:
-    """Each way of choosing, at its defaults. Only `learn` weights the groups unasked."""
+    """Each way of choosing, at its defaults. Those that take S are given the groups' weights."""
     n = np.array([len(X) for X in tables])
     X: Any = tables[0]
     options: dict = {}
@@ -814,7 +954,7 @@ def choosers(estimator: Any, tables: list[Array]) -> dict[str, Callable]:
     ways: dict[str, Callable] = {
         "learn": lambda: [ggl.learn(estimator, X).graph],
         "select": lambda: [ggl.select(estimator, correlation(X), n, **options).fit],
-        "cross_validate": lambda: [ggl.cross_validate(estimator, X, **options).fit],
+        "cross_validate": lambda: [ggl.cross_validate(estimator, X).fit],
     }
     peers = {"sklearn": sklearn_choice, "gglasso": gglasso_choice, "nilearn": nilearn_choice}
     ways |= {name: partial(by_peer, peers[name]) for name in filter(installed, peers)}
@@ -924,61 +1064,13 @@ def structure() -> None:
 # ==== field =======================================================================================
 
 
-def brain_like(S: Array, edges: int) -> Array:
-    """Real covariances' precisions, refitted on the pairs with the largest partial correlations."""
-    ridge = 0.05 * np.eye(S.shape[-1])
-    strength = np.abs(ggl.partial_correlation(np.linalg.inv(S.mean(axis=0) + ridge)))
-    weakest = np.sort(pairs_of(strength))[-edges]
-    lam = np.where(strength >= weakest, 0, np.inf)
-    return np.array([ggl.glasso(one, lam).precision for one in S])
-
-
-def band_pass(X: Array, low: float, high: float) -> Array:
-    """A zero-phase Butterworth filter, with its band in cycles a row."""
-    sections = scipy.signal.butter(4, [low, high], "band", fs=1, output="sos")
-    return scipy.signal.sosfiltfilt(sections, X, 0)
-
-
-def as_drawn(rng: np.random.Generator, X: Array) -> Array:
-    return X
-
-
-def smoothed(rng: np.random.Generator, X: Array) -> Array:
-    return scipy.signal.lfilter([1], [1, -0.7], X, axis=0)
-
-
-def heavy_tailed(rng: np.random.Generator, X: Array) -> Array:
-    """Student's t with 5 degrees of freedom, which has the same partial correlations."""
-    return X / np.sqrt(rng.chisquare(5, (len(X), 1)))
-
-
-def with_codes(rng: np.random.Generator, X: Array) -> Array:
-    return np.where(rng.random(X.shape) < 0.02, 999, X)
-
-
-def with_global_signal(rng: np.random.Generator, X: Array) -> Array:
-    return X + rng.normal(size=(len(X), 1))
-
-
-def with_motion(rng: np.random.Generator, X: Array) -> Array:
-    """One row in twenty is displaced along the same pattern."""
-    moved = rng.random(len(X)) < 0.05
-    return X + np.outer(moved, rng.normal(3, 4, X.shape[1]))
-
-
-def with_batches(rng: np.random.Generator, X: Array) -> Array:
-    return X + np.repeat(rng.normal(size=(3, X.shape[1])), len(X) // 3, axis=0)
-
-
 class Study(NamedTuple):
     brain: bool  # or else a random graph with both signs
     rows: int
     damage: Callable[[np.random.Generator, Array], Array] = as_drawn
-    options: dict = {}  # what a user of ggl would pass for such data
     groups: int = 1
 
 
-ROBUST = {"robust": True}
 FIELD = {
     "brain-like, n = 100": Study(True, 100),
     "brain-like, n = 1,000": Study(True, 1000),
@@ -987,11 +1079,11 @@ FIELD = {
     "brain-like, 1,000 rows band-passed": Study(True, 1000, lambda _, X: band_pass(X, 0.01, 0.1)),
     "random, n = 80": Study(False, 80),
     "random, n = 450": Study(False, 450),
-    "2% of cells are 999": Study(False, 450, with_codes, ROBUST),
-    "motion in 5% of rows": Study(False, 450, with_motion, ROBUST),
-    "overdispersed counts": Study(False, 450, lambda rng, X: rng.poisson(15 * np.exp(X)), ROBUST),
-    "a global signal": Study(False, 450, with_global_signal, {"hidden": 1}),
-    "three batches": Study(False, 450, with_batches, {"hidden": 2}),
+    "2% of cells are 999": Study(False, 450, with_codes),
+    "motion in 5% of rows": Study(False, 450, with_motion),
+    "overdispersed counts": Study(False, 450, lambda rng, X: rng.poisson(15 * np.exp(X))),
+    "a global signal": Study(False, 450, with_global_signal),
+    "three batches": Study(False, 450, with_batches),
 }
 FIELD_REGIONS = 40  # more would take nilearn hours
 
@@ -1008,14 +1100,14 @@ def fisher_tests(tables: list[Array], _: bool) -> Array:
     return np.array(graphs)
 
 
-def field_graphs(tables: list[Array], options: dict) -> dict[str, Array]:
+def field_graphs(tables: list[Array]) -> dict[str, Array]:
     """The (K, p, p) graphs that each method finds. The peers get standardised columns."""
     estimator = ggl.group_glasso if len(tables) > 1 else ggl.glasso
     X = tables if len(tables) > 1 else tables[0]
     brief = partial(nilearn_choice, n_refinements=2, cv=3, max_iter_cv=20)  # or a minute each
     peers: dict = {"sklearn": sklearn_choice, "nilearn": brief, "Fisher z": fisher_tests}
     with for_peers():
-        chosen: Any = ggl.learn(estimator, X, **options)
+        chosen: Any = ggl.learn(estimator, X)
         graphs = {"learn": chosen.graph.precision, "its fit": chosen.fit.precision}
         for name, peer in peers.items():
             graphs[name] = peer([scipy.stats.zscore(table) for table in tables], False)
@@ -1029,22 +1121,15 @@ def field_scores(seed: int, study: Study) -> list[float]:
         people = [X[:, -p:] for X in region_series()[seed % 3 :][: study.groups]]
         truth = brain_like(correlation(people), 2 * p)
     else:
-        truth = definite(signed(rng, p) * typed_graph(rng, "random", p), 0.5)[None]
+        truth = random_graph(rng, p)[None]
     clean = (scipy.stats.zscore(sample(rng, T, study.rows)) for T in truth)
-    graphs = field_graphs([study.damage(rng, X) for X in clean], study.options)
+    graphs = field_graphs([study.damage(rng, X) for X in clean])
     return [ggl.recovery(T, truth)["f1"] for T in graphs.values()]
 
 
 def real_links(X: Array) -> Array:
     """For each method, which pairs it links in one series."""
-    return np.array([pairs_of(T[0]) != 0 for T in field_graphs([X], {}).values()])
-
-
-def cut_links(rng: np.random.Generator, X: Array) -> Array:
-    """Random phases leave each region its spectrum, and no link to any other."""
-    spectrum = np.fft.rfft(X - X.mean(axis=0), axis=0)
-    phases = np.exp(1j * rng.uniform(0, math.tau, spectrum.shape))
-    return np.fft.irfft(np.abs(spectrum) * phases, axis=0)
+    return np.array([pairs_of(T[0]) != 0 for T in field_graphs([X]).values()])
 
 
 def field_on_real_scans(methods: tuple) -> None:
@@ -1080,11 +1165,11 @@ def latent_graphs(X: Array) -> tuple[float, Array, list[Array]]:
 
 def latent_scores(seed: int, p: int, n: int, causes: int) -> list[float]:
     rng = np.random.default_rng(seed)
-    truth = definite(signed(rng, p) * typed_graph(rng, "random", p), 0.5)
+    truth = random_graph(rng, p)
     X = scipy.stats.zscore(sample(rng, truth, n))
     X += rng.normal(size=(n, causes)) @ rng.normal(size=(causes, p))
     with for_peers():
-        ours, chosen = timed(partial(ggl.learn, ggl.glasso, X, hidden=causes))
+        ours, chosen = timed(partial(ggl.learn, ggl.glasso, X))
         theirs, graph, graphs = latent_graphs(X)
     f1, their_f1, *others = (ggl.recovery(T, truth)["f1"] for T in [chosen, graph, *graphs])
     return [f1, ours, their_f1, theirs, max(others)]
@@ -1201,7 +1286,7 @@ def by_nct(draw: Draw) -> Verdict:
 
 
 def one_table(p: int, n: int, damage: Callable, rng: np.random.Generator) -> Draw:
-    truth = definite(signed(rng, p) * typed_graph(rng, "random", p), 0.5)
+    truth = random_graph(rng, p)
     return Draw([damage(rng, sample(rng, truth, n))], true_values(truth))
 
 
@@ -1286,14 +1371,13 @@ def compare_tests(title: str, count: int, studies: dict, peers: dict[str, Callab
             row(study, name, f"{false:.1f}", *cells, f"{seconds:.2g}")
 
 
-OPTIONS = "smooth", "hidden", "robust", "missing", "cohort", "covariates"
+FLAWS = "smooth", "a factor", "codes", "gaps", "cohort", "covariates"
 NULL_DRAWS = 100
 
 
 def simulated_scans(rng: np.random.Generator) -> Array:
     """24 scans of 50 independent rows, from one random graph of 24 variables."""
-    truth = definite(signed(rng, 24) * typed_graph(rng, "random", 24), 0.5)
-    return scipy.stats.zscore(sample(rng, truth, 1200)).reshape(24, 50, 24)
+    return scipy.stats.zscore(sample(rng, random_graph(rng, 24), 1200)).reshape(24, 50, 24)
 
 
 def real_scans(rng: np.random.Generator) -> Array:
@@ -1302,63 +1386,76 @@ def real_scans(rng: np.random.Generator) -> Array:
     return rng.permutation(scans)[:24, :, rng.choice(94, 24, replace=False)]
 
 
-def null_comparison(rng: np.random.Generator, scans: Array, chosen: set[str]) -> Array:
-    """The tests of two halves of the scans, after the damage that the chosen options are for."""
+def null_comparison(rng: np.random.Generator, scans: Array, flaws: set[str]) -> Array:
+    """The tests of two halves of the scans, which have these flaws."""
     X: Array = scans.reshape(2, 12, 50, -1)
-    options: dict = {name: True for name in chosen & {"robust", "missing"}}
-    if "smooth" in chosen:
+    if "smooth" in flaws:
         X[..., :5] = scipy.signal.lfilter([1], [1, -0.8], X[..., :5], axis=2)
-    if "hidden" in chosen:
+    if "a factor" in flaws:
         X += rng.normal(size=(2, 12, 50, 1)) * rng.normal(1, 1, X.shape[-1])
-        options["hidden"] = 1
-    if "robust" in chosen:
+    if "codes" in flaws:
         X[rng.random(X.shape) < 0.005] = 99
-    if "missing" in chosen:  # in one group only
+    if "gaps" in flaws:  # in one group only
         X[0][rng.random(X[0].shape) < 0.15] = np.nan
-    if "motion" in chosen:
+    if "motion" in flaws:  # likewise
         X[0] = with_motion(rng, X[0].reshape(600, -1)).reshape(X[0].shape)
-    if "cohort" not in chosen:
+    if "cohort" not in flaws:
         X = X.reshape(2, 600, -1)
-    if "covariates" in chosen:
-        options["covariates"] = rng.normal([[0.0], [0.5]], 1, X.shape[:2])
-    return ggl.differences(X, **options)
+    ages = rng.normal([[0.0], [0.5]], 1, X.shape[:2]) if "covariates" in flaws else None
+    return ggl.differences(X, covariates=ages)
 
 
-def share_with_a_discovery(make: Callable, chosen: set[str]) -> str:
+def share_with_a_discovery(test: Callable[[np.random.Generator], Array], name: str) -> str:
     found = []
     for seed in range(NULL_DRAWS):
-        rng = np.random.default_rng([seed, *"".join(sorted(chosen)).encode()])
         with for_peers():
-            found.append(null_comparison(rng, make(rng), chosen)["q"][0] <= 0.05)
+            tests = test(np.random.default_rng([seed, *name.encode()]))
+        found.append(tests["q"][0] <= 0.05)
     return f"{np.mean(found):.2f}"
 
 
-def nulls_under_options() -> None:
+def flawed_share(make: Callable, flaws: set[str]) -> str:
+    name = "".join(sorted(flaws))
+    return share_with_a_discovery(lambda rng: null_comparison(rng, make(rng), flaws), name)
+
+
+def nulls_with_flaws() -> None:
     """Real scans are always a cohort, since people differ."""
-    table(f"Null comparisons with a discovery, of {NULL_DRAWS}: simulated / real", "", *OPTIONS)
-    for k, first in enumerate(OPTIONS):
+    table(f"Null comparisons with a discovery, of {NULL_DRAWS}: simulated / real", "", *FLAWS)
+    for k, first in enumerate(FLAWS):
         cells = []
-        for second in OPTIONS[: k + 1]:
-            simulated = share_with_a_discovery(simulated_scans, {first, second})
-            real = share_with_a_discovery(real_scans, {first, second, "cohort"})
+        for second in FLAWS[: k + 1]:
+            simulated = flawed_share(simulated_scans, {first, second})
+            real = flawed_share(real_scans, {first, second, "cohort"})
             cells.append(f"{simulated} / {real}")
-        row(first, *cells, *[""] * (len(OPTIONS) - k - 1))
-
-    table("The same for real scans, with motion in one group only", "plain", "robust")
-    choices = {"motion", "cohort"}, {"motion", "cohort", "robust"}
-    row(*(share_with_a_discovery(real_scans, chosen) for chosen in choices))
+        row(first, *cells, *[""] * (len(FLAWS) - k - 1))
 
 
-def heavy_tails_in_wide_tables() -> None:
-    table("Share of 50 nulls with a discovery, t at 5 df, 150 x 200", "robust", "share")
-    for robust in False, True:
-        found = []
-        for seed in range(50):
-            rng = np.random.default_rng(seed)
-            X = rng.normal(size=(150, 200)) / np.sqrt(rng.chisquare(5, (150, 1)))
-            with for_peers():
-                found.append(ggl.significance(X, robust=robust)["q"].min() <= 0.05)
-        row(robust, float(np.mean(found)))
+def wide_with_heavy_tails(rng: np.random.Generator) -> Array:
+    return ggl.significance(heavy_tailed(rng, rng.normal(size=(150, 200))))
+
+
+def few_cleaned_regions(rng: np.random.Generator) -> Array:
+    """A short real scan with every link cut, band-passed, and then freed of 24 confounds."""
+    scan = region_series()[rng.integers(7)][:240, rng.choice(94, 34, replace=False)]
+    X, confounds = np.split(band_pass(cut_links(rng, scan), 0.02, 0.2), [10], axis=1)
+    return ggl.significance(X - confounds @ np.linalg.lstsq(confounds, X, rcond=None)[0])
+
+
+def tumours_split_at_random(rng: np.random.Generator) -> Array:
+    X = tumours()[:, rng.choice(2308, 100, replace=False)]
+    return ggl.differences(np.array_split(rng.permutation(X), 2))
+
+
+def hard_nulls() -> None:
+    table(f"Share of {NULL_DRAWS} nulls with a discovery", "null", "share")
+    row("real scans, with motion in one group", flawed_share(real_scans, {"motion", "cohort"}))
+    for name, test in [
+        ("Student's t at 5 df, 150 x 200", wide_with_heavy_tails),
+        ("10 real regions, unlinked and cleaned", few_cleaned_regions),
+        ("100 genes of 63 real tumours, split at random", tumours_split_at_random),
+    ]:
+        row(name, share_with_a_discovery(test, name))
 
 
 def evidence() -> None:
@@ -1381,31 +1478,13 @@ def evidence() -> None:
     }
     title = f"Differences among 10 columns, of which R gets the first {R_DRAWS} draws"
     compare_tests(title, 200, changes, {"NetworkComparisonTest": by_nct})
-    nulls_under_options()
-    heavy_tails_in_wide_tables()
+    nulls_with_flaws()
+    hard_nulls()
 
 
 # ==== jobs ========================================================================================
 
 PEER_LIMIT = 120  # seconds
-
-
-def short_scans(people: int) -> tuple[list[Array], Array]:
-    """Band-passed scans of 156 rows from 7 brain-like graphs of 94 regions; and their graphs."""
-    rng = np.random.default_rng(0)
-    truth = brain_like(correlation(region_series()), 250)[np.arange(people) % 7]
-    return [band_pass(sample(rng, T, 156), 0.02, 0.2) for T in truth], truth
-
-
-def genes(p: int, sizes: list[int]) -> tuple[list[Array], Any]:
-    """Groups of samples in which each gene follows one of the genes before it; and that tree."""
-    rng = np.random.default_rng(0)
-    parent = [int(rng.integers(gene)) for gene in range(1, p)]
-    X = rng.normal(size=(sum(sizes), p))
-    for gene, slope in enumerate(rng.uniform(0.4, 0.8, p - 1), 1):
-        X[:, gene] = slope * X[:, parent[gene - 1]] + math.sqrt(1 - slope**2) * X[:, gene]
-    tree = scipy.sparse.csr_array((np.ones(p - 1), (parent, np.arange(1, p))), (p, p))
-    return np.split(X, np.cumsum(sizes)[:-1]), [tree + tree.T] * len(sizes)
 
 
 def mirrored_vertices() -> Array:
