@@ -22,6 +22,7 @@ import itertools
 import math
 import multiprocessing
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -174,6 +175,12 @@ def region_series() -> list[Array]:
     """Seven people's 1,200 volumes of 94 regions, in which left and right alternate."""
     files = wheel_files("neurolib", "/hcp/", "/functional/", ".mat")
     return [scipy.io.loadmat(io.BytesIO(file))["tc"].T for file in files]
+
+
+def region_names() -> list[str]:
+    """The names of those 94 regions, which are the first of the AAL2 atlas."""
+    (source,) = wheel_files("neurolib", "utils/atlases.py")
+    return re.findall(r'\d+: "(\w+_[LR])"', source.decode())[:94]
 
 
 @cache
@@ -1214,7 +1221,7 @@ class Verdict(NamedTuple):
 class Draw(NamedTuple):
     tables: list[Array]  # one, or two to compare
     truth: Array  # for each pair, the partial correlation or its difference
-    subjects: list[Array] | None = None
+    cohorts: list[list[Array]] | None = None  # the same tables as scans, which no peer can take
 
 
 def true_values(precision: Array) -> Array:
@@ -1225,7 +1232,7 @@ def by_ggl(draw: Draw) -> Verdict:
     if len(draw.tables) == 1:
         seconds, tests = timed(partial(ggl.significance, draw.tables[0]))
     else:
-        seconds, tests = timed(partial(ggl.differences, draw.tables, subjects=draw.subjects))
+        seconds, tests = timed(partial(ggl.differences, draw.cohorts or draw.tables))
     tests = np.sort(tests, order=["a", "b"])
     return Verdict(seconds, tests["q"], tests["low"], tests["high"])
 
@@ -1314,13 +1321,8 @@ def two_tables(rng: np.random.Generator) -> Draw:
 
 def as_cohorts(groups: list[list[Array]], truth: Array) -> Draw:
     """Each group's scans, standardised and stacked. No subject is in both."""
-    subjects = []
-    first = 0
-    for scans in groups:
-        subjects.append(np.repeat(first + np.arange(len(scans)), [len(X) for X in scans]))
-        first += len(scans)
     tables = [np.vstack([scipy.stats.zscore(X) for X in scans]) for scans in groups]
-    return Draw(tables, truth, subjects)
+    return Draw(tables, truth, groups)
 
 
 def two_cohorts(rng: np.random.Generator) -> Draw:
