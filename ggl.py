@@ -846,7 +846,8 @@ def _label_lists(value: Any, name: str, columns: Callable[[int, int], list | Non
         needed = columns(start, start + len(array))
         array = array[_order(_labels(labels, 0), needed, f"{name}[{k}]")]
         for j, label in enumerate(array):
-            if not isinstance(label, str | bytes | numbers.Real | np.bool_) or label != label:
+            whole = isinstance(label, numbers.Real | np.bool_) and float(label).is_integer()
+            if not (whole or isinstance(label, str | bytes)):
                 raise ValueError(f"{name}[{k}][{j}] is {label!r}; use an integer or a string")
         lists.append([x.item() if isinstance(x, np.generic) else x for x in array])
     return lists
@@ -5217,7 +5218,7 @@ def group_glasso(
 
 def _pair_positions(pairs: Any, names: list) -> _Array:
     """Pairs with positions in place of names."""
-    cells = np.array(pairs, dtype=object)
+    cells = np.array(list(pairs) if isinstance(pairs, Iterator) else pairs, dtype=object)
     given = cells.ravel().tolist()
     position = {name: i for i, name in enumerate(names)}
     strangers = [cell for cell in given if not isinstance(cell, Hashable) or cell not in position]
@@ -5231,44 +5232,61 @@ def _pair_positions(pairs: Any, names: list) -> _Array:
     return np.reshape(places, cells.shape)
 
 
-def _named_partners(names: list) -> list[tuple]:
-    """The couples of names that differ only in their side, if most names are in one."""
+def _check_named_halves(names: list, refusal: str) -> bool:
+    """Refuse names that contradict the default pairs. Tell whether they confirm those instead."""
+    half = len(names) // 2
     by_stem: dict[str, list] = {}
+    sides = []
     for name in names:
-        by_stem.setdefault(re.sub("left|right|[lr]", "", str(name).lower()), []).append(name)
+        text = str(name).lower()
+        by_stem.setdefault(re.sub("left|right|[lr]", "", text), []).append(name)
+        sides.append("".join(re.findall(r"(?<![a-z])([lr])(?:h|eft|ight)?(?![a-z])", text)))
     couples = [tuple(same) for same in by_stem.values() if len(same) == 2]
-    return couples if 4 * len(couples) > len(names) else []
+    coupled = 2 * len(couples) > half
+    parted = coupled and not set(zip(names, names[half:], strict=False)).issuperset(couples)
+    mingled = sides.count("") < half and any(set(sides[:half]) & set(sides[half:]))
+
+    example = couples[0] if coupled else "(left, right)"
+    cure = f"pass every left and right name, as in pairs=[{example}, ...]"
+    _require(not (parted or mingled), f"{refusal} their names say otherwise; {cure}")
+    return coupled
 
 
-def _usually_exceeds(first: _Array, second: _Array) -> bool:
-    """A sign test, at three standard errors. It needs ten pairs, as fewer may agree by chance."""
-    signs = np.sign(first - second)
-    return bool(signs.sum() > 3 * math.sqrt(np.count_nonzero(signs)))
+def _usually_positive(values: _Array) -> _Array:
+    """A sign test of each row at three standard errors. It needs ten, as fewer agree by chance."""
+    signs = np.sign(values)
+    return signs.sum(axis=-1) > 3 * np.sqrt(np.count_nonzero(signs, axis=-1))
 
 
 def _default_pairs(p: int, names: list, likeness: Callable[[_Array, _Array], _Array]) -> _Array:
     """The two halves, unless the names, or else how alike the columns are, show other partners."""
     _require(p % 2 == 0, f"{p} variables is an odd number, so give the pairs explicitly")
-    halves = np.arange(p, dtype=np.int64).reshape(2, -1)
-    fault = "by default the first half of the columns is paired with the second, but"
-    couples = _named_partners(names)
-    if couples:
-        default = set(zip(names, names[p // 2 :], strict=False))
-        cure = f"pass every left and right name, as in pairs=[{couples[0]}, ...]"
-        _require(default.issuperset(couples), f"{fault} their names say otherwise; {cure}")
+    everyone = np.arange(p, dtype=np.int64)
+    left, right = halves = everyone.reshape(2, -1)
+    refusal = "by default the first half of the columns is paired with the second, but"
+    if _check_named_halves(names, refusal):
         return halves
 
-    # Partners are more alike than any neighbours, which a smooth order of regions also has.
-    others: dict[str, Any] = {
-        f"np.arange({p}).reshape(-1, 2)": halves.reshape(-1, 2).T,
-        f"[(i, {p - 1} - i) for i in range({p // 2})]": (halves[0], halves[1, ::-1]),
+    layouts: dict[str, Any] = {
+        f"np.arange({p}).reshape(-1, 2)": everyone.reshape(-1, 2).T,
+        f"[(i, {p - 1} - i) for i in range({p // 2})]": (left, right[::-1]),
     }
-    for expression, (left, right) in others.items():
-        alike = likeness(left, right)
-        rivals = likeness(*halves), likeness(np.roll(left, -1), right)
-        if all(_usually_exceeds(alike, rival) for rival in rivals):
-            cure = f"pass pairs={expression}, or whichever pairs are right"
-            raise ValueError(f"{fault} their correlations show other partners; {cure}")
+    for offset in np.add(p // 2, [-4, -3, -2, -1, 1, 2, 3, 4]):  # as midline regions shift a side
+        layouts[f"[(i, i + {offset}), ...]"] = left, (left + offset) % p
+    firsts, seconds = np.stack(list(layouts.values()), axis=1)
+    default = likeness(left, right)[0]
+    alike = likeness(firsts.ravel(), seconds.ravel()).reshape(firsts.shape)
+
+    # Partners are also more alike than their neighbours, unlike the regions of any smooth order.
+    beside = likeness(np.roll(firsts, -1, axis=1).ravel(), seconds.ravel()).reshape(firsts.shape)
+    found = _usually_positive(alike - default) & _usually_positive(alike - beside)
+    # Sides may also alternate, out of step wherever a column was dropped.
+    rises = np.diff(np.c_[alike[0], beside[0]].ravel())
+    closer = np.maximum(alike[0], beside[0]) - default
+    alternate = _usually_positive(-rises[3:] * rises[:-3]) and _usually_positive(closer)
+    cure = f"pass pairs={list(layouts)[found.argmax()]}, or whichever pairs are right"
+    contradicted = found.any() or alternate
+    _require(not contradicted, f"{refusal} their correlations show other partners; {cure}")
     return halves
 
 
@@ -5380,12 +5398,20 @@ def symmetric_glasso(
     )
 
 
-def _level_columns(levels: Any, p: int) -> Any:
-    """A table's columns. Anything else is a list of levels already."""
+def _level_columns(levels: Any, p: int, names: list | None) -> Any:
+    """A table's columns, or a labelled vector alone. Anything else is a list of levels already."""
     if isinstance(levels, np.ndarray):
         return levels.T if levels.shape[-1:] != (p,) else levels
-    header = _header(levels) if not _is_column(levels) or isinstance(levels, Mapping) else None
-    return [levels[name] for name in header] if header else levels
+    header = _header(levels)
+    if not header:
+        return levels
+    columns = [levels] if getattr(levels, "ndim", 2) == 1 else [levels[name] for name in header]
+    texts = {name for name in names or () if isinstance(name, str)}
+    for name, column in zip(header, columns, strict=False):
+        naming = len(texts.intersection(np.asarray(column).tolist())) > p / 2
+        fault = f"levels has the variables' names in its column {name!r}"
+        _require(not naming, f"{fault}; make that the index, as with set_index")
+    return columns
 
 
 def _levels(levels: Any, p: int, names: list | None) -> tuple[list[_Array], list[list]]:
@@ -5393,13 +5419,10 @@ def _levels(levels: Any, p: int, names: list | None) -> tuple[list[_Array], list
 
     A group is a label within a group above, so a lobe's name may recur in both hemispheres.
     """
-    lists = _label_lists(_level_columns(levels, p), "levels", lambda start, stop: names)
+    lists = _label_lists(_level_columns(levels, p, names), "levels", lambda start, stop: names)
     codes = [np.zeros(p, dtype=np.int64)]
     labels_of_codes: list[list] = [[]]
     for depth, labels in enumerate(lists):
-        if names and isinstance(names[0], str) and labels != names and set(labels) >= set(names):
-            fault = f"levels[{depth}] holds the variables' names, in other rows than the data"
-            raise ValueError(f"{fault}; make them the table's index, as with set_index")
         fault = f"levels[{depth}] has length {len(labels)} but there are {p} variables"
         _require(len(labels) == p, f"{fault}; give one label per column")
 
@@ -5524,6 +5547,9 @@ def _regions(regions: Any, names: list | None = None) -> list[_Array]:
     known_names = [] if not names or _is_default_index(names) else names
     scales = _label_lists(regions, "regions", lambda start, stop: known_names[start:stop])
     _require(scales and scales[0], "regions is empty; give one label array per scale")
+    own_names = known_names[: len(scales[0])]
+    if set(own_names) == set(scales[0]):  # columns that are called after their regions are those
+        scales[0] = own_names
     known = dict.fromkeys(scales[0])
     for k, labels in enumerate(scales):
         strays = known.keys() ^ set(labels)
@@ -7844,6 +7870,16 @@ def _replicates(Z: _Array) -> float:
     return copies
 
 
+def _exact_repeats(table: _Array) -> float:
+    """How often a row of continuous values recurs, as when a scan is there twice."""
+    keys = blas.dgemv(1.0, _zeroed(table), np.sqrt(np.arange(2.0, 2 + table.shape[1])))
+    keys = keys[np.diff(keys, prepend=np.nan) != 0]  # the lags allow for a row that is held
+    distinct = len(np.unique(keys))
+    levels = 1 + np.count_nonzero(np.diff(_sorted(table), axis=0) > 0, axis=0)
+    continuous = distinct > _FEW_ROWS and levels.min() > distinct / 2  # ratings recur by chance
+    return len(keys) / distinct if continuous else 1.0
+
+
 def _autocorrelations(Z: _Array) -> _Array:
     """Each column's, as a row, from lag 0 up to where they are mostly noise."""
     from scipy.fft import irfft, next_fast_len, rfft
@@ -8012,12 +8048,14 @@ def _table_count(sample: _Sample, order: _Array) -> _Count:
 
     remark = _BLOCKS if drifts else ""
     by_order = most = n if smooth.all() else worth
-    # Otherwise the subjects or the lags allow for any replicates.
-    if sample.subject is None and not smooth.all() and len(order) > 1:
+    copies = 1.0
+    if len(order) > 1 and sample.subject is None and not smooth.all():
         copies = _replicates(Z[counted][:, _spaced(order)])
-        most /= copies
-        remark = remark or (_REPLICATED if copies > 1 else "")
-    most = _rows_at_most(sample, order, most)
+    elif len(order) > 1:  # the subjects or the lags allow for rows that are only alike
+        copies = _exact_repeats(sample.given[:, _spaced(order, 16)][_counted(sample)])
+        n /= copies
+    remark = remark or (_REPLICATED if copies > 1 + _NEGLIGIBLE / 2 else "")
+    most = _rows_at_most(sample, order, most / copies)
     n = min(max(n, 3), most)
     return _Count(n, most, worth, by_order / most, smooth, rho, _rare_events(sample.given), remark)
 
@@ -10884,7 +10922,9 @@ def _resampled(
     study = _study(data, standardize, lazy=False)
     method = _weighted(estimator, study, kwargs, *positional)
     alone = np.array(list(map(_is_constant, data.samples)))
-    if not _scales_apart(study.S, method.traits):  # which needs even the means of other columns
+    if _scales_apart(study.S, method.traits):  # the model needs even the means of other columns
+        study = study._replace(unbounded=True)
+    else:
         study = _sound(study, [sample.defects for sample in data.samples], data.tables.titles)
         alone = _alone(data.samples)
     pool = _pool_of(data, _standardizes(data, standardize), alone)
@@ -11812,6 +11852,7 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
 
 _TEST_FIELDS = "a", "b", "estimate", "low", "high", "q"  # what makes a table one of tests
 _LEGIBLE = 5  # the least size of a name, in points
+_OUTLINED = 40  # lines between more groups would cover the edges
 _PLOTTED = 20  # rows of a table of tests
 
 
@@ -11991,7 +12032,7 @@ def _name_groups(ax: Any, sizes: Counter) -> None:
     counts = np.array(list(sizes.values()))
     ends = counts.cumsum() - 0.5
     middles = ends - counts / 2
-    for end in ends[:-1]:
+    for end in ends[:-1] if len(sizes) <= _OUTLINED else ():
         ax.axhline(end, color="0.2", linewidth=0.8)
         ax.axvline(end, color="0.2", linewidth=0.8)
     style = {"labels": list(map(str, sizes)), "size": min(10, 250 / len(sizes))}
@@ -12028,7 +12069,8 @@ def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
     compares = "second" in _field_names(table)
     ax.set_xlabel("partial correlation: second − first" if compares else "partial correlation")
     found = np.count_nonzero(np.asarray(table["q"]) <= 0.05)
-    ax.set_title(f"Discoveries: {found:,} of {len(table):,} pairs", loc="left", fontsize="medium")
+    title = f"Discoveries: {found:,} of {len(table):,} pairs"
+    ax.set_title(title, loc="right", fontsize="medium", pad=24)  # above the legend
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
     return ax
 

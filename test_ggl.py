@@ -1794,6 +1794,24 @@ def test_default_pairs_that_the_correlations_contradict_are_refused_with_the_rig
             assert not np.diff(order[np.array(shown)] % 20).any()
 
 
+def test_default_pairs_are_refused_despite_dropped_added_or_numbered_columns():
+    X = np.tile(chain(30, 300)[1], 2) + gaussian(np.eye(60), 300, seed=1)
+    alternating = X[:, np.arange(60).reshape(2, -1).T.ravel()]
+    numbered = [f"{k}_{'LR'[k % 2]}" for k in range(6)]
+    for table in [
+        np.delete(alternating, [15, 40], axis=1),
+        np.c_[X, gaussian(np.eye(2), 300, seed=2)],
+        pd.DataFrame(X6, columns=numbered),
+    ]:
+        with pytest.raises(ValueError, match="pairs="):
+            ggl.symmetric_glasso(pd.DataFrame(table).corr(), 0.3, 0.1)
+
+
+def test_columns_that_are_called_after_their_regions_are_those_regions():
+    fit = partial(ggl.mixed_scale_glasso, TABLE.corr(), 0.1, 0.05)
+    assert fit([list("ba"), list("aabb")]).objective == fit([[0, 1], [0, 0, 1, 1]]).objective
+
+
 def test_a_hierarchy_may_be_a_sheet_in_which_labels_recur():
     S = TABLE.corr()
     sheet = pd.DataFrame({"side": list("LLLRRR"), "lobe": list("xxyxxy")}, LABELS)
@@ -1810,6 +1828,9 @@ def test_a_hierarchy_may_be_a_sheet_in_which_labels_recur():
         pa.table(columns),
     ):
         assert_allclose(fit(levels).precision, want, atol=1e-5)
+    assert fit(longer.side).objective == fit([sheet.side]).objective
+    with pytest.raises(ValueError, match=r"levels\[2\]\[0\] is 0.5"):
+        fit(sheet.assign(x=0.5 + np.arange(6)))
     with pytest.raises(ValueError, match="set_index"):
         fit(sheet.assign(region=LABELS).loc[SHUFFLED].reset_index(drop=True))
 
@@ -2631,6 +2652,14 @@ def test_replicates_in_any_order_count_about_once(n, p, copies):
     size, text = told(ggl.effective_n, rng.permutation(X + 0.2 * rng.normal(size=X.shape)))
     assert "replicates" in text
     assert 0.9 * n <= size <= 1.5 * n
+
+
+def test_a_scan_that_is_there_twice_counts_once():
+    for X in chain(12, 400)[1], autoregressive(chain(12, 400)[1], 0.6):
+        for twice in np.vstack([X, X]), [[X, X]]:
+            size, text = told(ggl.effective_n, twice)
+            assert "replicates" in text
+            assert size == pytest.approx(ggl.effective_n(X), rel=0.15)
 
 
 @parametrize("labelled", [True, False])
@@ -3730,6 +3759,13 @@ def test_resampling_fills_gaps():
     assert np.triu(often[:7, :7], 3).max() < 0.3
     chosen = ggl.cross_validate(ggl.glasso, X, standardize=True, missing=True)
     assert ggl.recovery(chosen, truth)["tpr"] > 0.8
+
+
+def test_folds_of_regions_and_their_exact_means_stop_at_a_sparse_graph():
+    parts = gaussian(lattice(6), 400)
+    X = np.c_[parts.reshape(-1, 12, 3).mean(axis=2), parts]
+    regions = [np.arange(12), np.arange(36) // 3]
+    assert ggl.cross_validate(ggl.mixed_scale_glasso, X, regions=regions).fit.lams[0] > 0.01
 
 
 # ==== Testing edges and differences ===============================================================
