@@ -5274,11 +5274,12 @@ def _default_pairs(p: int, names: list, likeness: Callable[[_Array, _Array], _Ar
     for offset in np.add(p // 2, [-4, -3, -2, -1, 1, 2, 3, 4]):  # as midline regions shift a side
         layouts[f"[(i, i + {offset}), ...]"] = left, (left + offset) % p
     firsts, seconds = np.stack(list(layouts.values()), axis=1)
-    default = likeness(left, right)[0]
-    alike = likeness(firsts.ravel(), seconds.ravel()).reshape(firsts.shape)
+    default = likeness(left, right).sum(axis=0)
+    alike = likeness(firsts.ravel(), seconds.ravel()).sum(axis=0).reshape(firsts.shape)
 
     # Partners are also more alike than their neighbours, unlike the regions of any smooth order.
-    beside = likeness(np.roll(firsts, -1, axis=1).ravel(), seconds.ravel()).reshape(firsts.shape)
+    neighbours = np.roll(firsts, -1, axis=1)
+    beside = likeness(neighbours.ravel(), seconds.ravel()).sum(axis=0).reshape(firsts.shape)
     found = _usually_positive(alike - default) & _usually_positive(alike - beside)
     # Sides may also alternate, out of step wherever a column was dropped.
     rises = np.diff(np.c_[alike[0], beside[0]].ravel())
@@ -10186,7 +10187,8 @@ _MOVES = (
     [(0, -2), (0, 2), (-0.5, -2), (-0.5, 0), (0.5, 0), (0.5, 2)],
     [(0, -1), (0, 1)],
 )
-_Point = tuple[float, int]  # a ray and a notch. Half rays lie between whole ones.
+_FINEST_MOVES = [(0, -0.5), (0, 0.5)]  # a refit's score is ragged, and one ray is cheap to search
+_Point = tuple[float, float]  # a ray and a notch. Half rays lie between whole ones.
 
 
 class _Trial(NamedTuple):
@@ -10323,7 +10325,7 @@ def _ray_tops(method: _Method) -> _Array:
     return np.multiply(traits.rays, (top, top * traits.lam2_unit))
 
 
-def _lams_at(tops: _Array, ray: float, notch: int) -> tuple:
+def _lams_at(tops: _Array, ray: float, notch: float) -> tuple:
     top = (tops[math.floor(ray)] + tops[math.ceil(ray)]) / 2
     return tuple((top * _NOTCH**notch).tolist())
 
@@ -10336,6 +10338,8 @@ def _has_ended(search: _Search, walked: list[_Trial], p: int) -> bool:
     if last.score == math.inf or (
         dense and np.ptp(recent) <= _LEVEL * abs(first.score - last.score)
     ):
+        return True
+    if search.unbounded and last.edges > p * p / 4:  # as `_before_the_slide` looks no further
         return True
     if not (_is_past(walked, p) and search.looks_further):
         return _is_past(walked, p)
@@ -10445,6 +10449,7 @@ _EXPLAINED = 0.5  # the share of a scale that others explain: 0.15 in simulation
 _DETERMINED = 0.95  # the same for any one column, such as a region that is not split
 _SLOW_REFITS = "the refits became too slow, as if n were too large"
 _SCALES_APART = "the scales nearly determine each other, so each one's edges are judged within it"
+_JOINT_FIT = f"{_SCALES_APART}; but the fit is of all together, so for each one's graph use learn"
 
 
 class _Criterion(NamedTuple):
@@ -10514,19 +10519,22 @@ def _judge_by_criterion(
         yield _Trial((), score, _edge_count(colours), (fit,), floor=floor)
 
 
+def _within_scales(S: _Source, scale: Any) -> _Source:
+    return S._replace(data=np.where(scale[:, None] == scale, _whole(S), 0.0), lazy=False)
+
+
 def _scales_apart(S: _Source, traits: _Traits) -> _Source | None:
     """S without the covariances between scales, if those nearly determine each other."""
     if traits.scale is None:
         return None
     (region,), scale = traits.levels, traits.scale
-    between = scale[:, None] != scale
-    nodes, others = np.nonzero(between & (region[:, None] == region))
+    nodes, others = np.nonzero((scale[:, None] != scale) & (region[:, None] == region))
     left = [_regress_on(_one_graph(S, k), nodes, others)[0] for k in range(len(S.data))]
     explained = 1 - (left / _variances(S)).mean(axis=0)
     by_scale = np.bincount(scale, explained) / np.bincount(scale)
     if by_scale.max() < _EXPLAINED and explained.max() < _DETERMINED:
         return None
-    return S._replace(data=np.where(between, 0.0, _whole(S)), lazy=False)
+    return _within_scales(S, scale)
 
 
 def _sound(study: _Study, defects: Sequence[_Defects] | None, titles: list[str]) -> _Study:
@@ -10557,7 +10565,8 @@ def _default_search(by: _Criterion, method: _Method, final: bool) -> _Search:
         return _Search(partial(_judge_by_criterion, by), unbounded, further, _MOVES[:1])
     by = by._replace(least_deviance=_least_deviance(S, n))
     further = S.p <= _CHEAP_FITS and not unbounded
-    return _Search(partial(_judge_by_criterion, by), unbounded, further)
+    moves = _MOVES if len(method.free) > 1 else [*_MOVES, _FINEST_MOVES]
+    return _Search(partial(_judge_by_criterion, by), unbounded, further, moves)
 
 
 def _choose(method: _Method, by: _Criterion, grid: Any, final: bool) -> tuple[list, _Array, _Trial]:
@@ -10633,8 +10642,7 @@ def select(
         found = _choose(method, by, grid, final=True)
         _warn_if_empty(*found[2].fits)
         if apart:
-            fault = "but a penalised fit is of all scales together, and lacks edges between regions"
-            _warn(f"{_SCALES_APART}, {fault}; learn gives those")
+            _warn(_JOINT_FIT)
         return _selection(method, by, bool(apart), found)
 
 
@@ -10922,9 +10930,7 @@ def _resampled(
     study = _study(data, standardize, lazy=False)
     method = _weighted(estimator, study, kwargs, *positional)
     alone = np.array(list(map(_is_constant, data.samples)))
-    if _scales_apart(study.S, method.traits):  # the model needs even the means of other columns
-        study = study._replace(unbounded=True)
-    else:
+    if not _scales_apart(study.S, method.traits):  # which needs even the means of other columns
         study = _sound(study, [sample.defects for sample in data.samples], data.tables.titles)
         alone = _alone(data.samples)
     pool = _pool_of(data, _standardizes(data, standardize), alone)
@@ -11062,7 +11068,11 @@ def cross_validate(
     _check_room(read, folds + _RESAMPLED, f"{folds} folds")
     with _blas_for_data(read):
         method, pool, unbounded = _resampled(estimator, read, standardize, kwargs)
-        judge = partial(_judge_by_folds, [_fold(pool, units) for units in _held_units(pool, folds)])
+        parts = [_fold(pool, units) for units in _held_units(pool, folds)]
+        if _scales_apart(method.S, method.traits):  # or ever denser graphs would predict better
+            parts = [one._replace(S=_within_scales(one.S, method.traits.scale)) for one in parts]
+            _warn(_JOINT_FIT)
+        judge = partial(_judge_by_folds, parts)
         search = _Search(judge, unbounded, method.S.p <= _CHEAP_FITS and not unbounded)
         rationed = method._replace(options=_rationed(method.options, _EFFORT))
         grid, scores, best = _search(search, rationed if grid is None else method, grid)

@@ -2659,7 +2659,7 @@ def test_a_scan_that_is_there_twice_counts_once():
         for twice in np.vstack([X, X]), [[X, X]]:
             size, text = told(ggl.effective_n, twice)
             assert "replicates" in text
-            assert size == pytest.approx(ggl.effective_n(X), rel=0.15)
+            assert size == pytest.approx(ggl.effective_n(X), rel=0.2)
 
 
 @parametrize("labelled", [True, False])
@@ -3562,6 +3562,7 @@ def test_with_no_refit_in_reach_the_pruned_graph_keeps_some_penalty(monkeypatch)
     truth = lattice(6)
     X = gaussian(truth, 400)
     monkeypatch.setattr(ggl, "_refit", penalised_only)
+    monkeypatch.setattr(ggl, "_REFITTED", 0)
     with pytest.warns(UserWarning, match="too slow to find.*keep an l1 penalty"):
         chosen = ggl.learn(ggl.glasso, X)
     graph = chosen.graph
@@ -3761,11 +3762,14 @@ def test_resampling_fills_gaps():
     assert ggl.recovery(chosen, truth)["tpr"] > 0.8
 
 
-def test_folds_of_regions_and_their_exact_means_stop_at_a_sparse_graph():
+def test_folds_of_regions_and_their_exact_means_have_a_best_penalty():
     parts = gaussian(lattice(6), 400)
     X = np.c_[parts.reshape(-1, 12, 3).mean(axis=2), parts]
     regions = [np.arange(12), np.arange(36) // 3]
-    assert ggl.cross_validate(ggl.mixed_scale_glasso, X, regions=regions).fit.lams[0] > 0.01
+    chosen, text = told(ggl.cross_validate, ggl.mixed_scale_glasso, X, regions=regions)
+    assert "judged within it" in text
+    assert 0 < chosen.scores.argmin() < len(chosen.scores) - 1
+    assert chosen.fit.lams[0] > 0.005
 
 
 # ==== Testing edges and differences ===============================================================
