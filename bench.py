@@ -652,13 +652,14 @@ def compare_paths() -> None:
     compare_path("500 genes", correlation(tumours()[:, :500]), 10, 0.3)
 
 
+# Each point starts cold. From the last answer pdglasso is no faster, and stops 1e-3 or more short.
 R_SYMMETRIC_PATH = """
 suppressMessages(library(pdglasso)); p <- {p}; lam1 <- c({lam1}); lam2 <- c({lam2})
-S <- matrix(readBin("in", "double", p * p), p); thetas <- list(); X <- NULL
+S <- matrix(readBin("in", "double", p * p), p); thetas <- list()
 start <- Sys.time()
 for (i in seq_along(lam1)) {{
-    thetas[[i]] <- X <- admm.pdglasso(S, lam1[i], lam2[i], c('vertex', 'inside.block.edge'),
-                                      X.init = X, rho1 = {rho}, eps.abs = {tol}, eps.rel = {tol})$X
+    thetas[[i]] <- admm.pdglasso(S, lam1[i], lam2[i], c('vertex', 'inside.block.edge'),
+                                 rho1 = {rho}, eps.abs = {tol}, eps.rel = {tol})$X
 }}
 writeBin(c(as.numeric(Sys.time() - start, units = "secs"), unlist(thetas)), "out")
 """
@@ -672,7 +673,7 @@ def pdglasso_path(S: Array, grid: list, rho: float, tol: float) -> tuple[float, 
 
 
 def beside_pdglasso(S: Array, grid: list, estimate: Callable) -> str:
-    """How many times as long its warm-started path takes, at its best accurate settings."""
+    """How many times as long its path takes, at its best accurate settings."""
     minima = [fit.objective for fit in estimate(tol=1e-11)]
     cases = [Case("", "symmetric", S, lams, []) for lams in grid]
 
