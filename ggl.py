@@ -7977,6 +7977,25 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     return rank + 1 if free_columns >= least_columns else math.inf
 
 
+def _confounds_lost(series: _Array) -> float:
+    """How many dimensions of their band standardised series may lack, up to the usual number."""
+    rows, p = series.shape
+    values, vectors = _eigen(_gram(series) / rows)
+    if p <= _FEW or values[0] < _EMPTY_BAND:  # so faint a direction may be rounding noise
+        return _CONFOUNDS
+
+    # In d dimensions, a chance partial correlation has the variance 1 / (d - p + 2). Edges and an
+    # uneven spectrum only add to that, so the median pair bounds d from below.
+    roots = vectors / np.sqrt(values)
+    roots /= np.linalg.norm(roots, axis=1, keepdims=True)
+    partials = np.abs(_product(roots, roots)[np.triu_indices(p, 1)])
+    two_errors = 1 / math.sqrt(len(partials))  # of the share of pairs that lie below the median
+    kept = p - 2 + (0.6745 / (np.quantile(partials, 0.5 + two_errors) + 1e-9)) ** 2
+
+    power = np.mean(np.abs(np.fft.fft(series, axis=0)) ** 2, axis=1) / rows
+    return np.clip(np.count_nonzero(power > _EMPTY_BAND) - kept, 0, _CONFOUNDS)
+
+
 def _rows_in_time(sample: _Sample) -> _Array:
     """The rows, without empty ones that pad a scan's end. Only its values decide a scan's place."""
     starts, sizes = _runs(sample.scan)
@@ -8018,9 +8037,11 @@ def _rows_at_most(sample: _Sample, order: _Array, n: float) -> float:
             n = min(n, _rows_between_subjects(Z, sample.weights, sample.subject))
 
     by_rank = _rows_by_rank(_exact_table(sample)[:, order], n)
-    if by_rank == math.inf and scans == 1 and _is_filtered(sample.given[:, _spaced(order, 16)]):
-        # It has nearly always lost confounds too, which so few columns cannot show.
-        by_rank = max(n - _CONFOUNDS, n / 2, len(order) + 1)
+    unseen = by_rank == math.inf and len(order) < n
+    if unseen and scans == 1 and _is_filtered(sample.given[:, _spaced(order, 16)]):
+        # It has nearly always lost confounds too, which so few columns cannot count.
+        lost = _confounds_lost(_standardised(sample.filled[: len(counted), _spaced(order)]))
+        by_rank = max(n - lost, n / 2, len(order) + 1)
     return float(max(min(n, by_rank), min(3, rows)))
 
 
@@ -9347,7 +9368,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
 
 _OVERLAP = 0.85  # the correlation between the z of an edge's two ends, which see the same rows
 _GROWTHS = 2  # a discovery that has grown so often may only shrink, which rules out cycles
-_PRIOR_EDGES = 2  # a block with so many edges is trusted as much as the level above
+_PRIOR_EDGES = 1  # a block with this many edges is trusted as much as the level above
 _TOLL = 2  # as for one more value
 _PROPOSED = 4  # absent pairs that a scan offers at each variable
 _PROMISING = 4  # the deviance that they must promise: under half of any price

@@ -2609,6 +2609,17 @@ def test_the_whole_scans_n_serves_a_few_of_its_columns_after_confound_regression
     assert alarms <= 4
 
 
+@parametrize("lost, totals", [(0, 0), (24, 0), (24, 6)])
+def test_a_filtered_scan_is_charged_only_for_confounds_that_it_may_have_lost(lost, totals):
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        X, confounds = np.split(band_passed(rng.normal(size=(400, 84)), 0.02, 0.16), [60], axis=1)
+        X = X - confounds[:, :lost] @ np.linalg.lstsq(confounds[:, :lost], X, rcond=None)[0]
+        rank = np.linalg.matrix_rank(band_passed(np.eye(400), 0.02, 0.16)) - lost
+        X = np.c_[X, X.reshape(400, 6, 10).sum(axis=2)[:, :totals]]
+        assert rank - 15 <= quietly(ggl.effective_n, X) <= rank + 6
+
+
 @parametrize("r", [0.5, 0.85, -0.6])
 def test_effective_n_of_an_autoregression(r):
     X = autoregressive(chain(30, 2000)[1], r)
