@@ -1542,8 +1542,13 @@ def graph_cells(precision: Any, truth: Any) -> tuple[str, str]:
     return f"{np.mean(counts):,.0f}", f1
 
 
+def timed_once_compiled(job: Callable) -> tuple[float, Any]:
+    job()  # a smaller job would not reach every kernel that this one needs
+    return timed(job)
+
+
 def whole_job(name: str, estimator: Callable, X: Any, truth: Any = None, peers: str = "") -> None:
-    seconds, chosen = timed(partial(ggl.learn, estimator, X))
+    seconds, chosen = timed_once_compiled(partial(ggl.learn, estimator, X))
     row(name, "learn", seconds, *graph_cells(chosen.graph.precision, truth))
     for peer in peers.split():
         if not (r_has(peer) if peer == "huge" else installed(peer)):
@@ -1556,22 +1561,11 @@ def whole_job(name: str, estimator: Callable, X: Any, truth: Any = None, peers: 
             row(name, peer, seconds, *graph_cells(graph, truth))
 
 
-def compile_for_large_blocks() -> None:
-    for graphs, p in (1, 1501), (1, 4001), (2, 4001):
-        X = np.random.default_rng(0).normal(size=(graphs, 50, p))
-        ggl.fused_glasso(ggl.lazy_covariance(X, standardize=True), 0.7, graphs - 1, screening=False)
-
-
 def jobs() -> None:
     warnings.simplefilter("ignore", UserWarning)
     few, truth = short_scans(12)
     many, their_truth = short_scans(120)
     (samples,), tree = genes(2308, [88])
-    for warm in few[:2], genes(300, [50, 50])[0]:  # so that all compile
-        ggl.learn(ggl.fused_glasso, warm)
-        ggl.learn(ggl.glasso, warm[0])
-        ggl.differences(warm)
-    compile_for_large_blocks()
 
     table("Whole jobs, from the raw table", "job", "method", "seconds", "edges a graph", "F1")
     whole_job("group, 12 short scans", ggl.group_glasso, few, truth, "nilearn")
@@ -1589,7 +1583,7 @@ def jobs() -> None:
         ("significance, 88 x 2,308 genes", partial(ggl.significance, samples)),
         ("differences, 60 and 60 short scans", compare),
     ]:
-        seconds, tests = timed(job)
+        seconds, tests = timed_once_compiled(job)
         row(name, f"{len(tests):,}", seconds)
 
 
@@ -1815,10 +1809,17 @@ def planted(p: int) -> Callable[[], ggl.Fit]:
     return lambda: ggl.tree_glasso(ggl.lazy_covariance(X, standardize=True), 0.6, levels)
 
 
+def compile_for_large_blocks() -> None:
+    for graphs, p in (1, 1501), (1, 4001), (2, 4001):
+        X = np.random.default_rng(0).normal(size=(graphs, 50, p))
+        ggl.fused_glasso(ggl.lazy_covariance(X, standardize=True), 0.7, graphs - 1, screening=False)
+
+
 def measure(prepare: Callable) -> tuple:
     """Time one fit and read this process's peak memory, so each needs a process of its own."""
     import resource
 
+    warnings.simplefilter("ignore", UserWarning)
     planted(40)()  # load or compile the kernels first
     ggl.learn(ggl.glasso, cortex(642)[0])
     ggl.fused_glasso([np.eye(2) + 0.5] * 2, 0.1, 0.1)
