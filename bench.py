@@ -945,7 +945,7 @@ def nilearn_choice(tables: list[Array], _: bool, **settings: int) -> Array:
 
 
 def choosers(estimator: Any, tables: list[Array]) -> dict[str, Callable]:
-    """Each way of choosing, at its defaults. Those that take S are given the groups' weights."""
+    """Each way of choosing, at its defaults. Only hindsight is given the groups' weights."""
     n = np.array([len(X) for X in tables])
     X: Any = tables[0]
     options: dict = {}
@@ -961,7 +961,7 @@ def choosers(estimator: Any, tables: list[Array]) -> dict[str, Callable]:
 
     ways: dict[str, Callable] = {
         "learn": lambda: [ggl.learn(estimator, X).graph],
-        "select": lambda: [ggl.select(estimator, correlation(X), n, **options).fit],
+        "select": lambda: [ggl.select(estimator, correlation(X), n).fit],
         "cross_validate": lambda: [ggl.cross_validate(estimator, X).fit],
     }
     peers = {"sklearn": sklearn_choice, "gglasso": gglasso_choice, "nilearn": nilearn_choice}
