@@ -8906,6 +8906,7 @@ def _sparse_steps(part: _Part, goal: _Goal) -> _Steps:
 
 _PLANNED = 200  # on fewer variables, a dense step costs less than planning sparse work does
 _BRIEF = 10  # the usual solvers' patience, since an ill-conditioned refit stalls them all
+_NEWTON_ENTRIES = 7  # a variable; beyond that, a Hessian's factor costs more than dense steps do
 _FEWEST_STEPS = 10  # fewer seldom reach a certificate
 
 
@@ -9024,7 +9025,7 @@ def _refit_order(part: _Part, name: str) -> list[_Solver]:
         suits = sparse.cost(part)[1] < steps * first.cost(part)[1]
     else:  # no sweep takes ties between columns, and on so few colours Newton's steps are cheap
         entries = len(cast(_Graph, part.penalty.support).rows)
-        suits = not part.penalty.columns and entries <= _MOST_COLOURS
+        suits = not part.penalty.columns and entries <= _NEWTON_ENTRIES * part.S.p
     if suits:
         return [sparse, first, *rest]
     return [first, sparse, *rest]
