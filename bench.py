@@ -1542,13 +1542,8 @@ def graph_cells(precision: Any, truth: Any) -> tuple[str, str]:
     return f"{np.mean(counts):,.0f}", f1
 
 
-def timed_once_compiled(job: Callable) -> tuple[float, Any]:
-    job()  # a smaller job would not reach every kernel that this one needs
-    return timed(job)
-
-
 def whole_job(name: str, estimator: Callable, X: Any, truth: Any = None, peers: str = "") -> None:
-    seconds, chosen = timed_once_compiled(partial(ggl.learn, estimator, X))
+    seconds, chosen = fastest(partial(ggl.learn, estimator, X), 1e-9)  # one timed run
     row(name, "learn", seconds, *graph_cells(chosen.graph.precision, truth))
     for peer in peers.split():
         if not (r_has(peer) if peer == "huge" else installed(peer)):
@@ -1583,7 +1578,7 @@ def jobs() -> None:
         ("significance, 88 x 2,308 genes", partial(ggl.significance, samples)),
         ("differences, 60 and 60 short scans", compare),
     ]:
-        seconds, tests = timed_once_compiled(job)
+        seconds, tests = fastest(job, 1e-9)
         row(name, f"{len(tests):,}", seconds)
 
 
