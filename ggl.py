@@ -971,6 +971,7 @@ def _numbers(cells: Any, title: str, header: list | None) -> _Array:
             except ValueError:
                 raise ValueError(f"{error}; see {_name_columns([j], header)}") from None
         raise
+    table[np.isnan(table)] = np.nan  # R's NA is a signalling NaN, which fmin does not skip
     if _is_masked(cells):
         table[np.ma.getmaskarray(np.ma.array(cells))] = np.nan
     return table
@@ -6065,6 +6066,8 @@ def _row_counters(table: _Array, names: list | None) -> _Array:
         low = steps[len(steps) // 5]
         high = steps[-1 - len(steps) // 5]
         counts = abs(high - low) < 1e-6 * abs(high)
+        # A designed factor, such as a dose, also rises evenly, but through only a few levels.
+        counts &= _ranges(table) > min(len(steps) - 1, _RATINGS + 1) * abs(high)
     for j, name in enumerate(names or []):  # a filtered or shuffled one shows only by its name
         if _INDEX_NAMES.match(str(name)) and not (table[:, j] % 1).any():
             counts[j] = True
@@ -6616,9 +6619,9 @@ def _worth(weights: _Array) -> float:
 
 _FAR = 0.01  # the share of a normal table's rows that are shrunk
 _RATINGS = 10  # a column whose range is at most so many of its smallest step is a rating scale
-_GAP = 2.5  # a code is at least so many times farther from the median than any honest value
-_CODE_SHARE = 0.25  # of the far cells; a code is one of the few values that make up most of them
-_SKIPPED = 6  # levels that should hold so many answers are empty by chance once in 400 columns
+_ABSURD = 10  # a repeated value that is so many times as large as any other is a code
+_LARGE_CODES = np.array([77, 88, 97, 98, 99, 99.9, 99.99, 777, 888, 997, 998, 999, 999.9, 9999])
+_CONVENTIONAL_CODES = np.r_[-9:0, 7:10, _LARGE_CODES, -_LARGE_CODES, 9997, 9998, 99998, 99999]
 _TABLE_CHANGE = 0.5  # in squared standard errors; clean tables have 0.1, Student's t at 5 df has 1
 _COLUMN_CHANGE = 1.5  # the same for one column; at 2 its two versions have nothing in common
 _FEW_ROWS = 30  # on so few, a clean table's ranks differ from its values twice as much
@@ -6655,72 +6658,83 @@ def _bulk(table: _Array) -> _Bulk:
     return _Bulk(medians, deviations, distances)
 
 
-def _rating_scale(column: _Array, columns: int) -> tuple[float, float]:
-    """The lowest and highest answer in one of so many columns of few levels. Beyond lie codes."""
-    # The scale is the run of levels around the median. Empty levels end it, unless few answers
-    # would lie there anyway: in a tail, counts fall about geometrically from level to level.
+def _has_form_of_code(levels: _Array) -> _Array:
+    """Mark those of a column's distinct values that are conventional codes, or absurdly large."""
+    sizes = np.abs(levels)
+    marked = np.isin(levels.round(3), _CONVENTIONAL_CODES)
+    others = np.unique(sizes[~marked])
+    if len(others) > 3 and others[-1] > _ABSURD * others[-2]:
+        marked |= sizes == others[-1]
+    if np.isin(-levels[~marked], levels).all():  # a bipolar scale, such as -2, -1, 1, 2
+        return marked & (sizes > sizes[~marked].max(initial=0))
+    return marked
+
+
+def _suits_as_code(value: float, distance: float, scale: _Array) -> bool:
+    """Whether a value at this distance from a column's ordinary values could be a code there."""
+    # One digit may well be a level of an uneven scale, as in doses of 1, 2, 4 and 8.
+    if abs(value) > 9 or value < 0 <= scale[0]:
+        return True
+    widest_step = np.diff(scale).max()
+    if widest_step == 1:
+        return value != 7 or scale[0] > 0  # days of a week run from 0 to 7
+    return abs(value) == 9 and len(scale) > 3 and distance > max(widest_step, np.ptp(scale) / 2)
+
+
+def _column_codes(column: _Array, least_surprise: float) -> list[float]:
+    """The missing-value codes in a column: values of that form, beyond a gap that is no chance."""
     levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-    below, above = counts[:-1], counts[1:]
-    steps = np.diff(levels)
-    skipped = np.round(steps / np.sort(steps)[(len(steps) - 1) // 2]) - 1
-    ratio = (above / below) ** (1 / (skipped.clip(0) + 1))
-    expected = skipped * np.minimum(below * ratio, np.sqrt(below * above))
-    run = np.append(0, np.cumsum(expected >= _SKIPPED + math.log(columns)))
+    (ordinary,) = np.nonzero(~_has_form_of_code(levels))
+    if len(ordinary) < 2:
+        return []
+    scale = levels[ordinary[0] : ordinary[-1] + 1]
+    step = np.quantile(np.diff(scale), 0.5, method="lower")
 
-    scale = run == np.bincount(run, counts).argmax()
-    if scale.sum() < 2 or counts[scale].sum() < 0.75 * counts.sum():
-        return -math.inf, math.inf
-    return levels[scale][0], levels[scale][-1]
-
-
-def _repeated_among(table: _Array, apart: _Array) -> _Array:
-    """Of the cells that lie apart in each column, mark those of a value that many of them share."""
-    # Far cells that differ from each other are data, such as a patchy species' high counts.
-    codes = np.zeros(apart.shape, dtype=bool)
-    for j in np.flatnonzero(apart.any(axis=0)):
-        column = _zeroed(table[:, j])
-        _, value, counts = np.unique(column[apart[:, j]], return_inverse=True, return_counts=True)
-        codes[apart[:, j], j] = counts[value] >= max(_CODE_SHARE * len(value), 2)
-        if (column == np.abs(column.round())).all():  # among counts, zero is one too
-            codes[:, j] &= column != 0
+    codes = []
+    for outwards in np.arange(ordinary[0], -1, -1), np.arange(ordinary[-1], len(levels)):
+        for inner, outer in itertools.pairwise(outwards):
+            value = levels[outer]
+            distance = abs(value - levels[inner])
+            # Minus the log probability that, in a smooth distribution, the next level is empty and
+            # all the values beyond it coincide.
+            surprise = math.sqrt(counts[inner] * counts[outer])
+            surprise += (counts[outer] - 1) * abs(math.log(distance / step))
+            off_scale = distance > 1.5 * step or (distance < step / 2 and value < 0 <= scale[0])
+            if off_scale and surprise > least_surprise and _suits_as_code(value, distance, scale):
+                codes += levels[outwards[abs(outwards - inner) > abs(outwards - outer)]].tolist()
+                break
     return codes
 
 
-def _filler_range(column: _Array) -> tuple[float, float]:
-    """The lowest and highest value of a column, without those that may fill much of it."""
-    # A filler would spoil the bulk itself, so it is told by its distance from all other values.
-    levels = np.unique(column[~np.isnan(column)])
-    low, high = np.split(levels, [np.diff(levels).argmax() + 1])
-    filler, rest = sorted((low, high), key=len)
-    sparse = np.nanmedian(column) == 0  # as abundances are, and their logarithms
-    if len(filler) > 2 or len(rest) < 4 or sparse or high[0] - low[-1] < np.ptp(rest):
-        return -math.inf, math.inf
-    return rest[0], rest[-1]
+def _coded_cells(table: _Array) -> _Array:
+    """Mark the cells that hold a missing-value code, such as 9 beside 1 to 5, or -99.99."""
+    suspect: Any = False
+    for extreme in np.fmin.reduce(table), np.fmax.reduce(table):
+        repeated = np.count_nonzero(table == extreme, axis=0) > 1
+        suspect |= (extreme != 0) & repeated | np.isin(extreme, _CONVENTIONAL_CODES)
+    columns = np.flatnonzero(suspect)
+    least_surprise = math.log(100 * len(suspect))
+    codes = {code for j in columns for code in _column_codes(table[:, j], least_surprise)}
+
+    # A table has one convention, so what is a code in some columns needs no proof in the others.
+    coded = np.isin(table, list(codes))
+    for j in np.flatnonzero(coded.any(axis=0)):
+        coded[:, j] &= np.isin(table[:, j], _column_codes(table[:, j], 0))
+    return coded
 
 
-def _plain_codes(table: _Array) -> _Array:
-    """Mark the codes that show in their column's values alone: 9 beside 1 to 5, or -99.99."""
-    steps = np.diff(_sorted(table), axis=0)
-    levels = 1 + np.count_nonzero(steps > 0, axis=0)
-    few = (levels > 2) & (levels <= min(_RATINGS + 5, len(table) / 2))  # with a few codes
-    split = 2 * _zeroed(steps).max(axis=0, initial=0) >= 0.9 * _ranges(table)
-
-    apart = np.zeros(table.shape, dtype=bool)
-    for j in np.flatnonzero(few):
-        low, high = _rating_scale(table[:, j], int(few.sum()))
-        apart[:, j] = (table[:, j] < low) | (table[:, j] > high)
-    for j in np.flatnonzero(split & (levels > 4)):
-        low, high = _filler_range(table[:, j])
-        apart[:, j] |= (table[:, j] < low) | (table[:, j] > high)
-    return _repeated_among(table, apart)
-
-
-def _far_cells(distances: _Array) -> _Array:
-    """Mark the cells that lie beyond a gap, far from their column's median, as -99 does."""
-    ordered = _sorted(distances)
-    nearer, farther = ordered[:-1], ordered[1:]
-    beyond_gap = (farther > _GAP * nearer) & (nearer >= 1)
-    return distances >= farther.min(axis=0, where=beyond_gap, initial=np.inf)
+def _doubtful_zeros(table: _Array) -> Iterator[int]:
+    """The continuous columns with a spike at zero that is not the natural end of their range."""
+    zeros = np.count_nonzero(table == 0, axis=0)
+    for j in np.flatnonzero(zeros > 2 + len(table) / 50):
+        others = table[np.abs(table[:, j]) > 0, j]
+        levels, counts = np.unique(others, return_counts=True)
+        if len(levels) <= _RATINGS or zeros[j] <= 3 * counts.max():
+            continue
+        # Counts and abundances approach zero. Within a column's range, a few zeros do no harm.
+        apart = levels[0] > max(np.median(others) / 4, levels[0] == 1) or levels[-1] < 0
+        if apart or (levels[0] < 0 and zeros[j] > len(table) / 10):
+            yield j
 
 
 def _wild_rows(distances: _Array) -> _Array:
@@ -6776,7 +6790,8 @@ def _row_weights(Z: _Array) -> _Array:
     distances = leverage / (1 - leverage)  # with the row itself left out
     cells = np.maximum(_counts(Z, axis=1), 1)
     usual = chdtri(cells, 0.5)
-    distances /= usual
+    # A cell's leverage is one over its column's count, so a seldom measured one is not an outlier.
+    distances /= usual * _means(np.where(np.isnan(Z), np.nan, 1 / _counts(Z).clip(min=1)).T)
     limits = np.median(distances) * chdtri(cells, _FAR) / usual
     return np.sqrt(np.minimum(1, limits / distances))[:, None]
 
@@ -6795,12 +6810,11 @@ def _levelled(table: _Array, scan: _Array) -> _Array:
     return np.ldexp(mantissas.round(_TIED_DIGITS), exponents)
 
 
-def _robust_scores(given: _Array, scan: Any, gaps: bool) -> tuple[_Array, bool]:
-    """Centred scores, with the columns' robust deviations; and whether there were any codes.
+def _robust_scores(given: _Array, codes: _Array, scan: Any, gaps: bool) -> _Array:
+    """Centred scores, with the columns' robust deviations.
 
     Wild rows become empty ones. A code becomes a gap if there may be `gaps`, or else the median.
     """
-    codes = _plain_codes(given)
     table = np.where(codes, np.nan, given)
     if scan is not None:
         table = _levelled(table, scan)
@@ -6808,19 +6822,12 @@ def _robust_scores(given: _Array, scan: Any, gaps: bool) -> tuple[_Array, bool]:
     kept = (_wild_rows(bulk.distances) == 0) & (_counts(table, axis=1) > 0)
     if not kept.all():
         bulk = _bulk(table[kept])
-
-    # One or two far cells could only make an edge by coincidence, so they get the median.
-    far = _far_cells(bulk.distances)
-    codes = codes[kept] | _repeated_among(given[kept], far)
-    cells = np.where(codes | (far & (far.sum(axis=0) <= 2)), bulk.medians, table[kept])
-    if gaps:
-        cells[codes] = np.nan
-    Z = _normal_scores(cells)
+    Z = _normal_scores(table[kept] if gaps else np.where(codes, bulk.medians, table)[kept])
 
     weights = np.where(np.isnan(Z), np.nan, _row_weights(Z))
     scores = np.full(table.shape, np.nan)
     scores[kept] = weights * (Z - _means(weights * Z) / (_means(weights) + 1e-300))
-    return _standardised(scores) * bulk.deviations, bool(codes.any())
+    return _standardised(scores) * bulk.deviations
 
 
 def _neutral_order(tables: Iterable[_Array]) -> _Array:
@@ -6867,9 +6874,11 @@ def _events(table: _Array) -> _Array:
 # C = inverse(T_mm) and the mean -C T_mo z_o, given its observed cells o. The next S is that of the
 # rows filled with those means, plus each row's C. Imputing alone leaves out C, and so adds edges.
 #
-# The T that fills the gaps comes from S shrunk to its diagonal, by a prior worth as many rows as a
-# row has gaps. It vanishes with the gaps, and keeps T defined with few rows or unseen pairs.
+# The T that fills the gaps comes from S shrunk to its diagonal, by a prior that grows with the gaps
+# in a row. It vanishes with them, and keeps T defined with few rows or unseen pairs.
 
+_EM_PRIOR = 0.25  # rows of prior for each missing value in a typical row
+_MISSING_MARGIN = 1.25  # on the variance that missing neighbours add, known only to first order
 _EM_STEPS = 200
 _EM_SETTLED = 0.01  # of a correlation's standard error, the change at which EM stops
 
@@ -6968,7 +6977,7 @@ def _maximise_with_gaps(table: _Array, gappy: int, scan: Any, weights: _Array) -
     lists, _ = _lists(rows, *gaps.nonzero())
     order = np.lexsort(np.packbits(gaps[:, :gappy], axis=1).T)
     n = rows + 1 - len(np.unique(scan))  # each further scan's means spend a row
-    prior = gaps.sum() / rows
+    prior = _EM_PRIOR * gaps.sum() / rows
     shrinkage = max(prior / (n + prior), 1e-8)
 
     S = T = np.eye(gappy, p)
@@ -7034,6 +7043,51 @@ def _pair_shares(table: _Array) -> _Array:
         return np.ones(())
     columns = np.array(seen.T, dtype=float, order="C")
     return _product(columns, columns) / len(seen)
+
+
+def _variance_change_by_em(sample: "_Sample") -> float:
+    """The b for which EM's correlations vary 1 + b (1 - share) times as much as pairwise ones."""
+    # Where the rows are few, the prior shrinks the correlations, and their noise with them; or the
+    # regressions that fill the cells add noise. The weights leave out the clear edges.
+    columns = _spaced(_neutral_order([sample.filled]))
+    shares = _pair_shares(sample.cleaned[:, columns]) + 1e-9
+    rows = np.count_nonzero(sample.weights) * shares
+    observed = _zeroed(_standardised(sample.cleaned[:, columns]))
+    pairwise = (_gram(observed) / rows) ** 2
+    by_em = _gram(_unit_columns(sample.filled[:, columns]).T) ** 2
+    weights = (1 - shares) * (rows > 1) / (20 + rows * (pairwise + by_em)) ** 2
+    change = (weights * (by_em - pairwise)).sum() / (
+        weights * pairwise * (1 - shares) + 1e-300
+    ).sum()
+    return float(np.clip(change, -min(0.6, (len(columns) / rows.mean()) ** 2), 1))
+
+
+def _marginal_information(count: "_Count", shares: _Array) -> _Array:
+    """The fraction of the information on a correlation that is left by such shares of the rows."""
+    return shares / (1 + count.em_change * (1 - shares))
+
+
+def _observed_information(count: "_Count", B: Any) -> _Array:
+    """The fraction of the information on each pair's edge that missing values leave.
+
+    B holds the `_residual_weights` of the current graph.
+    """
+    # Without a neighbour k, the residual of i has r_ik^2 / (1 - r_ik^2) times more variance. If k
+    # is observed in only the fraction c of a pair's rows, about 1 / c - 1 times that is added to
+    # the edge's relative variance. For c, take k's fraction of the rows of i or of j, whichever is
+    # higher. That is exact for columns that are missing independently, or in nested subsamples.
+    shares = count.shares
+    if not shares.ndim:
+        return shares
+    odds = (shares.diagonal() / (shares + 1e-300) - 1).clip(0, 1e3)
+    slopes = B.multiply(1 / B.diagonal()[:, None]).tocsr()
+    excess = slopes.multiply(slopes.T).tocsr()  # the squared partial correlations
+    excess.setdiag(0)
+    excess.data = 1 / (1 - excess.data.clip(0, 0.8)) - 1
+    added = excess @ odds
+    added = np.minimum(added, added.diagonal()[:, None])
+    added *= (1 + excess.toarray()) ** 2  # on the scale of Fisher's z
+    return _marginal_information(count, shares) / (1 + _MISSING_MARGIN * (added + added.T))
 
 
 # ==== 25. Matching groups =========================================================================
@@ -7156,6 +7210,7 @@ class _Sample(NamedTuple):
     filled: Any = None  # as `_filled` returns it
     count: Any = None  # its `_Count` and its `_Defects`, from the next stage
     defects: Any = None
+    coded: Any = False  # marks the cells that were read as missing-value codes
 
 
 def _subject_numbers(designs: list[_Design]) -> list:
@@ -7194,12 +7249,11 @@ def _cleaned_tables(samples: list[_Sample], reading: _Reading) -> tuple[list[_Ar
         return plain, reading._replace(missing=has_gaps)
 
     robust = []
-    has_codes = False
+    has_codes = any(sample.coded.any() for sample in samples)
     for sample in samples:
         scan = sample.scan if sample.repeated else None
-        scores, coded = _robust_scores(sample.cleaned, scan, reading.missing is not False)
+        scores = _robust_scores(sample.cleaned, sample.coded, scan, reading.missing is not False)
         robust.append(_centred_by_scan(scores, sample))
-        has_codes |= coded
     if not (reading.robust or has_codes):
         # Among many small groups, one always seems a little dirty by chance.
         dirtiness = list(map(_dirtiness, plain, robust))
@@ -7212,6 +7266,8 @@ def _clean(data: _Data) -> _Data:
     tables, designs, reading, *_ = data
     sort = partial(_sorted_sample, gaps=reading.missing is not False)
     samples = list(map(sort, tables.arrays, designs, _subject_numbers(designs), tables.titles))
+    if reading.robust is not False:
+        samples = [sample._replace(coded=_coded_cells(sample.cleaned)) for sample in samples]
     cleaned, decided = _cleaned_tables(samples, reading)
     for k, table in enumerate(cleaned):
         counted = _counts(table, axis=1) > 0
@@ -7489,8 +7545,8 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
 _NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
 _SPECTRUM = 1500  # the most columns whose eigenvalues are computed together
 _FEW = 4  # with fewer dimensions than this missing, a long total is no coincidence
-_NEARLY_NULL = 0.02  # the most that an eigenvalue may be, for a near total
-_ALONE = 10  # the factor by which those must lie below all the others
+_TOTAL_INFLATION = 100  # 1 / (1 - R^2) of a near total is at least this
+_TOTAL_PARTIALS = 1.9  # its squared partial correlations add up to more; a hub's, to about 1
 _INDEFINITE = -1e-5  # a lower eigenvalue than single precision would explain
 _MOSTLY = 0.9  # a share of complete rows that shows all the defects that the whole table would
 
@@ -7576,25 +7632,46 @@ def _relations(S: _Source, columns: _Array, n: float, cutoff: float) -> Iterator
             yield columns[[first, *members[members != first][::-1]]].tolist()
 
 
-def _near_defects(S: _Source, values: _Array, columns: _Array) -> _Defects:
-    """The defects of a tall table's columns, whose falling eigenvalues are none of them zero."""
-    falls = np.flatnonzero((values[1:] < _NEARLY_NULL) & (values[:-1] > _ALONE * values[1:]))
-    count = len(values) - 1 - falls.min(initial=len(values) - 1)
-    if not 0 < count <= len(columns) / _FEW:  # more are the rank of a filter, or of a few factors
-        return _Defects([])
-    null = _eigen(_correlations(S, columns, columns))[1][:, :count].T
-    pivots = qr(null, mode="r", pivoting=True)[1][:count]
+def _most_nearly_determined(T: _Array, n: float) -> int | None:
+    """The column that is most nearly a combination of others, by the inverse correlations T."""
+    # A hub is predicted as well as a total is. But given a total, each of its items follows from
+    # the others too, so that all their partial correlations are near 1 in size.
+    p = len(T)
+    inflation = T.diagonal()
+    partials = (T * T / inflation).sum(axis=1) / inflation - 1
+    by_chance = p / (n - p)
+    determined = inflation > _TOTAL_INFLATION * (1 + by_chance)
+    determined &= partials > _TOTAL_PARTIALS + by_chance
+    return int(np.argmax(inflation * determined)) if determined.any() else None
+
+
+def _near_defects(S: _Source, columns: _Array, n: float) -> _Defects:
+    """The near totals and near compositions among these columns, on which S is definite."""
+    T = _inverse(_correlations(S, columns, columns))
     relations = []
     lacking = 0
-    for weights in np.abs(solve(null[:, pivots], null)):
+    most_removed = len(columns) // _FEW + 1  # more are the rank of a filter, or a smooth field
+    for _ in range(most_removed + 1):
+        j = _most_nearly_determined(T, n)
+        if j is None:
+            break
+        weights = np.abs(T[j]) / T[j, j]
         order = np.argsort(-weights)
         second = weights[order[1]]
         members = order[weights[order] > second / 4]
-        if second < 0.8 * weights.max():  # one column stands against the rest
-            relations.append(columns[members].tolist())
-        elif len(members) > max(len(columns) / 2, _FEW):  # a near copy is only a strong edge
+        if second < 0.8 and (weights * weights).sum() < 6:  # one column stands against the rest
+            relations.append(members)
+        elif len(members) > max(len(columns) / 2, _FEW):
             lacking += 1
-    return _Defects(relations, "nearly singular" * (lacking > 0), lacking)
+        T -= np.outer(T[j], T[j] / T[j, j])  # the inverse without that column
+        T[j, j] = 1.0
+    else:
+        return _Defects([])
+    # Without their total, items are no longer nearly determined. Neighbours in a smooth field are.
+    freed = [one for one in relations if np.median(T.diagonal()[one[1:]]) < _TOTAL_INFLATION / 5]
+    return _Defects(
+        [columns[one].tolist() for one in freed], "nearly singular" * (lacking > 0), lacking
+    )
 
 
 def _distinct_relations(relations: Iterable[list[int]]) -> list[list[int]]:
@@ -7608,8 +7685,8 @@ def _distinct_relations(relations: Iterable[list[int]]) -> list[list[int]]:
     return distinct
 
 
-def _defects(S: _Source, n: float) -> _Defects:
-    """The defects of one graph's S, from n independent rows."""
+def _defects(S: _Source, n: float, nearly: bool = False) -> _Defects:
+    """The exact defects of one graph's S, from n independent rows; or those it `nearly` has too."""
     cutoff = 1e-6 if n >= 2 * S.p else _SINGULAR  # with few samples, small eigenvalues are ordinary
     columns = np.arange(S.p, dtype=np.int64)
     relations: list[list[int]] = []
@@ -7619,7 +7696,7 @@ def _defects(S: _Source, n: float) -> _Defects:
         judged = len(values)  # of the columns, if they are many
         rank = int(np.count_nonzero(values > cutoff))
         if rank == p:
-            near = _near_defects(S, values, columns) if n >= 2 * p else _Defects([])
+            near = _near_defects(S, columns, n) if nearly and n > p + 2 * _FEW else _Defects([])
             return near._replace(relations=relations + near.relations)
 
         suspects = [columns] if judged == p < max(n, rank + _FEW) else []
@@ -7654,7 +7731,7 @@ def _table_defects(table: _Array, columns: _Array, n: float) -> _Defects:
     rows = rows[:, varying]
     n *= len(rows) / np.count_nonzero(_counts(table, axis=1))
     S = _lazy(rows - rows.mean(axis=0))
-    defects = _defects(_formed(S, True) if S.p < len(rows) else S, n)
+    defects = _defects(_formed(S, True) if S.p < len(rows) else S, n, nearly=True)
     return defects._replace(relations=[columns[varying][r].tolist() for r in defects.relations])
 
 
@@ -7682,12 +7759,11 @@ def _row_sum_defects(table: _Array) -> _Defects:
     return _Defects([[j, *np.delete(np.arange(p), j).tolist()] for j in totals[:1].tolist()])
 
 
-def _defects_despite_gaps(table: _Array, filled: _Array, n: float) -> _Defects:
-    """The defects of a table that has too few complete rows to show them."""
-    found = [_table_defects(table, columns, n) for columns in _suspect_columns(table, filled)]
-    found.append(_row_sum_defects(table))
-    relations = _distinct_relations(relation for one in found for relation in one.relations)
-    return max(found, key=lambda one: one.lacking)._replace(relations=relations)
+def _holds_in_all_rows(table: _Array, relation: list[int]) -> bool:
+    """Whether a relation that some rows show holds in all the rows that have its columns."""
+    Z = _standardised(_complete_rows(table, np.array(relation)))
+    residuals = Z[:, 0] - Z[:, 1:] @ lstsq(Z[:, 1:], Z[:, 0])[0]
+    return residuals.var() < (_SINGULAR if len(relation) == 2 else 2 / _TOTAL_INFLATION)
 
 
 def _sample_defects(sample: _Sample, n: float) -> _Defects:
@@ -7696,8 +7772,14 @@ def _sample_defects(sample: _Sample, n: float) -> _Defects:
     cells = _counts(table, axis=1)
     complete = np.count_nonzero(cells == p)
     if complete >= min(2 * p, _MOSTLY * np.count_nonzero(cells)):
-        return _table_defects(table, np.arange(p), n)
-    return _defects_despite_gaps(table, sample.filled, n)
+        found = [_table_defects(table, np.arange(p), n)]
+    else:
+        found = [_table_defects(table, some, n) for some in _suspect_columns(table, sample.filled)]
+        found.append(_row_sum_defects(table))
+    relations = [relation for one in found for relation in one.relations]
+    if complete < np.count_nonzero(cells):
+        relations = _distinct_relations(filter(partial(_holds_in_all_rows, table), relations))
+    return max(found, key=lambda one: one.lacking)._replace(relations=relations)
 
 
 def _redundant(defects: Iterable[_Defects], p: int) -> _Array:
@@ -7732,8 +7814,7 @@ def _warn_of_defects(defects: _Defects, title: str, names: list | None) -> None:
 # `effective_n`, the steps and the tests alike.
 
 _CLIFF = 100  # a fall of the spectrum by this factor, to under its inverse, ends in rounding noise
-_GAP_POWER = 1.5  # a pair's share of the rows counts by this power, as its neighbours have gaps too
-_SMOOTHER = 2  # a pair's own Bartlett factor is noisy, so it counts if this far above the table's
+_SERIAL_EVIDENCE = 3.0, 3.75  # times 1 / sqrt(n): where a column's weight leaves 0, and reaches 1
 _NEGLIGIBLE = 0.1  # as much inflation as the few columns that seem smooth by chance can give
 _LASTING_LAGS = 1, 10, 20, 30  # the first, and some by which a scan's autocorrelation has died out
 _LASTING = 0.35  # the share of the first that no scan keeps so long
@@ -7752,31 +7833,28 @@ class _Count(NamedTuple):
     """How many independent rows one table has."""
 
     n: float  # for judging all its pairs alike
-    most: float  # for a pair of columns that are not both series
-    worth: float  # by the rows' weights alone
+    most: float  # that the subjects and the rank allow any pair
+    worth: float  # of a pair without autocorrelation: by the rows' weights and replicates alone
     surplus: float  # how many times more they vary than their weights and their order show
-    smooth: _Array  # the columns that are series
+    serial: _Array  # each column's `_serial_weights`
     rho: _Array  # each column's `_lagged` autocorrelations
     events: _Array  # how many of each column's cells differ from its median
     remark: str = ""  # what the caller should know of n
     shares: Any = None  # its `_pair_shares`, which are large, and so wait for the study
+    em_change: float = 0.0  # its `_variance_change_by_em`
 
 
-def _usual_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
-    """The rows of pairs like these, if they have no gaps. The indices are broadcast together."""
-    usual = np.where(count.smooth[rows] & count.smooth[cols], count.n, count.most)
+def _bartlett_factors(products: _Array) -> _Array:
+    """Pairs' variance inflation, from the inner products of their `_lagged` autocorrelations."""
+    return (2 * products - 1).clip(min=1)
+
+
+def _pair_rows(count: _Count, products: _Array, rows: _Array, cols: _Array) -> _Array:
+    """The effective sample size of complete pairs, whose autocorrelations have these products."""
     # If columns with k and l rare events share c of them, n r^2 is n c^2 / (k l), so that a single
     # coincidence would be strong evidence. With this limit it is at most 2 c^2.
-    return np.minimum(usual, 2 * count.events[rows] * count.events[cols])
-
-
-def _pair_rows(count: _Count, rows: _Array, cols: _Array) -> _Array:
-    """The rows of each of these pairs."""
-    usual = _usual_rows(count, rows, cols)
-    rho = _Source((count.rho,), True, len(count.rho), False)
-    own = count.worth / (2 * _entries(rho, rows, cols)[0] - 1).clip(min=1)
-    without_gaps = np.where(_SMOOTHER * own < usual, own, usual)
-    return without_gaps * _at(count.shares, rows, cols) ** _GAP_POWER
+    most = np.minimum(count.most, 2 * count.events[rows] * count.events[cols])
+    return np.minimum(count.worth / _bartlett_factors(products), most)
 
 
 def _sort_keys(table: _Array) -> list[int]:
@@ -7794,39 +7872,37 @@ def _sort_keys(table: _Array) -> list[int]:
     return keys
 
 
-def _is_serial(Z: _Array, keys: _Array) -> bool:
-    """Whether rows are clearly autocorrelated, at lag 1, 2 or 3, in most directions."""
+def _common_autocorrelation(Z: _Array, keys: _Array) -> float:
+    """The size of the autocorrelation that most directions of a table have, at lag 1, 2 or 3."""
     # Sorting a table smooths its `keys`, which are regressed out; or, if it is sorted by something
     # else, a few directions. So this finds the directions of extreme autocorrelation, and asks the
     # middle half. It looks among the leading components, as all n would hold every series there is.
     if Z.shape[1] < 2:
-        return False
+        return 0.0
     if keys.size:
         Z = Z - _product(keys, lstsq(keys, Z)[0].T)
     series = _principal(Z)[1][: len(Z) // 4]
     count = len(series)
     if count < 2:
-        return False
+        return 0.0
 
-    middle = slice(count // 4, count - math.ceil(count / 4))
+    middle = slice(count // 4, count - 1 - count // 4)
+    largest = 0.0
     for lag in 1, 2, 3:
         lagged = _product(series[:, lag:], series[:, :-lag])
         autocorrelations = eigh((lagged + lagged.T) / 2, eigvals_only=True)
-        if abs(autocorrelations[middle].mean()) > 3 / math.sqrt(len(Z)):
-            return True
-    return False
+        largest = max(largest, abs(autocorrelations[middle].mean()))
+    return largest
 
 
-def _smooth_columns(table: _Array, keys: list[int]) -> _Array:
-    """Mark the columns that are clearly series, even if the table as a whole is not."""
+def _variogram_slopes(table: _Array) -> _Array:
+    """How much each column's mean absolute difference changes from lag 1 to lag 2 or 3, in logs."""
     # In a series, rows differ by more the farther apart they are. Sorting adds a slow trend, but
-    # leaves near rows as unlike as any. By chance, the log of the ratio varies by 0.75 / sqrt(n).
+    # leaves near rows as unlike as any. By chance, the result varies by 0.75 / sqrt(n).
     distances = [np.abs(table[lag:] - table[:-lag]) for lag in (1, 2, 3)]
     most = 3 * _means(distances[0])  # so that the jump from one batch to the next decides nothing
     steps = np.log([_means(apart.clip(max=most)) + 1e-300 for apart in distances])
-    smooth = np.abs(steps - steps[0]).max(axis=0) > 3 / math.sqrt(len(table))
-    smooth[keys] = False
-    return smooth
+    return np.abs(steps - steps[0]).max(axis=0)
 
 
 def _is_lasting(Z: _Array) -> bool:
@@ -7842,6 +7918,12 @@ def _is_filtered(series: _Array) -> bool:
     return bool(0 < power < _EMPTY_BAND)
 
 
+def _nearest_columns(likeness: _Array, most: int) -> Iterator[_Array]:
+    """The place of each row's largest value; and then, at the cost of sorting, of so many."""
+    yield likeness.argmax(axis=1)[:, None]
+    yield np.argsort(-likeness.astype(np.float32), axis=1)[:, :most]
+
+
 def _replicates(Z: _Array) -> float:
     """How many standardised rows are worth one, by how alike each is to those most like it."""
     # Rows that are alike by chance in half of the columns, as equal answers are, are no more alike
@@ -7853,22 +7935,19 @@ def _replicates(Z: _Array) -> float:
     probes = _spaced(np.arange(len(Z)), _PROBES)
     first /= np.linalg.norm(first, axis=1, keepdims=True) + 1e-300
     likeness = _product(first[probes], first)
+    likeness[np.arange(len(probes)), probes] = -1.0
+    agreement = _product(left[probes] / ((left[probes] ** 2).sum() + 1e-300), left)
 
-    copies = 1.0
-    places = np.arange(len(probes))
-    nearest = probes
-    for _ in range(len(Z) // 3):
-        likeness[places, nearest] = -1.0
-        nearest = likeness.argmax(axis=1)
-        # Rows that correlate by r share r^2 of their chance correlations. Each half gives one r.
-        shared = likeness[places, nearest] ** 2
-        confirmed = (left[probes] * left[nearest]).sum(axis=1) / (
-            (left[probes] ** 2).sum() + 1e-300
-        )
-        if confirmed.sum() < _NEGLIGIBLE + 3 * confirmed.std() * math.sqrt(len(probes)):
+    # Column k of these is about each probe's k-th nearest row. Most tables need only the first.
+    for nearest in _nearest_columns(likeness, len(Z) // 3):
+        confirmed = np.take_along_axis(agreement, nearest, axis=1)
+        chance = _NEGLIGIBLE + 3 * confirmed.std(axis=0) * math.sqrt(len(probes))
+        replicated = np.logical_and.accumulate(confirmed.sum(axis=0) >= chance)
+        if not replicated.all():
             break
-        copies += min(shared.mean(), 2 * confirmed.sum())
-    return copies
+    # Rows that correlate by r share r^2 of their chance correlations. Each half gives one r.
+    shared = (np.take_along_axis(likeness, nearest, axis=1) ** 2).mean(axis=0)
+    return 1 + np.minimum(shared, 2 * confirmed.sum(axis=0))[replicated].sum()
 
 
 def _exact_repeats(table: _Array) -> float:
@@ -7891,7 +7970,7 @@ def _autocorrelations(Z: _Array) -> _Array:
     return lagged / (lagged[:, :1] + 1e-300)
 
 
-def _lagged(Z: _Array, counted: _Array, smooth: Any = True) -> _Array:
+def _lagged(Z: _Array, counted: _Array, serial: _Array) -> _Array:
     """Each column's autocorrelations, as a row rho, such that `2 rho_i . rho_j - 1` is Bartlett's
     factor: how many times more their chance correlation varies than in independent rows."""
     # That factor is the sum over all lags of the product of their autocorrelations. Where only a
@@ -7900,28 +7979,27 @@ def _lagged(Z: _Array, counted: _Array, smooth: Any = True) -> _Array:
     m = _autocorrelations(counted[:, None].astype(float))[0]
     m /= 1 - np.arange(len(m)) / len(Z)  # the end of the series is no gap
     rho = _autocorrelations(Z) / np.sqrt(np.where(m > 1e-9, m, np.inf))
-    rho[:, 1:] *= np.reshape(smooth, (-1, 1))  # what the other columns show is chance, or sorting
+    rho[:, 1:] *= serial[:, None]  # the rest is chance, or sorting
     return rho
 
 
-def _inflations(rho: _Array) -> _Array:
-    """Bartlett's factor for each pair."""
-    return 2 * _product(rho, rho)[np.triu_indices(len(rho), 1)] - 1
+def _shrunk_autocorrelations(Z: _Array, counted: _Array, serial: _Array) -> _Array:
+    """`_lagged`, shrunk towards the columns' mean unless both halves of the series agree on which
+    columns are the smoothest. Otherwise their differences are noise, which would cost power."""
+    rho = _lagged(Z, counted, serial)
+    halves = map(_lagged, np.array_split(Z, 2), np.array_split(counted, 2), [serial] * 2)
+    smoothness = _standardised(np.log1p([(half * half).sum(axis=1) for half in halves]).T)
+    agreement = smoothness.prod(axis=1).mean()
+    usual = rho.mean(axis=0)
+    return _writable(usual + np.clip(2 * agreement, 0, 1) * (rho - usual))
 
 
-def _inflation_in_time(Z: _Array, counted: _Array, rho: _Array) -> float:
-    """How many counted rows of a stationary series are worth one independent row."""
-    half = len(Z) // 2
-    whole = _inflations(rho)
-    early = _inflations(_lagged(Z[:half], counted[:half]))
-    late = _inflations(_lagged(Z[half:], counted[half:]))
-
-    # Most false edges come from the smoothest pairs. So go from the mean towards those, as far as
-    # the two halves of the series agree on which they are.
-    agreement = np.mean((early - early.mean()) * late) / (early.std() * late.std() + 1e-9)
-    usual = whole.mean()
-    excess = max(np.quantile(whole, 0.9) - usual, 0) * max(agreement, 0)
-    return max(usual + excess, 1)
+def _inflation_in_time(rho: _Array) -> float:
+    """One Bartlett factor for a table: the geometric mean of the highest quarter of its pairs'."""
+    # Most false edges come from the smoothest pairs.
+    factors = np.sort(_bartlett_factors(_product(rho, rho)[np.triu_indices(len(rho), 1)]))
+    factor = math.exp(np.log(factors[3 * len(factors) // 4 :]).mean())
+    return max(min(factor, 2 * factor - 1 - _NEGLIGIBLE), 1)  # so that chance leaves exactly 1
 
 
 def _rows_between_subjects(Z: _Array, weights: _Array, subject: _Array) -> float:
@@ -7971,8 +8049,10 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     tall = n > 2 * S.p
     rank = int(np.count_nonzero(values > _SINGULAR)) if tall else _rank_above_rounding(values)
     least_columns = max(rank + _FEW, 2 * rank if tall else 0)
-    if rank + 1 >= n or S.p < least_columns:
+    if S.p < least_columns:
         return math.inf
+    if rank + 1 >= n:  # it limits only the roughest pairs, so its cause matters little
+        return rank + 1 if rank + 1 < len(rows) else math.inf
     free_columns = S.p - len(_defects(S, n if S.p < n else rank + 1).relations)
     return rank + 1 if free_columns >= least_columns else math.inf
 
@@ -8006,43 +8086,52 @@ def _rows_in_time(sample: _Sample) -> _Array:
     return order[order <= lasts.repeat(sizes)[order]]
 
 
-def _series_in(sample: _Sample, time: _Array, Z: _Array, order: _Array) -> tuple[_Array, bool]:
-    """Mark the columns that are series; and tell whether the rows drift or come in blocks.
+def _serial_weights(sample: _Sample, time: _Array, Z: _Array, order: _Array) -> tuple[_Array, bool]:
+    """How far to believe each column's autocorrelations, from 0 to 1; and whether rows drift.
 
     Z has the rows in the order of `time`, without gaps.
     """
     if sample.subject is not None and not sample.repeated:  # each row is a subject
-        return np.zeros(Z.shape[1], dtype=bool), False
-    keys = _sort_keys(sample.given[time])
-    smooth = _smooth_columns(sample.cleaned[time], keys)
+        return np.zeros(Z.shape[1]), False
 
-    # Most columns speak for all. So do the others, if a weaker dependence shows in them together.
-    rest = _spaced(order[~smooth[order] & ~np.isin(order, keys)])
-    smooth |= 2 * smooth.sum() > len(order) or _is_serial(Z[:, rest], Z[:, keys])
-    merely_sorted = keys and not smooth.all()  # which makes a trend too
-    return smooth, not merely_sorted and _is_lasting(Z)
+    def weight(statistic: Any) -> Any:
+        return np.interp(statistic * math.sqrt(len(Z)), _SERIAL_EVIDENCE, (0, 1))
+
+    keys = _sort_keys(sample.given[time])
+    own = weight(_variogram_slopes(sample.cleaned[time]))
+    own[keys] = 0
+    others = Z[:, _spaced(order[~np.isin(order, keys)])]
+
+    # Columns that are series show that the rows are in time order, which holds for all columns.
+    # One may seem so by chance, and a quarter of them settle it.
+    common = min(4 * (own[order].sum() - 1) / len(order), 1)
+    if common < 1:
+        common = max(common, weight(_common_autocorrelation(others, Z[:, keys])))
+    merely_sorted = keys and common < 1  # which makes a trend too
+    return own.clip(min=common), not merely_sorted and _is_lasting(others)
 
 
 def _rows_at_most(sample: _Sample, order: _Array, n: float) -> float:
-    """What is left of n rows, given the subjects and the rank."""
+    """The most independent rows that the subjects and the rank allow, if the order leaves n."""
     counted = _counted(sample)
-    rows = int(np.count_nonzero(counted))
+    rows = most = np.count_nonzero(counted)
     scans = len(np.unique(sample.scan[counted]))
     if sample.subject is not None and scans > 1:
-        n = min(n, max(rows - scans, 1))
+        most = max(rows - scans, 1)
         if len(order) > 1 and np.ptp(sample.subject[counted]):
             # Whitening more than n / 4 columns would hide some of their chance.
-            step = min(math.ceil(len(order) / min(n / 4, _SAMPLED)), len(order) - 1)
+            step = min(math.ceil(len(order) / min(n / 4, most / 4, _SAMPLED)), len(order) - 1)
             Z = _standardised(sample.filled[: len(counted), order[::step]])
-            n = min(n, _rows_between_subjects(Z, sample.weights, sample.subject))
+            most = min(most, _rows_between_subjects(Z, sample.weights, sample.subject))
 
+    n = min(n, most)
     by_rank = _rows_by_rank(_exact_table(sample)[:, order], n)
     unseen = by_rank == math.inf and len(order) < n
     if unseen and scans == 1 and _is_filtered(sample.given[:, _spaced(order, 16)]):
         # It has nearly always lost confounds too, which so few columns cannot count.
         lost = _confounds_lost(_standardised(sample.filled[: len(counted), _spaced(order)]))
         by_rank = max(n - lost, n / 2, len(order) + 1)
-    return float(max(min(n, by_rank), min(3, rows)))
+    return float(max(min(most, by_rank), min(3, rows)))
 
 
 def _rare_events(table: _Array) -> _Array:
@@ -8051,35 +8140,34 @@ def _rare_events(table: _Array) -> _Array:
     return np.where(5 * events <= _counts(table), events.clip(min=1), np.inf)
 
 
+def _rows_per_original(sample: _Sample, Z: _Array, order: _Array, serial: float) -> float:
+    """How many counted rows Z are worth one, because they replicate each other."""
+    if len(order) < 2:
+        return 1.0
+    exact = _exact_repeats(sample.given[:, _spaced(order, 16)][_counted(sample)])
+    if sample.subject is not None or serial == 1:  # those allow for rows that are only alike
+        return exact
+    return max(1 + (1 - serial) * (_replicates(Z[:, _spaced(order)]) - 1), exact)
+
+
 def _table_count(sample: _Sample, order: _Array) -> _Count:
     """What a sample is worth. Of a wide one, columns that are evenly spaced in `order` are used."""
     time = _rows_in_time(sample)
     counted = _counted(sample)[time]
     Z = _standardised(sample.filled[time])
-    smooth, drifts = _series_in(sample, time, Z, order)
-    n = worth = _worth(sample.weights)
-    rho = np.ones((len(smooth), 1))
-    series = _spaced(order[smooth[order]])
-    if len(series) > 1:
-        # Pairs of series make most of the false edges, so they count four times their share.
-        weight = min(2 * smooth[order].mean(), 1) ** 2
-        rho = _writable(_lagged(Z, counted, smooth))
-        excess = weight * (_inflation_in_time(Z[:, series], counted, rho[series]) - 1)
-        if smooth.all() or excess > _NEGLIGIBLE:
-            n /= 1 + excess
+    serial, drifts = _serial_weights(sample, time, Z, order)
+    by_order = worth = _worth(sample.weights)
+    rho = np.ones((len(serial), 1))
+    if np.count_nonzero(serial[order]) > 1:
+        rho = _shrunk_autocorrelations(Z, counted, serial)
+        by_order /= _inflation_in_time(rho[_spaced(order, _PROBES)])
 
-    remark = _BLOCKS if drifts else ""
-    by_order = most = n if smooth.all() else worth
-    copies = 1.0
-    if len(order) > 1 and sample.subject is None and not smooth.all():
-        copies = _replicates(Z[counted][:, _spaced(order)])
-    elif len(order) > 1:  # the subjects or the lags allow for rows that are only alike
-        copies = _exact_repeats(sample.given[:, _spaced(order, 16)][_counted(sample)])
-        n /= copies
-    remark = remark or (_REPLICATED if copies > 1 + _NEGLIGIBLE / 2 else "")
-    most = _rows_at_most(sample, order, most / copies)
-    n = min(max(n, 3), most)
-    return _Count(n, most, worth, by_order / most, smooth, rho, _rare_events(sample.given), remark)
+    copies = _rows_per_original(sample, Z[counted], order, serial.min())
+    remark = _BLOCKS if drifts else _REPLICATED * bool(copies > 1 + _NEGLIGIBLE / 2)
+    most = _rows_at_most(sample, order, by_order / copies)
+    n = min(max(by_order / copies, 3), most)
+    events = _rare_events(sample.given)
+    return _Count(n, most, worth / copies, by_order / n, serial, rho, events, remark)
 
 
 def _count(data: _Data) -> _Data:
@@ -8093,7 +8181,7 @@ def _count(data: _Data) -> _Data:
 
 
 def _diagnose(data: _Data) -> _Data:
-    samples = [one._replace(defects=_sample_defects(one, one.count.most)) for one in data.samples]
+    samples = [one._replace(defects=_sample_defects(one, one.count.n)) for one in data.samples]
     return data._replace(samples=samples)
 
 
@@ -8103,11 +8191,11 @@ def _alone(samples: Sequence[_Sample]) -> _Array:
     return constant | _redundant([sample.defects for sample in samples], constant.shape[1])
 
 
-def _even_count(count: _Count, n: float) -> _Count:
+def _even_count(sample: _Sample, n: float) -> _Count:
     """A count whose n holds for all its pairs."""
-    p = len(count.smooth)
-    worth = count.worth
-    return _Count(n, n, max(worth, n), worth / n, np.zeros(p, bool), np.ones((p, 1)), count.events)
+    events = sample.count.events
+    p = len(events)
+    return _Count(n, n, n, _worth(sample.weights) / n, np.zeros(p), np.ones((p, 1)), events)
 
 
 class _Study(NamedTuple):
@@ -8123,8 +8211,14 @@ class _Study(NamedTuple):
     scale: _Array | None = None  # of each variable; edges between groups keep to one scale
 
 
+def _count_with_missing(sample: _Sample) -> _Count:
+    shares = _pair_shares(sample.cleaned)
+    change = _variance_change_by_em(sample) if shares.ndim else 0.0
+    return sample.count._replace(shares=shares, em_change=change)
+
+
 def _study_of(S: _Source, samples: Sequence[_Sample]) -> _Study:
-    counts = [[one.count._replace(shares=_pair_shares(one.cleaned))] for one in samples]
+    counts = [[_count_with_missing(sample)] for sample in samples]
     return _Study(S, np.array([sample.count.n for sample in samples]), counts)
 
 
@@ -8147,6 +8241,9 @@ _LOWERINGS = 10  # under each
 _COLUMNS_A_CAUSE = 5  # measured: with fewer, and 15 to spare, edges can pass for a cause
 _CAUSE_PRICE = 1.4  # times p log n; true causes gain 1.5 to 7, and real scans about 1
 _STANDS_OUT = 1.3  # the least factor by which a cause's eigenvalue exceeds the next one
+_WIDESPREAD = 0.25  # a factor's lower third of loadings, over their RMS; modules have 0.03 to 0.24
+_UNOBSERVED = 0.3  # the least uniqueness over its tenth percentile: hubs have 0.16, confounds 0.57
+_EDGES_LEFT = 0.7  # removing a confound leaves 0.02 to 0.67 of the edges; a pathway, 0.84 or more
 _JUDGED = 120  # the most columns on which k is decided
 _JUDGED_GROUPS = 3
 
@@ -8170,16 +8267,50 @@ def _falls(R: _Array, n: float) -> _Array:
     return values[:-1] / (values[1:] + _SINGULAR)
 
 
-def _score_with_causes(R: _Array, count: _Count, hidden: int) -> float:
-    """About the support score of correlations, as a sparse graph and so many causes."""
-    p = len(R)
+def _varimax(loadings: _Array) -> _Array:
+    """Rotate loadings towards few large ones in each factor (Kaiser, 1958)."""
+    rotated = loadings
+    for _ in range(30):
+        gradient = loadings.T @ (rotated * (rotated**2 - (rotated**2).mean(axis=0)))
+        left, _, right = np.linalg.svd(gradient)
+        rotated = loadings @ left @ right
+    return rotated
+
+
+def _factor_loadings(R: _Array, hidden: int) -> _Array:
+    """The loadings of probabilistic PCA, with so many factors."""
     values, vectors = _eigen(R)
-    excess = values - values[: p - hidden].mean()
-    excess[: p - hidden] = 0.0
-    lowered = R - _product(vectors * excess, vectors)
-    S = _Source((lowered + lowered.T)[None] / 2, False, p, False)
-    n = np.array([count.n])
-    links = _neighbours(_Study(S, n))
+    rest = len(R) - hidden
+    return vectors[:, rest:] * np.sqrt((values[rest:] - values[:rest].mean()).clip(min=0))
+
+
+def _are_pervasive(loadings: _Array) -> bool:
+    """Whether factors act as confounds do: each on most columns, and none is itself a column."""
+    sizes = np.abs(_varimax(loadings))
+    widespread = np.quantile(sizes, 1 / 3, axis=0) >= _WIDESPREAD * np.sqrt(_means(sizes**2))
+    uniqueness = 1 - (loadings**2).sum(axis=1)
+    return widespread.all() and uniqueness.min() >= _UNOBSERVED * np.quantile(uniqueness, 0.1)
+
+
+class _FactorModel(NamedTuple):
+    """Correlations R, as so many factors and a sparse graph."""
+
+    R: _Array
+    hidden: int
+    study: _Study  # of what the factors leave
+    links: _Graph
+
+
+def _factor_model(R: _Array, n: float, hidden: int) -> _FactorModel:
+    loadings = _factor_loadings(R, hidden)
+    lowered = R - loadings @ loadings.T
+    study = _Study(_Source((lowered + lowered.T)[None] / 2, False, len(R), False), np.array([n]))
+    return _FactorModel(R, hidden, study, _neighbours(study))
+
+
+def _score_with_causes(model: _FactorModel) -> float:
+    """About the support score of a factor model."""
+    R, hidden, (S, n, *_), links = model
     empty = next(_fits(_glasso_model(S, False), [(math.inf,)], _Options()))
     colours = _with_links(_colours(empty), links)
     fit = _refit_within(_EFFORT / 100, S, colours, empty, _REFITTING._replace(tol=1e-3))
@@ -8190,28 +8321,40 @@ def _score_with_causes(R: _Array, count: _Count, hidden: int) -> float:
     spectrum = eigh(_product(root, _product(root, R)), eigvals_only=True)[::-1]
     causes = spectrum[:hidden].clip(min=1)
     loss = spectrum.sum() - (causes - 1 - np.log(causes)).sum() - 2 * np.log(root.diagonal()).sum()
-    price = _support_price(S, n, links, False) + hidden * _CAUSE_PRICE * p * math.log(count.n)
-    return count.n * loss + price
+    price = _support_price(S, n, links, False) + hidden * _CAUSE_PRICE * S.p * math.log(n[0])
+    return n[0] * loss + price
 
 
 def _number_of_causes(samples: Sequence[_Sample]) -> int:
     """The k that suits best those samples whose eigenvalues fall most steeply."""
     judged = []
     for sample in samples:
-        R = _judged_correlations(sample)
-        judged.append((_falls(R, sample.count.n), R, sample.count))
+        # In a short series a factor would win only because so few edges can be afforded.
+        if sample.count.serial.min() < 1 or sample.count.n >= 2 * len(sample.count.serial):
+            R = _judged_correlations(sample)
+            judged.append((_falls(R, sample.count.n), R, sample.count.n))
     judged.sort(key=lambda one: -one[0].max(initial=0))
     del judged[_JUDGED_GROUPS:]
 
-    candidates: set[Any] = set()
-    for falls, *_ in judged:
+    candidates: set[int] = set()
+    most = min(sample.count.n for sample in samples) / 2
+    for falls, R, _ in judged:
         steep = np.flatnonzero(falls > _STANDS_OUT)
         if steep.size:  # the graph's own leading direction may lie just above the steepest fall
-            candidates.update([0, falls.argmax(), falls.argmax() + 1, steep[-1] + 1])
-    most = min(sample.count.n for sample in samples) / 2
-    tried = sorted(int(k) for k in candidates if k < most)
-    scores = [sum(_score_with_causes(*one[1:], k) for one in judged) for k in tried]
-    return tried[np.argmin(scores)] if scores and scores[0] < math.inf else 0
+            own = {falls.argmax(), falls.argmax() + 1, steep[-1] + 1}
+            candidates.update(
+                k for k in own if 0 < k < most and _are_pervasive(_factor_loadings(R, k))
+            )
+    if not candidates:
+        return 0
+
+    models = {k: [_factor_model(R, n, k) for _, R, n in judged] for k in [0, *sorted(candidates)]}
+    edges = {k: sum(len(model.links.rows) for model in own) for k, own in models.items()}
+    tried = [k for k in candidates if edges[k] <= _EDGES_LEFT * edges[0]]
+    if not tried:
+        return 0
+    scores = {k: sum(map(_score_with_causes, models[k])) for k in [0, *tried]}
+    return int(min(scores, key=scores.__getitem__)) if scores[0] < math.inf else 0
 
 
 class _Causes(NamedTuple):
@@ -8301,20 +8444,40 @@ _LAZY = 5000  # above this many variables, `learn` does not form the covariance
 _CLEARLY = 6  # standard errors by which unlabelled groups must agree, to be the same people
 
 
+def _describe_changes(sample: _Sample, title: str, names: list | None) -> str:
+    """Sentences that name the codes and the outlying rows of one table, if it has any."""
+    text = ""
+    if np.any(sample.coded):
+        values = ", ".join(f"{code:g}" for code in np.unique(sample.given[sample.coded])[:8])
+        columns = _name_columns(np.flatnonzero(sample.coded.any(axis=0)), names)
+        text += f"In {title}, the missing-value codes are {values}, in {columns}. "
+    observed = _counts(np.where(sample.coded, np.nan, sample.given), axis=1) > 0
+    outlying = np.sort(sample.order[observed & ~_counted(sample)])
+    if outlying.size:
+        text += f"In {title}, {len(outlying)} row(s) are left out, from {outlying[:8].tolist()}. "
+    return text
+
+
 def _warn_of_decisions(asked: _Reading, data: _Data) -> None:
     """Say in one warning what was decided, unless that was to leave the data as they are."""
-    deeds = {
-        "robust": "has outliers, codes, skew or heavy tails, so it is read by ranks",
-        "missing": "has gaps, codes or regions that some scans lack, which count as unobserved",
-        "hidden": "has latent factors, such as a global signal or batches, which are discounted",
+    findings = {
+        "robust": "X has outliers, codes, skew or heavy tails, so its ranks are used; to keep its "
+        "values, pass robust=False. ",
+        "missing": "X has missing values, codes or regions that some scans lack, which count as "
+        "unobserved. ",
+        "hidden": "X has latent factors, such as a global signal or batches, which are removed; to "
+        "keep them in the graph, pass hidden=0. ",
     }
-    decided = {name: getattr(data.reading, name) for name in deeds if getattr(asked, name) is None}
-    done = {name: value for name, value in decided.items() if value}
-    if done:
-        options = ", ".join(f"{name}={value}" for name, value in done.items())
-        _warn(
-            f"X {'. It '.join(map(deeds.__getitem__, done))}. To do so in silence, pass {options}"
-        )
+    decided = {name: getattr(data.reading, name) for name in findings}
+    done = [name for name in findings if decided[name] and getattr(asked, name) is None]
+    if not done:
+        return
+    text = "".join(map(findings.__getitem__, done))
+    if data.reading.robust:
+        describe = partial(_describe_changes, names=data.tables.names)
+        text += "".join([*filter(None, map(describe, data.samples, data.tables.titles))][:4])
+    options = ", ".join(f"{name}={decided[name]}" for name in done)
+    _warn(f"{text}To do the same in silence, pass {options}")
 
 
 def _warn_of_count(count: _Count, title: str) -> None:
@@ -8327,6 +8490,10 @@ def _warn_of_sample(sample: _Sample, title: str, names: list | None) -> None:
     if constant.size:
         fault = f"{title} is constant or never observed in {_name_columns(constant, names)}"
         _warn(f"{fault}{', within subjects' * sample.repeated}; such columns get no edges")
+    zeros = list(_doubtful_zeros(np.where(np.isnan(sample.cleaned), np.nan, sample.given)))
+    if zeros:
+        fault = f"{title} has many exact zeros in {_name_columns(zeros, names)}, which are kept"
+        _warn(f'{fault}; if they mean "not measured", they make false edges, so make them NaN')
     rows = np.count_nonzero(_counted(sample))
     short = sample.repeated and rows < _SHORT * len(np.unique(sample.scan))
     if short and _counts(sample.cleaned).min() < _MOSTLY * rows:
@@ -8337,7 +8504,7 @@ def _warn_of_sample(sample: _Sample, title: str, names: list | None) -> None:
 
 def _with_sizes(data: _Data, sizes: Iterable[float]) -> _Data:
     samples = zip(data.samples, sizes, strict=True)
-    return data._replace(samples=[s._replace(count=_even_count(s.count, n)) for s, n in samples])
+    return data._replace(samples=[s._replace(count=_even_count(s, n)) for s, n in samples])
 
 
 def _prepare(read: _Data, n: Any = None) -> _Data:
@@ -9374,6 +9541,9 @@ _TOLL = 2  # as for one more value
 _PROPOSED = 4  # absent pairs that a scan offers at each variable
 _PROMISING = 4  # the deviance that they must promise: under half of any price
 _BAND = 128  # variables whose rows of a scan stay in the cache
+# The penalty of an edge is set at the table's n, so pairs with many more rows would get edges too
+# cheaply. Their excess counts by this power, which gave the best F1 on unevenly smooth columns.
+_OWN_ROWS_POWER = 0.6
 _SCANS = 10
 _SETTLED = 0.03  # the share of new members below which another scan is not worth its cost
 
@@ -9409,13 +9579,26 @@ class _Plan(NamedTuple):
     wanted: _Array  # the members that it has at best
 
 
-def _rows_behind(study: _Study, k: int, rows: _Array, cols: _Array) -> _Array:
+def _graph_residual_weights(study: _Study, k: int, links: _Graph) -> Any:
+    """`_residual_weights` of graph k, for the neighbours that it has among these links."""
+    nodes, others, _ = _both_triangles(_keep(links, links.values[k] != 0))
+    return _residual_weights(_one_graph(study.S, k), study.n[k], nodes, others)[0]
+
+
+def _rows_behind(study: _Study, k: int, rows: _Array, cols: _Array, present: _Graph) -> _Array:
     """How many rows graph k has for each of these pairs. Pooled tables' variances add up."""
     if not study.counts:
         return np.full(len(rows), study.n[k])
+    B = None
+    if any(count.shares.ndim for count in study.counts[k]):
+        B = _graph_residual_weights(study, k, present)
     variance: Any = 0.0
     for count in study.counts[k]:
-        variance += (count.n / study.n[k]) ** 2 / (_pair_rows(count, rows, cols) + 1e-300)
+        rho = _Source((count.rho,), True, study.S.p, False)
+        own = _pair_rows(count, _entries(rho, rows, cols)[0], rows, cols)
+        own = np.minimum(own, count.n * (own / count.n) ** _OWN_ROWS_POWER)
+        own *= _at(_observed_information(count, B), rows, cols)
+        variance += (count.n / study.n[k]) ** 2 / (own + 1e-300)
     return 1 / variance
 
 
@@ -9429,7 +9612,7 @@ def _blocks_at(code: _Array, scale: Any, ends: _Array) -> tuple[_Array, _Array]:
     return np.unique(_flat(len(sizes), a, b), return_inverse=True)[1], pairs
 
 
-def _menu(study: _Study, links: _Graph) -> _Menu:
+def _menu(study: _Study, links: _Graph, present: _Array) -> _Menu:
     graph, entry = np.nonzero(links.values)
     _, first, discoveries, sizes = np.unique(_discoveries(links), True, True, True)
     ends = np.array([links.rows, links.cols])[:, first]
@@ -9440,7 +9623,7 @@ def _menu(study: _Study, links: _Graph) -> _Menu:
     lists, slots = _lists(links.p, nodes, others)
     n = np.empty((len(study.n), len(slots)))
     for k, row in enumerate(n):
-        row[slots] = _rows_behind(study, k, nodes, others)
+        row[slots] = _rows_behind(study, k, nodes, others, links._replace(values=present))
     places = len(n) * sizes
     slots = slots.reshape(2, -1)
     return _Menu(links, graph, entry, discoveries[entry], places, lists, slots, n, blocks)
@@ -9485,7 +9668,8 @@ def _cost_of_ties(study: _Study, colours: _Graph) -> float:
     """About how much deviance a graph's ties cost: what its members gain beyond their colours."""
     if not _tied_members(colours).size:
         return 0.0
-    menu = _menu(study, _links(colours))
+    links = _links(colours)
+    menu = _menu(study, links, links.values)
     regressions = _no_regressions(menu.lists, len(study.n))
     everything = np.ones(regressions.variance.shape, dtype=bool)
     _update_regressions(study, menu, np.ones(len(menu.entry), bool), everything, regressions)
@@ -9685,7 +9869,7 @@ def _make_moves(study: _Study, links: _Graph, present: _Array, loose: _Array) ->
     """
     if not len(links.rows):
         return links
-    menu = _menu(study, links)
+    menu = _menu(study, links, present)
     choices = _choices(study, menu, loose)
     count = len(menu.places)
     at = _Progress(present[menu.graph, menu.entry], np.zeros(count, bool), np.zeros(count, int))
@@ -9725,7 +9909,10 @@ def _promise(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
         r = _residual_correlations(study.S, k, B, band)
         n = study.n[k]
         if study.counts:
-            n = sum(one.most * _among(one.shares, *ends) for one in study.counts[k])
+            n = sum(
+                one.most * _marginal_information(one, _among(one.shares, *ends))
+                for one in study.counts[k]
+            )
         apart += n * r * r - 1
         if tied:
             together += n * r
@@ -9737,10 +9924,7 @@ def _promise(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
 def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _Array]:
     """The absent pairs whose ends' residuals are most correlated: a few at each variable."""
     S = study.S
-    weights = []
-    for k, colours in enumerate(links.values):
-        nodes, others, _ = _both_triangles(_keep(links, colours != 0))
-        weights.append(_residual_weights(_one_graph(S, k), study.n[k], nodes, others)[0])
+    weights = [_graph_residual_weights(study, k, links) for k in range(len(study.n))]
     nodes, others, _ = _both_triangles(links)
     everyone = np.arange(S.p)
     count = min(_PROPOSED, S.p)
@@ -11320,7 +11504,7 @@ def _groups(data: _Data, verbose: bool) -> list[_Group]:
 def _mirror_image(group: _Group, partner: _Array) -> _Group:
     """A group with each column in its partner's place."""
     ((count,),) = group.study.counts
-    moved = {name: getattr(count, name)[partner] for name in ("smooth", "rho", "events")}
+    moved = {name: getattr(count, name)[partner] for name in ("serial", "rho", "events")}
     count = count._replace(shares=_among(count.shares, partner), **moved)
     return group._replace(
         study=group.study._replace(S=_subset(group.study.S, partner), counts=[[count]]),
@@ -11331,16 +11515,6 @@ def _mirror_image(group: _Group, partner: _Array) -> _Group:
     )
 
 
-def _information_left(shares: _Array, F: Any) -> _Array:
-    """The share of each pair's information that gaps leave, from the share of rows that have it."""
-    # Any other neighbour, seen in the share s of the rows, makes its part of a residual, F^2, as
-    # uncertain as if that were 1 / s times as large.
-    excess = F.toarray() ** 2 * (1 / shares.diagonal() - 1)
-    np.fill_diagonal(excess, 0)
-    uncertainty = 1 + excess.sum(axis=1, keepdims=True) - excess
-    return shares / (uncertainty * uncertainty.T)
-
-
 def _residuals(group: _Group, links: _Graph) -> _Residuals:
     S = _quick(group.study.S)
     B, regular = _residual_weights(S, group.study.n[0], *_both_triangles(links)[:2])
@@ -11349,19 +11523,18 @@ def _residuals(group: _Group, links: _Graph) -> _Residuals:
     degrees = np.where(regular & group.usable, _degrees(links), np.inf)
 
     ((count,),) = group.study.counts
-    information = shares = count.shares
-    if shares.ndim:
-        seen = shares.diagonal()
-        U *= group.observed  # a filled gap has no influence, and the others have unit variance
-        U *= np.sqrt(seen / ((U * U).sum(axis=0) + 1e-300))
-        degrees += S.p * (1 - seen) ** 2  # EM regresses a mostly empty column on all the others
-        information = _information_left(shares, F)
+    if count.shares.ndim:
+        seen = count.shares.diagonal()
+        U *= group.observed  # a filled gap has no influence
+        # EM regresses a mostly empty column on those that are observed where it is not.
+        degrees += (1 - seen) * (seen - count.shares).sum(axis=1) / 4
 
     rho = None
-    if count.smooth.any() and group.seen is None:  # subjects' scatter shows that by itself
+    if count.serial.any() and group.seen is None:  # subjects' scatter shows that by itself
         series = np.zeros((len(group.time), S.p))
         series[group.time] = U
-        rho = _lagged(series, group.time, count.smooth)
+        rho = _lagged(series, group.time, count.serial)
+    information = _observed_information(count, B)
     return _Residuals(group, S, B, (F + F.T).tocsr(), U, rho, degrees, information)
 
 
@@ -11382,7 +11555,9 @@ def _sum_influences(
                 u = U[t, first + a]
                 v = U[t, first:]
                 for b in range(width):
-                    unit[k, b] += u * v[b] - c[k, a, b] * (u * u + v[b] * v[b]) / 2
+                    product = u * v[b]  # 0 if either is missing, and the row then has no influence
+                    influence = product - c[k, a, b] * (u * u + v[b] * v[b]) / 2
+                    unit[k, b] += influence if product != 0.0 else 0.0
             for b in range(width if len(c) > 1 else 0):
                 sums[2, a, b] += unit[0, b] * unit[1, b]
             for k in range(len(c)):
@@ -11400,12 +11575,19 @@ def _rows_by_unit(sides: list[_Residuals]) -> tuple[_Array, _Array, _Array]:
     return np.vstack([side.U for side in sides])[order], group[order], start
 
 
-def _centring(U: _Array, band: slice) -> _Array:
-    """The c at which the influences of these rows add up to zero, even where gaps were filled."""
+def _joint_moments(U: _Array, band: slice) -> tuple[_Array, _Array]:
+    """Over the rows that have both residuals: the c at which the influences add up to zero, and
+    the product of the two sums of squares."""
     columns = U.T[band.start :]
-    squares = (columns * columns).sum(axis=1) + 1e-300
     count = band.stop - band.start
-    return 2 * _product(columns[:count], columns) / (squares[:count, None] + squares)
+    squares = columns * columns
+    others = squares.sum(axis=1)
+    own = others[:count, None]
+    if not columns.all():
+        observed = np.sign(squares)
+        own = _product(squares[:count], observed)
+        others = _product(observed[:count], squares)
+    return 2 * _product(columns[:count], columns) / (own + others + 1e-300), own * others + 1e-30
 
 
 def _estimates(side: _Residuals, band: slice) -> _Array:
@@ -11423,14 +11605,16 @@ def _allowances(side: _Residuals, rows: _Array, cols: _Array) -> tuple[_Array, _
     ((count,),) = group.study.counts
     share = _among(count.shares, rows, cols).clip(min=1e-9)
     information = _among(side.information, rows, cols).clip(min=1e-9)
-    n = _usual_rows(count, rows[:, None], cols) * information
+    rho = count.rho if side.rho is None else side.rho
+    products = _product(rho[rows], rho[cols])
+    n = _pair_rows(count, products, rows[:, None], cols) * information
     left = (1 - (side.degrees[rows, None] + side.degrees[cols] + 3) / n).clip(min=1e-9)
     df = n * left
     surplus = count.surplus if group.seen is None else 1
-    factor = surplus / (left * share * information)
+    factor = surplus * share / (left * information)
 
     if side.rho is not None:
-        factor *= (2 * _product(side.rho[rows], side.rho[cols]) - 1).clip(min=1)
+        factor *= _bartlett_factors(products)
     if group.seen is not None:
         # Subjects of unequal weight are worth fewer equal ones (Satterthwaite, 1946). The centring
         # of their influences spends one.
@@ -11440,14 +11624,14 @@ def _allowances(side: _Residuals, rows: _Array, cols: _Array) -> tuple[_Array, _
         spare = (subjects - 1).clip(min=1e-9)
         df = np.minimum(df, spare)
         factor *= (1 + 1 / spare) / left
-    return factor, df, factor * share / len(side.U)
+    return factor, df, factor / (share * len(side.U))
 
 
 def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _Array) -> _Pairs:
     """The `listed` pairs in the tile of a band of variables by all from its first on."""
     cols = np.arange(band.start, sides[0].S.p)
     rows = cols[: band.stop - band.start]
-    c = np.array([_centring(side.U, band) for side in sides])
+    c, norms = np.stack([_joint_moments(side.U, band) for side in sides], axis=1)
     sums = np.zeros((2 * len(sides) - 1, *listed.shape))
     _sum_influences(*units, band.start, c, np.zeros((2, len(cols))), sums)
     sums = sums[:, listed]
@@ -11455,7 +11639,7 @@ def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _
     r = np.array([_estimates(side, band)[listed] for side in sides])
     allowances = np.array([_allowances(side, rows, cols) for side in sides])[..., listed]
     factor, df, normal = allowances.swapaxes(0, 1)
-    scale = factor / (1 - r * r) ** 2
+    scale = factor / (norms[:, listed] * (1 - r * r) ** 2)
     variances = scale * sums[: len(sides)] + 1e-300
     variance = variances.sum(axis=0)
     if len(sides) == 2:

@@ -36,6 +36,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.linalg
+import scipy.ndimage
 import scipy.optimize
 import scipy.signal
 import scipy.sparse
@@ -2261,6 +2262,69 @@ def test_high_counts_are_no_codes():
     assert ggl.covariance(X, robust=True, standardize=True)[0, 1] > np.corrcoef(ranks.T)[0, 1] - 0.1
 
 
+def on_scale(X, levels):
+    """Each column cut into equally frequent levels."""
+    places = scipy.stats.norm.cdf(scipy.stats.zscore(X)) * len(levels)
+    return np.array(levels, dtype=float)[places.astype(int)]
+
+
+@parametrize(
+    "levels",
+    [
+        [-3, -2, -1, 1, 2, 3],
+        [1, 2, 4, 5],
+        [1, 2, 4, 8],
+        [1, 3, 5, 7, 9],
+        [0, 1, 3, 9],
+        [0, 1, 2, 3, 4, 5, 7],
+        [8, 16, 32, 64, 128, 256],
+        [0, 1, 2, 52, 365],
+        [0, 25, 50, 75, 99],
+    ],
+    ids=str,
+)
+def test_the_levels_of_an_uneven_scale_are_kept(levels):
+    truth, X = chain(15, 300)
+    chosen, text = told(ggl.learn, ggl.glasso, on_scale(X, levels))
+    assert "missing" not in text
+    assert f1(chosen, truth) > 0.85
+
+
+@parametrize(
+    "levels, code", [([1, 2, 4, 5], 9), ([0, 1], 9), ([-2, -1, 1, 2], 99), ([0, 5, 20], -1)]
+)
+def test_a_code_is_named_with_its_columns_and_read_as_nan(levels, code):
+    X = on_scale(chain(6, 200)[1], levels)
+    X[::8, 1] = X[:2, 4] = np.nan  # two alone would prove nothing
+    chosen, text = told(ggl.learn, ggl.glasso, np.nan_to_num(X, nan=code), names=LABELS)
+    assert f"codes are {code}, in columns 1 ('b'), 4 ('e')." in text
+    want = ggl.learn(ggl.glasso, X, robust=True, missing=True)
+    assert_allclose(chosen.graph.precision, want.graph.precision)
+
+
+def test_the_rows_that_are_left_out_are_named():
+    X = with_rows(chain(12, 300)[1], [7, 250], 40 * np.cos(np.arange(24).reshape(2, 12)))
+    assert "2 row(s) are left out, from [7, 250]" in told(ggl.significance, X)[1]
+
+
+def test_zeros_that_may_mean_not_measured_are_kept_and_named():
+    X = chain(6, 400)[1]
+    for table in X + 10, X:
+        table = with_rows(table, (slice(None, None, 4), [0, 3]), 0)
+        text = told(ggl.significance, table)[1]
+        assert "exact zeros in columns 0, 3," in text and "missing" not in text
+    for real_zeros in np.maximum(X, 0), np.round(2 * X), np.floor(np.exp(X)):
+        assert "zeros" not in told(ggl.significance, real_zeros)[1]
+
+
+def test_a_designed_factor_is_no_row_counter():
+    dose = np.arange(400) % 8
+    X = chain(6, 400)[1] + np.outer(dose, np.eye(6)[0])
+    chosen, text = told(ggl.learn, ggl.glasso, np.c_[X, dose])
+    assert "counts its rows" not in text
+    assert chosen.graph.precision[0, 6]
+
+
 # ==== Gaps ========================================================================================
 
 
@@ -2352,6 +2416,45 @@ def test_a_gap_in_a_wide_table_forms_no_square_matrix():
 
     A = X[:, :80]
     assert_allclose(ggl._ridge_inverse(A, 2.0, 5), np.linalg.inv(A.T @ A + 2 * np.eye(80))[:5])
+
+
+@parametrize("n, p, complete, step", [(240, 60, 100, 3), (4000, 16, 250, 2)])
+def test_columns_of_a_subsample_do_no_worse_than_the_complete_rows(n, p, complete, step):
+    truth, draws = chain(p, n, (4,))
+    draws[:, complete:, np.arange(p) % step > 0] = np.nan
+    scores = []
+    for tables in draws, draws[:, :complete]:
+        chosen = [quietly(ggl.learn, ggl.glasso, X) for X in tables]
+        tests = [quietly(ggl.significance, X) for X in tables]
+        assert not any(one.robust for one in chosen)
+        scores.append(
+            [np.mean([f1(one, truth) for one in chosen]), *rates(tests, partial_of(truth))]
+        )
+    (score, false, power, coverage), (their_score, _, their_power, _) = scores
+    assert score > their_score - 0.04
+    assert power > their_power - 0.08
+    assert false < 0.08 and coverage > 0.93
+
+
+def test_ranks_do_not_take_the_complete_rows_for_outliers():
+    X = chain(10, 5000)[1]
+    X[500:, 1::2] = np.nan
+    S = ggl.covariance(X, missing=True, robust=True)
+    assert partial_of(np.linalg.inv(S)).diagonal(1).mean() == pytest.approx(-0.4, abs=0.03)
+
+
+def test_linked_markers_with_missing_values_are_no_copies():
+    rng = np.random.default_rng(0)
+    markers = (rng.random((160, 30)) < np.r_[0.5, np.full(29, 0.07)]).cumsum(axis=1) % 2
+    text = told(ggl.learn, ggl.glasso, holed(rng, np.c_[markers, markers[:, 11]], 0.1))[1]
+    assert "column 30 follows from column 11 (1 in all)" in text
+
+
+def test_a_signalling_nan_is_a_missing_value():
+    X = with_rows(chain(5, 100)[1], (0, 2), np.nan)
+    from_r = X.copy()
+    from_r.view(np.uint64)[0, 2] = 0x7FF00000000007A2
+    assert_array_equal(*(silently(ggl.significance, Y, missing=True) for Y in (X, from_r)))
 
 
 # ==== Matching groups on covariates ===============================================================
@@ -2559,6 +2662,46 @@ def test_a_near_total_is_left_out_and_a_near_copy_is_an_edge():
     assert silently(ggl.learn, ggl.glasso, np.c_[X, X[:, 3] + noise]).graph.precision[3, 20]
 
 
+def star(leaves, slope):
+    """The precision of a hub in column 0, and of leaves that each follow it."""
+    regressions = np.eye(leaves + 1)
+    regressions[1:, 0] = -slope
+    return regressions.T @ regressions
+
+
+@parametrize("leaves, slope, n", [(40, 0.7, 200), (50, 1, 600), (25, 3, 600)])
+def test_a_hub_is_neither_a_total_nor_a_latent_factor(leaves, slope, n):
+    truth = star(leaves, slope)
+    assert f1(silently(ggl.learn, ggl.glasso, gaussian(truth, n)), truth) > 0.85
+
+
+def test_a_well_predicted_outcome_and_a_smooth_field_keep_their_edges():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(800, 30))
+    outcome = X[:, :4].sum(axis=1) + 0.35 * rng.normal(size=800)
+    assert silently(ggl.learn, ggl.glasso, np.c_[X, outcome]).graph.precision[30, :4].all()
+    assert "follows" not in told(ggl.significance, scipy.ndimage.gaussian_filter1d(X, 1.3))[1]
+
+
+def test_several_means_and_a_rounded_mean_of_few_rows_are_totals():
+    rng = np.random.default_rng(0)
+    X = chain(40, 600)[1] + rng.normal(size=(600, 1))
+    means = X.reshape(600, 2, 20).mean(axis=2) + 0.03 * rng.normal(size=(600, 2))
+    text = told(ggl.significance, np.c_[X, means])[1]
+    assert "column 40 follows" in text and "column 41 follows" in text
+
+    items = rated(X[:70])
+    text = told(ggl.significance, np.c_[items, items[:, :12].mean(axis=1).round(2)])[1]
+    assert "column 40 follows" in text
+
+
+def test_select_fits_a_near_total_as_it_is_given():
+    X = chain(10, 400)[1]
+    total = X.sum(axis=1) + 0.1 * np.random.default_rng(1).normal(size=400)
+    chosen = silently(ggl.select, ggl.glasso, np.corrcoef(np.c_[X, total].T), 400)
+    assert chosen.fit.precision[10].all()
+
+
 def under_option(option, X):
     """A table that needs an option, which must not hide a relation between its columns."""
     rng = np.random.default_rng(1)
@@ -2646,7 +2789,8 @@ def test_independent_rows_all_count_in_any_order(n, p):
 def test_rows_sorted_by_class_all_count():
     from sklearn.datasets import load_iris, load_wine
 
-    assert [ggl.effective_n(load().data) for load in (load_iris, load_wine)] == [150, 178]
+    for X, robust in itertools.product([load_iris().data, load_wine().data], [False, True]):
+        assert quietly(ggl.effective_n, X, robust=robust) == len(X)
 
 
 def test_unlinked_series_of_unequal_smoothness_have_few_edges():
@@ -2736,6 +2880,34 @@ def test_effective_n_falls_steadily_as_more_columns_are_series():
     assert np.abs(np.diff(np.log(sizes))).max() < np.log(1.4)
 
 
+def test_each_pair_has_the_effective_n_of_its_own_columns():
+    links = np.where(np.arange(39) < 20, 0.35, 0.2) * (np.arange(39) != 19)
+    truth = np.eye(40) + np.diag(links, 1) + np.diag(links, -1)
+    X = gaussian(truth, 700)
+    X[:, :20] = autoregressive(X[:, :20], 0.85)
+    T = ggl.learn(ggl.glasso, X).graph.precision
+    assert f1(T[20:, 20:], truth[20:, 20:]) > 0.9
+    assert ggl.recovery(T[:20, :20], truth[:20, :20])["fdr"] < 0.15
+
+
+def test_a_few_rows_of_a_real_scan_hardly_change_its_graph():
+    from importlib.resources import files
+
+    X = pd.read_csv(files("nitime") / "data" / "fmri_timeseries.csv").to_numpy()[:, 3:]
+    chosen = [quietly(ggl.learn, ggl.glasso, X[first:]) for first in range(0, 20, 4)]
+    counts = [len(ggl.edges(one)) for one in chosen]
+    assert max(counts) < 1.3 * min(counts)
+    assert not any(one.hidden for one in chosen)
+
+
+def test_year_and_month_columns_cost_the_others_nothing():
+    truth = np.eye(10) + 0.12 * (np.eye(10, k=1) + np.eye(10, k=-1))
+    X = autoregressive(gaussian(truth, 2920), 0.5)
+    days = np.arange(2920)
+    dated = quietly(ggl.learn, ggl.glasso, np.c_[X, 2010 + days // 365, days % 365 // 31])
+    assert f1(dated.graph.precision[:10, :10], truth) >= f1(ggl.learn(ggl.glasso, X), truth) - 0.06
+
+
 def test_padding_scans_to_one_length_leaves_their_count():
     scans = [autoregressive(chain(6, rows)[1], 0.7) for rows in (90, 140, 200)]
     cube = np.array([np.r_[X, np.full((200 - len(X), 6), np.nan)] for X in scans])
@@ -2803,6 +2975,23 @@ def test_hidden_causes_are_discounted(hidden):
         assert f1(chosen.graph, truth) > 0.93
 
 
+@parametrize("modules", [1, 3])
+def test_modules_are_no_latent_factors(modules):
+    module = np.linalg.inv(0.5 + 0.5 * np.eye(14))
+    truth = scipy.linalg.block_diag(
+        *[module] * modules, chain(42, 1)[0][14 * modules :, 14 * modules :]
+    )
+    assert silently(ggl.learn, ggl.glasso, gaussian(truth, 800)).hidden == 0
+
+
+def test_a_short_series_keeps_its_global_signal_and_a_long_one_is_told_how_to():
+    rng = np.random.default_rng(0)
+    X = autoregressive(chain(40, 1200)[1] + 1.5 * rng.normal(size=(1200, 1)), 0.6)
+    assert quietly(ggl.learn, ggl.glasso, X[:120]).hidden == 0
+    chosen, text = told(ggl.learn, ggl.glasso, X)
+    assert chosen.hidden == 1 and "hidden=0" in text
+
+
 def test_hidden_causes_leave_the_tests_their_error_rate():
     rng = np.random.default_rng(0)
     truth = chain(30, 1)[0]
@@ -2847,7 +3036,7 @@ def random_study(seed):
         X = draw(rng, truth, rows) + hidden * rng.normal(size=(rows, 1))
         X[:, :smooth] = autoregressive(X[:, :smooth], 0.7)
         if robust:
-            X = np.where(rng.random(X.shape) < 0.01, 99.0, np.sinh(X / 2))
+            X = np.where(rng.random(X.shape) < 0.01, 9999.0, np.sinh(X / 2))
         return holed(rng, X, 0.05) if missing else X
 
     groups = []
@@ -2910,7 +3099,7 @@ def equal_forms(seed, groups, ages, options, serial):
     frames = each_table(lambda X: pd.DataFrame(X[:, order], columns=names[order]), groups)
     yield "reordered columns", frames, {"covariates": ages, "names": None}
     units, origins = 10 ** rng.uniform(-2, 2, (2, p))
-    scaled = each_table(lambda X: units * X + origins, groups)
+    scaled = each_table(lambda X: np.where(abs(X - 9999) < 1, X, units * X + origins), groups)
     yield "other units", scaled, {"covariates": ages and [12 * x + 5 for x in ages]}
 
     if not (ages or options["missing"]):
