@@ -1850,7 +1850,7 @@ class _Penalty(NamedTuple):
     followed: bool = True  # whether section 15 can take those `columns`
     screens_finer: bool = False  # whether `screen` may split the blocks that section 15 finds
     twins: int = 1  # how many images of each graph the sweep keeps
-    crossover: float = 0.4  # the share of nonzeros from which spg beats the sweep, on fMRI
+    crossover: float = 0.45  # the share of nonzeros from which spg beats the sweep, on fMRI
     ties: Callable[[_Graph], _Array] | None = None  # finds those of a result, as `Fit` has them
     support: _Graph | None = None  # the only entries that may be nonzero, if those are fixed
     core: int = 0  # at most so many variables of that support are left by sparse elimination
@@ -1902,7 +1902,7 @@ def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
 # ==== 10. Layered penalties: plain, fused, group, symmetric and mixed scale =======================
 
 
-_TWIN_CROSSOVER = 0.2  # twins double the sweep's work
+_TWIN_CROSSOVER = 1.45  # measured: a density of 0.32 at 94 variables, and of 0.25 at 200
 
 
 class _Layers(NamedTuple):
@@ -2139,7 +2139,8 @@ def _layered(spec: _Layers, lams: tuple = ()) -> _Penalty:
     if layers == 1 or not _has_ties(spec):
         return penalty
     allowed = 1 if spec.region is None else 1 / layers  # most entries between scales are forbidden
-    return penalty._replace(twins=layers, crossover=_TWIN_CROSSOVER * allowed)
+    crossover = _TWIN_CROSSOVER * allowed / min(len(spec.layer), 250) ** (1 / 3)
+    return penalty._replace(twins=layers, crossover=crossover)
 
 
 # ==== 11. The tree penalty ========================================================================
@@ -2324,6 +2325,7 @@ def _tree_penalty(spec: _Tree) -> _Penalty:
         rank=spec.rank,
         columns=partial(_Columnwise, spec.lam1, group=spec.levels[0].code, nodes=nodes),
         screens_finer=True,
+        crossover=0.55,  # its first sweeps have more nonzeros than the solution
     )
 
 
@@ -2843,7 +2845,6 @@ _CALL = 2**25  # multiplications after which a call returns, so that Ctrl-C is h
 _SWEEP_BYTES = 16  # per p^2 and per graph
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
 _ALWAYS_SWEPT = 32  # on so few variables, it is the fastest however dense the graph
-_UNLIMITED = 2**62  # stands for infinity in an integer field
 _ADMITTED = 0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
 _OVERSHOOT = 0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
 _TRUST = 0.3  # the relative change in t within which its quadratic model holds
@@ -2901,7 +2902,7 @@ class _View(NamedTuple):
 class _Points(NamedTuple):
     """Some points of a path, and room for their results. A sweep that has none just sweeps."""
 
-    leads: _Array  # for each, as `_lead` gives them
+    lams: _Array  # for each: lam1 and lam2
     figures: _Array  # for each: the objective, the gap and the sweeps
     blocks: _Array
     thetas: _Array  # each one's, without the twins
@@ -2912,7 +2913,7 @@ class _Points(NamedTuple):
 
 
 _NO_POINTS = _Points(
-    leads=np.empty((0, 0)),
+    lams=np.empty((0, 0)),
     figures=np.empty((0, 0)),
     blocks=_NO_INDEX,
     thetas=np.empty((0, 0, 0, 0)),
@@ -2935,8 +2936,9 @@ _GRAPH = _fields(float64="weight variance t rate xWx")
 # it has solved all before this `point`, up to `points`; the state has the penalties `lam1` and
 # `lam2`, and a tree's ridges have this `share` of the curvature.
 _CONTROL = _fields(
-    float64="tol relaxation moved last least target lam1 lam2 share",
-    int64="sweep until column row stale stop bold work nonzeros most_nonzeros crowded point points",
+    float64="tol first_tol relaxation moved last least target most_nonzeros share "
+    "lam1 lam2 previous_lam1 previous_lam2 step1 step2",
+    int64="sweep until column row stale stop bold cold work nonzeros point points",
 )
 
 
@@ -3444,10 +3446,8 @@ def _end_sweep(control: Any, p: int) -> bool:
     control.tol = _clip(control.tol / 5, (_ROUGH if control.bold else _FINE) * most, most)
     control.last = moved if moved < _DIVERGED * control.least + 1e-20 * p else np.inf
     control.least = _clip(moved, 0.0, control.least)
-    control.crowded = (control.sweep < 4) & (control.nonzeros > control.most_nonzeros)
     control.moved = control.nonzeros = control.column = 0
-    unfinished = (control.sweep < control.until) & (control.target < control.last < np.inf)
-    return unfinished & (control.crowded == 0)
+    return (control.sweep < control.until) & (control.target < control.last < np.inf)
 
 
 def _sweep(
@@ -3497,10 +3497,12 @@ def _sweep(
             n = _admit(j, n, state, column, full.Wx, marks[0], tie, control.tol)
             if n == known:
                 break
-        if not solved:
+        control.nonzeros += _save(j, n, column, x, 1 - side, state.frozen)
+        # The columns so far tell early if the graph is too dense, with a margin for the others.
+        allowed = control.most_nonzeros * (0.9 * (j + 1) / p + 0.1)
+        if not solved or (control.sweep < 4) & (control.nonzeros > allowed):
             control.last = np.inf
             return
-        control.nonzeros += _save(j, n, column, x, 1 - side, state.frozen)
         _refresh(W, everyone[j:], numba.int64(1), control.stale, j)
         control.moved += _store(j, state, column.graphs, full.Wx, control.relaxation)
         control.work += (n + 1) * p * len(W)
@@ -3896,7 +3898,7 @@ def _first_controls(part: _Part, bold: bool, most_nonzeros: float) -> Any:
 
     controls = _records(1, _CONTROL)
     control = controls[0]
-    control["tol"] = tol
+    control["tol"] = control["first_tol"] = tol
     control["bold"] = bold
     control["relaxation"] = 1.0
     control["least"] = math.inf
@@ -3917,12 +3919,12 @@ def _lag(part: _Part, columns: _Columnwise) -> float:
 
 def _most_nonzeros(part: _Part) -> float:
     """The nonzeros up to which sweeps are measured to beat spg. On small blocks they always do."""
-    growth = len(part.weights) ** (1 / 7)  # measured: 0.4 becomes 0.5 at K = 7, and 0.7 at 70
+    growth = len(part.weights) ** (1 / 7)  # measured: a third more at K = 7, and nearly twice at 70
     density = part.penalty.crossover * growth if part.sizes[0] > _ALWAYS_SWEPT else 1
     return density * _swept_graphs(part) * part.S.p**2
 
 
-def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMITED) -> _Steps:
+def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = math.inf) -> _Steps:
     """Sweep until W diverges, or the graph proves to have more nonzeros than the `limit`."""
     p = part.S.p
     columns = cast(Callable, part.penalty.columns)()
@@ -3944,7 +3946,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMIT
     control = controls[0]
 
     sweep = side = 0
-    while not control["crowded"]:
+    while True:
         if state.W.dtype == np.float32 and _needs_double(state, sweep, goal):
             S = _swept_covariances(part, _images(columns), np.float64)
             state = state._replace(S=S, W=state.W.astype(float))
@@ -3986,13 +3988,14 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = _UNLIMIT
 
 _FOLLOWED = 512  # on more variables, screening and LAPACK save more than this does
 _FOLLOWING_BYTES = 130  # per p^2 and per graph, for one point
-_FOLLOWING_SWEEPS = 60  # a point that needs more is better served by another solver
+_FOLLOWING_SWEEPS = 120  # a point that needs more is better served by another solver
 _MOVE_OVER_GAP = 30.0  # a sweep that moves W by so many times tol often leaves a gap below tol
 _SAFE_MOVE = 2.5  # the same with a wide margin, which brings a lone fit's entries nearer too
 _SAFE_SIZE = 64  # on more variables, a certificate that fails costs about as much as that margin
 _STIFF_PULL = 1e3  # where h x^2 is larger, rounding in the prox could show in the gap
 _CHEAP_CALL = 2**13  # points times K p^2: about the least work that is worth a call
 _AT_ONCE = 25  # the most points of one call, as a search may stop before it needs them all
+_NO_PENALTIES = 0.0, 0.0  # for a cold start, or a penalty that is not a pair of numbers
 _dpotrf = _lapack_for_kernels("dpotrf", 5)
 
 
@@ -4024,11 +4027,12 @@ def _follow_ridges(state: _State, tree: _Ridges, theta: _Array, control: Any) ->
         nodes = tree.node[state.group[i]]
         for j in range(_unsigned(i + 1), _unsigned(len(S))):
             tree.curvature[count] = h = push * state.variances[i] * state.variances[j]
-            tree.pull[count] = pull = _soft(
-                state.W[0, i, j] - S[i, j] + h * theta[0, i, j], lam1[j]
-            )
+            # A cold start's W is near S, and not the inverse of its empty graph.
+            covariance = 0.0 if control.cold else state.W[0, i, j]
+            tree.pull[count] = pull = _soft(covariance - S[i, j] + h * theta[0, i, j], lam1[j])
             tree.home[count] = nodes[state.group[j]]
             count += pull != 0.0
+    control.cold = False
     control.share = _find_ridges(tree.pull[:count], tree.curvature, tree.home, tree.nodes)
     if control.share >= _WEAK_RIDGES:
         control.relaxation = 1.0
@@ -4158,11 +4162,36 @@ def _into_ball(state: _State, tie: Any, entry: Any, theta: _Array, push: float, 
 
 
 @_inner_kernel
+def _predictor_step(control: Any, lam1: float, lam2: float) -> tuple[float, float]:
+    """How to predict the solution at these penalties from the last two.
+
+    Returns the multiple of the last step by which to extrapolate; or, where the path changes
+    direction, the fraction by which to shrink W - S instead, negative if the penalties rise.
+    """
+    last1, last2 = control.previous_lam1, control.previous_lam2
+    step1, step2 = lam1 - last1, lam2 - last2
+    length = control.step1**2 + control.step2**2 + 1e-300
+    along = (step1 * control.step1 + step2 * control.step2) / length
+    aside = (step1 * control.step2 - step2 * control.step1) / length
+    size = last1**2 + last2**2
+    control.previous_lam1, control.previous_lam2 = lam1, lam2
+    control.step1, control.step2 = (step1, step2) if size else (0.0, 0.0)
+
+    # A prediction is worth little unless the first sweep's columns are as accurate as it is.
+    change = math.hypot(step1, step2) / (math.hypot(lam1 + last1, lam2 + last2) + 1e-300)
+    control.tol = control.first_tol * (_FINE / _ROUGH + change**3 if size else 1.0)
+    if along != 0.0 and abs(aside) < 0.1 and -1.0 <= along <= 2.0:
+        return along, 0.0
+    return 0.0, max(-(step1 * last1 + step2 * last2) / (size + 1e-300), -0.5)
+
+
+@_inner_kernel
 def _start_point(
     state: _State, tie: Any, tree: Any, entry: Any, points: _Points, x: _Rows, control: Any
 ) -> None:
     """Go from one solution to a prediction of the next, which has nothing between its blocks."""
-    lam1, lam2, along, shrink, control.tol = points.leads[control.point]
+    lam1, lam2 = points.lams[control.point]
+    along, shrink = _predictor_step(control, lam1, lam2)
     for row in state.lam1:
         _rescale(row, control.lam1, lam1)
     _rescale(state.lam1_diagonal, control.lam1, lam1)
@@ -4315,25 +4344,9 @@ def _end_point(
     figures[0], figures[1], figures[2] = objective, _positive(excess) / size, control.sweep
     control.sweep = 0
     control.target = _MOVE_OVER_GAP * twins * points.tol
-    control.most_nonzeros = _UNLIMITED  # from a good prediction, sweeps win at any density
+    control.most_nonzeros = np.inf  # from a good prediction, sweeps win at any density
     control.point += 1
     return control.point < control.points
-
-
-def _lead(before: complex, last: complex, lam: complex, rough: float) -> tuple[float, ...]:
-    """How to start a point, from the two before it. Two penalties are a point of the plane.
-
-    Returns its lam1 and lam2; how many times the last step to go along; the share by which to
-    shrink W - S instead; and the decrease at which the first sweep leaves a column.
-    """
-    if not (last and lam):
-        return lam.real, lam.imag, 0.0, 0.0, rough
-    # A prediction is worth little unless the first sweep's columns are as accurate as it is.
-    tol = rough * (_FINE / _ROUGH + abs((lam - last) / (lam + last)) ** 3)
-    along = (lam - last) / (last - before) if last != before else math.nan
-    if abs(along.imag) < 0.1 and -1 <= along.real <= 2:
-        return lam.real, lam.imag, along.real, 0.0, tol
-    return lam.real, lam.imag, 0.0, max(1 - (lam / last).real, 0), tol
 
 
 def _ridges(part: _Part, columns: _Columnwise, state: _State) -> _Ridges:
@@ -4370,7 +4383,7 @@ def _no_points(
     sizes = np.full(3, p, dtype=np.intc)
     sizes.view(np.uint8)[0] = ord("L")
     return _Points(
-        leads=np.empty((room, 5)),
+        lams=np.empty((room, 2)),
         figures=np.empty((room, 3)),
         blocks=np.empty((room, p), dtype=np.int64),
         thetas=np.empty((room, len(part.weights), p, p)),
@@ -4381,48 +4394,55 @@ def _no_points(
     )
 
 
-def _follow(
-    part: _Part, last: complex, ahead: Callable[[int], list[complex]], options: "_Options"
-) -> Iterator[tuple[_Array, _Array, list[float]]]:
-    """Solve a part at the penalties that calls of `ahead(most)` give. The first is its own.
+class _Solved(NamedTuple):
+    """The leading points of a run, up to one that could not be certified."""
 
-    `last` is that of its start, or else 0. Yields each point's theta, blocks and figures, until one
-    cannot be certified.
+    thetas: _Array
+    blocks: _Array
+    figures: list[list[float]]  # for each: the objective, the gap and the sweeps
+
+
+def _path_solver(
+    part: _Part, previous: tuple, first_run: list[tuple], options: "_Options"
+) -> Callable[[list[tuple]], _Solved]:
+    """A function that solves a part at one run of penalties after another.
+
+    The first run is the longest, and starts with the part's own. `previous` has those of its start.
     """
     columns = cast(Callable, part.penalty.columns)()
     state = _sweep_state(part, columns, None, 0.0)
-    lams = ahead(min(1 + _CHEAP_CALL // state.S.size, _AT_ONCE))
-    room = len(lams)
-    points = _no_points(part, state, columns.together, room, options)
+    points = _no_points(part, state, columns.together, len(first_run), options)
     _start_path(part, columns, state, points.work)
     tree = columns.nodes and _ridges(part, columns, state)
     kernel = _sweep_kernel(state, columns.tie, points, tree)
     x = _sweep_rows(part, part.S.p**2, np.zeros((2, part.S.p + 1), dtype=np.int64))
 
-    controls = _first_controls(part, True, _UNLIMITED if part.init else _most_nonzeros(part))
+    controls = _first_controls(part, True, math.inf if part.init else _most_nonzeros(part))
     control = controls[0]
     control["until"] = most_sweeps = min(options.max_iter or 0, _FOLLOWING_SWEEPS)
-    move = _MOVE_OVER_GAP if last or part.S.p <= _SAFE_SIZE else _SAFE_MOVE
+    move = _MOVE_OVER_GAP if any(previous) or part.S.p <= _SAFE_SIZE else _SAFE_MOVE
     control["target"] = move * part.penalty.twins * points.tol
-    control["lam1"], control["lam2"], control["share"] = lams[0].real, lams[0].imag, 1.0
-    rough = float(control["tol"])
-    before = last
-    while lams:
-        for point, lam in enumerate(lams):
-            points.leads[point] = _lead(before, last, lam, rough)
-            before, last = last or lam, lam
-        control["point"], control["points"] = 0, len(lams)
-        stuck = False
-        while control["point"] < len(lams) and not stuck:
+    control["lam1"], control["lam2"] = first_run[0]
+    control["previous_lam1"], control["previous_lam2"] = previous
+    control["share"] = 1.0
+    control["cold"] = part.init is None
+
+    def solve(run: list[tuple]) -> _Solved:
+        points.lams[: len(run)] = run
+        control["point"], control["points"] = 0, len(run)
+        while control["point"] < len(run):
             _check_stop()
-            _progress(options.verbose, "iteration {}", control["sweep"])
             kernel(x, controls)
-            stuck = (
-                control["crowded"] or control["last"] == np.inf or control["sweep"] == most_sweeps
-            )
-        figures = points.figures[: control["point"]].tolist()
-        yield from zip(points.thetas, points.blocks, figures, strict=False)
-        lams = [] if stuck else ahead(room)
+            _progress(options.verbose, "iteration {}", control["sweep"])
+            if control["last"] == np.inf or control["sweep"] == most_sweeps:
+                break
+        done = slice(control["point"])
+        figures = points.figures[done].tolist()
+        for _, gap, sweeps in figures if options.verbose else ():
+            _report(True, "iteration {:g}, gap {:.1e}", sweeps, gap)
+        return _Solved(points.thetas[done].copy(), points.blocks[done].copy(), figures)
+
+    return solve
 
 
 # ==== 16. The driver ==============================================================================
@@ -4450,7 +4470,7 @@ class _Options(NamedTuple):
     init: Fit | None = None
     executor: Executor | None = None
     verbose: bool = False
-    public: bool = False  # whether the fits are for the caller, so that any matrices may stay
+    public: bool = False  # whether to give a `Fit` for each point, or else a `_SparseFit`
     order: Callable | None = None  # in place of `_solver_order`
     thorough: bool = True  # whether, if no solver gives a bound, to search for one at any cost
     swept: bool = False  # whether the sweep has had its first turn, on the whole problem
@@ -4490,6 +4510,27 @@ class _Batch(NamedTuple):
     sizes: _Array  # of the blocks
 
 
+class _SparseFit(NamedTuple):
+    """A `Fit` as this module works with it: the same fields, with graphs in place of matrices."""
+
+    precision: _Graph
+    objective: float
+    gap: float
+    converged: bool
+    n_iter: int
+    blocks: _Array
+    df: int
+    lams: tuple
+    expanded: _Graph | None
+    weights: _Array
+    ties: _Array
+    names: list | None
+    titles: list | None
+    summed: _Graph | None
+    pairs: _Array | None
+    scales: _Array | None
+
+
 def _copy_counts(precision: _Graph, expanded: _Graph) -> _Array:
     """How many copies each column has. They lie in a row, and their block's mean is its entry."""
     block = _matrices(expanded, sparse=False).sum(axis=0)
@@ -4516,26 +4557,27 @@ def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
     return stored
 
 
-def _with_matrices(fit: Fit, convert: Callable) -> Fit:
-    fields = {name: getattr(fit, name) for name in ("precision", "expanded", "summed")}
-    return replace(fit, **{name: convert(x) for name, x in fields.items() if x is not None})
+def _converted_fields(fields: dict[str, Any], convert: Callable) -> dict[str, Any]:
+    """A fit's fields, with its matrices in another form."""
+    present = [name for name in ("precision", "expanded", "summed") if fields[name] is not None]
+    return fields | {name: convert(fields[name]) for name in present}
 
 
-def _internal(fit: Any, name: str = "fit") -> Fit:
-    """A `Fit` with graphs. One of the caller's may have been made by hand."""
+def _internal(fit: Any, name: str = "fit") -> _SparseFit:
+    """Validate a `Fit`, which may have been made by hand, and turn its matrices into graphs."""
+    if isinstance(fit, _SparseFit):
+        return fit
     _require(isinstance(fit, Fit), f"{name} is not a Fit; pass an estimator's whole result")
-    if isinstance(fit.precision, _Graph):
-        return fit
-    fit = _with_matrices(fit, lambda matrix: _read_graph(matrix, name).graph)
-    weights = _positives(fit.weights, f"{name}.weights", len(fit.precision.values))
-    return replace(fit, weights=weights, ties=_NO_TIES if fit.ties is None else fit.ties)
+    given = {field: getattr(fit, field) for field in _SparseFit._fields}
+    read = _SparseFit(**_converted_fields(given, lambda matrix: _read_graph(matrix, name).graph))
+    weights = _positives(fit.weights, f"{name}.weights", len(read.precision.values))
+    return read._replace(weights=weights, ties=_NO_TIES if fit.ties is None else fit.ties)
 
 
-def _publish(fit: Fit, S: _Source) -> Fit:
-    """A `Fit` whose matrices have the form of S."""
-    if not isinstance(fit.precision, _Graph):
-        return fit
-    return _with_matrices(fit, partial(_matrices, sparse=S.lazy, stacked=S.stacked))
+def _publish(fit: _SparseFit, S: _Source) -> Fit:
+    """The `Fit` whose matrices have the form of S."""
+    convert = partial(_matrices, sparse=S.lazy, stacked=S.stacked)
+    return Fit(**_converted_fields(fit._asdict(), convert))
 
 
 def _columns_of(model: _Model) -> _Array:
@@ -4798,7 +4840,7 @@ def _reduce(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
     return sums._replace(values=sums.values / (number[sums.rows] * number[sums.cols])), sums
 
 
-def _start_in(model: _Model, init: Fit | None) -> _Graph | None:
+def _start_in(model: _Model, init: Fit | _SparseFit | None) -> _Graph | None:
     """The graph to start from. One between the columns says too little of their copies."""
     if init is None:
         return None
@@ -4812,29 +4854,22 @@ def _start_in(model: _Model, init: Fit | None) -> _Graph | None:
     return graph if expanded or model.copies is None else None
 
 
-def _record(model: _Model, penalty: _Penalty, lams: tuple, theta: Any, *figures: Any) -> Fit:
-    """The fit of a graph or a dense stack, from its objective, gap, verdict, steps and blocks."""
-    graph = theta
+def _record(model: _Model, penalty: _Penalty, graph: _Graph, *figures: Any) -> _SparseFit:
+    """The fit of a solution, from its objective, gap, convergence, iterations and blocks."""
     expanded = summed = None
-    if isinstance(theta, _Graph):
-        if model.copies is not None:
-            expanded = theta
-            graph, summed = _reduce(expanded, model.copies)
-            theta = graph
-        nonzeros = np.count_nonzero(graph.values)
-    else:
-        graph = penalty.ties and _graph_of(theta)
-        nonzeros = (np.count_nonzero(theta) + len(theta) * model.S.p) // 2
-        theta = (theta if model.S.stacked else theta[0]).copy()
+    if model.copies is not None:
+        expanded = graph
+        graph, summed = _reduce(expanded, model.copies)
     ties = penalty.ties(graph) if penalty.ties else _NO_TIES
-    weights = model.weights.copy()
-    df = int(nonzeros) - len(ties)
-    solution: Any = theta, *figures, df, lams, expanded, weights, ties
+    df = int(np.count_nonzero(graph.values)) - len(ties)
+    solution: Any = graph, *figures, df, penalty.lams, expanded, model.weights.copy(), ties
     context: Any = model.S.names, model.S.titles, summed, model.pairs, model.traits.scale
-    return Fit(*solution, *context)
+    return _SparseFit(*solution, *context)
 
 
-def _in_parts(model: _Model, penalty: _Penalty, options: _Options, start: _Graph | None) -> Fit:
+def _in_parts(
+    model: _Model, penalty: _Penalty, options: _Options, start: _Graph | None
+) -> _SparseFit:
     """Screen a model, and solve its parts."""
     blocks, coupled = _partition(model, penalty, options)
     if start is not None:
@@ -4848,7 +4883,7 @@ def _in_parts(model: _Model, penalty: _Penalty, options: _Options, start: _Graph
     gap = float(excess) / (sum(model.weights.tolist()) * len(blocks))
     n_iter = max(solution.n_iter for solution in solutions)
     figures = objective, gap, gap <= options.tol, n_iter, _column_blocks(model, blocks)
-    return _record(model, penalty, penalty.lams, theta, *figures)
+    return _record(model, penalty, theta, *figures)
 
 
 def _can_follow(model: _Model, penalty: _Penalty, options: _Options) -> bool:
@@ -4859,12 +4894,12 @@ def _can_follow(model: _Model, penalty: _Penalty, options: _Options) -> bool:
     return bool(suits) and p <= _FOLLOWED and _has_room(needed)
 
 
-def _as_point(lams: tuple) -> complex:
-    """Penalties as `_lead` takes them; or 0, unless they are one or two plain numbers."""
+def _scalar_penalties(lams: tuple) -> tuple[float, float] | None:
+    """lam1 and lam2, if the penalties are one or two finite numbers. An absent lam2 is 0."""
     for lam in lams:
         if not (isinstance(lam, float) and 0 <= lam < math.inf):
-            return 0j
-    return complex(*lams[:2])
+            return None
+    return (*map(float, lams), 0.0)[:2] if lams else None
 
 
 def _has_loose_blocks(graph: _Graph, blocks: _Array) -> bool:
@@ -4874,43 +4909,75 @@ def _has_loose_blocks(graph: _Graph, blocks: _Array) -> bool:
     return bool(np.count_nonzero(label == np.arange(graph.p)) > blocks.max() + 1)
 
 
-def _whole_fits(
-    model: _Model, penalty: _Penalty, grid: list, done: int, options: _Options, near: Fit | None
-) -> Iterator[Fit]:
-    """The fits of a grid from the point with this penalty, while that need only be scaled."""
-    first = _as_point(penalty.lams)
-    absent = not first.real, not first.imag
-    waiting = deque([first])
-
-    def ahead(most: int) -> list[complex]:
-        for lam in map(_as_point, grid[done + len(waiting) : done + most]):
-            if not lam or (not lam.real, not lam.imag) != absent:
-                break
-            waiting.append(lam)
-        return list(waiting)
-
-    S = model.S if model.copies is None else _subset(model.S, model.copies)
-    start = _start_in(model, near)
-    part = _Part(S, model.weights, penalty, np.array([S.p]), start)
-    last = _as_point(near.lams) if near and start else 0j
-    count = len(penalty.lams)
-    as_graph = model.copies is not None or not options.public or penalty.screens_finer
-    for theta, blocks, (objective, gap, sweeps) in _follow(part, last, ahead, options):
-        _report(options.verbose, "iteration {:g}, gap {:.1e}", sweeps, gap)
-        lam = waiting.popleft()
-        lams = (lam.real, lam.imag)[:count] if first else penalty.lams
-        found: Any = _graph_of(theta) if as_graph else theta
+def _sparse_records(
+    model: _Model, penalty: _Penalty, options: _Options, grid: list, solved: _Solved
+) -> Iterator[Any]:
+    """The fit of each point that section 15 has solved, by way of its graph."""
+    for lams, theta, blocks, (objective, gap, sweeps) in zip(grid, *solved, strict=False):
+        graph = _graph_of(theta)
         if model.copies is not None:
             blocks = _column_blocks(model, blocks)
-        elif penalty.screens_finer and _has_loose_blocks(found, blocks):
+        elif penalty.screens_finer and _has_loose_blocks(graph, blocks):
             blocks = _column_blocks(model, _partition(model, model.at(*lams), options)[0])
-        done += 1
-        yield _record(model, penalty, lams, found, objective, gap, True, int(sweeps), blocks.copy())
+        fit = _record(
+            model, penalty._replace(lams=lams), graph, objective, gap, True, int(sweeps), blocks
+        )
+        yield _publish(fit, model.S) if options.public else fit
 
 
-def _fits(
-    model: _Model, grid: list[tuple], options: _Options, near: Fit | None = None
-) -> Iterator[Fit]:
+def _dense_records(model: _Model, penalty: _Penalty, grid: list, solved: _Solved) -> Iterator[Fit]:
+    """The same `Fit`s directly, where going through graphs would take as long as solving."""
+    _, graphs, p, _ = solved.thetas.shape
+    nonzeros = (np.count_nonzero(solved.thetas, axis=(1, 2, 3)) + graphs * p) // 2
+    matrices = solved.thetas if model.S.stacked else solved.thetas[:, 0]
+    context: Any = model.S.names, model.S.titles, None, model.pairs
+    points = zip(grid, matrices, nonzeros.tolist(), *solved, strict=False)
+    for lams, precision, count, theta, blocks, (objective, gap, sweeps) in points:
+        ties = penalty.ties(_graph_of(theta)) if penalty.ties else _NO_TIES
+        figures = objective, gap, True, int(sweeps), blocks, count - len(ties)
+        yield Fit(precision, *figures, lams, None, model.weights.copy(), ties, *context)
+
+
+def _scaled_run(first: tuple | None, grid: list[tuple]) -> list[tuple]:
+    """The leading points of a grid whose penalties are 0 just where those of the first are."""
+    run = []
+    for lams in map(_scalar_penalties, grid):
+        if not (first and lams) or (not lams[0], not lams[1]) != (not first[0], not first[1]):
+            break
+        run.append(lams)
+    return run
+
+
+def _whole_fits(
+    model: _Model, penalty: _Penalty, grid: list, done: int, options: _Options, near: Any
+) -> Iterator[Any]:
+    """The fits of a grid from the point with this penalty, while that need only be scaled."""
+    S = model.S if model.copies is None else _subset(model.S, model.copies)
+    part = _Part(S, model.weights, penalty, np.array([S.p]), _start_in(model, near))
+    entries = _swept_graphs(part) * S.p**2
+    most = 1 + (
+        8 * _CHEAP_CALL // entries if options.public else min(_CHEAP_CALL // entries, _AT_ONCE)
+    )
+    first = _scalar_penalties(penalty.lams)
+    run = [first or _NO_PENALTIES, *_scaled_run(first, grid[done + 1 : done + most])]
+    previous = first and part.init and _scalar_penalties(near.lams)
+    solve = _path_solver(part, previous or _NO_PENALTIES, run, options)
+
+    most = len(run)
+    while run:
+        solved = solve(run)
+        points = [lams[: len(penalty.lams)] for lams in run] if first else [penalty.lams]
+        if options.public and model.copies is None and not penalty.screens_finer:
+            yield from _dense_records(model, penalty, points, solved)
+        else:
+            yield from _sparse_records(model, penalty, options, points, solved)
+        if len(solved.thetas) < len(run):
+            return
+        done += len(run)
+        run = _scaled_run(first, grid[done : done + most])
+
+
+def _fits(model: _Model, grid: list[tuple], options: _Options, near: Any = None) -> Iterator[Any]:
     """A model's fit at each of a grid's penalties, from the one before; at first from a near one.
 
     The grid may grow between fits. Nothing is said of a fit that has not converged.
@@ -4930,10 +4997,10 @@ def _fits(
             start = _start_in(model, near)
             near = _in_parts(model, penalty, options._replace(swept=follows), start)
             done += 1
-            yield near
+            yield _publish(near, model.S) if options.public else near
 
 
-def _warn_if_unconverged(fit: Fit) -> Fit:
+def _warn_if_unconverged(fit: Any) -> Any:
     if not fit.converged:
         fault = f"the duality gap is {fit.gap:.1e} after {fit.n_iter} iterations, above tol"
         cure = "raise max_iter, tol or the penalty, standardize the data, or try another solver"
@@ -4944,7 +5011,7 @@ def _warn_if_unconverged(fit: Fit) -> Fit:
 def _fit(model: _Model, lams: tuple, options: _Options) -> Fit:
     with _blas_for(len(_columns_of(model))):
         fit = next(_fits(model, [lams], options._replace(public=True)))
-    return _publish(_warn_if_unconverged(fit), model.S)
+    return _warn_if_unconverged(fit)
 
 
 # ==== 17. Estimators ==============================================================================
@@ -6089,7 +6156,7 @@ def _ranges(table: _Array) -> _Array:
 
 def _counts(table: _Array, axis: int = 0) -> _Array:
     """How many cells of each column, or of each row, are no gaps."""
-    return table.shape[axis] - np.count_nonzero(np.isnan(table), axis=axis)
+    return table.shape[axis] - np.isnan(table).sum(axis=axis, dtype=np.int32)
 
 
 def _zeroed(table: _Array) -> _Array:
@@ -6100,13 +6167,14 @@ def _means(table: _Array) -> _Array:
     sums = table.sum(axis=0)
     if not np.isnan(sums).any():  # which is several times faster
         return sums / max(len(table), 1)
-    return _zeroed(table).sum(axis=0) / np.maximum(_counts(table), 1)
+    observed = ~np.isnan(table)
+    return table.sum(axis=0, where=observed) / observed.sum(axis=0, dtype=np.int32).clip(min=1)
 
 
 def _standardised(table: _Array) -> _Array:
     """Each column at mean 0 and, unless it is constant, variance 1."""
     Z = table - _means(table)
-    Z /= np.sqrt(_means(Z * Z)) + 1e-300
+    Z *= 1 / (np.sqrt(_means(Z * Z)) + 1e-150)
     return Z
 
 
@@ -6755,13 +6823,17 @@ def _normal_scores(table: _Array) -> _Array:
 
     columns = np.ascontiguousarray(table.T)
     order = columns.argsort()
-    rises = np.diff(np.take_along_axis(columns, order, 1), prepend=np.nan, append=np.nan) != 0
-    places = np.arange(len(table))
-    first = np.maximum.accumulate(np.where(rises[:, :-1], places, 0), axis=1)
-    last = np.minimum.accumulate(np.where(rises[:, 1:], places, len(table))[:, ::-1], axis=1)
-    ranks = np.empty(columns.shape)
-    np.put_along_axis(ranks, order, (first + last[:, ::-1]) / 2 + 1, 1)
-    return _standardised(ndtri(np.where(np.isnan(table), np.nan, ranks.T) / (_counts(table) + 1)))
+    order += len(table) * np.arange(len(columns))[:, None]  # into the columns end to end
+    ordered = columns.ravel()[order]
+    first = np.flatnonzero(np.diff(ordered, prepend=np.nan))  # of each run of ties
+    lengths = np.diff(first, append=ordered.size)
+    column = first // len(table)
+    quantiles = (first - column * len(table) + (lengths + 1) / 2) / (_counts(columns, axis=1) + 1)[
+        column
+    ]
+    scores = np.empty(columns.shape)
+    scores.ravel()[order.ravel()] = ndtri(quantiles).repeat(lengths)
+    return _standardised(np.where(np.isnan(table), np.nan, scores.T))
 
 
 def _principal(Z: _Array) -> tuple[_Array, _Array]:
@@ -6820,7 +6892,7 @@ def _robust_scores(given: _Array, codes: _Array, scan: Any, gaps: bool) -> _Arra
         table = _levelled(table, scan)
     bulk = _bulk(table)
     kept = (_wild_rows(bulk.distances) == 0) & (_counts(table, axis=1) > 0)
-    if not kept.all():
+    if kept.mean() < 0.995:  # fewer rows hardly move the bulk
         bulk = _bulk(table[kept])
     Z = _normal_scores(table[kept] if gaps else np.where(codes, bulk.medians, table)[kept])
 
@@ -7196,6 +7268,8 @@ def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_
 # and `missing`, once for all groups. Ranks, weights and filling destroy exact relations, ties and
 # order, so later stages look for those in the table as it was given.
 
+_THREADED_CELLS = range(2**16, 2**22)
+
 
 class _Sample(NamedTuple):
     """One table, ready for use. Its rows are sorted by subject."""
@@ -7237,29 +7311,45 @@ def _sorted_sample(table: _Array, design: _Design, subject: Any, title: str, gap
     return _Sample(table, order, subject[order], scan * repeated, repeated, cleaned)
 
 
+def _map_samples(function: Callable, samples: Sequence[_Sample]) -> list:
+    """A function of each sample; on threads, where they gain time and cost little memory."""
+    threads = len(samples) if samples[0].given.size in _THREADED_CELLS else 1
+    return list(_run_all([partial(function, sample) for sample in samples], None, threads))
+
+
 def _centred_by_scan(table: _Array, sample: _Sample) -> _Array:
     return _within(table, sample.scan) if sample.repeated else table
+
+
+def _robust_table(sample: _Sample, gaps: bool) -> _Array:
+    scan = sample.scan if sample.repeated else None
+    return _centred_by_scan(_robust_scores(sample.cleaned, sample.coded, scan, gaps), sample)
+
+
+def _plain_table(sample: _Sample) -> _Array:
+    return _centred_by_scan(sample.cleaned, sample)
+
+
+def _needs_ranks(samples: list[_Sample], robust: list[_Array]) -> bool:
+    """Whether the robust tables' correlations differ from the plain ones' by enough to matter."""
+    # Among many small groups, one always seems a little dirty by chance.
+    dirtiness = []
+    for plain, scores in zip(map(_plain_table, samples), robust, strict=True):
+        dirtiness.append(_dirtiness(plain, scores))
+        if dirtiness[-1] > math.sqrt(len(samples)):
+            return True
+    return bool(np.mean(dirtiness) > 1)
 
 
 def _cleaned_tables(samples: list[_Sample], reading: _Reading) -> tuple[list[_Array], _Reading]:
     """The tables, plain or robust; and the options with `robust` and `missing` decided."""
     has_gaps = any(np.isnan(sample.cleaned).any() for sample in samples)
-    plain = [_centred_by_scan(sample.cleaned, sample) for sample in samples]
-    if reading.robust is False:
-        return plain, reading._replace(missing=has_gaps)
-
-    robust = []
-    has_codes = any(sample.coded.any() for sample in samples)
-    for sample in samples:
-        scan = sample.scan if sample.repeated else None
-        scores = _robust_scores(sample.cleaned, sample.coded, scan, reading.missing is not False)
-        robust.append(_centred_by_scan(scores, sample))
-    if not (reading.robust or has_codes):
-        # Among many small groups, one always seems a little dirty by chance.
-        dirtiness = list(map(_dirtiness, plain, robust))
-        if np.mean(dirtiness) <= 1 and max(dirtiness) <= math.sqrt(len(samples)):
-            return plain, reading._replace(missing=has_gaps, robust=False)
-    return robust, reading._replace(missing=has_gaps or has_codes, robust=True)
+    if reading.robust is not False:
+        has_codes = any(sample.coded.any() for sample in samples)
+        robust = _map_samples(partial(_robust_table, gaps=reading.missing is not False), samples)
+        if reading.robust or has_codes or _needs_ranks(samples, robust):
+            return robust, reading._replace(missing=has_gaps or has_codes, robust=True)
+    return _map_samples(_plain_table, samples), reading._replace(missing=has_gaps, robust=False)
 
 
 def _clean(data: _Data) -> _Data:
@@ -7766,7 +7856,8 @@ def _holds_in_all_rows(table: _Array, relation: list[int]) -> bool:
     return residuals.var() < (_SINGULAR if len(relation) == 2 else 2 / _TOTAL_INFLATION)
 
 
-def _sample_defects(sample: _Sample, n: float) -> _Defects:
+def _sample_defects(sample: _Sample) -> _Defects:
+    n = sample.count.n
     table = _exact_table(sample)
     p = table.shape[1]
     cells = _counts(table, axis=1)
@@ -8011,15 +8102,15 @@ def _rows_between_subjects(Z: _Array, weights: _Array, subject: _Array) -> float
     values, vectors = _eigen(_gram(Z))
     kept = values > _SINGULAR * values[-1]
     white = _product(Z, _product(vectors[:, kept] / np.sqrt(values[kept]), vectors[:, kept]))
-    pooled = _gram(white)
 
     starts = _runs(subject)[0]
     shares = np.add.reduceat(weights, starts) / weights.sum()
-    pairs = np.triu_indices(Z.shape[1], 1)
+    pooled = _product(vectors[:, kept], vectors[:, kept])
     variance = 1e-300
     for rows, h in zip(np.split(white, starts[1:]), shares, strict=True):
-        chance = (_gram(rows) - h * pooled)[pairs]
-        variance += np.mean(chance * chance) / max(1 - h, 1e-9)
+        squares = (_gram(rows) - h * pooled) ** 2
+        variance += (squares.sum() - squares.trace()) / max(1 - h, 1e-9)
+    variance /= Z.shape[1] * (Z.shape[1] - 1)
     return 1 / variance
 
 
@@ -8170,18 +8261,20 @@ def _table_count(sample: _Sample, order: _Array) -> _Count:
     return _Count(n, most, worth / copies, by_order / n, serial, rho, events, remark)
 
 
+def _with_count(order: _Array, sample: _Sample) -> _Sample:
+    return sample._replace(count=_table_count(sample, order[~_is_constant(sample)[order]]))
+
+
 def _count(data: _Data) -> _Data:
-    order = _neutral_order(sample.filled for sample in data.samples)
-    samples = []
     for sample, title in zip(data.samples, data.tables.titles, strict=True):
-        varying = order[~_is_constant(sample)[order]]
-        _require(varying.size, f"{title} is constant in every column; give columns that vary")
-        samples.append(sample._replace(count=_table_count(sample, varying)))
-    return data._replace(samples=samples)
+        fault = f"{title} is constant in every column"
+        _require(not _is_constant(sample).all(), f"{fault}; give columns that vary")
+    order = _neutral_order(sample.filled for sample in data.samples)
+    return data._replace(samples=_map_samples(partial(_with_count, order), data.samples))
 
 
 def _diagnose(data: _Data) -> _Data:
-    samples = [one._replace(defects=_sample_defects(one, one.count.n)) for one in data.samples]
+    samples = _map_samples(lambda one: one._replace(defects=_sample_defects(one)), data.samples)
     return data._replace(samples=samples)
 
 
@@ -8348,12 +8441,18 @@ def _number_of_causes(samples: Sequence[_Sample]) -> int:
     if not candidates:
         return 0
 
-    models = {k: [_factor_model(R, n, k) for _, R, n in judged] for k in [0, *sorted(candidates)]}
-    edges = {k: sum(len(model.links.rows) for model in own) for k, own in models.items()}
-    tried = [k for k in candidates if edges[k] <= _EDGES_LEFT * edges[0]]
+    # Counting the edges in one sample is the cheapest test, and rules out most candidates.
+    _, R, n = judged[0]
+    first = {k: _factor_model(R, n, k) for k in [0, *sorted(candidates)]}
+    tried = [
+        k for k in candidates if len(first[k].links.rows) <= _EDGES_LEFT * len(first[0].links.rows)
+    ]
     if not tried:
         return 0
-    scores = {k: sum(map(_score_with_causes, models[k])) for k in [0, *tried]}
+    scores = {}
+    for k in 0, *tried:
+        others = [_factor_model(R, n, k) for _, R, n in judged[1:]]
+        scores[k] = sum(map(_score_with_causes, [first[k], *others]))
     return int(min(scores, key=scores.__getitem__)) if scores[0] < math.inf else 0
 
 
@@ -8876,9 +8975,8 @@ def _sparse_inverse(plan: _Elimination, values: _Array) -> tuple[float, _Array]:
 def _sparse_sandwich(
     start: _Array, other: _Array, entry: _Array, T: _Array, G: _Array, row: _Array, out: _Array
 ) -> None:
-    """T G T on the entries that T and G have. They come slot by slot, and `row` is scratch."""
+    """T G T on the entries that T and G have. They come slot by slot, and `row` holds zeros."""
     for i in range(len(row)):
-        row[:] = 0.0
         slots = range(start[i], start[i + 1])
         for s in slots:  # row i of T G
             j = other[s]
@@ -8891,6 +8989,9 @@ def _sparse_sandwich(
                 for t in range(start[j], start[j + 1]):
                     total += row[other[t]] * T[t]
                 out[entry[s]] = total
+        for j in other[start[i] : start[i + 1]]:  # clearing the whole row would cost more than that
+            for t in range(start[j], start[j + 1]):
+                row[other[t]] = 0.0
 
 
 def _sparse_refit(part: _Part) -> _Refit:
@@ -8940,7 +9041,7 @@ def _spread_gradient(refit: _Refit, T: _Array, gradient: _Array) -> tuple[_Array
     sandwich = np.empty(T.shape)
     for own, middle, out in zip(T, G, sandwich, strict=True):
         by_slot = own[refit.entry], middle[refit.entry]
-        _sparse_sandwich(*refit.lists, refit.entry, *by_slot, np.empty(refit.links.p), out)
+        _sparse_sandwich(*refit.lists, refit.entry, *by_slot, np.zeros(refit.links.p), out)
     return shares, G, sandwich
 
 
@@ -9245,7 +9346,7 @@ def _rationed(options: _Options, effort: float) -> _Options:
 _REFITTING = _Options(tol=1e-9, order=_refit_order)
 
 
-def _matching(S: Any, fit: Fit) -> _Source:
+def _matching(S: Any, fit: _SparseFit) -> _Source:
     """Validated covariances, in the order of a fit's groups and variables."""
     S = _covariances(S)
     groups = _order(S.titles, fit.titles, "S")
@@ -9263,7 +9364,7 @@ def _matching(S: Any, fit: Fit) -> _Source:
     return S
 
 
-def _matching_study(S: Any, fit: Fit, n: ArrayLike) -> _Study:
+def _matching_study(S: Any, fit: _SparseFit, n: ArrayLike) -> _Study:
     """`_matching` covariances with their n."""
     given = _covariances(S)
     S = _matching(given, fit)
@@ -9281,7 +9382,7 @@ def _classes(count: int, pairs: _Array) -> _Array:
     return label
 
 
-def _colours(fit: Fit) -> _Graph:
+def _colours(fit: _SparseFit) -> _Graph:
     graph = fit.precision
     members = np.flatnonzero(graph.values)
     keys = _keys(*graph)
@@ -9312,8 +9413,8 @@ def _discoveries(colours: _Graph) -> _Array:
 
 
 def _refit(
-    S: _Source, colours: _Graph, near: Fit, options: _Options, n: float = 0, lam: Any = 0.0
-) -> Fit:
+    S: _Source, colours: _Graph, near: _SparseFit, options: _Options, n: float = 0, lam: Any = 0.0
+) -> _SparseFit:
     """The estimate with these colours and a near one's weights; with `lam`, a penalised one."""
     p, rows, cols, _ = colours
     k, tied = np.divmod(_tied_members(colours), len(rows))
@@ -9332,12 +9433,12 @@ def _refit(
     if pattern.lam1.any():  # which may have taken some to zero
         ties = ties[np.isin(ties[:, 0], _keys(*found.precision))]
     inherited = {"lams": near.lams, "pairs": near.pairs, "scales": near.scales}
-    return replace(found, ties=ties, df=found.df - len(ties), **inherited)
+    return found._replace(ties=ties, df=found.df - len(ties), **inherited)
 
 
 def _refit_within(
-    effort: float, S: _Source, colours: _Graph, near: Fit, options: _Options, *more: Any
-) -> Fit | None:
+    effort: float, S: _Source, colours: _Graph, near: _SparseFit, options: _Options, *more: Any
+) -> _SparseFit | None:
     """`_refit`, if it converges within so many multiplications."""
     with contextlib.suppress(_NoSolution, _TooLarge):
         fit = _refit(S, colours, near, _rationed(options, effort), *more)
@@ -9389,7 +9490,7 @@ def refit(
     return _publish(_warn_if_unconverged(unshrunk), S).precision
 
 
-def _losses(S: _Source, fit: Fit) -> _Array:
+def _losses(S: _Source, fit: _SparseFit) -> _Array:
     """tr(S T) - log det T for each graph, with T on the scale of the data."""
     graph = fit.summed or fit.precision
     products = _entries(S, graph.rows, graph.cols) * graph.values
@@ -10099,7 +10200,7 @@ _THREADED_FITS = 80  # the K p from which a single fit is worth a thread
 class _Method(NamedTuple):
     """An estimator with everything settled but its penalties."""
 
-    solve: Callable[..., Iterator[Fit]]  # of S, a grid, options and a near fit, as `_fits` is
+    solve: Callable[..., Iterator[Any]]  # of S, a grid, options and a near fit, as `_fits` is
     S: _Source
     free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
     options: _Options
@@ -10110,7 +10211,7 @@ class _Method(NamedTuple):
 
 def _our_fits(
     model: _Model, fixed: dict, free: tuple, S: _Source, grid: list, options: _Options, near: Any
-) -> Iterator[Fit]:
+) -> Iterator[Any]:
     """`_fits`, where `fixed` names all the penalties, and a grid gives the `free` ones."""
 
     def whole(point: tuple) -> tuple:
@@ -10119,7 +10220,7 @@ def _our_fits(
     points = grid if len(free) == len(fixed) else list(map(whole, grid))
     for fit in _fits(model._replace(S=S), points, options, near):
         yield _warn_if_unconverged(fit)
-        points.extend(map(whole, grid[len(points) :]))
+        points += map(whole, grid[len(points) :])
 
 
 def _their_fits(
@@ -10130,7 +10231,7 @@ def _their_fits(
     grid: list,
     options: _Options,
     near: Any,
-) -> Iterator[Fit]:
+) -> Iterator[Any]:
     """The same for the caller's function. It sees S as it was `given`, unless that has changed."""
     source, original = given
     parameters = inspect.signature(function).parameters
@@ -10174,7 +10275,7 @@ def _bind(
     return _Method(solve, source, free[:searched], own_options, model.at, model.traits, compiled)
 
 
-def _call(method: _Method, grid: list[tuple], near: Fit | None = None) -> Iterator[Fit]:
+def _call(method: _Method, grid: list[tuple], near: _SparseFit | None = None) -> Iterator[Any]:
     return method.solve(method.S, grid, method.options, near)
 
 
@@ -10191,10 +10292,9 @@ def _shown(lams: tuple) -> str:
 
 
 def _public_fits(method: _Method, run: list[tuple]) -> list[Fit]:
-    fits = []
+    fits: list = []
     try:
-        for fit in _call(_with(method, verbose=False, public=True), run):
-            fits.append(_publish(fit, method.S))
+        fits += _call(_with(method, verbose=False, public=True), run)
     except _NoSolution as error:
         raise _NoSolution(f"at the penalties ({_shown(run[len(fits)])}): {error}") from None
     return fits
@@ -10225,17 +10325,14 @@ def _share_out(method: _Method, task: Callable, shares: list, threads: int) -> I
     """task(method, share) for each share. With only one, the executor gets that one's blocks."""
     executor = method.options.executor if len(shares) > 1 else None
     inner = _with(method, executor=None) if executor else method
-    return _run_all((partial(task, inner, x) for x in shares), executor, min(threads, len(shares)))
+    tasks = (partial(task, inner, share) for share in shares)
+    for done, result in enumerate(_run_all(tasks, executor, min(threads, len(shares))), 1):
+        _report(method.options.verbose, "runs: {} of {} done", done, len(shares))
+        yield result
 
 
-def _share_runs(
-    method: _Method, task: Callable, items: list, length: int, threads: int
-) -> Iterator:
-    """All that task(method, run) lists, for each run of so many items."""
-    runs = [items[part] for part in _slices(len(items), length)]
-    for done, results in enumerate(_share_out(method, task, runs, threads), 1):
-        _report(method.options.verbose, "runs: {} of {} done", done, len(runs))
-        yield from results
+def _split_runs(items: list, length: int) -> list[list]:
+    return [items[part] for part in _slices(len(items), length)]
 
 
 def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
@@ -10284,11 +10381,11 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     _check_memory(
         8 * len(S.data) * entries * (not S.lazy), f"grid, of {len(points):,} points,", cure
     )
-    length = _run_length(method, len(points))
+    # The last runs are usually the densest, so starting with those keeps all threads busy.
+    runs = _split_runs(points, _run_length(method, len(points)))
     with _blas_for(S.p):
-        return list(
-            _share_runs(method, _public_fits, points, length, sys.maxsize if method.compiled else 1)
-        )
+        fits = list(_share_out(method, _public_fits, runs[::-1], len(runs) * method.compiled))
+    return [fit for run in reversed(fits) for fit in run]
 
 
 def _largest_covariance(S: _Source) -> float:
@@ -10302,7 +10399,7 @@ def _largest_covariance(S: _Source) -> float:
     return float(largest) * (1 + 1e-9) or 1.0
 
 
-def _closest_fit(method: _Method, n_edges: float) -> Fit:
+def _closest_fit(method: _Method, n_edges: float) -> _SparseFit:
     """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
     lam = start = _largest_covariance(method.S)
     factor = 1.5 if method.S.p <= _CHEAP_FITS else 1.02  # on many, a bold step may exhaust memory
@@ -10387,13 +10484,6 @@ _WALKED = 3  # edges a variable, below which a rise says little of denser graphs
 _LEVEL = 2e-4  # of all that a ray has gained, what counts as nothing in two steps
 _EFFORT = 3e10  # multiplications: about half a minute
 
-# Steps to a point's neighbours, in rays and notches. A stronger tie suits a smaller first penalty.
-_MOVES = (
-    [(0, -4), (0, 4), (-1, -4), (-1, 0), (1, 0), (1, 4)],
-    [(0, -2), (0, 2), (-0.5, -2), (-0.5, 0), (0.5, 0), (0.5, 2)],
-    [(0, -1), (0, 1)],
-)
-_FINEST_MOVES = [(0, -0.5), (0, 0.5)]  # a refit's score is ragged, and one ray is cheap to search
 _Point = tuple[float, float]  # a ray and a notch. Half rays lie between whole ones.
 
 
@@ -10403,7 +10493,7 @@ class _Trial(NamedTuple):
     lams: tuple = ()
     score: float = math.inf
     edges: float = math.inf
-    fits: tuple[Fit, ...] = ()  # for a neighbour to start from: one, or one for each fold
+    fits: tuple[_SparseFit, ...] = ()  # for a neighbour to start from: one, or one for each fold
     obstacle: str = ""  # why the search could not go on here, if the user should know
     floor: float = -math.inf  # if known, the least that any denser graph can score
 
@@ -10412,11 +10502,18 @@ class _Search(NamedTuple):
     judge: Callable[..., Iterator[_Trial]]  # of a method, a grid, and fits to start from
     unbounded: bool  # whether only the first minimum from the sparse end is real
     looks_further: bool  # than a first minimum
-    moves: Sequence = _MOVES
+    every_ray: bool = True  # or else the middle one, where only a start is wanted
+    steps: Sequence[float] = (2, 1)  # in notches, by which the best point then moves downhill
+    most_edges: float = math.inf  # at which a walk ends anyway
+    rival: _Trial | None = None  # for a ray beside the middle one: that one's densest minimum
 
 
 def _trials(search: _Search, near: tuple, method: _Method, grid: list[tuple]) -> Iterator[_Trial]:
-    """Each point's trial. One that fails scores inf, and the next goes on from the one before."""
+    """Each point's trial. One that fails scores inf, and the next goes on from the one before.
+
+    Only one that is the best so far keeps its fits.
+    """
+    least = math.inf
     verbose = method.options.verbose
     inner = _with(method, verbose=verbose and method.S.p > _LARGE)
     judged = search.judge(inner, grid, near)
@@ -10434,7 +10531,8 @@ def _trials(search: _Search, near: tuple, method: _Method, grid: list[tuple]) ->
             trial.edges,
             trial.score,
         )
-        yield trial
+        yield trial if trial.score < least else trial._replace(fits=())
+        least = min(least, trial.score)
 
 
 def _score(trial: _Trial) -> float:
@@ -10442,13 +10540,7 @@ def _score(trial: _Trial) -> float:
 
 
 def _judge_run(search: _Search, near: tuple, method: _Method, run: list[tuple]) -> list[_Trial]:
-    """Each point's trial. Only one that is the best so far keeps its fits."""
-    trials: list[_Trial] = []
-    least = math.inf
-    for trial in _trials(search, near, method, run):
-        trials.append(trial if trial.score < least else trial._replace(fits=()))
-        least = min(least, trial.score)
-    return trials
+    return list(_trials(search, near, method, run))
 
 
 def _is_past(walked: list[_Trial], p: int, rises: int = 1) -> bool:
@@ -10476,10 +10568,9 @@ def _before_the_slide(trials: list[_Trial], p: int, rises: int = 1) -> list[_Tri
 
 def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[list, _Trial, str]:
     """Every point's trial; the chosen one; and any obstacle."""
-    length = _run_length(method, len(grid))
-    trials = list(
-        _share_runs(method, partial(_judge_run, search, ()), grid, length, _threads(method))
-    )
+    runs = _split_runs(grid, _run_length(method, len(grid)))
+    judge = partial(_judge_run, search, ())
+    trials = list(itertools.chain(*_share_out(method, judge, runs, _threads(method))))
     eligible = trials
     if search.unbounded:
         ranked = sorted(trials, key=lambda trial: trial.edges)
@@ -10541,12 +10632,19 @@ def _has_ended(search: _Search, walked: list[_Trial], p: int) -> bool:
     first, last = walked[0], walked[-1]
     dense = last.edges >= min(math.comb(p, 2), p + p * p / 8)
     recent = [trial.score for trial in walked[-3:]]  # two may be equal by chance
-    if last.score == math.inf or (
-        dense and np.ptp(recent) <= _LEVEL * abs(first.score - last.score)
+    if (
+        last.score == math.inf
+        or last.edges >= search.most_edges
+        or (dense and np.ptp(recent) <= _LEVEL * abs(first.score - last.score))
     ):
         return True
     if search.unbounded and last.edges > p * p / 4:  # as `_before_the_slide` looks no further
         return True
+    if search.rival:
+        # As dense as its rival, a ray has little left to gain: say a quarter of its last step.
+        hope = last.score - (recent[-2:][0] - last.score) / 4
+        beaten = hope > search.rival.score and last.edges >= p / 2
+        return last.edges >= search.rival.edges and (beaten or _is_past(walked, p))
     if not (_is_past(walked, p) and search.looks_further):
         return _is_past(walked, p)
 
@@ -10559,9 +10657,9 @@ def _has_ended(search: _Search, walked: list[_Trial], p: int) -> bool:
     return dense or (given_back and last.edges >= _WALKED * p)
 
 
-def _walk(search: _Search, method: _Method, tops: _Array, ray: int) -> dict[_Point, _Trial]:
+def _walk(search: _Search, tops: _Array, method: _Method, ray: int) -> dict[_Point, _Trial]:
     """The trials down a ray, as far as it is worth going."""
-    notches = range(0, _NOTCHES, _STRIDE)
+    notches = range(0, _NOTCHES, 2 * _STRIDE if search.rival else _STRIDE)
     walked = []
     for trial in _trials(search, (), method, [_lams_at(tops, ray, notch) for notch in notches]):
         walked.append(trial)
@@ -10577,12 +10675,15 @@ def _best(trials: dict[_Point, _Trial]) -> _Point:
 
 
 def _go_downhill(
-    search: _Search, method: _Method, tops: _Array, trials: dict, moves: list, end: int
+    search: _Search, method: _Method, tops: _Array, trials: dict, step: float, end: float
 ) -> None:
-    """Judge the points that lie these moves from the best one, until all of them are worse."""
+    """Judge the points that lie a step from the best one, until all of them are worse."""
+    sideways = step // 2 / 2  # a whole ray, a half, or none
     while True:
         ray, notch = _best(trials)
-        around = [(ray + sideways, notch + down) for sideways, down in moves]
+        # A stronger tie suits a smaller first penalty.
+        moves = (0, -1), (0, 1), (-1, -1), (-1, 0), (1, 0), (1, 1)
+        around = dict.fromkeys((ray + a * sideways, notch + b * step) for a, b in moves)
         within = [(r, n) for r, n in around if 0 <= r <= len(tops) - 1 and 0 <= n < end]
         points = [point for point in within if point not in trials]
         if not points:
@@ -10596,13 +10697,19 @@ def _search_rays(search: _Search, method: _Method) -> tuple[list, _Trial, str]:
     """As `_search_grid`, for a default search."""
     tops = _ray_tops(method)
     last_ray = len(tops) - 1
-    trials = _walk(search, method, tops, last_ray // 2)
-    end = _STRIDE * len(trials) if search.unbounded else _NOTCHES
-    if last_ray and trials[_best(trials)].edges < method.S.p / 2:
+    middle = last_ray // 2
+    trials = _walk(search, tops, method, middle)
+    others = [ray for ray in range(len(tops)) if ray != middle]
+    if not search.every_ray:
         # Many groups of few rows may show their edges only when they are tied most strongly.
-        trials |= _walk(search, method, tops, last_ray)
-    for moves in search.moves:
-        _go_downhill(search, method, tops, trials, moves, end)
+        others = others[-1:] * int(trials[_best(trials)].edges < method.S.p / 2)
+    falls = [b for a, b in itertools.pairwise(trials.values()) if b.score < a.score]
+    aside = search._replace(rival=[trials[middle, 0], *falls][-1]._replace(fits=()))
+    for walked in _share_out(method, partial(_walk, aside, tops), others, _threads(method)):
+        trials |= walked
+    end = max(notch for _, notch in trials) + _STRIDE if search.unbounded else _NOTCHES
+    for step in search.steps:
+        _go_downhill(search, method, tops, trials, step, end)
 
     ray, notch = best = _best(trials)
     denser = [trials[point] for point in sorted(trials) if best < point <= (ray, notch + _STRIDE)]
@@ -10629,7 +10736,7 @@ def _search(search: _Search, method: _Method, grid: Any) -> tuple[list, _Array, 
     return items, np.array(list(map(_score, trials))), best
 
 
-def _warn_if_empty(fit: Fit) -> None:
+def _warn_if_empty(fit: _SparseFit) -> None:
     if fit.precision.p > 1 and not _edge_count(fit.precision):
         cure = "check that rows are samples, that n is their number, and try lower penalties"
         _warn(f"the chosen graph has no edges; {cure}")
@@ -10676,11 +10783,11 @@ def _refitting(method: _Method) -> _Options:
     return _REFITTING._replace(executor=method.options.executor, verbose=method.options.verbose)
 
 
-def _total_loss(study: _Study, fit: Fit) -> float:
+def _total_loss(study: _Study, fit: _SparseFit) -> float:
     return float(study.n.dot(_losses(study.S, fit)))
 
 
-def _deviance(by: _Criterion, colours: _Graph, near: Fit, options: _Options) -> float:
+def _deviance(by: _Criterion, colours: _Graph, near: _SparseFit, options: _Options) -> float:
     """That of a refit, or of its stand-in."""
     S, n, *_ = study = by.study
     if by.exact:
@@ -10766,27 +10873,38 @@ def _default_search(by: _Criterion, method: _Method, final: bool) -> _Search:
     compiled_refits = len(n) == len(method.free) == 1 and S.p <= _PLANNED
     stand_in = len(n) * S.p**2 > _REFITTED or not (final or compiled_refits)
     by = by._replace(exact=False, stand_in=stand_in)
-    if not final:  # the steps gain nothing by the deepest valley, which may be far too dense
-        further = len(n) * S.p <= _CHEAP_FITS / 2 and not unbounded
-        return _Search(partial(_judge_by_criterion, by), unbounded, further, _MOVES[:1])
-    by = by._replace(least_deviance=_least_deviance(S, n))
-    further = S.p <= _CHEAP_FITS and not unbounded
-    moves = _MOVES if len(method.free) > 1 else [*_MOVES, _FINEST_MOVES]
-    return _Search(partial(_judge_by_criterion, by), unbounded, further, moves)
+    if final:
+        by = by._replace(least_deviance=_least_deviance(S, n))
+        further = S.p <= _CHEAP_FITS and not unbounded
+        steps = (2, 1) if len(method.free) > 1 else (2, 1, 0.5)  # one ray is cheap to search
+        return _Search(partial(_judge_by_criterion, by), unbounded, further, steps=steps)
+
+    # Stepwise selection reaches much the same graph from any start, and adds edges cheaply.
+    search = _Search(partial(_judge_by_criterion, by), unbounded, False, every_ray=False)
+    if S.p > _CHEAP_FITS and not unbounded:
+        return search._replace(steps=(), most_edges=S.p / 2)
+    further = len(n) * S.p <= _CHEAP_FITS / 2 and not unbounded
+    return search._replace(looks_further=further, steps=[_STRIDE])
 
 
 def _choose(method: _Method, by: _Criterion, grid: Any, final: bool) -> tuple[list, _Array, _Trial]:
     """`_search` by a criterion."""
     method = method._replace(S=by.study.S)
     search = _Search(partial(_judge_by_criterion, by), by.study.unbounded, False)
+    searched = method
     if grid is None:
         search = _default_search(by, method, final)
         options = _rationed(method.options, _EFFORT if final else _EFFORT / 4)
-        if method.S.p <= _TIGHT:
-            options = options._replace(tol=min(_number(options.tol, "tol"), _TIGHT_TOL))
-        method = method._replace(options=options)
-    items, scores, best = _search(search, method, grid)
-    return items, scores, best._replace(fits=best.fits or (next(_call(method, [best.lams])),))
+        tol = _number(options.tol, "tol")
+        if len(method.free) > 1:
+            tol = tol if final else 10 * tol  # a start for stepwise selection need not be exact
+        elif method.S.p <= _TIGHT:
+            tol = min(tol, _TIGHT_TOL)
+        searched = method._replace(options=options._replace(tol=tol))
+    items, scores, best = _search(search, searched, grid)
+    if not (best.fits and best.fits[0].gap <= method.options.tol):
+        best = best._replace(fits=(next(_call(method, [best.lams], *best.fits)),))
+    return items, scores, best
 
 
 def _selection(method: _Method, by: _Criterion, apart: bool, found: tuple) -> Selection:
@@ -10870,7 +10988,7 @@ def _weighted(estimator: Any, study: _Study, kwargs: dict, *positional: Any) -> 
     return _bind(estimator, study.S, kwargs, *positional)
 
 
-def _constraints(spec: _Layers, fit: Fit) -> _Layers:
+def _constraints(spec: _Layers, fit: _SparseFit) -> _Layers:
     """What a penalty forbids, and the ties that it forces or that its fit has made."""
     if _tied_members(_links(_colours(fit))).size:
         return spec
@@ -10878,7 +10996,7 @@ def _constraints(spec: _Layers, fit: Fit) -> _Layers:
     return spec._replace(lam2=within, lam2_diagonal=0.0, lam2_across=across)
 
 
-def _denser_links(method: _Method, lams: tuple, fit: Fit) -> _Graph:
+def _denser_links(method: _Method, lams: tuple, fit: _SparseFit) -> _Graph:
     """The coloured links that the caller's estimator has at lower penalties."""
     lower = [lam / _DENSER for lam in lams]
     if len(fit.ties):  # lowering the second would undo them
@@ -10914,10 +11032,10 @@ def _earned_colours(method: _Method, study: _Study, best: _Trial, grows: bool) -
     return _with_links(colours, links)
 
 
-def _sparsity_penalty(S: _Source, fit: Fit) -> float:
+def _sparsity_penalty(S: _Source, fit: _SparseFit) -> float:
     """A fit's l1 penalty; or if it has no plain one, half the typical covariance of its edges."""
     links = _links(fit.precision)
-    plain = _as_point(fit.lams).real
+    plain, _ = _scalar_penalties(fit.lams) or _NO_PENALTIES
     return plain or float(np.median(np.abs(_entries(S, links.rows, links.cols)))) / 2
 
 
@@ -10928,7 +11046,9 @@ def _is_stiff(S: _Source, links: _Graph) -> bool:
     return bool(np.mean(variances < _STIFF * _variances(S)) > 0.01)
 
 
-def _certified_graph(study: _Study, colours: _Graph, fit: Fit, method: _Method) -> Fit:
+def _certified_graph(
+    study: _Study, colours: _Graph, fit: _SparseFit, method: _Method
+) -> _SparseFit:
     """The refit with these colours; or if that is out of reach, a fit with some of the penalty."""
     S = study.S
     rows = study.n.min()
@@ -10950,10 +11070,10 @@ def _certified_graph(study: _Study, colours: _Graph, fit: Fit, method: _Method) 
         f"keep an l1 penalty of {lam:.3g}, as its lams say; for unshrunk values, use fewer "
         "variables, and none that is a combination of others"
     )
-    return _warn_if_unconverged(replace(graph, lams=(lam, 0.0)[: max(len(fit.lams), 1)]))
+    return _warn_if_unconverged(graph._replace(lams=(lam, 0.0)[: max(len(fit.lams), 1)]))
 
 
-def _earned_graph(study: _Study, colours: _Graph, fit: Fit, method: _Method) -> Fit:
+def _earned_graph(study: _Study, colours: _Graph, fit: _SparseFit, method: _Method) -> _SparseFit:
     with contextlib.suppress(_TooLarge):
         return _certified_graph(study, colours, fit, method)
     # The new edges have joined more blocks than memory can hold together.
@@ -10961,7 +11081,7 @@ def _earned_graph(study: _Study, colours: _Graph, fit: Fit, method: _Method) -> 
     return _certified_graph(study, _keep(colours, inside), fit, method)
 
 
-def _joined_scales(colours: _Graph, fit: Fit, method: _Method) -> Fit:
+def _joined_scales(colours: _Graph, fit: _SparseFit, method: _Method) -> _SparseFit:
     """Each scale's edges without a penalty, and the links that a region keeps to its parts."""
     S = method.S
     (region,), scale = method.traits.levels, cast(_Array, method.traits.scale)
@@ -11279,8 +11399,12 @@ def cross_validate(
             parts = [one._replace(S=_within_scales(one.S, method.traits.scale)) for one in parts]
             _warn(_JOINT_FIT)
         judge = partial(_judge_by_folds, parts)
-        search = _Search(judge, unbounded, method.S.p <= _CHEAP_FITS and not unbounded)
-        rationed = method._replace(options=_rationed(method.options, _EFFORT))
+        further = method.S.p <= _CHEAP_FITS and not unbounded
+        # The held-out loss is smooth in both penalties, so it leads downhill from any ray.
+        search = _Search(judge, unbounded, further, every_ray=False, steps=(4, 2))
+        # Such a gap moves a score far less than the next penalty does, and saves most of the sweeps.
+        loose = method.options._replace(tol=100 * _number(method.options.tol, "tol"))
+        rationed = method._replace(options=_rationed(loose, _EFFORT))
         grid, scores, best = _search(search, rationed if grid is None else method, grid)
         fit = next(_call(method, [best.lams]))
     _warn_if_empty(fit)
@@ -11306,14 +11430,14 @@ def _draws(pool: _Pool, fraction: Any, repeats: Any, seed: Any) -> list[_Array]:
     return list(draws)
 
 
-def _tally(pool: _Pool, method: _Method, draws: list[_Array]) -> list:
-    """How often each entry is nonzero over these subsamples, as the one item of a list."""
+def _tally(pool: _Pool, method: _Method, draws: list[_Array]) -> Any:
+    """How often each entry is nonzero over these subsamples."""
     counts = 0
     for chosen in draws:
         S, _ = _subsample(pool, chosen)
         (fit,) = _public_fits(method._replace(S=S), [()])
         counts += fit.precision != 0
-    return [counts]
+    return counts
 
 
 def stability(
@@ -11363,9 +11487,8 @@ def stability(
     with _blas_for_data(read):
         method, pool, _ = _resampled(estimator, read, standardize, kwargs, 0, *lams)
         draws = _draws(pool, fraction, repeats, seed)
-        counts: Any = sum(
-            _share_runs(method, partial(_tally, pool), draws, _RUN[0], _threads(method))
-        )
+        runs = _split_runs(draws, _RUN[0])
+        counts: Any = sum(_share_out(method, partial(_tally, pool), runs, _threads(method)))
     return counts * (1 - np.eye(method.S.p)) / len(draws)
 
 
@@ -11547,21 +11670,22 @@ def _sum_influences(
     Unit g has the rows from `start[g]`, and row t is in group `side[t]`. `c` and `sums` hold the
     pairs of the variables `first + a` and `first + b` at [:, a, b]. `unit` is scratch, and zero.
     """
-    width = c.shape[2]
     for a in range(c.shape[1]):
+        later = range(_unsigned(a + 1), _unsigned(c.shape[2]))
         for g in range(len(start) - 1):
             for t in range(start[g], start[g + 1]):
                 k = side[t]
                 u = U[t, first + a]
                 v = U[t, first:]
-                for b in range(width):
+                for b in later:
                     product = u * v[b]  # 0 if either is missing, and the row then has no influence
                     influence = product - c[k, a, b] * (u * u + v[b] * v[b]) / 2
                     unit[k, b] += influence if product != 0.0 else 0.0
-            for b in range(width if len(c) > 1 else 0):
-                sums[2, a, b] += unit[0, b] * unit[1, b]
+            if len(c) > 1:
+                for b in later:
+                    sums[2, a, b] += unit[0, b] * unit[1, b]
             for k in range(len(c)):
-                for b in range(width):
+                for b in later:
                     sums[k, a, b] += unit[k, b] ** 2
                     unit[k, b] = 0.0
 
@@ -11665,11 +11789,13 @@ def _all_pairs(groups: list[_Group], links: _Graph, listed: _Array) -> _Pairs:
     p = len(listed)
     sides = [_residuals(group, links) for group in groups]
     units = _rows_by_unit(sides)
-    bands = []
-    for band in _slices(p, max(1, min(2**18 // p, 8 * _CALL // units[0].size))):
+
+    def test_band(band: slice) -> _Pairs:
         _check_stop()
         _progress(groups[0].study.verbose, "testing variable {} of {}", band.start, p)
-        bands.append(_band_of_pairs(sides, units, band, listed[band, band.start :]))
+        return _band_of_pairs(sides, units, band, listed[band, band.start :])
+
+    bands = _in_slices(test_band, p, max(1, min(2**17 // p, 8 * _CALL // units[0].size)))
     return _Pairs(*(np.concatenate(parts, axis=-1) for parts in zip(*bands, strict=True)))
 
 
@@ -11689,13 +11815,14 @@ def _standard_errors(pairs: _Pairs, contrast: _Array, group: _Group) -> _Array:
 
 
 def _q_values(p: _Array, favoured: _Array) -> _Array:
-    """Benjamini and Hochberg's. The `favoured` rows share half of the weight among themselves."""
+    """Benjamini and Hochberg's, of rising p. The `favoured` share half of the weight."""
     # Weights keep the error rate if they are independent of the null p values (Genovese, Roeder
     # and Wasserman, 2006). The pooled graph is, as it does not see the difference.
     weighted = p
+    order: Any = slice(None, None, -1)
     if favoured.any():
         weighted = p / np.where(favoured, 0.5 + 0.5 / favoured.mean(), 0.5)
-    order = np.argsort(weighted)[::-1]
+        order = np.argsort(weighted, kind="stable")[::-1]
     q = np.empty(len(p))
     q[order] = np.minimum.accumulate(weighted[order] * len(p) / np.arange(len(p), 0, -1))
     return q.clip(p, 1)
@@ -11705,9 +11832,12 @@ def _intervals(pairs: _Pairs, index: _Array, errors: _Array, level: float) -> tu
     """The bounds for some pairs, which exclude zero just when p is below 1 - level."""
     from scipy.special import stdtrit
 
-    steps, which = np.unique(np.round(200 * np.log(pairs.df[index])), return_inverse=True)
-    quantiles = stdtrit(np.exp(steps / 200).clip(min=0.25), (1 + level) / 2)  # slow: do each once
-    margins = (quantiles[which] * errors[index]).clip(max=1e3) * np.array([[-1], [1]])
+    # The t quantile is slow, so it is found once for each step of half a percent in the df.
+    steps = np.round(200 * np.log(4 * pairs.df[index].clip(min=0.25))).astype(int)
+    quantiles = np.bincount(steps).astype(float)
+    (used,) = quantiles.nonzero()
+    quantiles[used] = stdtrit(np.exp(used / 200) / 4, (1 + level) / 2)
+    margins = (quantiles[steps] * errors[index]).clip(max=1e3) * np.array([[-1], [1]])
     z = np.arctanh(pairs.r[:, index])
     if len(z) == 1:
         low, high = np.tanh(z + margins)
@@ -11744,6 +11874,20 @@ def _symmetric_half(sides: _Array, p: int) -> _Array:
     return np.triu((leader % 2 == 0) & ~own_image, 1)
 
 
+def _argsort_probabilities(p: _Array) -> _Array:
+    """np.argsort, several times faster, since NumPy sorts values far faster than indices."""
+    # Non-negative floats order as their bits do. The lowest bits make room for the index.
+    low_bits = 2 ** len(p).bit_length() - 1
+    nearly = np.sort(p.view(np.int64) & ~low_bits | np.arange(len(p))) & low_bits
+    return nearly[np.argsort(p[nearly], kind="stable")]
+
+
+def _in_slices(task: Callable[[slice], Any], length: int, step: int = 2**16) -> list:
+    """task(part) for consecutive slices of a range, on threads if there are several."""
+    tasks = [partial(task, part) for part in _slices(length, step)]
+    return list(_run_all(tasks, None, len(tasks)))
+
+
 def _table_of_tests(
     labels: _Array, listed: _Array, level: float, group: _Group, pairs: _Pairs, favoured: _Array
 ) -> _Array:
@@ -11754,15 +11898,18 @@ def _table_of_tests(
     sides = len(z)
     contrast = z[0] if sides == 1 else z[1] - z[0]
     errors = _standard_errors(pairs, contrast, group)
-    p = 2 * stdtr(pairs.df, -np.abs(contrast) / errors)
-    q = _q_values(p, favoured)
+    p = -np.abs(contrast) / errors
+    _in_slices(lambda part: stdtr(pairs.df[part], p[part], out=p[part]), len(p))
+    p *= 2
 
+    order = _argsort_probabilities(p)
+    q = _q_values(p[order], favoured[order])
+    by_q = np.argsort(q, kind="stable")  # which is mostly in order already
     flat = np.flatnonzero(listed)
-    order = np.argsort(p)
-    order = order[np.argsort(q[order], kind="stable")]  # which is mostly in order already
     table = np.empty(len(order), _table_type(labels, sides))
-    for part in _slices(len(order), 2**18):
-        index = order[part]
+
+    def fill(part: slice) -> None:
+        index = order[by_q[part]]
         rows = table[part]
         rows["a"], rows["b"] = labels[np.array(np.divmod(flat[index], len(labels)))]
         rows["estimate"] = pairs.r[-1, index]
@@ -11771,7 +11918,9 @@ def _table_of_tests(
             rows["estimate"] = np.where(errors[index] < np.inf, rows["second"] - rows["first"], 0)
         rows["low"], rows["high"] = _intervals(pairs, index, errors, level)
         rows["p"] = p[index]
-        rows["q"] = q[index]
+        rows["q"] = q[by_q[part]]
+
+    _in_slices(fill, len(p))
     return table
 
 
@@ -11815,7 +11964,7 @@ def _test_pairs(read: _Data, n: Any, level: float, sides: _Array | None, verbose
             groups.append(_mirror_image(groups[0], partner))
         links, pooled = _test_links(groups, partner)
         pairs = _all_pairs(groups, links, listed)
-    favoured = np.zeros(1, dtype=bool)
+    favoured = np.zeros(len(pairs.df), dtype=bool)
     if pooled:
         favoured = _matrices(pooled, sparse=False, stacked=False)[listed] != 0
     return _table_of_tests(labels, listed, level, groups[0], pairs, favoured)
