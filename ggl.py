@@ -130,6 +130,8 @@ class Fit:
         Symmetric model only: the left and right columns that it paired.
     scales : ndarray of shape (p,) or None
         Mixed scale only: the scale of each column, counted from 0.
+    levels : list of list, or None
+        Tree model only: each variable's label at each level, coarsest first.
     """
 
     precision: Any
@@ -148,6 +150,7 @@ class Fit:
     summed: Any = None
     pairs: Any = None
     scales: Any = None
+    levels: list | None = None
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         vars(self).update(_migrated(stored))
@@ -229,6 +232,10 @@ def _mark_optsize(typing_context: Any) -> Any:
 # gain nothing, and would double the time that a first call spends compiling.
 _short_loops: Any = (lambda: None) if _numba_config.DISABLE_JIT else _mark_optsize
 _unsigned: Any = int if _numba_config.DISABLE_JIT else numba.uint64  # skips the negative-index test
+
+
+# SciPy's LAPACK may take integers of 32 bits or of 64. In little-endian order, the latter serve both.
+_LAPACK_INTEGER = np.int64 if sys.byteorder == "little" else np.intc
 
 
 def _lapack_for_kernels(name: str, arguments: int) -> Any:
@@ -799,13 +806,20 @@ def _square_labels(value: Any, name: str) -> tuple[list | None, Any]:
     return columns, _order(rows, columns, name)
 
 
+def _python_values(vector: Any) -> list:
+    array = np.asarray(vector)
+    if array.dtype.kind in "mM":  # nanoseconds would become bare integers
+        array = array.astype(f"{array.dtype.kind}8[us]")
+    return array.tolist()
+
+
 def _aligned(value: Any, needed: Sequence | None, name: str) -> Any:
     """A vector or a mapping as a list of plain values, in the order of the needed labels."""
     if isinstance(value, Mapping):  # whose keys are labels, whatever they are
         items = list(value.values())
         order = _by_label(list(value), needed or list(value), name)
     elif getattr(value, "ndim", 0) == 1:
-        items = np.asarray(value, dtype=object).tolist()
+        items = _python_values(value)
         order = _order(_labels(value, 0), needed, name)
     else:
         return value
@@ -999,6 +1013,8 @@ def _read_table(
     cells = value
     if isinstance(value, Mapping):
         cells = _join_columns(value, title)
+    elif _has(value, "toarray"):
+        cells = value.toarray()
     elif square:
         header, order = _square_labels(value, title)
     table = _numbers(cells, title, header)
@@ -1060,7 +1076,7 @@ _THREADED = 1000  # on smaller matrices BLAS's threads gain little, and stall if
 _BLAS_CONTROLS = [  # the functions that get and set the number of threads
     ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
     ("openblas_get_num_threads", "openblas_set_num_threads"),
-    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
+    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads_Local"),  # which overrides the global number
     ("flexiblas_get_num_threads", "flexiblas_set_num_threads"),
 ]
 _MEMORY_FILES = "memory.max", "memory.limit_in_bytes"
@@ -1118,18 +1134,19 @@ def _blas_controls() -> tuple[Callable, Callable]:
 
 @contextlib.contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread. The last one out restores it."""
+    """Hold BLAS to one thread. The last thread out restores it; under MKL, each its own limit."""
     get_threads, set_threads = _blas_controls()
     with _blas_lock:
         _blas_holders.append(get_threads())
-        set_threads(1)
+        own_limit = set_threads(1)
     try:
         _this_thread.holds = True
         yield
     finally:
         _this_thread.holds = False
         with _blas_lock:
-            set_threads(_blas_holders[-1])
+            per_thread = set_threads.__name__.endswith("Local")
+            set_threads(own_limit if per_thread else _blas_holders[-1])
             _blas_holders.pop()  # last, so that a fork at any moment can see what to restore
 
 
@@ -1370,7 +1387,8 @@ def _product(a: _Array, b: _Array) -> _Array:
 
 def _eigen(matrix: _Array) -> tuple[_Array, _Array]:
     """Eigenvalues and eigenvectors, by divide and conquer, which is the fastest."""
-    return eigh(matrix.T, lower=False, driver="evd", check_finite=False)
+    driver = "evd" if len(matrix) > 1 else "ev"  # before SciPy 1.13.1, "evd" fails on one row
+    return eigh(matrix.T, lower=False, driver=driver, check_finite=False)
 
 
 def _is_range(index: _Array) -> bool:
@@ -1606,8 +1624,7 @@ class _Network(NamedTuple):
     sparse: bool
     names: list | None = None
     titles: list | None = None
-    pairs: _Array | None = None
-    scales: _Array | None = None
+    fit: Fit | None = None  # if that is what it gave
 
 
 def _read_sparse(matrices: Sequence, name: str) -> _Graph:
@@ -1635,8 +1652,7 @@ def _read_graph(precision: Any, name: str = "precision") -> _Network:
     precision = _answer(precision)
     if isinstance(precision, Fit):
         graph, stacked, sparse, *_ = _read_graph(precision.precision, name)
-        labels = precision.names, precision.titles
-        return _Network(graph, stacked, sparse, *labels, precision.pairs, precision.scales)
+        return _Network(graph, stacked, sparse, precision.names, precision.titles, precision)
     listed = isinstance(precision, list | tuple)
     matrices = precision if listed else [precision]
     if matrices and all(_has(matrix, "tocsr") for matrix in matrices):
@@ -2919,7 +2935,7 @@ _NO_POINTS = _Points(
     thetas=np.empty((0, 0, 0, 0)),
     work=np.empty((0, 0, 0, 0)),
     together=np.empty(0, dtype=np.int64),
-    sizes=np.empty(0, dtype=np.intc),
+    sizes=np.empty(0, dtype=_LAPACK_INTEGER),
     tol=0.0,
 )
 
@@ -4380,7 +4396,7 @@ def _no_points(
 ) -> _Points:
     """Room for so many points."""
     graphs, p = state.diagonal.shape
-    sizes = np.full(3, p, dtype=np.intc)
+    sizes = np.array([0, p, 0], dtype=_LAPACK_INTEGER)
     sizes.view(np.uint8)[0] = ord("L")
     return _Points(
         lams=np.empty((room, 2)),
@@ -4502,7 +4518,8 @@ class _Model(NamedTuple):
     weights: _Array
     traits: _Traits = _NO_TRAITS
     copies: _Array | None = None  # the column of S behind each variable
-    pairs: _Array | None = None  # for the `Fit` to remember
+    pairs: _Array | None = None  # this and the next are for the `Fit` to remember
+    levels: list | None = None
 
 
 class _Batch(NamedTuple):
@@ -4529,6 +4546,7 @@ class _SparseFit(NamedTuple):
     summed: _Graph | None
     pairs: _Array | None
     scales: _Array | None
+    levels: list | None
 
 
 def _copy_counts(precision: _Graph, expanded: _Graph) -> _Array:
@@ -4864,7 +4882,7 @@ def _record(model: _Model, penalty: _Penalty, graph: _Graph, *figures: Any) -> _
     df = int(np.count_nonzero(graph.values)) - len(ties)
     solution: Any = graph, *figures, df, penalty.lams, expanded, model.weights.copy(), ties
     context: Any = model.S.names, model.S.titles, summed, model.pairs, model.traits.scale
-    return _SparseFit(*solution, *context)
+    return _SparseFit(*solution, *context, model.levels)
 
 
 def _in_parts(
@@ -5469,7 +5487,7 @@ def symmetric_glasso(
 
 def _level_columns(levels: Any, p: int, names: list | None) -> Any:
     """A table's columns, or a labelled vector alone. Anything else is a list of levels already."""
-    if isinstance(levels, np.ndarray):
+    if _has(levels, "data") and getattr(levels, "ndim", 0) == 2:  # NumPy's or xarray's
         return levels.T if levels.shape[-1:] != (p,) else levels
     header = _header(levels)
     if not header:
@@ -5483,12 +5501,11 @@ def _level_columns(levels: Any, p: int, names: list | None) -> Any:
     return columns
 
 
-def _levels(levels: Any, p: int, names: list | None) -> tuple[list[_Array], list[list]]:
+def _levels(lists: list[list], p: int) -> tuple[list[_Array], list[list]]:
     """Each level's groups as integer codes, and their labels in the order of those codes.
 
     A group is a label within a group above, so a lobe's name may recur in both hemispheres.
     """
-    lists = _label_lists(_level_columns(levels, p, names), "levels", lambda start, stop: names)
     codes = [np.zeros(p, dtype=np.int64)]
     labels_of_codes: list[list] = [[]]
     for depth, labels in enumerate(lists):
@@ -5526,9 +5543,10 @@ def _level_strengths(
 
 def _tree(
     levels: Any, size_power: float, leaves: bool, p: int, names: Any
-) -> tuple[list, Callable]:
-    """The codes of a tree's levels, coarsest first; and its penalty as a function of `lam`."""
-    codes, labels = _levels(levels, p, names)
+) -> tuple[list, list, Callable]:
+    """Each variable's codes and labels at a tree's levels; and its penalty, given `lam`."""
+    given = _label_lists(_level_columns(levels, p, names), "levels", lambda start, stop: names)
+    codes, labels = _levels(given, p)
     sizes = [len(groups) for groups in labels]
     if _flag(leaves, "leaves"):
         sizes.append(p)
@@ -5537,7 +5555,7 @@ def _tree(
     power = _floats(size_power, "size_power")
     _require(power.ndim == 0 and abs(power) <= 8, "size_power must be one number from -8 to 8")
     strengths = partial(_level_strengths, sizes=sizes, labels=labels, leaves=leaves)
-    return codes, partial(_tree_at, codes, strengths, float(power), p)
+    return codes, given, partial(_tree_at, codes, strengths, float(power), p)
 
 
 def _tree_at(
@@ -5556,8 +5574,8 @@ def _tree_at(
 
 def _tree_model(S: Any, levels: Sequence[ArrayLike], size_power: float, leaves: bool) -> _Model:
     S = _covariances(S, stack=False)
-    codes, at = _tree(levels, size_power, leaves, S.p, S.names)
-    return _Model(S, at, np.ones(1), _Traits(codes))
+    codes, labels, at = _tree(levels, size_power, leaves, S.p, S.names)
+    return _Model(S, at, np.ones(1), _Traits(codes), levels=labels)
 
 
 @_estimator(_tree_model, one_graph=True)
@@ -5971,7 +5989,7 @@ def tree_prox(
     tables = _read_matrices(A, "A")
     _require(not tables.stacked, "A is a stack of matrices; pass one square matrix")
     (matrix,) = tables.arrays
-    _, at = _tree(levels, size_power, leaves, len(matrix), tables.names)
+    *_, at = _tree(levels, size_power, leaves, len(matrix), tables.names)
     penalty = at(lam)
 
     rows, cols = penalty.rank.argsort()[np.array(np.triu_indices(len(matrix)))]
@@ -6094,8 +6112,9 @@ class Selection:
         Set by `learn`: the edges that stepwise selection keeps, with maximum likelihood values.
     n : float, ndarray or None
         The sample size that the criterion used; one for each graph if there are several.
-    robust, hidden : bool, int
-        The values that `learn` or `cross_validate` used, be they the caller's or its own.
+    robust, hidden : bool, int or None
+        The values that `learn` or `cross_validate` used, whether given or decided from the data.
+        None from `select`, and in records from before version 0.7.0, which did not keep them.
     """
 
     fit: Fit  # a pickle from before a later field existed gets that field's default
@@ -6103,12 +6122,13 @@ class Selection:
     scores: _Array
     graph: Fit | None = None
     n: Any = None
-    robust: bool = False
-    hidden: int = 0
+    robust: bool | None = None
+    hidden: int | None = None
 
     def __repr__(self) -> str:
         size = "" if self.n is None else ", n=" + ", ".join(f"{n:.0f}" for n in np.ravel(self.n))
-        return f"Selection(lams={self.fit.lams}, best of {len(self.grid)}{size})"
+        options = f"robust={self.robust}, hidden={self.hidden}"
+        return f"Selection(lams={self.fit.lams}, best of {len(self.grid)}{size}, {options})"
 
 
 @_answer.register
@@ -6322,7 +6342,7 @@ def _checked_labels(column: Any, name: str, title: str, rows: int, index: list |
     """One valid label or number for each of so many rows, in the order of their `index`."""
     _require(not _is_masked(column), f"{name} has masked values for {title}; drop those rows")
     items = _aligned(column, index, name)
-    items = np.asarray(items, dtype=object).tolist() if _has(items, "__array__") else list(items)
+    items = _python_values(items) if _has(items, "__array__") else list(items)
     fault = f"{name} has {len(items)} values but {title} has {rows} rows or scans"
     _require(len(items) == rows, f"{fault}; give one value for each")
     for row, label in enumerate(items):
@@ -6348,8 +6368,6 @@ def _row_values(value: Any, name: str, units: _Units) -> list:
 
 def _covariate_values(column: Any, name: str, units: _Units, subjects: list | None) -> list:
     """A covariate for each row: by its subject, if that is what the column's labels are."""
-    if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
-        column = column.astype(f"{column.dtype.kind}8[us]")  # finer ones become bare integers
     labels = _own_labels(column)
     if not (labels and subjects) or labels == units.labels:
         return _row_values(column, name, units)
@@ -6529,6 +6547,10 @@ def _split_covariates(covariates: Any, given: _Tables) -> list:
     if covariates is None or not names:
         return [None] * len(given.arrays)
     _require(len(given.arrays) == 2, "covariates matches two groups; pass two, or leave it out")
+    if _has(covariates, "columns") or (len(names) != 2 and _own_labels(covariates)):
+        cure = "index it by the subjects' labels, or give a part for each group"
+        _require(_own_labels(covariates), f"covariates is one sheet without labels; {cure}")
+        return [_covariate_columns(covariates)] * 2
     if not isinstance(covariates, Mapping) and all(isinstance(name, str) for name in names):
         return [tuple(names)] * 2
     _require(_is_listed(covariates), f"covariates is {covariates!r}; give a table for each group")
@@ -6756,7 +6778,7 @@ def _column_codes(column: _Array, least_surprise: float) -> list[float]:
     if len(ordinary) < 2:
         return []
     scale = levels[ordinary[0] : ordinary[-1] + 1]
-    step = np.quantile(np.diff(scale), 0.5, method="lower")
+    step = np.sort(np.diff(scale))[len(scale) // 2 - 1]
 
     codes = []
     for outwards in np.arange(ordinary[0], -1, -1), np.arange(ordinary[-1], len(levels)):
@@ -9432,7 +9454,12 @@ def _refit(
     ties = ((k * p + rows[tied]) * p + cols[tied]).T
     if pattern.lam1.any():  # which may have taken some to zero
         ties = ties[np.isin(ties[:, 0], _keys(*found.precision))]
-    inherited = {"lams": near.lams, "pairs": near.pairs, "scales": near.scales}
+    inherited = {
+        "lams": near.lams,
+        "pairs": near.pairs,
+        "scales": near.scales,
+        "levels": near.levels,
+    }
     return found._replace(ties=ties, df=found.df - len(ties), **inherited)
 
 
@@ -11857,10 +11884,8 @@ def _label_array(names: list) -> _Array:
     return labels
 
 
-def _table_type(labels: _Array, groups: int) -> np.dtype:
-    fields = ["estimate", "low", "high", "p", "q"]
-    if groups == 2:
-        fields = ["first", "second", *fields]
+def _table_type(labels: _Array, estimates: list) -> np.dtype:
+    fields = [*estimates, "estimate", "low", "high", "p", "q"]
     return np.dtype([("a", labels.dtype), ("b", labels.dtype), *((x, float) for x in fields)])
 
 
@@ -11889,7 +11914,13 @@ def _in_slices(task: Callable[[slice], Any], length: int, step: int = 2**16) -> 
 
 
 def _table_of_tests(
-    labels: _Array, listed: _Array, level: float, group: _Group, pairs: _Pairs, favoured: _Array
+    labels: _Array,
+    dtype: np.dtype,
+    listed: _Array,
+    level: float,
+    group: _Group,
+    pairs: _Pairs,
+    favoured: _Array,
 ) -> _Array:
     """The table of these pairs, from a group or from it and another."""
     from scipy.special import stdtr
@@ -11906,7 +11937,7 @@ def _table_of_tests(
     q = _q_values(p[order], favoured[order])
     by_q = np.argsort(q, kind="stable")  # which is mostly in order already
     flat = np.flatnonzero(listed)
-    table = np.empty(len(order), _table_type(labels, sides))
+    table = np.empty(len(order), dtype)
 
     def fill(part: slice) -> None:
         index = order[by_q[part]]
@@ -11950,7 +11981,11 @@ def _test_pairs(read: _Data, n: Any, level: float, sides: _Array | None, verbose
     cure = "choose the columns to test without looking at their links, or use learn"
     _require(p <= _MOST_COLUMNS, f"{fault}; {cure}")
     labels = _label_array(read.labels or list(range(p)))
-    needed = math.comb(p, 2) * (_table_type(labels, 2).itemsize + 160)
+    estimates: list = ["first", "second"] if len(read.designs) == 2 else []
+    if sides is not None:  # NumPy's titles of fields, from which `plot` learns what was compared
+        estimates = [("left", "first"), ("right", "second")]
+    dtype = _table_type(labels, estimates)
+    needed = math.comb(p, 2) * (dtype.itemsize + 160)
     _check_memory(needed, f"X: a table of the pairs of {p:,} columns", "test fewer columns")
     listed = ~np.tri(p, dtype=bool) if sides is None else _symmetric_half(sides, p)
     _require(listed.any(), "pairs leaves no pair of columns with an image; give more pairs")
@@ -11967,7 +12002,7 @@ def _test_pairs(read: _Data, n: Any, level: float, sides: _Array | None, verbose
     favoured = np.zeros(len(pairs.df), dtype=bool)
     if pooled:
         favoured = _matrices(pooled, sparse=False, stacked=False)[listed] != 0
-    return _table_of_tests(labels, listed, level, groups[0], pairs, favoured)
+    return _table_of_tests(labels, dtype, listed, level, groups[0], pairs, favoured)
 
 
 def significance(
@@ -12049,15 +12084,17 @@ def differences(
         each such couple is listed once.
     level, names, n, robust, hidden, missing, verbose
         As in `significance`.
-    covariates : a table or vector for each group, or a list of names of columns of X, optional
+    covariates : a table or vector for each group, one for both, or names of columns of X, optional
         Compare the groups at equal means of these, such as age, sex or site. They have a row for
-        each scan of a cohort, or else for each row of X. Text and categories become indicators.
+        each scan of a cohort, or else for each row of X. One sheet for both groups is
+        indexed by subject. Text and categories become indicators.
 
     Returns
     -------
     structured ndarray
         As in `significance`, with the partial correlation in the ``first`` and the ``second``
-        group, or in the pair and in its image. ``estimate`` is ``second - first``; or 0, if either
+        group; or in the pair and in its mirror image, which are also called ``left`` and
+        ``right``. ``estimate`` is ``second - first``; or 0, if either
         has no evidence. With `covariates`, all are those of the matched groups.
 
     Examples
@@ -12287,11 +12324,11 @@ def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
     >>> symmetries(symmetric_glasso(S, 0.1, 0.1)).off_diagonal.tolist()
     [[0, 1]]
     """
-    graph, stacked, _, names, _, own_pairs, _ = _read_graph(precision)
+    graph, stacked, _, names, _, fit = _read_graph(precision)
     if pairs is not None:
         sides = _pairs(pairs, graph.p, names)
-    elif own_pairs is not None:
-        sides = own_pairs.T
+    elif fit and fit.pairs is not None:
+        sides = fit.pairs.T
     else:
         sides = _default_pairs(graph.p, names or [], partial(_lookup, _edge_values(graph)))
     ends, both, equal = _mirrored(graph, sides)
@@ -12406,7 +12443,7 @@ def _name_groups(ax: Any, sizes: Counter) -> None:
 
 
 def _field_names(table: Any) -> set:
-    return set((table.dtype.names if isinstance(table, np.ndarray) else _labels(table, -1)) or ())
+    return set((table.dtype.fields if isinstance(table, np.ndarray) else _labels(table, -1)) or ())
 
 
 def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
@@ -12431,8 +12468,13 @@ def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
     ax.set_yticks(places, [f"{x} – {y}" for x, y in zip(a, b, strict=True)])
     ax.set_ylim(len(q) - 0.4, -0.6)
 
-    compares = "second" in _field_names(table)
-    ax.set_xlabel("partial correlation: second − first" if compares else "partial correlation")
+    fields = _field_names(table)
+    ax.set_xlabel("partial correlation" + ": second − first" * ("second" in fields))
+    if {"left", "right"} <= fields:
+        ax.set_xlabel("partial correlation: right (the mirror image) − left (as named)")
+        on_the_left = (np.abs(table["left"]) > np.abs(table["right"]))[:_PLOTTED]
+        stronger = np.where(on_the_left, "stronger on the left", "stronger on the right")
+        ax.secondary_yaxis("right").set_ticks(places[sure], stronger[sure])
     found = np.count_nonzero(np.asarray(table["q"]) <= 0.05)
     title = f"Discoveries: {found:,} of {len(table):,} pairs"
     ax.set_title(title, loc="right", fontsize="medium", pad=24)  # above the legend
@@ -12454,18 +12496,22 @@ def _panels(graphs: int, width: float, height: float, ax: Any) -> _Array:
     return axes
 
 
-def _arrangement(network: _Network, groups: list | None) -> tuple[_Array, Counter]:
+def _arrangement(p: int, fit: Fit | None, groups: list | None) -> tuple[_Array, Counter]:
     """The order in which to draw the variables, and the size of each group. Without `groups`, those
-    are the sides, with partners in one order, or the scales."""
-    everyone = np.arange(network.graph.p)
-    if groups:
-        return np.argsort(_positions(groups, dict.fromkeys(groups)), kind="stable"), Counter(groups)
-    if network.pairs is not None:
-        q = len(network.pairs)
-        unpaired = np.setdiff1d(everyone, network.pairs)
-        return np.append(network.pairs.T, unpaired), +Counter(left=q, right=q, other=len(unpaired))
-    scales = () if network.scales is None else network.scales
-    return everyone, Counter(f"scale {scale + 1}" for scale in scales)
+    are a tree's top level, the scales, or the sides with partners in one order."""
+    levels = [groups] if groups else []
+    if fit and not groups:
+        if fit.pairs is not None:
+            q = len(fit.pairs)
+            unpaired = np.setdiff1d(np.arange(p), fit.pairs)
+            return np.append(fit.pairs.T, unpaired), +Counter(left=q, right=q, other=len(unpaired))
+        levels = [labels for labels in fit.levels or () if len(set(labels)) > 1]
+        if fit.scales is not None:
+            levels = [[f"scale {scale + 1}" for scale in fit.scales]]
+    if not levels:
+        return np.arange(p), Counter()
+    codes = [_positions(labels, dict.fromkeys(labels)) for labels in reversed(levels)]
+    return np.lexsort(codes), Counter(levels[0])
 
 
 def _draw_edges(panel: Any, graph: _Graph, k: int, limit: float) -> Any:
@@ -12486,14 +12532,14 @@ def _draw_edges(panel: Any, graph: _Graph, k: int, limit: float) -> Any:
     return panel.imshow(np.ma.masked_equal(cells, 0), extent=(-0.5, end, end, -0.5), **style)
 
 
-def _plot_graphs(fit: Any, names: Iterable | None, groups: Iterable | None, ax: Any) -> Any:
-    graph, stacked, _, own_names, own_titles, *_ = network = _read_graph(fit)
+def _plot_graphs(result: Any, names: Iterable | None, groups: Iterable | None, ax: Any) -> Any:
+    graph, stacked, _, own_names, own_titles, fit = _read_graph(result)
     p = graph.p
     graphs = len(graph.values)
     labels = _per_column(names, "names", p, own_names) or own_names
     inches = 12 if labels and 50 < p <= 120 else 5.5  # on which all those names are legible
     groups = _per_column(groups, "groups", p, labels)
-    order, sizes = _arrangement(network, groups)
+    order, sizes = _arrangement(p, fit, groups)
     if labels or sizes:
         labels = [labels[i] if labels else i for i in order]
     shown = _subgraph(_edge_values(graph), order)
@@ -12530,7 +12576,8 @@ def plot(
         Tick labels. Default: the fit's or the table's names.
     groups : sequence of length p, optional
         For a graph, a label for each variable. Each group is drawn together, and named. Names of
-        variables that would be illegible are then left out. Default: a fit's sides, or its scales.
+        variables that would be illegible are then left out. Default: a fit's sides, its scales,
+        or the top level of its tree, whose lower levels order the variables.
     ax : matplotlib Axes, or one for each graph, optional
         Default: a new figure.
 
