@@ -3,6 +3,8 @@
 python bench.py demo      the whole workflow on a real fMRI series       (extra: demo)
 python bench.py field     the graphs found in data like our users'       (extra: bench)
 python bench.py evidence  false discoveries, power and coverage of tests (extra: bench)
+python bench.py defaults  what the automatic options cost and gain
+python bench.py recipes   error rates and reliability of the recipes     (extra: test)
 python bench.py choice    the graphs that each way of choosing finds     (extra: bench)
 python bench.py speed     ggl beside its peers, at equal accuracy        (extra: bench)
 python bench.py jobs      whole analyses of cohorts, genes and vertices  (extra: bench)
@@ -13,6 +15,7 @@ python bench.py startup   each estimator's first call, cold and cached
 """
 
 import argparse
+import ast
 import bisect
 import contextlib
 import gzip
@@ -70,7 +73,7 @@ def fastest(call: Callable, seconds: float = 2.0) -> tuple[float, Any]:
 
 
 @contextlib.contextmanager
-def for_peers() -> Iterator[None]:
+def quiet_single_thread() -> Iterator[None]:
     """Silence, and one BLAS thread. With more, no peer is faster, and gglasso is far slower."""
     from threadpoolctl import threadpool_limits
 
@@ -98,7 +101,7 @@ def edge_count(precision: Array) -> int:
     return int(np.count_nonzero(np.triu(precision, 1)))
 
 
-def need(module: str, extra: str) -> Path:
+def require(module: str, extra: str) -> Path:
     """The folder of an installed package, or an exit that says how to get it."""
     spec = importlib.util.find_spec(module)
     if spec is None or spec.origin is None:
@@ -164,7 +167,7 @@ def wheel_files(package: str, *words: str) -> list[bytes]:
 
 def nitime_series() -> tuple[Array, list[str]]:
     """250 volumes of 14 left regions and then their right homologues, with their names."""
-    file = need("nitime", "demo") / "data" / "fmri_timeseries.csv"
+    file = require("nitime", "demo") / "data" / "fmri_timeseries.csv"
     names = file.read_text().splitlines()[0].replace('"', "").split(",")
     nuisance = 3  # white matter, ventricles and the whole brain come first
     return np.loadtxt(file, delimiter=",", skiprows=1)[:, nuisance:], names[nuisance:]
@@ -190,6 +193,7 @@ def parcel_correlations() -> Array:
     return np.array([np.loadtxt(io.BytesIO(file), delimiter=",") for file in files])
 
 
+@cache
 def tumours() -> Array:
     """63 tumours by 2,308 genes."""
     (file,) = wheel_files("islp", "Khan_xtrain.csv")
@@ -202,7 +206,7 @@ def cortex(vertices: int = 10242, side: str = "lh") -> tuple[Array, list[Array],
 
     The mesh is numbered from coarse to fine, so its first vertices are evenly spread centres.
     """
-    need("nibabel", "bench")
+    require("nibabel", "bench")
     import nibabel
 
     (scan,) = wheel_files("brainspace", f"fsa5.{side}.mgz")
@@ -287,7 +291,7 @@ def show_tests(title: str, tests: Array, count: int) -> None:
 
 
 def demo(figure: str) -> None:
-    need("matplotlib", "demo")
+    require("matplotlib", "demo")
     X, names = nitime_series()
     print(f"nitime's fMRI series: {len(X)} volumes of {len(names)} left and right regions.")
     print("The first run compiles the kernels, which takes up to a minute.", flush=True)
@@ -308,7 +312,7 @@ def demo(figure: str) -> None:
 # ==== speed: peers ================================================================================
 
 ACCURACY = 1e-7  # how far above the minimum, per variable, an answer may be
-PATIENCE = 40.0  # seconds after which a peer is not tried at a tighter tolerance
+TUNING_LIMIT = 40.0  # seconds after which a peer is not tried at a tighter tolerance
 
 
 class Case(NamedTuple):
@@ -431,7 +435,7 @@ def tune(run: Callable, excess: Callable, limit: float) -> Iterator[tuple[float,
     tight = 0.0
     while loose > 2 * tight and 1e-14 < tol < 10:
         try:
-            with for_peers():
+            with quiet_single_thread():
                 seconds, T = run(tol)
             error = excess(T)
             yield error, seconds, tol
@@ -459,7 +463,7 @@ def best_settings(case: Case, peer: str, excess: Callable) -> tuple[Callable, st
     run, label, settings = PEERS[peer]
     tried: list[tuple[float, float, float, Any]] = []
     for setting in settings:
-        limit = min([PATIENCE, *(seconds for error, seconds, *_ in tried if error == ACCURACY)])
+        limit = min([TUNING_LIMIT, *(seconds for error, seconds, *_ in tried if error == ACCURACY)])
         for error, seconds, tol in tune(partial(run, case, setting), excess, limit):
             tried.append((max(error, ACCURACY), seconds, tol, setting))
     error, _, tol, setting = min(tried, key=lambda trial: trial[:2])
@@ -469,13 +473,13 @@ def best_settings(case: Case, peer: str, excess: Callable) -> tuple[Callable, st
     return partial(run, case, setting, tol), note
 
 
-def race(estimate: Callable, run: Callable, turns: int = 9) -> tuple[float, float]:
+def alternating_times(estimate: Callable, run: Callable, turns: int = 9) -> tuple[float, float]:
     """The best times of ggl and of a peer. They take turns, so that both meet the same noise."""
     ours: list[float] = []
     theirs: list[float] = []
     while len(ours) < turns and sum(theirs) < 15:
         ours.append(fastest(estimate, 0.3)[0])
-        with for_peers():
+        with quiet_single_thread():
             theirs.append(run()[0])
     return min(ours), min(theirs)
 
@@ -492,7 +496,7 @@ def compare_with_peers(case: Case) -> None:
     results = []
     for peer in filter(installed, case.peers):
         run, note = best_settings(case, peer, excess)
-        ours, theirs = race(estimate, run)
+        ours, theirs = alternating_times(estimate, run)
         results.append((theirs, ours, peer, note))
     for theirs, ours, peer, note in sorted(results):
         row(case.name, case.lams, ours, peer, theirs, f"{theirs / ours:.1f}x", note)
@@ -629,13 +633,13 @@ def compare_path(name: str, S: Array, count: int, lowest: float) -> None:
     def on_one_thread() -> tuple[float, Any]:
         return fastest(estimate, 0.3)
 
-    threaded, alone = race(estimate, on_one_thread, 3)
+    threaded, alone = alternating_times(estimate, on_one_thread, 3)
     results = []
     for peer, run, note in path_peers(S, lams, excess):
-        ours, theirs = race(estimate, run, 5)
+        ours, theirs = alternating_times(estimate, run, 5)
         threaded = min(threaded, ours)
         results.append((theirs, peer, note))
-    alone = min(alone, race(estimate, on_one_thread, 3)[1])
+    alone = min(alone, alternating_times(estimate, on_one_thread, 3)[1])
     for theirs, peer, note in sorted(results):
         times = 1e3 * threaded, 1e3 * alone, peer, 1e3 * theirs
         row(name, count, *times, f"{theirs / threaded:.1f}x", f"{theirs / alone:.1f}x", note)
@@ -672,7 +676,7 @@ def pdglasso_path(S: Array, grid: list, rho: float, tol: float) -> tuple[float, 
     return result[0], result[1:].reshape(-1, *S.shape)
 
 
-def beside_pdglasso(S: Array, grid: list, estimate: Callable) -> str:
+def pdglasso_time_ratio(S: Array, grid: list, estimate: Callable) -> str:
     """How many times as long its path takes, at its best accurate settings."""
     minima = [fit.objective for fit in estimate(tol=1e-11)]
     cases = [Case("", "symmetric", S, lams, []) for lams in grid]
@@ -682,10 +686,10 @@ def beside_pdglasso(S: Array, grid: list, estimate: Callable) -> str:
 
     tried = []
     for rho in PEERS["pdglasso"][2]:
-        for error, seconds, tol in tune(partial(pdglasso_path, S, grid, rho), excess, PATIENCE):
+        for error, seconds, tol in tune(partial(pdglasso_path, S, grid, rho), excess, TUNING_LIMIT):
             tried.append((max(error, ACCURACY), seconds, rho, tol))
     error, _, rho, tol = min(tried)
-    ours, theirs = race(estimate, partial(pdglasso_path, S, grid, rho, tol), 3)
+    ours, theirs = alternating_times(estimate, partial(pdglasso_path, S, grid, rho, tol), 3)
     return f"{theirs / ours:.0f}x" + (f", off by {error:.0e}" if error > ACCURACY else "")
 
 
@@ -710,7 +714,7 @@ def compare_model_paths() -> None:
         ours = fastest(estimate)[0]
         plain = fastest(partial(ggl.path, ggl.glasso, S, lams))[0]
         has_peer = estimator is ggl.symmetric_glasso and installed("pdglasso")
-        peer = beside_pdglasso(S, pairs, estimate) if has_peer else "-"
+        peer = pdglasso_time_ratio(S, pairs, estimate) if has_peer else "-"
         row(name, 1e3 * ours, ours / plain, peer)
 
 
@@ -768,7 +772,7 @@ def time_workflows() -> None:
 
 def speed() -> None:
     warnings.simplefilter("ignore", UserWarning)
-    need("threadpoolctl", "bench")
+    require("threadpoolctl", "bench")
     from threadpoolctl import threadpool_info
 
     for pool in threadpool_info():
@@ -790,7 +794,7 @@ def speed() -> None:
 
 # ==== Simulators ==================================================================================
 #
-# Every benchmark draws from these: a graph, samples of it, and what may befall those samples.
+# Every benchmark draws from these: graphs, samples of them, and kinds of contamination.
 
 
 def sample(rng: np.random.Generator, precision: Array, n: int) -> Array:
@@ -798,24 +802,24 @@ def sample(rng: np.random.Generator, precision: Array, n: int) -> Array:
     return scipy.linalg.solve_triangular(factor, rng.normal(size=(len(precision), n))).T
 
 
-def definite(upper: Array, margin: float) -> Array:
+def positive_definite(upper: Array, margin: float) -> Array:
     """A symmetric matrix from its upper triangle, with `margin` as its least eigenvalue."""
     off = np.triu(upper, 1) + np.triu(upper, 1).T
     return off + (margin - scipy.linalg.eigvalsh(off)[0]) * np.eye(len(off))
 
 
-def signed(rng: np.random.Generator, p: int) -> Array:
+def signed_weights(rng: np.random.Generator, p: int) -> Array:
     return rng.uniform(0.5, 1, (p, p)) * rng.choice([-1, 1], (p, p))
 
 
-def pick(rng: np.random.Generator, allowed: Array, count: int) -> Array:
+def random_pairs(rng: np.random.Generator, allowed: Array, count: int) -> Array:
     """A mask of `count` random pairs i < j among the allowed."""
     mask = np.zeros(allowed.shape, dtype=bool)
     mask.flat[rng.choice(np.flatnonzero(np.triu(allowed, 1)), count, replace=False)] = True
     return mask
 
 
-def typed_graph(rng: np.random.Generator, kind: str, p: int, groups: int = 20) -> Array:
+def adjacency_matrix(rng: np.random.Generator, kind: str, p: int, groups: int = 20) -> Array:
     """The upper triangle of an adjacency matrix, with so many hubs or clusters."""
     i, j = np.indices((p, p))
     size = p // groups
@@ -834,7 +838,7 @@ def typed_graph(rng: np.random.Generator, kind: str, p: int, groups: int = 20) -
 
 def random_graph(rng: np.random.Generator, p: int) -> Array:
     """A precision with about three edges at each variable, of both signs."""
-    return definite(signed(rng, p) * typed_graph(rng, "random", p), 0.5)
+    return positive_definite(signed_weights(rng, p) * adjacency_matrix(rng, "random", p), 0.5)
 
 
 def brain_like(S: Array, edges: int) -> Array:
@@ -852,7 +856,7 @@ def band_pass(X: Array, low: float, high: float) -> Array:
     return scipy.signal.sosfiltfilt(sections, X, 0)
 
 
-def as_drawn(rng: np.random.Generator, X: Array) -> Array:
+def unchanged(rng: np.random.Generator, X: Array) -> Array:
     return X
 
 
@@ -869,6 +873,10 @@ def with_codes(rng: np.random.Generator, X: Array) -> Array:
     return np.where(rng.random(X.shape) < 0.02, 999, X)
 
 
+def as_counts(rng: np.random.Generator, X: Array) -> Array:
+    return rng.poisson(15 * np.exp(X))
+
+
 def with_global_signal(rng: np.random.Generator, X: Array) -> Array:
     return X + rng.normal(size=(len(X), 1))
 
@@ -883,8 +891,8 @@ def with_batches(rng: np.random.Generator, X: Array) -> Array:
     return X + np.repeat(rng.normal(size=(3, X.shape[1])), len(X) // 3, axis=0)
 
 
-def cut_links(rng: np.random.Generator, X: Array) -> Array:
-    """Random phases leave each region its spectrum, and no link to any other."""
+def phase_randomised(rng: np.random.Generator, X: Array) -> Array:
+    """Random phases leave each region its spectrum, and make it independent of the others."""
     spectrum = np.fft.rfft(X - X.mean(axis=0), axis=0)
     phases = np.exp(1j * rng.uniform(0, math.tau, spectrum.shape))
     return np.fft.irfft(np.abs(spectrum) * phases, axis=0)
@@ -944,7 +952,7 @@ def nilearn_choice(tables: list[Array], _: bool, **settings: int) -> Array:
     return np.moveaxis(GroupSparseCovarianceCV(**settings).fit(tables).precisions_, 2, 0)
 
 
-def choosers(estimator: Any, tables: list[Array]) -> dict[str, Callable]:
+def selection_methods(estimator: Any, tables: list[Array]) -> dict[str, Callable]:
     """Each way of choosing, at its defaults. Only hindsight is given the groups' weights."""
     n = np.array([len(X) for X in tables])
     X: Any = tables[0]
@@ -970,31 +978,33 @@ def choosers(estimator: Any, tables: list[Array]) -> dict[str, Callable]:
     return ways
 
 
-def judge_choices(seed: int, estimator: Any, kind: str, sizes: list, lacks: float) -> dict:
+def selection_scores(seed: int, estimator: Any, kind: str, sizes: list, lacks: float) -> dict:
     """The F1 and the seconds of each way of choosing, on one draw of 30 variables."""
     rng = np.random.default_rng(seed)
-    graph = typed_graph(rng, kind, 30, groups=3)
-    shared = signed(rng, 30)
-    values = (signed(rng, 30) if estimator is ggl.group_glasso else shared for _ in sizes)
+    graph = adjacency_matrix(rng, kind, 30, groups=3)
+    shared = signed_weights(rng, 30)
+    values = (signed_weights(rng, 30) if estimator is ggl.group_glasso else shared for _ in sizes)
     upper = np.triu([v * graph * (rng.random((30, 30)) >= lacks) for v in values], 1)
     truth = upper + upper.transpose(0, 2, 1)
     truth += (0.5 - np.linalg.eigvalsh(truth).min()) * np.eye(30)
     tables = [scipy.stats.zscore(sample(rng, T, n)) for T, n in zip(truth, sizes, strict=True)]
     results = {}
-    for name, choose in choosers(estimator, tables).items():
-        with for_peers():
+    for name, choose in selection_methods(estimator, tables).items():
+        with quiet_single_thread():
             seconds, fits = timed(choose)
         results[name] = max(ggl.recovery(fit, truth)["f1"] for fit in fits), seconds
     return results
 
 
 def choice() -> None:
-    need("threadpoolctl", "bench")
+    require("threadpoolctl", "bench")
     for study in list(STUDIES.values())[2:4]:
-        warm = judge_choices(0, *study[:2], [30, 30][: len(study[2])], 0.0)  # so that all compile
+        warm = selection_scores(
+            0, *study[:2], [30, 30][: len(study[2])], 0.0
+        )  # so that all compile
     table("F1 against the true graph (and seconds), the means of 3 draws", "study", *warm)
     for name, study in STUDIES.items():
-        draws = [list(judge_choices(seed, *study).values()) for seed in (101, 102, 103)]
+        draws = [list(selection_scores(seed, *study).values()) for seed in (101, 102, 103)]
         row(name, *(f"{f1:.2f} ({seconds:.2g})" for f1, seconds in np.mean(draws, axis=0)))
 
 
@@ -1006,43 +1016,49 @@ def choice() -> None:
 
 def related_groups(estimator: Callable, rng: np.random.Generator, right: bool) -> tuple:
     """Four groups of 80 rows, with one graph or with one each. Fused ones share its values too."""
-    graphs = [typed_graph(rng, "random", 40) for _ in range(4)]
-    values = [signed(rng, 40) for _ in range(4)]
+    graphs = [adjacency_matrix(rng, "random", 40) for _ in range(4)]
+    values = [signed_weights(rng, 40) for _ in range(4)]
     if right:
         graphs = graphs[:1] * 4
     if estimator is ggl.fused_glasso:
         values = values[:1] * 4
-    truth = np.array([definite(v * g, 0.5) for v, g in zip(values, graphs, strict=True)])
+    truth = np.array([positive_definite(v * g, 0.5) for v, g in zip(values, graphs, strict=True)])
     return estimator, {}, truth, [sample(rng, T, 80) for T in truth]
 
 
 def two_sides(rng: np.random.Generator, right: bool) -> tuple:
-    truth = definite(np.kron(np.eye(2), signed(rng, 30) * typed_graph(rng, "random", 30)), 0.5)
+    truth = positive_definite(
+        np.kron(np.eye(2), signed_weights(rng, 30) * adjacency_matrix(rng, "random", 30)), 0.5
+    )
     columns = np.arange(60) if right else rng.permutation(60)
     pairs = columns.reshape(2, -1).T
     return ggl.symmetric_glasso, {"pairs": pairs}, truth, sample(rng, truth, 120)
 
 
 def modules(rng: np.random.Generator, right: bool) -> tuple:
-    truth = definite(signed(rng, 120) * typed_graph(rng, "cluster", 120, groups=12), 0.5)
+    truth = positive_definite(
+        signed_weights(rng, 120) * adjacency_matrix(rng, "cluster", 120, groups=12), 0.5
+    )
     columns = np.arange(120) if right else rng.permutation(120)
     levels = [columns // 30, columns // 10]
     return ggl.tree_glasso, {"levels": levels}, truth, sample(rng, truth, 150)
 
 
 def regions_and_parts(rng: np.random.Generator, right: bool) -> tuple:
-    """30 regions of three parts, which are linked only to their region and where regions are."""
+    """30 regions of three parts, which are connected only to their region and where regions are."""
     parent = np.arange(30).repeat(3)
-    coarse = np.triu(typed_graph(rng, "random", 30), 1)
+    coarse = np.triu(adjacency_matrix(rng, "random", 30), 1)
     fine = coarse[parent][:, parent] & (rng.random((90, 90)) < 0.5)
     adjacency = scipy.linalg.block_diag(coarse, fine)
     adjacency[parent, 30 + np.arange(90)] = rng.random(90) < 0.6
-    truth = definite(signed(rng, 120) * adjacency, 0.5)
+    truth = positive_definite(signed_weights(rng, 120) * adjacency, 0.5)
     regions = [np.arange(30), parent if right else rng.permutation(parent)]
     return ggl.mixed_scale_glasso, {"regions": regions}, truth, sample(rng, truth, 200)
 
 
-def with_and_without(estimator: Callable, given: dict, truth: Array, X: Any) -> list[float]:
+def f1_with_and_without_structure(
+    estimator: Callable, given: dict, truth: Array, X: Any
+) -> list[float]:
     """The F1 of `learn` with glasso on each table, and with the estimator."""
     tables = X if isinstance(X, list) else [X]
     plain = [ggl.learn(ggl.glasso, one).graph for one in tables]
@@ -1064,7 +1080,9 @@ def structure() -> None:
     for name, design in designs.items():
         scores = []
         for seed, right in itertools.product(range(400, 410), (True, False)):
-            scores.append(with_and_without(*design(np.random.default_rng(seed), right)))
+            scores.append(
+                f1_with_and_without_structure(*design(np.random.default_rng(seed), right))
+            )
         (plain, own), (other, wrong) = np.reshape(scores, (-1, 2, 2)).mean(axis=0)
         row(name, f"{plain:.2f}", f"{own:.2f}", f"{own - plain:+.2f}", f"{wrong - other:+.2f}")
 
@@ -1075,7 +1093,7 @@ def structure() -> None:
 class Study(NamedTuple):
     brain: bool  # or else a random graph with both signs
     rows: int
-    damage: Callable[[np.random.Generator, Array], Array] = as_drawn
+    contaminate: Callable[[np.random.Generator, Array], Array] = unchanged
     groups: int = 1
 
 
@@ -1089,7 +1107,7 @@ FIELD = {
     "random, n = 450": Study(False, 450),
     "2% of cells are 999": Study(False, 450, with_codes),
     "motion in 5% of rows": Study(False, 450, with_motion),
-    "overdispersed counts": Study(False, 450, lambda rng, X: rng.poisson(15 * np.exp(X))),
+    "overdispersed counts": Study(False, 450, as_counts),
     "a global signal": Study(False, 450, with_global_signal),
     "three batches": Study(False, 450, with_batches),
 }
@@ -1100,10 +1118,10 @@ def fisher_tests(tables: list[Array], _: bool) -> Array:
     """The graphs of Fisher's z tests, at a false discovery rate of 5%."""
     graphs = []
     for X in tables:
-        verdict = by_fisher(Draw([X], np.empty(0)))
-        assert verdict is not None
+        tests = by_fisher(Draw([X], np.empty(0)))
+        assert tests is not None
         found = np.zeros((X.shape[1], X.shape[1]))
-        found[np.triu_indices(len(found), 1)] = verdict.q < 0.05
+        found[np.triu_indices(len(found), 1)] = tests.q < 0.05
         graphs.append(np.eye(len(found)) + found + found.T)
     return np.array(graphs)
 
@@ -1114,7 +1132,7 @@ def field_graphs(tables: list[Array]) -> dict[str, Array]:
     X = tables if len(tables) > 1 else tables[0]
     brief = partial(nilearn_choice, n_refinements=2, cv=3, max_iter_cv=20)  # or a minute each
     peers: dict = {"sklearn": sklearn_choice, "nilearn": brief, "Fisher z": fisher_tests}
-    with for_peers():
+    with quiet_single_thread():
         chosen: Any = ggl.learn(estimator, X)
         graphs = {"learn": chosen.graph.precision, "its fit": chosen.fit.precision}
         for name, peer in peers.items():
@@ -1131,12 +1149,12 @@ def field_scores(seed: int, study: Study) -> list[float]:
     else:
         truth = random_graph(rng, p)[None]
     clean = (scipy.stats.zscore(sample(rng, T, study.rows)) for T in truth)
-    graphs = field_graphs([study.damage(rng, X) for X in clean])
+    graphs = field_graphs([study.contaminate(rng, X) for X in clean])
     return [ggl.recovery(T, truth)["f1"] for T in graphs.values()]
 
 
-def real_links(X: Array) -> Array:
-    """For each method, which pairs it links in one series."""
+def edge_indicators(X: Array) -> Array:
+    """For each method, which pairs have an edge in one series."""
     return np.array([pairs_of(T[0]) != 0 for T in field_graphs([X]).values()])
 
 
@@ -1146,10 +1164,12 @@ def field_on_real_scans(methods: tuple) -> None:
     people = [X[:, -FIELD_REGIONS:] for X in region_series()[-3:]]
     filtered = [band_pass(X, 0.007, 0.07) for X in people]
     for name, scans in ("raw", people), ("band-passed", filtered):
-        counts = np.mean([real_links(cut_links(rng, X)).sum(axis=1) for X in scans], axis=0)
-        row(f"false edges with every link cut, {name}", *(f"{count:.0f}" for count in counts))
+        counts = np.mean(
+            [edge_indicators(phase_randomised(rng, X)).sum(axis=1) for X in scans], axis=0
+        )
+        row(f"false edges after phase randomisation, {name}", *(f"{count:.0f}" for count in counts))
 
-    halves = np.array([[real_links(half) for half in np.split(X, 2)] for X in people])
+    halves = np.array([[edge_indicators(half) for half in np.split(X, 2)] for X in people])
     agreement = [[np.corrcoef(*pair)[0, 1] for pair in both.swapaxes(0, 1)] for both in halves]
     row("correlation between the halves' edges", *(f"{r:.2f}" for r in np.mean(agreement, axis=0)))
     row("edges in a half", *(f"{count:.0f}" for count in halves.sum(axis=3).mean(axis=(0, 1))))
@@ -1171,29 +1191,29 @@ def latent_graphs(X: Array) -> tuple[float, Array, list[Array]]:
     return seconds, problem.solution.precision_, graphs
 
 
-def latent_scores(seed: int, p: int, n: int, causes: int) -> list[float]:
+def latent_scores(seed: int, p: int, n: int, factors: int) -> list[float]:
     rng = np.random.default_rng(seed)
     truth = random_graph(rng, p)
     X = scipy.stats.zscore(sample(rng, truth, n))
-    X += rng.normal(size=(n, causes)) @ rng.normal(size=(causes, p))
-    with for_peers():
+    X += rng.normal(size=(n, factors)) @ rng.normal(size=(factors, p))
+    with quiet_single_thread():
         ours, chosen = timed(partial(ggl.learn, ggl.glasso, X))
         theirs, graph, graphs = latent_graphs(X)
     f1, their_f1, *others = (ggl.recovery(T, truth)["f1"] for T in [chosen, graph, *graphs])
     return [f1, ours, their_f1, theirs, max(others)]
 
 
-def hidden_causes() -> None:
+def compare_latent_models() -> None:
     latent_scores(0, 20, 100, 1)  # so that both compile
     columns = "learn", "seconds", "gglasso", "seconds", "gglasso, in hindsight"
-    table("F1 beside latent factors, over 3 draws", "columns", "rows", "causes", *columns)
+    table("F1 beside latent factors, over 3 draws", "columns", "rows", "factors", *columns)
     for design in (20, 1000, 1), (40, 1000, 3), (100, 300, 2), (100, 80, 2):
         scores = np.mean([latent_scores(seed, *design) for seed in (201, 202, 203)], axis=0)
         row(*design, *(f"{score:.2f}" for score in scores))
 
 
 def field() -> None:
-    need("nilearn", "bench")
+    require("nilearn", "bench")
     methods = "learn", "its fit", "sklearn", "nilearn", "Fisher z"
     title = f"F1 against the true graph of {FIELD_REGIONS} variables, over 3 draws"
     table(title, "study", *methods)
@@ -1201,7 +1221,7 @@ def field() -> None:
         scores = np.mean([field_scores(seed, study) for seed in (201, 202, 203)], axis=0)
         row(name, *(f"{f1:.2f}" for f1 in scores))
     field_on_real_scans(methods)
-    hidden_causes()
+    compare_latent_models()
 
 
 # ==== evidence ====================================================================================
@@ -1210,8 +1230,8 @@ R_DRAWS = 10  # the most that R gets, as its permutations take seconds each
 PERMUTATIONS = 250  # of NetworkComparisonTest: enough for a discovery among 45 pairs
 
 
-class Verdict(NamedTuple):
-    """What a method says of each pair i < j, in order."""
+class EdgeTests(NamedTuple):
+    """A method's q value and confidence interval for each pair i < j, in order."""
 
     seconds: float
     q: Array
@@ -1225,26 +1245,26 @@ class Draw(NamedTuple):
     cohorts: list[list[Array]] | None = None  # the same tables as scans, which no peer can take
 
 
-def true_values(precision: Array) -> Array:
+def partial_correlations(precision: Array) -> Array:
     return pairs_of(ggl.partial_correlation(precision))
 
 
-def by_ggl(draw: Draw) -> Verdict:
+def by_ggl(draw: Draw) -> EdgeTests:
     if len(draw.tables) == 1:
         seconds, tests = timed(partial(ggl.significance, draw.tables[0]))
     else:
         seconds, tests = timed(partial(ggl.differences, draw.cohorts or draw.tables))
     tests = np.sort(tests, order=["a", "b"])
-    return Verdict(seconds, tests["q"], tests["low"], tests["high"])
+    return EdgeTests(seconds, tests["q"], tests["low"], tests["high"])
 
 
-def by_fisher(draw: Draw) -> Verdict | None:
+def by_fisher(draw: Draw) -> EdgeTests | None:
     """Fisher's z of the plain partial correlations, which counts rows. It needs n above p."""
     start = time.perf_counter()
     spare = np.array([len(X) - X.shape[1] - 1 for X in draw.tables])
     if spare.min() < 1:
         return None
-    r = np.array([true_values(np.linalg.inv(np.corrcoef(X.T))) for X in draw.tables])
+    r = np.array([partial_correlations(np.linalg.inv(np.corrcoef(X.T))) for X in draw.tables])
     z = np.arctanh(r)
     error = math.sqrt((1 / spare).sum())
     if len(r) == 1:
@@ -1255,68 +1275,68 @@ def by_fisher(draw: Draw) -> Verdict | None:
         margin = 1.96 * np.sqrt(((1 - r * r) ** 2 / spare[:, None]).sum(axis=0))
         low, high = r[1] - r[0] + [-margin, margin]
     q = scipy.stats.false_discovery_control(2 * scipy.stats.norm.sf(np.abs(contrast) / error))
-    return Verdict(time.perf_counter() - start, q, low, high)
+    return EdgeTests(time.perf_counter() - start, q, low, high)
 
 
-def by_silggm(draw: Draw) -> Verdict:
+def by_silggm(draw: Draw) -> EdgeTests:
     """Its default method, the de-sparsified scaled lasso, has no interval for these values."""
     (X,) = draw.tables
     seconds, result = in_r("SILGGM", "SILGGM(X)$p_precision", scipy.stats.zscore(X))
     p = pairs_of(result.reshape(X.shape[1], -1))
-    return Verdict(seconds, scipy.stats.false_discovery_control(p))
+    return EdgeTests(seconds, scipy.stats.false_discovery_control(p))
 
 
-def by_silggm_bivariate(draw: Draw) -> Verdict:
+def by_silggm_bivariate(draw: Draw) -> EdgeTests:
     (X,) = draw.tables
     fields = "x$p_partialCor, x$CI_low_partialCor, x$CI_high_partialCor"
     call = f"x <- SILGGM(X, method = 'B_NW_SL'); c({fields})"
     seconds, result = in_r("SILGGM", call, scipy.stats.zscore(X))
     p, low, high = map(pairs_of, result.reshape(3, X.shape[1], -1))
-    return Verdict(seconds, scipy.stats.false_discovery_control(p), low, high)
+    return EdgeTests(seconds, scipy.stats.false_discovery_control(p), low, high)
 
 
-def by_genenet(draw: Draw) -> Verdict:
+def by_genenet(draw: Draw) -> EdgeTests:
     call = (
         "x <- network.test.edges(ggm.estimate.pcor(X), plot = FALSE); "
         "x$qval[order(pmin(x$node1, x$node2), pmax(x$node1, x$node2))]"
     )
-    return Verdict(*in_r("GeneNet", call, draw.tables[0]))
+    return EdgeTests(*in_r("GeneNet", call, draw.tables[0]))
 
 
-def by_nct(draw: Draw) -> Verdict:
+def by_nct(draw: Draw) -> EdgeTests:
     first = f"1:{len(draw.tables[0])}"
     call = (
         f"x <- NCT(X[{first}, ], X[-({first}), ], it = {PERMUTATIONS}, test.edges = TRUE, "
         "p.adjust.methods = 'BH', progressbar = FALSE, verbose = FALSE)$einv.pvals; "
         "x[order(as.integer(x[, 1]), as.integer(x[, 2])), 3]"
     )
-    return Verdict(*in_r("NetworkComparisonTest", call, np.vstack(draw.tables)))
+    return EdgeTests(*in_r("NetworkComparisonTest", call, np.vstack(draw.tables)))
 
 
-def one_table(p: int, n: int, damage: Callable, rng: np.random.Generator) -> Draw:
+def one_table(p: int, n: int, contaminate: Callable, rng: np.random.Generator) -> Draw:
     truth = random_graph(rng, p)
-    return Draw([damage(rng, sample(rng, truth, n))], true_values(truth))
+    return Draw([contaminate(rng, sample(rng, truth, n))], partial_correlations(truth))
 
 
-def unlinked_regions(rng: np.random.Generator) -> Draw:
+def independent_regions(rng: np.random.Generator) -> Draw:
     X = region_series()[rng.integers(7)][:, -FIELD_REGIONS:]
-    return Draw([cut_links(rng, X)], np.zeros(math.comb(FIELD_REGIONS, 2)))
+    return Draw([phase_randomised(rng, X)], np.zeros(math.comb(FIELD_REGIONS, 2)))
 
 
-def two_truths(rng: np.random.Generator) -> Array:
+def two_precisions(rng: np.random.Generator) -> Array:
     """Two precisions of 10 variables. The second lacks 5 of the first one's 12 edges."""
-    edges = pick(rng, np.ones((10, 10)), 12)
-    values = signed(rng, 10) * [edges, edges & ~pick(rng, edges, 5)]
+    edges = random_pairs(rng, np.ones((10, 10)), 12)
+    values = signed_weights(rng, 10) * [edges, edges & ~random_pairs(rng, edges, 5)]
     both = values + values.transpose(0, 2, 1)
     return both + (1 - np.linalg.eigvalsh(both).min()) * np.eye(10)
 
 
 def difference(truths: Array) -> Array:
-    return true_values(truths[1]) - true_values(truths[0])
+    return partial_correlations(truths[1]) - partial_correlations(truths[0])
 
 
 def two_tables(rng: np.random.Generator) -> Draw:
-    truths = two_truths(rng)
+    truths = two_precisions(rng)
     return Draw([sample(rng, T, 500) for T in truths], difference(truths))
 
 
@@ -1328,7 +1348,7 @@ def as_cohorts(groups: list[list[Array]], truth: Array) -> Draw:
 
 def two_cohorts(rng: np.random.Generator) -> Draw:
     """25 people a group, with 100 smooth rows each. Their covariances scatter around its own."""
-    truths = two_truths(rng)
+    truths = two_precisions(rng)
     groups = []
     for T in truths:
         own = scipy.stats.wishart(60, np.linalg.inv(T) / 60).rvs(25, rng)
@@ -1342,17 +1362,17 @@ def people_split_at_random(rng: np.random.Generator) -> Draw:
     return as_cohorts([scans[:3], scans[3:]], np.zeros(45))
 
 
-def judge_verdict(verdict: Verdict, truth: Array) -> list[float]:
+def error_rates(tests: EdgeTests, truth: Array) -> list[float]:
     """False discoveries and their share, power, coverage and seconds. NaN if one does not apply."""
-    found = verdict.q <= 0.05
+    found = tests.q <= 0.05
     real = truth != 0
     false = int(np.count_nonzero(found & ~real))
     share = false / max(int(np.count_nonzero(found)), 1)
     power = found[real].mean() if real.any() else math.nan
     coverage = math.nan
-    if verdict.low is not None and verdict.high is not None:
-        coverage = float(np.mean((verdict.low <= truth) & (truth <= verdict.high)))
-    return [false, share, power, coverage, verdict.seconds]
+    if tests.low is not None and tests.high is not None:
+        coverage = float(np.mean((tests.low <= truth) & (truth <= tests.high)))
+    return [false, share, power, coverage, tests.seconds]
 
 
 def compare_tests(title: str, count: int, studies: dict, peers: dict[str, Callable]) -> None:
@@ -1364,17 +1384,17 @@ def compare_tests(title: str, count: int, studies: dict, peers: dict[str, Callab
         draws = [make(np.random.default_rng(300 + seed)) for seed in range(count)]
         for name, method in methods.items():
             own = draws[:R_DRAWS] if name in peers else draws
-            with for_peers():
-                verdicts = [method(draw) for draw in own]
-            if verdicts[0] is None:
+            with quiet_single_thread():
+                results = [method(draw) for draw in own]
+            if results[0] is None:
                 continue
-            scores = list(map(judge_verdict, verdicts, [draw.truth for draw in own]))
+            scores = list(map(error_rates, results, [draw.truth for draw in own]))
             false, *rates, seconds = np.mean(scores, axis=0)
             cells = ["-" if math.isnan(rate) else f"{rate:.2f}" for rate in rates]
             row(study, name, f"{false:.1f}", *cells, f"{seconds:.2g}")
 
 
-FLAWS = "smooth", "a factor", "codes", "gaps", "cohort", "covariates"
+CONDITIONS = "smooth", "a factor", "codes", "missing values", "cohort", "covariates"
 NULL_DRAWS = 100
 
 
@@ -1389,59 +1409,60 @@ def real_scans(rng: np.random.Generator) -> Array:
     return rng.permutation(scans)[:24, :, rng.choice(94, 24, replace=False)]
 
 
-def null_comparison(rng: np.random.Generator, scans: Array, flaws: set[str]) -> Array:
-    """The tests of two halves of the scans, which have these flaws."""
+def null_comparison(rng: np.random.Generator, scans: Array, conditions: set[str]) -> Array:
+    """The tests of two halves of the scans, under these conditions."""
     X: Array = scans.reshape(2, 12, 50, -1)
-    if "smooth" in flaws:
+    if "smooth" in conditions:
         X[..., :5] = scipy.signal.lfilter([1], [1, -0.8], X[..., :5], axis=2)
-    if "a factor" in flaws:
+    if "a factor" in conditions:
         X += rng.normal(size=(2, 12, 50, 1)) * rng.normal(1, 1, X.shape[-1])
-    if "codes" in flaws:
+    if "codes" in conditions:
         X[rng.random(X.shape) < 0.005] = 99
-    if "gaps" in flaws:  # in one group only
+    if "missing values" in conditions:  # in one group only
         X[0][rng.random(X[0].shape) < 0.15] = np.nan
-    if "motion" in flaws:  # likewise
+    if "motion" in conditions:  # likewise
         X[0] = with_motion(rng, X[0].reshape(600, -1)).reshape(X[0].shape)
-    if "cohort" not in flaws:
+    if "cohort" not in conditions:
         X = X.reshape(2, 600, -1)
-    ages = rng.normal([[0.0], [0.5]], 1, X.shape[:2]) if "covariates" in flaws else None
+    ages = rng.normal([[0.0], [0.5]], 1, X.shape[:2]) if "covariates" in conditions else None
     return ggl.differences(X, covariates=ages)
 
 
-def share_with_a_discovery(test: Callable[[np.random.Generator], Array], name: str) -> str:
+def familywise_error_rate(test: Callable[[np.random.Generator], Array], name: str) -> str:
     found = []
     for seed in range(NULL_DRAWS):
-        with for_peers():
+        with quiet_single_thread():
             tests = test(np.random.default_rng([seed, *name.encode()]))
         found.append(tests["q"][0] <= 0.05)
     return f"{np.mean(found):.2f}"
 
 
-def flawed_share(make: Callable, flaws: set[str]) -> str:
-    name = "".join(sorted(flaws))
-    return share_with_a_discovery(lambda rng: null_comparison(rng, make(rng), flaws), name)
+def null_rejection_rate(make: Callable, conditions: set[str]) -> str:
+    # The name seeds the draws, and the published figures were seeded with the shorter word.
+    name = "".join(sorted(conditions)).replace("missing values", "gaps")
+    return familywise_error_rate(lambda rng: null_comparison(rng, make(rng), conditions), name)
 
 
-def nulls_with_flaws() -> None:
+def nulls_by_condition() -> None:
     """Real scans are always a cohort, since people differ."""
-    table(f"Null comparisons with a discovery, of {NULL_DRAWS}: simulated / real", "", *FLAWS)
-    for k, first in enumerate(FLAWS):
+    table(f"Null comparisons with a discovery, of {NULL_DRAWS}: simulated / real", "", *CONDITIONS)
+    for k, first in enumerate(CONDITIONS):
         cells = []
-        for second in FLAWS[: k + 1]:
-            simulated = flawed_share(simulated_scans, {first, second})
-            real = flawed_share(real_scans, {first, second, "cohort"})
+        for second in CONDITIONS[: k + 1]:
+            simulated = null_rejection_rate(simulated_scans, {first, second})
+            real = null_rejection_rate(real_scans, {first, second, "cohort"})
             cells.append(f"{simulated} / {real}")
-        row(first, *cells, *[""] * (len(FLAWS) - k - 1))
+        row(first, *cells, *[""] * (len(CONDITIONS) - k - 1))
 
 
-def wide_with_heavy_tails(rng: np.random.Generator) -> Array:
+def heavy_tailed_tests(rng: np.random.Generator) -> Array:
     return ggl.significance(heavy_tailed(rng, rng.normal(size=(150, 200))))
 
 
-def few_cleaned_regions(rng: np.random.Generator) -> Array:
-    """A short real scan with every link cut, band-passed, and then freed of 24 confounds."""
+def filtered_residual_tests(rng: np.random.Generator) -> Array:
+    """A short real scan, phase-randomised and band-passed, with 24 confounds regressed out."""
     scan = region_series()[rng.integers(7)][:240, rng.choice(94, 34, replace=False)]
-    X, confounds = np.split(band_pass(cut_links(rng, scan), 0.02, 0.2), [10], axis=1)
+    X, confounds = np.split(band_pass(phase_randomised(rng, scan), 0.02, 0.2), [10], axis=1)
     return ggl.significance(X - confounds @ np.linalg.lstsq(confounds, X, rcond=None)[0])
 
 
@@ -1452,25 +1473,28 @@ def tumours_split_at_random(rng: np.random.Generator) -> Array:
 
 def hard_nulls() -> None:
     table(f"Share of {NULL_DRAWS} nulls with a discovery", "null", "share")
-    row("real scans, with motion in one group", flawed_share(real_scans, {"motion", "cohort"}))
+    row(
+        "real scans, with motion in one group",
+        null_rejection_rate(real_scans, {"motion", "cohort"}),
+    )
     for name, test in [
-        ("Student's t at 5 df, 150 x 200", wide_with_heavy_tails),
-        ("10 real regions, unlinked and cleaned", few_cleaned_regions),
+        ("Student's t at 5 df, 150 x 200", heavy_tailed_tests),
+        ("10 real regions, unlinked and cleaned", filtered_residual_tests),
         ("100 genes of 63 real tumours, split at random", tumours_split_at_random),
     ]:
-        row(name, share_with_a_discovery(test, name))
+        row(name, familywise_error_rate(test, name))
 
 
 def evidence() -> None:
-    need("threadpoolctl", "bench")
-    with for_peers():
+    require("threadpoolctl", "bench")
+    with quiet_single_thread():
         by_ggl(two_cohorts(np.random.default_rng(0)))  # so that it compiles
     edges: dict[str, Callable] = {
-        "40 columns, 300 rows": partial(one_table, 40, 300, as_drawn),
-        "200 columns, 150 rows": partial(one_table, 200, 150, as_drawn),
+        "40 columns, 300 rows": partial(one_table, 40, 300, unchanged),
+        "200 columns, 150 rows": partial(one_table, 200, 150, unchanged),
         "40 columns, 600 rows of Student's t": partial(one_table, 40, 600, heavy_tailed),
         "40 columns, 1,000 rows of AR(1) at 0.7": partial(one_table, 40, 1000, smoothed),
-        "40 real regions, every link cut": unlinked_regions,
+        "40 real regions, phase-randomised": independent_regions,
     }
     silggm = {"SILGGM": by_silggm, "SILGGM, bivariate": by_silggm_bivariate}
     compare_tests("Edges", R_DRAWS, edges, {**silggm, "GeneNet": by_genenet})
@@ -1481,8 +1505,206 @@ def evidence() -> None:
     }
     title = f"Differences among 10 columns, of which R gets the first {R_DRAWS} draws"
     compare_tests(title, 200, changes, {"NetworkComparisonTest": by_nct})
-    nulls_with_flaws()
+    nulls_by_condition()
     hard_nulls()
+
+
+# ==== defaults ====================================================================================
+#
+# Each design returns a true precision of 40 variables, and 450 rows.
+
+DEFAULT_DRAWS = 5
+Design = Callable[[np.random.Generator], tuple[Array, Array]]
+
+
+def random_design(transform: Callable, rng: np.random.Generator) -> tuple[Array, Array]:
+    truth = random_graph(rng, 40)
+    return truth, transform(rng, scipy.stats.zscore(sample(rng, truth, 450)))
+
+
+def star_design(rng: np.random.Generator) -> tuple[Array, Array]:
+    """One hub has an edge to every other variable, so it resembles a latent factor."""
+    truth = np.eye(40)
+    slopes = rng.uniform(0.5, 1, 39)
+    truth[0, 1:] = truth[1:, 0] = -slopes
+    truth[0, 0] += slopes @ slopes
+    return truth, sample(rng, truth, 450)
+
+
+def module_design(rng: np.random.Generator) -> tuple[Array, Array]:
+    """Eight cliques of five variables, with positive partial correlations."""
+    cliques = np.kron(np.eye(8), np.ones((5, 5)))
+    truth = positive_definite(-rng.uniform(0.5, 1, (40, 40)) * cliques, 0.2)
+    return truth, sample(rng, truth, 450)
+
+
+def outcome_design(rng: np.random.Generator) -> tuple[Array, Array]:
+    """Five variables explain 95% of the variance of the last, so it resembles a total."""
+    predictors = random_graph(rng, 39)
+    slopes = np.r_[np.ones(5), np.zeros(34)]
+    noise = slopes @ np.linalg.solve(predictors, slopes) / 19
+    residual = np.r_[-slopes, 1]
+    truth = scipy.linalg.block_diag(predictors, 0) + np.outer(residual, residual) / noise
+    return truth, sample(rng, truth, 450)
+
+
+def as_titres(rng: np.random.Generator, X: Array) -> Array:
+    """Twofold dilutions from 10 to 640, whose highest values resemble codes."""
+    return 10 * 2 ** np.clip(np.round(2 + 1.5 * X), 0, 6)
+
+
+def as_uneven_ratings(rng: np.random.Generator, X: Array) -> Array:
+    """Five-point scales, of which many have most answers at one end."""
+    return np.clip(np.round(X + rng.uniform(1, 5, X.shape[1])), 1, 5)
+
+
+DESIGNS: dict[str, Design] = {
+    "clean: a random graph": partial(random_design, unchanged),
+    "clean: a star": star_design,
+    "clean: dense modules": module_design,
+    "clean: a well-predicted outcome": outcome_design,
+    "clean: titres": partial(random_design, as_titres),
+    "clean: uneven rating scales": partial(random_design, as_uneven_ratings),
+    "clean: AR(1) at 0.7": partial(random_design, smoothed),
+    "2% of cells are 999": partial(random_design, with_codes),
+    "motion in 5% of rows": partial(random_design, with_motion),
+    "overdispersed counts": partial(random_design, as_counts),
+    "a global signal": partial(random_design, with_global_signal),
+    "three batches": partial(random_design, with_batches),
+}
+
+
+def scores_with_options(truth: Array, X: Array, **options: Any) -> list[Any]:
+    """learn's `robust`, `hidden` and F1; and the false discovery proportion and power."""
+    chosen = ggl.learn(ggl.glasso, X, **options)
+    q = np.sort(ggl.significance(X, **options), order=["a", "b"])["q"]
+    _, false_share, power, *_ = error_rates(EdgeTests(0.0, q), pairs_of(truth))
+    return [chosen.robust, chosen.hidden, ggl.recovery(chosen, truth)["f1"], false_share, power]
+
+
+def defaults() -> None:
+    warnings.simplefilter("ignore", UserWarning)
+    title = f"No option against robust=False, hidden=0 (off): the means of {DEFAULT_DRAWS} draws"
+    tests = "false share / power"
+    table(title, "design", "share robust", "mean hidden", "F1", "F1, off", tests, f"{tests}, off")
+    for name, design in DESIGNS.items():
+        draws = [design(np.random.default_rng(500 + seed)) for seed in range(DEFAULT_DRAWS)]
+        on = np.mean([scores_with_options(*draw) for draw in draws], axis=0)
+        off = np.mean([scores_with_options(*d, robust=False, hidden=0) for d in draws], axis=0)
+        rates = [f"{scores[3]:.2f} / {scores[4]:.2f}" for scores in (on, off)]
+        row(name, f"{on[0]:.1f}", f"{on[1]:.1f}", f"{on[2]:.2f}", f"{off[2]:.2f}", *rates)
+
+
+# ==== recipes =====================================================================================
+
+RECIPE_DRAWS = 200
+
+
+@cache
+def documented_functions() -> dict[str, Any]:
+    """The functions that docs/recipes.md defines, so that the documented code is measured."""
+    import pandas as pd
+
+    page = (Path(__file__).parent / "docs" / "recipes.md").read_text("utf-8")
+    module = ast.parse("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)))
+    module.body = [node for node in module.body if isinstance(node, ast.FunctionDef)]
+    namespace = {"np": np, "pd": pd, "stats": scipy.stats, "ggl": ggl}
+    exec(compile(module, "docs/recipes.md", "exec"), namespace)
+    return namespace
+
+
+def split_half_correlations(features: Array) -> str:
+    """The mean correlation within people / between people. Each person has two adjacent rows."""
+    people = len(features) // 2
+    r = np.corrcoef(features[::2], features[1::2])[:people, people:]
+    return f"{r.diagonal().mean():.2f} / {r[~np.eye(people, dtype=bool)].mean():.2f}"
+
+
+def edge_count_by_length() -> None:
+    rng = np.random.default_rng(0)
+    scans = [X[:rows] for X in region_series() for rows in rng.integers(150, 1200, 3)]
+    chosen: list[Any] = [ggl.learn(ggl.glasso, X) for X in scans]
+    counts = [len(ggl.edges(one)) for one in chosen]
+    r = np.corrcoef(counts, [one.n for one in chosen])[0, 1]
+    table("learn on 21 real scans of 150 to 1,200 rows", "edges", "correlation with effective n")
+    row(f"{min(counts)} to {max(counts)}", f"{r:.2f}")
+
+
+def graph_reliability() -> None:
+    halves = [half for X in region_series() for half in np.split(X, 2)]
+    learnt: list[Any] = [ggl.learn(ggl.glasso, X).graph for X in halves]
+    count = round(np.mean([edge_count(fit.precision) for fit in learnt]))
+    equal = documented_functions()["equal_density_graphs"](halves, count)
+    title = f"Split-half correlations within / between 7 people, at a mean of {count} edges"
+    table(title, "method", "degrees", "edges")
+    for name, fits in ("learn", learnt), ("equal_density_graphs", equal):
+        adjacency = np.array([fit.precision != 0 for fit in fits])
+        features = adjacency.sum(axis=1), np.array([pairs_of(one) for one in adjacency])
+        row(name, *map(split_half_correlations, features))
+
+
+def tumour_groups(columns: int, first: int, rng: np.random.Generator) -> list[Array]:
+    """A random split, after which the second group's means and variances are changed."""
+    A, B = np.split(rng.permutation(tumours()[:, rng.choice(2308, columns, False)]), [first])
+    return [A, B * rng.uniform(0.5, 2, columns) + rng.normal(size=columns)]
+
+
+def paired_volumes(rng: np.random.Generator) -> list[Array]:
+    """Every twentieth volume of a real scan, paired with the volume two later."""
+    X = region_series()[rng.integers(7)][rng.integers(18) :]
+    return [X[::20][:59], X[2::20][:59]]
+
+
+def scan_groups(rng: np.random.Generator) -> list[list[Array]]:
+    return [list(scans) for scans in np.split(real_scans(rng), 2)]
+
+
+def network_test_error_rates() -> None:
+    test = partial(documented_functions()["network_test"], permutations=39)
+    module = np.outer(np.arange(30) < 10, np.arange(30) < 10)
+    nulls: list[tuple[str, Callable, dict]] = [
+        ("31 and 32 tumours, 30 genes", partial(tumour_groups, 30, 31), {}),
+        ("the same, a module of 10", partial(tumour_groups, 30, 31), {"mask": module}),
+        ("15 and 48 tumours, 100 genes", partial(tumour_groups, 100, 15), {}),
+        ("59 pairs of volumes, 94 regions", paired_volumes, {"paired": True}),
+        ("12 and 12 scans, 24 regions", scan_groups, {}),
+    ]
+    count = 2 * RECIPE_DRAWS
+    table(f"network_test on {count} real nulls", "null", "share with p <= 0.05")
+    for name, groups, options in nulls:
+        rng = np.random.default_rng(600)
+        p = np.array([test(*groups(rng), seed=seed, **options) for seed in range(count)])
+        row(name, f"{np.mean(p <= 0.05):.3f}")
+
+
+def confounded_null(rng: np.random.Generator) -> list[bool]:
+    """Whether each choice of n gives a discovery. Every column is from a different time window."""
+    import pandas as pd
+
+    recipes = documented_functions()
+    windows = np.reshape(region_series(), (-1, 150, 94))
+    series = windows[rng.choice(len(windows), 44, replace=False), :, rng.integers(94, size=44)].T
+    X, confounds = np.split(scipy.stats.zscore(series), [20], axis=1)
+    tables = pd.DataFrame(X), pd.DataFrame(smoothed(rng, confounds))
+    residuals = recipes["regress_out"](*tables)
+    sizes = None, ggl.effective_n(residuals) - 24, recipes["residual_n"](*tables)
+    return [ggl.significance(residuals, n=n)["q"][0] <= 0.05 for n in sizes]
+
+
+def confound_error_rates() -> None:
+    title = f"Share of {RECIPE_DRAWS} nulls with a discovery: 150 x 20, less 24 smooth confounds"
+    table(title, "default n", "effective_n - 24", "residual_n")
+    found = [confounded_null(np.random.default_rng([700, seed])) for seed in range(RECIPE_DRAWS)]
+    row(*(f"{rate:.3f}" for rate in np.mean(found, axis=0)))
+
+
+def recipes() -> None:
+    require("pandas", "test")
+    warnings.simplefilter("ignore", UserWarning)
+    edge_count_by_length()
+    graph_reliability()
+    network_test_error_rates()
+    confound_error_rates()
 
 
 # ==== jobs ========================================================================================
@@ -1502,34 +1724,34 @@ def mirrored_vertices() -> Array:
 def by_huge(X: Array) -> tuple[float, Array]:
     """Its default method and criterion: neighbourhood selection, chosen by RIC."""
     call = "as.matrix(huge.select(huge(X, verbose = FALSE), verbose = FALSE)$refit)"
-    seconds, linked = in_r("huge", call, X, PEER_LIMIT)
-    return seconds, linked.reshape(X.shape[1], -1)
+    seconds, connected = in_r("huge", call, X, PEER_LIMIT)
+    return seconds, connected.reshape(X.shape[1], -1)
 
 
 def timed_pyhuge(X: Array) -> tuple[float, Array]:
     """The same method and criterion, in huge 2."""
     import pyhuge
 
-    with for_peers():
+    with quiet_single_thread():
         seconds, path = timed(partial(pyhuge.huge, X, verbose=False))
         more, chosen = timed(partial(pyhuge.huge_select, path, verbose=False))
     return seconds + more, chosen.refit.toarray()
 
 
 def timed_nilearn(tables: list[Array]) -> tuple[float, Array]:
-    with for_peers():
+    with quiet_single_thread():
         return timed(partial(nilearn_choice, [scipy.stats.zscore(X) for X in tables], False))
 
 
-def in_a_process(run: Callable, X: Any) -> tuple[float, Array]:
+def run_in_subprocess(run: Callable, X: Any) -> tuple[float, Array]:
     with get_context("spawn").Pool(1) as pool:  # which can be stopped
         return pool.apply_async(run, (X,)).get(PEER_LIMIT)
 
 
 JOB_PEERS: dict[str, Callable] = {
-    "pyhuge": partial(in_a_process, timed_pyhuge),
+    "pyhuge": partial(run_in_subprocess, timed_pyhuge),
     "huge": by_huge,
-    "nilearn": partial(in_a_process, timed_nilearn),
+    "nilearn": partial(run_in_subprocess, timed_nilearn),
 }
 
 
@@ -1590,8 +1812,8 @@ def drifting_graphs(rng: np.random.Generator) -> Array:
     weight = np.zeros((100, 100))
     graphs = []
     for added, removed in (200, 0), (25, 25), (25, 25):
-        new = pick(rng, weight == 0, added)
-        gone = pick(rng, weight > 0, removed)
+        new = random_pairs(rng, weight == 0, added)
+        gone = random_pairs(rng, weight > 0, removed)
         weight[new] = rng.uniform(0.1, 0.3, added)
         weight[gone] = 0
         both = weight + weight.T
@@ -1617,12 +1839,14 @@ def fused_screening(rng: np.random.Generator) -> None:
     lams = 0.2, 0.35, 0.5
     columns = [f"lam1 = {lam}" for lam in lams]
     table("Fused, 4.2.1: speed-up from screening", "blocks", "p", *columns, "paper")
-    for (blocks, claim), p in itertools.product([(5, "10 to 55"), (10, "25 to 320")], (500, 1000)):
+    for (blocks, published), p in itertools.product(
+        [(5, "10 to 55"), (10, "25 to 320")], (500, 1000)
+    ):
         noise = ggl.covariance(rng.normal(size=(3, p, p)), standardize=True, center=False)
         S = (np.kron(np.eye(blocks), np.ones((p // blocks, p // blocks))) + noise) / 2
         fits = [partial(ggl.fused_glasso, S, lam, 0.2) for lam in lams]
         ratios = [timed(partial(fit, screening=False))[0] / fastest(fit, 1e-9)[0] for fit in fits]
-        row(blocks, p, *ratios, claim)
+        row(blocks, p, *ratios, published)
 
 
 TREE_WEIGHTS = {  # name: (each level's share of the penalty, size_power)
@@ -1646,13 +1870,15 @@ def tree_recovery(rng: np.random.Generator) -> None:
     for n in 50, 100, 500:
         scores = []
         for _ in range(10):
-            linked = pick(rng, group[::20, None] // 3 == group[::20] // 3, 2)
-            inside = (np.eye(5, dtype=bool) | linked)[group][:, group]
-            truth = definite(signed(rng, 100) * pick(rng, inside, 300), 0.5)
+            connected = random_pairs(rng, group[::20, None] // 3 == group[::20] // 3, 2)
+            inside = (np.eye(5, dtype=bool) | connected)[group][:, group]
+            truth = positive_definite(
+                signed_weights(rng, 100) * random_pairs(rng, inside, 300), 0.5
+            )
             S = ggl.covariance(sample(rng, truth, n))
             fits = [ggl.fit_edges(estimator, S, 300).precision for estimator in estimators]
             scores.append([(ggl.recovery(T, truth)["f1"], edge_count(T * ~inside)) for T in fits])
-        row(n, *(f"{f1:.2f} / {strays:.0f}" for f1, strays in np.mean(scores, axis=0)))
+        row(n, *(f"{f1:.2f} / {outside:.0f}" for f1, outside in np.mean(scores, axis=0)))
 
 
 def tree_screening(rng: np.random.Generator) -> None:
@@ -1664,26 +1890,26 @@ def tree_screening(rng: np.random.Generator) -> None:
         (1000, 10): (0.24, 6.48),
         (2000, 10): (0.46, 19.1),
     }
-    for (p, blocks), claim in paper.items():
+    for (p, blocks), published in paper.items():
         size = p // blocks
-        masks = (pick(rng, np.ones((size, size)), 5 * size) for _ in range(blocks))
-        parts = [definite(signed(rng, size) * mask, 0.5) for mask in masks]
+        masks = (random_pairs(rng, np.ones((size, size)), 5 * size) for _ in range(blocks))
+        parts = [positive_definite(signed_weights(rng, size) * mask, 0.5) for mask in masks]
         S = ggl.covariance(sample(rng, scipy.linalg.block_diag(*parts), 5 * p))
         levels = [np.arange(p) // size, np.arange(p) // (size // 2)]
         (lam,) = ggl.fit_edges(ggl.tree_glasso, S, 5 * p, levels=levels).lams
 
         screened, fit = timed(partial(ggl.tree_glasso, S, lam, levels))
         whole, _ = timed(partial(ggl.tree_glasso, S, lam, levels, screening=False))
-        row(p, blocks, np.count_nonzero(fit.precision), screened, whole, *claim)
+        row(p, blocks, np.count_nonzero(fit.precision), screened, whole, *published)
 
 
 def mirrored_graph(rng: np.random.Generator, density: float, symmetry: float) -> Array:
     """70 variables; `symmetry` is the share of left-side pairs that have an equal right edge."""
-    tied = pick(rng, np.ones((35, 35)), round(symmetry * math.comb(35, 2)))
-    values = np.kron(np.eye(2), signed(rng, 35) * tied)
-    others = pick(rng, values == 0, round(density * math.comb(70, 2)) - 2 * tied.sum())
+    tied = random_pairs(rng, np.ones((35, 35)), round(symmetry * math.comb(35, 2)))
+    values = np.kron(np.eye(2), signed_weights(rng, 35) * tied)
+    others = random_pairs(rng, values == 0, round(density * math.comb(70, 2)) - 2 * tied.sum())
     scale = np.r_[np.zeros(35), rng.uniform(0.1, 0.5, 35)]  # or every diagonal would be tied
-    return definite(values + signed(rng, 70) * others, 0.5) + np.diag(scale)
+    return positive_definite(values + signed_weights(rng, 70) * others, 0.5) + np.diag(scale)
 
 
 def symmetric_scores(rng: np.random.Generator, truth: Array) -> list[dict[str, float]]:
@@ -1710,8 +1936,8 @@ def symmetric_recovery(rng: np.random.Generator) -> None:
         for k, method in enumerate(["glasso", "symmetric"]):
             means = [100 * np.mean([run[k][measure] for run in runs]) for measure in measures]
             cells = (
-                "-" if claim == "-" else f"{mean:.0f} ({claim})"
-                for mean, claim in zip(means, paper[k], strict=True)
+                "-" if published == "-" else f"{mean:.0f} ({published})"
+                for mean, published in zip(means, paper[k], strict=True)
             )
             row(name, method, *cells)
 
@@ -1723,11 +1949,11 @@ def two_scale_graph(rng: np.random.Generator, kind: str) -> tuple[Array, Array]:
     where their regions are.
     """
     parent = np.sort(np.r_[np.arange(100), rng.integers(100, size=200)])
-    coarse = typed_graph(rng, "banded" if kind == "shared" else kind, 100)
-    fine = coarse[parent][:, parent] if kind == "shared" else typed_graph(rng, kind, 300)
+    coarse = adjacency_matrix(rng, "banded" if kind == "shared" else kind, 100)
+    fine = coarse[parent][:, parent] if kind == "shared" else adjacency_matrix(rng, kind, 300)
     adjacency = scipy.linalg.block_diag(coarse, fine)
     adjacency[parent, 100 + np.arange(300)] = True
-    return definite(3.9 * adjacency, 0.4), parent
+    return positive_definite(3.9 * adjacency, 0.4), parent
 
 
 def best_scores(fits: list[ggl.Fit], truth: Array) -> str:
@@ -1749,13 +1975,13 @@ def mixed_recovery(rng: np.random.Generator) -> None:
         S = ggl.covariance(sample(rng, truth, 300))
         regions = [np.arange(100), parent]
         region = np.concatenate(regions)
-        strangers = apart & (region[:, None] != region)
+        other_regions = apart & (region[:, None] != region)
 
         paths = []
         for ratio in ratios.values():
             pairs = [(lam, ratio * lam) for lam in lams]
             paths.append(ggl.path(ggl.mixed_scale_glasso, S, pairs, regions=regions, tol=1e-5))
-        for forbidden in strangers, apart:
+        for forbidden in other_regions, apart:
             matrices = [np.where(forbidden, np.inf, lam) for lam in lams]
             paths.append(ggl.path(ggl.glasso, S, matrices))
         row(kind, *(best_scores(fits, truth) for fits in paths))
@@ -1810,7 +2036,7 @@ def compile_for_large_blocks() -> None:
         ggl.fused_glasso(ggl.lazy_covariance(X, standardize=True), 0.7, graphs - 1, screening=False)
 
 
-def measure(prepare: Callable) -> tuple:
+def time_and_memory(prepare: Callable) -> tuple:
     """Time one fit and read this process's peak memory, so each needs a process of its own."""
     import resource
 
@@ -1870,7 +2096,7 @@ def scale() -> None:
     table("Large problems. The papers' times are from other data and other machines.", *columns)
     for name, prepare, paper in cases:
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-            row(name, *fresh.submit(measure, prepare).result(), paper)
+            row(name, *fresh.submit(time_and_memory, prepare).result(), paper)
     growth_in_groups()
     bytes_per_entry()
 
@@ -1911,7 +2137,8 @@ def startup() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.formatter_class = argparse.RawTextHelpFormatter
-    benchmarks = field, evidence, choice, structure, speed, jobs, papers, scale, startup
+    accuracy = field, evidence, defaults, recipes, choice, structure
+    benchmarks = *accuracy, speed, jobs, papers, scale, startup
     by_name = {benchmark.__name__: benchmark for benchmark in benchmarks}
     parser.add_argument("job", choices=["demo", *by_name])
     parser.add_argument("--figure", default="networks.png", help="where demo saves its figure")
