@@ -161,6 +161,35 @@ class Fit:
         return f"Fit({answer}, {proof})"
 
 
+# ==== Sizes at which another code path is taken ===================================================
+#
+# Each is a number of variables, unless it says otherwise, and was chosen by timing. Those of Part I
+# change only the speed. Those of Part II trade some accuracy of a search or a check for speed.
+
+# Part I
+_ALWAYS_SWEPT = 32  # up to this, coordinate descent is the fastest however dense the graph
+_SAFE_SIZE = 64  # above, a failed certificate costs more than sweeping on for a wide margin
+_THREADED_BLOCK = 100  # a larger block is worth a thread
+_BATCH = 128  # smaller blocks are solved together, in subproblems of about this size
+_FOLLOWED = 512  # up to this, section 15 solves a problem whole; above, screening saves more
+_THREADED = 1000  # below, BLAS's threads gain little, and stall if a core is busy
+_FACTORISED = 1500  # above, a log determinant is found by sparse elimination
+_LARGE = 1500  # above, sweeps use two threads, and are certified without a dense factorisation
+_SINGLE_SIZE = 4000  # above, single precision saves more than compiling its kernels costs
+
+# Part II
+_THREADED_FITS = 80  # groups times variables, from which each fit of a search is worth a thread
+_PLANNED = 200  # above, a refit may plan a sparse factorisation, which costs more than a dense step
+_TIGHT = 200  # up to this, searches and refits use a tighter tolerance, which costs little
+_FLOORED = 200  # above, a search's lower bound on the score is too low to end it
+_REFITTED = 500**2  # entries of S, above which a default search approximates its refits
+_CHEAP_FITS = 1000  # above, a search cannot afford fits that are far too dense
+_SPECTRUM = 1500  # above, the rank of S is estimated from a sample of its columns
+_MOST_COLOURS = 1500  # free parameters, above which a refit's Hessian is not factorised
+_LAZY = 5000  # above, `learn` does not form the covariance
+_THREADED_CELLS = range(2**16, 2**22)  # cells of a group, for which groups are cleaned on threads
+
+
 # ==== 1. Compiling ================================================================================
 
 _OPTIONS: dict[str, Any] = {
@@ -234,7 +263,7 @@ _short_loops: Any = (lambda: None) if _numba_config.DISABLE_JIT else _mark_optsi
 _unsigned: Any = int if _numba_config.DISABLE_JIT else numba.uint64  # skips the negative-index test
 
 
-# SciPy's LAPACK may take integers of 32 bits or of 64. In little-endian order, the latter serve both.
+# SciPy's LAPACK may take 32-bit or 64-bit integers. In little-endian order, 64 bits serve for both.
 _LAPACK_INTEGER = np.int64 if sys.byteorder == "little" else np.intc
 
 
@@ -253,8 +282,10 @@ def _fields(**kinds: str) -> np.dtype:
     return np.dtype([(name, kind) for kind, names in kinds.items() for name in names.split()])
 
 
-def _records(count: int, dtype: np.dtype) -> Any:
+def _records(count: int, dtype: np.dtype, **values: Any) -> Any:
     records = np.zeros(count, dtype)
+    for field, value in values.items():
+        records[field] = value
     return records.view(np.recarray) if _numba_config.DISABLE_JIT else records  # for `.field`
 
 
@@ -760,14 +791,6 @@ def _is_default_index(labels: list) -> bool:
     return labels == list(range(len(labels)))
 
 
-def _own_labels(vector: Any) -> list | None:
-    """A mapping's keys, or a vector's labels unless they are a default index."""
-    if isinstance(vector, Mapping):
-        return list(vector)
-    labels = _labels(vector, 0)
-    return None if labels and _is_default_index(labels) else labels
-
-
 def _key(label: Any) -> Any:
     """What a label is matched by. A file's name, or a CSV's header, holds a number as text."""
     return int(label) if isinstance(label, str) and label.isdecimal() else label
@@ -1072,7 +1095,6 @@ def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _
 
 # ==== 6. The machine ==============================================================================
 
-_THREADED = 1000  # on smaller matrices BLAS's threads gain little, and stall if a core is busy
 _BLAS_CONTROLS = [  # the functions that get and set the number of threads
     ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
     ("openblas_get_num_threads", "openblas_set_num_threads"),
@@ -1366,6 +1388,12 @@ def _slices(length: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
+def _in_slices(task: Callable[[slice], Any], length: int, step: int = 2**16) -> list:
+    """task(part) for consecutive slices of a range, on threads if there are several."""
+    tasks = [partial(task, part) for part in _slices(length, step)]
+    return list(_run_all(tasks, None, len(tasks)))
+
+
 def _runs(subject: _Array) -> tuple[_Array, _Array]:
     """Where each run of equal labels starts, and its length."""
     starts = np.flatnonzero(np.diff(subject, prepend=-1))
@@ -1481,8 +1509,6 @@ def _diagonals(stack: _Array) -> _Array:
 # packed: the upper triangles of its diagonal blocks lie end to end in one (K, entries) array, so
 # one block or a hundred take the same few vector operations, and every iterate is symmetric.
 
-_FACTORISED = 1500  # on more variables, dense factorisation costs more than sparse elimination
-
 
 class _Graph(NamedTuple):
     """K symmetric matrices, by the upper-triangle entries that are nonzero in any, in row order."""
@@ -1491,6 +1517,11 @@ class _Graph(NamedTuple):
     rows: _Array
     cols: _Array
     values: _Array  # (K, entries)
+
+
+# The pattern of a graph, with an integer in place of each value: 0 for an absent entry, and one
+# label for each colour class, which is a set of entries that are constrained to be equal.
+_ColouredGraph = _Graph
 
 
 def _flat(p: int, rows: _Array, cols: _Array) -> _Array:
@@ -1531,19 +1562,14 @@ def _links(graph: _Graph) -> _Graph:
     return _keep(graph, graph.rows != graph.cols)
 
 
-def _degrees(graph: _Graph) -> _Array:
-    """Each variable's neighbours in any of the matrices, plus two if its diagonal is listed."""
-    return np.bincount(np.concatenate((graph.rows, graph.cols)), minlength=graph.p)
-
-
 def _lookup(graph: _Graph, rows: _Array, cols: _Array) -> _Array:
     """The (K, len(rows)) values at these index pairs."""
     if not len(graph.rows):
-        return np.zeros((len(graph.values), len(rows)))
+        return np.zeros((len(graph.values), len(rows)), graph.values.dtype)
     flat = graph.rows * graph.p + graph.cols
     wanted = _flat(graph.p, rows, cols)
     slot = flat[:-1].searchsorted(wanted)
-    return np.where(flat[slot] == wanted, graph.values.take(slot, axis=1), 0.0)
+    return np.where(flat[slot] == wanted, graph.values.take(slot, axis=1), 0)
 
 
 def _diagonal(graph: _Graph, name: str) -> _Array:
@@ -1853,7 +1879,7 @@ class _Columnwise(NamedTuple):
     penalize_diagonal: bool = False
     tie: _Coupling | None = None
     group: _Array | None = None  # of each variable; it decides the row of lam2, or the ridges
-    nodes: Callable | None = None  # if there are ridges: the `_Nodes` of some rows and columns
+    nodes: Any = None  # if there are ridges: a function for the `_Nodes` of some rows and columns
     together: _Array | None = None  # variables with the same label here share a block
 
 
@@ -1862,13 +1888,13 @@ class _Penalty(NamedTuple):
     narrow: Callable[[_Array], "_Penalty"] | None  # to some variables; None if it is never split
     screen: Callable | None  # from `tile` and the weights
     rank: _Array  # what to sort the variables of a block by
-    columns: Callable[[], _Columnwise] | None = None  # None if the sweep cannot take it
+    columns: Any = None  # a function that gives its `_Columnwise`; None if the sweep cannot take it
     followed: bool = True  # whether section 15 can take those `columns`
     screens_finer: bool = False  # whether `screen` may split the blocks that section 15 finds
     twins: int = 1  # how many images of each graph the sweep keeps
     crossover: float = 0.45  # the share of nonzeros from which spg beats the sweep, on fMRI
     ties: Callable[[_Graph], _Array] | None = None  # finds those of a result, as `Fit` has them
-    support: _Graph | None = None  # the only entries that may be nonzero, if those are fixed
+    support: Any = None  # a `_ColouredGraph` of the only entries that may be nonzero, if fixed
     core: int = 0  # at most so many variables of that support are left by sparse elimination
     unpenalised: bool = False  # whether it only constrains, so that its dual ball is flat
     lams: tuple = ()  # as a `Fit` reports them
@@ -2221,9 +2247,8 @@ def _tree_nodes(spec: _Tree, rows: _Array, cols: _Array) -> _Nodes:
         root += len(first)
     home = np.full(len(lam1), root, dtype=np.int64)
     home[off_diagonal] = parents[0]
-    nodes = _records(root + 1, _NODE)
-    nodes["parent"] = np.concatenate([*parents[1:], np.full(len(rows) + 1, root)])
-    nodes["weight"][:root] = np.concatenate(weights)
+    parent = np.concatenate([*parents[1:], np.full(len(rows) + 1, root)])
+    nodes = _records(root + 1, _NODE, parent=parent, weight=np.concatenate([*weights, [0.0]]))
     return _Nodes(lam1, home, nodes)
 
 
@@ -2850,9 +2875,7 @@ def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _S
 # Numba compiles no branch that needs such an argument, which spares a first call half the code.
 # The kernels' inner loops avoid branches, for the reason given in section 2.
 
-_LARGE = 1500  # a larger block's matrices are too costly to factorise, and too large for a cache
 _SINGLE = 2.0**-24  # the relative error of rounding to single precision
-_SINGLE_SIZE = 4000  # on a smaller block, it saves far less than compiling its kernels takes
 _SINGLE_SWEEPS = 25  # about twice what a block that is not stiff needs
 _PANEL = 16  # columns whose strided writes to W are put off, and then done together
 _WIDE_PANEL = 64  # the same for a large block, where a second thread does those writes
@@ -2860,7 +2883,6 @@ _GRAM = 200  # the most active entries for which a compact copy of W stays in th
 _CALL = 2**25  # multiplications after which a call returns, so that Ctrl-C is heard
 _SWEEP_BYTES = 16  # per p^2 and per graph
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
-_ALWAYS_SWEPT = 32  # on so few variables, it is the fastest however dense the graph
 _ADMITTED = 0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
 _OVERSHOOT = 0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
 _TRUST = 0.3  # the relative change in t within which its quadratic model holds
@@ -2890,6 +2912,7 @@ class _State(NamedTuple):
     diagonal: _Array  # (K, p): theta's
     variances: _Array  # of the first graph
     lam1: _Array  # (p, p), or one row that serves all
+    lam1_stride: int  # 1, or else 0: what a variable is multiplied by to give its row
     lam1_diagonal: _Array
     group: _Array  # of each variable
     ridge: _Array  # for each pair of groups
@@ -3247,7 +3270,7 @@ def _solve_column(
     # until the end, since all else in the objective but -log t and the ridge is linear in it.
     _short_loops()
     j = control.column
-    lam1 = state.lam1[j % len(state.lam1)]
+    lam1 = state.lam1[j * state.lam1_stride]
     scale = 1.0
     settled = False
     total = 0.0
@@ -3294,7 +3317,7 @@ def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, ti
     # downwards. The all-pairs ball contains the chain's, so there the test errs on the safe side.
     S = state.S
     real = S.dtype.type
-    lam1 = state.lam1[j % len(state.lam1)]
+    lam1 = state.lam1[j * state.lam1_stride]
     entries = range(len(lam1))
     if tie is not None:
         lam2 = tie.lam2[state.group[j]]
@@ -3404,7 +3427,7 @@ def _admit(
             layer.pull = -rate * Wx[k, i] - column.cells[a, k].ws
             layer.curvature = rate * state.W[k, i, i]
             layer.value = 0.0
-        lam1 = state.lam1[j % len(state.lam1), i]
+        lam1 = state.lam1[j * state.lam1_stride, i]
         if tie is None:
             only = entry[0]
             only.value = _soft(only.pull, lam1) / (only.curvature + column.cells[a, 0].ridge)
@@ -3547,7 +3570,7 @@ def _list_violations(state: _State, outside: _Array, found: _Array) -> int:
     graphs, p = state.diagonal.shape
     count = 0
     for i in range(p):
-        lam1 = state.lam1[i % len(state.lam1)]
+        lam1 = state.lam1[i * state.lam1_stride]
         for k in range(graphs):
             weight = state.weights[k]
             for j in range(i):
@@ -3637,8 +3660,7 @@ def _logdet_excess(theta: Any, W: _Array, change: Any) -> float:
         own -= 1
         return own.sum(), (np.einsum("ij,ij,i->j", E, E, 1 / diagonal) * diagonal[band]).sum()
 
-    bands = [partial(sums, band) for band in _slices(len(W), _WIDE_PANEL)]
-    trace, energy = np.sum(list(_run_all(bands, None, len(bands))), axis=0)
+    trace, energy = np.sum(_in_slices(sums, len(W), _WIDE_PANEL), axis=0)
     norm = math.sqrt(energy)
     return trace - energy / (2 * (1 - norm)) if norm < 1 else -math.inf
 
@@ -3790,7 +3812,7 @@ def _sweep_state(part: _Part, columns: _Columnwise, init: _Graph | None, error: 
     group = np.zeros(p, dtype=np.int64) if columns.group is None else _writable(columns.group)
     ridge = np.zeros([group.max() + 1] * 2)
     frozen = part.penalty.support is not None
-    lams = lam1, lam1_diagonal
+    lams = lam1, columns.lam1.ndim // 2, lam1_diagonal
     return _State(S, W, weights, diagonal, variances[0], *lams, group, ridge, frozen, slack - error)
 
 
@@ -3831,8 +3853,7 @@ def _sweep_kernel(
 ) -> Callable:
     """The sweep that suits a state, with its scratch: all but its rows and its control."""
     count, p = state.diagonal.shape
-    graphs = _records(count, _GRAPH)
-    graphs["weight"] = state.weights
+    graphs = _records(count, _GRAPH, weight=state.weights)
     everyone = np.arange(p, dtype=np.uint32)  # unsigned, which skips the negative-index test
     cells = _records(p * count, _CELL).reshape(p, count)
     column = _Column(everyone.copy(), everyone.copy(), cells, graphs, _records(count, _LAYER))
@@ -3904,23 +3925,15 @@ def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, contr
     return x
 
 
-def _first_controls(part: _Part, bold: bool, most_nonzeros: float) -> Any:
+def _first_controls(part: _Part, bold: bool, **values: Any) -> Any:
     """An array of one `_CONTROL` record."""
     # Bold sweeps over-relax W and solve their columns roughly. That saves most of the work, but can
     # diverge when W is nearly singular.
     tol = (_ROUGH if bold else _FINE) * sum(part.weights.tolist())
     if part.penalty.unpenalised:  # its ball leaves no slack
         tol *= _ROUGH
-
-    controls = _records(1, _CONTROL)
-    control = controls[0]
-    control["tol"] = control["first_tol"] = tol
-    control["bold"] = bold
-    control["relaxation"] = 1.0
-    control["least"] = math.inf
-    control["stop"] = -1
-    control["most_nonzeros"] = most_nonzeros
-    return controls
+    start = {"tol": tol, "first_tol": tol, "relaxation": 1.0, "least": math.inf, "stop": -1}
+    return _records(1, _CONTROL, bold=bold, **start, **values)
 
 
 def _lag(part: _Part, columns: _Columnwise) -> float:
@@ -3943,7 +3956,7 @@ def _most_nonzeros(part: _Part) -> float:
 def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = math.inf) -> _Steps:
     """Sweep until W diverges, or the graph proves to have more nonzeros than the `limit`."""
     p = part.S.p
-    columns = cast(Callable, part.penalty.columns)()
+    columns = part.penalty.columns()
     init = part.init and _twinned(part.init, _images(columns))
     if init and 2 * (np.count_nonzero(init.values) - len(init.values) * p) > limit:
         return
@@ -3958,7 +3971,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = math.inf
     kernel = _sweep_kernel(state, columns.tie)
     advance = _advance_large if p > _LARGE else _advance
     lag = _lag(part, columns) / part.penalty.twins
-    controls = _first_controls(part, bold, limit)
+    controls = _first_controls(part, bold, most_nonzeros=limit)
     control = controls[0]
 
     sweep = side = 0
@@ -4002,12 +4015,10 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = math.inf
 # they are certified, so their gap is that of the original. The sweep stops at the first point that
 # it cannot certify, and leaves that to the driver.
 
-_FOLLOWED = 512  # on more variables, screening and LAPACK save more than this does
 _FOLLOWING_BYTES = 130  # per p^2 and per graph, for one point
 _FOLLOWING_SWEEPS = 120  # a point that needs more is better served by another solver
 _MOVE_OVER_GAP = 30.0  # a sweep that moves W by so many times tol often leaves a gap below tol
 _SAFE_MOVE = 2.5  # the same with a wide margin, which brings a lone fit's entries nearer too
-_SAFE_SIZE = 64  # on more variables, a certificate that fails costs about as much as that margin
 _STIFF_PULL = 1e3  # where h x^2 is larger, rounding in the prox could show in the gap
 _CHEAP_CALL = 2**13  # points times K p^2: about the least work that is worth a call
 _AT_ONCE = 25  # the most points of one call, as a search may stop before it needs them all
@@ -4039,7 +4050,7 @@ def _follow_ridges(state: _State, tree: _Ridges, theta: _Array, control: Any) ->
     push = _stiffness(control.share)
     count = 0
     for i in range(len(S)):
-        lam1 = state.lam1[i % len(state.lam1)]
+        lam1 = state.lam1[i * state.lam1_stride]
         nodes = tree.node[state.group[i]]
         for j in range(_unsigned(i + 1), _unsigned(len(S))):
             tree.curvature[count] = h = push * state.variances[i] * state.variances[j]
@@ -4076,7 +4087,7 @@ def _label_blocks(state: _State, tie: Any, entry: Any, together: _Array, label: 
     _short_loops()
     count = 0
     for i in range(len(label)):
-        lam1 = state.lam1[i % len(state.lam1)]
+        lam1 = state.lam1[i * state.lam1_stride]
         label[i] = count
         count += 1
         for j in range(i):
@@ -4124,7 +4135,7 @@ def _into_box(state: _State, tree: Any, theta: _Array, push: float, W: _Array) -
     w = state.weights[0]
     linear = 0.0
     for i in range(len(S)):
-        lam1 = state.lam1[i % len(state.lam1)]
+        lam1 = state.lam1[i * state.lam1_stride]
         stiffness = push * w * state.variances[i]
         for j in range(len(S)):
             lam = state.lam1_diagonal[i] if i == j else lam1[j]
@@ -4148,7 +4159,7 @@ def _into_ball(state: _State, tie: Any, entry: Any, theta: _Array, push: float, 
     p = S.shape[1]
     linear = 0.0
     for i in range(p):
-        row = state.lam1[i % len(state.lam1)]
+        row = state.lam1[i * state.lam1_stride]
         for j in range(_unsigned(i), _unsigned(p)):
             is_edge = i != j
             lam1 = row[j] if is_edge else state.lam1_diagonal[i]
@@ -4186,19 +4197,21 @@ def _predictor_step(control: Any, lam1: float, lam2: float) -> tuple[float, floa
     """
     last1, last2 = control.previous_lam1, control.previous_lam2
     step1, step2 = lam1 - last1, lam2 - last2
-    length = control.step1**2 + control.step2**2 + 1e-300
+    length = math.hypot(control.step1, control.step2) ** 2 + 1e-300
     along = (step1 * control.step1 + step2 * control.step2) / length
     aside = (step1 * control.step2 - step2 * control.step1) / length
-    size = last1**2 + last2**2
+    size = math.hypot(last1, last2)
     control.previous_lam1, control.previous_lam2 = lam1, lam2
-    control.step1, control.step2 = (step1, step2) if size else (0.0, 0.0)
+    if not size:  # there is no solution to start from
+        return 0.0, 0.0
+    control.step1, control.step2 = step1, step2
 
     # A prediction is worth little unless the first sweep's columns are as accurate as it is.
-    change = math.hypot(step1, step2) / (math.hypot(lam1 + last1, lam2 + last2) + 1e-300)
-    control.tol = control.first_tol * (_FINE / _ROUGH + change**3 if size else 1.0)
+    change = math.hypot(step1, step2) / math.hypot(lam1 + last1, lam2 + last2)
+    control.tol = control.first_tol * (_FINE / _ROUGH + change**3)
     if along != 0.0 and abs(aside) < 0.1 and -1.0 <= along <= 2.0:
         return along, 0.0
-    return 0.0, max(-(step1 * last1 + step2 * last2) / (size + 1e-300), -0.5)
+    return 0.0, 1.0 - min((lam1 * last1 + lam2 * last2) / size**2, 1.5)
 
 
 @_inner_kernel
@@ -4371,7 +4384,7 @@ def _ridges(part: _Part, columns: _Columnwise, state: _State) -> _Ridges:
     starts, sizes = _runs(state.group[order])
     a, b = np.triu_indices(len(starts))
     rows, cols = order[starts[a]], order[(starts + sizes - 1)[b]]
-    _, home, nodes = cast(Callable, columns.nodes)(rows, cols)
+    _, home, nodes = columns.nodes(rows, cols)
     node = np.empty(state.ridge.shape, dtype=np.int64)
     _write(node[None], state.group[rows], state.group[cols], home)
     entries = state.S.size
@@ -4425,7 +4438,7 @@ def _path_solver(
 
     The first run is the longest, and starts with the part's own. `previous` has those of its start.
     """
-    columns = cast(Callable, part.penalty.columns)()
+    columns = part.penalty.columns()
     state = _sweep_state(part, columns, None, 0.0)
     points = _no_points(part, state, columns.together, len(first_run), options)
     _start_path(part, columns, state, points.work)
@@ -4433,15 +4446,24 @@ def _path_solver(
     kernel = _sweep_kernel(state, columns.tie, points, tree)
     x = _sweep_rows(part, part.S.p**2, np.zeros((2, part.S.p + 1), dtype=np.int64))
 
-    controls = _first_controls(part, True, math.inf if part.init else _most_nonzeros(part))
-    control = controls[0]
-    control["until"] = most_sweeps = min(options.max_iter or 0, _FOLLOWING_SWEEPS)
+    most_sweeps = min(options.max_iter or 0, _FOLLOWING_SWEEPS)
     move = _MOVE_OVER_GAP if any(previous) or part.S.p <= _SAFE_SIZE else _SAFE_MOVE
-    control["target"] = move * part.penalty.twins * points.tol
-    control["lam1"], control["lam2"] = first_run[0]
-    control["previous_lam1"], control["previous_lam2"] = previous
-    control["share"] = 1.0
-    control["cold"] = part.init is None
+    lam1, lam2 = first_run[0]
+    previous_lam1, previous_lam2 = previous
+    controls = _first_controls(
+        part,
+        bold=True,
+        cold=not part.init,
+        most_nonzeros=math.inf if part.init else _most_nonzeros(part),
+        until=most_sweeps,
+        target=move * part.penalty.twins * points.tol,
+        lam1=lam1,
+        lam2=lam2,
+        previous_lam1=previous_lam1,
+        previous_lam2=previous_lam2,
+        share=1.0,
+    )
+    (control,) = controls
 
     def solve(run: list[tuple]) -> _Solved:
         points.lams[: len(run)] = run
@@ -4471,7 +4493,6 @@ def _path_solver(
 
 _PRECISION = 1e-14  # rounding hides any smaller gap
 _FALSE_BOUND = 1e-6  # a gap as far below zero as this is a fault
-_BATCH = 128  # small blocks are solved together, in parts of about this many variables
 _DENSE_BYTES = {"spg": 190, "admm": 200, "newton": 220}  # peak memory, per p^2 and per graph
 _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 500}
 
@@ -4619,6 +4640,7 @@ class _Solver(NamedTuple):
     steps: Callable[[_Part, _Goal], _Steps]
     cost: Callable[[_Part], tuple[float, float]]  # its bytes, and the multiplications in a step
     patience: int  # the steps in which it must cut its residual 3-fold, or else hand over
+    same_as_path: bool = False  # whether it would only repeat what section 15 has tried
 
 
 def _dense_cost(name: str, part: _Part) -> tuple[float, float]:
@@ -4644,7 +4666,7 @@ def _sweeps_to_the_end(part: _Part, goal: _Goal) -> _Steps:
 
 
 _SOLVERS = {
-    "cd while sparse": _Solver(_sweeps_while_sparse, _sweep_cost, 30),
+    "cd while sparse": _Solver(_sweeps_while_sparse, _sweep_cost, 30, same_as_path=True),
     "spg": _Solver(partial(_dense_steps, _spg), partial(_dense_cost, "spg"), 150),
     # On mixed units ADMM's residual rests while rho adapts, and a sweep costs many of its steps.
     "admm": _Solver(partial(_dense_steps, _admm), partial(_dense_cost, "admm"), 450),
@@ -4739,8 +4761,8 @@ def _check_bound(part: _Part, theta: _Graph, excess: float) -> None:
 
 def _solve(part: _Part, options: _Options) -> _Solution:
     solvers = (options.order or _solver_order)(part, options.solver)
-    if options.swept and len(solvers) > 2:  # those begin with the sweep
-        del solvers[0]
+    if options.swept:
+        solvers = [solver for solver in solvers if not solver.same_as_path]
     what = f"the largest block, of {part.S.p} variables,"
     _check_memory(solvers[0].cost(part)[0], what, "raise the penalty, so that screening splits it")
     _report(options.verbose, "solving {} variables", part.S.p)
@@ -4806,7 +4828,7 @@ def _batches(rank: _Array, blocks: _Array, coupled: _Array) -> list[_Batch]:
 
 def _part_threads(model: _Model, batches: list[_Batch]) -> int:
     """How many parts are worth a thread each, and fit in memory together."""
-    large = [len(batch.variables) for batch in batches if batch.sizes[0] > 100]
+    large = [len(batch.variables) for batch in batches if batch.sizes[0] > _THREADED_BLOCK]
     needed = max(_DENSE_BYTES.values()) * len(model.weights) * sum(p * p for p in large)
     return len(large) if _has_room(needed) else 1
 
@@ -5044,11 +5066,11 @@ _MODELS: dict[Callable, Callable[..., _Model]] = {}  # each estimator's private 
 _OF_ONE_GRAPH: list[Callable] = []  # those that take no stack, which is known before any S is
 
 
-def _estimator(describe: Callable, one_graph: bool = False) -> Callable[[_Estimator], _Estimator]:
-    def note(estimator: _Estimator) -> _Estimator:
+def _estimator(describe: Any, one_graph: bool = False) -> Callable[[_Estimator], _Estimator]:
+    def note(estimator: Any) -> Any:
         _MODELS[estimator] = describe
         for function in estimator, describe:  # `inspect` is too slow to ask at every call
-            cast(Any, function).__signature__ = inspect.signature(function)
+            function.__signature__ = inspect.signature(function)
         if one_graph:
             _OF_ONE_GRAPH.append(estimator)
         return estimator
@@ -5074,10 +5096,10 @@ def _check_count(free: tuple[str, ...], given: int, exact: bool = True) -> None:
         raise ValueError(f"{fault}; pass each once, and levels or regions by keyword")
 
 
-def _describe(estimator: Callable, S: Any, keywords: dict) -> tuple[_Model, _Options, tuple]:
+def _describe(estimator: Any, S: Any, keywords: dict) -> tuple[_Model, _Options, tuple]:
     """The model and the options in a call of one of our estimators; and its penalties' names."""
     inspect.signature(estimator).bind_partial(S, **keywords)  # which refuses any that it lacks
-    given = cast(Any, estimator).__kwdefaults__ | keywords
+    given = estimator.__kwdefaults__ | keywords
     structure = _required(_MODELS[estimator], ())
     for name in structure:
         _require(name in given, f"the estimator needs {name}; pass that by keyword")
@@ -5114,7 +5136,8 @@ def _layers_at(unit: _Layers, names: list | None, lam1: Any, *lam2: Any) -> _Pen
 
     strength = _number(lam2[0], "lam2")
     terms = [term for term in ("lam2", "lam2_diagonal", "lam2_across") if getattr(unit, term) == 1]
-    spec = unit._replace(lam1=lam, **cast(dict, dict.fromkeys(terms, strength)))
+    strengths: dict = dict.fromkeys(terms, strength)
+    spec = unit._replace(lam1=lam, **strengths)
     return _layered(spec, (_plain(lam), strength))
 
 
@@ -6179,6 +6202,10 @@ def _counts(table: _Array, axis: int = 0) -> _Array:
     return table.shape[axis] - np.isnan(table).sum(axis=axis, dtype=np.int32)
 
 
+def _nonempty_rows(table: _Array) -> _Array:
+    return ~np.isnan(table).all(axis=1)
+
+
 def _zeroed(table: _Array) -> _Array:
     return np.where(np.isnan(table), 0.0, table)
 
@@ -6310,6 +6337,14 @@ class _Design(NamedTuple):
     subjects: list | None  # their labels
     covariates: dict[Any, list]
     categorical: dict[Any, bool]  # for each covariate, whether its type says so
+
+
+def _own_labels(vector: Any) -> list | None:
+    """A mapping's keys, or a vector's labels unless they are a default index."""
+    if isinstance(vector, Mapping):
+        return list(vector)
+    labels = _labels(vector, 0)
+    return None if labels and _is_default_index(labels) else labels
 
 
 def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any, Any]:
@@ -6501,6 +6536,7 @@ class _Data(NamedTuple):
     reading: _Reading
     labels: list | None  # what a result calls the columns: the caller's `names`, or else their own
     lazy: _Source | None  # if that is what the caller gave
+    p: int
     samples: Sequence["_Sample"] = ()  # from cleaning on
 
 
@@ -6515,12 +6551,16 @@ def _lazy_tables(S: _Source) -> _Tables:
 
 
 def _checked_reading(reading: _Reading) -> _Reading:
-    checks = {"missing": _flag, "robust": _flag, "hidden": partial(_integer, least=0)}
-    given = {"center": _flag(reading.center, "center")}
+    checks: dict[str, Callable] = {
+        "missing": _flag,
+        "robust": _flag,
+        "hidden": partial(_integer, least=0),
+    }
+    given: dict = {"center": _flag(reading.center, "center")}
     for name, check in checks.items():
         if getattr(reading, name) is not None or not reading.mends:
-            given[name] = cast(Callable, check)(getattr(reading, name), name)
-    return reading._replace(**cast(dict, given))
+            given[name] = check(getattr(reading, name), name)
+    return reading._replace(**given)
 
 
 def _split_scans(group: Any, title: str) -> _Tables:
@@ -6576,7 +6616,7 @@ def _given_tables(X: Any, reading: _Reading) -> tuple[_Tables, list[_Design]]:
 
 def _blank_strays(table: _Array, title: str, names: list | None) -> None:
     """Make zeros of the columns that measure nothing: constant or empty ones, and row counters."""
-    filled_rows = _counts(table, axis=1) > 0
+    filled_rows = _nonempty_rows(table)
     _require(filled_rows.sum() > 1, f"{title} has under 2 rows with values; give more samples")
     counters = _row_counters(table, names)
     if counters.any():
@@ -6598,14 +6638,15 @@ def _read(X: Any, reading: _Reading, names: Iterable | None = None) -> _Data:
     fault = "center is False, but subjects lose their own means"
     _require(reading.center or not designs[0].subjects, f"{fault}; leave out one of the two")
 
-    labels = _per_column(names, "names", tables.arrays[0].shape[1], tables.names) or tables.names
+    _, p = tables.arrays[0].shape
+    labels = _per_column(names, "names", p, tables.names) or tables.names
     tables = tables._replace(names=tables.names or labels)
     if reading.mends or lazy:
         for table, title in zip(tables.arrays, tables.titles, strict=True):
             _blank_strays(table, title, tables.names)
     else:
         _check_samples(tables, reading.center)
-    return _Data(tables, designs, reading, labels, lazy)
+    return _Data(tables, designs, reading, labels, lazy, p)
 
 
 # ==== 22. Subjects ================================================================================
@@ -6760,38 +6801,42 @@ def _has_form_of_code(levels: _Array) -> _Array:
     return marked
 
 
-def _suits_as_code(value: float, distance: float, scale: _Array) -> bool:
-    """Whether a value at this distance from a column's ordinary values could be a code there."""
+def _suits_as_code(value: float, distance: float, steps: float, scale: _Array) -> bool:
+    """Whether a value could be a code, at a distance of so many usual steps from a scale."""
+    lowest = scale[0]
+    if value < 0 <= lowest:
+        return not 0.5 <= steps <= 1.5  # unless it continues the scale
+    size = abs(value)
+    if steps <= 1.5 or size > 9:
+        return steps > 1.5
     # One digit may well be a level of an uneven scale, as in doses of 1, 2, 4 and 8.
-    if abs(value) > 9 or value < 0 <= scale[0]:
-        return True
     widest_step = np.diff(scale).max()
     if widest_step == 1:
-        return value != 7 or scale[0] > 0  # days of a week run from 0 to 7
-    return abs(value) == 9 and len(scale) > 3 and distance > max(widest_step, np.ptp(scale) / 2)
+        return value != 7 or lowest > 0  # days of a week run from 0 to 7
+    return size == 9 and len(scale) > 3 and distance > max(widest_step, np.ptp(scale) / 2)
 
 
 def _column_codes(column: _Array, least_surprise: float) -> list[float]:
     """The missing-value codes in a column: values of that form, beyond a gap that is no chance."""
     levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-    (ordinary,) = np.nonzero(~_has_form_of_code(levels))
+    ordinary = np.flatnonzero(~_has_form_of_code(levels))
     if len(ordinary) < 2:
         return []
-    scale = levels[ordinary[0] : ordinary[-1] + 1]
-    step = np.sort(np.diff(scale))[len(scale) // 2 - 1]
+    lowest, *_, highest = ordinary
+    scale = levels[lowest : highest + 1]
+    step = np.median(np.diff(scale))
 
     codes = []
-    for outwards in np.arange(ordinary[0], -1, -1), np.arange(ordinary[-1], len(levels)):
-        for inner, outer in itertools.pairwise(outwards):
-            value = levels[outer]
+    for outwards in range(lowest, -1, -1), range(highest, len(levels)):
+        for place, (inner, outer) in enumerate(itertools.pairwise(outwards), 1):
+            value, count = levels[outer], counts[outer]
             distance = abs(value - levels[inner])
+            steps = distance / step
             # Minus the log probability that, in a smooth distribution, the next level is empty and
             # all the values beyond it coincide.
-            surprise = math.sqrt(counts[inner] * counts[outer])
-            surprise += (counts[outer] - 1) * abs(math.log(distance / step))
-            off_scale = distance > 1.5 * step or (distance < step / 2 and value < 0 <= scale[0])
-            if off_scale and surprise > least_surprise and _suits_as_code(value, distance, scale):
-                codes += levels[outwards[abs(outwards - inner) > abs(outwards - outer)]].tolist()
+            surprise = math.sqrt(counts[inner] * count) + (count - 1) * abs(math.log(steps))
+            if surprise > least_surprise and _suits_as_code(value, distance, steps, scale):
+                codes += list(levels[outwards[place:]])
                 break
     return codes
 
@@ -6815,15 +6860,15 @@ def _coded_cells(table: _Array) -> _Array:
 
 def _doubtful_zeros(table: _Array) -> Iterator[int]:
     """The continuous columns with a spike at zero that is not the natural end of their range."""
-    zeros = np.count_nonzero(table == 0, axis=0)
-    for j in np.flatnonzero(zeros > 2 + len(table) / 50):
-        others = table[np.abs(table[:, j]) > 0, j]
-        levels, counts = np.unique(others, return_counts=True)
-        if len(levels) <= _RATINGS or zeros[j] <= 3 * counts.max():
+    shares = np.mean(table == 0, axis=0)
+    for j in np.flatnonzero(shares > 0.02 + 2 / len(table)):
+        column = table[:, j]
+        levels, counts = np.unique(column[np.abs(column) > 0], return_counts=True)
+        if len(levels) <= _RATINGS or shares[j] * len(table) <= 3 * counts.max():
             continue
         # Counts and abundances approach zero. Within a column's range, a few zeros do no harm.
-        apart = levels[0] > max(np.median(others) / 4, levels[0] == 1) or levels[-1] < 0
-        if apart or (levels[0] < 0 and zeros[j] > len(table) / 10):
+        lowest = levels[0]
+        if shares[j] > 0.1 if lowest < 0 else lowest > np.median(levels) / 4:
             yield j
 
 
@@ -6913,7 +6958,7 @@ def _robust_scores(given: _Array, codes: _Array, scan: Any, gaps: bool) -> _Arra
     if scan is not None:
         table = _levelled(table, scan)
     bulk = _bulk(table)
-    kept = (_wild_rows(bulk.distances) == 0) & (_counts(table, axis=1) > 0)
+    kept = (_wild_rows(bulk.distances) == 0) & (_nonempty_rows(table))
     if kept.mean() < 0.995:  # fewer rows hardly move the bulk
         bulk = _bulk(table[kept])
     Z = _normal_scores(table[kept] if gaps else np.where(codes, bulk.medians, table)[kept])
@@ -7110,7 +7155,7 @@ def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
         centred *= np.sqrt(n * shares)[:, None]
         return centred
 
-    counted = _counts(table, axis=1) > 0
+    counted = _nonempty_rows(table)
     if not counted.all():
         rows = _filled(table[counted], scan if scan is None else scan[counted], weights[counted])
         count = np.count_nonzero(counted)
@@ -7131,34 +7176,16 @@ def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
 
 def _pair_shares(table: _Array) -> _Array:
     """The share of a table's nonempty rows that have both of two columns; one 1 if all have."""
-    seen = ~np.isnan(table)
-    seen = seen[seen.any(axis=1)]
+    seen = ~np.isnan(table[_nonempty_rows(table)])
     if seen.all():
         return np.ones(())
     columns = np.array(seen.T, dtype=float, order="C")
     return _product(columns, columns) / len(seen)
 
 
-def _variance_change_by_em(sample: "_Sample") -> float:
-    """The b for which EM's correlations vary 1 + b (1 - share) times as much as pairwise ones."""
-    # Where the rows are few, the prior shrinks the correlations, and their noise with them; or the
-    # regressions that fill the cells add noise. The weights leave out the clear edges.
-    columns = _spaced(_neutral_order([sample.filled]))
-    shares = _pair_shares(sample.cleaned[:, columns]) + 1e-9
-    rows = np.count_nonzero(sample.weights) * shares
-    observed = _zeroed(_standardised(sample.cleaned[:, columns]))
-    pairwise = (_gram(observed) / rows) ** 2
-    by_em = _gram(_unit_columns(sample.filled[:, columns]).T) ** 2
-    weights = (1 - shares) * (rows > 1) / (20 + rows * (pairwise + by_em)) ** 2
-    change = (weights * (by_em - pairwise)).sum() / (
-        weights * pairwise * (1 - shares) + 1e-300
-    ).sum()
-    return float(np.clip(change, -min(0.6, (len(columns) / rows.mean()) ** 2), 1))
-
-
 def _marginal_information(count: "_Count", shares: _Array) -> _Array:
     """The fraction of the information on a correlation that is left by such shares of the rows."""
-    return shares / (1 + count.em_change * (1 - shares))
+    return shares / (1 - count.shrinkage * (1 - shares))
 
 
 def _observed_information(count: "_Count", B: Any) -> _Array:
@@ -7290,12 +7317,11 @@ def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_
 # and `missing`, once for all groups. Ranks, weights and filling destroy exact relations, ties and
 # order, so later stages look for those in the table as it was given.
 
-_THREADED_CELLS = range(2**16, 2**22)
-
 
 class _Sample(NamedTuple):
     """One table, ready for use. Its rows are sorted by subject."""
 
+    title: str  # what a message calls it
     given: _Array  # as it came
     order: _Array  # where each row was in the caller's table
     subject: _Array | None  # of each row
@@ -7324,13 +7350,13 @@ def _sorted_sample(table: _Array, design: _Design, subject: Any, title: str, gap
     order = np.arange(len(table))
     scan = np.zeros_like(order)
     if subject is None:
-        return _Sample(table, order, None, scan, False, table)
+        return _Sample(title, table, order, None, scan, False, table)
     scan = subject * len(table) + design.scan
     order = scan.argsort(kind="stable")
     table, scan = table[order], scan[order]
-    repeated = _is_repeated(scan[_counts(table, axis=1) > 0], title)
+    repeated = _is_repeated(scan[_nonempty_rows(table)], title)
     cleaned = np.where(_dead_cells(table, scan), np.nan, table) if repeated and gaps else table
-    return _Sample(table, order, subject[order], scan * repeated, repeated, cleaned)
+    return _Sample(title, table, order, subject[order], scan * repeated, repeated, cleaned)
 
 
 def _map_samples(function: Callable, samples: Sequence[_Sample]) -> list:
@@ -7382,7 +7408,7 @@ def _clean(data: _Data) -> _Data:
         samples = [sample._replace(coded=_coded_cells(sample.cleaned)) for sample in samples]
     cleaned, decided = _cleaned_tables(samples, reading)
     for k, table in enumerate(cleaned):
-        counted = _counts(table, axis=1) > 0
+        counted = _nonempty_rows(table)
         weights = counted * _capped_weights(counted, samples[k].subject)
         samples[k] = samples[k]._replace(cleaned=table, weights=weights)
 
@@ -7405,9 +7431,14 @@ def _counted(sample: _Sample) -> _Array:
     return sample.weights > 0
 
 
+def _counted_cells(sample: _Sample) -> _Array:
+    """The table as it was given, with NaN for the cells that count for nothing."""
+    return np.where(np.isnan(sample.cleaned), np.nan, sample.given)
+
+
 def _exact_table(sample: _Sample) -> _Array:
     """The cells that count, changed only in ways that keep any exact relation between columns."""
-    table = np.where(np.isnan(sample.cleaned), np.nan, sample.given)
+    table = _counted_cells(sample)
     if not sample.repeated:
         return table
 
@@ -7623,6 +7654,11 @@ def _residual_correlations(S: _Source, k: int, B: Any, band: slice) -> _Array:
     return (B @ (_product(S.data[k], left) if S.lazy else left.T)).T
 
 
+def _degrees(graph: _Graph) -> _Array:
+    """Each variable's neighbours in any of the matrices, plus two if its diagonal is listed."""
+    return np.bincount(np.concatenate((graph.rows, graph.cols)), minlength=graph.p)
+
+
 def _directed(S: _Source, links: _Graph) -> _Array:
     """The (2, links) ends of each link: the one with fewer neighbours, and then its parent."""
     ends = np.array([links.rows, links.cols])
@@ -7655,8 +7691,10 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
 # nearly a total does the same harm, as it links all its items; with many rows, that shows too.
 
 _NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
-_SPECTRUM = 1500  # the most columns whose eigenvalues are computed together
-_FEW = 4  # with fewer dimensions than this missing, a long total is no coincidence
+_RANK_MARGIN = 4  # totals may cost fewer dimensions than this; few rows or a filter cost more
+_SPARE_ROWS = 8  # beyond the number of columns, without which they are collinear by chance
+_MOST_TOTALS = 0.25  # of the columns; more are the rank of a filter, or a smooth field
+_FEWEST_PARTS = 4  # a near relation among no more columns is a strong edge, and no composition
 _TOTAL_INFLATION = 100  # 1 / (1 - R^2) of a near total is at least this
 _TOTAL_PARTIALS = 1.9  # its squared partial correlations add up to more; a hub's, to about 1
 _INDEFINITE = -1e-5  # a lower eigenvalue than single precision would explain
@@ -7739,7 +7777,7 @@ def _relations(S: _Source, columns: _Array, n: float, cutoff: float) -> Iterator
         # Few rows or a filter leave relations that take in most of the rank. Those are passed
         # over, unless they are totals and the rows could have told the columns apart.
         short = size <= max(2, rank / 2) and size < n
-        if short or (total and lacking < _FEW and rank < n - 1):
+        if short or (total and lacking < _RANK_MARGIN and rank < n - 1):
             first = fewer[0] if total else members[0]
             yield columns[[first, *members[members != first][::-1]]].tolist()
 
@@ -7762,7 +7800,7 @@ def _near_defects(S: _Source, columns: _Array, n: float) -> _Defects:
     T = _inverse(_correlations(S, columns, columns))
     relations = []
     lacking = 0
-    most_removed = len(columns) // _FEW + 1  # more are the rank of a filter, or a smooth field
+    most_removed = int(_MOST_TOTALS * len(columns)) + 1
     for _ in range(most_removed + 1):
         j = _most_nearly_determined(T, n)
         if j is None:
@@ -7773,7 +7811,7 @@ def _near_defects(S: _Source, columns: _Array, n: float) -> _Defects:
         members = order[weights[order] > second / 4]
         if second < 0.8 and (weights * weights).sum() < 6:  # one column stands against the rest
             relations.append(members)
-        elif len(members) > max(len(columns) / 2, _FEW):
+        elif len(members) > max(len(columns) / 2, _FEWEST_PARTS):
             lacking += 1
         T -= np.outer(T[j], T[j] / T[j, j])  # the inverse without that column
         T[j, j] = 1.0
@@ -7808,10 +7846,10 @@ def _defects(S: _Source, n: float, nearly: bool = False) -> _Defects:
         judged = len(values)  # of the columns, if they are many
         rank = int(np.count_nonzero(values > cutoff))
         if rank == p:
-            near = _near_defects(S, columns, n) if nearly and n > p + 2 * _FEW else _Defects([])
+            near = _near_defects(S, columns, n) if nearly and n > p + _SPARE_ROWS else _Defects([])
             return near._replace(relations=relations + near.relations)
 
-        suspects = [columns] if judged == p < max(n, rank + _FEW) else []
+        suspects = [columns] if judged == p < max(n, rank + _RANK_MARGIN) else []
         size = int(min(max(n // 2, 1), _NEIGHBOURS, p - 1))
         suspects += _singular_neighbourhoods(S, columns, size)
         found = _distinct_relations(r for some in suspects for r in _relations(S, some, n, cutoff))
@@ -7854,28 +7892,23 @@ def _suspect_columns(table: _Array, filled: _Array) -> Iterator[_Array]:
     for j in np.argsort(-inflation)[: min(np.count_nonzero(inflation > 5), 2 * _NEIGHBOURS)]:
         order = np.argsort(-np.abs(T[j]) / np.sqrt(inflation))
         complete = np.logical_and.accumulate(~np.isnan(table[:, order]), axis=1).sum(axis=0)
-        enough = complete > np.arange(len(order)) + 2 * _FEW
+        enough = complete > np.arange(len(order)) + _SPARE_ROWS
         yield np.sort(order[: min(np.count_nonzero(enough), 4 * _NEIGHBOURS)])
 
 
-def _row_sum_defects(table: _Array) -> _Defects:
-    """What a few complete rows can show: that all rows have one sum, or that a column is it."""
-    p = table.shape[1]
-    rows = _complete_rows(table, np.arange(p))
-    if len(np.unique(rows, axis=0)) < 2 * _FEW - 2:
-        return _Defects([])
-    sums = rows.sum(axis=1, keepdims=True)
-    if np.ptp(sums) < 1e-6 * _ranges(rows).max():
-        return _Defects([], "singular (all its complete rows have one sum)", 1)
-    totals = np.flatnonzero(_means(_standardised(rows) * _standardised(sums)) > 1 - _SINGULAR)
-    return _Defects([[j, *np.delete(np.arange(p), j).tolist()] for j in totals[:1].tolist()])
+def _is_composition(table: _Array) -> bool:
+    """Whether a table's complete rows all have one sum, which a few of them suffice to show."""
+    rows = np.unique(table[~np.isnan(table).any(axis=1)], axis=0)
+    return len(rows) > 5 and np.ptp(rows.sum(axis=1)) < 1e-6 * np.ptp(rows)
 
 
 def _holds_in_all_rows(table: _Array, relation: list[int]) -> bool:
     """Whether a relation that some rows show holds in all the rows that have its columns."""
-    Z = _standardised(_complete_rows(table, np.array(relation)))
-    residuals = Z[:, 0] - Z[:, 1:] @ lstsq(Z[:, 1:], Z[:, 0])[0]
-    return residuals.var() < (_SINGULAR if len(relation) == 2 else 2 / _TOTAL_INFLATION)
+    rows = _complete_rows(table, np.array(relation))
+    if len(rows) <= len(relation):  # too few to contradict it
+        return True
+    least = svdvals(_unit_columns(rows - _means(rows))).min()
+    return least**2 < (_SINGULAR if len(relation) == 2 else 1 / _TOTAL_INFLATION)
 
 
 def _sample_defects(sample: _Sample) -> _Defects:
@@ -7884,13 +7917,18 @@ def _sample_defects(sample: _Sample) -> _Defects:
     p = table.shape[1]
     cells = _counts(table, axis=1)
     complete = np.count_nonzero(cells == p)
-    if complete >= min(2 * p, _MOSTLY * np.count_nonzero(cells)):
-        found = [_table_defects(table, np.arange(p), n)]
+    rows = np.count_nonzero(cells)
+    everyone = np.arange(p)
+    if complete >= min(2 * p, _MOSTLY * rows):
+        found = [_table_defects(table, everyone, n)]
     else:
         found = [_table_defects(table, some, n) for some in _suspect_columns(table, sample.filled)]
-        found.append(_row_sum_defects(table))
+        # A relation among most columns has too few complete rows, but EM nearly restores it.
+        found.append(_table_defects(sample.filled, everyone, n))
+        if _is_composition(table):
+            found.append(_Defects([], "singular (all its complete rows have one sum)", 1))
     relations = [relation for one in found for relation in one.relations]
-    if complete < np.count_nonzero(cells):
+    if complete < rows:
         relations = _distinct_relations(filter(partial(_holds_in_all_rows, table), relations))
     return max(found, key=lambda one: one.lacking)._replace(relations=relations)
 
@@ -7927,6 +7965,9 @@ def _warn_of_defects(defects: _Defects, title: str, names: list | None) -> None:
 # `effective_n`, the steps and the tests alike.
 
 _CLIFF = 100  # a fall of the spectrum by this factor, to under its inverse, ends in rounding noise
+_CLIFF_WIDTH = 4  # the eigenvalues over which that fall may be spread
+_CHANCE_TAIL = 6  # the last eigenvalues of a square table, which fall steeply by chance
+_FEWEST_FOR_MEDIAN = 5  # columns; fewer have too few partial correlations to estimate their scale
 _SERIAL_EVIDENCE = 3.0, 3.75  # times 1 / sqrt(n): where a column's weight leaves 0, and reaches 1
 _NEGLIGIBLE = 0.1  # as much inflation as the few columns that seem smooth by chance can give
 _LASTING_LAGS = 1, 10, 20, 30  # the first, and some by which a scan's autocorrelation has died out
@@ -7954,7 +7995,7 @@ class _Count(NamedTuple):
     events: _Array  # how many of each column's cells differ from its median
     remark: str = ""  # what the caller should know of n
     shares: Any = None  # its `_pair_shares`, which are large, and so wait for the study
-    em_change: float = 0.0  # its `_variance_change_by_em`
+    shrinkage: float = 0.0  # of the variance of a correlation that EM fills in wholly
 
 
 def _bartlett_factors(products: _Array) -> _Array:
@@ -8140,8 +8181,8 @@ def _rank_above_rounding(values: _Array) -> int:
     """How many of a table's falling eigenvalues lie above any floor of rounding noise."""
     # The fall may take a few steps. The last few eigenvalues of a square table fall by chance.
     values = values[values > _SINGULAR]
-    for i in range(len(values) - 2 * _FEW + 2):
-        window = values[i : i + _FEW]
+    for i in range(len(values) - _CHANCE_TAIL):
+        window = values[i : i + _CLIFF_WIDTH]
         if _CLIFF * window[-1] < min(window[0], 1):
             return i + 1 + int(np.argmax(window[:-1] / window[1:]))
     return len(values)
@@ -8152,7 +8193,7 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     rows = _complete_rows(table, np.arange(table.shape[1]))
     rows = rows[:, _ranges(rows) > 0]
     _, varying = rows.shape
-    if len(rows) < n or varying <= _FEW:
+    if len(rows) < n or varying <= _RANK_MARGIN:
         return math.inf
     rows = rows[:, _spaced(np.arange(varying), _SPECTRUM)]
     S = _lazy(rows - rows.mean(axis=0))
@@ -8161,7 +8202,7 @@ def _rows_by_rank(table: _Array, n: float) -> float:
     # In a tall table, a floor or a few lost dimensions come from columns that are much alike.
     tall = n > 2 * S.p
     rank = int(np.count_nonzero(values > _SINGULAR)) if tall else _rank_above_rounding(values)
-    least_columns = max(rank + _FEW, 2 * rank if tall else 0)
+    least_columns = max(rank + _RANK_MARGIN, 2 * rank if tall else 0)
     if S.p < least_columns:
         return math.inf
     if rank + 1 >= n:  # it limits only the roughest pairs, so its cause matters little
@@ -8174,7 +8215,9 @@ def _confounds_lost(series: _Array) -> float:
     """How many dimensions of their band standardised series may lack, up to the usual number."""
     rows, p = series.shape
     values, vectors = _eigen(_gram(series) / rows)
-    if p <= _FEW or values[0] < _EMPTY_BAND:  # so faint a direction may be rounding noise
+    if (
+        p < _FEWEST_FOR_MEDIAN or values[0] < _EMPTY_BAND
+    ):  # so faint a direction may be rounding noise
         return _CONFOUNDS
 
     # In d dimensions, a chance partial correlation has the variance 1 / (d - p + 2). Edges and an
@@ -8288,8 +8331,8 @@ def _with_count(order: _Array, sample: _Sample) -> _Sample:
 
 
 def _count(data: _Data) -> _Data:
-    for sample, title in zip(data.samples, data.tables.titles, strict=True):
-        fault = f"{title} is constant in every column"
+    for sample in data.samples:
+        fault = f"{sample.title} is constant in every column"
         _require(not _is_constant(sample).all(), f"{fault}; give columns that vary")
     order = _neutral_order(sample.filled for sample in data.samples)
     return data._replace(samples=_map_samples(partial(_with_count, order), data.samples))
@@ -8328,8 +8371,10 @@ class _Study(NamedTuple):
 
 def _count_with_missing(sample: _Sample) -> _Count:
     shares = _pair_shares(sample.cleaned)
-    change = _variance_change_by_em(sample) if shares.ndim else 0.0
-    return sample.count._replace(shares=shares, em_change=change)
+    # EM's prior shrinks correlations, and their noise with them, the more so the fewer rows there
+    # are for each column. These constants calibrate the tests on simulated nulls.
+    columns_a_row = sample.given.shape[1] / (np.count_nonzero(sample.weights) * shares.mean())
+    return sample.count._replace(shares=shares, shrinkage=min(columns_a_row / 2.5, 0.5))
 
 
 def _study_of(S: _Source, samples: Sequence[_Sample]) -> _Study:
@@ -8357,8 +8402,10 @@ _COLUMNS_A_CAUSE = 5  # measured: with fewer, and 15 to spare, edges can pass fo
 _CAUSE_PRICE = 1.4  # times p log n; true causes gain 1.5 to 7, and real scans about 1
 _STANDS_OUT = 1.3  # the least factor by which a cause's eigenvalue exceeds the next one
 _WIDESPREAD = 0.25  # a factor's lower third of loadings, over their RMS; modules have 0.03 to 0.24
-_UNOBSERVED = 0.3  # the least uniqueness over its tenth percentile: hubs have 0.16, confounds 0.57
-_EDGES_LEFT = 0.7  # removing a confound leaves 0.02 to 0.67 of the edges; a pathway, 0.84 or more
+_UNOBSERVED = (
+    0.38  # least uniqueness over its tenth percentile: hubs have 0.1 to 0.35, batches 0.43
+)
+_EDGES_LEFT = 0.8  # removing batches leaves 0.3 to 0.8 of the edges; a pathway, 0.84 or more
 _JUDGED = 120  # the most columns on which k is decided
 _JUDGED_GROUPS = 3
 
@@ -8544,7 +8591,7 @@ def _discount_causes(data: _Data) -> _Data:
     hidden = data.reading.hidden
     if hidden is None:
         hidden = _number_of_causes(data.samples)
-    elif hidden > max(_most_causes(data.samples[0].given.shape[1]), 0):
+    elif hidden > max(_most_causes(data.p), 0):
         fault = f"X has too few columns to tell {hidden} hidden factor(s) from edges"
         _warn(f"{fault}, so some edges may be false; add columns, or regress out known confounds")
     data = data._replace(reading=data.reading._replace(hidden=hidden))
@@ -8561,21 +8608,20 @@ def _discount_causes(data: _Data) -> _Data:
 # make claims go on from there. `covariance` and its two companions stop at the stage they need.
 
 _SHORT = 8  # in scans of fewer rows, gaps in a tenth of a column weaken its edges
-_LAZY = 5000  # above this many variables, `learn` does not form the covariance
 _CLEARLY = 6  # standard errors by which unlabelled groups must agree, to be the same people
 
 
-def _describe_changes(sample: _Sample, title: str, names: list | None) -> str:
+def _describe_changes(sample: _Sample, names: list | None) -> str:
     """Sentences that name the codes and the outlying rows of one table, if it has any."""
     text = ""
     if np.any(sample.coded):
         values = ", ".join(f"{code:g}" for code in np.unique(sample.given[sample.coded])[:8])
         columns = _name_columns(np.flatnonzero(sample.coded.any(axis=0)), names)
-        text += f"In {title}, the missing-value codes are {values}, in {columns}. "
-    observed = _counts(np.where(sample.coded, np.nan, sample.given), axis=1) > 0
+        text += f"In {sample.title}, the missing-value codes are {values}, in {columns}. "
+    observed = _nonempty_rows(np.where(sample.coded, np.nan, sample.given))
     outlying = np.sort(sample.order[observed & ~_counted(sample)])
     if outlying.size:
-        text += f"In {title}, {len(outlying)} row(s) are left out, from {outlying[:8].tolist()}. "
+        text += f"In {sample.title}, {len(outlying)} row(s) are left out, from {outlying[:8].tolist()}. "
     return text
 
 
@@ -8595,32 +8641,36 @@ def _warn_of_decisions(asked: _Reading, data: _Data) -> None:
         return
     text = "".join(map(findings.__getitem__, done))
     if data.reading.robust:
-        describe = partial(_describe_changes, names=data.tables.names)
-        text += "".join([*filter(None, map(describe, data.samples, data.tables.titles))][:4])
+        changes = (_describe_changes(sample, data.tables.names) for sample in data.samples)
+        text += "".join(itertools.islice(filter(None, changes), 4))
     options = ", ".join(f"{name}={decided[name]}" for name in done)
     _warn(f"{text}To do the same in silence, pass {options}")
 
 
-def _warn_of_count(count: _Count, title: str) -> None:
+def _warn_of_count(sample: _Sample) -> None:
+    count = sample.count
     if count.remark:
-        _warn(f"{title} has an effective sample size of {count.n:.0f}, and its rows {count.remark}")
+        size = f"an effective sample size of {count.n:.0f}"
+        _warn(f"{sample.title} has {size}, and its rows {count.remark}")
 
 
-def _warn_of_sample(sample: _Sample, title: str, names: list | None) -> None:
+def _warn_of_sample(sample: _Sample, names: list | None) -> None:
     constant = np.flatnonzero(_is_constant(sample))
     if constant.size:
-        fault = f"{title} is constant or never observed in {_name_columns(constant, names)}"
+        fault = f"{sample.title} is constant or never observed in {_name_columns(constant, names)}"
         _warn(f"{fault}{', within subjects' * sample.repeated}; such columns get no edges")
-    zeros = list(_doubtful_zeros(np.where(np.isnan(sample.cleaned), np.nan, sample.given)))
+    zeros = list(_doubtful_zeros(_counted_cells(sample)))
     if zeros:
-        fault = f"{title} has many exact zeros in {_name_columns(zeros, names)}, which are kept"
+        fault = (
+            f"{sample.title} has many exact zeros in {_name_columns(zeros, names)}, which are kept"
+        )
         _warn(f'{fault}; if they mean "not measured", they make false edges, so make them NaN')
     rows = np.count_nonzero(_counted(sample))
     short = sample.repeated and rows < _SHORT * len(np.unique(sample.scan))
     if short and _counts(sample.cleaned).min() < _MOSTLY * rows:
-        fault = f"{title} has many gaps, and under {_SHORT} rows a subject, which biases its edges"
+        fault = f"{sample.title} has many gaps, and under {_SHORT} rows a subject, which biases its edges"
         _warn(f"{fault}; compare with the subjects that have no gaps")
-    _warn_of_count(sample.count, title)
+    _warn_of_count(sample)
 
 
 def _with_sizes(data: _Data, sizes: Iterable[float]) -> _Data:
@@ -8634,8 +8684,8 @@ def _prepare(read: _Data, n: Any = None) -> _Data:
     if n is not None:
         data = _with_sizes(data, _sample_sizes(n, len(data.samples), data.tables.keys))
     _warn_of_decisions(read.reading, data)
-    for sample, title in zip(data.samples, data.tables.titles, strict=True):
-        _warn_of_sample(sample, title, data.tables.names)
+    for sample in data.samples:
+        _warn_of_sample(sample, data.tables.names)
     return data
 
 
@@ -8687,10 +8737,6 @@ def _per_visit(data: _Data) -> _Data:
     return data._replace(samples=samples)
 
 
-def _blas_for_data(data: _Data) -> contextlib.AbstractContextManager:
-    return _blas_for(data.tables.arrays[0].shape[1])
-
-
 def _standardizes(data: _Data, standardize: bool) -> bool:
     """A lazy covariance keeps the scale that it has."""
     return np.allclose(_variances(data.lazy), 1) if data.lazy else standardize
@@ -8706,11 +8752,11 @@ def _study(data: _Data, standardize: bool, lazy: bool) -> _Study:
 def _told(X: Any, reading: _Reading) -> _Data:
     """Data after just the stages that the caller's options ask for."""
     read = _read(X, reading)
-    with _blas_for_data(read):
+    with _blas_for(read.p):
         data = _clean(read)
-        for sample, title in zip(data.samples, data.tables.titles, strict=True):
+        for sample in data.samples:
             flat = np.flatnonzero(_is_constant(sample) & (reading.center and not data.lazy))
-            fault = f"{title} is constant in {_name_columns(flat, data.tables.names)}"
+            fault = f"{sample.title} is constant in {_name_columns(flat, data.tables.names)}"
             _require(not flat.size, f"{fault}, within subjects or but for outliers; drop those")
         return _discount_causes(_diagnose(_count(data))) if data.reading.hidden else data
 
@@ -8764,7 +8810,7 @@ def covariance(
            [2., 4.]])
     """
     data = _told(X, _Reading(subjects, missing, robust, hidden, center))
-    with _blas_for_data(data):
+    with _blas_for(data.p):
         return _public(_formed(_lazy_source(data, standardize), standardize))
 
 
@@ -8828,10 +8874,10 @@ def effective_n(
     True
     """
     data = _told(X, _Reading(subjects, missing, robust, hidden))
-    with _blas_for_data(data):
+    with _blas_for(data.p):
         data = _count(data)
-    for sample, title in zip(data.samples, data.tables.titles, strict=True):
-        _warn_of_count(sample.count, title)
+    for sample in data.samples:
+        _warn_of_count(sample)
     sizes = [float(sample.count.n) for sample in data.samples]
     return np.array(sizes) if data.tables.stacked else sizes[0]
 
@@ -8855,7 +8901,6 @@ def effective_n(
 # condition number slows it.
 
 _WIDEST = 64  # a variable with more remaining neighbours is left to the core
-_MOST_COLOURS = 1500  # whose Hessian is worth factorising
 _RECALL = 30  # the steps that L-BFGS recalls here
 _BURST = 10  # its iterations that the driver counts as one step
 
@@ -9017,7 +9062,7 @@ def _sparse_sandwich(
 
 
 def _sparse_refit(part: _Part) -> _Refit:
-    colours = cast(_Graph, part.penalty.support)
+    colours = part.penalty.support
     numbers = np.unique(np.append(colours.values, 0), return_inverse=True)[1][:-1] - 1
     numbered_entries = colours._replace(values=np.arange(len(colours.rows))[None])
     nodes, others, entries = _both_triangles(numbered_entries)
@@ -9194,7 +9239,6 @@ def _sparse_steps(part: _Part, goal: _Goal) -> _Steps:
 
 # ==== 33. The constraint of a refit, and its solvers ==============================================
 
-_PLANNED = 200  # on fewer variables, a dense step costs less than planning sparse work does
 _BRIEF = 10  # the usual solvers' patience, since an ill-conditioned refit stalls them all
 _NEWTON_ENTRIES = 7  # a variable; beyond that, a Hessian's factor costs more than dense steps do
 _FEWEST_STEPS = 10  # fewer seldom reach a certificate
@@ -9203,7 +9247,7 @@ _FEWEST_STEPS = 10  # fewer seldom reach a certificate
 class _Pattern(NamedTuple):
     """The constraint of a refit: zero where `colours` is, and equal where it is equal."""
 
-    colours: _Graph
+    colours: _ColouredGraph
     blocks: _Array
     crosses_columns: bool  # whether any tie joins different entries, and not one across graphs
     hub: float  # a degree that may come near the rank of S
@@ -9229,7 +9273,7 @@ def _pattern_value(project: Callable, weights: _Array, x: _Array) -> float:
 
 
 def _restrict_pattern(spec: _Pattern, rows: _Array, cols: _Array) -> _Entrywise:
-    colours = _lookup(spec.colours, rows, cols).astype(np.int64)
+    colours = _lookup(spec.colours, rows, cols)
     free = np.flatnonzero(colours)
     colour = np.unique(colours.take(free), return_inverse=True)[1]
     lam1 = np.where(rows == cols, 0.0, _at(spec.lam1, rows, cols))
@@ -9263,7 +9307,7 @@ def _pattern_columns(spec: _Pattern) -> _Columnwise:
     if graphs == 1:
         return _Columnwise(spec.lam1)
     diagonal = _diagonal(colours, "fit").T[::-1]
-    numbers = np.vstack([_by_rows(colours)[2], diagonal]).astype(np.int64, order="C")
+    numbers = np.ascontiguousarray(np.vstack([_by_rows(colours)[2], diagonal]))
     first_graph = np.empty(numbers.max() + 1, dtype=np.int64)
     for k in reversed(range(graphs)):
         first_graph[numbers[:, k]] = k
@@ -9296,7 +9340,7 @@ def _pattern_blocks(spec: _Pattern, tile: Callable, weights: _Array) -> tuple[_A
 
 def _sparse_cost(part: _Part) -> tuple[float, float]:
     core = part.penalty.core
-    two_steps = float((_degrees(cast(_Graph, part.penalty.support)) ** 2).sum())
+    two_steps = float((_degrees(part.penalty.support) ** 2).sum())
     memory = 8 * core**2 + 8 * _WIDEST**2 * (part.S.p - core)
     return memory, _BURST * len(part.weights) * (core**3 / 8 + 10 * two_steps)
 
@@ -9314,7 +9358,7 @@ def _refit_order(part: _Part, name: str) -> list[_Solver]:
     if part.S.p > _PLANNED:
         suits = sparse.cost(part)[1] < steps * first.cost(part)[1]
     else:  # no sweep takes ties between columns, and on so few colours Newton's steps are cheap
-        entries = len(cast(_Graph, part.penalty.support).rows)
+        entries = len(part.penalty.support.rows)
         suits = not part.penalty.columns and entries <= _NEWTON_ENTRIES * part.S.p
     if suits:
         return [sparse, first, *rest]
@@ -9404,23 +9448,23 @@ def _classes(count: int, pairs: _Array) -> _Array:
     return label
 
 
-def _colours(fit: _SparseFit) -> _Graph:
+def _colours(fit: _SparseFit) -> _ColouredGraph:
     graph = fit.precision
     members = np.flatnonzero(graph.values)
     keys = _keys(*graph)
     slots = np.searchsorted(keys, fit.ties).clip(max=len(keys) - 1)
     both_nonzero = (keys[slots] == fit.ties).all(axis=1)
 
-    colours = np.zeros(graph.values.shape)
+    colours = np.zeros(graph.values.shape, dtype=np.int64)
     colours.put(members, 1 + _classes(len(members), slots[both_nonzero].T))
     return graph._replace(values=colours)
 
 
-def _colour_count(colours: _Graph) -> int:
+def _colour_count(colours: _ColouredGraph) -> int:
     return len(np.unique(colours.values[colours.values != 0]))
 
 
-def _tied_members(colours: _Graph) -> _Array:
+def _tied_members(colours: _ColouredGraph) -> _Array:
     """The (2, ties) flat positions in `values` of members that have the same colour, in chains."""
     members = np.flatnonzero(colours.values)
     members = members[colours.values.take(members).argsort(kind="stable")]
@@ -9428,14 +9472,19 @@ def _tied_members(colours: _Graph) -> _Array:
     return np.array([members[:-1][same], members[1:][same]])
 
 
-def _discoveries(colours: _Graph) -> _Array:
+def _discoveries(colours: _ColouredGraph) -> _Array:
     """A label for each entry, shared by those that a colour ties in any graph."""
     entries = len(colours.rows)
     return _classes(entries, _tied_members(colours) % max(entries, 1))
 
 
 def _refit(
-    S: _Source, colours: _Graph, near: _SparseFit, options: _Options, n: float = 0, lam: Any = 0.0
+    S: _Source,
+    colours: _ColouredGraph,
+    near: _SparseFit,
+    options: _Options,
+    n: float = 0,
+    lam: Any = 0.0,
 ) -> _SparseFit:
     """The estimate with these colours and a near one's weights; with `lam`, a penalised one."""
     p, rows, cols, _ = colours
@@ -9464,7 +9513,12 @@ def _refit(
 
 
 def _refit_within(
-    effort: float, S: _Source, colours: _Graph, near: _SparseFit, options: _Options, *more: Any
+    effort: float,
+    S: _Source,
+    colours: _ColouredGraph,
+    near: _SparseFit,
+    options: _Options,
+    *more: Any,
 ) -> _SparseFit | None:
     """`_refit`, if it converges within so many multiplications."""
     with contextlib.suppress(_NoSolution, _TooLarge):
@@ -9589,7 +9643,7 @@ def _chance_gain(S: _Source, n: _Array, links: _Graph, refit: bool = True) -> fl
     return float(gains.sum() / d.sum())
 
 
-def _support_price(S: _Source, n: _Array, colours: _Graph, refit: bool) -> float:
+def _support_price(S: _Source, n: _Array, colours: _ColouredGraph, refit: bool) -> float:
     links = _links(colours)
     value = _value_price(n)
     values = _colour_count(links)
@@ -9759,7 +9813,7 @@ def _menu(study: _Study, links: _Graph, present: _Array) -> _Menu:
 
 def _colouring(menu: _Menu, colours: _Array) -> _Colouring:
     """The colouring in which members with equal `colours` are tied."""
-    keys = menu.discovery * (int(colours.max()) + 1) + colours.astype(np.int64)
+    keys = menu.discovery * (colours.max() + 1) + colours
     _, first, colour, sizes = np.unique(keys, True, True, True)
     start = np.searchsorted(menu.discovery[first], np.arange(len(menu.places) + 1))
     return _Colouring(colour, sizes, start, np.arange(len(sizes)))
@@ -9792,7 +9846,7 @@ def _pooled(colour: _Array, z: _Array, w: _Array) -> _Array:
     return np.bincount(colour, w * z) / np.sqrt(np.bincount(colour, w * w) + 1e-300)
 
 
-def _cost_of_ties(study: _Study, colours: _Graph) -> float:
+def _cost_of_ties(study: _Study, colours: _ColouredGraph) -> float:
     """About how much deviance a graph's ties cost: what its members gain beyond their colours."""
     if not _tied_members(colours).size:
         return 0.0
@@ -9809,7 +9863,7 @@ def _cost_of_ties(study: _Study, colours: _Graph) -> float:
     z = np.append(z, w_diagonal * np.log(regressions.variance[known]))
     w = np.append(w, w_diagonal)
     diagonal = colours.values[:, colours.rows == colours.cols][known]
-    colour = np.append(menu.links.values[menu.graph, menu.entry], diagonal).astype(np.int64)
+    colour = np.append(menu.links.values[menu.graph, menu.entry], diagonal)
     return float((z * z).sum() - (_pooled(colour, z, w) ** 2).sum())
 
 
@@ -9984,8 +10038,8 @@ def _colours_left(menu: _Menu, at: _Progress) -> _Graph:
     tied = links.values[menu.graph, menu.entry]
     singles = tied.max() + 1 + np.arange(len(tied))
     colours = np.where(at.split[menu.discovery], singles, tied)
-    values = np.zeros(links.values.shape)
-    values[menu.graph, menu.entry] = np.where(at.present, colours, 0.0)
+    values = np.zeros_like(links.values)
+    values[menu.graph, menu.entry] = np.where(at.present, colours, 0)
     return _nonzero(links._replace(values=values))
 
 
@@ -10094,30 +10148,30 @@ def _offers(study: _Study, spec: _Layers | None, links: _Graph) -> _Graph:
     flat = _flat(p, rows, cols)
     if spec is None or not _fuses(spec):  # an edge may spread to the graphs that lack it
         flat = np.union1d(flat, _flat(p, links.rows, links.cols))
-        colours = 1.0 + np.arange(graphs * len(flat)).reshape(graphs, -1)
+        colours = 1 + np.arange(graphs * len(flat)).reshape(graphs, -1)
         return _Graph(p, *np.divmod(flat, p), colours)
 
     # A pair takes the colour of its mirror image if that comes first, and has it in every graph.
     flat = np.union1d(flat, _tied_images(spec, rows, cols))
     rows, cols = np.divmod(flat, p)
     leaders = np.minimum(flat, _tied_images(spec, rows, cols))
-    colours = np.tile(1.0 + np.searchsorted(flat, leaders), (graphs, 1))
+    colours = np.tile(1 + np.searchsorted(flat, leaders), (graphs, 1))
 
     untied = _tie_strengths(spec, rows, cols)[0] == 0
     colours[:, untied] += len(flat) * np.arange(graphs)[:, None]
     return _Graph(p, rows, cols, colours)
 
 
-def _beside(colours: _Graph, others: _Graph) -> _Graph:
+def _beside(colours: _ColouredGraph, others: _Graph) -> _Graph:
     """Two sets of coloured entries as one, in which they share no colour."""
-    shifted = np.where(others.values != 0, others.values + colours.values.max(initial=0), 0.0)
+    shifted = np.where(others.values != 0, others.values + colours.values.max(initial=0), 0)
     return _sum_graphs(colours, others._replace(values=shifted))
 
 
-def _with_offers(links: _Graph, offers: _Graph) -> tuple[_Graph, _Array]:
+def _with_offers(links: _Graph, offers: _ColouredGraph) -> tuple[_Graph, _Array]:
     """Links and the offered colours that do not overlap them; and which members are the links'."""
     taken = offers.values[_lookup(links, offers.rows, offers.cols) != 0]
-    fresh = np.where(np.isin(offers.values, taken), 0.0, offers.values)
+    fresh = np.where(np.isin(offers.values, taken), 0, offers.values)
     both = _beside(links, offers._replace(values=fresh))
     return both, _lookup(links, both.rows, both.cols) != 0
 
@@ -10143,7 +10197,7 @@ def _grown(study: _Study, links: _Graph, spec: _Layers | None, offer: Callable) 
 
 def _no_links(p: int) -> _Graph:
     nothing = np.empty(0, dtype=np.int64)
-    return _Graph(p, nothing, nothing, np.empty((1, 0)))
+    return _Graph(p, nothing, nothing, nothing[None])
 
 
 def _quick(S: _Source) -> _Source:
@@ -10166,7 +10220,7 @@ def _pooled_study(first: _Study, second: _Study) -> _Study:
     return first._replace(S=first.S._replace(data=(Z,)), n=n, counts=[counts])
 
 
-def _with_links(colours: _Graph, links: _Graph) -> _Graph:
+def _with_links(colours: _ColouredGraph, links: _Graph) -> _Graph:
     """The diagonal of these colours, and other links."""
     return _beside(_keep(colours, colours.rows == colours.cols), links)
 
@@ -10220,8 +10274,6 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
 
 _RUN = 5, 25  # the fewest and the most grid points that share warm starts, unless they are cheap
 _CHEAP_RUN = 2**16  # points times K p^2: about the least work that is worth a task
-_CHEAP_FITS = 1000  # on so many variables, a search can afford fits that are far too dense
-_THREADED_FITS = 80  # the K p from which a single fit is worth a thread
 
 
 class _Method(NamedTuple):
@@ -10659,21 +10711,20 @@ def _has_ended(search: _Search, walked: list[_Trial], p: int) -> bool:
     first, last = walked[0], walked[-1]
     dense = last.edges >= min(math.comb(p, 2), p + p * p / 8)
     recent = [trial.score for trial in walked[-3:]]  # two may be equal by chance
-    if (
-        last.score == math.inf
-        or last.edges >= search.most_edges
-        or (dense and np.ptp(recent) <= _LEVEL * abs(first.score - last.score))
-    ):
+    if last.score == math.inf or last.edges > search.most_edges:
         return True
-    if search.unbounded and last.edges > p * p / 4:  # as `_before_the_slide` looks no further
+    if dense and np.ptp(recent) <= _LEVEL * abs(first.score - last.score):
         return True
+
+    past = _is_past(walked, p)
     if search.rival:
         # As dense as its rival, a ray has little left to gain: say a quarter of its last step.
-        hope = last.score - (recent[-2:][0] - last.score) / 4
+        *_, before, _ = first.score, *recent
+        hope = last.score - (before - last.score) / 4
         beaten = hope > search.rival.score and last.edges >= p / 2
-        return last.edges >= search.rival.edges and (beaten or _is_past(walked, p))
-    if not (_is_past(walked, p) and search.looks_further):
-        return _is_past(walked, p)
+        return last.edges >= search.rival.edges and (beaten or past)
+    if not (past and search.looks_further):
+        return past
 
     # On real scans the strongest edges make a first valley. Then false ones enter, which l1 needs
     # to make up for its shrinkage; and the score falls again once the weaker true ones follow.
@@ -10722,28 +10773,36 @@ def _go_downhill(
 
 def _search_rays(search: _Search, method: _Method) -> tuple[list, _Trial, str]:
     """As `_search_grid`, for a default search."""
+    p = method.S.p
+    if search.unbounded:  # as `_before_the_slide` looks no further
+        search = search._replace(looks_further=False, most_edges=p * p / 4)
     tops = _ray_tops(method)
-    last_ray = len(tops) - 1
-    middle = last_ray // 2
+    others = list(range(len(tops)))
+    middle = others.pop((len(others) - 1) // 2)
     trials = _walk(search, tops, method, middle)
-    others = [ray for ray in range(len(tops)) if ray != middle]
+
+    walked = list(trials.values())
     if not search.every_ray:
         # Many groups of few rows may show their edges only when they are tied most strongly.
-        others = others[-1:] * int(trials[_best(trials)].edges < method.S.p / 2)
-    falls = [b for a, b in itertools.pairwise(trials.values()) if b.score < a.score]
-    aside = search._replace(rival=[trials[middle, 0], *falls][-1]._replace(fits=()))
-    for walked in _share_out(method, partial(_walk, aside, tops), others, _threads(method)):
-        trials |= walked
-    end = max(notch for _, notch in trials) + _STRIDE if search.unbounded else _NOTCHES
+        others = others[-1:] if min(walked, key=_score).edges < p / 2 else []
+    falls = (after for before, after in itertools.pairwise(walked) if after.score < before.score)
+    *_, densest_minimum = walked[0], *falls
+    walk = partial(_walk, search._replace(rival=densest_minimum._replace(fits=())), tops)
+    for more in _share_out(method, walk, others, _threads(method)):
+        trials |= more
+
+    end = _STRIDE * len(walked) if search.unbounded else _NOTCHES
     for step in search.steps:
         _go_downhill(search, method, tops, trials, step, end)
 
-    ray, notch = best = _best(trials)
-    denser = [trials[point] for point in sorted(trials) if best < point <= (ray, notch + _STRIDE)]
+    ray, notch = point = _best(trials)
+    best = trials[point]
+    trials = dict(sorted(trials.items()))
+    denser = [trial for other, trial in trials.items() if point < other <= (ray, notch + _STRIDE)]
     obstacle = max([trial.obstacle for trial in denser], default="")
-    if trials.get((ray, notch + 1), trials[best]).score == math.inf:
+    if trials.get((ray, notch + 1), best).score == math.inf:
         obstacle = obstacle or "the maximum likelihood refit failed, as if n were too large"
-    return [trials[point] for point in sorted(trials)], trials[best], obstacle
+    return list(trials.values()), best, obstacle
 
 
 def _search(search: _Search, method: _Method, grid: Any) -> tuple[list, _Array, _Trial]:
@@ -10779,10 +10838,7 @@ def _warn_if_empty(fit: _SparseFit) -> None:
 # edges between regions, and negative ones between siblings. That is true of the columns, but says
 # nothing of either scale. So each scale's edges are then judged within that scale.
 
-_REFITTED = 500**2  # the most entries of S on which a default search refits
 _CROWDED = 32  # the mean degree from which a refit on more would be out of reach
-_FLOORED = 200  # on more variables, a floor is so low that reaching it takes far too dense fits
-_TIGHT = 200  # on so few variables, a tight fit costs little more than a loose one
 _TIGHT_TOL = 1e-9  # at which no edge that a score depends on is still in doubt
 _SCORED_WITHIN = 1.0  # a default search knows a refit's deviance so well; any edge costs more
 _EXPLAINED = 0.5  # the share of a scale that others explain: 0.15 in simulations, 0.8 in atlases
@@ -10814,7 +10870,9 @@ def _total_loss(study: _Study, fit: _SparseFit) -> float:
     return float(study.n.dot(_losses(study.S, fit)))
 
 
-def _deviance(by: _Criterion, colours: _Graph, near: _SparseFit, options: _Options) -> float:
+def _deviance(
+    by: _Criterion, colours: _ColouredGraph, near: _SparseFit, options: _Options
+) -> float:
     """That of a refit, or of its stand-in."""
     S, n, *_ = study = by.study
     if by.exact:
@@ -10897,21 +10955,21 @@ def _least_deviance(S: _Source, n: _Array) -> float:
 def _default_search(by: _Criterion, method: _Method, final: bool) -> _Search:
     """How to search without a grid. The winner is `final`, or else just where the steps start."""
     S, n, _, unbounded, *_ = by.study
-    compiled_refits = len(n) == len(method.free) == 1 and S.p <= _PLANNED
-    stand_in = len(n) * S.p**2 > _REFITTED or not (final or compiled_refits)
-    by = by._replace(exact=False, stand_in=stand_in)
-    if final:
-        by = by._replace(least_deviance=_least_deviance(S, n))
-        further = S.p <= _CHEAP_FITS and not unbounded
-        steps = (2, 1) if len(method.free) > 1 else (2, 1, 0.5)  # one ray is cheap to search
-        return _Search(partial(_judge_by_criterion, by), unbounded, further, steps=steps)
+    graphs = len(n)
+    one_penalty = len(method.free) == 1
+    compiled_refits = one_penalty and graphs == 1 and S.p <= _PLANNED
+    stand_in = graphs * S.p**2 > _REFITTED or not (final or compiled_refits)
+    least = _least_deviance(S, n) if final else -math.inf
+    by = by._replace(exact=False, stand_in=stand_in, least_deviance=least)
+    search = _Search(partial(_judge_by_criterion, by), unbounded, S.p <= _CHEAP_FITS)
+    if final:  # a refit's score is ragged, and one ray is cheap to search
+        return search._replace(steps=(2, 1, 0.5) if one_penalty else (2, 1))
 
     # Stepwise selection reaches much the same graph from any start, and adds edges cheaply.
-    search = _Search(partial(_judge_by_criterion, by), unbounded, False, every_ray=False)
+    search = search._replace(every_ray=False, looks_further=graphs * S.p <= _CHEAP_FITS / 2)
     if S.p > _CHEAP_FITS and not unbounded:
         return search._replace(steps=(), most_edges=S.p / 2)
-    further = len(n) * S.p <= _CHEAP_FITS / 2 and not unbounded
-    return search._replace(looks_further=further, steps=[_STRIDE])
+    return search._replace(steps=[_STRIDE])
 
 
 def _choose(method: _Method, by: _Criterion, grid: Any, final: bool) -> tuple[list, _Array, _Trial]:
@@ -11074,7 +11132,7 @@ def _is_stiff(S: _Source, links: _Graph) -> bool:
 
 
 def _certified_graph(
-    study: _Study, colours: _Graph, fit: _SparseFit, method: _Method
+    study: _Study, colours: _ColouredGraph, fit: _SparseFit, method: _Method
 ) -> _SparseFit:
     """The refit with these colours; or if that is out of reach, a fit with some of the penalty."""
     S = study.S
@@ -11100,7 +11158,9 @@ def _certified_graph(
     return _warn_if_unconverged(graph._replace(lams=(lam, 0.0)[: max(len(fit.lams), 1)]))
 
 
-def _earned_graph(study: _Study, colours: _Graph, fit: _SparseFit, method: _Method) -> _SparseFit:
+def _earned_graph(
+    study: _Study, colours: _ColouredGraph, fit: _SparseFit, method: _Method
+) -> _SparseFit:
     with contextlib.suppress(_TooLarge):
         return _certified_graph(study, colours, fit, method)
     # The new edges have joined more blocks than memory can hold together.
@@ -11108,13 +11168,13 @@ def _earned_graph(study: _Study, colours: _Graph, fit: _SparseFit, method: _Meth
     return _certified_graph(study, _keep(colours, inside), fit, method)
 
 
-def _joined_scales(colours: _Graph, fit: _SparseFit, method: _Method) -> _SparseFit:
+def _joined_scales(colours: _ColouredGraph, fit: _SparseFit, method: _Method) -> _SparseFit:
     """Each scale's edges without a penalty, and the links that a region keeps to its parts."""
     S = method.S
     (region,), scale = method.traits.levels, cast(_Array, method.traits.scale)
     between = scale[:, None] != scale
     rows, cols = np.nonzero(np.triu(between & (region[:, None] == region)))
-    apart = 1.0 + np.arange(len(S.data) * len(rows)).reshape(len(S.data), -1)
+    apart = 1 + np.arange(len(S.data) * len(rows)).reshape(len(S.data), -1)
     colours = _beside(colours, _Graph(S.p, rows, cols, apart))
     deviations = np.sqrt(_variances(S).mean(axis=0))
     lam = _BETWEEN_SCALES * between * np.outer(deviations, deviations)
@@ -11189,9 +11249,9 @@ def learn(
     ['ab', 'bc', 'cd']
     """
     read = _read(X, _claim_reading(estimator, subjects, missing, robust, hidden), names)
-    with _blas_for_data(read):
+    with _blas_for(read.p):
         data = _per_visit(_prepare(read)) if n is None else _prepare(read, n)
-        lazy = bool(data.lazy) or data.tables.arrays[0].shape[1] > _LAZY
+        lazy = bool(data.lazy) or data.p > _LAZY
         study = _study(data, standardize, lazy)
         method = _weighted(estimator, study, kwargs)
         apart = _scales_apart(study.S, method.traits)
@@ -11212,10 +11272,8 @@ def learn(
     _warn_if_empty(graph)
     _warn_of_small_groups(study, data.tables.titles)
     named = partial(replace, names=data.labels, titles=data.tables.keys)
-    decided = {"robust": data.reading.robust, "hidden": data.reading.hidden}
-    return replace(
-        chosen, fit=named(chosen.fit), graph=named(_publish(graph, method.S)), **cast(dict, decided)
-    )
+    decided: dict = {"robust": data.reading.robust, "hidden": data.reading.hidden}
+    return replace(chosen, fit=named(chosen.fit), graph=named(_publish(graph, method.S)), **decided)
 
 
 # ==== 40. Resampling ==============================================================================
@@ -11292,7 +11350,7 @@ def _resampled(
 
 def _check_room(read: _Data, matrices: int, what: str) -> None:
     """Make sure of room for so many dense matrices for each group."""
-    p = read.tables.arrays[0].shape[1]
+    p = read.p
     needed = 8 * matrices * len(read.designs) * p * p
     _check_memory(needed, f"X, with {what} of {p:,} columns,", "use fewer columns, or learn")
 
@@ -11419,14 +11477,14 @@ def cross_validate(
     read = _read(X, _claim_reading(estimator, subjects, missing, robust, hidden))
     folds = _integer(folds, "folds", 2)
     _check_room(read, folds + _RESAMPLED, f"{folds} folds")
-    with _blas_for_data(read):
+    with _blas_for(read.p):
         method, pool, unbounded = _resampled(estimator, read, standardize, kwargs)
         parts = [_fold(pool, units) for units in _held_units(pool, folds)]
         if _scales_apart(method.S, method.traits):  # or ever denser graphs would predict better
             parts = [one._replace(S=_within_scales(one.S, method.traits.scale)) for one in parts]
             _warn(_JOINT_FIT)
         judge = partial(_judge_by_folds, parts)
-        further = method.S.p <= _CHEAP_FITS and not unbounded
+        further = method.S.p <= _CHEAP_FITS
         # The held-out loss is smooth in both penalties, so it leads downhill from any ray.
         search = _Search(judge, unbounded, further, every_ray=False, steps=(4, 2))
         # Such a gap moves a score far less than the next penalty does, and saves most of the sweeps.
@@ -11511,7 +11569,7 @@ def stability(
     """
     read = _read(X, _claim_reading(estimator, subjects, missing, robust, hidden))
     _check_room(read, 2 * _RESAMPLED, "subsamples")
-    with _blas_for_data(read):
+    with _blas_for(read.p):
         method, pool, _ = _resampled(estimator, read, standardize, kwargs, 0, *lams)
         draws = _draws(pool, fraction, repeats, seed)
         runs = _split_runs(draws, _RUN[0])
@@ -11605,21 +11663,25 @@ def _check_units(data: _Data) -> None:
     if len({sample.repeated for sample in data.samples}) > 1:
         fault = "subjects has one row for each in one group, and several in the other"
         raise ValueError(f"{fault}, so their graphs mean different things; give both several")
-    for sample, title in zip(data.samples, data.tables.titles, strict=True):
+    for sample in data.samples:
         weights = sample.weights
         if sample.subject is not None:
             weights = np.bincount(sample.subject, weights)
         count = np.count_nonzero(weights)
         cure = "give at least two, or for a claim about this one alone, leave subjects out"
-        _require(count > 1, f"subjects has one subject for {title}; {cure}")
-        fault = f"{title} has too few rows: its effective sample size is {sample.count.n:.3g}"
+        _require(count > 1, f"subjects has one subject for {sample.title}; {cure}")
+        fault = (
+            f"{sample.title} has too few rows: its effective sample size is {sample.count.n:.3g}"
+        )
         _require(sample.count.n >= _FEWEST_ROWS, f"{fault}; a test needs at least {_FEWEST_ROWS}")
 
         if data.reading.covariates is not None and _worth(weights) < max(_FEW_SUBJECTS, count / 4):
-            fault = f"matching on covariates leaves {title} about {_worth(weights):.0f} subjects"
+            fault = (
+                f"matching on covariates leaves {sample.title} about {_worth(weights):.0f} subjects"
+            )
             _warn(f"{fault} of {count}, so the tests have little power; use fewer covariates")
         elif sample.subject is not None and count < _FEW_SUBJECTS:
-            fault = f"{title} has only {count} subjects, so the tests have little power"
+            fault = f"{sample.title} has only {count} subjects, so the tests have little power"
             _warn(f"{fault}, and their error rate is uncertain; use {_FEW_SUBJECTS} or more")
 
 
@@ -11644,7 +11706,7 @@ def _groups(data: _Data, verbose: bool) -> list[_Group]:
 
     groups = []
     for k, sample in enumerate(data.samples):
-        _warn_of_defects(sample.defects, data.tables.titles[k], data.tables.names)
+        _warn_of_defects(sample.defects, sample.title, data.tables.names)
         S = _lifted(_isolate(_one_graph(source, k), alone), sample.defects.lacking)
         study = _study_of(S, [sample])._replace(unbounded=unbounded, verbose=verbose)
         groups.append(_group(sample, study, k * len(data.samples[0].given), ~alone[0]))
@@ -11907,12 +11969,6 @@ def _argsort_probabilities(p: _Array) -> _Array:
     return nearly[np.argsort(p[nearly], kind="stable")]
 
 
-def _in_slices(task: Callable[[slice], Any], length: int, step: int = 2**16) -> list:
-    """task(part) for consecutive slices of a range, on threads if there are several."""
-    tasks = [partial(task, part) for part in _slices(length, step)]
-    return list(_run_all(tasks, None, len(tasks)))
-
-
 def _table_of_tests(
     labels: _Array,
     dtype: np.dtype,
@@ -11973,7 +12029,7 @@ def _test_links(groups: list[_Group], partner: _Array | None) -> tuple[_Graph, _
 
 def _test_pairs(read: _Data, n: Any, level: float, sides: _Array | None, verbose: bool) -> _Array:
     """The table of tests of one group, of two, or of one against its mirror image."""
-    p = read.tables.arrays[0].shape[1]
+    p = read.p
     level = _number(level, "level")
     _require(0 < level < 1, f"level is {level:g}; pass a probability between 0 and 1, such as 0.95")
     _require(p > 1, "X has one column, and so no pair; give at least two")
@@ -12115,7 +12171,7 @@ def differences(
         _require(count == 2, f"X has {count} table(s), and pairs is not given; {cure}")
         return _test_pairs(data, n, level, None, verbose)
     _require(count == 1, f"X has {count} tables, and pairs is given; {cure}")
-    sides = _pairs(pairs, data.tables.arrays[0].shape[1], data.tables.names)
+    sides = _pairs(pairs, data.p, data.tables.names)
     return _test_pairs(data, n, level, sides, verbose)
 
 

@@ -2992,6 +2992,13 @@ def test_a_short_series_keeps_its_global_signal_and_a_long_one_is_told_how_to():
     assert chosen.hidden == 1 and "hidden=0" in text
 
 
+def test_batches_are_found_beside_a_clear_graph():
+    rng = np.random.default_rng(0)
+    for X in chain(36, 450, (8,))[1]:
+        batches = 1.3 * rng.normal(size=(3, 36))[rng.integers(3, size=450)]
+        assert quietly(ggl.learn, ggl.glasso, X + batches).hidden == 2
+
+
 def test_hidden_causes_leave_the_tests_their_error_rate():
     rng = np.random.default_rng(0)
     truth = chain(30, 1)[0]
@@ -3291,7 +3298,7 @@ def test_the_gain_by_chance_matches_a_simulation():
     S = ggl.covariance(rng.normal(size=(4000, n, d + 1)), standardize=True)
     simulated = -n * np.linalg.slogdet(S)[1].mean()  # the complete graph's gain over the empty one
     rows, cols = np.triu_indices(d + 1, 1)
-    complete = ggl._Graph(d + 1, rows, cols, 1.0 + np.arange(len(rows))[None])
+    complete = ggl._Graph(d + 1, rows, cols, 1 + np.arange(len(rows))[None])
     gain = ggl._chance_gain(ggl._covariances(S[0]), np.array([float(n)]), complete)
     assert gain * len(rows) == pytest.approx(simulated, rel=0.02)
 
@@ -3631,11 +3638,40 @@ def test_the_default_search_matches_a_wide_grid(name):
     ratios = [(1,)] if len(lams) == 1 else [(1, 0), (1, 0.2), (1, 1)]
     grid = [tuple(t * np.array(ratio)) for ratio in ratios for t in np.geomspace(2, 0.05, 20)]
     wide = ggl.select(estimator, S, 60, grid=grid).scores
-    assert wide[0] - chosen.scores.min() >= 0.95 * (wide[0] - wide.min()) > 0
+    assert chosen.scores.min() < wide.min() + 15 < wide[0]
     assert len(chosen.grid) == len(chosen.scores)
     assert chosen.fit.gap <= 1e-7
     assert chosen.fit.lams == tuple(np.atleast_1d(chosen.grid[chosen.scores.argmin()]))
     assert ggl.ebic(S, chosen.fit, 60) == pytest.approx(chosen.scores.min(), abs=1)
+
+
+@parametrize("seed", range(2))
+def test_the_best_ratio_of_two_penalties_may_lie_far_from_the_middle_one(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(700, 30))
+    for j in range(1, 30):  # a tree with hubs, whose two halves have nothing in common
+        X[:, j] += 0.9 * X[:, int(j * rng.random() ** 2)]
+    pairs = np.arange(30).reshape(2, -1).T
+    grid = [(lam, ratio * lam) for ratio in (0, 0.1, 1) for lam in np.geomspace(1, 0.02, 14)]
+    by_ebic = partial(quietly, ggl.select, ggl.symmetric_glasso, np.corrcoef(X.T), 700, pairs=pairs)
+    assert by_ebic().scores.min() < by_ebic(grid=grid).scores.min() + 40
+    by_folds = partial(quietly, ggl.cross_validate, ggl.symmetric_glasso, X, pairs=pairs)
+    assert 700 * (by_folds().scores.min() - by_folds(grid=grid).scores.min()) < 5
+
+
+def test_learn_on_many_variables_scores_few_points_and_adds_the_rest_by_steps():
+    truth, X = chain(1100, 150)
+    chosen = ggl.learn(ggl.glasso, X)
+    assert len(chosen.grid) <= 3
+    assert f1(chosen, truth) > 0.9
+
+
+def test_a_cold_tree_fit_is_solved_by_coordinate_descent():
+    X = chain(48, 400)[1] + np.random.default_rng(1).normal(size=(400, 1))
+    fit = partial(
+        ggl.tree_glasso, np.corrcoef(X.T), 0.05, [np.arange(48) // 16, np.arange(48) // 4]
+    )
+    assert fit().n_iter <= fit(solver="cd").n_iter + 3
 
 
 def test_a_default_search_reports_the_scores_that_it_found(capsys):
@@ -3690,15 +3726,16 @@ def test_select_finds_a_chain_and_warns_at_the_dense_end():
 
 
 def test_a_search_without_refits_chooses_about_as_well(monkeypatch):
-    truth, X = chain(20, 60, (4,))
-    S = ggl.covariance(X, standardize=True)
-    exact = ggl.select(ggl.fused_glasso, S, 60, criterion="support")
+    truth, draws = chain(20, 60, (5, 4))
+    search = partial(ggl.select, ggl.fused_glasso, n=60, criterion="support")
+    covariances = [ggl.covariance(X, standardize=True) for X in draws]
+    exact = [search(S).scores.min() for S in covariances]
     monkeypatch.setattr(ggl, "_REFITTED", 0)
-    rough = ggl.select(ggl.fused_glasso, S, 60, criterion="support")
-    assert len(rough.fit.ties)
-    rescored = ggl.select(ggl.fused_glasso, S, 60, criterion="support", grid=[rough.fit.lams])
-    assert rescored.scores[0] < exact.scores.min() + 20
-    assert f1(rough, [truth] * 4) > 0.9
+    approximate = list(map(search, covariances))
+    for S, chosen, least in zip(covariances, approximate, exact, strict=True):
+        assert len(chosen.fit.ties)
+        assert search(S, grid=[chosen.fit.lams]).scores[0] < least + 20
+    assert np.mean([f1(chosen, [truth] * 4) for chosen in approximate]) > 0.9
 
 
 # ==== Learning a graph ============================================================================
@@ -3800,7 +3837,7 @@ def test_learn_weighs_groups_by_their_effective_n():
     chosen = ggl.learn(ggl.group_glasso, groups)
     assert_array_equal(chosen.n, ggl.effective_n(groups))
     assert_allclose(chosen.graph.weights, chosen.n / chosen.n.mean())
-    assert f"n=600, {chosen.n[1]:.0f})" in repr(chosen)
+    assert f"n=600, {chosen.n[1]:.0f}, robust=False, hidden=0)" in repr(chosen)
     assert ggl.learn(ggl.group_glasso, groups, n={"smooth": 90, "rough": 80}).n.tolist() == [80, 90]
 
 
