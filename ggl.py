@@ -10,27 +10,27 @@ True
 `fused_glasso`: Yang, Pan, Shen, Wonka and Ye (2012), Fused multiple graphical lasso.
     penalty     lam1 sum_k |T_k|_1 + lam2 sum_k |T_k - T_k+1|_1, off the diagonal
     prox        `_fuse_chain`; for one signal, `flsa`
-    solver      `_sweeps`, block coordinate descent
-    screening   `_link_tile`, by its Theorem 2
+    solver      `_coordinate_descent`, block coordinate descent
+    screening   `_screen_tile`, by its Theorem 2
 
 `symmetric_glasso`: Ranciati, Roverato and Luati (2021), Fused graphical lasso for brain networks
 with symmetries.
     penalty     lam1 |T|_1 + lam2 |T_LL - T_RR|_1
     prox        `_fuse_pair`
-    solver      `_admm` is the paper's; `_spg`, or `_sweeps` on twins, is faster
+    solver      `_admm` is the paper's; `_spg`, or `_coordinate_descent` on twins, is faster
     screening   `_screen_layers`, which keeps partners together
 
 `tree_glasso`: Yang, Sun, Ji, Wonka, Davidson and Ye (2015), Structural graphical lasso for learning
 mouse brain connectivity.
     penalty     the sum of w |block of T|_F, over all pairs of groups at each level of a tree
     prox        `_find_ridges`; for one matrix, `tree_prox`
-    solver      `_newton` is its Algorithm 1; `_sweeps` is faster
+    solver      `_newton` is its Algorithm 1; `_coordinate_descent` is faster
     screening   `_screen_tree`, by its Theorem 1
 
 `mixed_scale_glasso`: Pircalabelu, Claeskens and Waldorp (2016), Mixed scale joint graphical lasso.
     penalty     lam1 |T|_1 + lam2 (fused or group term across scales), on `expand_matrix`'s copies
     prox        `_fuse_all_pairs` or `_shrink_group`
-    solver      `_admm` is the paper's; `_sweeps` on twins, or `_spg`, is faster
+    solver      `_admm` is the paper's; `_coordinate_descent` on twins, or `_spg`, is faster
     screening   `_screen_layers`, which keeps regions together
 
 Part I holds these, with `glasso`, `group_glasso` and `structural_glasso`, and is a library by
@@ -153,7 +153,7 @@ class Fit:
     levels: list | None = None
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(_migrated(stored))
+        vars(self).update(_migrate_fit(stored))
 
     def __repr__(self) -> str:
         answer = f"p={len(self.blocks)}, df={self.df}, objective={self.objective:.8g}"
@@ -167,40 +167,48 @@ class Fit:
 # change only the speed. Those of Part II trade some accuracy of a search or a check for speed.
 
 # Part I
-_ALWAYS_SWEPT = 32  # up to this, coordinate descent is the fastest however dense the graph
-_SAFE_SIZE = 64  # above, a failed certificate costs more than sweeping on for a wide margin
-_THREADED_BLOCK = 100  # a larger block is worth a thread
-_BATCH = 128  # smaller blocks are solved together, in subproblems of about this size
-_FOLLOWED = 512  # up to this, section 15 solves a problem whole; above, screening saves more
-_THREADED = 1000  # below, BLAS's threads gain little, and stall if a core is busy
-_FACTORISED = 1500  # above, a log determinant is found by sparse elimination
-_LARGE = 1500  # above, sweeps use two threads, and are certified without a dense factorisation
-_SINGLE_SIZE = 4000  # above, single precision saves more than compiling its kernels costs
+_ALWAYS_CD_SIZE = 32  # up to this, coordinate descent is the fastest however dense the graph
+_WIDE_MARGIN_SIZE = 64  # above, a failed certificate costs more than sweeping on for a wide margin
+_THREADED_BLOCK_SIZE = 100  # a larger block is worth a thread
+_BATCH_SIZE = 128  # smaller blocks are solved together, in subproblems of about this size
+_COMPILED_PATH_SIZE = (
+    512  # up to this, section 15 solves a problem whole; above, screening saves more
+)
+_THREADED_BLAS_SIZE = 1000  # below, BLAS's threads gain little, and stall if a core is busy
+_DENSE_LOGDET_SIZE = 1500  # above, a log determinant is found by sparse elimination
+_LARGE_BLOCK_SIZE = (
+    1500  # above, sweeps use two threads, and are certified without a dense factorisation
+)
+_FLOAT32_SIZE = 4000  # above, single precision saves more than compiling its kernels costs
 
 # Part II
-_THREADED_FITS = 80  # groups times variables, from which each fit of a search is worth a thread
-_PLANNED = 200  # above, a refit may plan a sparse factorisation, which costs more than a dense step
-_TIGHT = 200  # up to this, searches and refits use a tighter tolerance, which costs little
-_FLOORED = 200  # above, a search's lower bound on the score is too low to end it
-_REFITTED = 500**2  # entries of S, above which a default search approximates its refits
-_CHEAP_FITS = 1000  # above, a search cannot afford fits that are far too dense
-_SPECTRUM = 1500  # above, the rank of S is estimated from a sample of its columns
-_MOST_COLOURS = 1500  # free parameters, above which a refit's Hessian is not factorised
-_LAZY = 5000  # above, `learn` does not form the covariance
+_THREADED_FIT_SIZE = 80  # groups times variables, from which each fit of a search is worth a thread
+_SPARSE_REFIT_SIZE = (
+    200  # above, a refit may plan a sparse factorisation, which costs more than a dense step
+)
+_TIGHT_TOL_SIZE = 200  # up to this, searches and refits use a tighter tolerance, which costs little
+_LOWER_BOUND_SIZE = 200  # above, a search's lower bound on the score is too low to end it
+_EXACT_REFIT_ENTRIES = 500**2  # entries of S, above which a default search approximates its refits
+_FULL_SEARCH_SIZE = 1000  # above, a search cannot afford fits that are far too dense
+_FULL_SPECTRUM_SIZE = 1500  # above, the rank of S is estimated from a sample of its columns
+_MAX_HESSIAN_SIZE = 1500  # free parameters, above which a refit's Hessian is not factorised
+_LAZY_SIZE = 5000  # above, `learn` does not form the covariance
 _THREADED_CELLS = range(2**16, 2**22)  # cells of a group, for which groups are cleaned on threads
 
 
 # ==== 1. Compiling ================================================================================
 
-_OPTIONS: dict[str, Any] = {
+_JIT_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},  # not "ninf": an infinite penalty is legal
     "_nrt": False,  # no reference counting, as no kernel allocates
     "no_cfunc_wrapper": True,
 }
-_jit: Callable = numba.njit(**_OPTIONS)
-_inner_kernel: Callable = cast(Any, numba.njit)(**_OPTIONS, no_cpython_wrapper=True)  # for kernels
+_jit: Callable = numba.njit(**_JIT_OPTIONS)
+_inner_kernel: Callable = cast(Any, numba.njit)(
+    **_JIT_OPTIONS, no_cpython_wrapper=True
+)  # for kernels
 
 
 @cache
@@ -216,7 +224,7 @@ def _cache_key() -> str:
     return digest.hexdigest()[:16]
 
 
-def _or_miss(disk: Any, access: Callable, *args: Any) -> Any:
+def _cache_access_or_miss(disk: Any, access: Callable, *args: Any) -> Any:
     """Load from or save to a kernel's cache. Any failure is only a miss."""
     try:
         return access(*args)
@@ -236,8 +244,8 @@ def _kernel(function: Callable, variant: str = "") -> Any:
         cached = _jit(function)
         cached.enable_caching()
         disk = cached._cache
-        disk.load_overload = partial(_or_miss, disk, disk.load_overload)
-        disk.save_overload = partial(_or_miss, disk, disk.save_overload)
+        disk.load_overload = partial(_cache_access_or_miss, disk, disk.load_overload)
+        disk.save_overload = partial(_cache_access_or_miss, disk, disk.save_overload)
         return cached
     return _jit(function)
 
@@ -259,7 +267,7 @@ def _mark_optsize(typing_context: Any) -> Any:
 
 # Calling this keeps LLVM from vectorising a kernel whose loops run over a few layers. That would
 # gain nothing, and would double the time that a first call spends compiling.
-_short_loops: Any = (lambda: None) if _numba_config.DISABLE_JIT else _mark_optsize
+_disable_vectorisation: Any = (lambda: None) if _numba_config.DISABLE_JIT else _mark_optsize
 _unsigned: Any = int if _numba_config.DISABLE_JIT else numba.uint64  # skips the negative-index test
 
 
@@ -277,12 +285,12 @@ def _lapack_for_kernels(name: str, arguments: int) -> Any:
     return numba.types.ExternalFunction(f"ggl_{name}", numba.void(*[numba.uintp] * arguments))
 
 
-def _fields(**kinds: str) -> np.dtype:
+def _record_dtype(**kinds: str) -> np.dtype:
     """The type of a record that kernels share, from the names of its fields of each kind."""
     return np.dtype([(name, kind) for kind, names in kinds.items() for name in names.split()])
 
 
-def _records(count: int, dtype: np.dtype, **values: Any) -> Any:
+def _zeroed_records(count: int, dtype: np.dtype, **values: Any) -> Any:
     records = np.zeros(count, dtype)
     for field, value in values.items():
         records[field] = value
@@ -299,15 +307,17 @@ def _records(count: int, dtype: np.dtype, **values: Any) -> Any:
 # inner loops choose by `x if c else y`, join conditions by `|` and `&`, and count by adding a
 # truth value. Those compile to no branch, where a plain `if` would be mispredicted half the time.
 
-_CHAIN, _ALL_PAIRS, _GROUP, _PATTERN = range(4)  # the ways to tie an entry across layers
+_CHAIN, _ALL_PAIRS, _GROUP, _EQUALITY = range(4)  # the ways to tie an entry across layers
 
 # An `entry` is an array of these, one for each layer. `value` takes out the prox, and brings in any
 # guess at it. `shifted` to `start` are scratch.
-_LAYER = _fields(float64="pull curvature value shifted fused mass", uint32="member start")
+_LAYER_DTYPE = _record_dtype(
+    float64="linear_term hessian value shifted fused mass", uint32="member start"
+)
 
 
 @_inner_kernel
-def _positive(value: float) -> float:
+def _positive_part(value: float) -> float:
     return value if value > 0.0 else 0.0
 
 
@@ -318,9 +328,9 @@ def _clip(value: float, low: float, high: float) -> float:
 
 
 @_inner_kernel
-def _soft(value: float, threshold: float) -> float:
+def _soft_threshold_scalar(value: float, threshold: float) -> float:
     """sign(value) * max(|value| - threshold, 0)."""
-    return _positive(value - threshold) - _positive(-value - threshold)
+    return _positive_part(value - threshold) - _positive_part(-value - threshold)
 
 
 @_kernel
@@ -328,29 +338,29 @@ def _soft_prox(g: _Array, h: _Array, lam: _Array, x: _Array) -> None:
     """Prox of sum(lam |x|) for each row of x."""
     for k in range(x.shape[0]):
         for e in range(x.shape[1]):
-            x[k, e] = _soft(g[k, e], lam[e]) / h[k, e]
+            x[k, e] = _soft_threshold_scalar(g[k, e], lam[e]) / h[k, e]
 
 
 @_inner_kernel
-def _fuse_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> None:
+def _fuse_signed_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> None:
     """Solve a run of a chain whose values have one sign: Condat's direct method, with weights."""
     # A segment grows while one value, from `low` to `high`, can serve all of it. It ends at the
     # member that set the violated bound, and hands a flow of +-lam2 to the next segment.
-    _short_loops()
+    _disable_vectorisation()
     sign = entry[start].value
     flow = -lam2 if start > 0 else 0.0  # the run's neighbours pull it towards zero
     drag = lam2 if stop < len(entry) else 0.0
     while start < stop:
-        pull = flow
+        linear_term = flow
         mass = 0.0
         low = -np.inf
         high = ceiling = np.inf
         low_end = high_end = start
         for k in range(start, stop):
-            pull += sign * entry[k].pull - lam1
-            mass += entry[k].curvature
-            floor = (pull - (lam2 if k + 1 < stop else drag)) / mass
-            ceiling = (pull + (lam2 if k + 1 < stop else -drag)) / mass
+            linear_term += sign * entry[k].linear_term - lam1
+            mass += entry[k].hessian
+            floor = (linear_term - (lam2 if k + 1 < stop else drag)) / mass
+            ceiling = (linear_term + (lam2 if k + 1 < stop else -drag)) / mass
             if (ceiling < low) | (floor > high):
                 break
             low_end = k if floor >= low else low_end
@@ -361,7 +371,7 @@ def _fuse_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> No
         falls = ceiling < low
         end = 1 + (low_end if falls else high_end)
         for k in range(start, end):
-            entry[k].value = sign * _positive(low if falls else high)
+            entry[k].value = sign * _positive_part(low if falls else high)
         flow = lam2 if falls else -lam2
         start = end
 
@@ -371,11 +381,11 @@ def _fuse_chain(entry: Any, lam1: float, lam2: float) -> None:
     """Prox of lam1 |x|_1 + lam2 sum |x[k] - x[k + 1]|."""
     # The signs come first, as most layers stay zero. Forwards, find what each layer gains by rising
     # or falling from zero, with the help of those before it.
-    _short_loops()
+    _disable_vectorisation()
     rise = fall = 0.0
     for layer in entry:
-        layer.shifted = rise = _clip(rise, -lam2, lam2) + layer.pull - lam1
-        layer.fused = fall = _clip(fall, -lam2, lam2) - layer.pull - lam1
+        layer.shifted = rise = _clip(rise, -lam2, lam2) + layer.linear_term - lam1
+        layer.fused = fall = _clip(fall, -lam2, lam2) - layer.linear_term - lam1
 
     # Backwards, add the help of the one after it, and solve each run of one sign.
     rise = fall = sign = 0.0
@@ -390,22 +400,22 @@ def _fuse_chain(entry: Any, lam1: float, lam2: float) -> None:
         layer.value = sign = 1.0 * rises - falls
         if sign != following:
             if following != 0.0:
-                _fuse_run(entry, k + 1, stop, lam1, lam2)
+                _fuse_signed_run(entry, k + 1, stop, lam1, lam2)
             stop = k + 1
     if sign != 0.0:
-        _fuse_run(entry, numba.int64(0), stop, lam1, lam2)
+        _fuse_signed_run(entry, numba.int64(0), stop, lam1, lam2)
 
 
 @_inner_kernel
-def _sort_members(entry: Any) -> bool:
+def _sort_layers(entry: Any) -> bool:
     """Order the layers by value, and equal ones by their pull away from it; tell if any moved."""
-    _short_loops()
+    _disable_vectorisation()
     moved = False
     for a in range(len(entry)):
         member = entry[a].member
         layer = entry[member]
         value = layer.value
-        layer.shifted = away = layer.pull - layer.curvature * value
+        layer.shifted = away = layer.linear_term - layer.hessian * value
         b = a
         while b > 0:
             other = entry[entry[b - 1].member]
@@ -419,27 +429,27 @@ def _sort_members(entry: Any) -> bool:
 
 
 @_inner_kernel
-def _pool_violators(entry: Any, lam1: float, lam2: float) -> None:
+def _pool_adjacent_violators(entry: Any, lam1: float, lam2: float) -> None:
     """The all-pairs prox among values that rise in the members' order, where fusion is linear."""
-    _short_loops()
+    _disable_vectorisation()
     size = len(entry)
     depth = 0  # pools are stacked in the scratch fields
     for a in range(size):
         layer = entry[entry[a].member]
-        pull = layer.pull + lam2 * (size - 1 - 2 * a)
-        mass = layer.curvature
+        linear_term = layer.linear_term + lam2 * (size - 1 - 2 * a)
+        mass = layer.hessian
         start = a
-        level = _soft(pull, lam1) / mass
+        level = _soft_threshold_scalar(linear_term, lam1) / mass
         while depth > 0 and entry[depth - 1].fused >= level:
             depth -= 1
             below = entry[depth]
-            pull += below.shifted
+            linear_term += below.shifted
             mass += below.mass
             start = below.start
-            level = _soft(pull, lam1 * (a + 1 - start)) / mass
+            level = _soft_threshold_scalar(linear_term, lam1 * (a + 1 - start)) / mass
 
         pool = entry[depth]
-        pool.shifted = pull
+        pool.shifted = linear_term
         pool.mass = mass
         pool.start = start
         pool.fused = level
@@ -456,22 +466,22 @@ def _fuse_all_pairs(entry: Any, lam1: float, lam2: float) -> None:
     """Prox of lam1 |x|_1 + lam2 sum over k < l of |x[k] - x[l]|."""
     # With unequal curvatures the order of the result is not known in advance. So solve in the
     # guess's order, and sort again. Each round descends, and one that moves nothing is optimal.
-    _short_loops()
+    _disable_vectorisation()
     for k in range(len(entry)):
         entry[k].member = k
     for turn in range(10 * len(entry)):  # only rounding could reach this limit
-        if not _sort_members(entry) and turn > 0:
+        if not _sort_layers(entry) and turn > 0:
             return
-        _pool_violators(entry, lam1, lam2)
+        _pool_adjacent_violators(entry, lam1, lam2)
 
 
 @_inner_kernel
 def _fuse_pair(ga: float, gb: float, ha: float, hb: float, lam1: float, lam2: float) -> tuple:
     """Prox of lam1 (|a| + |b|) + lam2 |a - b|, in closed form. lam2 may be infinite."""
-    common = _soft(ga + gb, 2.0 * lam1) / (ha + hb)
+    common = _soft_threshold_scalar(ga + gb, 2.0 * lam1) / (ha + hb)
     flow = lam2 if ga - ha * common > gb - hb * common else -lam2
-    a = _soft(ga - flow, lam1) / ha
-    b = _soft(gb + flow, lam1) / hb
+    a = _soft_threshold_scalar(ga - flow, lam1) / ha
+    b = _soft_threshold_scalar(gb + flow, lam1) / hb
     apart = (a - b) * flow > 0.0
     return a if apart else common, b if apart else common
 
@@ -479,13 +489,13 @@ def _fuse_pair(ga: float, gb: float, ha: float, hb: float, lam1: float, lam2: fl
 @_inner_kernel
 def _shrink_group(entry: Any, lam1: float, lam2: float) -> None:
     """Prox of lam1 |x|_1 + lam2 |x|_2: x = z r / (h r + lam2), for z = soft(g) and r = |x|_2."""
-    _short_loops()
+    _disable_vectorisation()
     energy = moment = 0.0
     for layer in entry:
-        layer.shifted = z = _soft(layer.pull, lam1)
+        layer.shifted = z = _soft_threshold_scalar(layer.linear_term, lam1)
         layer.value = 0.0
         energy += z * z
-        moment += z * z * layer.curvature
+        moment += z * z * layer.hessian
     excess = math.sqrt(energy) - lam2
     if not excess > 0.0:
         return
@@ -493,37 +503,39 @@ def _shrink_group(entry: Any, lam1: float, lam2: float) -> None:
     for _ in range(50):  # Newton's method on 1 / |x / r| = 1, which rises to the root
         length = slope = 0.0
         for layer in entry:
-            inverse = 1.0 / (layer.curvature * radius + lam2)
+            inverse = 1.0 / (layer.hessian * radius + lam2)
             square = (layer.shifted * inverse) * (layer.shifted * inverse)
             length += square
-            slope += square * inverse * layer.curvature
+            slope += square * inverse * layer.hessian
         step = length * (math.sqrt(length) - 1.0) / slope
-        radius += _positive(step)
+        radius += _positive_part(step)
         if not step > 1e-7 * radius:  # the error left is the square of this
             break
     for layer in entry:
-        layer.value = layer.shifted * radius / (layer.curvature * radius + lam2)
+        layer.value = layer.shifted * radius / (layer.hessian * radius + lam2)
 
 
 @_inner_kernel
 def _entry_prox(entry: Any, kind: int, lam1: float, lam2: float) -> None:
     """Prox of lam1 * l1 + lam2 * tie, for one entry across its layers."""
-    _short_loops()
+    _disable_vectorisation()
     if lam2 == 0.0 or lam1 == np.inf:
         for layer in entry:
-            layer.value = _soft(layer.pull, lam1) / layer.curvature
+            layer.value = _soft_threshold_scalar(layer.linear_term, lam1) / layer.hessian
     elif kind == _GROUP:
         _shrink_group(entry, lam1, lam2)
     elif len(entry) == 2:
         a, b = entry[0], entry[1]
-        a.value, b.value = _fuse_pair(a.pull, b.pull, a.curvature, b.curvature, lam1, lam2)
+        a.value, b.value = _fuse_pair(
+            a.linear_term, b.linear_term, a.hessian, b.hessian, lam1, lam2
+        )
     elif kind == _CHAIN:
         _fuse_chain(entry, lam1, lam2)
     else:
         _fuse_all_pairs(entry, lam1, lam2)
 
 
-class _TiedEntries(NamedTuple):
+class _CoupledEntries(NamedTuple):
     """An l1 penalty on a list of entries, and terms that tie some of them across all graphs."""
 
     lam1: _Array  # for each entry
@@ -533,9 +545,9 @@ class _TiedEntries(NamedTuple):
 
 
 @_kernel
-def _tie_entries(g: _Array, h: _Array, ties: _TiedEntries, x: _Array, entry: Any) -> None:
+def _apply_coupled_prox(g: _Array, h: _Array, ties: _CoupledEntries, x: _Array, entry: Any) -> None:
     """Turn the l1 prox x into the layered one."""
-    _short_loops()
+    _disable_vectorisation()
     graphs = len(x)
     layers = len(ties.tied)
     for t in range(len(ties.lam2)):
@@ -544,8 +556,8 @@ def _tie_entries(g: _Array, h: _Array, ties: _TiedEntries, x: _Array, entry: Any
             for m in range(layers):
                 e = ties.tied[m, t]
                 layer = entry[k * layers + m]
-                layer.pull = g[k, e]
-                layer.curvature = h[k, e]
+                layer.linear_term = g[k, e]
+                layer.hessian = h[k, e]
                 layer.value = x[k, e]
                 survives |= layer.value != 0.0
         if not survives:
@@ -563,15 +575,15 @@ def _tie_entries(g: _Array, h: _Array, ties: _TiedEntries, x: _Array, entry: Any
 # the ridge adds weight / |x| over the node and its ancestors. A node acts on its parent like one
 # entry of some mean curvature. Means and ridges determine each other, so they are alternated;
 # with equal curvatures the first round is exact.
-_NODE = _fields(float64="weight norm kept ridge extent stiffness", int64="parent")
+_NODE_DTYPE = _record_dtype(float64="weight norm kept ridge extent stiffness", int64="parent")
 
 
 @_inner_kernel
-def _add_child(node: Any, pull: float, curvature: float) -> float:
+def _add_child(node: Any, linear_term: float, hessian: float) -> float:
     """Add one child to the two sums that give a node's mean curvature. Returns its squared x."""
-    square = (pull / (curvature + node.ridge)) ** 2
+    square = (linear_term / (hessian + node.ridge)) ** 2
     node.extent += square
-    node.stiffness += square * curvature * (curvature + 2.0 * node.ridge)
+    node.stiffness += square * hessian * (hessian + 2.0 * node.ridge)
     return square
 
 
@@ -595,19 +607,19 @@ def _update_ridges(nodes: Any) -> bool:
 
 
 @_inner_kernel
-def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> float:
+def _find_ridges(linear_term: _Array, h: _Array, node_of: _Array, nodes: Any) -> float:
     """Give each node its ridge, which is infinite if it is zero. Entry e lies in node `home[e]`.
 
     Returns the ridges' mean share of the curvature.
     """
-    _short_loops()
+    _disable_vectorisation()
     for node in nodes:
         node.norm = node.ridge = node.extent = node.stiffness = 0.0
-    for e, own in enumerate(pull):
-        nodes[home[e]].norm += own * own
+    for e, own in enumerate(linear_term):
+        nodes[node_of[e]].norm += own * own
     for node in nodes[:-1]:
         node.norm = math.sqrt(node.norm)
-        node.kept = _positive(node.norm - node.weight)
+        node.kept = _positive_part(node.norm - node.weight)
         nodes[node.parent].norm += node.kept * node.kept
     nodes[-1].kept = 1.0
     for node in nodes[-2::-1]:
@@ -616,8 +628,8 @@ def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> float:
             node.ridge = np.inf
     for _ in range(500):
         energy = ridged = 0.0
-        for e, own in enumerate(pull):
-            node = nodes[home[e]]
+        for e, own in enumerate(linear_term):
+            node = nodes[node_of[e]]
             if node.kept > 0.0:
                 square = _add_child(node, own, h[e])
                 energy += square
@@ -628,13 +640,13 @@ def _find_ridges(pull: _Array, h: _Array, home: _Array, nodes: Any) -> float:
 
 
 @_inner_kernel
-def _sum_norms(x: _Array, home: _Array, nodes: Any) -> float:
+def _sum_norms(x: _Array, node_of: _Array, nodes: Any) -> float:
     """The weighted norms of all nodes, for entries with these values."""
-    _short_loops()
+    _disable_vectorisation()
     for node in nodes:
         node.norm = 0.0
     for e, value in enumerate(x):
-        nodes[home[e]].norm += value * value
+        nodes[node_of[e]].norm += value * value
     total = 0.0
     for node in nodes[:-1]:
         nodes[node.parent].norm += node.norm
@@ -642,8 +654,8 @@ def _sum_norms(x: _Array, home: _Array, nodes: Any) -> float:
     return total
 
 
-_find_ridges_now = _kernel(_find_ridges)
-_sum_norms_now = _kernel(_sum_norms)
+_find_ridges_kernel = _kernel(_find_ridges)
+_sum_norms_kernel = _kernel(_sum_norms)
 
 
 # ==== 3. Checking arguments =======================================================================
@@ -667,17 +679,17 @@ def _warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=depth)
 
 
-def _has(value: Any, attribute: str) -> bool:
+def _has_attribute(value: Any, attribute: str) -> bool:
     """hasattr, but blind to the columns that pandas and xarray offer as attributes."""
     return hasattr(type(value), attribute) or attribute in getattr(value, "__dict__", ())
 
 
-def _is_listed(value: Any) -> bool:
+def _is_collection(value: Any) -> bool:
     """Whether a value holds several items. Text is one item."""
     return np.iterable(value) and not isinstance(value, str | bytes)
 
 
-def _where(mask: _Array) -> tuple[int, ...]:
+def _first_true_index(mask: _Array) -> tuple[int, ...]:
     """The index of the first true element."""
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 
@@ -685,7 +697,7 @@ def _where(mask: _Array) -> tuple[int, ...]:
 def _is_masked(value: Any) -> bool:
     """Whether a masked array, or any in a list, hides a value."""
     for part in value if isinstance(value, list | tuple) else [value]:
-        if _has(part, "_mask") and np.ma.is_masked(part):
+        if _has_attribute(part, "_mask") and np.ma.is_masked(part):
             return True
     return False
 
@@ -695,10 +707,10 @@ def _is_na(cell: Any) -> bool:
     return type(cell).__name__ == "NAType"
 
 
-def _reals(value: Any, name: str) -> _Array:
+def _as_float_array(value: Any, name: str) -> _Array:
     """A new float64 array, with NaN for None and NA."""
     try:
-        array = np.asarray(value.toarray() if _has(value, "toarray") else value)
+        array = np.asarray(value.toarray() if _has_attribute(value, "toarray") else value)
         if array.dtype.kind not in "biufO" or value is None:
             raise TypeError(f"its type is {type(value).__name__}, of {array.dtype}")
         if array.dtype.kind == "O":
@@ -709,53 +721,55 @@ def _reals(value: Any, name: str) -> _Array:
         raise ValueError(f"{fault}; convert or drop text and complex values") from None
 
 
-def _floats(value: Any, name: str, *, infinite: bool = False) -> _Array:
+def _check_finite_array(value: Any, name: str, *, infinite: bool = False) -> _Array:
     """A new float64 array of real, finite numbers."""
     _require(not _is_masked(value), f"{name} has masked values; replace them with numbers")
-    array = _reals(value, name)
+    array = _as_float_array(value, name)
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
     if np.count_nonzero(bad):
-        place = f" at {list(_where(bad))}" if array.ndim else ""
-        raise ValueError(f"{name} is {array[_where(bad)]}{place}; replace it with a finite number")
+        place = f" at {list(_first_true_index(bad))}" if array.ndim else ""
+        raise ValueError(
+            f"{name} is {array[_first_true_index(bad)]}{place}; replace it with a finite number"
+        )
     return array
 
 
-def _nonnegative(value: Any, name: str, *, infinite: bool = False) -> _Array:
-    array = _floats(value, name, infinite=infinite)
+def _check_nonnegative(value: Any, name: str, *, infinite: bool = False) -> _Array:
+    array = _check_finite_array(value, name, infinite=infinite)
     _require((array >= 0).all(), f"{name} is negative; use values of 0 or more")
     return array
 
 
-def _number(value: Any, name: str, *, infinite: bool = False) -> float:
+def _check_number(value: Any, name: str, *, infinite: bool = False) -> float:
     """One non-negative number."""
     if isinstance(value, float) and 0 <= value < math.inf:
         return float(value)
-    array = _nonnegative(value, name, infinite=infinite)
+    array = _check_nonnegative(value, name, infinite=infinite)
     _require(array.ndim == 0, f"{name} has shape {array.shape}; pass one number")
     return float(array)
 
 
-def _integer(value: Any, name: str, least: int) -> int:
+def _check_integer(value: Any, name: str, least: int) -> int:
     whole = isinstance(value, int | numbers.Real) and math.isfinite(value) and value % 1 == 0
     _require(whole and value >= least, f"{name} is {value!r}; pass an integer of {least} or more")
     return int(value)
 
 
-def _choice(value: Any, name: str, allowed: Collection) -> Any:
+def _check_choice(value: Any, name: str, allowed: Collection) -> Any:
     if not (np.isscalar(value) and value in allowed):
         raise ValueError(f"{name} is {value!r}; use one of {', '.join(map(repr, allowed))}")
     return value
 
 
-def _flag(value: Any, name: str) -> bool:
-    return bool(_choice(value, name, (True, False)))
+def _check_bool(value: Any, name: str) -> bool:
+    return bool(_check_choice(value, name, (True, False)))
 
 
-def _positives(value: Any, name: str, count: int) -> _Array:
+def _check_positive_vector(value: Any, name: str, count: int) -> _Array:
     """`count` positive numbers, all 1 by default."""
     if value is None:
         return np.ones(count)
-    array = _floats(value, name)
+    array = _check_finite_array(value, name)
     _require(array.shape == (count,), f"{name} has shape {array.shape}; give {count}, one a graph")
     _require((array > 0).all(), f"{name} has a zero or negative value; all must be positive")
     return array
@@ -770,20 +784,20 @@ def _positives(value: Any, name: str, count: int) -> _Array:
 # 3. Integer labels of which none is needed are what is left of an index, and count for nothing.
 # 4. Anything else is refused.
 
-_BY_POSITION = "to have it read by position, pass a plain array"
+_ADVICE_BY_POSITION = "to have it read by position, pass a plain array"
 
 
-def _labels(value: Any, axis: int) -> list | None:
+def _axis_labels(value: Any, axis: int) -> list | None:
     """The labels along one axis of a pandas, xarray or polars object, if it has any."""
-    if _has(value, "coords") and _has(value, "dims"):
+    if _has_attribute(value, "coords") and _has_attribute(value, "dims"):
         dims = list(value.dims)  # a Dataset's are a mapping
         if not dims or dims[axis] not in value.coords:
             return None
         return value.coords[dims[axis]].values.tolist()
-    if _has(value, "axes"):
+    if _has_attribute(value, "axes"):
         return list(value.axes[axis])
-    if _has(value, "columns") and axis == -1:
-        return list(value.column_names if _has(value, "column_names") else value.columns)
+    if _has_attribute(value, "columns") and axis == -1:
+        return list(value.column_names if _has_attribute(value, "column_names") else value.columns)
     return None
 
 
@@ -791,42 +805,42 @@ def _is_default_index(labels: list) -> bool:
     return labels == list(range(len(labels)))
 
 
-def _key(label: Any) -> Any:
+def _label_key(label: Any) -> Any:
     """What a label is matched by. A file's name, or a CSV's header, holds a number as text."""
     return int(label) if isinstance(label, str) and label.isdecimal() else label
 
 
-def _by_label(labels: list, needed: Sequence, name: str) -> Any:
+def _positions_by_label(labels: list, needed: Sequence, name: str) -> Any:
     """Rules 2 to 4: the position of each needed label, or else a slice of all."""
-    position = {_key(label): i for i, label in enumerate(labels)}
-    lacking = [label for label in needed if _key(label) not in position]
+    position = {_label_key(label): i for i, label in enumerate(labels)}
+    lacking = [label for label in needed if _label_key(label) not in position]
     if not lacking:
         _require(len(position) == len(labels), f"{name} has labels that repeat; make them unique")
-        return [position[_key(label)] for label in needed]
+        return [position[_label_key(label)] for label in needed]
     integers = all(isinstance(label, numbers.Integral) for label in labels)
     fault = f"{name} lacks the label {lacking[0]!r}, so its order is unclear"
-    _require(integers and len(lacking) == len(needed), f"{fault}; add it, or {_BY_POSITION}")
+    _require(integers and len(lacking) == len(needed), f"{fault}; add it, or {_ADVICE_BY_POSITION}")
     return slice(None)
 
 
-def _order(labels: list | None, needed: Sequence | None, name: str) -> Any:
+def _alignment_index(labels: list | None, needed: Sequence | None, name: str) -> Any:
     """The index that puts things with these labels in the order of the needed ones."""
     if not labels or not needed or labels == list(needed) or _is_default_index(labels):
         return slice(None)
     if not _is_default_index(list(needed)):
-        return _by_label(labels, needed, name)
+        return _positions_by_label(labels, needed, name)
     fault = f"{name} has the index 0, 1, ... of the data in another order"
-    _require(set(labels) != set(needed), f"{fault}; sort it by that, or {_BY_POSITION}")
+    _require(set(labels) != set(needed), f"{fault}; sort it by that, or {_ADVICE_BY_POSITION}")
     return slice(None)
 
 
 def _square_labels(value: Any, name: str) -> tuple[list | None, Any]:
     """A square matrix's labels, on either axis; and the index that puts its rows in their order."""
-    rows = _labels(value, 0)
-    columns = _labels(value, -1)
+    rows = _axis_labels(value, 0)
+    columns = _axis_labels(value, -1)
     if rows and (columns is None or (_is_default_index(columns) and set(rows) != set(columns))):
         return rows, slice(None)
-    return columns, _order(rows, columns, name)
+    return columns, _alignment_index(rows, columns, name)
 
 
 def _python_values(vector: Any) -> list:
@@ -836,31 +850,31 @@ def _python_values(vector: Any) -> list:
     return array.tolist()
 
 
-def _aligned(value: Any, needed: Sequence | None, name: str) -> Any:
+def _align_vector(value: Any, needed: Sequence | None, name: str) -> Any:
     """A vector or a mapping as a list of plain values, in the order of the needed labels."""
     if isinstance(value, Mapping):  # whose keys are labels, whatever they are
         items = list(value.values())
-        order = _by_label(list(value), needed or list(value), name)
+        order = _positions_by_label(list(value), needed or list(value), name)
     elif getattr(value, "ndim", 0) == 1:
         items = _python_values(value)
-        order = _order(_labels(value, 0), needed, name)
+        order = _alignment_index(_axis_labels(value, 0), needed, name)
     else:
         return value
     return [items[i] for i in order] if isinstance(order, list) else items
 
 
-def _strength(value: Any, name: str, size: int, names: Sequence | None) -> _Array:
+def _check_penalty(value: Any, name: str, size: int, names: Sequence | None) -> _Array:
     """A penalty that is one number or a symmetric (size, size) matrix; inf forbids an edge."""
     if isinstance(value, float):
-        return np.array(_number(value, name, infinite=True))
-    lam = _nonnegative(value, name, infinite=True)
+        return np.array(_check_number(value, name, infinite=True))
+    lam = _check_nonnegative(value, name, infinite=True)
     if not lam.ndim:
         return lam
 
     refusal = f"{name} has shape {lam.shape}; pass one number or a ({size}, {size}) matrix"
     _require(lam.shape == (len(lam),) * 2, refusal)
     labels, rows = _square_labels(value, name)
-    order = _order(labels, names, name)
+    order = _alignment_index(labels, names, name)
     lam = np.ascontiguousarray(lam[rows][order][:, order])
     _require(len(lam) == size, refusal)
     symmetric = np.allclose(lam, lam.T, rtol=1e-6, atol=0)
@@ -874,14 +888,14 @@ def _label_lists(value: Any, name: str, columns: Callable[[int, int], list | Non
     `columns` gives the names that a sequence should follow, from its span in them all, end to end.
     """
     usage = f"{name} must be a list of 1-D label arrays (integers or strings), as in [labels]"
-    _require(_is_listed(value), usage)
+    _require(_is_collection(value), usage)
     lists: list[list] = []
     for k, labels in enumerate(value):
         array = np.asarray(labels, dtype=object)
         _require(array.ndim == 1, usage)
         start = sum(map(len, lists))
         needed = columns(start, start + len(array))
-        array = array[_order(_labels(labels, 0), needed, f"{name}[{k}]")]
+        array = array[_alignment_index(_axis_labels(labels, 0), needed, f"{name}[{k}]")]
         for j, label in enumerate(array):
             whole = isinstance(label, numbers.Real | np.bool_) and float(label).is_integer()
             if not (whole or isinstance(label, str | bytes)):
@@ -896,16 +910,16 @@ def _positions(labels: list, order: Iterable) -> _Array:
     return np.array([position[label] for label in labels], dtype=np.int64)
 
 
-def _per_column(value: Any, name: str, p: int, own: list | None) -> list | None:
+def _check_per_variable(value: Any, name: str, p: int, own: list | None) -> list | None:
     """One item for each variable, in the order of the variables' `own` names."""
     if value is None:
         return None
-    items = list(_aligned(value, own, name)) if _is_listed(value) else []
+    items = list(_align_vector(value, own, name)) if _is_collection(value) else []
     _require(len(items) == p, f"{name} has {len(items)} items; give {p}, one per variable")
     return items
 
 
-def _name_columns(index: Iterable, names: list | None) -> str:
+def _format_columns(index: Iterable, names: list | None) -> str:
     """What a message calls these columns."""
     called = [f"{i} ({names[i]!r})" if names and names[i] != i else str(i) for i in index]
     noun = "columns" if len(called) > 1 else "column"
@@ -917,8 +931,8 @@ def _name_columns(index: Iterable, names: list | None) -> str:
 #
 # Whatever the caller has, be it samples or square matrices, becomes a `_Tables` of plain arrays.
 
-_REPLACE = "replace it with a finite number"
-_SAMPLES = "for a table of samples, pass its covariance or correlation matrix"
+_ADVICE_REPLACE = "replace it with a finite number"
+_ADVICE_FOR_SAMPLES = "for a table of samples, pass its covariance or correlation matrix"
 
 
 class _Tables(NamedTuple):
@@ -931,13 +945,13 @@ class _Tables(NamedTuple):
 
 def _is_column(value: Any) -> bool:
     """Whether a value is 1-D or less. `DataFrame.to_dict` gives a column as a mapping."""
-    if _has(value, "shape"):
+    if _has_attribute(value, "shape"):
         return len(value.shape) < 2
     if isinstance(value, Mapping):
         value = value.values()
-    elif _has(value, "__array__"):
+    elif _has_attribute(value, "__array__"):
         return np.ndim(value) < 2
-    return not _is_listed(value) or not _is_listed(next(iter(value), 0))
+    return not _is_collection(value) or not _is_collection(next(iter(value), 0))
 
 
 def _split_tables(value: Any, name: str) -> _Tables:
@@ -955,8 +969,8 @@ def _split_tables(value: Any, name: str) -> _Tables:
     return _Tables([value], False, [name])
 
 
-def _header(table: Any) -> list | None:
-    return list(table) if isinstance(table, Mapping) else _labels(table, -1)
+def _column_labels(table: Any) -> list | None:
+    return list(table) if isinstance(table, Mapping) else _axis_labels(table, -1)
 
 
 def _column_values(column: Any) -> _Array:
@@ -969,7 +983,10 @@ def _join_columns(table: Mapping, title: str) -> _Array:
     first_rows = None
     for key, column in table.items():
         values = _column_values(column)
-        rows = values.shape, list(column) if isinstance(column, Mapping) else _labels(column, 0)
+        rows = (
+            values.shape,
+            list(column) if isinstance(column, Mapping) else _axis_labels(column, 0),
+        )
         first_rows = first_rows or rows
         fault = f"{title}: column {key!r} is not 1-D, or has other rows than the first"
         cure = "give one value for each sample, in one order"
@@ -980,14 +997,18 @@ def _join_columns(table: Mapping, title: str) -> _Array:
     return np.ma.column_stack(columns or [np.empty(0)])
 
 
-def _doubtful_columns(table: Any, cells: Any) -> list[int]:
+def _non_numeric_columns(table: Any, cells: Any) -> list[int]:
     """The columns of a table that convert to numbers, but are text, dates or categories."""
     if isinstance(table, Mapping):
         dtypes = [getattr(column, "dtype", "") for column in table.values()]
-    elif _has(table, "dtypes") and np.iterable(table.dtypes):
+    elif _has_attribute(table, "dtypes") and np.iterable(table.dtypes):
         dtypes = list(table.dtypes)
     else:
-        dtypes = table.schema.types if _has(table, "column_names") and _has(table, "schema") else []
+        dtypes = (
+            table.schema.types
+            if _has_attribute(table, "column_names") and _has_attribute(table, "schema")
+            else []
+        )
     kinds = re.compile("str|date|time|duration|categor|enum|period|dictionary", re.IGNORECASE)
     doubtful = {j for j, dtype in enumerate(dtypes) if kinds.search(str(dtype))}
 
@@ -996,17 +1017,17 @@ def _doubtful_columns(table: Any, cells: Any) -> list[int]:
     return sorted(doubtful)
 
 
-def _numbers(cells: Any, title: str, header: list | None) -> _Array:
-    """`_reals`, with NaN for what is masked. An error names the column at fault."""
+def _cells_as_floats(cells: Any, title: str, header: list | None) -> _Array:
+    """`_as_float_array`, with NaN for what is masked. An error names the column at fault."""
     try:
-        table = _reals(cells, title)
+        table = _as_float_array(cells, title)
     except ValueError as error:
         objects = np.asarray(cells, dtype=object)
         for j, column in enumerate(objects.T if objects.ndim == 2 else ()):
             try:
-                _reals(column, title)
+                _as_float_array(column, title)
             except ValueError:
-                raise ValueError(f"{error}; see {_name_columns([j], header)}") from None
+                raise ValueError(f"{error}; see {_format_columns([j], header)}") from None
         raise
     table[np.isnan(table)] = np.nan  # R's NA is a signalling NaN, which fmin does not skip
     if _is_masked(cells):
@@ -1014,49 +1035,53 @@ def _numbers(cells: Any, title: str, header: list | None) -> _Array:
     return table
 
 
-def _check_finite(table: _Array, title: str, header: list | None, for_gaps: str | None) -> None:
-    """`for_gaps` is what to do about a NaN; or None, if those are allowed."""
-    bad = np.isinf(table) if for_gaps is None else ~np.isfinite(table)
+def _check_finite(
+    table: _Array, title: str, header: list | None, advice_for_missing: str | None
+) -> None:
+    """`advice_for_missing` is what to do about a NaN; or None, if those are allowed."""
+    bad = np.isinf(table) if advice_for_missing is None else ~np.isfinite(table)
     if np.count_nonzero(bad):
-        row, column = _where(bad)
+        row, column = _first_true_index(bad)
         fault = f"{title} is {table[row, column]} at {[row, column]}"
-        cure: str | None = _REPLACE
+        cure: str | None = _ADVICE_REPLACE
         if np.isnan(table[row, column]):
             fault += ", or masked"
-            cure = for_gaps
-        raise ValueError(f"{fault}, in {_name_columns([column], header)}; {cure}")
+            cure = advice_for_missing
+        raise ValueError(f"{fault}, in {_format_columns([column], header)}; {cure}")
 
 
 def _read_table(
-    value: Any, title: str, square: bool, for_gaps: str | None
+    value: Any, title: str, square: bool, advice_for_missing: str | None
 ) -> tuple[_Array, list | None]:
     """One table, and the labels of its columns. A square one gets its rows in their order."""
     order = slice(None)
-    header = _header(value)
+    header = _column_labels(value)
     cells = value
     if isinstance(value, Mapping):
         cells = _join_columns(value, title)
-    elif _has(value, "toarray"):
+    elif _has_attribute(value, "toarray"):
         cells = value.toarray()
     elif square:
         header, order = _square_labels(value, title)
-    table = _numbers(cells, title, header)
+    table = _cells_as_floats(cells, title, header)
 
     if table.ndim != 2 or not table.size:
         raise ValueError(f"{title} has shape {table.shape}; pass a non-empty 2-D table, or several")
     if square and table.shape[0] != table.shape[1]:
-        raise ValueError(f"{title} has shape {table.shape}, but must be square; {_SAMPLES}")
-    _check_finite(table, title, header, for_gaps)
+        raise ValueError(
+            f"{title} has shape {table.shape}, but must be square; {_ADVICE_FOR_SAMPLES}"
+        )
+    _check_finite(table, title, header, advice_for_missing)
 
-    doubtful = _doubtful_columns(value, np.asarray(cells))
+    doubtful = _non_numeric_columns(value, np.asarray(cells))
     if doubtful:
-        columns = _name_columns(doubtful, header)
+        columns = _format_columns(doubtful, header)
         fault = f"text, dates or categories are read as numbers in {columns}"
         _warn(f"{title}: {fault}; drop identifiers, and convert real measurements")
     return table[order], header
 
 
-def _common_columns(given: _Tables, arrays: Sequence, headers: Sequence, square: bool) -> _Tables:
+def _align_columns(given: _Tables, arrays: Sequence, headers: Sequence, square: bool) -> _Tables:
     """Tables with their columns in the order of the first that has labels."""
     labelled = [header for header in headers if header and not _is_default_index(header)]
     names = (labelled or headers)[0]
@@ -1064,20 +1089,22 @@ def _common_columns(given: _Tables, arrays: Sequence, headers: Sequence, square:
     for table, header, title in zip(arrays, headers, given.titles, strict=True):
         fault = f"{title} has shape {table.shape}"
         _require(table.shape[1] == arrays[0].shape[1], f"{fault}; give all the same variables")
-        order = _order(header, names, f"the row of column names of {title}")
+        order = _alignment_index(header, names, f"the row of column names of {title}")
         ordered.append(np.ascontiguousarray(table[order if square else slice(None)][:, order]))
     return given._replace(arrays=ordered, names=names or given.names)
 
 
-def _read_tables(given: _Tables, for_gaps: str | None, *, square: bool = False) -> _Tables:
+def _read_tables(
+    given: _Tables, advice_for_missing: str | None, *, square: bool = False
+) -> _Tables:
     """Tables as arrays."""
-    read = partial(_read_table, square=square, for_gaps=for_gaps)
+    read = partial(_read_table, square=square, advice_for_missing=advice_for_missing)
     arrays, headers = zip(*map(read, given.arrays, given.titles), strict=True)
-    return _common_columns(given, arrays, headers, square)
+    return _align_columns(given, arrays, headers, square)
 
 
 def _read_matrices(value: Any, name: str) -> _Tables:
-    return _read_tables(_split_tables(value, name), _REPLACE, square=True)
+    return _read_tables(_split_tables(value, name), _ADVICE_REPLACE, square=True)
 
 
 def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _Array:
@@ -1088,7 +1115,9 @@ def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _
     scale = np.sqrt(np.abs(matrix).max(keepdims=True)[0] if variances is None else abs(variances))
     bad = np.abs(skew) > 1e-3 * scale * scale[:, None]
     if np.count_nonzero(bad):
-        raise ValueError(f"{name} is not symmetric at {_where(bad)}; make it so, or {_SAMPLES}")
+        raise ValueError(
+            f"{name} is not symmetric at {_first_true_index(bad)}; make it so, or {_ADVICE_FOR_SAMPLES}"
+        )
     matrix[...] = (matrix + matrix.T) / 2
     return matrix
 
@@ -1112,7 +1141,7 @@ class _TooLarge(ValueError):
     """A block would not fit in memory, or would hold up a search for too long."""
 
 
-def _job_limits() -> Iterator[int]:
+def _cgroup_memory_limits() -> Iterator[int]:
     """The limits on memory of our control groups and those above them, where Slurm sets its own."""
     with contextlib.suppress(OSError), open("/proc/self/cgroup") as groups:
         for line in groups:
@@ -1125,7 +1154,7 @@ def _job_limits() -> Iterator[int]:
 
 def _memory_limit() -> float:
     """Bytes this process may use: the machine's memory, or a lower ulimit or cgroup limit."""
-    limits = list(_job_limits())
+    limits = list(_cgroup_memory_limits())
     with contextlib.suppress(ImportError):  # on Windows
         import resource
 
@@ -1134,12 +1163,12 @@ def _memory_limit() -> float:
     return min((limit for limit in limits if limit > 0), default=2**36)
 
 
-def _has_room(needed: float) -> bool:
+def _fits_in_memory(needed: float) -> bool:
     return needed <= 2**27 or needed <= _memory_limit()  # small needs are not worth the look-up
 
 
 def _check_memory(needed: float, what: str, cure: str) -> None:
-    if not _has_room(needed):
+    if not _fits_in_memory(needed):
         need = f"about {needed / 2**30:,.1f} GiB of memory, of {_memory_limit() / 2**30:.1f} GiB"
         raise _TooLarge(f"{what} is too large: it needs {need}; {cure}")
 
@@ -1172,9 +1201,9 @@ def _one_blas_thread() -> Iterator[None]:
             _blas_holders.pop()  # last, so that a fork at any moment can see what to restore
 
 
-def _blas_for(size: int) -> contextlib.AbstractContextManager:
+def _limit_blas_threads(size: int) -> contextlib.AbstractContextManager:
     """Keep BLAS's threads off matrices of this size, if it is small."""
-    needless = size >= _THREADED or getattr(_this_thread, "holds", False)
+    needless = size >= _THREADED_BLAS_SIZE or getattr(_this_thread, "holds", False)
     return contextlib.nullcontext() if needless else _one_blas_thread()
 
 
@@ -1226,19 +1255,19 @@ def _thread_limit() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def _report(verbose: bool, message: str, *fields: Any) -> None:
+def _log(verbose: bool, message: str, *fields: Any) -> None:
     if verbose:
         print("ggl:", message.format(*fields), file=sys.stderr, flush=True)
 
 
-def _progress(verbose: bool, message: str, *fields: Any) -> None:
-    """`_report` for frequent messages, which passes on one every two seconds."""
+def _log_progress(verbose: bool, message: str, *fields: Any) -> None:
+    """`_log` for frequent messages, which passes on one every two seconds."""
     if verbose and time.monotonic() > getattr(_this_thread, "due", 0):
         _this_thread.due = time.monotonic() + 2
-        _report(verbose, message, *fields)
+        _log(verbose, message, *fields)
 
 
-def _check_stop() -> None:
+def _check_cancelled() -> None:
     """Ctrl-C reaches only the main thread, which then marks its jobs as over."""
     for job in getattr(_this_thread, "jobs", ()):
         if job["over"]:
@@ -1250,7 +1279,7 @@ def _run_task(jobs: tuple, ticket: bytes, task: Callable) -> Any:
     outer = getattr(_this_thread, "jobs", ())
     _this_thread.jobs = jobs
     try:
-        with _blas_for(0):  # its peers need the cores
+        with _limit_blas_threads(0):  # its peers need the cores
             return task()
     finally:
         _this_thread.jobs = outer
@@ -1298,7 +1327,7 @@ def _run_all(tasks: Iterable[Callable], executor: Executor | None, threads: int 
 # ==== 7. Covariances ==============================================================================
 
 _VARIANCE_RANGE = 1e-60, 1e60  # the solvers form fourth powers of a variance
-_TILE = 512  # rows and columns of the covariance that screening holds at a time
+_TILE_SIZE = 512  # rows and columns of the covariance that screening holds at a time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -1328,7 +1357,7 @@ class LazyCovariance:
         return f"LazyCovariance(shape={self.shape})"
 
 
-class _Source(NamedTuple):
+class _Covariances(NamedTuple):
     """Validated covariances."""
 
     data: Any  # a (K, p, p) array; or if lazy, a tuple of K arrays Z, as in `LazyCovariance`
@@ -1348,17 +1377,17 @@ def _check_variances(variances: _Array, name: str) -> None:
         raise ValueError(f"{fault}, but a diagonal must be from {low:g} to {high:g}; {cure}")
 
 
-def _read_covariances(S: Any) -> _Source:
+def _read_covariances(S: Any) -> _Covariances:
     tables = _read_matrices(S, "S")
     for table, title in zip(tables.arrays, tables.titles, strict=True):
         variances = table.diagonal()
         _symmetrize(table, title, variances if variances.all() else None)
         _check_variances(variances, title)
     data = np.array(tables.arrays) if tables.stacked else tables.arrays[0][None]
-    return _Source(data, False, data.shape[1], tables.stacked, tables.names, tables.keys)
+    return _Covariances(data, False, data.shape[1], tables.stacked, tables.names, tables.keys)
 
 
-def _read_lazy(S: LazyCovariance) -> _Source:
+def _read_lazy(S: LazyCovariance) -> _Covariances:
     """It may have been made by hand."""
     data = tuple(np.asarray(Z, dtype=np.float64) for Z in S.data)
     *graphs, _, p = S.shape
@@ -1368,14 +1397,14 @@ def _read_lazy(S: LazyCovariance) -> _Source:
     _require(fitting, f"{fault}; give a tuple with one (p, n) array for each graph")
     for Z in data:
         _check_variances(np.einsum("ij,ij->i", Z, Z), "the LazyCovariance")
-    return _Source(data, True, p, bool(graphs), S.names, S.titles)
+    return _Covariances(data, True, p, bool(graphs), S.names, S.titles)
 
 
-def _covariances(S: Any, *, stack: bool | None = None) -> _Source:
+def _check_covariances(S: Any, *, stack: bool | None = None) -> _Covariances:
     """Validate covariances, unless that is done. `stack` demands a stack, or one matrix."""
     if isinstance(S, LazyCovariance):
         S = _read_lazy(S)
-    elif not isinstance(S, _Source):
+    elif not isinstance(S, _Covariances):
         S = _read_covariances(S)
 
     wanted = "(K, p, p); use glasso for one graph" if stack else "(p, p); fit one graph at a time"
@@ -1388,13 +1417,13 @@ def _slices(length: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
-def _in_slices(task: Callable[[slice], Any], length: int, step: int = 2**16) -> list:
+def _map_slices(task: Callable[[slice], Any], length: int, step: int = 2**16) -> list:
     """task(part) for consecutive slices of a range, on threads if there are several."""
     tasks = [partial(task, part) for part in _slices(length, step)]
     return list(_run_all(tasks, None, len(tasks)))
 
 
-def _runs(subject: _Array) -> tuple[_Array, _Array]:
+def _run_starts_and_lengths(subject: _Array) -> tuple[_Array, _Array]:
     """Where each run of equal labels starts, and its length."""
     starts = np.flatnonzero(np.diff(subject, prepend=-1))
     return starts, np.diff(starts, append=len(subject))
@@ -1402,18 +1431,18 @@ def _runs(subject: _Array) -> tuple[_Array, _Array]:
 
 def _tiles(rows: int, cols: int | None = None) -> Iterator[tuple[slice, slice]]:
     """Tiles that cover a rectangle; or, without `cols`, the lower triangle of a square."""
-    for band in _slices(rows, _TILE):
-        for part in _slices(band.stop if cols is None else cols, _TILE):
+    for band in _slices(rows, _TILE_SIZE):
+        for part in _slices(band.stop if cols is None else cols, _TILE_SIZE):
             yield band, part
 
 
-def _product(a: _Array, b: _Array) -> _Array:
+def _matmul_transposed(a: _Array, b: _Array) -> _Array:
     """a @ b.T through SciPy's BLAS: alternating with NumPy's makes their thread pools fight."""
     gemm = blas.sgemm if a.dtype == np.float32 else blas.dgemm
     return gemm(1.0, b.T, a.T, trans_a=True).T
 
 
-def _eigen(matrix: _Array) -> tuple[_Array, _Array]:
+def _eigendecomposition(matrix: _Array) -> tuple[_Array, _Array]:
     """Eigenvalues and eigenvectors, by divide and conquer, which is the fastest."""
     driver = "evd" if len(matrix) > 1 else "ev"  # before SciPy 1.13.1, "evd" fails on one row
     return eigh(matrix.T, lower=False, driver=driver, check_finite=False)
@@ -1431,18 +1460,18 @@ def _take(array: _Array, index: _Array, axis: int) -> _Array:
     return array.take(index, axis)
 
 
-def _tile(S: _Source, rows: _Array, cols: _Array) -> list[_Array]:
+def _covariance_tile(S: _Covariances, rows: _Array, cols: _Array) -> list[_Array]:
     """Each graph's covariances between `rows` and `cols`."""
-    _check_stop()
+    _check_cancelled()
     if S.lazy:
-        return [_product(_take(Z, rows, 0), _take(Z, cols, 0)) for Z in S.data]
+        return [_matmul_transposed(_take(Z, rows, 0), _take(Z, cols, 0)) for Z in S.data]
     return list(_take(_take(S.data, rows, 1), cols, 2))
 
 
-def _subset(S: _Source, index: _Array) -> _Source:
+def _subset_covariances(S: _Covariances, index: _Array) -> _Covariances:
     """A copy of the covariances of some variables; of lazy ones, just their data."""
     data = tuple(Z[index] for Z in S.data) if S.lazy else _take(S.data, index, 1).take(index, 2)
-    return _Source(data, S.lazy, len(index), S.stacked)
+    return _Covariances(data, S.lazy, len(index), S.stacked)
 
 
 @_kernel
@@ -1455,7 +1484,7 @@ def _row_products(data: _Array, rows: _Array, cols: _Array, out: _Array) -> None
         out[e] = total
 
 
-def _entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
+def _covariance_entries(S: _Covariances, rows: _Array, cols: _Array) -> _Array:
     """The (K, len(rows)) covariances at the index pairs (rows, cols)."""
     if not S.lazy:
         return S.data.reshape(len(S.data), -1).take(rows * S.p + cols, axis=1)
@@ -1467,13 +1496,13 @@ def _entries(S: _Source, rows: _Array, cols: _Array) -> _Array:
     return out
 
 
-def _variances(S: _Source) -> _Array:
+def _variances(S: _Covariances) -> _Array:
     everyone = np.arange(S.p)
-    return _entries(S, everyone, everyone)
+    return _covariance_entries(S, everyone, everyone)
 
 
-def _correlations_at(S: _Source, rows: _Array, cols: _Array) -> _Array:
-    return _entries(S, rows, cols) / _outer(rows, cols, np.sqrt(_variances(S)))
+def _correlations_at(S: _Covariances, rows: _Array, cols: _Array) -> _Array:
+    return _covariance_entries(S, rows, cols) / _outer_at(rows, cols, np.sqrt(_variances(S)))
 
 
 def _writable(array: _Array) -> _Array:
@@ -1481,16 +1510,16 @@ def _writable(array: _Array) -> _Array:
     return array if array.flags.carray else np.array(array, order="C")
 
 
-def _whole(S: _Source, dtype: type = np.float64) -> _Array:
+def _dense_covariances(S: _Covariances, dtype: type = np.float64) -> _Array:
     """The (K, p, p) covariances: the source's own array, if that will do."""
     if not S.lazy:
         return _writable(S.data.astype(dtype, copy=False))
     whole: _Array = np.empty((len(S.data), S.p, S.p), dtype)
     for matrix, data in zip(whole, S.data, strict=True):
         Z = data.astype(dtype, copy=False)
-        for band in _slices(S.p, _TILE):  # OpenBLAS's threaded syrk crashes on a whole cortex
-            _check_stop()
-            strip = _product(Z[band.start :], Z[band])
+        for band in _slices(S.p, _TILE_SIZE):  # OpenBLAS's threaded syrk crashes on a whole cortex
+            _check_cancelled()
+            strip = _matmul_transposed(Z[band.start :], Z[band])
             top = strip[: band.stop - band.start]
             top[...] = (top + top.T) / 2  # BLAS need not round both triangles alike
             matrix[band.start :, band] = strip
@@ -1524,14 +1553,14 @@ class _Graph(NamedTuple):
 _ColouredGraph = _Graph
 
 
-def _flat(p: int, rows: _Array, cols: _Array) -> _Array:
+def _upper_flat_index(p: int, rows: _Array, cols: _Array) -> _Array:
     """The flat index of each pair's place in the upper triangle, whatever the default integer."""
     return np.minimum(rows, cols).astype(np.int64) * p + np.maximum(rows, cols)
 
 
-def _collect(p: int, rows: _Array, cols: _Array, values: _Array) -> _Graph:
+def _graph_from_entries(p: int, rows: _Array, cols: _Array, values: _Array) -> _Graph:
     """The graph of these entries, in any order and either triangle. Repeated ones add up."""
-    flat = _flat(p, rows, cols)
+    flat = _upper_flat_index(p, rows, cols)
     order = flat.argsort(kind="stable")
     flat = flat[order]
     differs = np.concatenate(([True], flat[1:] != flat[:-1]))
@@ -1544,47 +1573,47 @@ def _sum_graphs(*graphs: _Graph) -> _Graph:
     rows = np.concatenate([graph.rows for graph in graphs])
     cols = np.concatenate([graph.cols for graph in graphs])
     values = np.hstack([graph.values for graph in graphs])
-    return _nonzero(_collect(graphs[0].p, rows, cols, values))
+    return _drop_zero_entries(_graph_from_entries(graphs[0].p, rows, cols, values))
 
 
-def _keep(graph: _Graph, kept: Any) -> _Graph:
+def _filter_entries(graph: _Graph, kept: Any) -> _Graph:
     index = kept.nonzero()[0]
     return _Graph(graph.p, graph.rows[index], graph.cols[index], graph.values.take(index, axis=1))
 
 
-def _nonzero(graph: _Graph) -> _Graph:
+def _drop_zero_entries(graph: _Graph) -> _Graph:
     """The graph without the entries that are zero in all its matrices."""
     full = np.count_nonzero(graph.values) == graph.values.size
-    return graph if full else _keep(graph, graph.values.any(axis=0))
+    return graph if full else _filter_entries(graph, graph.values.any(axis=0))
 
 
-def _links(graph: _Graph) -> _Graph:
-    return _keep(graph, graph.rows != graph.cols)
+def _off_diagonal(graph: _Graph) -> _Graph:
+    return _filter_entries(graph, graph.rows != graph.cols)
 
 
-def _lookup(graph: _Graph, rows: _Array, cols: _Array) -> _Array:
+def _values_at(graph: _Graph, rows: _Array, cols: _Array) -> _Array:
     """The (K, len(rows)) values at these index pairs."""
     if not len(graph.rows):
         return np.zeros((len(graph.values), len(rows)), graph.values.dtype)
     flat = graph.rows * graph.p + graph.cols
-    wanted = _flat(graph.p, rows, cols)
+    wanted = _upper_flat_index(graph.p, rows, cols)
     slot = flat[:-1].searchsorted(wanted)
     return np.where(flat[slot] == wanted, graph.values.take(slot, axis=1), 0)
 
 
-def _diagonal(graph: _Graph, name: str) -> _Array:
+def _positive_diagonal(graph: _Graph, name: str) -> _Array:
     """The (K, p) diagonals, which must be positive."""
     everyone = np.arange(graph.p)
-    diagonal = _lookup(graph, everyone, everyone)
+    diagonal = _values_at(graph, everyone, everyone)
     if not diagonal.min() > 0:
-        fault = f"{name}: diagonal entry {_where(diagonal <= 0)[1]} is not positive"
+        fault = f"{name}: diagonal entry {_first_true_index(diagonal <= 0)[1]} is not positive"
         raise ValueError(f"{fault}; pass a positive definite precision, as an estimator returns")
     return diagonal
 
 
-def _partial(graph: _Graph) -> _Graph:
+def _partial_correlations(graph: _Graph) -> _Graph:
     """The partial correlations."""
-    scale = _outer(graph.rows, graph.cols, np.sqrt(_diagonal(graph, "precision")))
+    scale = _outer_at(graph.rows, graph.cols, np.sqrt(_positive_diagonal(graph, "precision")))
     values = np.where(graph.rows == graph.cols, 1.0, 0.0 - graph.values / scale)
     return graph._replace(values=values)
 
@@ -1593,28 +1622,30 @@ def _subgraph(graph: _Graph, variables: _Array) -> _Graph:
     """The graph among these variables, which become 0, 1, ..."""
     local = np.full(graph.p, -1)
     local[variables] = np.arange(len(variables))
-    _, rows, cols, values = _keep(graph, (local[graph.rows] >= 0) & (local[graph.cols] >= 0))
-    return _collect(len(variables), local[rows], local[cols], values)
+    _, rows, cols, values = _filter_entries(
+        graph, (local[graph.rows] >= 0) & (local[graph.cols] >= 0)
+    )
+    return _graph_from_entries(len(variables), local[rows], local[cols], values)
 
 
 def _both_triangles(graph: _Graph) -> tuple[_Array, _Array, _Array]:
     """The rows, columns and values of a graph's entries, and then those of their mirror images."""
-    links = _links(graph)
-    rows = np.concatenate((graph.rows, links.cols))
-    cols = np.concatenate((graph.cols, links.rows))
-    return rows, cols, np.concatenate((graph.values, links.values), axis=1)
+    edges = _off_diagonal(graph)
+    rows = np.concatenate((graph.rows, edges.cols))
+    cols = np.concatenate((graph.cols, edges.rows))
+    return rows, cols, np.concatenate((graph.values, edges.values), axis=1)
 
 
-def _write(stack: _Array, rows: _Array, cols: _Array, values: _Array) -> None:
+def _set_symmetric(stack: _Array, rows: _Array, cols: _Array, values: _Array) -> None:
     """Set entries in both triangles of each matrix."""
     stack[:, rows, cols] = stack[:, cols, rows] = values
 
 
-def _matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
+def _graph_to_matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
     """A graph as a dense array, or as csr_arrays with the 32-bit indices that other code wants."""
     if not sparse:
         dense = np.zeros((len(graph.values), graph.p, graph.p))
-        _write(dense, graph.rows, graph.cols, graph.values)
+        _set_symmetric(dense, graph.rows, graph.cols, graph.values)
         return dense if stacked else dense[0]
     from scipy.sparse import csr_array
 
@@ -1627,22 +1658,22 @@ def _matrices(graph: _Graph, *, sparse: bool, stacked: bool = True) -> Any:
     return matrices if stacked else matrices[0]
 
 
-def _graph_of(stack: _Array) -> _Graph:
+def _graph_from_dense(stack: _Array) -> _Graph:
     """The graph of dense symmetric matrices."""
     graphs, p, _ = stack.shape
     values = stack.reshape(graphs, -1)
     (flat,) = (values != 0).any(axis=0).nonzero()
     rows, cols = np.divmod(flat, p)
-    return _keep(_Graph(p, rows, cols, values.take(flat, axis=1)), rows <= cols)
+    return _filter_entries(_Graph(p, rows, cols, values.take(flat, axis=1)), rows <= cols)
 
 
 @singledispatch
-def _answer(result: Any) -> Any:
+def _unwrap_result(result: Any) -> Any:
     """What a reader reads of a result. A record that holds a `Fit` registers how to get it."""
     return result
 
 
-class _Network(NamedTuple):
+class _InputGraph(NamedTuple):
     """Matrices that a caller gave, with all that is known of them."""
 
     graph: _Graph
@@ -1660,7 +1691,7 @@ def _read_sparse(matrices: Sequence, name: str) -> _Graph:
     for k, given in enumerate(matrices):
         matrix = given.tocsr(copy=True)
         _require(matrix.shape == (p, p), f"{name} has shape {matrix.shape}; it must be ({p}, {p})")
-        matrix.data = _floats(matrix.data, name)
+        matrix.data = _check_finite_array(matrix.data, name)
         symmetric = abs(matrix - matrix.T).max() <= 1e-3 * abs(matrix).max()
         _require(symmetric, f"{name} is not symmetric; pass both triangles of a precision matrix")
 
@@ -1673,23 +1704,23 @@ def _read_sparse(matrices: Sequence, name: str) -> _Graph:
     return graph
 
 
-def _read_graph(precision: Any, name: str = "precision") -> _Network:
+def _read_graph(precision: Any, name: str = "precision") -> _InputGraph:
     """Validate a result, or one matrix or K."""
-    precision = _answer(precision)
+    precision = _unwrap_result(precision)
     if isinstance(precision, Fit):
         graph, stacked, sparse, *_ = _read_graph(precision.precision, name)
-        return _Network(graph, stacked, sparse, precision.names, precision.titles, precision)
+        return _InputGraph(graph, stacked, sparse, precision.names, precision.titles, precision)
     listed = isinstance(precision, list | tuple)
     matrices = precision if listed else [precision]
-    if matrices and all(_has(matrix, "tocsr") for matrix in matrices):
-        return _Network(_read_sparse(matrices, name), listed, True)
+    if matrices and all(_has_attribute(matrix, "tocsr") for matrix in matrices):
+        return _InputGraph(_read_sparse(matrices, name), listed, True)
 
     tables = _read_matrices(precision, name)
     stack = np.array([_symmetrize(table, name) for table in tables.arrays])
-    return _Network(_graph_of(stack), tables.stacked, False, tables.names, tables.keys)
+    return _InputGraph(_graph_from_dense(stack), tables.stacked, False, tables.names, tables.keys)
 
 
-def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
+def _cholesky_logdets(stack: Sequence | _Array, invert: bool = False) -> _Array:
     """Log determinants, all -inf unless all matrices are positive definite.
 
     It overwrites the upper triangles: on request, with the inverses.
@@ -1708,11 +1739,11 @@ def _factorise(stack: Sequence | _Array, invert: bool = False) -> _Array:
 
 def _inverse(matrix: _Array) -> _Array:
     """Of a positive definite matrix, which this overwrites."""
-    _factorise(matrix[None], invert=True)
+    _cholesky_logdets(matrix[None], invert=True)
     return np.triu(matrix) + np.triu(matrix, 1).T
 
 
-def _fills_in(matrix: Any) -> bool:
+def _has_heavy_fill_in(matrix: Any) -> bool:
     """Whether elimination would make a sparse matrix dense."""
     # It does unless the graph has some geometry, which a narrow band reveals.
     from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -1730,8 +1761,8 @@ def _sparse_logdet(matrix: Any) -> float:
     p = matrix.shape[0]
     if not (matrix.diagonal() > 0).all():
         return -math.inf
-    if _fills_in(matrix) and _has_room(32 * p * p):
-        return _factorise(matrix.toarray()[None])[0]
+    if _has_heavy_fill_in(matrix) and _fits_in_memory(32 * p * p):
+        return _cholesky_logdets(matrix.toarray()[None])[0]
 
     try:
         lu = splu(matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
@@ -1747,19 +1778,21 @@ def _sparse_logdet(matrix: Any) -> float:
 
 
 def _graph_logdets(graph: _Graph) -> _Array:
-    """As `_factorise`, by the way that suits the size."""
-    if graph.p > _FACTORISED:
-        logdets = np.array([_sparse_logdet(matrix) for matrix in _matrices(graph, sparse=True)])
+    """As `_cholesky_logdets`, by the way that suits the size."""
+    if graph.p > _DENSE_LOGDET_SIZE:
+        logdets = np.array(
+            [_sparse_logdet(matrix) for matrix in _graph_to_matrices(graph, sparse=True)]
+        )
         return logdets if logdets.min() > -math.inf else np.full(len(logdets), -np.inf)
-    return _factorise(_matrices(graph, sparse=False))
+    return _cholesky_logdets(_graph_to_matrices(graph, sparse=False))
 
 
-def _repeats(rows: _Array, cols: _Array) -> _Array:
+def _entry_multiplicity(rows: _Array, cols: _Array) -> _Array:
     """How often each entry of a triangle occurs in the full matrix."""
     return 2.0 - (rows == cols)
 
 
-class _Layout(NamedTuple):
+class _PackedLayout(NamedTuple):
     sizes: _Array  # of the blocks, whose variables are 0, 1, ... in order
     rows: _Array  # the two variables of each packed entry
     cols: _Array
@@ -1768,7 +1801,7 @@ class _Layout(NamedTuple):
     places: _Array  # of the entries, and of their mirror images, in the square blocks end to end
 
 
-def _layout(sizes: _Array) -> _Layout:
+def _packed_layout(sizes: _Array) -> _PackedLayout:
     # A variable's packed row runs from its diagonal entry to the end of its block.
     variables = np.arange(sizes.sum(), dtype=np.int64)
     lengths = np.repeat(np.cumsum(sizes), sizes) - variables
@@ -1780,11 +1813,11 @@ def _layout(sizes: _Array) -> _Layout:
     widths = np.repeat(sizes, sizes)
     starts = np.cumsum(widths) - lengths - variables
     places = np.array([starts[rows] + cols, starts[cols] + rows])
-    return _Layout(sizes, rows, cols, diagonal, _repeats(rows, cols), places)
+    return _PackedLayout(sizes, rows, cols, diagonal, _entry_multiplicity(rows, cols), places)
 
 
 @_kernel
-def _dot(a: _Array, b: _Array, weight: _Array) -> float:
+def _weighted_dot(a: _Array, b: _Array, weight: _Array) -> float:
     """sum(a * b * weight), with one weight for each column, which may be infinite at a zero."""
     total = 0.0
     for k in range(a.shape[0]):
@@ -1794,7 +1827,9 @@ def _dot(a: _Array, b: _Array, weight: _Array) -> float:
     return total
 
 
-def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> tuple[_Array, list[_Array]]:
+def _unpack(
+    layout: _PackedLayout, packed: _Array, *, mirror: bool = True
+) -> tuple[_Array, list[_Array]]:
     """Each graph's square blocks end to end, and a view of each. Unmirrored, one triangle is 0."""
     whole = np.zeros((len(packed), layout.places[0, -1] + 1))
     blocks = []
@@ -1809,31 +1844,35 @@ def _unpack(layout: _Layout, packed: _Array, *, mirror: bool = True) -> tuple[_A
     return whole, blocks
 
 
-def _outer(rows: _Array, cols: _Array, vectors: _Array) -> _Array:
+def _outer_at(rows: _Array, cols: _Array, vectors: _Array) -> _Array:
     """Each graph's outer product of its vector, at these index pairs."""
     return vectors.take(rows, axis=1) * vectors.take(cols, axis=1)
 
 
-def _logdet(layout: _Layout, packed: _Array, w: _Array, invert: bool = False) -> tuple[float, Any]:
+def _packed_logdet(
+    layout: _PackedLayout, packed: _Array, w: _Array, invert: bool = False
+) -> tuple[float, Any]:
     """The log determinant weighted by w, -inf unless positive definite; the inverse on request."""
     whole, blocks = _unpack(layout, packed, mirror=False)
-    logdets = _factorise(blocks, invert).reshape(len(w), -1)
+    logdets = _cholesky_logdets(blocks, invert).reshape(len(w), -1)
     total = float((logdets * w).sum())
     if not invert or total == -math.inf:
         return total, None
     return total, whole.take(layout.places[0], axis=1)
 
 
-def _spectral(layout: _Layout, packed: _Array, function: Callable[[_Array], _Array]) -> _Array:
+def _map_eigenvalues(
+    layout: _PackedLayout, packed: _Array, function: Callable[[_Array], _Array]
+) -> _Array:
     """Apply `function` to the eigenvalues of every block."""
     whole, blocks = _unpack(layout, packed)
     for matrix in blocks:
-        values, vectors = _eigen(matrix)
-        matrix[...] = _product(vectors * function(values), vectors)
+        values, vectors = _eigendecomposition(matrix)
+        matrix[...] = _matmul_transposed(vectors * function(values), vectors)
     return whole.take(layout.places[0], axis=1)
 
 
-def _sandwich(layout: _Layout, bread: list[_Array], packed: _Array) -> _Array:
+def _congruence_product(layout: _PackedLayout, bread: list[_Array], packed: _Array) -> _Array:
     """B X B for a packed X and an unpacked B, in B's precision."""
     # With X = L + L', that is (B L) B' + B (B L)', which is a quarter less work than two products.
     whole, blocks = _unpack(layout, packed * (layout.repeats / 2), mirror=False)
@@ -1854,7 +1893,7 @@ def _sandwich(layout: _Layout, bread: list[_Array], packed: _Array) -> _Array:
 # blocks that the penalty couples, which must be solved together.
 
 
-class _Entrywise(NamedTuple):
+class _EntrywisePenalty(NamedTuple):
     """A penalty on a list of entries: all that a dense solver or a certificate needs."""
 
     value: Callable[[_Array], float]
@@ -1868,55 +1907,65 @@ class _Coupling(NamedTuple):
     kind: int
     lam2: _Array  # (groups, p): for a column of each group, on each of its entries
     lam2_diagonal: _Array  # of one number
-    leaders: _Array  # of a `_PATTERN`: for each of `_Rows.cols`, and at -1 - j for diagonal j
-    images: _Array  # (twins, p): orders of the variables that the ties run between
+    representatives: (
+        _Array  # of a `_EQUALITY`: for each of `_SparseRows.cols`, and at -1 - j for diagonal j
+    )
+    permutations: _Array  # (twins, p): orders of the variables that the ties run between
 
 
-class _Columnwise(NamedTuple):
+class _ColumnwisePenalty(NamedTuple):
     """A penalty as the sweep needs it, in terms that couple no two columns."""
 
     lam1: _Array  # one number or a matrix
     penalize_diagonal: bool = False
     tie: _Coupling | None = None
     group: _Array | None = None  # of each variable; it decides the row of lam2, or the ridges
-    nodes: Any = None  # if there are ridges: a function for the `_Nodes` of some rows and columns
-    together: _Array | None = None  # variables with the same label here share a block
+    nodes: Any = (
+        None  # if there are ridges: a function for the `_TreeNodes` of some rows and columns
+    )
+    same_block: _Array | None = None  # variables with the same label here share a block
 
 
 class _Penalty(NamedTuple):
-    restrict: Callable[[_Array, _Array], _Entrywise]  # to these entries, the others being zero
+    restrict: Callable[
+        [_Array, _Array], _EntrywisePenalty
+    ]  # to these entries, the others being zero
     narrow: Callable[[_Array], "_Penalty"] | None  # to some variables; None if it is never split
     screen: Callable | None  # from `tile` and the weights
     rank: _Array  # what to sort the variables of a block by
-    columns: Any = None  # a function that gives its `_Columnwise`; None if the sweep cannot take it
-    followed: bool = True  # whether section 15 can take those `columns`
+    columns: Any = (
+        None  # a function that gives its `_ColumnwisePenalty`; None if the sweep cannot take it
+    )
+    suits_path: bool = True  # whether section 15 can take those `columns`
     screens_finer: bool = False  # whether `screen` may split the blocks that section 15 finds
-    twins: int = 1  # how many images of each graph the sweep keeps
-    crossover: float = 0.45  # the share of nonzeros from which spg beats the sweep, on fMRI
+    n_permuted: int = 1  # how many images of each graph the sweep keeps
+    max_density: float = 0.45  # the share of nonzeros from which spg beats the sweep, on fMRI
     ties: Callable[[_Graph], _Array] | None = None  # finds those of a result, as `Fit` has them
     support: Any = None  # a `_ColouredGraph` of the only entries that may be nonzero, if fixed
     core: int = 0  # at most so many variables of that support are left by sparse elimination
     unpenalised: bool = False  # whether it only constrains, so that its dual ball is flat
     lams: tuple = ()  # as a `Fit` reports them
-    rules: "_Layers | None" = None  # the edges of S that it forbids, leaves unpenalised, or ties
+    rules: "_LayeredSpec | None" = (
+        None  # the edges of S that it forbids, leaves unpenalised, or ties
+    )
 
 
 _NO_INDEX = np.empty((0, 0), dtype=np.int64)
 _NO_TIES = np.empty((0, 2), dtype=np.int64)
 
 
-def _at(lam: _Array, rows: _Array, cols: _Array) -> _Array:
+def _penalty_at(lam: _Array, rows: _Array, cols: _Array) -> _Array:
     """A penalty that is one number or a matrix, at these index pairs."""
     return lam[rows, cols] if lam.ndim else np.zeros(len(rows)) + lam
 
 
-def _among(lam: _Array, rows: _Array, cols: _Array | None = None) -> _Array:
+def _penalty_submatrix(lam: _Array, rows: _Array, cols: _Array | None = None) -> _Array:
     """A penalty that is one number or a matrix, between these rows and columns."""
     return lam[np.ix_(rows, rows if cols is None else cols)] if lam.ndim else lam
 
 
 @_kernel
-def _join(label: _Array, rows: _Array, cols: _Array) -> None:
+def _union_find(label: _Array, rows: _Array, cols: _Array) -> None:
     """Union-find: merge rows[e] with cols[e], and label each set by its least member."""
     for e in range(len(rows)):
         a = rows[e]
@@ -1931,12 +1980,12 @@ def _join(label: _Array, rows: _Array, cols: _Array) -> None:
         label[i] = label[label[i]]
 
 
-def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
+def _entries_above(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
     """Where any tile exceeds its limit in magnitude."""
     found = np.zeros(tiles[0].shape, dtype=bool)
     for tile, limit in zip(tiles, limits, strict=True):
         # Most tiles of a large S have nothing, which two reads tell faster than a comparison.
-        if tile.size < _TILE**2 or limit.ndim or max(tile.max(), -tile.min()) > limit:
+        if tile.size < _TILE_SIZE**2 or limit.ndim or max(tile.max(), -tile.min()) > limit:
             found |= np.abs(tile) > limit
     return np.divmod(found.ravel().nonzero()[0], tiles[0].shape[1])
 
@@ -1944,10 +1993,10 @@ def _exceeding(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
 # ==== 10. Layered penalties: plain, fused, group, symmetric and mixed scale =======================
 
 
-_TWIN_CROSSOVER = 1.45  # measured: a density of 0.32 at 94 variables, and of 0.25 at 200
+_PERMUTED_MAX_DENSITY = 1.45  # measured: a density of 0.32 at 94 variables, and of 0.25 at 200
 
 
-class _Layers(NamedTuple):
+class _LayeredSpec(NamedTuple):
     """l1 on every entry, plus a term that ties each entry across graphs and layers."""
 
     lam1: _Array  # one number or a matrix
@@ -1962,7 +2011,7 @@ class _Layers(NamedTuple):
     region: _Array | None = None  # if given, edges between layers must stay inside a region
 
 
-def _places(members: _Array, size: int) -> tuple[_Array, _Array]:
+def _layer_positions(members: _Array, size: int) -> tuple[_Array, _Array]:
     """Each variable's layer and position, both -1 for a variable in no layer."""
     layer = np.full(size, -1, dtype=np.int64)
     position = layer.copy()
@@ -1972,7 +2021,7 @@ def _places(members: _Array, size: int) -> tuple[_Array, _Array]:
     return layer, position
 
 
-def _tie_strengths(spec: _Layers, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
+def _coupling_strengths(spec: _LayeredSpec, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
     """The lam2 of each entry, and whether it runs between layers."""
     first = spec.layer[rows]
     second = spec.layer[cols]
@@ -1985,16 +2034,16 @@ def _tie_strengths(spec: _Layers, rows: _Array, cols: _Array) -> tuple[_Array, _
     return lam2, across
 
 
-def _has_ties(spec: _Layers) -> bool:
+def _has_coupling(spec: _LayeredSpec) -> bool:
     return bool(spec.lam2 or spec.lam2_diagonal or spec.lam2_across)
 
 
-def _fuses(spec: _Layers) -> bool:
+def _has_fusion(spec: _LayeredSpec) -> bool:
     """Whether a penalty pulls entries towards equal values."""
-    return spec.kind != _GROUP and _has_ties(spec)
+    return spec.kind != _GROUP and _has_coupling(spec)
 
 
-def _forbidden(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
+def _forbidden(spec: _LayeredSpec, rows: _Array, cols: _Array) -> _Array:
     """Which of these pairs can have no edge. The indices are broadcast together."""
     lam1 = spec.lam1[rows, cols] if spec.lam1.ndim else spec.lam1
     forbidden = np.broadcast_to(lam1 == np.inf, np.broadcast(rows, cols).shape)
@@ -2004,20 +2053,20 @@ def _forbidden(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
     return forbidden | (between & (spec.region[rows] != spec.region[cols]))
 
 
-def _is_two_sided(spec: _Layers) -> bool:
+def _is_two_sided(spec: _LayeredSpec) -> bool:
     return len(spec.members) == 2 and spec.region is None
 
 
-def _layered_prox(ties: _TiedEntries, g: _Array, h: _Array) -> _Array:
+def _layered_prox(ties: _CoupledEntries, g: _Array, h: _Array) -> _Array:
     x = np.empty(g.shape)
     _soft_prox(g, h, ties.lam1, x)
     if ties.tied.size:
-        _tie_entries(g, h, ties, x, _records(len(g) * len(ties.tied), _LAYER))
+        _apply_coupled_prox(g, h, ties, x, _zeroed_records(len(g) * len(ties.tied), _LAYER_DTYPE))
     return x
 
 
-def _layered_value(ties: _TiedEntries, repeats: _Array, x: _Array) -> float:
-    total = _dot(x, np.sign(x), ties.lam1 * repeats)
+def _layered_value(ties: _CoupledEntries, repeats: _Array, x: _Array) -> float:
+    total = _weighted_dot(x, np.sign(x), ties.lam1 * repeats)
     if not ties.tied.size:
         return total
     values = x.take(ties.tied, axis=1).reshape(-1, len(ties.lam2))
@@ -2028,45 +2077,51 @@ def _layered_value(ties: _TiedEntries, repeats: _Array, x: _Array) -> float:
     else:
         below = np.arange(1, len(values))[:, None]  # so many values lie below each sorted gap
         spread = np.diff(np.sort(values, axis=0), axis=0) * below * below[::-1]
-    return total + _dot(spread, np.sign(spread), ties.lam2 * repeats[ties.tied[0]])
+    return total + _weighted_dot(spread, np.sign(spread), ties.lam2 * repeats[ties.tied[0]])
 
 
-def _restrict_layers(spec: _Layers, rows: _Array, cols: _Array) -> _Entrywise:
-    lam1 = _at(spec.lam1, rows, cols)
+def _restrict_layers(spec: _LayeredSpec, rows: _Array, cols: _Array) -> _EntrywisePenalty:
+    lam1 = _penalty_at(spec.lam1, rows, cols)
     if not spec.penalize_diagonal:
         lam1[rows == cols] = 0.0
     if spec.region is not None:
         lam1[_forbidden(spec, rows, cols) & (rows != cols)] = np.inf
 
-    ties = _TiedEntries(lam1, np.empty(0), np.empty((1, 0), dtype=np.int64), spec.kind)
-    if _has_ties(spec):
-        lam2, across = _tie_strengths(spec, rows, cols)
+    ties = _CoupledEntries(lam1, np.empty(0), np.empty((1, 0), dtype=np.int64), spec.kind)
+    if _has_coupling(spec):
+        lam2, across = _coupling_strengths(spec, rows, cols)
         tied = lam2.nonzero()[0]  # blocks list variables by position, so layers' entries line up
         tied = tied[(2 * spec.layer[rows] + across)[tied].argsort(kind="stable")]
         tied = tied.reshape(len(spec.members), -1)
-        ties = _TiedEntries(lam1, lam2[tied[0]], tied, spec.kind)
-    value = partial(_layered_value, ties, _repeats(rows, cols))
-    return _Entrywise(value, partial(_layered_prox, ties))
+        ties = _CoupledEntries(lam1, lam2[tied[0]], tied, spec.kind)
+    value = partial(_layered_value, ties, _entry_multiplicity(rows, cols))
+    return _EntrywisePenalty(value, partial(_layered_prox, ties))
 
 
-def _narrow_layers(spec: _Layers, variables: _Array) -> _Penalty:
+def _narrow_layers(spec: _LayeredSpec, variables: _Array) -> _Penalty:
     region = None if spec.region is None else spec.region[variables]
-    lam1 = _among(spec.lam1, variables)
+    lam1 = _penalty_submatrix(spec.lam1, variables)
     layer = spec.layer[variables]
     position = spec.position[variables]
-    return _layered(spec._replace(lam1=lam1, layer=layer, position=position, region=region))
+    return _layered_penalty(spec._replace(lam1=lam1, layer=layer, position=position, region=region))
 
 
-def _survive(spec: _Layers, pulls: _Array, rows: _Array, cols: _Array) -> _Array:
+def _is_nonzero_after_prox(
+    spec: _LayeredSpec, linear_terms: _Array, rows: _Array, cols: _Array
+) -> _Array:
     """Whether the prox leaves anything of each entry, from its (layers, entries) pulls."""
     count = len(rows)
     entries = np.arange(count, dtype=np.int64)[None]
-    ties = _TiedEntries(_at(spec.lam1, rows, cols), np.zeros(count) + spec.lam2, entries, spec.kind)
-    return np.count_nonzero(_layered_prox(ties, pulls, np.ones(pulls.shape)), axis=0) > 0
+    ties = _CoupledEntries(
+        _penalty_at(spec.lam1, rows, cols), np.zeros(count) + spec.lam2, entries, spec.kind
+    )
+    return (
+        np.count_nonzero(_layered_prox(ties, linear_terms, np.ones(linear_terms.shape)), axis=0) > 0
+    )
 
 
-def _link_tile(
-    spec: _Layers, tile: Callable, weights: _Array, rows: _Array, cols: _Array, label: _Array
+def _screen_tile(
+    spec: _LayeredSpec, tile: Callable, weights: _Array, rows: _Array, cols: _Array, label: _Array
 ) -> None:
     """Join the variables whose entry may be nonzero. `rows` and `cols` have a row a layer."""
     # For a chain, this is Theorem 2 of Yang et al. (2012), necessary and sufficient for every K.
@@ -2078,60 +2133,62 @@ def _link_tile(
     by_layer = map(tile, rows, cols)
     tiles = [part for graph in zip(*by_layer, strict=True) for part in graph]
     scales = weights.repeat(len(rows)).tolist()
-    lam1 = _among(spec.lam1, own, others)
-    i, j = _exceeding(tiles, [lam1 / weight for weight in scales])
+    lam1 = _penalty_submatrix(spec.lam1, own, others)
+    i, j = _entries_above(tiles, [lam1 / weight for weight in scales])
     left, right = own[i], others[j]
     if spec.lam2:
         g = np.array([w * part[i, j] for w, part in zip(scales, tiles, strict=True)])
-        linked = _survive(spec, g, left, right)
+        linked = _is_nonzero_after_prox(spec, g, left, right)
         left, right = left[linked], right[linked]
-    _join(label, left, right)
+    _union_find(label, left, right)
 
 
-def _screen_layers(spec: _Layers, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
+def _screen_layers(spec: _LayeredSpec, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
     variables = np.arange(len(spec.layer), dtype=np.int64)
     label = variables.copy()
     members = spec.members
 
     # A tie must not straddle two blocks, so partners stay together, and so does a region.
     for others in members[1:]:
-        _join(label, members[0], others)
+        _union_find(label, members[0], others)
     if spec.region is not None:
         firsts = np.unique(spec.region, return_index=True)[1]
-        _join(label, variables, firsts[spec.region])
+        _union_find(label, variables, firsts[spec.region])
 
     for band, part in _tiles(members.shape[1]):
-        _link_tile(spec, tile, weights, members[:, band], members[:, part], label)
+        _screen_tile(spec, tile, weights, members[:, band], members[:, part], label)
         if _is_two_sided(spec):
             across = spec._replace(lam2=spec.lam2_across)
-            _link_tile(across, tile, weights, members[:, band], members[::-1, part], label)
+            _screen_tile(across, tile, weights, members[:, band], members[::-1, part], label)
 
     midline = variables[spec.layer < 0]
     for band, part in _tiles(len(midline), len(variables)):
         untied = spec._replace(lam2=0.0)
-        _link_tile(untied, tile, weights, midline[None, band], variables[None, part], label)
+        _screen_tile(untied, tile, weights, midline[None, band], variables[None, part], label)
     return label, label
 
 
-def _rotations(spec: _Layers) -> _Array:
+def _layer_permutations(spec: _LayeredSpec) -> _Array:
     """Row r has each variable's counterpart r layers on; one that is in no layer is its own."""
     order = np.lexsort((spec.position, spec.layer))
     members = order[spec.layer[order] >= 0].reshape(len(spec.members), -1)
-    images = np.tile(np.arange(len(order)), (len(members), 1))
-    for turn, image in enumerate(images):
+    permutations = np.tile(np.arange(len(order)), (len(members), 1))
+    for turn, image in enumerate(permutations):
         image[members] = np.roll(members, -turn, axis=0)
-    return images
+    return permutations
 
 
-def _layered_columns(spec: _Layers) -> _Columnwise:
-    columns = _Columnwise(spec.lam1, spec.penalize_diagonal)
+def _layered_columns(spec: _LayeredSpec) -> _ColumnwisePenalty:
+    columns = _ColumnwisePenalty(spec.lam1, spec.penalize_diagonal)
     variables = np.arange(len(spec.layer))
     if spec.region is not None:
         lam1 = np.where(_forbidden(spec, variables[:, None], variables), np.inf, spec.lam1)
-        columns = columns._replace(lam1=lam1, together=spec.region)
+        columns = columns._replace(lam1=lam1, same_block=spec.region)
     elif len(spec.members) > 1:
-        columns = columns._replace(together=np.where(spec.layer < 0, -1 - variables, spec.position))
-    if not _has_ties(spec):
+        columns = columns._replace(
+            same_block=np.where(spec.layer < 0, -1 - variables, spec.position)
+        )
+    if not _has_coupling(spec):
         return columns
 
     # A tie between layers joins different columns. But rotating the layers leaves the penalty as it
@@ -2140,14 +2197,14 @@ def _layered_columns(spec: _Layers) -> _Columnwise:
     layers = np.arange(len(spec.members) + 1)[:, None]  # the last stands for none
     lam2 = np.where(spec.layer == layers, spec.lam2, spec.lam2_across)
     lam2[-1] = lam2[:, spec.layer < 0] = 0.0
-    images = _rotations(spec) if len(spec.members) > 1 else _NO_INDEX
-    tie = _Coupling(spec.kind, lam2, np.array([spec.lam2_diagonal]), _NO_INDEX, images)
+    permutations = _layer_permutations(spec) if len(spec.members) > 1 else _NO_INDEX
+    tie = _Coupling(spec.kind, lam2, np.array([spec.lam2_diagonal]), _NO_INDEX, permutations)
     return columns._replace(tie=tie, group=spec.layer % len(lam2))
 
 
-def _layered_ties(spec: _Layers, graph: _Graph) -> _Array:
+def _layered_ties(spec: _LayeredSpec, graph: _Graph) -> _Array:
     """Pairs of equal entries that the penalty links; entries equal by chance are not ties."""
-    lam2, across = _tie_strengths(spec, graph.rows, graph.cols)
+    lam2, across = _coupling_strengths(spec, graph.rows, graph.cols)
     entry, k = np.nonzero((graph.values.T != 0) & (lam2[:, None] > 0))
     rows = graph.rows[entry]
     cols = graph.cols[entry]
@@ -2157,7 +2214,9 @@ def _layered_ties(spec: _Layers, graph: _Graph) -> _Array:
     if spec.kind == _CHAIN:  # only neighbours are linked, and they are in order already
         linked = np.diff(flat) == graph.p**2
     else:
-        place = 2 * _flat(graph.p, spec.position[rows], spec.position[cols]) + across[entry]
+        place = (
+            2 * _upper_flat_index(graph.p, spec.position[rows], spec.position[cols]) + across[entry]
+        )
         order = np.lexsort((values, place))
         flat = flat[order]
         values = values[order]
@@ -2166,7 +2225,7 @@ def _layered_ties(spec: _Layers, graph: _Graph) -> _Array:
     return flat[tied[:, None] + (0, 1)]
 
 
-def _layered(spec: _Layers, lams: tuple = ()) -> _Penalty:
+def _layered_penalty(spec: _LayeredSpec, lams: tuple = ()) -> _Penalty:
     layers = len(spec.members)
     penalty = _Penalty(
         restrict=partial(_restrict_layers, spec),
@@ -2174,15 +2233,15 @@ def _layered(spec: _Layers, lams: tuple = ()) -> _Penalty:
         screen=partial(_screen_layers, spec),
         rank=spec.position,  # so that the layers' entries line up
         columns=partial(_layered_columns, spec),
-        ties=partial(_layered_ties, spec) if _fuses(spec) else None,
+        ties=partial(_layered_ties, spec) if _has_fusion(spec) else None,
         lams=lams,
         rules=spec,
     )
-    if layers == 1 or not _has_ties(spec):
+    if layers == 1 or not _has_coupling(spec):
         return penalty
     allowed = 1 if spec.region is None else 1 / layers  # most entries between scales are forbidden
-    crossover = _TWIN_CROSSOVER * allowed / min(len(spec.layer), 250) ** (1 / 3)
-    return penalty._replace(twins=layers, crossover=crossover)
+    max_density = _PERMUTED_MAX_DENSITY * allowed / min(len(spec.layer), 250) ** (1 / 3)
+    return penalty._replace(n_permuted=layers, max_density=max_density)
 
 
 # ==== 11. The tree penalty ========================================================================
@@ -2194,7 +2253,7 @@ class _Level(NamedTuple):
     lam: _Array  # one number, or a matrix of the weights themselves
 
 
-class _Tree(NamedTuple):
+class _TreeSpec(NamedTuple):
     """The norms of the blocks between groups, summed over nested levels."""
 
     levels: list[_Level]  # finest first, without the leaves
@@ -2203,12 +2262,12 @@ class _Tree(NamedTuple):
     rank: _Array  # of each variable, in an order that keeps every group together
 
 
-class _Nodes(NamedTuple):
-    """`_Tree`, restricted to a list of entries."""
+class _TreeNodes(NamedTuple):
+    """`_TreeSpec`, restricted to a list of entries."""
 
     lam1: _Array  # for each entry
-    home: _Array  # the node of each entry
-    nodes: Any  # `_NODE` records
+    node_of: _Array  # the node of each entry
+    nodes: Any  # `_NODE_DTYPE` records
 
 
 def _group_pairs(level: _Level, rows: _Array, cols: _Array) -> tuple[_Array, _Array]:
@@ -2222,7 +2281,7 @@ def _block_weights(level: _Level, size_power: float, rows: _Array, cols: _Array)
     """The weights of the blocks that hold these entries, for a norm over one triangle."""
     a = level.code[rows]
     b = level.code[cols]
-    weight = _at(level.lam, a, b)
+    weight = _penalty_at(level.lam, a, b)
     if not level.lam.ndim:
         width = np.where(a == b, level.sizes[b] - 1.0, level.sizes[b])  # without the diagonal
         weight *= (level.sizes[a] * width) ** size_power
@@ -2230,9 +2289,9 @@ def _block_weights(level: _Level, size_power: float, rows: _Array, cols: _Array)
     return np.where(a == b, weight / math.sqrt(2), weight)
 
 
-def _tree_nodes(spec: _Tree, rows: _Array, cols: _Array) -> _Nodes:
+def _tree_nodes(spec: _TreeSpec, rows: _Array, cols: _Array) -> _TreeNodes:
     off_diagonal = rows != cols
-    lam1 = np.where(off_diagonal, _at(spec.lam1, rows, cols), 0.0)
+    lam1 = np.where(off_diagonal, _penalty_at(spec.lam1, rows, cols), 0.0)
 
     # From the finest level up, each pair of groups is a node, and one entry stands for it.
     rows, cols = rows[off_diagonal], cols[off_diagonal]
@@ -2245,110 +2304,118 @@ def _tree_nodes(spec: _Tree, rows: _Array, cols: _Array) -> _Nodes:
         parents.append(root + pair)
         weights.append(_block_weights(level, spec.size_power, rows, cols))
         root += len(first)
-    home = np.full(len(lam1), root, dtype=np.int64)
-    home[off_diagonal] = parents[0]
+    node_of = np.full(len(lam1), root, dtype=np.int64)
+    node_of[off_diagonal] = parents[0]
     parent = np.concatenate([*parents[1:], np.full(len(rows) + 1, root)])
-    nodes = _records(root + 1, _NODE, parent=parent, weight=np.concatenate([*weights, [0.0]]))
-    return _Nodes(lam1, home, nodes)
+    nodes = _zeroed_records(
+        root + 1, _NODE_DTYPE, parent=parent, weight=np.concatenate([*weights, [0.0]])
+    )
+    return _TreeNodes(lam1, node_of, nodes)
 
 
-def _tree_value(tree: _Nodes, x: _Array) -> float:
-    norms = _sum_norms_now(x[0], tree.home, tree.nodes)
-    return 2 * (norms + _dot(x, np.sign(x), tree.lam1))
+def _tree_value(tree: _TreeNodes, x: _Array) -> float:
+    norms = _sum_norms_kernel(x[0], tree.node_of, tree.nodes)
+    return 2 * (norms + _weighted_dot(x, np.sign(x), tree.lam1))
 
 
-def _tree_prox(tree: _Nodes, g: _Array, h: _Array) -> tuple[_Array, float]:
+def _tree_prox(tree: _TreeNodes, g: _Array, h: _Array) -> tuple[_Array, float]:
     """The prox, and its ridges' share of the curvature. They are left in the nodes."""
     x = np.empty(g.shape)
     _soft_prox(g, h, tree.lam1, x)
     used = np.flatnonzero(x[0] != 0)
-    curvature = h[0, used]
-    pull = x[0, used] * curvature
-    home = tree.home[used]
-    share = _find_ridges_now(pull, curvature, home, tree.nodes)
-    x[0, used] = pull / (curvature + tree.nodes["ridge"][home]) + 0.0  # no negative zeros
+    hessian = h[0, used]
+    linear_term = x[0, used] * hessian
+    node_of = tree.node_of[used]
+    share = _find_ridges_kernel(linear_term, hessian, node_of, tree.nodes)
+    x[0, used] = linear_term / (hessian + tree.nodes["ridge"][node_of]) + 0.0  # no negative zeros
     return x, share
 
 
-def _restrict_tree(spec: _Tree, rows: _Array, cols: _Array) -> _Entrywise:
+def _restrict_tree(spec: _TreeSpec, rows: _Array, cols: _Array) -> _EntrywisePenalty:
     tree = _tree_nodes(spec, rows, cols)
-    return _Entrywise(partial(_tree_value, tree), lambda g, h: _tree_prox(tree, g, h)[0])
+    return _EntrywisePenalty(partial(_tree_value, tree), lambda g, h: _tree_prox(tree, g, h)[0])
 
 
-def _narrow_tree(spec: _Tree, variables: _Array) -> _Penalty:
+def _narrow_tree(spec: _TreeSpec, variables: _Array) -> _Penalty:
     levels = []
     for level in spec.levels:
         groups, code = np.unique(level.code[variables], return_inverse=True)
-        levels.append(_Level(code.astype(np.int64), level.sizes[groups], _among(level.lam, groups)))
-    lam1 = _among(spec.lam1, variables)
-    return _tree_penalty(_Tree(levels, lam1, spec.size_power, spec.rank[variables]))
+        levels.append(
+            _Level(
+                code.astype(np.int64), level.sizes[groups], _penalty_submatrix(level.lam, groups)
+            )
+        )
+    lam1 = _penalty_submatrix(spec.lam1, variables)
+    return _tree_penalty(_TreeSpec(levels, lam1, spec.size_power, spec.rank[variables]))
 
 
-_Energies = tuple[_Array, _Array, _Array]  # an entry's two variables, and a squared norm
+_SquaredNorms = tuple[_Array, _Array, _Array]  # an entry's two variables, and a squared norm
 
 
-def _pool(level: _Level, parts: list[_Energies]) -> _Energies:
+def _sum_by_group_pair(level: _Level, parts: list[_SquaredNorms]) -> _SquaredNorms:
     """Add up squared norms within each pair of groups."""
     rows, cols, energy = map(np.concatenate, zip(*parts, strict=True))
     pair, first = _group_pairs(level, rows, cols)
     return rows[first], cols[first], np.bincount(pair, energy, len(first))
 
 
-def _leaf_energies(spec: _Tree, tile: Callable, rows: _Array, cols: _Array) -> _Energies:
+def _leaf_squared_norms(
+    spec: _TreeSpec, tile: Callable, rows: _Array, cols: _Array
+) -> _SquaredNorms:
     """The entries of one tile that survive the leaves' threshold, below the diagonal."""
-    lam = _among(spec.lam1, rows, cols)
+    lam = _penalty_submatrix(spec.lam1, rows, cols)
     (values,) = tile(rows, cols)
     below = np.tril(values, -1) if rows[0] == cols[0] else values
-    i, j = _exceeding([below], [lam])
-    return rows[i], cols[j], (np.abs(values[i, j]) - _at(lam, i, j)) ** 2
+    i, j = _entries_above([below], [lam])
+    return rows[i], cols[j], (np.abs(values[i, j]) - _penalty_at(lam, i, j)) ** 2
 
 
-def _shrink_finished(
-    spec: _Tree, waiting: list[list[_Energies]], following: _Array, groups: list[_Array]
+def _threshold_finished_groups(
+    spec: _TreeSpec, waiting: list[list[_SquaredNorms]], following: _Array, groups: list[_Array]
 ) -> None:
     """From the finest level up, shrink the pairs of groups whose last row has been seen.
 
     Those that survive are joined. The pairs of the `following` variable's group keep waiting.
     """
-    passed: list[_Energies] = []
+    passed: list[_SquaredNorms] = []
     for depth, level in enumerate(spec.levels):
-        rows, cols, energy = _pool(level, waiting[depth] + passed)
+        rows, cols, energy = _sum_by_group_pair(level, waiting[depth] + passed)
         unfinished = np.isin(level.code[rows], level.code[following])
         waiting[depth] = [(rows[unfinished], cols[unfinished], energy[unfinished])]
 
         excess = np.sqrt(energy) - _block_weights(level, spec.size_power, rows, cols)
         kept = ~unfinished & (excess > 0)
         passed = [(rows[kept], cols[kept], excess[kept] ** 2)]
-        _join(groups[depth], level.code[rows[kept]], level.code[cols[kept]])
+        _union_find(groups[depth], level.code[rows[kept]], level.code[cols[kept]])
 
 
-def _coupled_blocks(spec: _Tree, blocks: _Array) -> _Array:
+def _coupled_blocks(spec: _TreeSpec, blocks: _Array) -> _Array:
     """A label for each variable, shared by the blocks that lie under one penalised group."""
     coupled = np.arange(len(blocks), dtype=np.int64)
     linked = np.flatnonzero(np.bincount(blocks)[blocks] > 1)  # a lone variable has no edges to tie
     for level in spec.levels:
         if level.lam.any():
             _, first, group = np.unique(level.code[linked], return_index=True, return_inverse=True)
-            _join(coupled, blocks[linked], blocks[linked[first]][group])
+            _union_find(coupled, blocks[linked], blocks[linked[first]][group])
     return coupled[blocks]
 
 
-def _screen_tree(spec: _Tree, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
+def _screen_tree(spec: _TreeSpec, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
     # By Theorem 1 of Yang et al. (2015), each level's shrunken covariance gives a safe partition
     # that keeps that level's groups whole. The blocks are the common refinement of them all.
     order = spec.rank.argsort()
     size = len(order)
     leaves = np.arange(size, dtype=np.int64)
     groups = [np.arange(len(level.sizes), dtype=np.int64) for level in spec.levels]
-    waiting: list[list[_Energies]] = [[] for _ in spec.levels]
+    waiting: list[list[_SquaredNorms]] = [[] for _ in spec.levels]
 
-    for band in _slices(size, _TILE):
-        for part in _slices(band.stop, _TILE):
-            rows, cols, energy = _leaf_energies(spec, tile, order[band], order[part])
+    for band in _slices(size, _TILE_SIZE):
+        for part in _slices(band.stop, _TILE_SIZE):
+            rows, cols, energy = _leaf_squared_norms(spec, tile, order[band], order[part])
             if len(rows) or part == band:
-                _join(leaves, rows, cols)
-                waiting[0].append(_pool(spec.levels[0], [(rows, cols, energy)]))
-        _shrink_finished(spec, waiting, order[band.stop : band.stop + 1], groups)
+                _union_find(leaves, rows, cols)
+                waiting[0].append(_sum_by_group_pair(spec.levels[0], [(rows, cols, energy)]))
+        _threshold_finished_groups(spec, waiting, order[band.stop : band.stop + 1], groups)
 
     blocks = leaves
     for level, label in zip(spec.levels, groups, strict=True):
@@ -2356,7 +2423,7 @@ def _screen_tree(spec: _Tree, tile: Callable, weights: _Array) -> tuple[_Array, 
     return blocks, _coupled_blocks(spec, blocks)
 
 
-def _tree_penalty(spec: _Tree) -> _Penalty:
+def _tree_penalty(spec: _TreeSpec) -> _Penalty:
     # A block's norm couples its columns, but near the minimum a ridge does the same.
     nodes = partial(_tree_nodes, spec)
     return _Penalty(
@@ -2364,23 +2431,23 @@ def _tree_penalty(spec: _Tree) -> _Penalty:
         narrow=partial(_narrow_tree, spec),
         screen=partial(_screen_tree, spec),
         rank=spec.rank,
-        columns=partial(_Columnwise, spec.lam1, group=spec.levels[0].code, nodes=nodes),
+        columns=partial(_ColumnwisePenalty, spec.lam1, group=spec.levels[0].code, nodes=nodes),
         screens_finer=True,
-        crossover=0.55,  # its first sweeps have more nonzeros than the solution
+        max_density=0.55,  # its first sweeps have more nonzeros than the solution
     )
 
 
 # ==== 12. The caller's own penalty ================================================================
 
 
-def _check_custom(penalty: _Entrywise, rows: _Array, cols: _Array) -> None:
+def _check_custom(penalty: _EntrywisePenalty, rows: _Array, cols: _Array) -> None:
     """The certificate holds only for a seminorm with its own prox. Those obey Euler's identity."""
     probe = np.cos(np.arange(len(rows)))[None] + np.where(rows == cols, 2, 0)
     at_probe = penalty.value(probe)
     unit = at_probe if 0 < at_probe < math.inf else 1.0
-    for curvature in unit / probe.size * np.array([0.3, 3.0, 300.0]):
-        x = penalty.prox(curvature * probe, np.full(probe.shape, curvature))
-        expected = curvature * _dot(probe - x, x, _repeats(rows, cols))
+    for hessian in unit / probe.size * np.array([0.3, 3.0, 300.0]):
+        x = penalty.prox(hessian * probe, np.full(probe.shape, hessian))
+        expected = hessian * _weighted_dot(probe - x, x, _entry_multiplicity(rows, cols))
         _require(
             abs(penalty.value(x) - expected) <= 1e-4 * abs(expected) + 1e-7 * unit,
             "penalty and prox disagree; penalty must be a norm or seminorm, and prox(A, step) "
@@ -2388,27 +2455,29 @@ def _check_custom(penalty: _Entrywise, rows: _Array, cols: _Array) -> None:
         )
 
 
-def _restrict_custom(norm: Callable, own_prox: Callable, rows: _Array, cols: _Array) -> _Entrywise:
+def _restrict_custom(
+    norm: Callable, own_prox: Callable, rows: _Array, cols: _Array
+) -> _EntrywisePenalty:
     def square(x: _Array) -> _Array:
-        return _matrices(_Graph(rows[-1] + 1, rows, cols, x), sparse=False, stacked=False)
+        return _graph_to_matrices(_Graph(rows[-1] + 1, rows, cols, x), sparse=False, stacked=False)
 
     def value(x: _Array) -> float:
-        return _number(norm(square(x)), "the result of penalty", infinite=True)
+        return _check_number(norm(square(x)), "the result of penalty", infinite=True)
 
     def prox(g: _Array, h: _Array) -> _Array:
         step = 1 / float(h[0, 0])
         A = square(g * step)
         variances = np.full(len(A), np.abs(A).max())
-        T = _floats(own_prox(A, step), "the result of prox")
+        T = _check_finite_array(own_prox(A, step), "the result of prox")
         _require(T.shape == A.shape, f"prox returned shape {T.shape}; it must be {A.shape}")
         return _symmetrize(T, "the result of prox", variances)[None, rows, cols]
 
-    penalty = _Entrywise(value, prox, uniform=True)
+    penalty = _EntrywisePenalty(value, prox, uniform=True)
     _check_custom(penalty, rows, cols)
     return penalty
 
 
-def _custom(p: int, norm: Callable, prox: Callable) -> _Penalty:
+def _custom_penalty(p: int, norm: Callable, prox: Callable) -> _Penalty:
     """Functions of a whole symmetric matrix. Nothing is known of their groups."""
     for name, function in ("penalty", norm), ("prox", prox):
         _require(callable(function), f"{name} is {function!r}; pass a function")
@@ -2425,22 +2494,30 @@ def _custom(p: int, norm: Callable, prox: Callable) -> _Penalty:
 # to the gap, with the sparse estimate and its dual point. It returns only if it breaks down: the
 # driver decides when to certify, when to change solver and when to stop.
 
-_SINGULAR = 1e-10  # a correlation matrix with no larger least eigenvalue counts as singular
-_ROUNDING = 1e-13  # a relative change in an objective that is too small to trust
-_BACKTRACKING = [0.3**power for power in range(25)]  # the lengths that a line search tries
-_SHRINKING = 1.0, 0.99, 0.9, 0.5, 0.0  # shares of its edges that an indefinite iterate may keep
+_SINGULAR_TOL = 1e-10  # a correlation matrix with no larger least eigenvalue counts as singular
+_ROUNDING_TOL = 1e-13  # a relative change in an objective that is too small to trust
+_STEP_LENGTHS = [0.3**power for power in range(25)]  # the lengths that a line search tries
+_SHRINKAGE_FRACTIONS = (
+    1.0,
+    0.99,
+    0.9,
+    0.5,
+    0.0,
+)  # shares of its edges that an indefinite iterate may keep
 _DAMPING = 1.6  # of the partial correlations behind the preconditioner; tuned on fMRI, as are:
-_REFRESH = 20  # the iterations that a preconditioner lasts
-_MEMORY = 3  # the steps that L-BFGS recalls, and the earlier values that a new one may fall below
+_PRECONDITIONER_LIFETIME = 20  # the iterations that a preconditioner lasts
+_SPG_MEMORY = (
+    3  # the steps that L-BFGS recalls, and the earlier values that a new one may fall below
+)
 _OVER_RELAXATION = 1.6  # of ADMM, which converges up to 2
-_REDUNDANT = "raise the penalty, or drop redundant columns"
+_ADVICE_IF_SINGULAR = "raise the penalty, or drop redundant columns"
 _Iterates = Iterator[tuple[float, _Array, _Array]]
 
 
-class _Part(NamedTuple):
+class _Subproblem(NamedTuple):
     """A problem that screening has left whole, or several small ones: all that a worker needs."""
 
-    S: _Source
+    S: _Covariances
     weights: _Array
     penalty: _Penalty
     sizes: _Array  # of its blocks, which lie end to end
@@ -2457,7 +2534,7 @@ class _Solution(NamedTuple):
 
 
 @dataclass
-class _Goal:
+class _Checkpoint:
     """When the driver next wants to hear from a solver: at this residual, or so many steps on."""
 
     residual: float
@@ -2466,16 +2543,16 @@ class _Goal:
 
 # What the driver sees of a solver: the steps taken, a residual, and a function that certifies that
 # iterate. Given True, the function does all it can for a last one that may be far from the minimum.
-_Steps = Iterator[tuple[int, float, Callable[[bool], _Solution]]]
+_SolverSteps = Iterator[tuple[int, float, Callable[[bool], _Solution]]]
 
 
-class _Problem(NamedTuple):
-    """A `_Part`, packed."""
+class _PackedProblem(NamedTuple):
+    """A `_Subproblem`, packed."""
 
     S: _Array
     weights: _Array  # (K, 1)
-    layout: _Layout
-    penalty: _Entrywise
+    layout: _PackedLayout
+    penalty: _EntrywisePenalty
     init: _Array | None
     size: float  # what a gap is divided by: the number of variables times the total weight
 
@@ -2484,64 +2561,66 @@ class _NoSolution(ValueError):
     """The objective has no minimum."""
 
 
-def _gap_unit(part: _Part) -> float:
+def _gap_normaliser(part: _Subproblem) -> float:
     """What a gap is divided by: the number of variables times the total weight."""
     return sum(part.weights.tolist()) * part.S.p
 
 
-def _packed(part: _Part) -> _Problem:
-    layout = _layout(part.sizes)
-    S = _entries(part.S, layout.rows, layout.cols)
+def _pack_problem(part: _Subproblem) -> _PackedProblem:
+    layout = _packed_layout(part.sizes)
+    S = _covariance_entries(part.S, layout.rows, layout.cols)
     penalty = part.penalty.restrict(layout.rows, layout.cols)
-    init = None if part.init is None else _lookup(part.init, layout.rows, layout.cols)
-    return _Problem(S, part.weights[:, None], layout, penalty, init, _gap_unit(part))
+    init = None if part.init is None else _values_at(part.init, layout.rows, layout.cols)
+    return _PackedProblem(S, part.weights[:, None], layout, penalty, init, _gap_normaliser(part))
 
 
-def _empty_graph(problem: _Problem) -> _Array:
+def _empty_graph(problem: _PackedProblem) -> _Array:
     """The precision with no edges that fits the variances, as far as forced ties let it."""
     variances = problem.S[:, problem.layout.diagonal]
     theta = np.zeros(problem.S.shape)
     theta[:, problem.layout.diagonal] = 1 / variances
     if problem.penalty.value(theta) < math.inf:
         return theta
-    h = 1e12 * _metric(problem, variances)  # so stiff that only infinite penalties act
+    h = 1e12 * _diagonal_hessian(problem, variances)  # so stiff that only infinite penalties act
     return problem.penalty.prox(h * theta, h)
 
 
-def _metric(problem: _Problem, variances: _Array) -> _Array:
+def _diagonal_hessian(problem: _PackedProblem, variances: _Array) -> _Array:
     """The likelihood's curvature in each entry, if the covariance were diag(variances)."""
     if problem.penalty.uniform:
         variances = np.full(variances.shape, np.exp(np.log(variances).mean()))
-    return _outer(problem.layout.rows, problem.layout.cols, variances * np.sqrt(problem.weights))
+    return _outer_at(problem.layout.rows, problem.layout.cols, variances * np.sqrt(problem.weights))
 
 
-def _project(problem: _Problem, g: _Array, h: _Array) -> _Array:
+def _project_on_dual_ball(problem: _PackedProblem, g: _Array, h: _Array) -> _Array:
     """The point of the dual ball nearest to g, in the metric 1 / h."""
     return g - h * problem.penalty.prox(g, h)
 
 
-def _dual_value(problem: _Problem, dual: _Array, invert: bool = False) -> tuple[float, Any]:
+def _dual_value(problem: _PackedProblem, dual: _Array, invert: bool = False) -> tuple[float, Any]:
     W = problem.S + dual / problem.weights
-    logdet, inverse = _logdet(problem.layout, W, problem.weights, invert=invert)
+    logdet, inverse = _packed_logdet(problem.layout, W, problem.weights, invert=invert)
     return logdet + problem.size, inverse
 
 
-def _linear_part(problem: _Problem, theta: _Array) -> float:
+def _linear_part(problem: _PackedProblem, theta: _Array) -> float:
     """The objective without its log determinant."""
-    trace = _dot(problem.S * problem.weights, theta, problem.layout.repeats)
+    trace = _weighted_dot(problem.S * problem.weights, theta, problem.layout.repeats)
     return trace + problem.penalty.value(theta)
 
 
-def _objective(problem: _Problem, theta: _Array, invert: bool = True) -> tuple[float, _Array]:
+def _objective(problem: _PackedProblem, theta: _Array, invert: bool = True) -> tuple[float, _Array]:
     """The objective, which is inf unless theta is positive definite; and theta's inverse."""
-    logdet, inverse = _logdet(problem.layout, theta, problem.weights, invert)
+    logdet, inverse = _packed_logdet(problem.layout, theta, problem.weights, invert)
     return _linear_part(problem, theta) - logdet, inverse
 
 
-def _definite(iterate: _Array, empty: Callable, logdet: Callable, last: bool) -> tuple[_Array, Any]:
+def _shrink_until_definite(
+    iterate: _Array, empty: Callable, logdet: Callable, last: bool
+) -> tuple[_Array, Any]:
     """An iterate and its `logdet`. A `last` one shrinks to the empty graph until it is definite."""
     theta = iterate
-    for share in _SHRINKING if last else [1.0]:
+    for share in _SHRINKAGE_FRACTIONS if last else [1.0]:
         if share < 1:
             theta = share * iterate + (1 - share) * empty()
         result = logdet(theta)
@@ -2550,41 +2629,45 @@ def _definite(iterate: _Array, empty: Callable, logdet: Callable, last: bool) ->
     return theta, result
 
 
-def _certify(problem: _Problem, start: Any, theta: _Array, dual: _Array, last: bool) -> _Solution:
+def _primal_dual_bounds(
+    problem: _PackedProblem, start: Any, theta: _Array, dual: _Array, last: bool
+) -> _Solution:
     """The objective at theta, and a lower bound on the minimum that is built from theta alone."""
     layout = problem.layout
-    invert = partial(_logdet, layout, w=problem.weights, invert=True)
-    theta, (logdet, inverse) = _definite(theta, partial(_empty_graph, problem), invert, last)
+    invert = partial(_packed_logdet, layout, w=problem.weights, invert=True)
+    theta, (logdet, inverse) = _shrink_until_definite(
+        theta, partial(_empty_graph, problem), invert, last
+    )
     objective = _linear_part(problem, theta) - logdet
     if objective == math.inf:
         return _Solution(dual=dual)
 
     # At the optimum U = w (inverse - S). Projecting U + h * theta instead of U puts the dual on the
     # face of the ball that theta's support selects, and makes the gap second order in the error.
-    h = _metric(problem, inverse[:, layout.diagonal])
-    own = _project(problem, problem.weights * (inverse - problem.S) + h * theta, h)
+    h = _diagonal_hessian(problem, inverse[:, layout.diagonal])
+    own = _project_on_dual_ball(problem, problem.weights * (inverse - problem.S) + h * theta, h)
 
     # For a last iterate, the solver's own duals are tried too. All are in or very near the ball.
     bound = -math.inf
     for U in [own, dual, start] if last else [own]:
-        inside = _project(problem, U, np.ones(U.shape))
+        inside = _project_on_dual_ball(problem, U, np.ones(U.shape))
         bound = max(bound, _dual_value(problem, inside)[0])
 
     graph = _Graph(len(layout.diagonal), layout.rows, layout.cols, theta)
-    return _Solution(_nonzero(graph), objective, bound, dual=dual)
+    return _Solution(_drop_zero_entries(graph), objective, bound, dual=dual)
 
 
-def _is_feasible(problem: _Problem, dual: _Array) -> bool:
+def _is_feasible(problem: _PackedProblem, dual: _Array) -> bool:
     W = problem.S + dual / problem.weights
-    W[:, problem.layout.diagonal] *= 1 - _SINGULAR
-    return _logdet(problem.layout, W, problem.weights)[0] > -math.inf
+    W[:, problem.layout.diagonal] *= 1 - _SINGULAR_TOL
+    return _packed_logdet(problem.layout, W, problem.weights)[0] > -math.inf
 
 
-def _shortfall(floor: float, values: _Array) -> _Array:
+def _eigenvalue_deficit(floor: float, values: _Array) -> _Array:
     return np.maximum(floor - values, 0)
 
 
-def _search_feasible(problem: _Problem, h: _Array) -> _Array:
+def _search_feasible(problem: _PackedProblem, h: _Array) -> _Array:
     """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= a floor."""
     # If the steps die out while a shortfall remains, the two sets do not meet. A high floor finds a
     # good start quickly; the lowest one decides whether there is any.
@@ -2594,32 +2677,36 @@ def _search_feasible(problem: _Problem, h: _Array) -> _Array:
     for floor, steps in (0.1, 20), (3e-3, 40), (1e-6, 400):
         ahead = dual = np.zeros(h.shape)
         for step in range(steps):
-            _check_stop()
+            _check_cancelled()
             W = (problem.S + ahead / w) / scale
-            push = w * scale * _spectral(layout, W, partial(_shortfall, floor))
+            push = w * scale * _map_eigenvalues(layout, W, partial(_eigenvalue_deficit, floor))
             previous = dual
-            dual = _project(problem, ahead + push, h)
+            dual = _project_on_dual_ball(problem, ahead + push, h)
             if _is_feasible(problem, dual):
-                farther = (_project(problem, dual * 4.0**power, h) for power in range(9))
+                farther = (
+                    _project_on_dual_ball(problem, dual * 4.0**power, h) for power in range(9)
+                )
                 return max(farther, key=lambda point: _dual_value(problem, point)[0])
 
             move = dual - ahead
-            if _dot(move / h, move, layout.repeats) < 1e-6 * _dot(push / h, push, layout.repeats):
+            if _weighted_dot(move / h, move, layout.repeats) < 1e-6 * _weighted_dot(
+                push / h, push, layout.repeats
+            ):
                 break
             ahead = dual + step / (step + 3) * (dual - previous)
 
     fault = "S is singular or not positive definite, and the penalty too small to make up for it"
-    raise _NoSolution(f"{fault}, so there is no solution; {_REDUNDANT}")
+    raise _NoSolution(f"{fault}, so there is no solution; {_ADVICE_IF_SINGULAR}")
 
 
-def _dual_guesses(problem: _Problem, h: _Array, hint: _Array | None) -> Iterator[_Array]:
+def _dual_guesses(problem: _PackedProblem, h: _Array, hint: _Array | None) -> Iterator[_Array]:
     """Points whose projections are likely to be feasible, the most promising first."""
     w = problem.weights
     if hint is not None:
         yield hint
 
     if problem.init is not None:
-        logdet, inverse = _logdet(problem.layout, problem.init, w, invert=True)
+        logdet, inverse = _packed_logdet(problem.layout, problem.init, w, invert=True)
         if logdet > -math.inf:
             warm = w * (inverse - problem.S)
             yield warm + h * problem.init
@@ -2630,56 +2717,60 @@ def _dual_guesses(problem: _Problem, h: _Array, hint: _Array | None) -> Iterator
     yield from (shrink * fraction for fraction in (1.0, 0.5, 0.1, 0.02, 1e-3, 1e-6))
 
 
-def _feasible_dual(problem: _Problem, hint: _Array | None = None, search: bool = True) -> Any:
+def _feasible_dual(problem: _PackedProblem, hint: _Array | None = None, search: bool = True) -> Any:
     """A dual point whose W is positive definite. There is one exactly if there is a solution."""
     # Without the `search`, it is None unless a guess gives one.
-    h = _metric(problem, problem.S[:, problem.layout.diagonal])
+    h = _diagonal_hessian(problem, problem.S[:, problem.layout.diagonal])
     for guess in _dual_guesses(problem, h, hint):
-        dual = _project(problem, guess, h)
+        dual = _project_on_dual_ball(problem, guess, h)
         if _is_feasible(problem, dual):
             return dual
     return _search_feasible(problem, h) if search else None
 
 
-def _preconditioner(problem: _Problem, theta: _Array) -> tuple[_Array, Callable[[_Array], _Array]]:
+def _preconditioner(
+    problem: _PackedProblem, theta: _Array
+) -> tuple[_Array, Callable[[_Array], _Array]]:
     """The metric at theta, and a map R -> M R M that nearly inverts the dual's Hessian."""
     # The exact inverse has M = inverse(theta). A few huge eigenvalues of that are what slow a
     # gradient method, but the constraints block most of their directions, so M damps them.
     layout = problem.layout
-    scale = _outer(layout.rows, layout.cols, theta[:, layout.diagonal] ** -0.5)
+    scale = _outer_at(layout.rows, layout.cols, theta[:, layout.diagonal] ** -0.5)
     damped = theta * scale / _DAMPING
     damped[:, layout.diagonal] = 1.0
-    inverse = _logdet(layout, damped, problem.weights, invert=True)[1]
+    inverse = _packed_logdet(layout, damped, problem.weights, invert=True)[1]
     # Single precision is enough, if denormals are kept out.
     M = [block.astype(np.float32) for block in _unpack(layout, inverse + 1e-12)[1]]
     weighted = problem.weights * scale
-    metric = _metric(problem, 1 / theta[:, layout.diagonal])
-    return metric, lambda R: weighted * _sandwich(layout, M, scale * R)
+    metric = _diagonal_hessian(problem, 1 / theta[:, layout.diagonal])
+    return metric, lambda R: weighted * _congruence_product(layout, M, scale * R)
 
 
-def _quasi_newton(
+def _lbfgs_direction(
     gradient: _Array, pairs: list, initial: Callable, factor: float, repeats: _Array
 ) -> _Array:
     """The L-BFGS recursion, over pairs of (step, change of gradient, their inner product)."""
     direction = gradient.copy()
     shares = []
     for step, change, product in reversed(pairs):
-        shares.append(_dot(step, direction, repeats) / product)
+        shares.append(_weighted_dot(step, direction, repeats) / product)
         direction -= shares[-1] * change
     direction = initial(direction)
     direction *= factor
     for step, change, product in pairs:
-        direction += (shares.pop() - _dot(change, direction, repeats) / product) * step
+        direction += (shares.pop() - _weighted_dot(change, direction, repeats) / product) * step
     return direction
 
 
-def _adapted(factor: float, ratio: float) -> float:
+def _update_step_scale(factor: float, ratio: float) -> float:
     """A step's factor after a Barzilai-Borwein ratio. That is noisy, so it moves slowly."""
     factor *= min(max(ratio, 0.5), 2.0) ** 0.5
     return min(max(factor, 0.01), 10.0)
 
 
-def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: Any = None) -> _Iterates:
+def _projected_gradient_ascent(
+    problem: _PackedProblem, dual: _Array, oracle: Callable, fixed: Any = None
+) -> _Iterates:
     """Non-monotone spectral projected gradient (NSPG) ascent over the dual ball."""
     # `oracle` gives a value and its gradient theta. The Hessian must be -(T x T), for T = `fixed`
     # or else theta.
@@ -2691,26 +2782,30 @@ def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: Any = None
     step = earlier = np.zeros(dual.shape)
 
     for iteration in itertools.count():
-        if iteration == 0 or (fixed is None and iteration % _REFRESH == 3):  # early, too
+        if iteration == 0 or (
+            fixed is None and iteration % _PRECONDITIONER_LIFETIME == 3
+        ):  # early, too
             h, precondition = _preconditioner(problem, theta if fixed is None else fixed)
         sparse = problem.penalty.prox(dual + h * theta, h)
         residual = theta - sparse  # the part of the gradient that the ball does not block
-        slope = _dot(h * residual, residual, repeats)
+        slope = _weighted_dot(h * residual, residual, repeats)
         yield 20 * slope, sparse, dual  # the gap is rarely less
 
         # The direction is preconditioned, scaled, and corrected by the last few steps.
         change = earlier - residual
-        product = _dot(step, change, repeats)
+        product = _weighted_dot(step, change, repeats)
         if product > 0:
-            pairs = [*pairs[1 - _MEMORY :], (step, change, product)]
-            factor = _adapted(factor, _dot(step, earlier, repeats) / product)
-        direction = _quasi_newton(residual, pairs, precondition, factor, repeats)
+            pairs = [*pairs[1 - _SPG_MEMORY :], (step, change, product)]
+            factor = _update_step_scale(factor, _weighted_dot(step, earlier, repeats) / product)
+        direction = _lbfgs_direction(residual, pairs, precondition, factor, repeats)
 
         # If four lengths of that fail to climb, the plain projected gradient step is taken.
-        reference = min(recent) - _ROUNDING * (abs(value) + problem.size)
-        for attempt, length in enumerate(_BACKTRACKING[:4] + _BACKTRACKING):
+        reference = min(recent) - _ROUNDING_TOL * (abs(value) + problem.size)
+        for attempt, length in enumerate(_STEP_LENGTHS[:4] + _STEP_LENGTHS):
             if attempt < 4:  # adding h * sparse holds the step on the face that `sparse` selects
-                trial = _project(problem, dual + length * direction + 2 * h * sparse, h)
+                trial = _project_on_dual_ball(
+                    problem, dual + length * direction + 2 * h * sparse, h
+                )
             else:
                 trial = dual + length * h * residual
                 pairs = []
@@ -2723,15 +2818,15 @@ def _ascend(problem: _Problem, dual: _Array, oracle: Callable, fixed: Any = None
         step = trial - dual
         dual = trial
         earlier = residual
-        recent = [*recent[-_MEMORY:], value]
+        recent = [*recent[-_SPG_MEMORY:], value]
 
 
-def _spg(problem: _Problem, dual: _Array) -> _Iterates:
+def _spg(problem: _PackedProblem, dual: _Array) -> _Iterates:
     """NSPG on the dual objective, whose gradient is inverse(W): one Cholesky inversion a step."""
-    return _ascend(problem, dual, partial(_dual_value, problem, invert=True))
+    return _projected_gradient_ascent(problem, dual, partial(_dual_value, problem, invert=True))
 
 
-def _likelihood_prox(problem: _Problem, point: _Array, scale: _Array, rho: float) -> _Array:
+def _likelihood_prox(problem: _PackedProblem, point: _Array, scale: _Array, rho: float) -> _Array:
     """The theta that minimises the likelihood's loss plus rho |scale (theta - point)|^2 / 2."""
 
     def positive_root(values: _Array) -> _Array:  # of rho x^2 - values x - 1, without cancellation
@@ -2739,47 +2834,49 @@ def _likelihood_prox(problem: _Problem, point: _Array, scale: _Array, rho: float
         return np.where(values > 0, larger / rho, 1 / larger)
 
     target = rho * scale * point - problem.S / scale
-    return _spectral(problem.layout, target, positive_root) / scale
+    return _map_eigenvalues(problem.layout, target, positive_root) / scale
 
 
 def _balanced_rho(rho: float, moves: _Array, metric: _Array, repeats: _Array) -> float:
     """Halfway to the rho at which the primal and the dual side would have made equal moves."""
-    primal = _dot(moves[0] * metric, moves[0], repeats)
-    dual = _dot(moves[1] / metric, moves[1], repeats)
+    primal = _weighted_dot(moves[0] * metric, moves[0], repeats)
+    dual = _weighted_dot(moves[1] / metric, moves[1], repeats)
     if not (primal > 0 and dual > 0):
         return rho
     return rho * float(np.clip((dual / primal / rho**2) ** 0.25, 0.25, 4))
 
 
-def _admm(problem: _Problem, dual: _Array) -> _Iterates:
+def _admm(problem: _PackedProblem, dual: _Array) -> _Iterates:
     """Over-relaxed ADMM, in rounds between which rho and the scaling adapt."""
     layout = problem.layout
     rho = 1.0
     sparse = dense = _dual_value(problem, dual, invert=True)[1]
     for number in itertools.count(1):
         variances = np.sqrt(problem.S[:, layout.diagonal] / dense[:, layout.diagonal])
-        metric = _metric(problem, variances)
+        metric = _diagonal_hessian(problem, variances)
         scale = np.sqrt(metric / problem.weights)
         h = rho * metric
-        pull = dual + h * sparse
+        linear_term = dual + h * sparse
 
         trail = []
         for _ in range(2):
             for _ in range(min(5 * number, 25)):  # short at first, while rho is far off
-                sparse = problem.penalty.prox(pull, h)
-                dual = pull - h * sparse
+                sparse = problem.penalty.prox(linear_term, h)
+                dual = linear_term - h * sparse
                 dense = _likelihood_prox(problem, sparse - dual / h, scale, rho)
                 move = _OVER_RELAXATION * (dense - sparse)
-                residual = _dot(h * move, move, layout.repeats)
+                residual = _weighted_dot(h * move, move, layout.repeats)
                 if not math.isfinite(residual):
                     return
                 yield residual, sparse, dual
-                pull += h * move
+                linear_term += h * move
             trail.append(np.array([sparse, dual]))
         rho = _balanced_rho(rho, trail[1] - trail[0], metric, layout.repeats)
 
 
-def _newton_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Array) -> tuple:
+def _solve_quadratic_model(
+    problem: _PackedProblem, theta: _Array, inverse: _Array, dual: _Array
+) -> tuple:
     """Minimise the objective's quadratic model at theta; return the minimiser and its dual."""
     # NSPG runs on the model's dual. On the model itself, as in the paper, it meets the squared
     # condition number of W, and does not converge at small penalties.
@@ -2790,21 +2887,21 @@ def _newton_point(problem: _Problem, theta: _Array, inverse: _Array, dual: _Arra
 
     def oracle(dual: _Array) -> tuple[float, _Array]:
         mismatch = problem.S + dual / w - inverse
-        dense = theta - _sandwich(layout, T, mismatch)
-        return _dot(w * mismatch, theta + dense, layout.repeats) / 2, dense
+        dense = theta - _congruence_product(layout, T, mismatch)
+        return _weighted_dot(w * mismatch, theta + dense, layout.repeats) / 2, dense
 
     def energy(move: _Array) -> float:
-        return _dot(w * move, _sandwich(layout, W, move), layout.repeats)
+        return _weighted_dot(w * move, _congruence_product(layout, W, move), layout.repeats)
 
-    steps = itertools.islice(_ascend(problem, dual, oracle, theta), 2000)
+    steps = itertools.islice(_projected_gradient_ascent(problem, dual, oracle, theta), 2000)
     for n, (_, point, dual) in enumerate(steps):
-        _check_stop()
+        _check_cancelled()
         if n % 5 == 4 and energy(oracle(dual)[1] - point) <= 1e-3 * energy(point - theta):
             break
     return point, dual
 
 
-def _newton(problem: _Problem, dual: _Array) -> _Iterates:
+def _newton(problem: _PackedProblem, dual: _Array) -> _Iterates:
     """Proximal Newton steps with an Armijo search: Algorithm 1 of Yang et al. (2015)."""
     theta = _empty_graph(problem)
     if problem.init is not None:
@@ -2812,13 +2909,13 @@ def _newton(problem: _Problem, dual: _Array) -> _Iterates:
     value, inverse = _objective(problem, theta)
 
     while True:
-        point, dual = _newton_point(problem, theta, inverse, dual)
+        point, dual = _solve_quadratic_model(problem, theta, inverse, dual)
         direction = point - theta
         decrease = _linear_part(problem, theta) - _linear_part(problem, point)
-        decrease += _dot(problem.weights * inverse, direction, problem.layout.repeats)
+        decrease += _weighted_dot(problem.weights * inverse, direction, problem.layout.repeats)
 
-        reference = value + _ROUNDING * (abs(value) + problem.size)
-        for length in _BACKTRACKING:
+        reference = value + _ROUNDING_TOL * (abs(value) + problem.size)
+        for length in _STEP_LENGTHS:
             trial = point - (1 - length) * direction  # a full step keeps the prox's exact ties
             value, inverse = _objective(problem, trial)
             if value <= reference - 1e-3 * length * decrease:
@@ -2829,15 +2926,17 @@ def _newton(problem: _Problem, dual: _Array) -> _Iterates:
         yield 1e-3 * abs(decrease), theta, dual  # about what the next step will gain
 
 
-def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _Steps:
+def _dense_solver_steps(
+    solver: Callable, part: _Subproblem, goal: _Checkpoint | None = None
+) -> _SolverSteps:
     """Run a dense solver from a feasible dual point."""
-    problem = _packed(part)
+    problem = _pack_problem(part)
     # In a flat ball, searching for one costs more than a method that needs none.
     start = _feasible_dual(problem, part.dual, search=not part.penalty.unpenalised)
     if start is None:
         return
     for residual, theta, dual in solver(problem, start):
-        yield 1, residual, partial(_certify, problem, start, theta, dual)
+        yield 1, residual, partial(_primal_dual_bounds, problem, start, theta, dual)
 
 
 # ==== 14. The sweep ===============================================================================
@@ -2851,16 +2950,16 @@ def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _S
 # definite however rough x is. The loop is `_sweep`, and in outline it is:
 #
 #     for each column j, again and again:
-#         take its last x, whose nonzero entries are the active ones       `_load`
+#         take its last x, whose nonzero entries are the active ones       `_load_column`
 #         until no other entry is worth adding:
 #             minimise over the active x and t                             `_solve_column`
-#             find the entries that may not stay zero                      `_mark_violations`
-#             make the most promising of those active                      `_admit`
-#         keep x, and write row j of W                                     `_save`, `_store`
-#         every few columns, copy those rows of W to its columns           `_refresh`
+#             find the entries that may not stay zero                      `_mark_kkt_violations`
+#             make the most promising of those active                      `_grow_active_set`
+#         keep x, and write row j of W                                     `_save_column`, `_update_covariance_row`
+#         every few columns, copy those rows of W to its columns           `_copy_rows_to_columns`
 #         after the last column, set the next sweep's pace, or stop        `_end_sweep`
 #
-# Python calls it from `_sweeps`, which certifies between calls; or from section 15, which has it
+# Python calls it from `_coordinate_descent`, which certifies between calls; or from section 15, which has it
 # certify by itself and go on to the next penalty. Only the active entries are visited, so a sweep
 # costs O(nonzeros * p), and S and W are the only dense matrices. A tree's norms are held fixed
 # during a sweep, as a ridge on each pair of groups. A fixed support is a fixed active set.
@@ -2875,26 +2974,43 @@ def _dense_steps(solver: Callable, part: _Part, goal: _Goal | None = None) -> _S
 # Numba compiles no branch that needs such an argument, which spares a first call half the code.
 # The kernels' inner loops avoid branches, for the reason given in section 2.
 
-_SINGLE = 2.0**-24  # the relative error of rounding to single precision
-_SINGLE_SWEEPS = 25  # about twice what a block that is not stiff needs
-_PANEL = 16  # columns whose strided writes to W are put off, and then done together
-_WIDE_PANEL = 64  # the same for a large block, where a second thread does those writes
-_GRAM = 200  # the most active entries for which a compact copy of W stays in the CPU's cache
-_CALL = 2**25  # multiplications after which a call returns, so that Ctrl-C is heard
+_FLOAT32_EPS = 2.0**-24  # the relative error of rounding to single precision
+_FLOAT32_SWEEPS = 25  # about twice what a block that is not stiff needs
+_PANEL_WIDTH = 16  # columns whose strided writes to W are put off, and then done together
+_LARGE_PANEL_WIDTH = 64  # the same for a large block, where a second thread does those writes
+_MAX_COMPACT_ACTIVE = (
+    200  # the most active entries for which a compact copy of W stays in the CPU's cache
+)
+_WORK_PER_CALL = 2**25  # multiplications after which a call returns, so that Ctrl-C is heard
 _SWEEP_BYTES = 16  # per p^2 and per graph
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
-_ADMITTED = 0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
-_OVERSHOOT = 0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
-_TRUST = 0.3  # the relative change in t within which its quadratic model holds
-_ROUGH, _FINE = 1e-2, 1e-9  # the decrease at which a first sweep leaves a column: bold, careful
-_COLUMN_SHARE = 1e-3  # of the last sweep's move, the most error to leave in a column
-_DIVERGED = 1e3  # a sweep that moves W this much more than an earlier one did has diverged
-_FIRST_RELAXED, _MOST_RELAXED = 1.35, 1.85  # over-relaxations: one suits parcels, and 2 diverges
-_STIFFNESS = 1.5, 3.0  # of the tree prox, by the usual curvature: for no ridges, and strong ones
-_WEAK_RIDGES = 0.1  # their share of that prox's curvature; from about 0.2, relaxed sweeps diverge
+_ACTIVATION_FRACTION = (
+    0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
+)
+_DIAGONAL_OVERSHOOT = (
+    0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
+)
+_TRUST_RADIUS = 0.3  # the relative change in t within which its quadratic model holds
+_LOOSE_COLUMN_TOL, _TIGHT_COLUMN_TOL = (
+    1e-2,
+    1e-9,
+)  # the decrease at which a first sweep leaves a column: bold, careful
+_COLUMN_TOL_FRACTION = 1e-3  # of the last sweep's move, the most error to leave in a column
+_DIVERGENCE_RATIO = 1e3  # a sweep that moves W this much more than an earlier one did has diverged
+_FIRST_RELAXATION, _MAX_RELAXATION = (
+    1.35,
+    1.85,
+)  # over-relaxations: one suits parcels, and 2 diverges
+_TREE_HESSIAN_SCALES = (
+    1.5,
+    3.0,
+)  # of the tree prox, by the usual curvature: for no ridges, and strong ones
+_WEAK_RIDGE_FRACTION = (
+    0.1  # their share of that prox's curvature; from about 0.2, relaxed sweeps diverge
+)
 
 
-class _Rows(NamedTuple):
+class _SparseRows(NamedTuple):
     """Theta's off-diagonal entries, in compressed rows. Row j remembers column j's x.
 
     Each array has two sides. Sweep number s reads side s % 2, and writes the other.
@@ -2905,7 +3021,7 @@ class _Rows(NamedTuple):
     values: _Array  # (2, room, K)
 
 
-class _State(NamedTuple):
+class _SweepState(NamedTuple):
     S: _Array  # (K, p, p)
     W: _Array
     weights: _Array
@@ -2920,17 +3036,17 @@ class _State(NamedTuple):
     slack: float  # how far beyond lam1 all graphs' duals can lie and surely be in the ball
 
 
-class _Column(NamedTuple):
+class _ColumnWorkspace(NamedTuple):
     """Scratch for one column."""
 
     active: _Array  # the variables whose x may be nonzero
     order: _Array  # in which to visit them
-    cells: Any  # (active, K) `_CELL` records
-    graphs: Any  # a `_GRAPH` record for each
+    cells: Any  # (active, K) `_ACTIVE_ENTRY_DTYPE` records
+    graphs: Any  # a `_GRAPH_DTYPE` record for each
     entry: Any
 
 
-class _View(NamedTuple):
+class _CovarianceView(NamedTuple):
     """Where descent finds W and W x: in full, or in a compact copy over the active variables."""
 
     W: _Array
@@ -2938,7 +3054,7 @@ class _View(NamedTuple):
     place: _Array  # of each active variable in them
 
 
-class _Points(NamedTuple):
+class _PathBuffers(NamedTuple):
     """Some points of a path, and room for their results. A sweep that has none just sweeps."""
 
     lams: _Array  # for each: lam1 and lam2
@@ -2946,18 +3062,18 @@ class _Points(NamedTuple):
     blocks: _Array
     thetas: _Array  # each one's, without the twins
     work: _Array  # (4, K, p, p): theta; theta and W at the point before; and a dual point
-    together: _Array  # as in `_Columnwise`
+    same_block: _Array  # as in `_ColumnwisePenalty`
     sizes: _Array  # what LAPACK reads and writes: "L", p, and a code for failure
     tol: float
 
 
-_NO_POINTS = _Points(
+_NO_PATH = _PathBuffers(
     lams=np.empty((0, 0)),
     figures=np.empty((0, 0)),
     blocks=_NO_INDEX,
     thetas=np.empty((0, 0, 0, 0)),
     work=np.empty((0, 0, 0, 0)),
-    together=np.empty(0, dtype=np.int64),
+    same_block=np.empty(0, dtype=np.int64),
     sizes=np.empty(0, dtype=_LAPACK_INTEGER),
     tol=0.0,
 )
@@ -2966,25 +3082,25 @@ _NO_POINTS = _Points(
 # segments, the sets of graphs that share a nonzero value. `member` runs through their graphs. The
 # cell where one starts has its `width`, or 0 after the last; and the `slope` that w s' x + penalty
 # has while its value stays from `low` to `high`, clear of zero and of the other segments.
-_CELL = _fields(float64="x ws slope low high ridge", uint32="member width")
-_GRAPH = _fields(float64="weight variance t rate xWx")
+_ACTIVE_ENTRY_DTYPE = _record_dtype(float64="x ws slope low high ridge", uint32="member width")
+_GRAPH_DTYPE = _record_dtype(float64="weight variance t rate xWx")
 # The control carries a run of sweeps from call to call. `tol` is the decrease at which a column is
 # left. W has `moved` so far in this sweep; `last` and `least` are the moves of earlier ones. Rows
 # from `stale` up to `column` are still to be copied to W's columns. A call returns at the column
 # `stop`, or after a sweep that reaches `until`, moves less than `target` or is `crowded`. On a path
 # it has solved all before this `point`, up to `points`; the state has the penalties `lam1` and
 # `lam2`, and a tree's ridges have this `share` of the curvature.
-_CONTROL = _fields(
+_CONTROL_DTYPE = _record_dtype(
     float64="tol first_tol relaxation moved last least target most_nonzeros share "
     "lam1 lam2 previous_lam1 previous_lam2 step1 step2",
-    int64="sweep until column row stale stop bold cold work nonzeros point points",
+    int64="sweep until column row stale stop over_relaxed cold work nonzeros point points",
 )
 
 
 @_inner_kernel
-def _refresh(W: _Array, variables: _Array, n: int, start: int, stop: int) -> None:
+def _copy_rows_to_columns(W: _Array, variables: _Array, n: int, start: int, stop: int) -> None:
     """Bring n variables' rows of W up to date with the rewritten rows from start to stop."""
-    _short_loops()
+    _disable_vectorisation()
     for k in range(len(W)):
         for a in range(n):
             i = variables[a]
@@ -2994,7 +3110,7 @@ def _refresh(W: _Array, variables: _Array, n: int, start: int, stop: int) -> Non
 
 
 @_inner_kernel
-def _multiply(n: int, W: _Array, active: _Array, cells: Any, Wx: _Array) -> None:
+def _multiply_active(n: int, W: _Array, active: _Array, cells: Any, Wx: _Array) -> None:
     """Form W x from whole rows of W, four at a time and skipping zeros."""
     real = W.dtype.type  # single precision doubles the width of the CPU's vectors
     for k in range(len(W)):
@@ -3019,9 +3135,9 @@ def _multiply(n: int, W: _Array, active: _Array, cells: Any, Wx: _Array) -> None
 
 
 @_inner_kernel
-def _gather(n: int, W: _Array, active: _Array, cells: Any, compact: _View) -> None:
+def _gather_active(n: int, W: _Array, active: _Array, cells: Any, compact: _CovarianceView) -> None:
     """Copy W over the active variables, and multiply x by it."""
-    _short_loops()
+    _disable_vectorisation()
     for k in range(len(W)):
         for a in range(0, n, 2):  # two rows at a time, to hide the latency of their sums
             b = _unsigned(a + (a + 1 < n))
@@ -3040,7 +3156,7 @@ def _gather(n: int, W: _Array, active: _Array, cells: Any, compact: _View) -> No
 @_inner_kernel
 def _shuffle(order: _Array, n: int, state: int) -> None:
     """Draw a permutation. In a fixed order, descent crawls when all variables share a signal."""
-    _short_loops()
+    _disable_vectorisation()
     for a in range(n):
         state = (state * 1103515245 + 12345) & 0x7FFFFFFF  # leaves NumPy's generator alone
         b = (state * (a + 1)) >> 31
@@ -3049,8 +3165,8 @@ def _shuffle(order: _Array, n: int, state: int) -> None:
 
 
 @_inner_kernel
-def _descend(
-    n: int, length: int, column: _Column, view: _View, lam1: _Array, scale: float
+def _coordinate_pass(
+    n: int, length: int, column: _ColumnWorkspace, view: _CovarianceView, lam1: _Array, scale: float
 ) -> tuple:
     """One pass over one graph's x. Returns the decrease, and the sums of the terms of
     w s' x + penalty(x) that are linear and quadratic in the scale of x.
@@ -3065,13 +3181,13 @@ def _descend(
         if step > 0:
             cell = column.cells[a, 0]
             h = rate * W[0, i, i]
-            pull = h * cell.x - cell.ws - rate * product
-            shrunk = _soft(pull, lam1[column.active[a]])
+            linear_term = h * cell.x - cell.ws - rate * product
+            shrunk = _soft_threshold_scalar(linear_term, lam1[column.active[a]])
             x = shrunk * inverse
             change = x - cell.x
             cell.x = x
             decrease += h * change * change
-            linear += x * (cell.ws + pull - shrunk)
+            linear += x * (cell.ws + linear_term - shrunk)
             quadratic += x * (shrunk - h * x)
         a = _unsigned(column.order[step] if step < n else 0)
         done = i
@@ -3084,7 +3200,7 @@ def _descend(
 
 
 @_inner_kernel
-def _slide(n: int, length: int, column: _Column, view: _View) -> tuple:
+def _segment_pass(n: int, length: int, column: _ColumnWorkspace, view: _CovarianceView) -> tuple:
     """One pass over the segments. The last sum is the decrease that their bounds blocked."""
     W, Wx, place = view
     cells = column.cells
@@ -3122,30 +3238,34 @@ def _slide(n: int, length: int, column: _Column, view: _View) -> tuple:
 @_inner_kernel
 def _coupled_prox(entry: Any, tie: _Coupling, lam1: float, lam2: float, row: int) -> None:
     """The prox of one entry, which has this row of the leaders if the sweep is a refit."""
-    _short_loops()
-    if tie.kind != _PATTERN:
+    _disable_vectorisation()
+    if tie.kind != _EQUALITY:
         return _entry_prox(entry, tie.kind, lam1, lam2)
 
-    leaders = tie.leaders[row]
+    representatives = tie.representatives[row]
     for k, layer in enumerate(entry):  # a leader sums the pulls, curvatures and lam1 of its colour
         layer.shifted = layer.mass = layer.fused = 0.0
-        if leaders[k] >= 0:
-            sums = entry[leaders[k]]
-            sums.shifted += layer.pull
-            sums.mass += layer.curvature
+        if representatives[k] >= 0:
+            sums = entry[representatives[k]]
+            sums.shifted += layer.linear_term
+            sums.mass += layer.hessian
             sums.fused += lam1
 
-    for k, leader in enumerate(leaders):
-        sums = entry[leader]
-        entry[k].value = _soft(sums.shifted, sums.fused) / sums.mass if leader >= 0 else 0.0
+    for k, representative in enumerate(representatives):
+        sums = entry[representative]
+        entry[k].value = (
+            _soft_threshold_scalar(sums.shifted, sums.fused) / sums.mass
+            if representative >= 0
+            else 0.0
+        )
 
 
 @_inner_kernel
 def _list_segments(cells: Any, entry: Any, kind: int, lam1: float) -> None:
     """Read an entry's segments off its prox, which this uses up."""
-    _short_loops()
+    _disable_vectorisation()
     size = len(entry)
-    kinked = (kind != _PATTERN) | (lam1 > 0.0)  # whether the penalty's slope changes at zero
+    kinked = (kind != _EQUALITY) | (lam1 > 0.0)  # whether the penalty's slope changes at zero
     listed = 0
     for first in range(size):
         x = entry[first].value
@@ -3163,9 +3283,9 @@ def _list_segments(cells: Any, entry: Any, kind: int, lam1: float) -> None:
                 layer.value = 0.0
                 cells[listed].member = k
                 listed += 1
-                slope += cells[k].ws + layer.pull - layer.curvature * x
+                slope += cells[k].ws + layer.linear_term - layer.hessian * x
                 continue
-            if (kind != _PATTERN) & (other != 0.0):
+            if (kind != _EQUALITY) & (other != 0.0):
                 middle = (x + other) / 2
                 low = middle if (low < middle) & (middle < x) else low
                 high = middle if (x < middle) & (middle < high) else high
@@ -3180,10 +3300,16 @@ def _list_segments(cells: Any, entry: Any, kind: int, lam1: float) -> None:
 
 
 @_inner_kernel
-def _settle(
-    n: int, length: int, column: _Column, view: _View, tie: _Coupling, lams: tuple, row: int
+def _prox_pass(
+    n: int,
+    length: int,
+    column: _ColumnWorkspace,
+    view: _CovarianceView,
+    tie: _Coupling,
+    lams: tuple,
+    row: int,
 ) -> tuple:
-    """Like `_descend`, by each entry's whole prox, which finds its segments anew."""
+    """Like `_coordinate_pass`, by each entry's whole prox, which finds its segments anew."""
     W, Wx, place = view
     entry = column.entry
     lam1, lam2 = lams
@@ -3197,17 +3323,17 @@ def _settle(
             cell = cells[k]
             rate = column.graphs[k].rate
             layer.value = cell.x
-            layer.curvature = rate * W[k, i, i]
-            layer.pull = layer.curvature * cell.x - cell.ws - rate * Wx[k, i]
+            layer.hessian = rate * W[k, i, i]
+            layer.linear_term = layer.hessian * cell.x - cell.ws - rate * Wx[k, i]
         _coupled_prox(entry, tie, lam1[variable], lam2[variable], row + a)
         for k, layer in enumerate(entry):
             cell = cells[k]
             x = layer.value
-            h = layer.curvature
+            h = layer.hessian
             change = x - cell.x
             cell.x = x
             decrease += h * change * change
-            linear += x * (cell.ws + layer.pull - h * x)  # Euler's identity
+            linear += x * (cell.ws + layer.linear_term - h * x)  # Euler's identity
             for b in range(length if change != 0.0 else 0):
                 Wx[k, b] += change * W[k, i, b]
         if tie.kind != _GROUP:
@@ -3216,9 +3342,11 @@ def _settle(
 
 
 @_inner_kernel
-def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, scale: float) -> tuple:
+def _update_diagonal(
+    n: int, column: _ColumnWorkspace, view: _CovarianceView, tie: Any, row: int, scale: float
+) -> tuple:
     """Improve t. Returns the decrease, and the objective's terms in t that are linear in scale."""
-    _short_loops()
+    _disable_vectorisation()
     entry = column.entry
     barrier = 1.0 / scale  # the weight of -log t
     for k, layer in enumerate(entry):
@@ -3230,8 +3358,8 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
         s = graph.variance
         graph.xWx = q
         layer.value = (barrier + math.sqrt(barrier * barrier + 4.0 * s * q)) / (2.0 * s)
-        layer.curvature = graph.weight * (2.0 * q / t + barrier) / (t * t)
-        layer.pull = graph.weight * ((3.0 * q / t + 2.0 * barrier) / t - s)
+        layer.hessian = graph.weight * (2.0 * q / t + barrier) / (t * t)
+        layer.linear_term = graph.weight * ((3.0 * q / t + 2.0 * barrier) / t - s)
     fused = False
     if tie is not None:
         fused = tie.lam2_diagonal[0] > 0.0
@@ -3242,12 +3370,12 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
         graph = column.graphs[k]
         t = layer.value
         if fused:
-            t += _positive(_TRUST * graph.t - t)
-            linear += t * (layer.pull - layer.curvature * layer.value)
-        elif (len(entry) > 1) & (abs(t - graph.t) < _TRUST * t):
-            t += _OVERSHOOT * (t - graph.t)
+            t += _positive_part(_TRUST_RADIUS * graph.t - t)
+            linear += t * (layer.linear_term - layer.hessian * layer.value)
+        elif (len(entry) > 1) & (abs(t - graph.t) < _TRUST_RADIUS * t):
+            t += _DIAGONAL_OVERSHOOT * (t - graph.t)
         step = t - graph.t
-        decrease += layer.curvature * step * step
+        decrease += layer.hessian * step * step
         linear += graph.weight * (graph.xWx / t + graph.variance * t)
         graph.t = t
         graph.rate = graph.weight / t
@@ -3258,17 +3386,17 @@ def _step_diagonal(n: int, column: _Column, view: _View, tie: Any, row: int, sca
 def _solve_column(
     n: int,
     length: int,
-    column: _Column,
-    view: _View,
-    alone: Any,
+    column: _ColumnWorkspace,
+    view: _CovarianceView,
+    single: Any,
     tie: Any,
-    state: _State,
+    state: _SweepState,
     control: Any,
 ) -> bool:
     """Minimise over the active x and t; tell whether that converged."""
     # They crawl unless they also move by their best common factor. It is kept apart as `scale`
     # until the end, since all else in the objective but -log t and the ridge is linear in it.
-    _short_loops()
+    _disable_vectorisation()
     j = control.column
     lam1 = state.lam1[j * state.lam1_stride]
     scale = 1.0
@@ -3279,18 +3407,18 @@ def _solve_column(
     for turn in range(_MAX_PASSES):  # with only three orders, the CPU learns their branches
         _shuffle(column.order, n, 7919 * control.sweep + 104729 * j + 15485863 * (turn % 3))
         by_x = in_x = square = blocked = 0.0
-        if alone is not None:
-            by_x, in_x, square = _descend(n, length, column, view, lam1, scale)
+        if single is not None:
+            by_x, in_x, square = _coordinate_pass(n, length, column, view, lam1, scale)
         if tie is not None:
-            if settled and control.bold and tie.kind != _GROUP:
-                by_x, in_x, blocked = _slide(n, length, column, view)
+            if settled and control.over_relaxed and tie.kind != _GROUP:
+                by_x, in_x, blocked = _segment_pass(n, length, column, view)
             else:
                 lams = lam1, tie.lam2[state.group[j]]
-                by_x, in_x, square = _settle(n, length, column, view, tie, lams, control.row)
+                by_x, in_x, square = _prox_pass(n, length, column, view, tie, lams, control.row)
         settled = blocked <= by_x
-        by_t, in_t = _step_diagonal(n, column, view, tie, -1 - j, scale)
+        by_t, in_t = _update_diagonal(n, column, view, tie, -1 - j, scale)
         linear = 2.0 * in_x + in_t
-        root = linear + math.sqrt(linear * linear + 8.0 * _positive(square) / scale * total)
+        root = linear + math.sqrt(linear * linear + 8.0 * _positive_part(square) / scale * total)
         factor = 2.0 * total / (root * scale) if root * scale > total else 2.0
         scale *= factor
         control.work += n * length * len(column.graphs)
@@ -3307,11 +3435,13 @@ def _solve_column(
             column.cells[a, k].x *= scale
         for b in range(length):
             view.Wx[k, b] *= scale
-    return scale < 1.0 / _SINGULAR
+    return scale < 1.0 / _SINGULAR_TOL
 
 
 @_inner_kernel
-def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, tie: Any) -> None:
+def _mark_kkt_violations(
+    j: int, state: _SweepState, graphs: Any, Wx: Any, marks: Any, tie: Any
+) -> None:
     """Give a positive marks[0] to each variable whose x may not stay zero, in vectorised passes."""
     # For a chain, marks[1] and marks[2] track the least flow that must cross each link, upwards and
     # downwards. The all-pairs ball contains the chain's, so there the test errs on the safe side.
@@ -3336,7 +3466,7 @@ def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, ti
             if tie is None:
                 marks[0, i] = abs(slope) > free
             elif grouped:
-                marks[0, i] += _positive(abs(slope) - free) ** 2
+                marks[0, i] += _positive_part(abs(slope) - free) ** 2
             else:
                 rise = marks[1, i] + slope - free
                 fall = marks[2, i] - slope - free
@@ -3348,9 +3478,9 @@ def _mark_violations(j: int, state: _State, graphs: Any, Wx: Any, marks: Any, ti
 
 
 @_inner_kernel
-def _activate(j: int, a: int, i: int, state: _State, column: _Column) -> None:
+def _activate(j: int, a: int, i: int, state: _SweepState, column: _ColumnWorkspace) -> None:
     """Make variable i the a-th active one of column j, at zero."""
-    _short_loops()
+    _disable_vectorisation()
     column.active[a] = i
     for k, graph in enumerate(column.graphs):
         cell = column.cells[a, k]
@@ -3360,9 +3490,11 @@ def _activate(j: int, a: int, i: int, state: _State, column: _Column) -> None:
 
 
 @_inner_kernel
-def _load(j: int, x: _Rows, side: int, state: _State, column: _Column) -> int:
+def _load_column(
+    j: int, x: _SparseRows, side: int, state: _SweepState, column: _ColumnWorkspace
+) -> int:
     """Start column j from its last solution; return the number of active entries."""
-    _short_loops()
+    _disable_vectorisation()
     row = x.start[side, j]
     n = x.start[side, j + 1] - row
     for a in range(n):
@@ -3377,9 +3509,11 @@ def _load(j: int, x: _Rows, side: int, state: _State, column: _Column) -> int:
 
 
 @_inner_kernel
-def _save(j: int, n: int, column: _Column, x: _Rows, side: int, frozen: bool) -> int:
+def _save_column(
+    j: int, n: int, column: _ColumnWorkspace, x: _SparseRows, side: int, frozen: bool
+) -> int:
     """Append column j's nonzero entries to one side of the rows, and count them."""
-    _short_loops()
+    _disable_vectorisation()
     end = x.start[side, j]
     nonzeros = 0
     for a in range(n):
@@ -3403,11 +3537,18 @@ def _any_positive(values: _Array) -> bool:
 
 
 @_inner_kernel
-def _admit(
-    j: int, n: int, state: _State, column: _Column, Wx: _Array, gain: _Array, tie: Any, tol: float
+def _grow_active_set(
+    j: int,
+    n: int,
+    state: _SweepState,
+    column: _ColumnWorkspace,
+    Wx: _Array,
+    gain: _Array,
+    tie: Any,
+    tol: float,
 ) -> int:
     """Activate the marked variables that gain most, if they are worth `tol`; return the new n."""
-    _short_loops()
+    _disable_vectorisation()
     active = column.active
     entry = column.entry
     gain[j] = 0.0
@@ -3420,34 +3561,38 @@ def _admit(
             stop += 1
     total = largest = 0.0
     for a in range(n, stop):
-        i = numba.int64(active[a])  # as in `_load`, so that `_activate` compiles once
+        i = numba.int64(active[a])  # as in `_load_column`, so that `_activate` compiles once
         _activate(j, a, i, state, column)
         for k, layer in enumerate(entry):
             rate = column.graphs[k].rate
-            layer.pull = -rate * Wx[k, i] - column.cells[a, k].ws
-            layer.curvature = rate * state.W[k, i, i]
+            layer.linear_term = -rate * Wx[k, i] - column.cells[a, k].ws
+            layer.hessian = rate * state.W[k, i, i]
             layer.value = 0.0
         lam1 = state.lam1[j * state.lam1_stride, i]
         if tie is None:
             only = entry[0]
-            only.value = _soft(only.pull, lam1) / (only.curvature + column.cells[a, 0].ridge)
+            only.value = _soft_threshold_scalar(only.linear_term, lam1) / (
+                only.hessian + column.cells[a, 0].ridge
+            )
         else:
             _entry_prox(entry, tie.kind, lam1, tie.lam2[state.group[j], i])
         own = 0.0
         for layer in entry:
-            own += layer.curvature * layer.value * layer.value
+            own += layer.hessian * layer.value * layer.value
         gain[i] = own
         total += own
         largest = own if own > largest else largest
     for a in range(n, stop if total > tol else n):
-        if gain[active[a]] >= _ADMITTED * largest:
+        if gain[active[a]] >= _ACTIVATION_FRACTION * largest:
             _activate(j, n, numba.int64(active[a]), state, column)
             n += 1
     return n
 
 
 @_inner_kernel
-def _store(j: int, state: _State, graphs: Any, Wx: _Array, relaxation: float) -> float:
+def _update_covariance_row(
+    j: int, state: _SweepState, graphs: Any, Wx: _Array, relaxation: float
+) -> float:
     """Write the new column to row j of W; return how far W had to move."""
     W = state.W
     diagonal = state.diagonal
@@ -3472,35 +3617,39 @@ def _end_sweep(control: Any, p: int) -> bool:
     """Set the next sweep's pace by how far this one moved W; tell whether to go on to it."""
     moved = control.moved + 1e-300
     control.sweep += 1
-    if control.bold and control.sweep > 3:  # early ratios say little
+    if control.over_relaxed and control.sweep > 3:  # early ratios say little
         # At the best relaxation, a sweep shrinks the error by relaxation - 1. Edge towards that
         # with damping, as there is no stepping back.
         lag = math.sqrt(moved / control.last) - (control.relaxation - 1.0)
         control.relaxation += 0.6 * _clip(lag, 0.0, 0.2)
-        control.relaxation = _clip(control.relaxation, 1.0, _MOST_RELAXED)
-    elif control.bold and control.sweep > 1:
-        control.relaxation = _FIRST_RELAXED
+        control.relaxation = _clip(control.relaxation, 1.0, _MAX_RELAXATION)
+    elif control.over_relaxed and control.sweep > 1:
+        control.relaxation = _FIRST_RELAXATION
     # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
-    most = _COLUMN_SHARE * _clip(moved / p, 1e-25, np.inf)
-    control.tol = _clip(control.tol / 5, (_ROUGH if control.bold else _FINE) * most, most)
-    control.last = moved if moved < _DIVERGED * control.least + 1e-20 * p else np.inf
+    most = _COLUMN_TOL_FRACTION * _clip(moved / p, 1e-25, np.inf)
+    control.tol = _clip(
+        control.tol / 5,
+        (_LOOSE_COLUMN_TOL if control.over_relaxed else _TIGHT_COLUMN_TOL) * most,
+        most,
+    )
+    control.last = moved if moved < _DIVERGENCE_RATIO * control.least + 1e-20 * p else np.inf
     control.least = _clip(moved, 0.0, control.least)
     control.moved = control.nonzeros = control.column = 0
     return (control.sweep < control.until) & (control.target < control.last < np.inf)
 
 
 def _sweep(
-    state: _State,
-    alone: Any,
+    state: _SweepState,
+    single: Any,
     tie: Any,
     tree: Any,
     scratch: tuple,
-    points: _Points,
-    x: _Rows,
+    points: _PathBuffers,
+    x: _SparseRows,
     controls: Any,
 ) -> None:
     """Update column after column, until the control says to stop, or the rows have no more room."""
-    _short_loops()
+    _disable_vectorisation()
     column, full, compact, marks = scratch
     control = controls[0]
     W = state.W
@@ -3508,64 +3657,69 @@ def _sweep(
     p = state.W.shape[1]
     on_a_path = control.points > 0
     control.work = 0
-    while control.work < _CALL:
+    while control.work < _WORK_PER_CALL:
         j = control.column
         if on_a_path and control.sweep == j == 0:
-            _start_point(state, tie, tree, column.entry, points, x, control)
+            _start_path_point(state, tie, tree, column.entry, points, x, control)
         side = control.sweep % 2
         if j == control.stop or x.start[1 - side, j] + p > x.cols.shape[1]:
             return
-        n = _load(j, x, side, state, column)
+        n = _load_column(j, x, side, state, column)
         solved = True
         control.row = x.start[side, j]
         for admission in range(p):
-            _refresh(W, column.active, n, control.stale, j)
+            _copy_rows_to_columns(W, column.active, n, control.stale, j)
             gathers = n <= compact.W.shape[1]
             view, length = (compact, n) if gathers else (full, p)
             if gathers:
-                _gather(n, W, column.active, column.cells, compact)
+                _gather_active(n, W, column.active, column.cells, compact)
             elif admission == 0:
-                _multiply(n, W, column.active, column.cells, full.Wx)
-            solved = _solve_column(n, length, column, view, alone, tie, state, control)
+                _multiply_active(n, W, column.active, column.cells, full.Wx)
+            solved = _solve_column(n, length, column, view, single, tie, state, control)
             if gathers:
-                _multiply(n, W, column.active, column.cells, full.Wx)
+                _multiply_active(n, W, column.active, column.cells, full.Wx)
             if state.frozen or not solved:
                 break
-            _mark_violations(j, state, column.graphs, full.Wx, marks, tie)
+            _mark_kkt_violations(j, state, column.graphs, full.Wx, marks, tie)
             known = n
-            n = _admit(j, n, state, column, full.Wx, marks[0], tie, control.tol)
+            n = _grow_active_set(j, n, state, column, full.Wx, marks[0], tie, control.tol)
             if n == known:
                 break
-        control.nonzeros += _save(j, n, column, x, 1 - side, state.frozen)
+        control.nonzeros += _save_column(j, n, column, x, 1 - side, state.frozen)
         # The columns so far tell early if the graph is too dense, with a margin for the others.
         allowed = control.most_nonzeros * (0.9 * (j + 1) / p + 0.1)
         if not solved or (control.sweep < 4) & (control.nonzeros > allowed):
             control.last = np.inf
             return
-        _refresh(W, everyone[j:], numba.int64(1), control.stale, j)
-        control.moved += _store(j, state, column.graphs, full.Wx, control.relaxation)
+        _copy_rows_to_columns(W, everyone[j:], numba.int64(1), control.stale, j)
+        control.moved += _update_covariance_row(
+            j, state, column.graphs, full.Wx, control.relaxation
+        )
         control.work += (n + 1) * p * len(W)
         control.column = done = j + 1
         ended = done == p
-        if ended or (control.stop < 0 and done == control.stale + _PANEL):
-            _refresh(W, everyone, p, control.stale, done)
+        if ended or (control.stop < 0 and done == control.stale + _PANEL_WIDTH):
+            _copy_rows_to_columns(W, everyone, p, control.stale, done)
             control.stale = done % p
         if ended and not _end_sweep(control, p):
-            if not (on_a_path and _end_point(state, tie, tree, column.entry, points, x, control)):
+            if not (
+                on_a_path
+                and _certify_path_point(state, tie, tree, column.entry, points, x, control)
+            ):
                 return
         elif ended and tree is not None:
-            _write_theta(state, tie, x, control.sweep % 2, points.work[0])
-            _follow_ridges(state, tree, points.work[0], control)
+            _write_dense_precision(state, tie, x, control.sweep % 2, points.work[0])
+            _update_path_ridges(state, tree, points.work[0], control)
 
 
-_sweep_alone = _in_both_precisions(_sweep, "_alone")
-_sweep_tied = _in_both_precisions(_sweep, "_tied")
+_sweep_single = _in_both_precisions(_sweep, "_single")
+_sweep_coupled = _in_both_precisions(_sweep, "_coupled")
 _sweep_tree = _kernel(_sweep, "_tree")
-_spread = _in_both_precisions(_refresh)
+_copy_rows_to_columns_kernel = _in_both_precisions(_copy_rows_to_columns)
 
 
 @_in_both_precisions
-def _list_violations(state: _State, outside: _Array, found: _Array) -> int:
+def _list_dual_violations(state: _SweepState, outside: _Array, found: _Array) -> int:
     """List the flat indices of the duals that may lie outside the ball; count all, room or not."""
     graphs, p = state.diagonal.shape
     count = 0
@@ -3584,8 +3738,8 @@ def _list_violations(state: _State, outside: _Array, found: _Array) -> int:
     return count
 
 
-def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
-    """Theta, on every entry at which the prox of `_pulls` may be nonzero."""
+def _sweep_precision(part: _Subproblem, state: _SweepState, x: _SparseRows, side: int) -> _Graph:
+    """Theta, on every entry at which the prox of `_prox_arguments` may be nonzero."""
     graphs, p = state.diagonal.shape
     start = x.start[side]
     stored = start[-1]
@@ -3594,7 +3748,7 @@ def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     while count > len(found):  # at most twice: a first try that lacks room tells how much is needed
         _check_sweep_memory(part, count)
         found = np.empty(count, dtype=np.int64)
-        count = _list_violations[state.W.dtype](state, np.zeros(p, dtype=np.int32), found)
+        count = _list_dual_violations[state.W.dtype](state, np.zeros(p, dtype=np.int32), found)
 
     # Theta's triangles differ slightly until the end. Their mean keeps what both have exact.
     everyone = np.arange(p)
@@ -3602,51 +3756,55 @@ def _sweep_iterate(part: _Part, state: _State, x: _Rows, side: int) -> _Graph:
     rows = np.concatenate((everyone, everyone.repeat(np.diff(start)), rows))
     cols = np.concatenate((everyone, x.cols[side, :stored], cols))
     values = state.diagonal, x.values[side, :stored].T / 2, np.zeros((graphs, count))
-    return _collect(p, rows, cols, np.concatenate(values, axis=1))
+    return _graph_from_entries(p, rows, cols, np.concatenate(values, axis=1))
 
 
-def _images(columns: _Columnwise) -> _Array:
-    return columns.tie.images if columns.tie else _NO_INDEX
+def _permutations_of(columns: _ColumnwisePenalty) -> _Array:
+    return columns.tie.permutations if columns.tie else _NO_INDEX
 
 
-def _in_images(stack: _Array, images: _Array) -> _Array:
+def _permuted_matrices(stack: _Array, permutations: _Array) -> _Array:
     """Matrices in each of these orders, image after image."""
-    if not len(images):
+    if not len(permutations):
         return stack
-    return np.vstack([stack.take(image, axis=1).take(image, axis=2) for image in images])
+    return np.vstack([stack.take(image, axis=1).take(image, axis=2) for image in permutations])
 
 
-def _twinned(graph: _Graph, images: _Array) -> _Graph:
-    """`_in_images` for a graph."""
-    if not len(images):
+def _permuted_graphs(graph: _Graph, permutations: _Array) -> _Graph:
+    """`_permuted_matrices` for a graph."""
+    if not len(permutations):
         return graph
-    flat = np.unique(_flat(graph.p, images[:, graph.rows], images[:, graph.cols]))
+    flat = np.unique(
+        _upper_flat_index(graph.p, permutations[:, graph.rows], permutations[:, graph.cols])
+    )
     rows, cols = np.divmod(flat, graph.p)
-    values = [_lookup(graph, image[rows], image[cols]) for image in images]
+    values = [_values_at(graph, image[rows], image[cols]) for image in permutations]
     return _Graph(graph.p, rows, cols, np.vstack(values))
 
 
-def _untwinned(graph: _Graph, images: _Array) -> _Graph:
+def _merge_permuted_graphs(graph: _Graph, permutations: _Array) -> _Graph:
     """The matrices that twins are images of. What is listed stays so, even if 0."""
-    if not len(images):
+    if not len(permutations):
         return graph
     # The twins at one entry stand for all the entries that it is tied to. So the ties stay exact.
-    flat = _flat(graph.p, images[:, graph.rows], images[:, graph.cols])
+    flat = _upper_flat_index(graph.p, permutations[:, graph.rows], permutations[:, graph.cols])
     first = flat == flat.min(axis=0)
     values = graph.values * (first[0] / first.sum(axis=0))
     rows, cols = np.divmod(flat.ravel(), graph.p)
-    return _collect(graph.p, rows, cols, np.hstack(np.split(values, len(images))))
+    return _graph_from_entries(graph.p, rows, cols, np.hstack(np.split(values, len(permutations))))
 
 
-def _pulls(part: _Part, S: _Array, W: _Array, theta: _Graph, stiffness: float = 1.0) -> tuple:
-    """At theta's entries: W - S, and the pull and curvature that `_certify` explains."""
+def _prox_arguments(
+    part: _Subproblem, S: _Array, W: _Array, theta: _Graph, stiffness: float = 1.0
+) -> tuple:
+    """At theta's entries: W - S, and the pull and curvature that `_primal_dual_bounds` explains."""
     w = part.weights[:, None]
     excess = W.reshape(len(w), -1).take(theta.rows * theta.p + theta.cols, axis=1) - S
-    h = stiffness * w * _outer(theta.rows, theta.cols, _diagonals(W))
+    h = stiffness * w * _outer_at(theta.rows, theta.cols, _diagonals(W))
     return excess, w * excess + h * theta.values, h
 
 
-def _logdet_excess(theta: Any, W: _Array, change: Any) -> float:
+def _logdet_lower_bound(theta: Any, W: _Array, change: Any) -> float:
     """A lower bound on log det (theta (W + change)) that needs no factorisation."""
     # Let E be that product less I. As theta is definite, its eigenvalues are real. If r = |E|_F < 1
     # the log determinant is at least tr E - r^2 / (2 (1 - r)), and W + change is definite. Scaling
@@ -3654,13 +3812,13 @@ def _logdet_excess(theta: Any, W: _Array, change: Any) -> float:
     diagonal = theta.diagonal()
 
     def sums(band: slice) -> tuple[float, float]:
-        _check_stop()
+        _check_cancelled()
         E = theta @ (change[band].toarray() + W[band]).T
         own = np.einsum("ii->i", E[band])
         own -= 1
         return own.sum(), (np.einsum("ij,ij,i->j", E, E, 1 / diagonal) * diagonal[band]).sum()
 
-    trace, energy = np.sum(_in_slices(sums, len(W), _WIDE_PANEL), axis=0)
+    trace, energy = np.sum(_map_slices(sums, len(W), _LARGE_PANEL_WIDTH), axis=0)
     norm = math.sqrt(energy)
     return trace - energy / (2 * (1 - norm)) if norm < 1 else -math.inf
 
@@ -3668,48 +3826,55 @@ def _logdet_excess(theta: Any, W: _Array, change: Any) -> float:
 def _dual_logdets(theta: _Graph, logdets: _Array, W: _Array, change: _Graph, last: bool) -> _Array:
     """Lower bounds on the log determinants of W + change."""
     # A large W is factorised only if theta is dense, where BLAS is 15 times faster, or cut short.
-    if theta.p > _LARGE and 50 * len(theta.rows) < theta.p**2:
-        changes = _matrices(change, sparse=True)
-        bounds = list(map(_logdet_excess, _matrices(theta, sparse=True), W, changes)) - logdets
-        if not last or bounds.min() > -math.inf or not _has_room(24 * W.size):
+    if theta.p > _LARGE_BLOCK_SIZE and 50 * len(theta.rows) < theta.p**2:
+        changes = _graph_to_matrices(change, sparse=True)
+        bounds = (
+            list(map(_logdet_lower_bound, _graph_to_matrices(theta, sparse=True), W, changes))
+            - logdets
+        )
+        if not last or bounds.min() > -math.inf or not _fits_in_memory(24 * W.size):
             return bounds
-    changed = _matrices(change, sparse=False)
+    changed = _graph_to_matrices(change, sparse=False)
     changed += W
-    return _factorise(changed)
+    return _cholesky_logdets(changed)
 
 
-def _certify_sweep(part: _Part, images: Any, state: _State, x: _Rows, side: int, last: bool) -> Any:
+def _certify_sweep(
+    part: _Subproblem, permutations: Any, state: _SweepState, x: _SparseRows, side: int, last: bool
+) -> Any:
     """The objective at the sweep's theta, and a lower bound from its own W."""
-    if not (state.diagonal * _diagonals(state.S)).max() * _SINGULAR < 1:
+    if not (state.diagonal * _diagonals(state.S)).max() * _SINGULAR_TOL < 1:
         return _Solution()
-    iterate = _untwinned(_sweep_iterate(part, state, x, side), images)
+    iterate = _merge_permuted_graphs(_sweep_precision(part, state, x, side), permutations)
     p, rows, cols, values = iterate
 
     def logdets_of(values: _Array) -> _Array:
-        return _graph_logdets(_nonzero(_Graph(p, rows, cols, values)))
+        return _graph_logdets(_drop_zero_entries(_Graph(p, rows, cols, values)))
 
-    values, logdets = _definite(values, lambda: iterate.values * (rows == cols), logdets_of, last)
+    values, logdets = _shrink_until_definite(
+        values, lambda: iterate.values * (rows == cols), logdets_of, last
+    )
     if logdets[0] == -math.inf:
         return _Solution()
-    theta = _nonzero(_Graph(p, rows, cols, values))
+    theta = _drop_zero_entries(_Graph(p, rows, cols, values))
 
     # On the listed entries, W moves into the ball around the exact S. The others lie inside it by
     # more than the state's S can be off.
     w = part.weights
     W = state.W[: len(w)]
-    S = _entries(part.S, rows, cols)
+    S = _covariance_entries(part.S, rows, cols)
     penalty = part.penalty.restrict(rows, cols)
-    excess, g, h = _pulls(part, S, W, iterate)
+    excess, g, h = _prox_arguments(part, S, W, iterate)
     dual = g - h * penalty.prox(g, h)
     dual -= penalty.prox(dual, np.ones(dual.shape))  # a stiff theta's pull leaves rounding errors
     change = dual / w[:, None] - excess
     bounds = _dual_logdets(theta, logdets, W, _Graph(p, rows, cols, change), last)
 
-    loss = _dot(S * w[:, None], values, _repeats(rows, cols)) - w.dot(logdets)
+    loss = _weighted_dot(S * w[:, None], values, _entry_multiplicity(rows, cols)) - w.dot(logdets)
     return _Solution(theta, float(loss + penalty.value(values)), float(w.dot(bounds + p)))
 
 
-def _shrink_covariance(state: _State) -> None:
+def _shrink_covariance(state: _SweepState) -> None:
     """Set W to S, shrunk towards its diagonal as far as the ball allows: definite, for data."""
     variances = _diagonals(state.W).copy()
     sizes = np.abs(state.S, out=state.W)  # there may be no room for a third matrix
@@ -3725,78 +3890,84 @@ def _shrink_covariance(state: _State) -> None:
     _diagonals(state.W)[...] = variances
 
 
-def _start_covariance(part: _Part, images: _Array, state: _State) -> None:
+def _start_covariance(part: _Subproblem, permutations: _Array, state: _SweepState) -> None:
     """Give W a positive definite start. Inverting an earlier theta costs more than it saves."""
     # A large one is not tested: the certificate will tell. And under a mere constraint, even a
     # singular S will do: each column with fewer later neighbours than the rank raises that rank.
     _shrink_covariance(state)
-    if part.S.p > _LARGE or part.penalty.unpenalised:
+    if part.S.p > _LARGE_BLOCK_SIZE or part.penalty.unpenalised:
         return
     own = state.W[: len(part.weights)]
     W = own.copy()
-    _diagonals(W)[...] *= 1 - _SINGULAR
-    if _factorise(W)[0] > -math.inf:
+    _diagonals(W)[...] *= 1 - _SINGULAR_TOL
+    if _cholesky_logdets(W)[0] > -math.inf:
         return
 
-    problem = _packed(part)
+    problem = _pack_problem(part)
     dual = _feasible_dual(problem)
-    _write(own, problem.layout.rows, problem.layout.cols, problem.S + dual / problem.weights)
-    state.W[...] = _in_images(own, images)
+    _set_symmetric(
+        own, problem.layout.rows, problem.layout.cols, problem.S + dual / problem.weights
+    )
+    state.W[...] = _permuted_matrices(own, permutations)
 
 
 @_inner_kernel
-def _stiffness(share: float) -> float:
+def _tree_hessian_scale(share: float) -> float:
     """The larger the ridges' share of the curvature, the less they may move."""
-    weak, strong = _STIFFNESS
-    return weak + (strong - weak) * min(share / _WEAK_RIDGES, 1.0)
+    weak, strong = _TREE_HESSIAN_SCALES
+    return weak + (strong - weak) * min(share / _WEAK_RIDGE_FRACTION, 1.0)
 
 
-def _set_ridges(part: _Part, nodes: Callable, state: _State, theta: _Graph, share: float) -> float:
+def _set_ridges(
+    part: _Subproblem, nodes: Callable, state: _SweepState, theta: _Graph, share: float
+) -> float:
     """Fix the ridges for one sweep, at what the prox makes of the iterate. Returns their share."""
-    links = _links(theta)
-    stiffness = getattr(_stiffness, "py_func", _stiffness)(share)
-    _, g, h = _pulls(part, state.S[:, links.rows, links.cols], state.W, links, stiffness)
-    tree = nodes(links.rows, links.cols)
+    edges = _off_diagonal(theta)
+    stiffness = getattr(_tree_hessian_scale, "py_func", _tree_hessian_scale)(share)
+    _, g, h = _prox_arguments(part, state.S[:, edges.rows, edges.cols], state.W, edges, stiffness)
+    tree = nodes(edges.rows, edges.cols)
     _, share = _tree_prox(tree, g, h)
     state.ridge[...] = np.inf
-    ridges = tree.nodes["ridge"][tree.home]
-    _write(state.ridge[None], state.group[links.rows], state.group[links.cols], ridges)
+    ridges = tree.nodes["ridge"][tree.node_of]
+    _set_symmetric(state.ridge[None], state.group[edges.rows], state.group[edges.cols], ridges)
     return share
 
 
-def _swept_covariances(part: _Part, images: _Array, dtype: type) -> _Array:
+def _sweep_covariances(part: _Subproblem, permutations: _Array, dtype: type) -> _Array:
     """S, in the order of each image, and with zeros that keep its blocks apart."""
-    S = _whole(part.S, dtype)
+    S = _dense_covariances(part.S, dtype)
     for start, stop in itertools.pairwise([0, *itertools.accumulate(part.sizes[:-1].tolist())]):
         S[:, start:stop, stop:] = S[:, stop:, start:stop] = 0.0
-    return _in_images(S, images)
+    return _permuted_matrices(S, permutations)
 
 
-def _single_precision_error(part: _Part) -> float:
+def _single_precision_error(part: _Subproblem) -> float:
     """How far w S can be off in single precision; or 0, if that does not suit the part."""
-    if part.S.p <= _SINGLE_SIZE or len(part.sizes) > 1 or part.penalty.unpenalised:
+    if part.S.p <= _FLOAT32_SIZE or len(part.sizes) > 1 or part.penalty.unpenalised:
         return 0.0
     variances = _variances(part.S)
     largest = variances.max()
     if not 1e-15 < largest < min(100 * variances.min(), 1e15):
         return 0.0  # they would leave its range, or one margin would not suit all
     terms = max(Z.shape[1] for Z in part.S.data) if part.S.lazy else 0  # each may be rounded
-    return float(2 * (terms + 4) * _SINGLE * largest * part.weights.max())
+    return float(2 * (terms + 4) * _FLOAT32_EPS * largest * part.weights.max())
 
 
-def _needs_double(state: _State, sweeps: int, goal: _Goal) -> bool:
+def _needs_double(state: _SweepState, sweeps: int, goal: _Checkpoint) -> bool:
     """Whether single precision may keep the sweeps from their goal."""
     # Rounding every entry of W adds up to this much to a sweep's move. Slow sweeps pile that up.
     stiffness = (state.diagonal * _diagonals(state.W)).sum(axis=1)
-    noise = state.weights.dot((_SINGLE * stiffness) ** 2)
-    return sweeps >= _SINGLE_SWEEPS or 100 * noise > goal.residual
+    noise = state.weights.dot((_FLOAT32_EPS * stiffness) ** 2)
+    return sweeps >= _FLOAT32_SWEEPS or 100 * noise > goal.residual
 
 
-def _sweep_state(part: _Part, columns: _Columnwise, init: _Graph | None, error: float) -> _State:
+def _sweep_state(
+    part: _Subproblem, columns: _ColumnwisePenalty, init: _Graph | None, error: float
+) -> _SweepState:
     """The sweep's arrays, with a diagonal W; in single precision if S may have an `error`."""
     p = part.S.p
-    S = _swept_covariances(part, _images(columns), np.float32 if error else np.float64)
-    weights = np.concatenate([part.weights] * part.penalty.twins)
+    S = _sweep_covariances(part, _permutations_of(columns), np.float32 if error else np.float64)
+    weights = np.concatenate([part.weights] * part.penalty.n_permuted)
     lam1 = columns.lam1 + np.zeros((1, p))
     lam1_diagonal = np.zeros(p)
     if columns.penalize_diagonal:
@@ -3808,85 +3979,95 @@ def _sweep_state(part: _Part, columns: _Columnwise, init: _Graph | None, error: 
     variances = _diagonals(S) + lam1_diagonal / weights[:, None]
     W = np.zeros(S.shape, S.dtype)
     _diagonals(W)[...] = variances
-    diagonal = 1 / variances if init is None else _diagonal(init, "init")
+    diagonal = 1 / variances if init is None else _positive_diagonal(init, "init")
     group = np.zeros(p, dtype=np.int64) if columns.group is None else _writable(columns.group)
     ridge = np.zeros([group.max() + 1] * 2)
     frozen = part.penalty.support is not None
     lams = lam1, columns.lam1.ndim // 2, lam1_diagonal
-    return _State(S, W, weights, diagonal, variances[0], *lams, group, ridge, frozen, slack - error)
+    return _SweepState(
+        S, W, weights, diagonal, variances[0], *lams, group, ridge, frozen, slack - error
+    )
 
 
-def _sweep_rows(part: _Part, entries: int, start: _Array) -> _Rows:
+def _allocate_rows(part: _Subproblem, entries: int, start: _Array) -> _SparseRows:
     """Empty rows, with room for so many entries to double, and for a few full columns."""
     p = part.S.p
     _check_sweep_memory(part, entries // 2)
-    room = min(2 * entries + 2 * _PANEL * p, p * p)
-    return _Rows(start, np.empty((2, room), np.int64), np.empty((2, room, _swept_graphs(part))))
+    room = min(2 * entries + 2 * _PANEL_WIDTH * p, p * p)
+    return _SparseRows(
+        start, np.empty((2, room), np.int64), np.empty((2, room, _sweep_graph_count(part)))
+    )
 
 
-def _by_rows(graph: _Graph) -> tuple[_Array, _Array, _Array]:
-    """A graph's links as `_Rows` has them: where each row starts, the columns and the values."""
-    rows, cols, values = _both_triangles(_links(graph))
+def _compressed_rows(graph: _Graph) -> tuple[_Array, _Array, _Array]:
+    """A graph's links as `_SparseRows` has them: where each row starts, the columns and the values."""
+    rows, cols, values = _both_triangles(_off_diagonal(graph))
     order = rows.argsort(kind="stable")
     return rows[order].searchsorted(np.arange(graph.p + 1)), cols[order], values.T[order]
 
 
-def _first_rows(part: _Part, init: _Graph | None) -> _Rows:
+def _initial_rows(part: _Subproblem, init: _Graph | None) -> _SparseRows:
     """The x to start from. It has all the entries of a fixed support."""
     start = np.zeros((2, part.S.p + 1), dtype=np.int64)
     if init is None:
-        return _sweep_rows(part, 0, start)
+        return _allocate_rows(part, 0, start)
     support = part.penalty.support
     if support:
-        values = _lookup(init, support.rows, support.cols)
+        values = _values_at(init, support.rows, support.cols)
         init = support._replace(values=np.where(support.values, values, 0.0))
 
-    start[0], cols, values = _by_rows(init)
-    x = _sweep_rows(part, len(cols), start)
+    start[0], cols, values = _compressed_rows(init)
+    x = _allocate_rows(part, len(cols), start)
     x.cols[0, : len(cols)] = cols
     x.values[0, : len(cols)] = values
     return x
 
 
 def _sweep_kernel(
-    state: _State, tie: _Coupling | None, points: _Points = _NO_POINTS, tree: Any = None
+    state: _SweepState, tie: _Coupling | None, points: _PathBuffers = _NO_PATH, tree: Any = None
 ) -> Callable:
     """The sweep that suits a state, with its scratch: all but its rows and its control."""
     count, p = state.diagonal.shape
-    graphs = _records(count, _GRAPH, weight=state.weights)
+    graphs = _zeroed_records(count, _GRAPH_DTYPE, weight=state.weights)
     everyone = np.arange(p, dtype=np.uint32)  # unsigned, which skips the negative-index test
-    cells = _records(p * count, _CELL).reshape(p, count)
-    column = _Column(everyone.copy(), everyone.copy(), cells, graphs, _records(count, _LAYER))
+    cells = _zeroed_records(p * count, _ACTIVE_ENTRY_DTYPE).reshape(p, count)
+    column = _ColumnWorkspace(
+        everyone.copy(), everyone.copy(), cells, graphs, _zeroed_records(count, _LAYER_DTYPE)
+    )
 
     dtype = state.W.dtype
-    room = min(_GRAM, p // 3)  # beyond a third, whole rows cost less than copying
-    full = _View(state.W, np.zeros((count, p), dtype), column.active)
-    compact = _View(np.empty((count, room, room), dtype), np.zeros((count, room), dtype), everyone)
+    room = min(_MAX_COMPACT_ACTIVE, p // 3)  # beyond a third, whole rows cost less than copying
+    full = _CovarianceView(state.W, np.zeros((count, p), dtype), column.active)
+    compact = _CovarianceView(
+        np.empty((count, room, room), dtype), np.zeros((count, room), dtype), everyone
+    )
     scratch = column, full, compact, np.zeros((3, p), dtype)
     if count == 1 and tie is None:
-        kernel = _sweep_tree if tree else _sweep_alone[dtype]
+        kernel = _sweep_tree if tree else _sweep_single[dtype]
         return partial(kernel, state, True, None, tree, scratch, points)
     # Untied graphs get a group term of 0, whose test of violations is the cheapest.
     tie = tie or _Coupling(_GROUP, np.zeros((1, p)), np.zeros(1), _NO_INDEX, _NO_INDEX)
-    return partial(_sweep_tied[dtype], state, None, tie, None, scratch, points)
+    return partial(_sweep_coupled[dtype], state, None, tie, None, scratch, points)
 
 
-def _swept_graphs(part: _Part) -> int:
-    return len(part.weights) * part.penalty.twins
+def _sweep_graph_count(part: _Subproblem) -> int:
+    return len(part.weights) * part.penalty.n_permuted
 
 
-def _check_sweep_memory(part: _Part, entries: int) -> None:
+def _check_sweep_memory(part: _Subproblem, entries: int) -> None:
     """Make sure of room for S and W, and for the certificate's lists of so many entries."""
-    needed = _swept_graphs(part) * (_SWEEP_BYTES * part.S.p**2 + 80 * entries) + 100 * entries
+    needed = _sweep_graph_count(part) * (_SWEEP_BYTES * part.S.p**2 + 80 * entries) + 100 * entries
     _check_memory(needed, f"the graph of a block of {part.S.p} variables", "raise the penalty")
 
 
-def _advance(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: Any) -> _Rows:
+def _run_sweep(
+    part: _Subproblem, state: _SweepState, kernel: Callable, x: _SparseRows, controls: Any
+) -> _SparseRows:
     """Sweep up to the control's `stop`, or else to the end of a sweep. The rows grow as needed."""
     control = controls[0]
     first = control["sweep"]
     while True:
-        _check_stop()
+        _check_cancelled()
         kernel(x, controls)
         column = control["column"]
         ended = control["sweep"] > first and column == 0
@@ -3897,19 +4078,21 @@ def _advance(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: A
         written = x.start[1 - control["sweep"] % 2, column]
         if written + part.S.p > room:
             old = x
-            x = _sweep_rows(part, room, old.start)
+            x = _allocate_rows(part, room, old.start)
             x.cols[:, :room] = old.cols
             x.values[:, :room] = old.values
 
 
-def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, controls: Any) -> _Rows:
+def _run_large_sweep(
+    part: _Subproblem, state: _SweepState, kernel: Callable, x: _SparseRows, controls: Any
+) -> _SparseRows:
     """One sweep, in which a second thread copies a panel's rows to W's columns during the next."""
     # That copying is half of a large sweep. It skips the rows that are being rewritten, and any
     # entry that both threads write gets the same value from both, so timing changes nothing.
     control = controls[0]
-    spread = _spread[state.W.dtype]
+    spread = _copy_rows_to_columns_kernel[state.W.dtype]
     everyone = np.arange(part.S.p, dtype=np.uint32)
-    panels = [slice(0, 0), *_slices(part.S.p, _WIDE_PANEL)]
+    panels = [slice(0, 0), *_slices(part.S.p, _LARGE_PANEL_WIDTH)]
     with _thread_pool(2) as pool:
         for done, panel in itertools.pairwise(panels):
             others = np.delete(everyone, panel)
@@ -3918,76 +4101,80 @@ def _advance_large(part: _Part, state: _State, kernel: Callable, x: _Rows, contr
 
             control["stale"] = done.start
             control["stop"] = panel.stop
-            x = _advance(part, state, kernel, x, controls)
+            x = _run_sweep(part, state, kernel, x, controls)
             copying.result()
             if control["last"] == math.inf:
                 break
     return x
 
 
-def _first_controls(part: _Part, bold: bool, **values: Any) -> Any:
-    """An array of one `_CONTROL` record."""
+def _initial_controls(part: _Subproblem, over_relaxed: bool, **values: Any) -> Any:
+    """An array of one `_CONTROL_DTYPE` record."""
     # Bold sweeps over-relax W and solve their columns roughly. That saves most of the work, but can
     # diverge when W is nearly singular.
-    tol = (_ROUGH if bold else _FINE) * sum(part.weights.tolist())
+    tol = (_LOOSE_COLUMN_TOL if over_relaxed else _TIGHT_COLUMN_TOL) * sum(part.weights.tolist())
     if part.penalty.unpenalised:  # its ball leaves no slack
-        tol *= _ROUGH
+        tol *= _LOOSE_COLUMN_TOL
     start = {"tol": tol, "first_tol": tol, "relaxation": 1.0, "least": math.inf, "stop": -1}
-    return _records(1, _CONTROL, bold=bold, **start, **values)
+    return _zeroed_records(1, _CONTROL_DTYPE, over_relaxed=over_relaxed, **start, **values)
 
 
-def _lag(part: _Part, columns: _Columnwise) -> float:
+def _residual_scale(part: _Subproblem, columns: _ColumnwisePenalty) -> float:
     """The residual, as a multiple of a sweep's move of W. The gap is about a tenth of that move."""
     if columns.nodes:  # they trail the iterate, so here the gap is larger
-        return 2 if part.S.p <= _LARGE else 0.2
-    if part.S.p > _LARGE or (part.penalty.support and columns.tie):
+        return 2 if part.S.p <= _LARGE_BLOCK_SIZE else 0.2
+    if part.S.p > _LARGE_BLOCK_SIZE or (part.penalty.support and columns.tie):
         return 0.1  # dear sweeps spend nothing on a margin
     # Warm starts keep a wide one, as a search tells its points apart by small differences.
     return 1 if part.init else 0.2
 
 
-def _most_nonzeros(part: _Part) -> float:
+def _max_cd_nonzeros(part: _Subproblem) -> float:
     """The nonzeros up to which sweeps are measured to beat spg. On small blocks they always do."""
     growth = len(part.weights) ** (1 / 7)  # measured: a third more at K = 7, and nearly twice at 70
-    density = part.penalty.crossover * growth if part.sizes[0] > _ALWAYS_SWEPT else 1
-    return density * _swept_graphs(part) * part.S.p**2
+    density = part.penalty.max_density * growth if part.sizes[0] > _ALWAYS_CD_SIZE else 1
+    return density * _sweep_graph_count(part) * part.S.p**2
 
 
-def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = math.inf) -> _Steps:
+def _coordinate_descent(
+    part: _Subproblem, goal: _Checkpoint, over_relaxed: bool = True, limit: float = math.inf
+) -> _SolverSteps:
     """Sweep until W diverges, or the graph proves to have more nonzeros than the `limit`."""
     p = part.S.p
     columns = part.penalty.columns()
-    init = part.init and _twinned(part.init, _images(columns))
+    init = part.init and _permuted_graphs(part.init, _permutations_of(columns))
     if init and 2 * (np.count_nonzero(init.values) - len(init.values) * p) > limit:
         return
 
-    state = _sweep_state(part, columns, init, _single_precision_error(part) if bold else 0.0)
-    x = _first_rows(part, init)
+    state = _sweep_state(
+        part, columns, init, _single_precision_error(part) if over_relaxed else 0.0
+    )
+    x = _initial_rows(part, init)
     share = 1.0
     if columns.nodes and init is None:
-        _set_ridges(part, columns.nodes, state, _sweep_iterate(part, state, x, 0), share)
-    _start_covariance(part, _images(columns), state)
+        _set_ridges(part, columns.nodes, state, _sweep_precision(part, state, x, 0), share)
+    _start_covariance(part, _permutations_of(columns), state)
 
     kernel = _sweep_kernel(state, columns.tie)
-    advance = _advance_large if p > _LARGE else _advance
-    lag = _lag(part, columns) / part.penalty.twins
-    controls = _first_controls(part, bold, most_nonzeros=limit)
+    advance = _run_large_sweep if p > _LARGE_BLOCK_SIZE else _run_sweep
+    lag = _residual_scale(part, columns) / part.penalty.n_permuted
+    controls = _initial_controls(part, over_relaxed, most_nonzeros=limit)
     control = controls[0]
 
     sweep = side = 0
     while True:
         if state.W.dtype == np.float32 and _needs_double(state, sweep, goal):
-            S = _swept_covariances(part, _images(columns), np.float64)
+            S = _sweep_covariances(part, _permutations_of(columns), np.float64)
             state = state._replace(S=S, W=state.W.astype(float))
             kernel = _sweep_kernel(state, columns.tie)
         if columns.nodes and (sweep or init):
-            theta = _sweep_iterate(part, state, x, side)
+            theta = _sweep_precision(part, state, x, side)
             share = _set_ridges(part, columns.nodes, state, theta, share)
-        if columns.nodes and share >= _WEAK_RIDGES:
+        if columns.nodes and share >= _WEAK_RIDGE_FRACTION:
             control["relaxation"] = 1.0
 
         control["target"] = goal.residual / lag
-        control["until"] = sweep + (1 if columns.nodes or p > _LARGE else goal.steps)
+        control["until"] = sweep + (1 if columns.nodes or p > _LARGE_BLOCK_SIZE else goal.steps)
         x = advance(part, state, kernel, x, controls)
         if control["last"] == math.inf:
             return
@@ -3995,7 +4182,7 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = math.inf
         steps = int(control["sweep"]) - sweep
         sweep += steps
         side = sweep % 2
-        certify = partial(_certify_sweep, part, _images(columns), state, x, side)
+        certify = partial(_certify_sweep, part, _permutations_of(columns), state, x, side)
         yield steps, lag * float(control["last"]), certify
 
 
@@ -4015,25 +4202,31 @@ def _sweeps(part: _Part, goal: _Goal, bold: bool = True, limit: float = math.inf
 # they are certified, so their gap is that of the original. The sweep stops at the first point that
 # it cannot certify, and leaves that to the driver.
 
-_FOLLOWING_BYTES = 130  # per p^2 and per graph, for one point
-_FOLLOWING_SWEEPS = 120  # a point that needs more is better served by another solver
-_MOVE_OVER_GAP = 30.0  # a sweep that moves W by so many times tol often leaves a gap below tol
-_SAFE_MOVE = 2.5  # the same with a wide margin, which brings a lone fit's entries nearer too
-_STIFF_PULL = 1e3  # where h x^2 is larger, rounding in the prox could show in the gap
-_CHEAP_CALL = 2**13  # points times K p^2: about the least work that is worth a call
-_AT_ONCE = 25  # the most points of one call, as a search may stop before it needs them all
+_PATH_BYTES = 130  # per p^2 and per graph, for one point
+_MAX_PATH_SWEEPS = 120  # a point that needs more is better served by another solver
+_CHANGE_TO_GAP_RATIO = (
+    30.0  # a sweep that moves W by so many times tol often leaves a gap below tol
+)
+_WIDE_MARGIN_RATIO = (
+    2.5  # the same with a wide margin, which brings a lone fit's entries nearer too
+)
+_REPROJECT_THRESHOLD = 1e3  # where h x^2 is larger, rounding in the prox could show in the gap
+_MIN_WORK_PER_CALL = 2**13  # points times K p^2: about the least work that is worth a call
+_MAX_POINTS_PER_CALL = (
+    25  # the most points of one call, as a search may stop before it needs them all
+)
 _NO_PENALTIES = 0.0, 0.0  # for a cold start, or a penalty that is not a pair of numbers
 _dpotrf = _lapack_for_kernels("dpotrf", 5)
 
 
-class _Ridges(NamedTuple):
+class _TreeWorkspace(NamedTuple):
     """A tree's nodes over the upper triangle, and room to list some of its entries."""
 
     nodes: Any
     node: _Array  # of each pair of the finest groups
-    pull: _Array
-    curvature: _Array
-    home: _Array
+    linear_term: _Array
+    hessian: _Array
+    node_of: _Array
 
 
 @_inner_kernel
@@ -4043,25 +4236,29 @@ def _rescale(lams: _Array, old: float, new: float) -> None:
 
 
 @_inner_kernel
-def _follow_ridges(state: _State, tree: _Ridges, theta: _Array, control: Any) -> float:
+def _update_path_ridges(
+    state: _SweepState, tree: _TreeWorkspace, theta: _Array, control: Any
+) -> float:
     """Set the ridges to what the prox makes of theta and W. Returns the stiffness that it had."""
-    _short_loops()
+    _disable_vectorisation()
     S = state.S[0]
-    push = _stiffness(control.share)
+    push = _tree_hessian_scale(control.share)
     count = 0
     for i in range(len(S)):
         lam1 = state.lam1[i * state.lam1_stride]
         nodes = tree.node[state.group[i]]
         for j in range(_unsigned(i + 1), _unsigned(len(S))):
-            tree.curvature[count] = h = push * state.variances[i] * state.variances[j]
+            tree.hessian[count] = h = push * state.variances[i] * state.variances[j]
             # A cold start's W is near S, and not the inverse of its empty graph.
             covariance = 0.0 if control.cold else state.W[0, i, j]
-            tree.pull[count] = pull = _soft(covariance - S[i, j] + h * theta[0, i, j], lam1[j])
-            tree.home[count] = nodes[state.group[j]]
-            count += pull != 0.0
+            tree.linear_term[count] = linear_term = _soft_threshold_scalar(
+                covariance - S[i, j] + h * theta[0, i, j], lam1[j]
+            )
+            tree.node_of[count] = nodes[state.group[j]]
+            count += linear_term != 0.0
     control.cold = False
-    control.share = _find_ridges(tree.pull[:count], tree.curvature, tree.home, tree.nodes)
-    if control.share >= _WEAK_RIDGES:
+    control.share = _find_ridges(tree.linear_term[:count], tree.hessian, tree.node_of, tree.nodes)
+    if control.share >= _WEAK_RIDGE_FRACTION:
         control.relaxation = 1.0
     for a, nodes in enumerate(tree.node):
         for b, node in enumerate(nodes):
@@ -4070,21 +4267,23 @@ def _follow_ridges(state: _State, tree: _Ridges, theta: _Array, control: Any) ->
 
 
 @_inner_kernel
-def _tree_norms(state: _State, tree: _Ridges, theta: _Array) -> float:
-    _short_loops()
+def _tree_norms(state: _SweepState, tree: _TreeWorkspace, theta: _Array) -> float:
+    _disable_vectorisation()
     count = 0
     for i, row in enumerate(theta[0]):
         for j in range(i):
-            tree.pull[count] = row[j]
-            tree.home[count] = tree.node[state.group[i], state.group[j]]
+            tree.linear_term[count] = row[j]
+            tree.node_of[count] = tree.node[state.group[i], state.group[j]]
             count += row[j] != 0.0
-    return 2.0 * _sum_norms(tree.pull[:count], tree.home, tree.nodes)
+    return 2.0 * _sum_norms(tree.linear_term[:count], tree.node_of, tree.nodes)
 
 
 @_inner_kernel
-def _label_blocks(state: _State, tie: Any, entry: Any, together: _Array, label: _Array) -> None:
+def _label_blocks(
+    state: _SweepState, tie: Any, entry: Any, same_block: _Array, label: _Array
+) -> None:
     """Number the blocks 0, 1, ... in order of first appearance."""
-    _short_loops()
+    _disable_vectorisation()
     count = 0
     for i in range(len(label)):
         lam1 = state.lam1[i * state.lam1_stride]
@@ -4097,15 +4296,15 @@ def _label_blocks(state: _State, tie: Any, entry: Any, together: _Array, label: 
             linked = False
             for k in range(1 if tie is None else len(entry)):
                 layer = entry[k]
-                layer.pull = state.weights[k] * state.S[k, i, j]
-                layer.curvature = 1.0
-                linked |= abs(layer.pull) > lam1[j]
+                layer.linear_term = state.weights[k] * state.S[k, i, j]
+                layer.hessian = 1.0
+                linked |= abs(layer.linear_term) > lam1[j]
             if tie is not None and linked:
                 _entry_prox(entry, tie.kind, lam1[j], tie.lam2[state.group[i], j])
                 linked = False
                 for layer in entry:
                     linked |= layer.value != 0.0
-            if linked or together[i] == together[j]:
+            if linked or same_block[i] == same_block[j]:
                 kept, merged = (own, other) if own < other else (other, own)
                 for m in range(i + 1):
                     block = label[m]
@@ -4114,9 +4313,9 @@ def _label_blocks(state: _State, tie: Any, entry: Any, together: _Array, label: 
 
 
 @_inner_kernel
-def _tie_value(entry: Any, kind: int) -> float:
+def _coupling_value(entry: Any, kind: int) -> float:
     """What lam2 multiplies, for the values of one entry."""
-    _short_loops()
+    _disable_vectorisation()
     total = 0.0
     for k, layer in enumerate(entry):
         if kind == _GROUP:
@@ -4128,9 +4327,11 @@ def _tie_value(entry: Any, kind: int) -> float:
 
 
 @_inner_kernel
-def _into_box(state: _State, tree: Any, theta: _Array, push: float, W: _Array) -> float:
+def _project_dual_single(
+    state: _SweepState, tree: Any, theta: _Array, push: float, W: _Array
+) -> float:
     """Write one graph's W with W - S projected on the dual ball, after so much of the push that
-    `_certify` explains. Returns theta's objective, without its log determinant and any norms."""
+    `_primal_dual_bounds` explains. Returns theta's objective, without its log determinant and any norms."""
     S = state.S[0]
     w = state.weights[0]
     linear = 0.0
@@ -4141,20 +4342,22 @@ def _into_box(state: _State, tree: Any, theta: _Array, push: float, W: _Array) -
             lam = state.lam1_diagonal[i] if i == j else lam1[j]
             x = theta[0, i, j]
             h = stiffness * state.variances[j]
-            pull = w * (state.W[0, i, j] - S[i, j]) + h * x
-            dual = _clip(pull, -lam, lam)
+            linear_term = w * (state.W[0, i, j] - S[i, j]) + h * x
+            dual = _clip(linear_term, -lam, lam)
             if tree is not None:
                 ridge = 0.0 if i == j else state.ridge[state.group[i], state.group[j]]
-                dual += (pull - dual) / (1.0 + h / ridge)
+                dual += (linear_term - dual) / (1.0 + h / ridge)
             W[0, i, j] = S[i, j] + dual / w
             linear += 0.0 if x == 0.0 else w * S[i, j] * x + lam * abs(x)  # lam may be infinite
     return linear
 
 
 @_inner_kernel
-def _into_ball(state: _State, tie: Any, entry: Any, theta: _Array, push: float, W: _Array) -> float:
-    """`_into_box` for tied graphs."""
-    _short_loops()
+def _project_dual_coupled(
+    state: _SweepState, tie: Any, entry: Any, theta: _Array, push: float, W: _Array
+) -> float:
+    """`_project_dual_single` for tied graphs."""
+    _disable_vectorisation()
     S = state.S
     p = S.shape[1]
     linear = 0.0
@@ -4170,20 +4373,22 @@ def _into_ball(state: _State, tie: Any, entry: Any, theta: _Array, push: float, 
                 w = state.weights[k]
                 s = S[k, i, j]
                 layer.value = x = theta[k, i, j]
-                layer.curvature = h = w * S[k, i, i] * S[k, j, j]
-                layer.pull = w * (state.W[k, i, j] - s) + push * h * x
+                layer.hessian = h = w * S[k, i, i] * S[k, j, j]
+                layer.linear_term = w * (state.W[k, i, j] - s) + push * h * x
                 term += 0.0 if x == 0.0 else w * s * x + lam1 * abs(x)
                 stiffness += h * x * x
-                inside &= (x == 0.0) & (abs(layer.pull) <= lam1)
+                inside &= (x == 0.0) & (abs(layer.linear_term) <= lam1)
             if not inside:
-                spread = _tie_value(entry, tie.kind)
+                spread = _coupling_value(entry, tie.kind)
                 term += lam2 * spread if spread > 0.0 else 0.0
-                for _ in range(1 + (stiffness > _STIFF_PULL)):  # then again, without the push
+                for _ in range(
+                    1 + (stiffness > _REPROJECT_THRESHOLD)
+                ):  # then again, without the push
                     _entry_prox(entry, tie.kind, lam1, lam2)
                     for layer in entry:
-                        layer.pull -= layer.curvature * layer.value
+                        layer.linear_term -= layer.hessian * layer.value
             for k, layer in enumerate(entry):
-                W[k, i, j] = W[k, j, i] = S[k, i, j] + layer.pull / state.weights[k]
+                W[k, i, j] = W[k, j, i] = S[k, i, j] + layer.linear_term / state.weights[k]
             linear += 2.0 * term if is_edge else term
     return linear
 
@@ -4208,15 +4413,21 @@ def _predictor_step(control: Any, lam1: float, lam2: float) -> tuple[float, floa
 
     # A prediction is worth little unless the first sweep's columns are as accurate as it is.
     change = math.hypot(step1, step2) / math.hypot(lam1 + last1, lam2 + last2)
-    control.tol = control.first_tol * (_FINE / _ROUGH + change**3)
+    control.tol = control.first_tol * (_TIGHT_COLUMN_TOL / _LOOSE_COLUMN_TOL + change**3)
     if along != 0.0 and abs(aside) < 0.1 and -1.0 <= along <= 2.0:
         return along, 0.0
     return 0.0, 1.0 - min((lam1 * last1 + lam2 * last2) / size**2, 1.5)
 
 
 @_inner_kernel
-def _start_point(
-    state: _State, tie: Any, tree: Any, entry: Any, points: _Points, x: _Rows, control: Any
+def _start_path_point(
+    state: _SweepState,
+    tie: Any,
+    tree: Any,
+    entry: Any,
+    points: _PathBuffers,
+    x: _SparseRows,
+    control: Any,
 ) -> None:
     """Go from one solution to a prediction of the next, which has nothing between its blocks."""
     lam1, lam2 = points.lams[control.point]
@@ -4235,21 +4446,25 @@ def _start_point(
     control.relaxation = 1.0
     control.least = np.inf
     label = points.blocks[control.point]
-    _label_blocks(state, tie, entry, points.together, label)
+    _label_blocks(state, tie, entry, points.same_block, label)
 
     theta = points.work[0]
-    _predict(state, points.work, label, along, shrink)
-    _list_rows(state, theta, x)
+    _extrapolate(state, points.work, label, along, shrink)
+    _initial_active_sets(state, theta, x)
     if tie is not None:
-        _into_ball(state, tie, entry, theta, 0.0, state.W)
+        _project_dual_coupled(state, tie, entry, theta, 0.0, state.W)
     elif tree is not None:
-        _into_box(state, tree, theta, _follow_ridges(state, tree, theta, control), state.W)
+        _project_dual_single(
+            state, tree, theta, _update_path_ridges(state, tree, theta, control), state.W
+        )
     else:
-        _into_box(state, tree, theta, 0.0, state.W)
+        _project_dual_single(state, tree, theta, 0.0, state.W)
 
 
 @_inner_kernel
-def _predict(state: _State, work: _Array, label: _Array, along: float, shrink: float) -> None:
+def _extrapolate(
+    state: _SweepState, work: _Array, label: _Array, along: float, shrink: float
+) -> None:
     """Move theta and W `along` their last step, and W by the share `shrink` towards S."""
     for k in range(len(state.W)):
         for i, block in enumerate(label):
@@ -4267,9 +4482,9 @@ def _predict(state: _State, work: _Array, label: _Array, along: float, shrink: f
 
 
 @_inner_kernel
-def _list_rows(state: _State, theta: _Array, x: _Rows) -> None:
+def _initial_active_sets(state: _SweepState, theta: _Array, x: _SparseRows) -> None:
     """Make theta's edges, or else those of a fixed support, the active entries of sweep 0."""
-    _short_loops()
+    _disable_vectorisation()
     end = 0
     p = theta.shape[1]
     for i in range(p):
@@ -4284,8 +4499,10 @@ def _list_rows(state: _State, theta: _Array, x: _Rows) -> None:
 
 
 @_inner_kernel
-def _write_theta(state: _State, tie: Any, x: _Rows, side: int, theta: _Array) -> None:
-    """The mean of the rows' triangles, as in `_sweep_iterate`; with twins as exact images."""
+def _write_dense_precision(
+    state: _SweepState, tie: Any, x: _SparseRows, side: int, theta: _Array
+) -> None:
+    """The mean of the rows' triangles, as in `_sweep_precision`; with twins as exact images."""
     graphs, p = state.diagonal.shape
     for k in range(graphs):
         for i in range(p):
@@ -4297,17 +4514,17 @@ def _write_theta(state: _State, tie: Any, x: _Rows, side: int, theta: _Array) ->
                 j = x.cols[side, slot]
                 theta[k, j, i] = theta[k, i, j] = theta[k, i, j] + x.values[side, slot, k] / 2
     if tie is not None:
-        _mirror_twins(theta, tie.images)
+        _equalise_permuted_copies(theta, tie.permutations)
 
 
 @_inner_kernel
-def _mirror_twins(theta: _Array, images: _Array) -> None:
+def _equalise_permuted_copies(theta: _Array, permutations: _Array) -> None:
     """Let the twins at one entry stand for all the entries tied to it, so that ties are exact."""
-    _short_loops()
+    _disable_vectorisation()
     graphs = len(theta)
-    for turn in range(1, len(images)):
-        image = images[turn]
-        shift = turn * graphs // len(images)
+    for turn in range(1, len(permutations)):
+        image = permutations[turn]
+        shift = turn * graphs // len(permutations)
         for i, a in enumerate(image):
             for j in range(i + 1):
                 b = image[j]
@@ -4328,38 +4545,44 @@ def _weighted_logdet(stack: _Array, weights: _Array, factor: _Array, sizes: _Arr
         _dpotrf(letter, p, factor.ctypes.data, p, failed)
         for i in range(len(factor)):
             pivot = factor[i, i] * factor[i, i]
-            if sizes[2] or not pivot > _SINGULAR * stack[k, i, i]:
+            if sizes[2] or not pivot > _SINGULAR_TOL * stack[k, i, i]:
                 return -np.inf
             total += weight * math.log(pivot)
     return total
 
 
 @_inner_kernel
-def _end_point(
-    state: _State, tie: Any, tree: Any, entry: Any, points: _Points, x: _Rows, control: Any
+def _certify_path_point(
+    state: _SweepState,
+    tie: Any,
+    tree: Any,
+    entry: Any,
+    points: _PathBuffers,
+    x: _SparseRows,
+    control: Any,
 ) -> bool:
     """Certify a point after its sweeps. Tell whether to go on, with it or with the next."""
     if control.last > control.target:
         return False
     theta, W = points.work[0], points.work[3]
-    _write_theta(state, tie, x, control.sweep % 2, theta)
+    _write_dense_precision(state, tie, x, control.sweep % 2, theta)
     if tie is not None:
-        linear = _into_ball(state, tie, entry, theta, 1.0, W)
+        linear = _project_dual_coupled(state, tie, entry, theta, 1.0, W)
     elif tree is not None:
-        push = _follow_ridges(state, tree, theta, control)
-        linear = _into_box(state, tree, theta, push, W) + _tree_norms(state, tree, theta)
+        push = _update_path_ridges(state, tree, theta, control)
+        linear = _project_dual_single(state, tree, theta, push, W) + _tree_norms(state, tree, theta)
     else:
-        linear = _into_box(state, tree, theta, 1.0, W)
+        linear = _project_dual_single(state, tree, theta, 1.0, W)
 
     result = points.thetas[control.point]
     graphs, p, _ = result.shape
-    twins = len(theta) / graphs
+    n_permuted = len(theta) / graphs
     size = 0.0
     for weight in state.weights[:graphs]:
         size += weight * p
-    bound = size + _weighted_logdet(W, state.weights, result[0], points.sizes) / twins
+    bound = size + _weighted_logdet(W, state.weights, result[0], points.sizes) / n_permuted
     logdet = _weighted_logdet(theta, state.weights[:graphs], result[0], points.sizes)
-    objective = linear / twins - logdet
+    objective = linear / n_permuted - logdet
     excess = objective - bound
     if not abs(excess) <= points.tol:  # the driver looks into one that is negative
         control.target = control.last * _clip(0.6 * points.tol / excess, 0.01, 0.5)
@@ -4370,60 +4593,69 @@ def _end_point(
             for j in range(p):
                 result[k, i, j] = theta[k, i, j]
     figures = points.figures[control.point]
-    figures[0], figures[1], figures[2] = objective, _positive(excess) / size, control.sweep
+    figures[0], figures[1], figures[2] = objective, _positive_part(excess) / size, control.sweep
     control.sweep = 0
-    control.target = _MOVE_OVER_GAP * twins * points.tol
+    control.target = _CHANGE_TO_GAP_RATIO * n_permuted * points.tol
     control.most_nonzeros = np.inf  # from a good prediction, sweeps win at any density
     control.point += 1
     return control.point < control.points
 
 
-def _ridges(part: _Part, columns: _Columnwise, state: _State) -> _Ridges:
+def _tree_workspace(
+    part: _Subproblem, columns: _ColumnwisePenalty, state: _SweepState
+) -> _TreeWorkspace:
     """All the nodes of a tree, from two members of each of its finest groups."""
     order = part.penalty.rank.argsort()
-    starts, sizes = _runs(state.group[order])
+    starts, sizes = _run_starts_and_lengths(state.group[order])
     a, b = np.triu_indices(len(starts))
     rows, cols = order[starts[a]], order[(starts + sizes - 1)[b]]
-    _, home, nodes = columns.nodes(rows, cols)
+    _, node_of, nodes = columns.nodes(rows, cols)
     node = np.empty(state.ridge.shape, dtype=np.int64)
-    _write(node[None], state.group[rows], state.group[cols], home)
+    _set_symmetric(node[None], state.group[rows], state.group[cols], node_of)
     entries = state.S.size
-    return _Ridges(nodes, node, np.empty(entries), np.empty(entries), np.empty(entries, np.int64))
+    return _TreeWorkspace(
+        nodes, node, np.empty(entries), np.empty(entries), np.empty(entries, np.int64)
+    )
 
 
-def _start_path(part: _Part, columns: _Columnwise, state: _State, work: _Array) -> None:
+def _start_path(
+    part: _Subproblem, columns: _ColumnwisePenalty, state: _SweepState, work: _Array
+) -> None:
     """Give theta and W a start, from a graph or else from the empty one."""
     theta = work[0]
     if part.init is None:
         _diagonals(theta)[...] = state.diagonal
     else:
-        theta[...] = _in_images(_matrices(part.init, sparse=False), _images(columns))
+        theta[...] = _permuted_matrices(
+            _graph_to_matrices(part.init, sparse=False), _permutations_of(columns)
+        )
     if part.init is None or state.frozen:  # a refit's ball is flat, and no inverse lies near it
         _shrink_covariance(state)
     else:
         state.W[...] = [_inverse(matrix) for matrix in theta.copy()]
 
 
-def _no_points(
-    part: _Part, state: _State, together: Any, room: int, options: "_Options"
-) -> _Points:
+def _allocate_path_buffers(
+    part: _Subproblem, state: _SweepState, same_block: Any, room: int, options: "_Options"
+) -> _PathBuffers:
     """Room for so many points."""
     graphs, p = state.diagonal.shape
     sizes = np.array([0, p, 0], dtype=_LAPACK_INTEGER)
     sizes.view(np.uint8)[0] = ord("L")
-    return _Points(
+    return _PathBuffers(
         lams=np.empty((room, 2)),
         figures=np.empty((room, 3)),
         blocks=np.empty((room, p), dtype=np.int64),
         thetas=np.empty((room, len(part.weights), p, p)),
         work=np.zeros((4, graphs, p, p)),
-        together=(np.arange(p) if together is None else together) * np.int64(options.screening),
+        same_block=(np.arange(p) if same_block is None else same_block)
+        * np.int64(options.screening),
         sizes=sizes,
-        tol=options.tol * _gap_unit(part),
+        tol=options.tol * _gap_normaliser(part),
     )
 
 
-class _Solved(NamedTuple):
+class _SolvedPoints(NamedTuple):
     """The leading points of a run, up to one that could not be certified."""
 
     thetas: _Array
@@ -4432,31 +4664,35 @@ class _Solved(NamedTuple):
 
 
 def _path_solver(
-    part: _Part, previous: tuple, first_run: list[tuple], options: "_Options"
-) -> Callable[[list[tuple]], _Solved]:
+    part: _Subproblem, previous: tuple, first_run: list[tuple], options: "_Options"
+) -> Callable[[list[tuple]], _SolvedPoints]:
     """A function that solves a part at one run of penalties after another.
 
     The first run is the longest, and starts with the part's own. `previous` has those of its start.
     """
     columns = part.penalty.columns()
     state = _sweep_state(part, columns, None, 0.0)
-    points = _no_points(part, state, columns.together, len(first_run), options)
+    points = _allocate_path_buffers(part, state, columns.same_block, len(first_run), options)
     _start_path(part, columns, state, points.work)
-    tree = columns.nodes and _ridges(part, columns, state)
+    tree = columns.nodes and _tree_workspace(part, columns, state)
     kernel = _sweep_kernel(state, columns.tie, points, tree)
-    x = _sweep_rows(part, part.S.p**2, np.zeros((2, part.S.p + 1), dtype=np.int64))
+    x = _allocate_rows(part, part.S.p**2, np.zeros((2, part.S.p + 1), dtype=np.int64))
 
-    most_sweeps = min(options.max_iter or 0, _FOLLOWING_SWEEPS)
-    move = _MOVE_OVER_GAP if any(previous) or part.S.p <= _SAFE_SIZE else _SAFE_MOVE
+    most_sweeps = min(options.max_iter or 0, _MAX_PATH_SWEEPS)
+    move = (
+        _CHANGE_TO_GAP_RATIO
+        if any(previous) or part.S.p <= _WIDE_MARGIN_SIZE
+        else _WIDE_MARGIN_RATIO
+    )
     lam1, lam2 = first_run[0]
     previous_lam1, previous_lam2 = previous
-    controls = _first_controls(
+    controls = _initial_controls(
         part,
-        bold=True,
+        over_relaxed=True,
         cold=not part.init,
-        most_nonzeros=math.inf if part.init else _most_nonzeros(part),
+        most_nonzeros=math.inf if part.init else _max_cd_nonzeros(part),
         until=most_sweeps,
-        target=move * part.penalty.twins * points.tol,
+        target=move * part.penalty.n_permuted * points.tol,
         lam1=lam1,
         lam2=lam2,
         previous_lam1=previous_lam1,
@@ -4465,34 +4701,34 @@ def _path_solver(
     )
     (control,) = controls
 
-    def solve(run: list[tuple]) -> _Solved:
+    def solve(run: list[tuple]) -> _SolvedPoints:
         points.lams[: len(run)] = run
         control["point"], control["points"] = 0, len(run)
         while control["point"] < len(run):
-            _check_stop()
+            _check_cancelled()
             kernel(x, controls)
-            _progress(options.verbose, "iteration {}", control["sweep"])
+            _log_progress(options.verbose, "iteration {}", control["sweep"])
             if control["last"] == np.inf or control["sweep"] == most_sweeps:
                 break
         done = slice(control["point"])
         figures = points.figures[done].tolist()
         for _, gap, sweeps in figures if options.verbose else ():
-            _report(True, "iteration {:g}, gap {:.1e}", sweeps, gap)
-        return _Solved(points.thetas[done].copy(), points.blocks[done].copy(), figures)
+            _log(True, "iteration {:g}, gap {:.1e}", sweeps, gap)
+        return _SolvedPoints(points.thetas[done].copy(), points.blocks[done].copy(), figures)
 
     return solve
 
 
 # ==== 16. The driver ==============================================================================
 #
-# `_fits` is the one way in: a model and its penalties go in, and fits come out. It has `_follow`
-# take each run of penalties whole, if that suits the model. Otherwise `_in_parts` screens a point
+# `_fit_path` is the one way in: a model and its penalties go in, and fits come out. It has `_follow`
+# take each run of penalties whole, if that suits the model. Otherwise `_fit_by_blocks` screens a point
 # into blocks, batches those into parts, has each part solved, and puts the result together.
-# `_solve` gives the solvers their turns at one part. Inside this module a `Fit` holds `_Graph`s in
-# place of matrices: `_publish` turns them into those, and `_internal` turns them back.
+# `_solve_subproblem` gives the solvers their turns at one part. Inside this module a `Fit` holds `_Graph`s in
+# place of matrices: `_as_public_fit` turns them into those, and `_as_sparse_fit` turns them back.
 
-_PRECISION = 1e-14  # rounding hides any smaller gap
-_FALSE_BOUND = 1e-6  # a gap as far below zero as this is a fault
+_SMALLEST_GAP = 1e-14  # rounding hides any smaller gap
+_NEGATIVE_GAP_TOL = 1e-6  # a gap as far below zero as this is a fault
 _DENSE_BYTES = {"spg": 190, "admm": 200, "newton": 220}  # peak memory, per p^2 and per graph
 _MAX_ITER = {"auto": 10000, "cd": 1000, "spg": 10000, "admm": 10000, "newton": 500}
 
@@ -4510,7 +4746,7 @@ class _Options(NamedTuple):
     public: bool = False  # whether to give a `Fit` for each point, or else a `_SparseFit`
     order: Callable | None = None  # in place of `_solver_order`
     thorough: bool = True  # whether, if no solver gives a bound, to search for one at any cost
-    swept: bool = False  # whether the sweep has had its first turn, on the whole problem
+    path_tried: bool = False  # whether the sweep has had its first turn, on the whole problem
 
 
 # The rays that a search follows, as the shares of its largest penalty that lam1 and lam2 start at.
@@ -4519,7 +4755,7 @@ _GROUPING_RAYS = (1, 0), (0.7, 0.3), (0.4, 0.6), (0.15, 0.85), (0, 1)
 _SCALE_RAYS = (1, 0), (1, 0.05), (1, 0.15), (1, 0.4), (1, 1)  # more would join a region's parts
 
 
-class _Traits(NamedTuple):
+class _SearchHints(NamedTuple):
     """What a model allows, as it bears on the columns of S. A search asks these; no solver does."""
 
     levels: Sequence[_Array] = ()  # each column's group, coarsest first, if edges gather in those
@@ -4528,16 +4764,16 @@ class _Traits(NamedTuple):
     lam2_unit: float = 1.0  # what the rays' lam2 is multiplied by, for the number of graphs
 
 
-_NO_TRAITS = _Traits()
+_NO_HINTS = _SearchHints()
 
 
 class _Model(NamedTuple):
     """What an estimator hands to the driver. Its variables are the columns of S, or copies."""
 
-    S: _Source
+    S: _Covariances
     at: Callable[..., _Penalty]  # its penalty at these lams, which it checks
     weights: _Array
-    traits: _Traits = _NO_TRAITS
+    hints: _SearchHints = _NO_HINTS
     copies: _Array | None = None  # the column of S behind each variable
     pairs: _Array | None = None  # this and the next are for the `Fit` to remember
     levels: list | None = None
@@ -4572,8 +4808,8 @@ class _SparseFit(NamedTuple):
 
 def _copy_counts(precision: _Graph, expanded: _Graph) -> _Array:
     """How many copies each column has. They lie in a row, and their block's mean is its entry."""
-    block = _matrices(expanded, sparse=False).sum(axis=0)
-    wanted = _diagonal(precision, "fit").sum(axis=0)
+    block = _graph_to_matrices(expanded, sparse=False).sum(axis=0)
+    wanted = _positive_diagonal(precision, "fit").sum(axis=0)
     errors = []
     for count in range(1, expanded.p - precision.p + 2):
         windows = np.lib.stride_tricks.sliding_window_view(block, (count, count))
@@ -4582,7 +4818,7 @@ def _copy_counts(precision: _Graph, expanded: _Graph) -> _Array:
     return 1 + np.argmin(errors, axis=0)
 
 
-def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
+def _migrate_fit(stored: dict[str, Any]) -> dict[str, Any]:
     """The fields of a pickled `Fit`, from whichever release. Those it lacks keep their defaults."""
     labels = stored.pop("labels", None)  # formats 4 and 5 kept those of S apart
     stored["names"] = stored.get("names") or labels
@@ -4590,7 +4826,7 @@ def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
         precision, stacked, sparse, *_ = _read_graph(stored["precision"])
         counts = _copy_counts(precision, _read_graph(stored["expanded"]).graph)
         sums = precision.values * counts[precision.rows] * counts[precision.cols]
-        stored["summed"] = _matrices(
+        stored["summed"] = _graph_to_matrices(
             precision._replace(values=sums), sparse=sparse, stacked=stacked
         )
     return stored
@@ -4602,34 +4838,36 @@ def _converted_fields(fields: dict[str, Any], convert: Callable) -> dict[str, An
     return fields | {name: convert(fields[name]) for name in present}
 
 
-def _internal(fit: Any, name: str = "fit") -> _SparseFit:
+def _as_sparse_fit(fit: Any, name: str = "fit") -> _SparseFit:
     """Validate a `Fit`, which may have been made by hand, and turn its matrices into graphs."""
     if isinstance(fit, _SparseFit):
         return fit
     _require(isinstance(fit, Fit), f"{name} is not a Fit; pass an estimator's whole result")
     given = {field: getattr(fit, field) for field in _SparseFit._fields}
     read = _SparseFit(**_converted_fields(given, lambda matrix: _read_graph(matrix, name).graph))
-    weights = _positives(fit.weights, f"{name}.weights", len(read.precision.values))
+    weights = _check_positive_vector(fit.weights, f"{name}.weights", len(read.precision.values))
     return read._replace(weights=weights, ties=_NO_TIES if fit.ties is None else fit.ties)
 
 
-def _publish(fit: _SparseFit, S: _Source) -> Fit:
+def _as_public_fit(fit: _SparseFit, S: _Covariances) -> Fit:
     """The `Fit` whose matrices have the form of S."""
-    convert = partial(_matrices, sparse=S.lazy, stacked=S.stacked)
+    convert = partial(_graph_to_matrices, sparse=S.lazy, stacked=S.stacked)
     return Fit(**_converted_fields(fit._asdict(), convert))
 
 
-def _columns_of(model: _Model) -> _Array:
+def _source_columns(model: _Model) -> _Array:
     return np.arange(model.S.p) if model.copies is None else model.copies
 
 
-def _checked(penalty: _Penalty, options: _Options) -> _Options:
-    tol = _number(options.tol, "tol")
+def _check_options(penalty: _Penalty, options: _Options) -> _Options:
+    tol = _check_number(options.tol, "tol")
     _require(tol > 0, "tol is 0, which rounding cannot reach; use a positive value such as 1e-7")
     solvers = [name for name in _MAX_ITER if penalty.columns or name != "cd"]
-    default = _MAX_ITER[_choice(options.solver, "solver", solvers)]
-    max_iter = _integer(default if options.max_iter is None else options.max_iter, "max_iter", 1)
-    _flag(options.screening, "screening")
+    default = _MAX_ITER[_check_choice(options.solver, "solver", solvers)]
+    max_iter = _check_integer(
+        default if options.max_iter is None else options.max_iter, "max_iter", 1
+    )
+    _check_bool(options.screening, "screening")
     _require(isinstance(options.init, Fit | None), "init is not a Fit; pass an estimator's result")
     if options.executor is not None and not hasattr(options.executor, "submit"):
         raise ValueError(f"executor is {options.executor!r}; pass a concurrent.futures.Executor")
@@ -4637,48 +4875,54 @@ def _checked(penalty: _Penalty, options: _Options) -> _Options:
 
 
 class _Solver(NamedTuple):
-    steps: Callable[[_Part, _Goal], _Steps]
-    cost: Callable[[_Part], tuple[float, float]]  # its bytes, and the multiplications in a step
+    steps: Callable[[_Subproblem, _Checkpoint], _SolverSteps]
+    cost: Callable[
+        [_Subproblem], tuple[float, float]
+    ]  # its bytes, and the multiplications in a step
     patience: int  # the steps in which it must cut its residual 3-fold, or else hand over
     same_as_path: bool = False  # whether it would only repeat what section 15 has tried
 
 
-def _dense_cost(name: str, part: _Part) -> tuple[float, float]:
+def _dense_cost(name: str, part: _Subproblem) -> tuple[float, float]:
     sizes = part.sizes.astype(float)
     work = len(part.weights) * sizes.dot(sizes * sizes) / 4  # BLAS does four in the time of one
     return _DENSE_BYTES[name] * len(part.weights) * sizes.dot(sizes), work
 
 
-def _sweep_cost(part: _Part) -> tuple[float, float]:
-    entries = _swept_graphs(part) * part.S.p**2
+def _sweep_cost(part: _Subproblem) -> tuple[float, float]:
+    entries = _sweep_graph_count(part) * part.S.p**2
     graph = part.penalty.support or part.init
     degree = 2 * len(graph.rows) / part.S.p if graph else 1
     return _SWEEP_BYTES * entries, degree * entries
 
 
-def _sweeps_while_sparse(part: _Part, goal: _Goal) -> _Steps:
-    return _sweeps(part, goal, limit=_most_nonzeros(part))
+def _cd_while_sparse(part: _Subproblem, goal: _Checkpoint) -> _SolverSteps:
+    return _coordinate_descent(part, goal, limit=_max_cd_nonzeros(part))
 
 
-def _sweeps_to_the_end(part: _Part, goal: _Goal) -> _Steps:
+def _cd_with_restart(part: _Subproblem, goal: _Checkpoint) -> _SolverSteps:
     """Careful sweeps follow if the bold ones diverge."""
-    return itertools.chain(_sweeps(part, goal), _sweeps(part, goal, bold=False))
+    return itertools.chain(
+        _coordinate_descent(part, goal), _coordinate_descent(part, goal, over_relaxed=False)
+    )
 
 
 _SOLVERS = {
-    "cd while sparse": _Solver(_sweeps_while_sparse, _sweep_cost, 30, same_as_path=True),
-    "spg": _Solver(partial(_dense_steps, _spg), partial(_dense_cost, "spg"), 150),
+    "cd while sparse": _Solver(_cd_while_sparse, _sweep_cost, 30, same_as_path=True),
+    "spg": _Solver(partial(_dense_solver_steps, _spg), partial(_dense_cost, "spg"), 150),
     # On mixed units ADMM's residual rests while rho adapts, and a sweep costs many of its steps.
-    "admm": _Solver(partial(_dense_steps, _admm), partial(_dense_cost, "admm"), 450),
-    "cd": _Solver(_sweeps_to_the_end, _sweep_cost, 150),
-    "newton": _Solver(partial(_dense_steps, _newton), partial(_dense_cost, "newton"), 150),
+    "admm": _Solver(partial(_dense_solver_steps, _admm), partial(_dense_cost, "admm"), 450),
+    "cd": _Solver(_cd_with_restart, _sweep_cost, 150),
+    "newton": _Solver(partial(_dense_solver_steps, _newton), partial(_dense_cost, "newton"), 150),
 }
 
 
-def _solver_order(part: _Part, name: str) -> list[_Solver]:
+def _solver_order(part: _Subproblem, name: str) -> list[_Solver]:
     """The solvers to take in turn."""
     p = part.S.p
-    scattered = p > 2 * _BATCH and p * p > 4 * part.sizes.dot(part.sizes)  # W would be mostly zeros
+    scattered = p > 2 * _BATCH_SIZE and p * p > 4 * part.sizes.dot(
+        part.sizes
+    )  # W would be mostly zeros
     if name != "auto":
         names = [name]
     elif part.penalty.columns and not scattered:
@@ -4688,7 +4932,7 @@ def _solver_order(part: _Part, name: str) -> list[_Solver]:
     return [_SOLVERS[name] for name in names]
 
 
-def _merge(best: _Solution, other: _Solution) -> _Solution:
+def _best_bounds(best: _Solution, other: _Solution) -> _Solution:
     """The lower objective and the higher bound of two solutions."""
     lower = other if other.objective <= best.objective else best
     dual = best.dual if other.dual is None else other.dual
@@ -4696,21 +4940,25 @@ def _merge(best: _Solution, other: _Solution) -> _Solution:
 
 
 def _run_solver(
-    part: _Part, solver: _Solver, patience: int, most: int, best: _Solution, options: _Options
+    part: _Subproblem, solver: _Solver, patience: int, most: int, best: _Solution, options: _Options
 ) -> _Solution:
     """Improve on the best solution until it is certified, or `most` steps are taken, or `patience`
     of them fail to cut the residual 3-fold."""
-    size = _gap_unit(part)
-    tol = max(options.tol, _PRECISION)
-    goal = _Goal(tol * size / 2, min(patience, most))  # a residual times the costly certificates
+    size = _gap_normaliser(part)
+    tol = max(options.tol, _SMALLEST_GAP)
+    goal = _Checkpoint(
+        tol * size / 2, min(patience, most)
+    )  # a residual times the costly certificates
     before = best.n_iter
     taken = 0
     lowest = earlier_lowest = math.inf
     for steps, residual, certify in solver.steps(part, goal):
-        _check_stop()
+        _check_cancelled()
         taken += steps
         goal.steps = min(patience - taken % patience, most - taken)
-        _progress(options.verbose, "iteration {}, residual {:.1e}", before + taken, residual / size)
+        _log_progress(
+            options.verbose, "iteration {}, residual {:.1e}", before + taken, residual / size
+        )
 
         lowest = min(lowest, residual)
         last = taken == most or residual <= 1e-28 * size
@@ -4722,8 +4970,8 @@ def _run_solver(
 
         solution = certify(last)
         gap = (solution.objective - solution.bound) / size
-        _report(options.verbose, "iteration {}, gap {:.1e}", before + taken, gap)
-        best = solution if gap <= tol else _merge(best, solution)
+        _log(options.verbose, "iteration {}, gap {:.1e}", before + taken, gap)
+        best = solution if gap <= tol else _best_bounds(best, solution)
         if last or gap <= tol:
             break
         if residual <= goal.residual:  # aim a little below tol, as the ratio drifts
@@ -4731,14 +4979,14 @@ def _run_solver(
     return best._replace(n_iter=before + taken)
 
 
-def _take_turns(part: _Part, solvers: list[_Solver], options: _Options) -> _Solution:
+def _alternate_solvers(part: _Subproblem, solvers: list[_Solver], options: _Options) -> _Solution:
     """The best that the solvers reach. One that stalls hands over; patience doubles each round."""
-    target = max(options.tol, _PRECISION) * _gap_unit(part)
+    target = max(options.tol, _SMALLEST_GAP) * _gap_normaliser(part)
     limit = options.max_iter or 0
     best = _Solution()
     gaps: list[float] = []
     for turn, solver in enumerate(itertools.cycle(solvers)):
-        if _has_room(solver.cost(part)[0]):
+        if _fits_in_memory(solver.cost(part)[0]):
             patience = solver.patience << turn // len(solvers)
             best = _run_solver(part, solver, patience, limit - best.n_iter, best, options)
 
@@ -4750,44 +4998,48 @@ def _take_turns(part: _Part, solvers: list[_Solver], options: _Options) -> _Solu
     return best
 
 
-def _check_bound(part: _Part, theta: _Graph, excess: float) -> None:
+def _check_bound(part: _Subproblem, theta: _Graph, excess: float) -> None:
     """No true lower bound exceeds the objective by more than rounding, which stiffness raises."""
-    if excess > _FALSE_BOUND:
-        stiffness = (_diagonal(theta, "precision") * _variances(part.S)).max()
+    if excess > _NEGATIVE_GAP_TOL:
+        stiffness = (_positive_diagonal(theta, "precision") * _variances(part.S)).max()
         fault = f"the lower bound exceeds the objective by {excess:.1e} a variable"
         cure = "check that prox is exactly that of penalty, or report this if the model is ggl's"
-        _require(excess < _ROUNDING * stiffness**2, f"{fault}, so it certifies nothing; {cure}")
+        _require(excess < _ROUNDING_TOL * stiffness**2, f"{fault}, so it certifies nothing; {cure}")
 
 
-def _solve(part: _Part, options: _Options) -> _Solution:
+def _solve_subproblem(part: _Subproblem, options: _Options) -> _Solution:
     solvers = (options.order or _solver_order)(part, options.solver)
-    if options.swept:
+    if options.path_tried:
         solvers = [solver for solver in solvers if not solver.same_as_path]
     what = f"the largest block, of {part.S.p} variables,"
     _check_memory(solvers[0].cost(part)[0], what, "raise the penalty, so that screening splits it")
-    _report(options.verbose, "solving {} variables", part.S.p)
+    _log(options.verbose, "solving {} variables", part.S.p)
 
-    with _blas_for(part.sizes[0]):
-        best = _take_turns(part, solvers, options)
-        if best.bound == -math.inf and options.thorough and _has_room(_dense_cost("spg", part)[0]):
-            dual = _feasible_dual(_packed(part))  # for any bound, or proof of no solution
-            _, _, certify = next(_dense_steps(_spg, part._replace(dual=dual)))
-            best = _merge(best, certify(True))
+    with _limit_blas_threads(part.sizes[0]):
+        best = _alternate_solvers(part, solvers, options)
+        if (
+            best.bound == -math.inf
+            and options.thorough
+            and _fits_in_memory(_dense_cost("spg", part)[0])
+        ):
+            dual = _feasible_dual(_pack_problem(part))  # for any bound, or proof of no solution
+            _, _, certify = next(_dense_solver_steps(_spg, part._replace(dual=dual)))
+            best = _best_bounds(best, certify(True))
 
     if best.theta is None:
         fault = f"no solution was found for a block of {part.S.p} variables"
-        raise _NoSolution(f"{fault}, where S may be singular or indefinite; {_REDUNDANT}")
-    _check_bound(part, best.theta, (best.bound - best.objective) / _gap_unit(part))
+        raise _NoSolution(f"{fault}, where S may be singular or indefinite; {_ADVICE_IF_SINGULAR}")
+    _check_bound(part, best.theta, (best.bound - best.objective) / _gap_normaliser(part))
     return best._replace(dual=None)  # it is large, and of no more use
 
 
-def _partition(model: _Model, penalty: _Penalty, options: _Options) -> tuple[_Array, _Array]:
+def _screen_blocks(model: _Model, penalty: _Penalty, options: _Options) -> tuple[_Array, _Array]:
     """Each variable's block, and a label shared by the blocks that must be solved together."""
-    columns = _columns_of(model)
+    columns = _source_columns(model)
 
     def tile(rows: _Array, cols: _Array) -> list[_Array]:
-        _progress(options.verbose, "screening variable {} of {}", rows[0], len(columns))
-        return _tile(model.S, columns[rows], columns[cols])
+        _log_progress(options.verbose, "screening variable {} of {}", rows[0], len(columns))
+        return _covariance_tile(model.S, columns[rows], columns[cols])
 
     if penalty.screen and options.screening:
         return penalty.screen(tile, model.weights)
@@ -4815,7 +5067,7 @@ def _batches(rank: _Array, blocks: _Array, coupled: _Array) -> list[_Batch]:
     load = np.bincount(coupled)
     heaviest = np.argsort(-load, kind="stable")
     batch = np.empty(len(load), dtype=np.int64)
-    batch[heaviest] = (np.cumsum(load[heaviest]) - load[heaviest]) // _BATCH
+    batch[heaviest] = (np.cumsum(load[heaviest]) - load[heaviest]) // _BATCH_SIZE
 
     size = np.bincount(blocks)[blocks]
     order = np.lexsort((rank, blocks, -size, batch[coupled]))
@@ -4826,27 +5078,29 @@ def _batches(rank: _Array, blocks: _Array, coupled: _Array) -> list[_Batch]:
     return batches
 
 
-def _part_threads(model: _Model, batches: list[_Batch]) -> int:
+def _subproblem_threads(model: _Model, batches: list[_Batch]) -> int:
     """How many parts are worth a thread each, and fit in memory together."""
-    large = [len(batch.variables) for batch in batches if batch.sizes[0] > _THREADED_BLOCK]
+    large = [len(batch.variables) for batch in batches if batch.sizes[0] > _THREADED_BLOCK_SIZE]
     needed = max(_DENSE_BYTES.values()) * len(model.weights) * sum(p * p for p in large)
-    return len(large) if _has_room(needed) else 1
+    return len(large) if _fits_in_memory(needed) else 1
 
 
-def _solve_parts(
+def _solve_subproblems(
     model: _Model, whole: _Penalty, options: _Options, init: _Graph | None, batches: list[_Batch]
 ) -> Iterator[_Solution]:
     """Solve on the caller's executor, or else here."""
-    columns = _columns_of(model)
+    columns = _source_columns(model)
     narrow = whole.narrow
 
     def task(batch: _Batch) -> Callable[[], _Solution]:
-        S = _subset(model.S, columns[batch.variables])
+        S = _subset_covariances(model.S, columns[batch.variables])
         start = None if init is None else _subgraph(init, batch.variables)
         penalty = narrow(batch.variables) if narrow else whole
-        part = _Part(S, model.weights, penalty, batch.sizes, start)
-        verbose = options.verbose and (S.p > 2 * _BATCH or len(batches) == 1)
-        return partial(_solve, part, options._replace(init=None, executor=None, verbose=verbose))
+        part = _Subproblem(S, model.weights, penalty, batch.sizes, start)
+        verbose = options.verbose and (S.p > 2 * _BATCH_SIZE or len(batches) == 1)
+        return partial(
+            _solve_subproblem, part, options._replace(init=None, executor=None, verbose=verbose)
+        )
 
     def solve_here(batch: _Batch) -> _Solution:
         return task(batch)()  # so a part is built only when its turn comes
@@ -4855,10 +5109,12 @@ def _solve_parts(
         results = _run_all(map(task, batches), options.executor)
     else:
         tasks = (partial(solve_here, batch) for batch in batches)
-        threads = _part_threads(model, batches) if whole.columns else 1  # only sweeps free the GIL
+        threads = (
+            _subproblem_threads(model, batches) if whole.columns else 1
+        )  # only sweeps free the GIL
         results = _run_all(tasks, None, threads)
     for done, solution in enumerate(results, 1):
-        _progress(options.verbose, "parts: {} of {} done", done, len(batches))
+        _log_progress(options.verbose, "parts: {} of {} done", done, len(batches))
         yield solution
 
 
@@ -4870,52 +5126,54 @@ def _assemble(p: int, batches: list[_Batch], graphs: list) -> _Graph:
     return _sum_graphs(*pieces)
 
 
-def _reduce(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
+def _reduce_expanded(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
     """P Psi P' and E' Psi E: each entry is the mean, or the sum, of its copies in Psi."""
     number = np.bincount(copies)
     rows = copies[graph.rows]
     cols = copies[graph.cols]
     twice = (rows == cols) & (graph.rows != graph.cols)  # both triangles land on the diagonal
-    sums = _nonzero(_collect(len(number), rows, cols, graph.values * (1 + twice)))
+    sums = _drop_zero_entries(
+        _graph_from_entries(len(number), rows, cols, graph.values * (1 + twice))
+    )
     return sums._replace(values=sums.values / (number[sums.rows] * number[sums.cols])), sums
 
 
-def _start_in(model: _Model, init: Fit | _SparseFit | None) -> _Graph | None:
+def _warm_start(model: _Model, init: Fit | _SparseFit | None) -> _Graph | None:
     """The graph to start from. One between the columns says too little of their copies."""
     if init is None:
         return None
-    fit = _internal(init, "init")
+    fit = _as_sparse_fit(init, "init")
     expanded = model.copies is not None and fit.expanded
     graph = expanded or fit.summed or fit.precision
-    size = len(_columns_of(model)) if expanded else model.S.p
+    size = len(_source_columns(model)) if expanded else model.S.p
     if graph.p != size or len(graph.values) != len(model.weights):
         raise ValueError("init has another shape than this problem; pass a Fit of the same shape")
-    _diagonal(graph, "init")
+    _positive_diagonal(graph, "init")
     return graph if expanded or model.copies is None else None
 
 
-def _record(model: _Model, penalty: _Penalty, graph: _Graph, *figures: Any) -> _SparseFit:
+def _make_sparse_fit(model: _Model, penalty: _Penalty, graph: _Graph, *figures: Any) -> _SparseFit:
     """The fit of a solution, from its objective, gap, convergence, iterations and blocks."""
     expanded = summed = None
     if model.copies is not None:
         expanded = graph
-        graph, summed = _reduce(expanded, model.copies)
+        graph, summed = _reduce_expanded(expanded, model.copies)
     ties = penalty.ties(graph) if penalty.ties else _NO_TIES
     df = int(np.count_nonzero(graph.values)) - len(ties)
     solution: Any = graph, *figures, df, penalty.lams, expanded, model.weights.copy(), ties
-    context: Any = model.S.names, model.S.titles, summed, model.pairs, model.traits.scale
+    context: Any = model.S.names, model.S.titles, summed, model.pairs, model.hints.scale
     return _SparseFit(*solution, *context, model.levels)
 
 
-def _in_parts(
+def _fit_by_blocks(
     model: _Model, penalty: _Penalty, options: _Options, start: _Graph | None
 ) -> _SparseFit:
     """Screen a model, and solve its parts."""
-    blocks, coupled = _partition(model, penalty, options)
+    blocks, coupled = _screen_blocks(model, penalty, options)
     if start is not None:
-        start = _keep(start, blocks[start.rows] == blocks[start.cols])
+        start = _filter_entries(start, blocks[start.rows] == blocks[start.cols])
     batches = _batches(penalty.rank, blocks, coupled)
-    solutions = list(_solve_parts(model, penalty, options, start, batches))
+    solutions = list(_solve_subproblems(model, penalty, options, start, batches))
 
     theta = _assemble(len(blocks), batches, [solution.theta for solution in solutions])
     objective = math.fsum(solution.objective for solution in solutions)
@@ -4923,15 +5181,15 @@ def _in_parts(
     gap = float(excess) / (sum(model.weights.tolist()) * len(blocks))
     n_iter = max(solution.n_iter for solution in solutions)
     figures = objective, gap, gap <= options.tol, n_iter, _column_blocks(model, blocks)
-    return _record(model, penalty, theta, *figures)
+    return _make_sparse_fit(model, penalty, theta, *figures)
 
 
-def _can_follow(model: _Model, penalty: _Penalty, options: _Options) -> bool:
+def _suits_compiled_path(model: _Model, penalty: _Penalty, options: _Options) -> bool:
     """Whether to solve a model whole, by section 15."""
     p = len(penalty.rank)
-    suits = penalty.columns and penalty.followed and options.solver == "auto" and not model.S.lazy
-    needed = _FOLLOWING_BYTES * len(model.weights) * penalty.twins * p * p
-    return bool(suits) and p <= _FOLLOWED and _has_room(needed)
+    suits = penalty.columns and penalty.suits_path and options.solver == "auto" and not model.S.lazy
+    needed = _PATH_BYTES * len(model.weights) * penalty.n_permuted * p * p
+    return bool(suits) and p <= _COMPILED_PATH_SIZE and _fits_in_memory(needed)
 
 
 def _scalar_penalties(lams: tuple) -> tuple[float, float] | None:
@@ -4942,30 +5200,32 @@ def _scalar_penalties(lams: tuple) -> tuple[float, float] | None:
     return (*map(float, lams), 0.0)[:2] if lams else None
 
 
-def _has_loose_blocks(graph: _Graph, blocks: _Array) -> bool:
+def _has_disconnected_blocks(graph: _Graph, blocks: _Array) -> bool:
     """Whether any block is not connected. Only then can a finer rule split it."""
     label = np.arange(graph.p, dtype=np.int64)
-    _join(label, graph.rows, graph.cols)
+    _union_find(label, graph.rows, graph.cols)
     return bool(np.count_nonzero(label == np.arange(graph.p)) > blocks.max() + 1)
 
 
-def _sparse_records(
-    model: _Model, penalty: _Penalty, options: _Options, grid: list, solved: _Solved
+def _fits_via_graphs(
+    model: _Model, penalty: _Penalty, options: _Options, grid: list, solved: _SolvedPoints
 ) -> Iterator[Any]:
     """The fit of each point that section 15 has solved, by way of its graph."""
     for lams, theta, blocks, (objective, gap, sweeps) in zip(grid, *solved, strict=False):
-        graph = _graph_of(theta)
+        graph = _graph_from_dense(theta)
         if model.copies is not None:
             blocks = _column_blocks(model, blocks)
-        elif penalty.screens_finer and _has_loose_blocks(graph, blocks):
-            blocks = _column_blocks(model, _partition(model, model.at(*lams), options)[0])
-        fit = _record(
+        elif penalty.screens_finer and _has_disconnected_blocks(graph, blocks):
+            blocks = _column_blocks(model, _screen_blocks(model, model.at(*lams), options)[0])
+        fit = _make_sparse_fit(
             model, penalty._replace(lams=lams), graph, objective, gap, True, int(sweeps), blocks
         )
-        yield _publish(fit, model.S) if options.public else fit
+        yield _as_public_fit(fit, model.S) if options.public else fit
 
 
-def _dense_records(model: _Model, penalty: _Penalty, grid: list, solved: _Solved) -> Iterator[Fit]:
+def _fits_from_matrices(
+    model: _Model, penalty: _Penalty, grid: list, solved: _SolvedPoints
+) -> Iterator[Fit]:
     """The same `Fit`s directly, where going through graphs would take as long as solving."""
     _, graphs, p, _ = solved.thetas.shape
     nonzeros = (np.count_nonzero(solved.thetas, axis=(1, 2, 3)) + graphs * p) // 2
@@ -4973,7 +5233,7 @@ def _dense_records(model: _Model, penalty: _Penalty, grid: list, solved: _Solved
     context: Any = model.S.names, model.S.titles, None, model.pairs
     points = zip(grid, matrices, nonzeros.tolist(), *solved, strict=False)
     for lams, precision, count, theta, blocks, (objective, gap, sweeps) in points:
-        ties = penalty.ties(_graph_of(theta)) if penalty.ties else _NO_TIES
+        ties = penalty.ties(_graph_from_dense(theta)) if penalty.ties else _NO_TIES
         figures = objective, gap, True, int(sweeps), blocks, count - len(ties)
         yield Fit(precision, *figures, lams, None, model.weights.copy(), ties, *context)
 
@@ -4988,15 +5248,17 @@ def _scaled_run(first: tuple | None, grid: list[tuple]) -> list[tuple]:
     return run
 
 
-def _whole_fits(
+def _compiled_path_fits(
     model: _Model, penalty: _Penalty, grid: list, done: int, options: _Options, near: Any
 ) -> Iterator[Any]:
     """The fits of a grid from the point with this penalty, while that need only be scaled."""
-    S = model.S if model.copies is None else _subset(model.S, model.copies)
-    part = _Part(S, model.weights, penalty, np.array([S.p]), _start_in(model, near))
-    entries = _swept_graphs(part) * S.p**2
+    S = model.S if model.copies is None else _subset_covariances(model.S, model.copies)
+    part = _Subproblem(S, model.weights, penalty, np.array([S.p]), _warm_start(model, near))
+    entries = _sweep_graph_count(part) * S.p**2
     most = 1 + (
-        8 * _CHEAP_CALL // entries if options.public else min(_CHEAP_CALL // entries, _AT_ONCE)
+        8 * _MIN_WORK_PER_CALL // entries
+        if options.public
+        else min(_MIN_WORK_PER_CALL // entries, _MAX_POINTS_PER_CALL)
     )
     first = _scalar_penalties(penalty.lams)
     run = [first or _NO_PENALTIES, *_scaled_run(first, grid[done + 1 : done + most])]
@@ -5008,16 +5270,18 @@ def _whole_fits(
         solved = solve(run)
         points = [lams[: len(penalty.lams)] for lams in run] if first else [penalty.lams]
         if options.public and model.copies is None and not penalty.screens_finer:
-            yield from _dense_records(model, penalty, points, solved)
+            yield from _fits_from_matrices(model, penalty, points, solved)
         else:
-            yield from _sparse_records(model, penalty, options, points, solved)
+            yield from _fits_via_graphs(model, penalty, options, points, solved)
         if len(solved.thetas) < len(run):
             return
         done += len(run)
         run = _scaled_run(first, grid[done : done + most])
 
 
-def _fits(model: _Model, grid: list[tuple], options: _Options, near: Any = None) -> Iterator[Any]:
+def _fit_path(
+    model: _Model, grid: list[tuple], options: _Options, near: Any = None
+) -> Iterator[Any]:
     """A model's fit at each of a grid's penalties, from the one before; at first from a near one.
 
     The grid may grow between fits. Nothing is said of a fit that has not converged.
@@ -5026,18 +5290,18 @@ def _fits(model: _Model, grid: list[tuple], options: _Options, near: Any = None)
     done = 0
     while done < len(grid):
         penalty = model.at(*grid[done])
-        options = _checked(penalty, options)
+        options = _check_options(penalty, options)
         first = done
-        follows = _can_follow(model, penalty, options)
-        run = _whole_fits(model, penalty, grid, done, options, near) if follows else ()
+        follows = _suits_compiled_path(model, penalty, options)
+        run = _compiled_path_fits(model, penalty, grid, done, options, near) if follows else ()
         for near in run:
             done += 1
             yield near
         if done == first:
-            start = _start_in(model, near)
-            near = _in_parts(model, penalty, options._replace(swept=follows), start)
+            start = _warm_start(model, near)
+            near = _fit_by_blocks(model, penalty, options._replace(path_tried=follows), start)
             done += 1
-            yield _publish(near, model.S) if options.public else near
+            yield _as_public_fit(near, model.S) if options.public else near
 
 
 def _warn_if_unconverged(fit: Any) -> Any:
@@ -5048,105 +5312,113 @@ def _warn_if_unconverged(fit: Any) -> Any:
     return fit
 
 
-def _fit(model: _Model, lams: tuple, options: _Options) -> Fit:
-    with _blas_for(len(_columns_of(model))):
-        fit = next(_fits(model, [lams], options._replace(public=True)))
+def _fit_single(model: _Model, lams: tuple, options: _Options) -> Fit:
+    with _limit_blas_threads(len(_source_columns(model))):
+        fit = next(_fit_path(model, [lams], options._replace(public=True)))
     return _warn_if_unconverged(fit)
 
 
 # ==== 17. Estimators ==============================================================================
 #
 # Each estimator is two functions. A private one checks all but the penalties and describes the
-# `_Model`, and the public one has that solved. `_estimator` links them, since a search calls the
+# `_Model`, and the public one has that solved. `_register_estimator` links them, since a search calls the
 # private one.
 
 _SYMMETRIES = "diagonal", "within", "across"
 _Estimator = TypeVar("_Estimator", bound=Callable)
-_MODELS: dict[Callable, Callable[..., _Model]] = {}  # each estimator's private function
-_OF_ONE_GRAPH: list[Callable] = []  # those that take no stack, which is known before any S is
+_MODEL_BUILDERS: dict[Callable, Callable[..., _Model]] = {}  # each estimator's private function
+_SINGLE_GRAPH_ESTIMATORS: list[
+    Callable
+] = []  # those that take no stack, which is known before any S is
 
 
-def _estimator(describe: Any, one_graph: bool = False) -> Callable[[_Estimator], _Estimator]:
+def _register_estimator(
+    describe: Any, one_graph: bool = False
+) -> Callable[[_Estimator], _Estimator]:
     def note(estimator: Any) -> Any:
-        _MODELS[estimator] = describe
+        _MODEL_BUILDERS[estimator] = describe
         for function in estimator, describe:  # `inspect` is too slow to ask at every call
             function.__signature__ = inspect.signature(function)
         if one_graph:
-            _OF_ONE_GRAPH.append(estimator)
+            _SINGLE_GRAPH_ESTIMATORS.append(estimator)
         return estimator
 
     return note
 
 
-def _is_ours(function: Any) -> bool:
-    return any(function is estimator for estimator in _MODELS)
+def _is_builtin_estimator(function: Any) -> bool:
+    return any(function is estimator for estimator in _MODEL_BUILDERS)
 
 
-def _required(function: Callable, keywords: Collection[str]) -> tuple[str, ...]:
+def _required_arguments(function: Callable, keywords: Collection[str]) -> tuple[str, ...]:
     """The arguments after S that have no default, and are none of the keywords."""
     _, *rest = inspect.signature(function).parameters.values()
     required = [x.name for x in rest if x.kind == x.POSITIONAL_OR_KEYWORD and x.default is x.empty]
     return tuple(name for name in required if name not in keywords)
 
 
-def _check_count(free: tuple[str, ...], given: int, exact: bool = True) -> None:
+def _check_argument_count(free: tuple[str, ...], given: int, exact: bool = True) -> None:
     """Refuse a call that gives too few values for the free arguments, or too many."""
     if given < len(free) or (exact and given > len(free)):
         fault = f"the estimator needs {', '.join(free) or 'no more'}, but got {given} values"
         raise ValueError(f"{fault}; pass each once, and levels or regions by keyword")
 
 
-def _describe(estimator: Any, S: Any, keywords: dict) -> tuple[_Model, _Options, tuple]:
+def _parse_estimator_call(estimator: Any, S: Any, keywords: dict) -> tuple[_Model, _Options, tuple]:
     """The model and the options in a call of one of our estimators; and its penalties' names."""
     inspect.signature(estimator).bind_partial(S, **keywords)  # which refuses any that it lacks
     given = estimator.__kwdefaults__ | keywords
-    structure = _required(_MODELS[estimator], ())
+    structure = _required_arguments(_MODEL_BUILDERS[estimator], ())
     for name in structure:
         _require(name in given, f"the estimator needs {name}; pass that by keyword")
     options = _Options(**{name: given[name] for name in given.keys() & _Options._fields})
     return (
-        _MODELS[estimator](S, *map(given.get, structure)),
+        _MODEL_BUILDERS[estimator](S, *map(given.get, structure)),
         options,
-        _required(estimator, structure),
+        _required_arguments(estimator, structure),
     )
 
 
-def _plain(lam: _Array) -> Any:
+def _as_scalar_or_matrix(lam: _Array) -> Any:
     return lam if lam.ndim else float(lam)
 
 
-def _untied(p: int, penalize_diagonal: bool = False, lam1: Any = None) -> _Layers:
+def _uncoupled_spec(p: int, penalize_diagonal: bool = False, lam1: Any = None) -> _LayeredSpec:
     variables = np.arange(p, dtype=np.int64)
-    penalize_diagonal = _flag(penalize_diagonal, "penalize_diagonal")
-    return _Layers(lam1, penalize_diagonal, variables[None], np.zeros(p, np.int64), variables)
+    penalize_diagonal = _check_bool(penalize_diagonal, "penalize_diagonal")
+    return _LayeredSpec(lam1, penalize_diagonal, variables[None], np.zeros(p, np.int64), variables)
 
 
-def _layers_at(unit: _Layers, names: list | None, lam1: Any, *lam2: Any) -> _Penalty:
+def _layered_penalty_at(unit: _LayeredSpec, names: list | None, lam1: Any, *lam2: Any) -> _Penalty:
     """A layered penalty at these lams. The `unit` one has a lam2 of 1 wherever that applies."""
     name = "lam1" if lam2 else "lam"
     if len(unit.members) > 1 or unit.region is not None:
-        lam1 = _number(lam1, name, infinite=True)
-    lam = _strength(lam1, name, len(unit.layer), names)
+        lam1 = _check_number(lam1, name, infinite=True)
+    lam = _check_penalty(lam1, name, len(unit.layer), names)
     if unit.penalize_diagonal:
         finite = (lam.diagonal() if lam.ndim else lam).max() < 1e150  # the solvers square it
         fault = "the penalty is infinite on the diagonal, or nearly so"
         _require(finite, f"{fault}; lower it, or use penalize_diagonal=False")
     if not lam2:
-        return _layered(unit._replace(lam1=lam), (_plain(lam),))
+        return _layered_penalty(unit._replace(lam1=lam), (_as_scalar_or_matrix(lam),))
 
-    strength = _number(lam2[0], "lam2")
+    strength = _check_number(lam2[0], "lam2")
     terms = [term for term in ("lam2", "lam2_diagonal", "lam2_across") if getattr(unit, term) == 1]
     strengths: dict = dict.fromkeys(terms, strength)
     spec = unit._replace(lam1=lam, **strengths)
-    return _layered(spec, (_plain(lam), strength))
+    return _layered_penalty(spec, (_as_scalar_or_matrix(lam), strength))
 
 
 def _glasso_model(S: Any, penalize_diagonal: bool) -> _Model:
-    S = _covariances(S, stack=False)
-    return _Model(S, partial(_layers_at, _untied(S.p, penalize_diagonal), S.names), np.ones(1))
+    S = _check_covariances(S, stack=False)
+    return _Model(
+        S,
+        partial(_layered_penalty_at, _uncoupled_spec(S.p, penalize_diagonal), S.names),
+        np.ones(1),
+    )
 
 
-@_estimator(_glasso_model, one_graph=True)
+@_register_estimator(_glasso_model, one_graph=True)
 def glasso(
     S: Any,
     lam: ArrayLike,
@@ -5199,25 +5471,31 @@ def glasso(
            [ 0.  , -0.33,  1.1 ]])
     """
     model = _glasso_model(S, penalize_diagonal)
-    return _fit(model, (lam,), _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    return _fit_single(
+        model, (lam,), _Options(tol, max_iter, solver, screening, init, executor, verbose)
+    )
 
 
-def _graph_weights(weights: Any, S: _Source) -> _Array:
-    return _positives(_aligned(weights, S.titles, "weights"), "weights", len(S.data))
+def _graph_weights(weights: Any, S: _Covariances) -> _Array:
+    return _check_positive_vector(
+        _align_vector(weights, S.titles, "weights"), "weights", len(S.data)
+    )
 
 
 def _fused_model(
     S: Any, fuse: str, weights: ArrayLike | None, penalize_diagonal: bool, fuse_diagonal: bool
 ) -> _Model:
-    S = _covariances(S, stack=True)
-    kind = _CHAIN if _choice(fuse, "fuse", ("adjacent", "all")) == "adjacent" else _ALL_PAIRS
-    on_diagonal = float(_flag(fuse_diagonal, "fuse_diagonal"))
-    unit = _untied(S.p, penalize_diagonal)._replace(kind=kind, lam2=1.0, lam2_diagonal=on_diagonal)
-    traits = _Traits(lam2_unit=1 if kind == _CHAIN else min(2 / len(S.data), 1))
-    return _Model(S, partial(_layers_at, unit, S.names), _graph_weights(weights, S), traits)
+    S = _check_covariances(S, stack=True)
+    kind = _CHAIN if _check_choice(fuse, "fuse", ("adjacent", "all")) == "adjacent" else _ALL_PAIRS
+    on_diagonal = float(_check_bool(fuse_diagonal, "fuse_diagonal"))
+    unit = _uncoupled_spec(S.p, penalize_diagonal)._replace(
+        kind=kind, lam2=1.0, lam2_diagonal=on_diagonal
+    )
+    hints = _SearchHints(lam2_unit=1 if kind == _CHAIN else min(2 / len(S.data), 1))
+    return _Model(S, partial(_layered_penalty_at, unit, S.names), _graph_weights(weights, S), hints)
 
 
-@_estimator(_fused_model)
+@_register_estimator(_fused_model)
 def fused_glasso(
     S: Any,
     lam1: ArrayLike,
@@ -5268,19 +5546,19 @@ def fused_glasso(
     array([-0.4, -0.4])
     """
     model = _fused_model(S, fuse, weights, penalize_diagonal, fuse_diagonal)
-    return _fit(
+    return _fit_single(
         model, (lam1, lam2), _Options(tol, max_iter, solver, screening, init, executor, verbose)
     )
 
 
 def _group_model(S: Any, weights: ArrayLike | None, penalize_diagonal: bool) -> _Model:
-    S = _covariances(S, stack=True)
-    unit = _untied(S.p, penalize_diagonal)._replace(kind=_GROUP, lam2=1.0)
-    traits = _Traits(rays=_GROUPING_RAYS, lam2_unit=math.sqrt(len(S.data)))
-    return _Model(S, partial(_layers_at, unit, S.names), _graph_weights(weights, S), traits)
+    S = _check_covariances(S, stack=True)
+    unit = _uncoupled_spec(S.p, penalize_diagonal)._replace(kind=_GROUP, lam2=1.0)
+    hints = _SearchHints(rays=_GROUPING_RAYS, lam2_unit=math.sqrt(len(S.data)))
+    return _Model(S, partial(_layered_penalty_at, unit, S.names), _graph_weights(weights, S), hints)
 
 
-@_estimator(_group_model)
+@_register_estimator(_group_model)
 def group_glasso(
     S: Any,
     lam1: ArrayLike,
@@ -5320,7 +5598,7 @@ def group_glasso(
     array([-0.36, -0.26])
     """
     model = _group_model(S, weights, penalize_diagonal)
-    return _fit(
+    return _fit_single(
         model, (lam1, lam2), _Options(tol, max_iter, solver, screening, init, executor, verbose)
     )
 
@@ -5361,7 +5639,7 @@ def _check_named_halves(names: list, refusal: str) -> bool:
     return coupled
 
 
-def _usually_positive(values: _Array) -> _Array:
+def _sign_test(values: _Array) -> _Array:
     """A sign test of each row at three standard errors. It needs ten, as fewer agree by chance."""
     signs = np.sign(values)
     return signs.sum(axis=-1) > 3 * np.sqrt(np.count_nonzero(signs, axis=-1))
@@ -5389,20 +5667,20 @@ def _default_pairs(p: int, names: list, likeness: Callable[[_Array, _Array], _Ar
     # Partners are also more alike than their neighbours, unlike the regions of any smooth order.
     neighbours = np.roll(firsts, -1, axis=1)
     beside = likeness(neighbours.ravel(), seconds.ravel()).sum(axis=0).reshape(firsts.shape)
-    found = _usually_positive(alike - default) & _usually_positive(alike - beside)
+    found = _sign_test(alike - default) & _sign_test(alike - beside)
     # Sides may also alternate, out of step wherever a column was dropped.
     rises = np.diff(np.c_[alike[0], beside[0]].ravel())
     closer = np.maximum(alike[0], beside[0]) - default
-    alternate = _usually_positive(-rises[3:] * rises[:-3]) and _usually_positive(closer)
+    alternate = _sign_test(-rises[3:] * rises[:-3]) and _sign_test(closer)
     cure = f"pass pairs={list(layouts)[found.argmax()]}, or whichever pairs are right"
     contradicted = found.any() or alternate
     _require(not contradicted, f"{refusal} their correlations show other partners; {cure}")
     return halves
 
 
-def _pairs(pairs: Any, p: int, names: list | None) -> _Array:
+def _check_pairs(pairs: Any, p: int, names: list | None) -> _Array:
     """The left columns and their right partners, as a (2, q) array."""
-    index = _floats(_pair_positions(pairs, names or []), "pairs")
+    index = _check_finite_array(_pair_positions(pairs, names or []), "pairs")
     if not index.size:
         index = index.reshape(0, 2)
     cure = "give (q, 2) column indices or names, left then right"
@@ -5419,8 +5697,8 @@ def _pairs(pairs: Any, p: int, names: list | None) -> _Array:
 
 
 def _symmetry_kinds(value: Any, name: str) -> set[str]:
-    kinds = value if _is_listed(value) else [value]
-    return {_choice(kind, name, _SYMMETRIES) for kind in kinds}
+    kinds = value if _is_collection(value) else [value]
+    return {_check_choice(kind, name, _SYMMETRIES) for kind in kinds}
 
 
 def _symmetric_model(
@@ -5430,28 +5708,28 @@ def _symmetric_model(
     fuse: str | Iterable[str],
     force: str | Iterable[str],
 ) -> _Model:
-    S = _covariances(S, stack=False)
+    S = _check_covariances(S, stack=False)
     strength = dict.fromkeys(_SYMMETRIES, 0.0)
     strength |= dict.fromkeys(_symmetry_kinds(fuse, "fuse"), 1.0)
     strength |= dict.fromkeys(_symmetry_kinds(force, "force"), math.inf)
     if pairs is None:
         sides = _default_pairs(S.p, S.names or [], partial(_correlations_at, S))
     else:
-        sides = _pairs(pairs, S.p, S.names)
-    unit = _Layers(
+        sides = _check_pairs(pairs, S.p, S.names)
+    unit = _LayeredSpec(
         np.ones(()),
-        _flag(penalize_diagonal, "penalize_diagonal"),
+        _check_bool(penalize_diagonal, "penalize_diagonal"),
         sides,
-        *_places(sides, S.p),
+        *_layer_positions(sides, S.p),
         kind=_ALL_PAIRS,
         lam2=strength["within"],
         lam2_diagonal=strength["diagonal"],
         lam2_across=strength["across"],
     )
-    return _Model(S, partial(_layers_at, unit, None), np.ones(1), pairs=sides.T)
+    return _Model(S, partial(_layered_penalty_at, unit, None), np.ones(1), pairs=sides.T)
 
 
-@_estimator(_symmetric_model, one_graph=True)
+@_register_estimator(_symmetric_model, one_graph=True)
 def symmetric_glasso(
     S: Any,
     lam1: float,
@@ -5503,16 +5781,16 @@ def symmetric_glasso(
     array([-0.32, -0.32])
     """
     model = _symmetric_model(S, pairs, penalize_diagonal, fuse, force)
-    return _fit(
+    return _fit_single(
         model, (lam1, lam2), _Options(tol, max_iter, solver, screening, init, executor, verbose)
     )
 
 
 def _level_columns(levels: Any, p: int, names: list | None) -> Any:
     """A table's columns, or a labelled vector alone. Anything else is a list of levels already."""
-    if _has(levels, "data") and getattr(levels, "ndim", 0) == 2:  # NumPy's or xarray's
+    if _has_attribute(levels, "data") and getattr(levels, "ndim", 0) == 2:  # NumPy's or xarray's
         return levels.T if levels.shape[-1:] != (p,) else levels
-    header = _header(levels)
+    header = _column_labels(levels)
     if not header:
         return levels
     columns = [levels] if getattr(levels, "ndim", 2) == 1 else [levels[name] for name in header]
@@ -5524,7 +5802,7 @@ def _level_columns(levels: Any, p: int, names: list | None) -> Any:
     return columns
 
 
-def _levels(lists: list[list], p: int) -> tuple[list[_Array], list[list]]:
+def _encode_levels(lists: list[list], p: int) -> tuple[list[_Array], list[list]]:
     """Each level's groups as integer codes, and their labels in the order of those codes.
 
     A group is a label within a group above, so a lobe's name may recur in both hemispheres.
@@ -5550,9 +5828,9 @@ def _level_strengths(
     lam: Any, sizes: list[int], labels: list, leaves: bool
 ) -> tuple[list[_Array], Any]:
     """The penalty of each level, of so many groups with these labels; and a copy of `lam`."""
-    if not _is_listed(lam):
-        strength = _strength(lam, "lam", sizes[0], None)
-        return [strength] * len(sizes), _plain(strength)
+    if not _is_collection(lam):
+        strength = _check_penalty(lam, "lam", sizes[0], None)
+        return [strength] * len(sizes), _as_scalar_or_matrix(strength)
 
     parts = list(lam)
     fault = f"lam has length {len(parts)} for {len(sizes)} levels"
@@ -5560,28 +5838,28 @@ def _level_strengths(
         fault += " with the leaves"
     _require(len(parts) == len(sizes), f"{fault}; give one number, or one per level")
     titles = [f"lam[{depth}]" for depth in range(len(sizes))]
-    strengths = list(map(_strength, parts, titles, sizes, labels))
-    return strengths, [_plain(strength) for strength in strengths]
+    strengths = list(map(_check_penalty, parts, titles, sizes, labels))
+    return strengths, [_as_scalar_or_matrix(strength) for strength in strengths]
 
 
-def _tree(
+def _parse_tree(
     levels: Any, size_power: float, leaves: bool, p: int, names: Any
 ) -> tuple[list, list, Callable]:
     """Each variable's codes and labels at a tree's levels; and its penalty, given `lam`."""
     given = _label_lists(_level_columns(levels, p, names), "levels", lambda start, stop: names)
-    codes, labels = _levels(given, p)
+    codes, labels = _encode_levels(given, p)
     sizes = [len(groups) for groups in labels]
-    if _flag(leaves, "leaves"):
+    if _check_bool(leaves, "leaves"):
         sizes.append(p)
         labels.append(names)
     _require(sizes, "levels is empty and leaves=False, so nothing is penalised; give a level")
-    power = _floats(size_power, "size_power")
+    power = _check_finite_array(size_power, "size_power")
     _require(power.ndim == 0 and abs(power) <= 8, "size_power must be one number from -8 to 8")
     strengths = partial(_level_strengths, sizes=sizes, labels=labels, leaves=leaves)
-    return codes, given, partial(_tree_at, codes, strengths, float(power), p)
+    return codes, given, partial(_tree_penalty_at, codes, strengths, float(power), p)
 
 
-def _tree_at(
+def _tree_penalty_at(
     codes: list[_Array], strengths_of: Callable, power: float, p: int, lam: Any
 ) -> _Penalty:
     strengths, copy = strengths_of(lam)
@@ -5591,17 +5869,17 @@ def _tree_at(
     nested.reverse()
     rank = np.lexsort([level.code for level in nested]).argsort()
     lam1 = strengths[-1] if len(strengths) > len(codes) else np.zeros(())
-    penalty = _tree_penalty(_Tree(nested, lam1, power, rank))
-    return penalty._replace(lams=(copy,), rules=_untied(p, lam1=lam1))
+    penalty = _tree_penalty(_TreeSpec(nested, lam1, power, rank))
+    return penalty._replace(lams=(copy,), rules=_uncoupled_spec(p, lam1=lam1))
 
 
 def _tree_model(S: Any, levels: Sequence[ArrayLike], size_power: float, leaves: bool) -> _Model:
-    S = _covariances(S, stack=False)
-    codes, labels, at = _tree(levels, size_power, leaves, S.p, S.names)
-    return _Model(S, at, np.ones(1), _Traits(codes), levels=labels)
+    S = _check_covariances(S, stack=False)
+    codes, labels, at = _parse_tree(levels, size_power, leaves, S.p, S.names)
+    return _Model(S, at, np.ones(1), _SearchHints(codes), levels=labels)
 
 
-@_estimator(_tree_model, one_graph=True)
+@_register_estimator(_tree_model, one_graph=True)
 def tree_glasso(
     S: Any,
     lam: Any,
@@ -5649,10 +5927,12 @@ def tree_glasso(
     [(0, 1), (2, 3)]
     """
     model = _tree_model(S, levels, size_power, leaves)
-    return _fit(model, (lam,), _Options(tol, max_iter, solver, screening, init, executor, verbose))
+    return _fit_single(
+        model, (lam,), _Options(tol, max_iter, solver, screening, init, executor, verbose)
+    )
 
 
-def _regions(regions: Any, names: list | None = None) -> list[_Array]:
+def _encode_regions(regions: Any, names: list | None = None) -> list[_Array]:
     """Each scale's region codes, numbered by first appearance at the first scale."""
     known_names = [] if not names or _is_default_index(names) else names
     scales = _label_lists(regions, "regions", lambda start, stop: known_names[start:stop])
@@ -5671,7 +5951,7 @@ def _regions(regions: Any, names: list | None = None) -> list[_Array]:
     return [_positions(labels, known) for labels in scales]
 
 
-def _expansion(scales: list[_Array], bytes_needed: Callable[[int, int], int]) -> _Array:
+def _expansion_index(scales: list[_Array], bytes_needed: Callable[[int, int], int]) -> _Array:
     """For each scale, the stacked columns that the expanded vector repeats."""
     # `bytes_needed` maps the expanded size, and that of its largest region, to the caller's cost.
     splits = np.array([np.bincount(codes) for codes in scales])
@@ -5717,7 +5997,11 @@ def expand_matrix(regions: Sequence[ArrayLike]) -> Any:
     """
     from scipy.sparse import csr_array
 
-    index = _expansion(_regions(regions), lambda size, _: 64 * size).ravel().astype(np.int32)
+    index = (
+        _expansion_index(_encode_regions(regions), lambda size, _: 64 * size)
+        .ravel()
+        .astype(np.int32)
+    )
     return csr_array((np.ones(len(index)), (np.arange(len(index), dtype=np.int32), index)))
 
 
@@ -5744,7 +6028,7 @@ def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None
     """
     P = expand_matrix(regions).T.tocsr()
     size = P.shape[1]
-    share = np.ones(size) if weights is None else _nonnegative(weights, "weights")
+    share = np.ones(size) if weights is None else _check_nonnegative(weights, "weights")
     _require(share.shape == (size,), f"weights has shape {share.shape}; give {size}, one a copy")
     totals = P @ share
     _require(totals.all(), f"weights are 0 for all copies of column {totals.argmin()}; raise one")
@@ -5752,17 +6036,21 @@ def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None
     return P
 
 
-def _scales_at(unit: _Layers, scale: _Array, region: _Array, lam1: float, lam2: float) -> _Penalty:
-    penalty = _layers_at(unit, None, lam1, lam2)
+def _mixed_scale_penalty_at(
+    unit: _LayeredSpec, scale: _Array, region: _Array, lam1: float, lam2: float
+) -> _Penalty:
+    penalty = _layered_penalty_at(unit, None, lam1, lam2)
     # Between the columns of S, any two parts of a region have copies that the penalty ties.
-    rules = cast(_Layers, penalty.rules)._replace(layer=scale, position=region, region=region)
-    return penalty._replace(ties=_layered(rules).ties, rules=rules)
+    rules = cast(_LayeredSpec, penalty.rules)._replace(layer=scale, position=region, region=region)
+    return penalty._replace(ties=_layered_penalty(rules).ties, rules=rules)
 
 
 def _mixed_scale_model(S: Any, regions: Sequence[ArrayLike], penalty: str) -> _Model:
-    S = _covariances(S)
-    scales = _regions(regions, S.names)
-    kind = _ALL_PAIRS if _choice(penalty, "penalty", ("fused", "group")) == "fused" else _GROUP
+    S = _check_covariances(S)
+    scales = _encode_regions(regions, S.names)
+    kind = (
+        _ALL_PAIRS if _check_choice(penalty, "penalty", ("fused", "group")) == "fused" else _GROUP
+    )
     region = np.concatenate(scales)
     fault = f"regions has {' + '.join(str(len(scale)) for scale in scales)} labels"
     _require(len(region) == S.p, f"{fault} but S has {S.p} columns; give one for each column")
@@ -5771,18 +6059,20 @@ def _mixed_scale_model(S: Any, regions: Sequence[ArrayLike], penalty: str) -> _M
         result = 0 if S.lazy else 8 * size**2
         return len(S.data) * (result + _DENSE_BYTES["spg"] * largest_region**2)
 
-    index = _expansion(scales, bytes_needed)
+    index = _expansion_index(scales, bytes_needed)
     members = np.arange(index.size, dtype=np.int64).reshape(index.shape)
     copies = index.ravel()
-    layer, position = _places(members, index.size)
-    unit = _Layers(np.ones(()), False, members, layer, position, kind, 1.0, region=region[copies])
+    layer, position = _layer_positions(members, index.size)
+    unit = _LayeredSpec(
+        np.ones(()), False, members, layer, position, kind, 1.0, region=region[copies]
+    )
     scale = layer[_first_copies(copies)]
-    traits = _Traits([region], scale, _SCALE_RAYS, 1 / len(S.data))
-    at = partial(_scales_at, unit, scale, region)
-    return _Model(S, at, np.ones(len(S.data)), traits, copies)
+    hints = _SearchHints([region], scale, _SCALE_RAYS, 1 / len(S.data))
+    at = partial(_mixed_scale_penalty_at, unit, scale, region)
+    return _Model(S, at, np.ones(len(S.data)), hints, copies)
 
 
-@_estimator(_mixed_scale_model)
+@_register_estimator(_mixed_scale_model)
 def mixed_scale_glasso(
     S: Any,
     lam1: float,
@@ -5830,17 +6120,17 @@ def mixed_scale_glasso(
     ((3, 3), (4, 4))
     """
     model = _mixed_scale_model(S, regions, penalty)
-    return _fit(
+    return _fit_single(
         model, (lam1, lam2), _Options(tol, max_iter, solver, screening, init, executor, verbose)
     )
 
 
 def _structural_model(S: Any) -> _Model:
-    S = _covariances(S, stack=False)
-    return _Model(S, partial(_custom, S.p), np.ones(1))
+    S = _check_covariances(S, stack=False)
+    return _Model(S, partial(_custom_penalty, S.p), np.ones(1))
 
 
-@_estimator(_structural_model, one_graph=True)
+@_register_estimator(_structural_model, one_graph=True)
 def structural_glasso(
     S: Any,
     penalty: Callable[[_Array], float],
@@ -5883,7 +6173,7 @@ def structural_glasso(
     array([ 0.94, -0.31,  0.  ])
     """
     model = _structural_model(S)
-    return _fit(
+    return _fit_single(
         model, (penalty, prox), _Options(tol, max_iter, solver, screening, init, executor, verbose)
     )
 
@@ -5910,14 +6200,17 @@ def screen(estimator: Callable[..., Fit], S: Any, *args: Any, **kwargs: Any) -> 
     """
     if isinstance(estimator, partial):
         return screen(estimator.func, *estimator.args, S, *args, **(estimator.keywords | kwargs))
-    _require(_is_ours(estimator), f"estimator is {estimator!r}; pass one of ggl's, like ggl.glasso")
-    free = _required(estimator, kwargs)
-    _check_count(free, len(args))
+    _require(
+        _is_builtin_estimator(estimator),
+        f"estimator is {estimator!r}; pass one of ggl's, like ggl.glasso",
+    )
+    free = _required_arguments(estimator, kwargs)
+    _check_argument_count(free, len(args))
     given = kwargs | dict(zip(free, args, strict=True))
-    model, options, names = _describe(estimator, S, given)
+    model, options, names = _parse_estimator_call(estimator, S, given)
     penalty = model.at(*map(given.get, names))
-    with _blas_for(model.S.p):
-        blocks, _ = _partition(model, penalty, _checked(penalty, options))
+    with _limit_blas_threads(model.S.p):
+        blocks, _ = _screen_blocks(model, penalty, _check_options(penalty, options))
     return _column_blocks(model, blocks)
 
 
@@ -5938,8 +6231,8 @@ def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> _Array:
     >>> soft_threshold([3, -2, 0.5], 1)
     array([ 2., -1.,  0.])
     """
-    values = _floats(x, "x")
-    lam = _nonnegative(threshold, "threshold", infinite=True)
+    values = _check_finite_array(x, "x")
+    lam = _check_nonnegative(threshold, "threshold", infinite=True)
     try:
         shape = np.broadcast_shapes(values.shape, lam.shape)
     except ValueError:
@@ -5972,14 +6265,14 @@ def flsa(y: ArrayLike, lam1: float, lam2: float) -> _Array:
     >>> flsa([1, 2, 9, 10], 0, 2)
     array([2.5, 2.5, 8.5, 8.5])
     """
-    signal = _floats(y, "y")
+    signal = _check_finite_array(y, "y")
     _require(signal.ndim == 1, f"y has shape {signal.shape}; pass one 1-D signal")
-    lam1 = _number(lam1, "lam1", infinite=True)
-    lam2 = _number(lam2, "lam2")
+    lam1 = _check_number(lam1, "lam1", infinite=True)
+    lam2 = _check_number(lam2, "lam2")
 
     # The signal is one entry, with a graph for each of its values.
     entry = np.zeros((1, 1), dtype=np.int64)
-    ties = _TiedEntries(np.array([lam1]), np.array([lam2]), entry, _CHAIN)
+    ties = _CoupledEntries(np.array([lam1]), np.array([lam2]), entry, _CHAIN)
     return _layered_prox(ties, signal.reshape(-1, 1), np.ones((len(signal), 1))).ravel()
 
 
@@ -6012,12 +6305,12 @@ def tree_prox(
     tables = _read_matrices(A, "A")
     _require(not tables.stacked, "A is a stack of matrices; pass one square matrix")
     (matrix,) = tables.arrays
-    *_, at = _tree(levels, size_power, leaves, len(matrix), tables.names)
+    *_, at = _parse_tree(levels, size_power, leaves, len(matrix), tables.names)
     penalty = at(lam)
 
     rows, cols = penalty.rank.argsort()[np.array(np.triu_indices(len(matrix)))]
     g = _symmetrize(matrix, "A")[None, rows, cols]
-    _write(matrix[None], rows, cols, penalty.restrict(rows, cols).prox(g, np.ones(g.shape)))
+    _set_symmetric(matrix[None], rows, cols, penalty.restrict(rows, cols).prox(g, np.ones(g.shape)))
     return matrix
 
 
@@ -6030,7 +6323,7 @@ def _has_diagonal(graph: _Graph) -> bool:
 
 
 def _edge_values(graph: _Graph) -> _Graph:
-    return _links(_partial(graph)) if _has_diagonal(graph) else graph
+    return _off_diagonal(_partial_correlations(graph)) if _has_diagonal(graph) else graph
 
 
 def partial_correlation(precision: Any) -> Any:
@@ -6053,7 +6346,7 @@ def partial_correlation(precision: Any) -> Any:
            [0.5, 1. ]])
     """
     graph, stacked, sparse, *_ = _read_graph(precision)
-    return _matrices(_partial(graph), sparse=sparse, stacked=stacked)
+    return _graph_to_matrices(_partial_correlations(graph), sparse=sparse, stacked=stacked)
 
 
 def edges(precision: Any, names: Iterable | None = None) -> list:
@@ -6079,7 +6372,7 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
     [('x', 'y', 0.5), ('y', 'z', 0.25)]
     """
     graph, stacked, _, own, *_ = _read_graph(precision)
-    labels = _per_column(names, "names", graph.p, own) or own or range(graph.p)
+    labels = _check_per_variable(names, "names", graph.p, own) or own or range(graph.p)
     _, rows, cols, stack = _edge_values(graph)
     lists = []
     for values in stack:
@@ -6154,7 +6447,7 @@ class Selection:
         return f"Selection(lams={self.fit.lams}, best of {len(self.grid)}{size}, {options})"
 
 
-@_answer.register
+@_unwrap_result.register
 def _chosen_fit(result: Selection) -> Fit:
     return result.graph or result.fit
 
@@ -6163,21 +6456,23 @@ def _chosen_fit(result: Selection) -> Fit:
 #
 # From here on, NaN marks a gap in a table.
 
-_GAPS = "drop such rows, or pass missing=True"
+_ADVICE_FOR_MISSING = "drop such rows, or pass missing=True"
 _INDEX_NAMES = re.compile(r"Unnamed: |__index_level_|(index|level_\d)$")  # by pandas and Arrow
-_FLAT = 1e-11  # a column that varies by less, beside its mean or its peers, holds rounding errors
+_CONSTANT_TOL = (
+    1e-11  # a column that varies by less, beside its mean or its peers, holds rounding errors
+)
 
 
 def _row_counters(table: _Array, names: list | None) -> _Array:
     """Mark the columns that rise in even steps, but for a few gaps or restarts; or are an index."""
-    steps = _sorted(np.diff(table[:100], axis=0))
+    steps = _sort_columns(np.diff(table[:100], axis=0))
     counts = np.zeros(table.shape[1], dtype=bool)
     if len(steps) > 8:
         low = steps[len(steps) // 5]
         high = steps[-1 - len(steps) // 5]
         counts = abs(high - low) < 1e-6 * abs(high)
         # A designed factor, such as a dose, also rises evenly, but through only a few levels.
-        counts &= _ranges(table) > min(len(steps) - 1, _RATINGS + 1) * abs(high)
+        counts &= _nan_ranges(table) > min(len(steps) - 1, _MAX_RATING_STEPS + 1) * abs(high)
     for j, name in enumerate(names or []):  # a filtered or shuffled one shows only by its name
         if _INDEX_NAMES.match(str(name)) and not (table[:, j] % 1).any():
             counts[j] = True
@@ -6190,14 +6485,14 @@ def _check_not_symmetric(table: _Array, title: str) -> None:
         raise ValueError(f"{fault}; pass the samples, or give such matrices to select, as S")
 
 
-def _ranges(table: _Array) -> _Array:
+def _nan_ranges(table: _Array) -> _Array:
     """Each column's highest value less its lowest, whatever the gaps; 0 if it has none."""
     highest = np.fmax.reduce(table, axis=0, initial=-np.inf)
     lowest = np.fmin.reduce(table, axis=0, initial=np.inf)
     return np.maximum(highest - lowest, 0)
 
 
-def _counts(table: _Array, axis: int = 0) -> _Array:
+def _observed_counts(table: _Array, axis: int = 0) -> _Array:
     """How many cells of each column, or of each row, are no gaps."""
     return table.shape[axis] - np.isnan(table).sum(axis=axis, dtype=np.int32)
 
@@ -6206,11 +6501,11 @@ def _nonempty_rows(table: _Array) -> _Array:
     return ~np.isnan(table).all(axis=1)
 
 
-def _zeroed(table: _Array) -> _Array:
+def _nan_to_zero(table: _Array) -> _Array:
     return np.where(np.isnan(table), 0.0, table)
 
 
-def _means(table: _Array) -> _Array:
+def _nan_means(table: _Array) -> _Array:
     sums = table.sum(axis=0)
     if not np.isnan(sums).any():  # which is several times faster
         return sums / max(len(table), 1)
@@ -6220,19 +6515,19 @@ def _means(table: _Array) -> _Array:
 
 def _standardised(table: _Array) -> _Array:
     """Each column at mean 0 and, unless it is constant, variance 1."""
-    Z = table - _means(table)
-    Z *= 1 / (np.sqrt(_means(Z * Z)) + 1e-150)
+    Z = table - _nan_means(table)
+    Z *= 1 / (np.sqrt(_nan_means(Z * Z)) + 1e-150)
     return Z
 
 
-def _sorted(table: _Array) -> _Array:
+def _sort_columns(table: _Array) -> _Array:
     """Each column in order, with its gaps last. Contiguous columns sort several times faster."""
     ordered = np.array(table, order="F")
     ordered.sort(axis=0)
     return ordered
 
 
-def _at_places(ordered: _Array, places: _Array) -> _Array:
+def _interpolate_sorted(ordered: _Array, places: _Array) -> _Array:
     """A value of each sorted column, between two rows if its place is no integer."""
     columns = np.arange(ordered.shape[1])
     below = np.maximum(np.floor(places), 0).astype(int)
@@ -6241,20 +6536,20 @@ def _at_places(ordered: _Array, places: _Array) -> _Array:
     return low + (places - below) * (ordered[above, columns] - low)
 
 
-def _quantiles(table: _Array, share: float) -> _Array:
+def _nan_quantiles(table: _Array, share: float) -> _Array:
     """np.nanquantile of each column, which is itself a slow loop."""
-    return _at_places(_sorted(table), share * (_counts(table) - 1))
+    return _interpolate_sorted(_sort_columns(table), share * (_observed_counts(table) - 1))
 
 
-def _warn_of_strays(table: _Array, title: str, names: list | None) -> None:
+def _warn_of_suspect_columns(table: _Array, title: str, names: list | None) -> None:
     """Point out the columns that may be measurements, or may be mistakes."""
-    spread = _ranges(table)
+    spread = _nan_ranges(table)
     peers = np.sort(spread)[int(0.9 * len(spread))]
-    least = _FLAT * np.maximum(peers, np.abs(_means(table)) / 100)
+    least = _CONSTANT_TOL * np.maximum(peers, np.abs(_nan_means(table)) / 100)
     flat = np.flatnonzero((0 < spread) & (spread < least))
     if flat.size:
         _warn(
-            f"{title} has almost no variance in {_name_columns(flat, names)}, so what is left may "
+            f"{title} has almost no variance in {_format_columns(flat, names)}, so what is left may "
             "be rounding noise, as after confound regression of a region with no signal; drop "
             "such columns, or rescale them if only their units are small"
         )
@@ -6266,25 +6561,29 @@ def _warn_of_strays(table: _Array, title: str, names: list | None) -> None:
 def _check_samples(tables: _Tables, center: bool = True) -> _Tables:
     """Tables for a function that does just what it is told, and so needs every column to vary."""
     for table, title in zip(tables.arrays, tables.titles, strict=True):
-        constant = np.flatnonzero(_ranges(table) == 0 if center else ~_zeroed(table).any(axis=0))
-        fault = f"{title} is constant or never observed in {_name_columns(constant, tables.names)}"
+        constant = np.flatnonzero(
+            _nan_ranges(table) == 0 if center else ~_nan_to_zero(table).any(axis=0)
+        )
+        fault = (
+            f"{title} is constant or never observed in {_format_columns(constant, tables.names)}"
+        )
         _require(not constant.size, f"{fault}; drop such columns, or give at least 2 samples")
         counters = np.flatnonzero(_row_counters(table, tables.names))
         if counters.size:
-            columns = _name_columns(counters, tables.names)
+            columns = _format_columns(counters, tables.names)
             _warn(f"{title} seems to count rows in {columns}; drop identifiers")
-        _warn_of_strays(table, title, tables.names)
+        _warn_of_suspect_columns(table, title, tables.names)
     return tables
 
 
 def _sample_sizes(n: Any, graphs: int, titles: list | None) -> _Array:
     """The argument `n`, with a number for each graph."""
-    sizes = _floats(_aligned(n, titles, "n"), "n")
+    sizes = _check_finite_array(_align_vector(n, titles, "n"), "n")
     _require((sizes >= 1).all(), "n is below 1; pass the number of independent samples")
-    return _positives(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs)
+    return _check_positive_vector(sizes if sizes.ndim else np.full(graphs, sizes), "n", graphs)
 
 
-def _from_rows(table: _Array, count: int, standardize: bool) -> _Array:
+def _covariance_factor(table: _Array, count: int, standardize: bool) -> _Array:
     """The data of a lazy covariance: a table's sums of products, divided by its count."""
     Z = np.array(table.T, order="C")
     variances = np.einsum("ij,ij->i", Z, Z) / count
@@ -6295,26 +6594,26 @@ def _from_rows(table: _Array, count: int, standardize: bool) -> _Array:
 
 
 def _gram(table: _Array) -> _Array:
-    """table.T @ table, as `_product` would give it, but without copying the table."""
+    """table.T @ table, as `_matmul_transposed` would give it, but without copying the table."""
     return blas.dgemm(1.0, table.T, table.T, trans_b=True).T
 
 
-def _lazy(table: _Array) -> _Source:
+def _lazy_correlations(table: _Array) -> _Covariances:
     """The correlations of one centred table."""
-    return _Source((_from_rows(table, len(table), True),), True, table.shape[1], False)
+    return _Covariances((_covariance_factor(table, len(table), True),), True, table.shape[1], False)
 
 
-def _formed(S: _Source, standardize: bool) -> _Source:
+def _form_covariances(S: _Covariances, standardize: bool) -> _Covariances:
     """Lazy covariances of X, as dense ones."""
     what = f"X: a covariance of {S.p:,} variables"
     _check_memory(8 * S.p * S.p * len(S.data), what, "use lazy_covariance")
-    whole = _whole(S)
+    whole = _dense_covariances(S)
     if standardize:
         _diagonals(whole)[...] = 1.0
     return S._replace(data=whole, lazy=False)
 
 
-def _public(S: _Source) -> Any:
+def _as_public_covariances(S: _Covariances) -> Any:
     """Covariances in the form that a caller knows."""
     if not S.lazy:
         return S.data if S.stacked else S.data[0]
@@ -6326,11 +6625,11 @@ def _public(S: _Source) -> Any:
 #
 # A group is one table, or a cohort of several that are stacked here. Subjects and covariates come
 # for each row, or for each scan; as a sequence beside the tables, or as a column in them. They all
-# end in one `_Design`. A sequence that has labels goes by the rule of section 4: by the keys of the
+# end in one `_RowMetadata`. A sequence that has labels goes by the rule of section 4: by the keys of the
 # scans or the index of the rows; and a covariate may go by the subjects instead.
 
 
-class _Design(NamedTuple):
+class _RowMetadata(NamedTuple):
     """What each row of one group is."""
 
     scan: _Array  # which of its tables it is from
@@ -6339,25 +6638,27 @@ class _Design(NamedTuple):
     categorical: dict[Any, bool]  # for each covariate, whether its type says so
 
 
-def _own_labels(vector: Any) -> list | None:
+def _vector_labels(vector: Any) -> list | None:
     """A mapping's keys, or a vector's labels unless they are a default index."""
     if isinstance(vector, Mapping):
         return list(vector)
-    labels = _labels(vector, 0)
+    labels = _axis_labels(vector, 0)
     return None if labels and _is_default_index(labels) else labels
 
 
 def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any, Any]:
     """A table without the column of this name; and that column."""
-    header = _header(table) or []
+    header = _column_labels(table) or []
     fault = f"{argument} is {name!r}, but {title} has {header.count(name)} columns of that name"
     _require(
         header.count(name) == 1,
         f"{fault}; name one column, or give a list with each group's values",
     )
-    if isinstance(table, Mapping) or _has(table, "column_names"):  # as Arrow's tables have
+    if isinstance(table, Mapping) or _has_attribute(
+        table, "column_names"
+    ):  # as Arrow's tables have
         return {key: table[key] for key in header if key != name}, table[name]
-    cells = table.iloc if _has(table, "iloc") else table
+    cells = table.iloc if _has_attribute(table, "iloc") else table
     others = [j for j, label in enumerate(header) if label != name]
     return cells[:, others], cells[:, header.index(name)]
 
@@ -6365,10 +6666,10 @@ def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any
 def _per_group(value: Any, name: str, given: _Tables) -> list:
     """An argument's part for each group. If it is None or names columns, that is all of it."""
     count = len(given.arrays)
-    if not (given.stacked and _is_listed(value)):
+    if not (given.stacked and _is_collection(value)):
         return [value] * count
-    parts = list(_aligned(value, given.keys, name))
-    fitting = len(parts) == count and all(map(_is_listed, parts))
+    parts = list(_align_vector(value, given.keys, name))
+    fitting = len(parts) == count and all(map(_is_collection, parts))
     _require(fitting, f"{name} does not match the {count} groups of X; give a part for each")
     return parts
 
@@ -6376,8 +6677,8 @@ def _per_group(value: Any, name: str, given: _Tables) -> list:
 def _checked_labels(column: Any, name: str, title: str, rows: int, index: list | None) -> list:
     """One valid label or number for each of so many rows, in the order of their `index`."""
     _require(not _is_masked(column), f"{name} has masked values for {title}; drop those rows")
-    items = _aligned(column, index, name)
-    items = _python_values(items) if _has(items, "__array__") else list(items)
+    items = _align_vector(column, index, name)
+    items = _python_values(items) if _has_attribute(items, "__array__") else list(items)
     fault = f"{name} has {len(items)} values but {title} has {rows} rows or scans"
     _require(len(items) == rows, f"{fault}; give one value for each")
     for row, label in enumerate(items):
@@ -6387,7 +6688,7 @@ def _checked_labels(column: Any, name: str, title: str, rows: int, index: list |
     return items
 
 
-class _Units(NamedTuple):
+class _ObservationUnits(NamedTuple):
     """The scans of a cohort, or else the rows of a table: what a sequence has a value for."""
 
     title: str
@@ -6395,32 +6696,34 @@ class _Units(NamedTuple):
     lengths: list[int]
 
 
-def _row_values(value: Any, name: str, units: _Units) -> list:
+def _row_values(value: Any, name: str, units: _ObservationUnits) -> list:
     """A sequence with a value for each unit, as one for each row."""
     items = _checked_labels(value, name, units.title, len(units.lengths), units.labels)
     return [item for item, length in zip(items, units.lengths, strict=True) for _ in range(length)]
 
 
-def _covariate_values(column: Any, name: str, units: _Units, subjects: list | None) -> list:
+def _covariate_values(
+    column: Any, name: str, units: _ObservationUnits, subjects: list | None
+) -> list:
     """A covariate for each row: by its subject, if that is what the column's labels are."""
-    labels = _own_labels(column)
+    labels = _vector_labels(column)
     if not (labels and subjects) or labels == units.labels:
         return _row_values(column, name, units)
     if len(labels) == len(units.lengths) and _row_values(labels, name, units) == subjects:
-        return _row_values(_aligned(column, labels, name), name, units)
+        return _row_values(_align_vector(column, labels, name), name, units)
 
-    known = set(map(_key, labels))
-    people = set(map(_key, subjects))
+    known = set(map(_label_key, labels))
+    people = set(map(_label_key, subjects))
     fits_units = len(labels) == len(units.lengths) > len(people)  # as what is left of an index
     if units.labels and not _is_default_index(units.labels):
-        fits_units = known.issuperset(map(_key, units.labels))
+        fits_units = known.issuperset(map(_label_key, units.labels))
         if fits_units and not known >= people:
             return _row_values(column, name, units)
 
-    order = _by_label(labels, subjects, name)
+    order = _positions_by_label(labels, subjects, name)
     if isinstance(order, slice):
         return _row_values(column, name, units)
-    cells = _aligned(column, labels, name)
+    cells = _align_vector(column, labels, name)
     values = _checked_labels([cells[i] for i in order], name, units.title, len(order), None)
     fault = (
         f"{name} has labels that could be those of the subjects of {units.title}, or of its rows"
@@ -6428,7 +6731,7 @@ def _covariate_values(column: Any, name: str, units: _Units, subjects: list | No
     clear = (
         not fits_units or isinstance(labels[0], str) or values == _row_values(column, name, units)
     )
-    _require(clear, f"{fault}; list only those subjects, or {_BY_POSITION}")
+    _require(clear, f"{fault}; list only those subjects, or {_ADVICE_BY_POSITION}")
     return values
 
 
@@ -6448,7 +6751,7 @@ def _take_column(scans: _Tables, name: Any, argument: str) -> tuple[_Tables, lis
     return scans._replace(arrays=rests), values, _is_categorical(column)
 
 
-def _person_in(key: Any) -> Any:
+def _subject_of_key(key: Any) -> Any:
     """A scan's key, without what tells one person's runs apart."""
     if isinstance(key, tuple):
         return key[0]
@@ -6460,32 +6763,32 @@ def _check_scans(scans: _Tables, title: str, subjects: Any) -> None:
     cure = "list all runs as scans, and give subjects each one's person"
     for table, own in zip(scans.arrays, scans.titles, strict=True):
         _require(not _split_tables(table, own).stacked, f"{own} holds several tables; {cure}")
-    people = set(map(_person_in, scans.keys or ()))
+    people = set(map(_subject_of_key, scans.keys or ()))
     if subjects is None and 1 < len(people) < len(scans.arrays):
         raise ValueError(f"the keys of {title} seem to be the runs of {len(people)} people; {cure}")
 
 
 def _read_group(
-    scans: _Tables, title: str, subjects: Any, covariates: Any, gaps: bool
-) -> tuple[_Tables, _Design]:
+    scans: _Tables, title: str, subjects: Any, covariates: Any, allow_missing: bool
+) -> tuple[_Tables, _RowMetadata]:
     """One group's tables as arrays, without any columns of subjects or covariates."""
     _check_scans(scans, title, subjects)
     labels = None
-    if subjects is not None and not _is_listed(subjects):
+    if subjects is not None and not _is_collection(subjects):
         scans, labels, _ = _take_column(scans, subjects, "subjects")
     values = {}
     categorical = {}
     for name in covariates if isinstance(covariates, tuple) else ():
         scans, values[name], categorical[name] = _take_column(scans, name, "covariates")
 
-    tables = _read_tables(scans, None if gaps else _GAPS)
+    tables = _read_tables(scans, None if allow_missing else _ADVICE_FOR_MISSING)
     lengths = list(map(len, tables.arrays))
-    units = _Units(title, scans.keys, lengths)
+    units = _ObservationUnits(title, scans.keys, lengths)
     if not scans.stacked:
-        units = _Units(title, _labels(scans.arrays[0], 0), [1] * lengths[0])
+        units = _ObservationUnits(title, _axis_labels(scans.arrays[0], 0), [1] * lengths[0])
     if subjects is None:
         subjects = scans.keys
-    if _is_listed(subjects):
+    if _is_collection(subjects):
         labels = _row_values(subjects, "subjects", units)
     for name, column in covariates.items() if isinstance(covariates, dict) else ():
         values[name] = _covariate_values(column, f"covariates[{name!r}]", units, labels)
@@ -6493,28 +6796,30 @@ def _read_group(
 
     if scans.stacked and labels is None:  # positions in a list pair nothing
         labels = _row_values([object() for _ in lengths], "subjects", units)
-    return tables, _Design(np.arange(len(lengths)).repeat(lengths), labels, values, categorical)
+    return tables, _RowMetadata(
+        np.arange(len(lengths)).repeat(lengths), labels, values, categorical
+    )
 
 
 def _covariate_columns(table: Any) -> dict:
     """One group's covariates by name, from a table of any types or a vector."""
-    if isinstance(table, Mapping) and not all(map(_is_listed, table.values())):
+    if isinstance(table, Mapping) and not all(map(_is_collection, table.values())):
         return {0: table}  # of scans to values
-    if isinstance(table, Mapping) or _has(table, "columns"):
-        return {name: table[name] for name in _header(table) or []}
+    if isinstance(table, Mapping) or _has_attribute(table, "columns"):
+        return {name: table[name] for name in _column_labels(table) or []}
     if _is_column(table):
         return {getattr(table, "name", None) or 0: table}
-    if _has(table, "coords"):  # a DataArray, whose columns keep its index
-        return dict(zip(_header(table) or itertools.count(), table.T, strict=False))
+    if _has_attribute(table, "coords"):  # a DataArray, whose columns keep its index
+        return dict(zip(_column_labels(table) or itertools.count(), table.T, strict=False))
     return dict(enumerate(np.asarray(table, dtype=object).T))
 
 
 # ==== 21. Reading data ============================================================================
 #
-# The first stage. Data in any form become one table for each group, with its `_Design`.
+# The first stage. Data in any form become one table for each group, with its `_RowMetadata`.
 
 
-class _Reading(NamedTuple):
+class _DataOptions(NamedTuple):
     """The caller's options for reading data. What is None is decided by the stage that uses it."""
 
     subjects: Any = None
@@ -6525,53 +6830,53 @@ class _Reading(NamedTuple):
     covariates: Any = None
     one_group: bool = False  # whether a flat list of tables is one cohort
     compared: bool = False  # whether the groups are the two sides of a test
-    mends: bool = False  # whether the caller wants a claim, and not just what it has asked for
+    automatic: bool = False  # whether the caller wants a claim, and not just what it has asked for
 
 
 class _Data(NamedTuple):
     """What each stage takes and returns."""
 
     tables: _Tables
-    designs: list[_Design]
-    reading: _Reading
+    designs: list[_RowMetadata]
+    data_options: _DataOptions
     labels: list | None  # what a result calls the columns: the caller's `names`, or else their own
-    lazy: _Source | None  # if that is what the caller gave
+    lazy: _Covariances | None  # if that is what the caller gave
     p: int
     samples: Sequence["_Sample"] = ()  # from cleaning on
 
 
-def _lazy_tables(S: _Source) -> _Tables:
+def _lazy_tables(S: _Covariances) -> _Tables:
     """The tables behind a lazy covariance, with empty rows for those that `robust` set aside."""
     arrays = []
     for Z in S.data:
-        zero = (np.abs(Z) < _FLAT * np.abs(Z).max(axis=1, keepdims=True)).all(axis=0)
+        zero = (np.abs(Z) < _CONSTANT_TOL * np.abs(Z).max(axis=1, keepdims=True)).all(axis=0)
         arrays.append(np.where(zero, np.nan, Z).T * math.sqrt(np.count_nonzero(~zero)))
     tables = _split_tables(arrays if S.stacked else arrays[0], "X")
     return tables._replace(names=S.names, keys=S.titles)
 
 
-def _checked_reading(reading: _Reading) -> _Reading:
+def _check_data_options(data_options: _DataOptions) -> _DataOptions:
     checks: dict[str, Callable] = {
-        "missing": _flag,
-        "robust": _flag,
-        "hidden": partial(_integer, least=0),
+        "missing": _check_bool,
+        "robust": _check_bool,
+        "hidden": partial(_check_integer, least=0),
     }
-    given: dict = {"center": _flag(reading.center, "center")}
+    given: dict = {"center": _check_bool(data_options.center, "center")}
     for name, check in checks.items():
-        if getattr(reading, name) is not None or not reading.mends:
-            given[name] = check(getattr(reading, name), name)
-    return reading._replace(**given)
+        if getattr(data_options, name) is not None or not data_options.automatic:
+            given[name] = check(getattr(data_options, name), name)
+    return data_options._replace(**given)
 
 
 def _split_scans(group: Any, title: str) -> _Tables:
     """A group's scans. Labels along a cube's first axis are their keys, as a mapping's are."""
     scans = _split_tables(group, title)
-    return scans._replace(keys=_own_labels(group)) if scans.stacked else scans
+    return scans._replace(keys=_vector_labels(group)) if scans.stacked else scans
 
 
 def _split_groups(X: Any, one_group: bool) -> tuple[_Tables, list[_Tables]]:
     """The groups as they came; and each one's scans, which are `stacked` in a cohort."""
-    lazy = isinstance(X, _Source)
+    lazy = isinstance(X, _Covariances)
     given = _lazy_tables(X) if lazy else _split_tables(X, "X")
     groups = list(map(_split_scans, given.arrays, given.titles))
     if any(scans.stacked for scans in groups):  # then a plain table is one scan of one subject
@@ -6583,70 +6888,74 @@ def _split_groups(X: Any, one_group: bool) -> tuple[_Tables, list[_Tables]]:
 
 def _split_covariates(covariates: Any, given: _Tables) -> list:
     """For each group: a tuple of names of its columns, or else a dict of the columns themselves."""
-    names = list(covariates) if _is_listed(covariates) else [covariates]
+    names = list(covariates) if _is_collection(covariates) else [covariates]
     if covariates is None or not names:
         return [None] * len(given.arrays)
     _require(len(given.arrays) == 2, "covariates matches two groups; pass two, or leave it out")
-    if _has(covariates, "columns") or (len(names) != 2 and _own_labels(covariates)):
+    if _has_attribute(covariates, "columns") or (len(names) != 2 and _vector_labels(covariates)):
         cure = "index it by the subjects' labels, or give a part for each group"
-        _require(_own_labels(covariates), f"covariates is one sheet without labels; {cure}")
+        _require(_vector_labels(covariates), f"covariates is one sheet without labels; {cure}")
         return [_covariate_columns(covariates)] * 2
     if not isinstance(covariates, Mapping) and all(isinstance(name, str) for name in names):
         return [tuple(names)] * 2
-    _require(_is_listed(covariates), f"covariates is {covariates!r}; give a table for each group")
+    _require(
+        _is_collection(covariates), f"covariates is {covariates!r}; give a table for each group"
+    )
     return list(map(_covariate_columns, _per_group(covariates, "covariates", given)))
 
 
-def _given_tables(X: Any, reading: _Reading) -> tuple[_Tables, list[_Design]]:
+def _read_groups(X: Any, data_options: _DataOptions) -> tuple[_Tables, list[_RowMetadata]]:
     """Each group as one table, unchanged; and what is known of its rows."""
-    given, groups = _split_groups(X, reading.one_group)
-    subjects = _per_group(reading.subjects, "subjects", given)
-    covariates = _split_covariates(reading.covariates, given)
-    read = partial(_read_group, gaps=reading.missing is not False or isinstance(X, _Source))
+    given, groups = _split_groups(X, data_options.one_group)
+    subjects = _per_group(data_options.subjects, "subjects", given)
+    covariates = _split_covariates(data_options.covariates, given)
+    read = partial(
+        _read_group, allow_missing=data_options.missing is not False or isinstance(X, _Covariances)
+    )
     parts, designs = zip(*map(read, groups, given.titles, subjects, covariates), strict=True)
-    if reading.mends:
+    if data_options.automatic:
         _check_not_symmetric(parts[0].arrays[0], parts[0].titles[0])
 
     arrays = [np.vstack(part.arrays) for part in parts]
-    tables = _common_columns(given, arrays, [part.names for part in parts], False)
-    if reading.one_group and len(arrays) == 1:  # even if it came in a list of one
+    tables = _align_columns(given, arrays, [part.names for part in parts], False)
+    if data_options.one_group and len(arrays) == 1:  # even if it came in a list of one
         tables = tables._replace(stacked=False, keys=None)
     return tables, list(designs)
 
 
-def _blank_strays(table: _Array, title: str, names: list | None) -> None:
+def _zero_uninformative_columns(table: _Array, title: str, names: list | None) -> None:
     """Make zeros of the columns that measure nothing: constant or empty ones, and row counters."""
     filled_rows = _nonempty_rows(table)
     _require(filled_rows.sum() > 1, f"{title} has under 2 rows with values; give more samples")
     counters = _row_counters(table, names)
     if counters.any():
-        columns = _name_columns(np.flatnonzero(counters), names)
+        columns = _format_columns(np.flatnonzero(counters), names)
         _warn(f"{title} counts its rows in {columns}, which is read as constant; drop identifiers")
-    table[np.ix_(filled_rows, counters | (_ranges(table) == 0))] = 0.0
-    _warn_of_strays(table, title, names)
+    table[np.ix_(filled_rows, counters | (_nan_ranges(table) == 0))] = 0.0
+    _warn_of_suspect_columns(table, title, names)
 
 
-def _read(X: Any, reading: _Reading, names: Iterable | None = None) -> _Data:
-    reading = _checked_reading(reading)
-    lazy = _covariances(X) if isinstance(X, LazyCovariance) else None
-    tables, designs = _given_tables(lazy or X, reading)
+def _read_data(X: Any, data_options: _DataOptions, names: Iterable | None = None) -> _Data:
+    data_options = _check_data_options(data_options)
+    lazy = _check_covariances(X) if isinstance(X, LazyCovariance) else None
+    tables, designs = _read_groups(lazy or X, data_options)
     if lazy and X.subjects and X.scans:
         designs = [
             design._replace(scan=scan, subjects=design.subjects or subject.tolist())
             for design, subject, scan in zip(designs, X.subjects, X.scans, strict=True)
         ]
     fault = "center is False, but subjects lose their own means"
-    _require(reading.center or not designs[0].subjects, f"{fault}; leave out one of the two")
+    _require(data_options.center or not designs[0].subjects, f"{fault}; leave out one of the two")
 
     _, p = tables.arrays[0].shape
-    labels = _per_column(names, "names", p, tables.names) or tables.names
+    labels = _check_per_variable(names, "names", p, tables.names) or tables.names
     tables = tables._replace(names=tables.names or labels)
-    if reading.mends or lazy:
+    if data_options.automatic or lazy:
         for table, title in zip(tables.arrays, tables.titles, strict=True):
-            _blank_strays(table, title, tables.names)
+            _zero_uninformative_columns(table, title, tables.names)
     else:
-        _check_samples(tables, reading.center)
-    return _Data(tables, designs, reading, labels, lazy, p)
+        _check_samples(tables, data_options.center)
+    return _Data(tables, designs, data_options, labels, lazy, p)
 
 
 # ==== 22. Subjects ================================================================================
@@ -6656,9 +6965,9 @@ def _read(X: Any, reading: _Reading, names: Iterable | None = None) -> _Data:
 # would link every two columns in which people's levels go together. A scan is a stretch of rows
 # with levels and units of its own: one table of a cohort, or else all that a subject has.
 
-_LONGEST = 3  # no subject counts for more than so many times the median one's rows
+_MAX_SUBJECT_WEIGHT = 3  # no subject counts for more than so many times the median one's rows
 _TIED_DIGITS = 8  # cells that agree to so many get one rank
-_OWN_UNITS = 20  # from so many rows, a subject's deviation is known to within a sixth
+_MIN_ROWS_TO_SCALE = 20  # from so many rows, a subject's deviation is known to within a sixth
 
 
 def _scan_counts(table: _Array, starts: _Array) -> _Array:
@@ -6666,9 +6975,9 @@ def _scan_counts(table: _Array, starts: _Array) -> _Array:
     return np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
 
 
-def _is_repeated(subject: _Array, title: str) -> bool:
+def _has_repeated_measures(subject: _Array, title: str) -> bool:
     """Whether subjects have several rows."""
-    sizes = _runs(subject)[1]
+    sizes = _run_starts_and_lengths(subject)[1]
     single = int(np.count_nonzero(sizes == 1))
     if len(subject) / 4 < single < len(subject):
         fault = f"{single} of the {len(sizes)} subjects of {title} have one row, and others several"
@@ -6677,41 +6986,41 @@ def _is_repeated(subject: _Array, title: str) -> bool:
     return single < len(subject)
 
 
-def _own_units(deviations: _Array, counts: _Array) -> _Array:
+def _scan_scales(deviations: _Array, counts: _Array) -> _Array:
     """What to divide each subject's columns by, from their (subjects, p) deviations and counts."""
-    known = (counts >= _OWN_UNITS) & (deviations > 0)
+    known = (counts >= _MIN_ROWS_TO_SCALE) & (deviations > 0)
     if not known.any():
         return np.ones(deviations.shape)
-    typical = _quantiles(np.where(known, deviations, np.nan), 0.5)
-    ratios = np.where(deviations > _FLAT * typical, deviations / typical, np.nan)
+    typical = _nan_quantiles(np.where(known, deviations, np.nan), 0.5)
+    ratios = np.where(deviations > _CONSTANT_TOL * typical, deviations / typical, np.nan)
 
     # A short subject among long ones must not keep units that dwarf theirs. It gets one factor.
-    gains = np.sqrt(_means(ratios.T**2))
+    gains = np.sqrt(_nan_means(ratios.T**2))
     gains[gains == 0] = 1
     return np.where(known & (ratios > 0), ratios, gains[:, None])
 
 
-def _within(table: _Array, scan: _Array) -> _Array:
+def _standardise_within_scans(table: _Array, scan: _Array) -> _Array:
     """Each scan's rows less its means, in its own units, at the pooled variances."""
-    starts, sizes = _runs(scan)
+    starts, sizes = _run_starts_and_lengths(scan)
     by_row = partial(np.repeat, repeats=sizes, axis=0)
     counts = _scan_counts(table, starts)
     shifted = table - by_row(np.fmin.reduceat(table, starts))  # so that a constant is exactly zero
-    sums = np.add.reduceat(_zeroed(shifted), starts)
+    sums = np.add.reduceat(_nan_to_zero(shifted), starts)
     centred = shifted - by_row(sums / np.where(counts > 1, counts, np.nan))  # a lone value is a gap
 
-    squares = np.add.reduceat(_zeroed(centred) ** 2, starts)
+    squares = np.add.reduceat(_nan_to_zero(centred) ** 2, starts)
     spare = np.maximum(counts - 1, 0)
-    units = _own_units(np.sqrt(squares / np.maximum(spare, 1)), counts)
+    units = _scan_scales(np.sqrt(squares / np.maximum(spare, 1)), counts)
     pooled = squares.sum(axis=0) / (spare.sum(axis=0) + 1)  # for one scan, the plain variance
     return _standardised(centred / by_row(units)) * np.sqrt(pooled)
 
 
-def _dead_cells(table: _Array, scan: _Array) -> _Array:
+def _unmeasured_cells(table: _Array, scan: _Array) -> _Array:
     """Mark each scan's columns that are constant for longer than chance would explain."""
-    starts, sizes = _runs(scan)
+    starts, sizes = _run_starts_and_lengths(scan)
     spread = np.fmax.reduceat(table, starts) - np.fmin.reduceat(table, starts)
-    varies = spread > _FLAT * np.fmax.reduce(spread)
+    varies = spread > _CONSTANT_TOL * np.fmax.reduce(spread)
     varies |= ~varies.any(axis=0)  # a column that is constant in all has nothing to fill them from
 
     # A rating may stay the same for a few rows, as often as it does in the scans where it varies.
@@ -6728,11 +7037,11 @@ def _capped_weights(counted: _Array, subject: _Array | None) -> _Array:
         return np.ones(len(counted))
     sizes = np.bincount(subject, counted)
     several = sizes[sizes > 1]
-    most = _LONGEST * np.median(several) if several.size else 1
+    most = _MAX_SUBJECT_WEIGHT * np.median(several) if several.size else 1
     return most / sizes[subject].clip(min=most)
 
 
-def _worth(weights: _Array) -> float:
+def _kish_effective_n(weights: _Array) -> float:
     """How many units of equal weight these are worth (Kish, 1965)."""
     return float(weights.sum() ** 2 / (weights * weights).sum())
 
@@ -6748,18 +7057,22 @@ def _worth(weights: _Array) -> float:
 # A table needs all that if it has codes, or if it changes the correlations by about as much as
 # chance does. Whatever the damage, that is when the plain ones mislead.
 
-_FAR = 0.01  # the share of a normal table's rows that are shrunk
-_RATINGS = 10  # a column whose range is at most so many of its smallest step is a rating scale
-_ABSURD = 10  # a repeated value that is so many times as large as any other is a code
+_OUTLIER_LEVEL = 0.01  # the share of a normal table's rows that are shrunk
+_MAX_RATING_STEPS = (
+    10  # a column whose range is at most so many of its smallest step is a rating scale
+)
+_ABSURD_RATIO = 10  # a repeated value that is so many times as large as any other is a code
 _LARGE_CODES = np.array([77, 88, 97, 98, 99, 99.9, 99.99, 777, 888, 997, 998, 999, 999.9, 9999])
 _CONVENTIONAL_CODES = np.r_[-9:0, 7:10, _LARGE_CODES, -_LARGE_CODES, 9997, 9998, 99998, 99999]
-_TABLE_CHANGE = 0.5  # in squared standard errors; clean tables have 0.1, Student's t at 5 df has 1
-_COLUMN_CHANGE = 1.5  # the same for one column; at 2 its two versions have nothing in common
-_FEW_ROWS = 30  # on so few, a clean table's ranks differ from its values twice as much
-_SAMPLED = 512  # columns that suffice to judge a wide table
+_MEAN_CHANGE_LIMIT = (
+    0.5  # in squared standard errors; clean tables have 0.1, Student's t at 5 df has 1
+)
+_COLUMN_CHANGE_LIMIT = 1.5  # the same for one column; at 2 its two versions have nothing in common
+_SMALL_SAMPLE_ROWS = 30  # on so few, a clean table's ranks differ from its values twice as much
+_MAX_SAMPLED_COLUMNS = 512  # columns that suffice to judge a wide table
 
 
-class _Bulk(NamedTuple):
+class _RobustScale(NamedTuple):
     """Where the bulk of each column lies."""
 
     medians: _Array
@@ -6773,20 +7086,20 @@ def _smallest_steps(ordered: _Array) -> _Array:
     return np.where(steps > 0, steps, np.inf).min(axis=0, initial=np.inf)
 
 
-def _bulk(table: _Array) -> _Bulk:
-    ordered = _sorted(table)
-    last = _counts(table) - 1
-    medians = _at_places(ordered, last / 2)
+def _robust_scale(table: _Array) -> _RobustScale:
+    ordered = _sort_columns(table)
+    last = _observed_counts(table) - 1
+    medians = _interpolate_sorted(ordered, last / 2)
 
     # All but 31.7% of a normal column lie within one deviation. Ties with the median do not count.
     distances = np.abs(table - medians)
     beyond = np.floor(0.317 * np.count_nonzero(distances > 0, axis=0))
-    deviations = _at_places(_sorted(distances), last - beyond)
+    deviations = _interpolate_sorted(_sort_columns(distances), last - beyond)
     distances /= np.where(deviations > 0, deviations, 1)
 
-    ratings = _ranges(table) < (_RATINGS + 0.5) * _smallest_steps(ordered)
+    ratings = _nan_ranges(table) < (_MAX_RATING_STEPS + 0.5) * _smallest_steps(ordered)
     distances[:, ratings] = np.minimum(distances[:, ratings], 1)  # no rating is far
-    return _Bulk(medians, deviations, distances)
+    return _RobustScale(medians, deviations, distances)
 
 
 def _has_form_of_code(levels: _Array) -> _Array:
@@ -6794,14 +7107,14 @@ def _has_form_of_code(levels: _Array) -> _Array:
     sizes = np.abs(levels)
     marked = np.isin(levels.round(3), _CONVENTIONAL_CODES)
     others = np.unique(sizes[~marked])
-    if len(others) > 3 and others[-1] > _ABSURD * others[-2]:
+    if len(others) > 3 and others[-1] > _ABSURD_RATIO * others[-2]:
         marked |= sizes == others[-1]
     if np.isin(-levels[~marked], levels).all():  # a bipolar scale, such as -2, -1, 1, 2
         return marked & (sizes > sizes[~marked].max(initial=0))
     return marked
 
 
-def _suits_as_code(value: float, distance: float, steps: float, scale: _Array) -> bool:
+def _is_plausible_code(value: float, distance: float, steps: float, scale: _Array) -> bool:
     """Whether a value could be a code, at a distance of so many usual steps from a scale."""
     lowest = scale[0]
     if value < 0 <= lowest:
@@ -6835,7 +7148,7 @@ def _column_codes(column: _Array, least_surprise: float) -> list[float]:
             # Minus the log probability that, in a smooth distribution, the next level is empty and
             # all the values beyond it coincide.
             surprise = math.sqrt(counts[inner] * count) + (count - 1) * abs(math.log(steps))
-            if surprise > least_surprise and _suits_as_code(value, distance, steps, scale):
+            if surprise > least_surprise and _is_plausible_code(value, distance, steps, scale):
                 codes += list(levels[outwards[place:]])
                 break
     return codes
@@ -6858,13 +7171,13 @@ def _coded_cells(table: _Array) -> _Array:
     return coded
 
 
-def _doubtful_zeros(table: _Array) -> Iterator[int]:
+def _ambiguous_zero_columns(table: _Array) -> Iterator[int]:
     """The continuous columns with a spike at zero that is not the natural end of their range."""
     shares = np.mean(table == 0, axis=0)
     for j in np.flatnonzero(shares > 0.02 + 2 / len(table)):
         column = table[:, j]
         levels, counts = np.unique(column[np.abs(column) > 0], return_counts=True)
-        if len(levels) <= _RATINGS or shares[j] * len(table) <= 3 * counts.max():
+        if len(levels) <= _MAX_RATING_STEPS or shares[j] * len(table) <= 3 * counts.max():
             continue
         # Counts and abundances approach zero. Within a column's range, a few zeros do no harm.
         lowest = levels[0]
@@ -6872,12 +7185,12 @@ def _doubtful_zeros(table: _Array) -> Iterator[int]:
             yield j
 
 
-def _wild_rows(distances: _Array) -> _Array:
+def _outlying_rows(distances: _Array) -> _Array:
     """How far out a fifth of each wild row's cells lie; 0 for the others."""
     # On a log scale, that level must be three deviations above the median row's. The deviation is
     # read off the lower quartile, which wild rows cannot reach. It must also pass 2; or up to 3,
     # if a common signal moves whole rows. That shows in a median row below the normal level, 1.28.
-    levels = _quantiles(distances.T, 0.8)
+    levels = _nan_quantiles(distances.T, 0.8)
     low, middle = np.quantile(levels[~np.isnan(levels)], [0.25, 0.5]) + 1e-30
     least = np.interp(middle, (1.1, 1.25), (3, 2))
     bar = max(least, middle * (middle / low) ** (3 / 0.6745))
@@ -6895,53 +7208,55 @@ def _normal_scores(table: _Array) -> _Array:
     first = np.flatnonzero(np.diff(ordered, prepend=np.nan))  # of each run of ties
     lengths = np.diff(first, append=ordered.size)
     column = first // len(table)
-    quantiles = (first - column * len(table) + (lengths + 1) / 2) / (_counts(columns, axis=1) + 1)[
-        column
-    ]
+    quantiles = (first - column * len(table) + (lengths + 1) / 2) / (
+        _observed_counts(columns, axis=1) + 1
+    )[column]
     scores = np.empty(columns.shape)
     scores.ravel()[order.ravel()] = ndtri(quantiles).repeat(lengths)
     return _standardised(np.where(np.isnan(table), np.nan, scores.T))
 
 
-def _principal(Z: _Array) -> tuple[_Array, _Array]:
+def _principal_components(Z: _Array) -> tuple[_Array, _Array]:
     """The nonzero squared singular values of a table, falling; and their unit series, as rows."""
     wide = Z.shape[1] >= len(Z)
-    values, vectors = _eigen(_product(Z, Z) if wide else _gram(Z))
+    values, vectors = _eigendecomposition(_matmul_transposed(Z, Z) if wide else _gram(Z))
     kept = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
     values = values[kept]
     vectors = vectors.T[kept]
     if wide:
         return values, vectors
-    return values, _product(vectors, Z) / np.sqrt(values)[:, None]
+    return values, _matmul_transposed(vectors, Z) / np.sqrt(values)[:, None]
 
 
 def _whitened(Z: _Array) -> _Array:
     """A table's principal components at equal variance, under a ridge that suits wide ones."""
-    values, series = _principal(Z)
+    values, series = _principal_components(Z)
     return series.T * np.sqrt(values / (values + Z.shape[1]))
 
 
-def _row_weights(Z: _Array) -> _Array:
+def _mahalanobis_weights(Z: _Array) -> _Array:
     """The factors that bring a standardised table's far rows back to the bounds of chance."""
     from scipy.special import chdtri
 
-    leverage = (_whitened(_zeroed(Z)) ** 2).sum(axis=1) + 1e-30
+    leverage = (_whitened(_nan_to_zero(Z)) ** 2).sum(axis=1) + 1e-30
     distances = leverage / (1 - leverage)  # with the row itself left out
-    cells = np.maximum(_counts(Z, axis=1), 1)
+    cells = np.maximum(_observed_counts(Z, axis=1), 1)
     usual = chdtri(cells, 0.5)
     # A cell's leverage is one over its column's count, so a seldom measured one is not an outlier.
-    distances /= usual * _means(np.where(np.isnan(Z), np.nan, 1 / _counts(Z).clip(min=1)).T)
-    limits = np.median(distances) * chdtri(cells, _FAR) / usual
+    distances /= usual * _nan_means(
+        np.where(np.isnan(Z), np.nan, 1 / _observed_counts(Z).clip(min=1)).T
+    )
+    limits = np.median(distances) * chdtri(cells, _OUTLIER_LEVEL) / usual
     return np.sqrt(np.minimum(1, limits / distances))[:, None]
 
 
-def _levelled(table: _Array, scan: _Array) -> _Array:
+def _robustly_scale_scans(table: _Array, scan: _Array) -> _Array:
     """Each scan's rows less its medians, in its robust units, so that outliers stand out."""
-    starts, sizes = _runs(scan)
-    bulks = [_bulk(rows) for rows in np.split(table, starts[1:])]
+    starts, sizes = _run_starts_and_lengths(scan)
+    bulks = [_robust_scale(rows) for rows in np.split(table, starts[1:])]
     counts = _scan_counts(table, starts)
     medians = np.array([bulk.medians for bulk in bulks])
-    units = _own_units(np.array([bulk.deviations for bulk in bulks]), counts)
+    units = _scan_scales(np.array([bulk.deviations for bulk in bulks]), counts)
     levelled = (table - medians.repeat(sizes, axis=0)) / units.repeat(sizes, axis=0)
 
     # Every scan now has a cell at just the typical deviation. Rounding errors must not rank those.
@@ -6949,27 +7264,27 @@ def _levelled(table: _Array, scan: _Array) -> _Array:
     return np.ldexp(mantissas.round(_TIED_DIGITS), exponents)
 
 
-def _robust_scores(given: _Array, codes: _Array, scan: Any, gaps: bool) -> _Array:
+def _robust_scores(given: _Array, codes: _Array, scan: Any, allow_missing: bool) -> _Array:
     """Centred scores, with the columns' robust deviations.
 
     Wild rows become empty ones. A code becomes a gap if there may be `gaps`, or else the median.
     """
     table = np.where(codes, np.nan, given)
     if scan is not None:
-        table = _levelled(table, scan)
-    bulk = _bulk(table)
-    kept = (_wild_rows(bulk.distances) == 0) & (_nonempty_rows(table))
+        table = _robustly_scale_scans(table, scan)
+    bulk = _robust_scale(table)
+    kept = (_outlying_rows(bulk.distances) == 0) & (_nonempty_rows(table))
     if kept.mean() < 0.995:  # fewer rows hardly move the bulk
-        bulk = _bulk(table[kept])
-    Z = _normal_scores(table[kept] if gaps else np.where(codes, bulk.medians, table)[kept])
+        bulk = _robust_scale(table[kept])
+    Z = _normal_scores(table[kept] if allow_missing else np.where(codes, bulk.medians, table)[kept])
 
-    weights = np.where(np.isnan(Z), np.nan, _row_weights(Z))
+    weights = np.where(np.isnan(Z), np.nan, _mahalanobis_weights(Z))
     scores = np.full(table.shape, np.nan)
-    scores[kept] = weights * (Z - _means(weights * Z) / (_means(weights) + 1e-300))
+    scores[kept] = weights * (Z - _nan_means(weights * Z) / (_nan_means(weights) + 1e-300))
     return _standardised(scores) * bulk.deviations
 
 
-def _neutral_order(tables: Iterable[_Array]) -> _Array:
+def _invariant_column_order(tables: Iterable[_Array]) -> _Array:
     """The centred columns that vary, in an order that depends on neither their own nor units."""
     kurtoses: Any = 0.0
     for table in tables:
@@ -6978,31 +7293,31 @@ def _neutral_order(tables: Iterable[_Array]) -> _Array:
     return np.argsort(kurtoses)[np.count_nonzero(kurtoses == 0) :]
 
 
-def _spaced(columns: _Array, most: int = _SAMPLED) -> _Array:
+def _evenly_spaced(columns: _Array, most: int = _MAX_SAMPLED_COLUMNS) -> _Array:
     return columns[:: math.ceil(len(columns) / most) or 1]
 
 
 def _unit_columns(table: _Array) -> _Array:
     """Centred columns as rows of length 1 or 0, with zeros for gaps."""
-    Z = _zeroed(table).T
+    Z = _nan_to_zero(table).T
     return Z / (np.linalg.norm(Z, axis=1, keepdims=True) + 1e-300)
 
 
-def _dirtiness(plain: _Array, robust: _Array) -> float:
+def _contamination_score(plain: _Array, robust: _Array) -> float:
     """How far a table's two sets of correlations lie apart; above 1 if that matters."""
-    Z = _unit_columns(plain - _means(plain))
+    Z = _unit_columns(plain - _nan_means(plain))
     scores = _unit_columns(robust)
-    others = _spaced(_neutral_order([Z.T]))
-    changes = _product(Z, Z[others]) - _product(scores, scores[others])
-    rows = np.count_nonzero(_counts(plain, axis=1))
+    others = _evenly_spaced(_invariant_column_order([Z.T]))
+    changes = _matmul_transposed(Z, Z[others]) - _matmul_transposed(scores, scores[others])
+    rows = np.count_nonzero(_observed_counts(plain, axis=1))
     by_column = rows * (changes * changes).sum(axis=1) / max(len(others) - 1, 1)
-    change = max(by_column.mean() / _TABLE_CHANGE, by_column.max() / _COLUMN_CHANGE)
-    return change / (1 + _FEW_ROWS / rows)
+    change = max(by_column.mean() / _MEAN_CHANGE_LIMIT, by_column.max() / _COLUMN_CHANGE_LIMIT)
+    return change / (1 + _SMALL_SAMPLE_ROWS / rows)
 
 
-def _events(table: _Array) -> _Array:
+def _differs_from_median(table: _Array) -> _Array:
     """Mark the cells that differ from their column's median."""
-    medians = _quantiles(table, 0.5)
+    medians = _nan_quantiles(table, 0.5)
     return (table < medians) | (table > medians)
 
 
@@ -7018,26 +7333,26 @@ def _events(table: _Array) -> _Array:
 
 _EM_PRIOR = 0.25  # rows of prior for each missing value in a typical row
 _MISSING_MARGIN = 1.25  # on the variance that missing neighbours add, known only to first order
-_EM_STEPS = 200
-_EM_SETTLED = 0.01  # of a correlation's standard error, the change at which EM stops
+_EM_MAX_ITER = 200
+_EM_TOL = 0.01  # of a correlation's standard error, the change at which EM stops
 
 
-class _Lists(NamedTuple):
+class _AdjacencyLists(NamedTuple):
     """The pairs at each variable. Each pair has a slot at both its ends."""
 
     start: _Array  # (p + 1,): each variable's first slot
     other: _Array  # (slots,): the variable at the other end
 
 
-def _lists(p: int, nodes: _Array, others: _Array) -> tuple[_Lists, _Array]:
+def _adjacency_lists(p: int, nodes: _Array, others: _Array) -> tuple[_AdjacencyLists, _Array]:
     """Lists that give each node its other; and the slot of each of those pairs."""
     order = nodes.argsort(kind="stable")
     start = nodes[order].searchsorted(np.arange(p + 1))
-    return _Lists(start, others[order].astype(np.int64)), order.argsort()
+    return _AdjacencyLists(start, others[order].astype(np.int64)), order.argsort()
 
 
 @_inner_kernel
-def _invert_among(T: _Array, members: _Array, C: _Array, pivots: _Array) -> None:
+def _invert_submatrix(T: _Array, members: _Array, C: _Array, pivots: _Array) -> None:
     """Put minus the inverse of T over these members in C's lower triangle, pivot by pivot."""
     for a, i in enumerate(members):
         for b in range(a + 1):
@@ -7056,41 +7371,43 @@ def _invert_among(T: _Array, members: _Array, C: _Array, pivots: _Array) -> None
 
 
 @_kernel
-def _fill_rows(
-    T: _Array, gaps: _Lists, rows: _Array, weights: _Array, Z: _Array, work: tuple
+def _impute_rows(
+    T: _Array, missing_cells: _AdjacencyLists, rows: _Array, weights: _Array, Z: _Array, work: tuple
 ) -> None:
     """Put the conditional means in the gaps of these rows, and add up their weighted C."""
-    _short_loops()
-    pulls, total, C, pivots = work
-    earlier = gaps.other[:0]
+    _disable_vectorisation()
+    linear_terms, total, C, pivots = work
+    earlier = missing_cells.other[:0]
     for t in rows:
-        members = gaps.other[gaps.start[t] : gaps.start[t + 1]]
+        members = missing_cells.other[missing_cells.start[t] : missing_cells.start[t + 1]]
         differs = len(members) != len(earlier)
         for a in range(0 if differs else len(members)):
             differs |= members[a] != earlier[a]
         if differs:
-            _invert_among(T, members, C, pivots)
+            _invert_submatrix(T, members, C, pivots)
         earlier = members
 
         for a, i in enumerate(members):
             for b, j in enumerate(members[: a + 1]):
                 total[j, i] -= weights[t] * C[a, b]
-                Z[t, i] += C[a, b] * pulls[t, j]
-                Z[t, j] += C[a, b] * pulls[t, i] if b < a else 0.0
+                Z[t, i] += C[a, b] * linear_terms[t, j]
+                Z[t, j] += C[a, b] * linear_terms[t, i] if b < a else 0.0
 
 
-def _expectation(T: _Array, gaps: _Lists, order: _Array, weights: _Array, Z: _Array) -> _Array:
+def _em_expectation(
+    T: _Array, missing_cells: _AdjacencyLists, order: _Array, weights: _Array, Z: _Array
+) -> _Array:
     """Fill the gaps of Z, which hold zeros. Returns rows whose products add up to the weighted C.
 
     The gaps lie in the first columns, and T has the rows of just those. In `order`, rows with the
     same gaps follow each other, and so share their C.
     """
-    most = int(np.diff(gaps.start).max())
+    most = int(np.diff(missing_cells.start).max())
     total = np.zeros(T.shape)
-    work = _product(Z, T), total, np.empty((most, most)), np.empty(most)
-    for part in _slices(len(order), 1 + 8 * _CALL // most**3):
-        _check_stop()
-        _fill_rows(T, gaps, order[part], weights, Z, work)
+    work = _matmul_transposed(Z, T), total, np.empty((most, most)), np.empty(most)
+    for part in _slices(len(order), 1 + 8 * _WORK_PER_CALL // most**3):
+        _check_cancelled()
+        _impute_rows(T, missing_cells, order[part], weights, Z, work)
     total[:, : len(T)] = cholesky(total[:, : len(T)])  # which reads the upper triangle
     return total
 
@@ -7098,48 +7415,48 @@ def _expectation(T: _Array, gaps: _Lists, order: _Array, weights: _Array, Z: _Ar
 def _ridge_inverse(A: _Array, ridge: float, count: int) -> _Array:
     """The first rows of inverse(A' A + ridge I); for a wide A, by Woodbury's identity."""
     wide = len(A) < A.shape[1]
-    gram = _product(A, A) if wide else _gram(A)
+    gram = _matmul_transposed(A, A) if wide else _gram(A)
     inverse = _inverse(gram + ridge * np.eye(len(gram)))
     if not wide:
         return inverse[:count]
-    explained = _product(_product(A.T[:count], inverse), A.T)
+    explained = _matmul_transposed(_matmul_transposed(A.T[:count], inverse), A.T)
     return (np.eye(*explained.shape) - explained) / ridge
 
 
-def _maximise_with_gaps(table: _Array, gappy: int, scan: Any, weights: _Array) -> _Array:
+def _run_em(table: _Array, n_incomplete: int, scan: Any, weights: _Array) -> _Array:
     """EM, for columns of about unit variance whose first few have gaps. Returns the filled rows.
 
     Each `scan` has means of its own, unless that is None.
     """
     rows, p = table.shape
-    gaps = np.isnan(table)
-    lists, _ = _lists(rows, *gaps.nonzero())
-    order = np.lexsort(np.packbits(gaps[:, :gappy], axis=1).T)
+    missing_cells = np.isnan(table)
+    lists, _ = _adjacency_lists(rows, *missing_cells.nonzero())
+    order = np.lexsort(np.packbits(missing_cells[:, :n_incomplete], axis=1).T)
     n = rows + 1 - len(np.unique(scan))  # each further scan's means spend a row
-    prior = _EM_PRIOR * gaps.sum() / rows
+    prior = _EM_PRIOR * missing_cells.sum() / rows
     shrinkage = max(prior / (n + prior), 1e-8)
 
-    S = T = np.eye(gappy, p)
-    for _ in range(_EM_STEPS):
-        Z = _zeroed(table)
-        unseen = _expectation(T, lists, order, weights, Z)
+    S = T = np.eye(n_incomplete, p)
+    for _ in range(_EM_MAX_ITER):
+        Z = _nan_to_zero(table)
+        unseen = _em_expectation(T, lists, order, weights, Z)
         if scan is not None:  # the means of the observed cells alone would bias the edges
-            starts, sizes = _runs(scan)
+            starts, sizes = _run_starts_and_lengths(scan)
             sums = np.add.reduceat(weights[:, None] * Z, starts)
             means = (sums / np.add.reduceat(weights, starts)[:, None]).repeat(sizes, axis=0)
             table = table - means
             Z -= means
 
-        filled = np.vstack([np.sqrt(weights)[:, None] * Z, unseen])
+        augmented = np.vstack([np.sqrt(weights)[:, None] * Z, unseen])
         earlier = S
-        S = _product(filled.T[:gappy], filled.T) / n
-        if np.abs(S - earlier).max() < _EM_SETTLED / math.sqrt(n):
+        S = _matmul_transposed(augmented.T[:n_incomplete], augmented.T) / n
+        if np.abs(S - earlier).max() < _EM_TOL / math.sqrt(n):
             break
-        T = _ridge_inverse(filled * math.sqrt((1 - shrinkage) / n), shrinkage, gappy)
-    return filled
+        T = _ridge_inverse(augmented * math.sqrt((1 - shrinkage) / n), shrinkage, n_incomplete)
+    return augmented
 
 
-def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
+def _em_augmented_rows(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
     """A weighted table without gaps, and under it the extra rows whose products add up to the C.
 
     The products of all these rows, divided by the table's length, are its covariance. It is
@@ -7157,41 +7474,47 @@ def _filled(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
 
     counted = _nonempty_rows(table)
     if not counted.all():
-        rows = _filled(table[counted], scan if scan is None else scan[counted], weights[counted])
+        rows = _em_augmented_rows(
+            table[counted], scan if scan is None else scan[counted], weights[counted]
+        )
         count = np.count_nonzero(counted)
-        filled = np.zeros((n + len(rows) - count, p))
-        filled[:n][counted], filled[n:] = np.split(rows * math.sqrt(n / max(count, 1)), [count])
-        return filled
+        augmented = np.zeros((n + len(rows) - count, p))
+        augmented[:n][counted], augmented[n:] = np.split(
+            rows * math.sqrt(n / max(count, 1)), [count]
+        )
+        return augmented
 
-    has_gaps = np.isnan(table).any(axis=0)
-    gappy = int(has_gaps.sum())
-    _check_memory(56 * p * (n + gappy), f"X, with gaps in {gappy:,} columns,", "use fewer")
-    rows = table if scan is None else table - _means(table)
-    units = np.sqrt(_means(rows * rows)) + 1e-300
-    order = np.argsort(~has_gaps, kind="stable")
+    has_missing = np.isnan(table).any(axis=0)
+    n_incomplete = int(has_missing.sum())
+    _check_memory(
+        56 * p * (n + n_incomplete), f"X, with gaps in {n_incomplete:,} columns,", "use fewer"
+    )
+    rows = table if scan is None else table - _nan_means(table)
+    units = np.sqrt(_nan_means(rows * rows)) + 1e-300
+    order = np.argsort(~has_missing, kind="stable")
     rows = (rows / units).take(order, axis=1)
-    rows = _maximise_with_gaps(rows, gappy, scan, weights / weights.mean())
+    rows = _run_em(rows, n_incomplete, scan, weights / weights.mean())
     return rows[:, order.argsort()] * units
 
 
-def _pair_shares(table: _Array) -> _Array:
+def _pairwise_observed_fractions(table: _Array) -> _Array:
     """The share of a table's nonempty rows that have both of two columns; one 1 if all have."""
     seen = ~np.isnan(table[_nonempty_rows(table)])
     if seen.all():
         return np.ones(())
     columns = np.array(seen.T, dtype=float, order="C")
-    return _product(columns, columns) / len(seen)
+    return _matmul_transposed(columns, columns) / len(seen)
 
 
-def _marginal_information(count: "_Count", shares: _Array) -> _Array:
+def _marginal_information(count: "_EffectiveN", shares: _Array) -> _Array:
     """The fraction of the information on a correlation that is left by such shares of the rows."""
     return shares / (1 - count.shrinkage * (1 - shares))
 
 
-def _observed_information(count: "_Count", B: Any) -> _Array:
+def _observed_information(count: "_EffectiveN", B: Any) -> _Array:
     """The fraction of the information on each pair's edge that missing values leave.
 
-    B holds the `_residual_weights` of the current graph.
+    B holds the `_residual_operator` of the current graph.
     """
     # Without a neighbour k, the residual of i has r_ik^2 / (1 - r_ik^2) times more variance. If k
     # is observed in only the fraction c of a pair's rows, about 1 / c - 1 times that is added to
@@ -7218,12 +7541,14 @@ def _observed_information(count: "_Count", B: Any) -> _Array:
 # mean covariates exactly equal, and never extrapolates to people unlike any in the other group.
 # It comes after `robust`, so that only the rows that count are balanced.
 
-_APART = 1e-3  # if no one has this chance of being in the other group, the two do not overlap
-_NEWTON_STEPS = 30  # each takes the chances of groups that lie apart about e times nearer to 0
-_MOST_CATEGORIES = 200  # with more, and under two scans in each, a covariate is an identifier
+_MIN_OVERLAP = 1e-3  # if no one has this chance of being in the other group, the two do not overlap
+_LOGISTIC_ITERATIONS = (
+    30  # each takes the chances of groups that lie apart about e times nearer to 0
+)
+_MAX_CATEGORIES = 200  # with more, and under two scans in each, a covariate is an identifier
 
 
-def _quantity(value: Any) -> float:
+def _as_number(value: Any) -> float:
     """A number, a date or a duration as a number; NaN for anything else."""
     value = getattr(value, "start_time", value)  # of a pandas Period
     if isinstance(value, datetime.date | np.datetime64):
@@ -7238,24 +7563,24 @@ def _check_not_numbers(levels: Collection, name: str) -> None:
     words = [level for level in levels if not re.fullmatch(r"-?[\d.]+", str(level))]
     fault = f"{name} has numbers, but holds text such as {next(iter(words or levels))!r}"
     cure = "make it all numbers if it is a quantity, or else give it a categorical type"
-    _require(len(levels) - len(words) <= (0 if words else _RATINGS), f"{fault}; {cure}")
+    _require(len(levels) - len(words) <= (0 if words else _MAX_RATING_STEPS), f"{fault}; {cure}")
 
 
 def _scan_sums(values: list, name: str, categorical: bool, scan: _Array, weights: _Array) -> _Array:
     """A covariate's weighted sum in each scan: one column, or one for each category."""
     levels = dict.fromkeys(values)
     codes = _positions(values, levels)
-    quantities = np.array(list(map(_quantity, levels)))
+    quantities = np.array(list(map(_as_number, levels)))
     if not categorical:
         if not np.isnan(quantities).any():
-            column = _floats(quantities[codes], name)
+            column = _check_finite_array(quantities[codes], name)
             column -= column[weights.argmax()]  # a constant becomes exactly zero
             return np.bincount(scan, weights * column)[:, None]
         _check_not_numbers(levels, name)
 
     scans = scan.max() + 1
     fault = f"{name} has {len(levels)} categories, like an identifier"
-    _require(len(levels) <= max(_MOST_CATEGORIES, scans / 2), f"{fault}; give that as subjects")
+    _require(len(levels) <= max(_MAX_CATEGORIES, scans / 2), f"{fault}; give that as subjects")
     _check_memory(
         50 * scans * len(levels), f"{name}, with its {len(levels)} categories,", "merge some"
     )
@@ -7264,22 +7589,22 @@ def _scan_sums(values: list, name: str, categorical: bool, scan: _Array, weights
     return np.delete(sums, codes[weights.argmax()], axis=1)  # the others imply it
 
 
-def _other_group_chances(second: _Array, weights: _Array, covariates: Iterable) -> _Array:
+def _other_group_probabilities(second: _Array, weights: _Array, covariates: Iterable) -> _Array:
     """Each scan's chance of being in the other group, by Newton's method."""
     from scipy.special import expit
 
     design = np.column_stack([np.ones(len(second)), *covariates])
     logits = np.zeros(len(second))
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(_LOGISTIC_ITERATIONS):
         chances = expit(logits)
         roots = np.sqrt(weights * chances * (1 - chances)) + 1e-12
-        pulls = weights * (second - chances) / roots
-        step = lstsq(roots[:, None] * design, pulls, cond=1e-9, lapack_driver="gelsy")[0]
+        linear_terms = weights * (second - chances) / roots
+        step = lstsq(roots[:, None] * design, linear_terms, cond=1e-9, lapack_driver="gelsy")[0]
         logits += design @ step
     return np.abs(second - expit(logits)).clip(min=1e-12) * (weights > 0)
 
 
-def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_Array]:
+def _overlap_weights(designs: list[_RowMetadata], samples: list["_Sample"]) -> list[_Array]:
     """Two groups' weights, changed so that their mean covariates are equal."""
     first, second = designs
     names = [list(design.covariates) for design in designs]
@@ -7291,7 +7616,7 @@ def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_
     order = np.append(a.order, len(a.order) + b.order)
     weights = np.append(a.weights, b.weights)
     scans = [one.scan if one.repeated else one.order for one in samples]  # or else single rows
-    starts, sizes = _runs(np.append(2 * scans[0], 2 * scans[1] + 1))
+    starts, sizes = _run_starts_and_lengths(np.append(2 * scans[0], 2 * scans[1] + 1))
     mass = np.add.reduceat(weights, starts)
     back = order.argsort()  # to the order in which the covariates are
     by_row = np.arange(len(starts)).repeat(sizes)[back], weights[back]
@@ -7302,10 +7627,10 @@ def _matched_weights(designs: list[_Design], samples: list["_Sample"]) -> list[_
         sums = _scan_sums(both, f"covariates[{name!r}]", categorical, *by_row)
         columns[name] = _standardised(sums / (mass[:, None] + 1e-300))
 
-    chances_given = partial(_other_group_chances, starts >= len(a.order), mass)
+    chances_given = partial(_other_group_probabilities, starts >= len(a.order), mass)
     chances = chances_given(columns.values())
-    if chances.max() < _APART:
-        guilty = [name for name, x in columns.items() if chances_given([x]).max() < _APART]
+    if chances.max() < _MIN_OVERLAP:
+        guilty = [name for name, x in columns.items() if chances_given([x]).max() < _MIN_OVERLAP]
         fault = f"covariates {guilty or [*columns]} tell the groups apart, so no one can be matched"
         raise ValueError(f"{fault}; leave them out, and say that the groups differ in them too")
     return np.split(weights * chances.repeat(sizes), [len(a.order)])
@@ -7329,15 +7654,15 @@ class _Sample(NamedTuple):
     repeated: bool  # whether scans have several rows
     cleaned: _Array  # with gaps wherever a cell counts for nothing
     weights: Any = None  # of the rows; 0 for one that does not count
-    filled: Any = None  # as `_filled` returns it
-    count: Any = None  # its `_Count` and its `_Defects`, from the next stage
-    defects: Any = None
+    augmented: Any = None  # as `_em_augmented_rows` returns it
+    count: Any = None  # its `_EffectiveN` and its `_Collinearity`, from the next stage
+    collinearity: Any = None
     coded: Any = False  # marks the cells that were read as missing-value codes
 
 
-def _subject_numbers(designs: list[_Design]) -> list:
+def _subject_numbers(designs: list[_RowMetadata]) -> list:
     """For each group, each row's subject as a number that is the same in all groups; or None."""
-    labels = [list(map(_key, design.subjects or ())) for design in designs]
+    labels = [list(map(_label_key, design.subjects or ())) for design in designs]
     everyone = dict.fromkeys(itertools.chain(*labels))
     if len(everyone) == sum(map(len, labels)) and isinstance(next(iter(everyone), None), tuple):
         fault = "subjects has a different tuple for every row, so each row would be a person"
@@ -7345,7 +7670,9 @@ def _subject_numbers(designs: list[_Design]) -> list:
     return [_positions(own, everyone) if own else None for own in labels]
 
 
-def _sorted_sample(table: _Array, design: _Design, subject: Any, title: str, gaps: bool) -> _Sample:
+def _sorted_sample(
+    table: _Array, design: _RowMetadata, subject: Any, title: str, allow_missing: bool
+) -> _Sample:
     """A table by subjects. If there may be `gaps`, a scan's constant columns are such."""
     order = np.arange(len(table))
     scan = np.zeros_like(order)
@@ -7354,8 +7681,12 @@ def _sorted_sample(table: _Array, design: _Design, subject: Any, title: str, gap
     scan = subject * len(table) + design.scan
     order = scan.argsort(kind="stable")
     table, scan = table[order], scan[order]
-    repeated = _is_repeated(scan[_nonempty_rows(table)], title)
-    cleaned = np.where(_dead_cells(table, scan), np.nan, table) if repeated and gaps else table
+    repeated = _has_repeated_measures(scan[_nonempty_rows(table)], title)
+    cleaned = (
+        np.where(_unmeasured_cells(table, scan), np.nan, table)
+        if repeated and allow_missing
+        else table
+    )
     return _Sample(title, table, order, subject[order], scan * repeated, repeated, cleaned)
 
 
@@ -7366,12 +7697,14 @@ def _map_samples(function: Callable, samples: Sequence[_Sample]) -> list:
 
 
 def _centred_by_scan(table: _Array, sample: _Sample) -> _Array:
-    return _within(table, sample.scan) if sample.repeated else table
+    return _standardise_within_scans(table, sample.scan) if sample.repeated else table
 
 
-def _robust_table(sample: _Sample, gaps: bool) -> _Array:
+def _robust_table(sample: _Sample, allow_missing: bool) -> _Array:
     scan = sample.scan if sample.repeated else None
-    return _centred_by_scan(_robust_scores(sample.cleaned, sample.coded, scan, gaps), sample)
+    return _centred_by_scan(
+        _robust_scores(sample.cleaned, sample.coded, scan, allow_missing), sample
+    )
 
 
 def _plain_table(sample: _Sample) -> _Array:
@@ -7381,32 +7714,38 @@ def _plain_table(sample: _Sample) -> _Array:
 def _needs_ranks(samples: list[_Sample], robust: list[_Array]) -> bool:
     """Whether the robust tables' correlations differ from the plain ones' by enough to matter."""
     # Among many small groups, one always seems a little dirty by chance.
-    dirtiness = []
+    contamination = []
     for plain, scores in zip(map(_plain_table, samples), robust, strict=True):
-        dirtiness.append(_dirtiness(plain, scores))
-        if dirtiness[-1] > math.sqrt(len(samples)):
+        contamination.append(_contamination_score(plain, scores))
+        if contamination[-1] > math.sqrt(len(samples)):
             return True
-    return bool(np.mean(dirtiness) > 1)
+    return bool(np.mean(contamination) > 1)
 
 
-def _cleaned_tables(samples: list[_Sample], reading: _Reading) -> tuple[list[_Array], _Reading]:
+def _cleaned_tables(
+    samples: list[_Sample], data_options: _DataOptions
+) -> tuple[list[_Array], _DataOptions]:
     """The tables, plain or robust; and the options with `robust` and `missing` decided."""
-    has_gaps = any(np.isnan(sample.cleaned).any() for sample in samples)
-    if reading.robust is not False:
+    has_missing = any(np.isnan(sample.cleaned).any() for sample in samples)
+    if data_options.robust is not False:
         has_codes = any(sample.coded.any() for sample in samples)
-        robust = _map_samples(partial(_robust_table, gaps=reading.missing is not False), samples)
-        if reading.robust or has_codes or _needs_ranks(samples, robust):
-            return robust, reading._replace(missing=has_gaps or has_codes, robust=True)
-    return _map_samples(_plain_table, samples), reading._replace(missing=has_gaps, robust=False)
+        robust = _map_samples(
+            partial(_robust_table, allow_missing=data_options.missing is not False), samples
+        )
+        if data_options.robust or has_codes or _needs_ranks(samples, robust):
+            return robust, data_options._replace(missing=has_missing or has_codes, robust=True)
+    return _map_samples(_plain_table, samples), data_options._replace(
+        missing=has_missing, robust=False
+    )
 
 
-def _clean(data: _Data) -> _Data:
-    tables, designs, reading, *_ = data
-    sort = partial(_sorted_sample, gaps=reading.missing is not False)
+def _clean_data(data: _Data) -> _Data:
+    tables, designs, data_options, *_ = data
+    sort = partial(_sorted_sample, allow_missing=data_options.missing is not False)
     samples = list(map(sort, tables.arrays, designs, _subject_numbers(designs), tables.titles))
-    if reading.robust is not False:
+    if data_options.robust is not False:
         samples = [sample._replace(coded=_coded_cells(sample.cleaned)) for sample in samples]
-    cleaned, decided = _cleaned_tables(samples, reading)
+    cleaned, decided = _cleaned_tables(samples, data_options)
     for k, table in enumerate(cleaned):
         counted = _nonempty_rows(table)
         weights = counted * _capped_weights(counted, samples[k].subject)
@@ -7414,19 +7753,21 @@ def _clean(data: _Data) -> _Data:
 
     row_weights = [sample.weights for sample in samples]
     if any(design.covariates for design in designs):
-        row_weights = _matched_weights(designs, samples)
+        row_weights = _overlap_weights(designs, samples)
     for k, (sample, weights) in enumerate(zip(samples, row_weights, strict=True)):
-        filled = _filled(sample.cleaned, sample.scan if reading.center else None, weights)
-        samples[k] = sample._replace(weights=weights, filled=filled)
-    return data._replace(samples=samples, reading=decided)
+        augmented = _em_augmented_rows(
+            sample.cleaned, sample.scan if data_options.center else None, weights
+        )
+        samples[k] = sample._replace(weights=weights, augmented=augmented)
+    return data._replace(samples=samples, data_options=decided)
 
 
 def _is_constant(sample: _Sample) -> _Array:
     """Mark the columns that do not vary, or only between subjects or in outlying rows."""
-    return _ranges(sample.cleaned) == 0
+    return _nan_ranges(sample.cleaned) == 0
 
 
-def _counted(sample: _Sample) -> _Array:
+def _counted_rows_mask(sample: _Sample) -> _Array:
     """Which rows count: those that are not empty, and were not set aside."""
     return sample.weights > 0
 
@@ -7436,15 +7777,15 @@ def _counted_cells(sample: _Sample) -> _Array:
     return np.where(np.isnan(sample.cleaned), np.nan, sample.given)
 
 
-def _exact_table(sample: _Sample) -> _Array:
+def _relation_preserving_table(sample: _Sample) -> _Array:
     """The cells that count, changed only in ways that keep any exact relation between columns."""
     table = _counted_cells(sample)
     if not sample.repeated:
         return table
 
     # Each scan loses one of its own rows, as complete as any, and one factor for its units.
-    starts, sizes = _runs(sample.scan)
-    fullest = np.lexsort((-_counts(table, axis=1), sample.scan))[starts]
+    starts, sizes = _run_starts_and_lengths(sample.scan)
+    fullest = np.lexsort((-_observed_counts(table, axis=1), sample.scan))[starts]
     table -= table[fullest].repeat(sizes, axis=0)
     table[fullest[1:]] = np.nan
     gains = np.fmax.reduceat(np.fmax.reduce(np.abs(table), axis=1), starts)
@@ -7465,8 +7806,8 @@ def _exact_table(sample: _Sample) -> _Array:
 # other neighbours, w^2 = f / (P_ii P_jj) is the information on the edge's value. So z is about w
 # times that value, with the sign of r.
 
-_MOST_NEIGHBOURS = 1500  # a regression on more counts as singular
-_ORDINARY_GAIN = 1.1  # the mean gain by chance that the prices already allow for
+_MAX_REGRESSORS = 1500  # a regression on more counts as singular
+_NULL_GAIN_ALLOWANCE = 1.1  # the mean gain by chance that the prices already allow for
 
 
 class _Regressions(NamedTuple):
@@ -7479,14 +7820,14 @@ class _Regressions(NamedTuple):
 
 
 @_inner_kernel
-def _cholesky(L: _Array, m: int) -> bool:
+def _cholesky_in_place(L: _Array, m: int) -> bool:
     """Factorise m rows of a lower triangle in place, its diagonal inverted; False if singular."""
     for r in range(m):
         for c in range(r + 1):
             rest = L[r, c]
             for e in range(c):
                 rest -= L[r, e] * L[c, e]
-            if c == r and not rest > _SINGULAR * L[r, r]:
+            if c == r and not rest > _SINGULAR_TOL * L[r, r]:
                 return False
             L[r, c] = rest * L[c, c] if c < r else 1.0 / math.sqrt(rest)
     return True
@@ -7494,7 +7835,7 @@ def _cholesky(L: _Array, m: int) -> bool:
 
 @_inner_kernel
 def _inverse_entries(L: _Array, m: int, a: int, y: _Array) -> tuple[float, float]:
-    """After `_cholesky` of m + 1 rows, the inverse's entries (a, a) and (a, m). `y` is scratch."""
+    """After `_cholesky_in_place` of m + 1 rows, the inverse's entries (a, a) and (a, m). `y` is scratch."""
     y[a] = L[a, a]  # column a of the factor's inverse
     square = y[a] * y[a]
     for r in range(a + 1, m + 1):
@@ -7517,12 +7858,14 @@ def _covariance_of(data: _Array, lazy: bool, a: int, b: int) -> float:
 
 
 @_inner_kernel
-def _spare_rows(n: float, degree: int) -> float:
-    return _clip(_ORDINARY_GAIN * (n - degree - 1.5), 0.0, n)
+def _residual_df(n: float, degree: int) -> float:
+    return _clip(_NULL_GAIN_ALLOWANCE * (n - degree - 1.5), 0.0, n)
 
 
 @_inner_kernel
-def _absent_pair(data: _Array, lazy: bool, i: int, m: int, scratch: tuple) -> tuple[float, float]:
+def _absent_edge_statistics(
+    data: _Array, lazy: bool, i: int, m: int, scratch: tuple
+) -> tuple[float, float]:
     """The r and 1 / (P_ii P_jj) of a variable i that is none of the m neighbours."""
     L, members, y = scratch
     left = variance = _covariance_of(data, lazy, i, i)
@@ -7533,7 +7876,7 @@ def _absent_pair(data: _Array, lazy: bool, i: int, m: int, scratch: tuple) -> tu
             total -= L[a, e] * y[e]
         y[a] = entry = total * L[a, a]
         left -= entry * entry
-    if not left > _SINGULAR * variance:
+    if not left > _SINGULAR_TOL * variance:
         return 0.0, 0.0
     before_j = left + entry * entry  # the last entry is that of j
     return entry / math.sqrt(before_j), left * left / (before_j * L[m, m] * L[m, m])
@@ -7543,7 +7886,7 @@ def _absent_pair(data: _Array, lazy: bool, i: int, m: int, scratch: tuple) -> tu
 def _regress_variables(
     data: _Array,
     lazy: bool,
-    lists: _Lists,
+    lists: _AdjacencyLists,
     present: _Array,
     n: _Array,
     todo: _Array,
@@ -7555,7 +7898,7 @@ def _regress_variables(
     `n` has the rows behind each slot; if it is empty, only the variances are wanted. A regression
     that has no room in the scratch counts as singular.
     """
-    _short_loops()
+    _disable_vectorisation()
     L, members, y = scratch
     for j in todo:
         m: Any = numba.int64(0)  # a plain 0 would have each callee compiled twice
@@ -7572,7 +7915,7 @@ def _regress_variables(
         for a in range(m + 1):
             for b in range(a + 1):
                 L[a, b] = _covariance_of(data, lazy, members[a], members[b])
-        if not _cholesky(L, m + 1):
+        if not _cholesky_in_place(L, m + 1):
             continue
         own = L[m, m] * L[m, m]  # P_jj
         out.variance[j] = 1.0 / own
@@ -7585,53 +7928,63 @@ def _regress_variables(
                 other, cross = _inverse_entries(L, m, place, y)  # P_ii and P_ij
                 information = 1.0 / (own * other)
                 r = -cross * math.sqrt(information)
-                spare = _spare_rows(n[slot], m)
+                spare = _residual_df(n[slot], m)
                 out.slope[slot] = -cross / own
                 place += 1
             else:
-                r, information = _absent_pair(data, lazy, lists.other[slot], m, scratch)
-                spare = _spare_rows(n[slot], m + 1)
-            saving = -spare * math.log1p(-_clip(r * r, 0.0, 1.0 - _SINGULAR))
+                r, information = _absent_edge_statistics(data, lazy, lists.other[slot], m, scratch)
+                spare = _residual_df(n[slot], m + 1)
+            saving = -spare * math.log1p(-_clip(r * r, 0.0, 1.0 - _SINGULAR_TOL))
             out.z[slot] = math.copysign(math.sqrt(saving), r)
             out.w[slot] = math.sqrt(spare * information)
 
 
-def _no_regressions(lists: _Lists, *graphs: int) -> _Regressions:
+def _allocate_regressions(lists: _AdjacencyLists, *graphs: int) -> _Regressions:
     slope, z, w = np.zeros((3, *graphs, len(lists.other)))
     return _Regressions(np.zeros((*graphs, len(lists.start) - 1)), slope, z, w)
 
 
 def _run_regressions(
-    S: _Source, k: int, lists: _Lists, present: _Array, n: _Array, todo: _Array, out: _Regressions
+    S: _Covariances,
+    k: int,
+    lists: _AdjacencyLists,
+    present: _Array,
+    n: _Array,
+    todo: _Array,
+    out: _Regressions,
 ) -> None:
     """`_regress_variables` in graph k, in calls short enough for Ctrl-C to be heard."""
     longest = int(np.diff(lists.start).max()) + 1
-    room = int(min(longest, n.max() if len(n) else math.inf, _MOST_NEIGHBOURS)) + 1
+    room = int(min(longest, n.max() if len(n) else math.inf, _MAX_REGRESSORS)) + 1
     scratch = np.empty((room, room)), np.empty(longest, dtype=np.int64), np.empty(room)
     data = _writable(S.data[k])
     todo = todo.astype(np.int64)  # whatever the default integer
-    for part in _slices(len(todo), 1 + _CALL // (room * room * longest)):
-        _check_stop()
+    for part in _slices(len(todo), 1 + _WORK_PER_CALL // (room * room * longest)):
+        _check_cancelled()
         _regress_variables(data, S.lazy, lists, present, n, todo[part], scratch, out)
 
 
-def _one_graph(S: _Source, k: int) -> _Source:
+def _one_graph(S: _Covariances, k: int) -> _Covariances:
     return S._replace(data=S.data[k : k + 1])
 
 
-def _regress_on(S: _Source, nodes: _Array, others: _Array, n: float = 0) -> tuple[_Array, _Array]:
+def _regress_on(
+    S: _Covariances, nodes: _Array, others: _Array, n: float = 0
+) -> tuple[_Array, _Array]:
     """What each variable of one graph keeps of its variance, given its others; 0 if singular.
 
     The slopes on those follow, if n is given.
     """
-    lists, slots = _lists(S.p, nodes, others)
-    out = _no_regressions(lists)
+    lists, slots = _adjacency_lists(S.p, nodes, others)
+    out = _allocate_regressions(lists)
     rows = np.full(len(nodes) if n else 0, float(n))
     _run_regressions(S, 0, lists, np.ones(len(nodes), bool), rows, np.arange(S.p), out)
     return out.variance, out.slope[slots]
 
 
-def _residual_weights(S: _Source, n: float, nodes: _Array, others: _Array) -> tuple[Any, _Array]:
+def _residual_operator(
+    S: _Covariances, n: float, nodes: _Array, others: _Array
+) -> tuple[Any, _Array]:
     """The sparse B whose row j makes j's residual, at unit variance; and which rows are regular.
 
     Where a node's regression on its others is singular, the residual is the variable itself.
@@ -7647,11 +8000,11 @@ def _residual_weights(S: _Source, n: float, nodes: _Array, others: _Array) -> tu
     return csr_array((weights, (rows, np.append(others, everyone))), (S.p, S.p)), regular
 
 
-def _residual_correlations(S: _Source, k: int, B: Any, band: slice) -> _Array:
+def _residual_correlations(S: _Covariances, k: int, B: Any, band: slice) -> _Array:
     """A band of the rows of B S B', in graph k."""
-    _check_stop()
+    _check_cancelled()
     left = B[band] @ S.data[k]
-    return (B @ (_product(S.data[k], left) if S.lazy else left.T)).T
+    return (B @ (_matmul_transposed(S.data[k], left) if S.lazy else left.T)).T
 
 
 def _degrees(graph: _Graph) -> _Array:
@@ -7659,24 +8012,26 @@ def _degrees(graph: _Graph) -> _Array:
     return np.bincount(np.concatenate((graph.rows, graph.cols)), minlength=graph.p)
 
 
-def _directed(S: _Source, links: _Graph) -> _Array:
+def _orient_edges(S: _Covariances, edges: _Graph) -> _Array:
     """The (2, links) ends of each link: the one with fewer neighbours, and then its parent."""
-    ends = np.array([links.rows, links.cols])
-    sizes = np.abs(_entries(S, *ends)).sum(axis=0)  # so that the columns' order decides nothing
+    ends = np.array([edges.rows, edges.cols])
+    sizes = np.abs(_covariance_entries(S, *ends)).sum(
+        axis=0
+    )  # so that the columns' order decides nothing
     rank = np.lexsort(
-        (np.bincount(ends.ravel(), np.tile(sizes, 2), S.p), _degrees(links))
+        (np.bincount(ends.ravel(), np.tile(sizes, 2), S.p), _degrees(edges))
     ).argsort()
-    return np.where(rank[links.rows] < rank[links.cols], ends, ends[::-1])
+    return np.where(rank[edges.rows] < rank[edges.cols], ends, ends[::-1])
 
 
-def _directed_losses(S: _Source, graph: _Graph) -> _Array:
-    """A stand-in for the `_losses` of a refit, which needs no iteration and ignores ties."""
+def _dag_losses(S: _Covariances, graph: _Graph) -> _Array:
+    """A stand-in for the `_gaussian_losses` of a refit, which needs no iteration and ignores ties."""
     # Each variable is regressed on its parents. That is the exact likelihood of a directed model
     # with the same edges, in which no hub spends many rows. It is inf if a regression is singular.
-    links = _links(graph)
-    nodes, parents = _directed(S, links)
+    edges = _off_diagonal(graph)
+    nodes, parents = _orient_edges(S, edges)
     losses = np.full(len(S.data), np.inf)
-    for k, present in enumerate(links.values != 0):
+    for k, present in enumerate(edges.values != 0):
         variances, _ = _regress_on(_one_graph(S, k), nodes[present], parents[present])
         if variances.all():
             losses[k] = S.p + np.log(variances).sum()
@@ -7690,40 +8045,44 @@ def _directed_losses(S: _Source, graph: _Graph) -> _Array:
 # left out. Any other lack of rank is either what few rows leave, or is reported. A column that is
 # nearly a total does the same harm, as it links all its items; with many rows, that shows too.
 
-_NEIGHBOURS = 24  # with n < p, redundancy is looked for among so many of a column's likes
+_NEAREST_COLUMNS = 24  # with n < p, redundancy is looked for among so many of a column's likes
 _RANK_MARGIN = 4  # totals may cost fewer dimensions than this; few rows or a filter cost more
 _SPARE_ROWS = 8  # beyond the number of columns, without which they are collinear by chance
-_MOST_TOTALS = 0.25  # of the columns; more are the rank of a filter, or a smooth field
-_FEWEST_PARTS = 4  # a near relation among no more columns is a strong edge, and no composition
-_TOTAL_INFLATION = 100  # 1 / (1 - R^2) of a near total is at least this
-_TOTAL_PARTIALS = 1.9  # its squared partial correlations add up to more; a hub's, to about 1
-_INDEFINITE = -1e-5  # a lower eigenvalue than single precision would explain
-_MOSTLY = 0.9  # a share of complete rows that shows all the defects that the whole table would
+_MAX_TOTAL_FRACTION = 0.25  # of the columns; more are the rank of a filter, or a smooth field
+_MIN_COMPOSITION_PARTS = (
+    4  # a near relation among no more columns is a strong edge, and no composition
+)
+_MIN_TOTAL_VIF = 100  # 1 / (1 - R^2) of a near total is at least this
+_MIN_TOTAL_PARTIALS = 1.9  # its squared partial correlations add up to more; a hub's, to about 1
+_INDEFINITE_TOL = -1e-5  # a lower eigenvalue than single precision would explain
+_MOSTLY_COMPLETE = (
+    0.9  # a share of complete rows that shows all the defects that the whole table would
+)
 
 
-class _Defects(NamedTuple):
+class _Collinearity(NamedTuple):
     """What is wrong with one graph's S."""
 
     relations: list[list[int]]
     fault: str = ""  # what S still is without the first column of each, if n does not explain it
-    lacking: int = 0  # the dimensions that it then lacks
+    rank_deficiency: int = 0  # the dimensions that it then lacks
 
 
-def _isolate(S: _Source, alone: _Array) -> _Source:
+def _decorrelate_columns(S: _Covariances, isolated: _Array) -> _Covariances:
     """Covariances in which the (K, p) marked columns keep their variances, and nothing else.
 
     One that has no variance gets 1.
     """
-    if not alone.any():
+    if not isolated.any():
         return S
     variances = _variances(S)
     variances[variances == 0] = 1.0
     if not S.lazy:
-        whole = np.where(alone[:, None] | alone[:, :, None], 0.0, S.data)
+        whole = np.where(isolated[:, None] | isolated[:, :, None], 0.0, S.data)
         _diagonals(whole)[...] = variances
         return S._replace(data=whole)
     data = []
-    for Z, marked, deviations in zip(S.data, alone, np.sqrt(variances), strict=True):
+    for Z, marked, deviations in zip(S.data, isolated, np.sqrt(variances), strict=True):
         columns = np.flatnonzero(marked)
         own = np.zeros((S.p, len(columns)))  # each gets a sample to itself
         own[columns, np.arange(len(columns))] = deviations[columns]
@@ -7731,24 +8090,26 @@ def _isolate(S: _Source, alone: _Array) -> _Source:
     return S._replace(data=tuple(data))
 
 
-def _correlations(S: _Source, rows: _Array, cols: _Array) -> _Array:
+def _correlations(S: _Covariances, rows: _Array, cols: _Array) -> _Array:
     """A tile of one graph's correlations."""
-    tile = _tile(S, rows, cols)[0] / np.sqrt(_entries(S, rows, rows).T)
-    tile /= np.sqrt(_entries(S, cols, cols))
+    tile = _covariance_tile(S, rows, cols)[0] / np.sqrt(_covariance_entries(S, rows, rows).T)
+    tile /= np.sqrt(_covariance_entries(S, cols, cols))
     return tile
 
 
-def _spectrum(S: _Source, columns: _Array) -> _Array:
+def _spectrum(S: _Covariances, columns: _Array) -> _Array:
     """The falling eigenvalues of one graph's correlations, on a sample of these columns if many."""
-    columns = _spaced(columns, _SPECTRUM)
+    columns = _evenly_spaced(columns, _FULL_SPECTRUM_SIZE)
     if not S.lazy or S.data[0].shape[1] >= len(columns):
         return eigh(_correlations(S, columns, columns), eigvals_only=True)[::-1]
     Z = S.data[0][columns]
-    values, _ = _principal(Z.T / np.linalg.norm(Z, axis=1))  # the same, from a smaller matrix
+    values, _ = _principal_components(
+        Z.T / np.linalg.norm(Z, axis=1)
+    )  # the same, from a smaller matrix
     return np.pad(values, (0, len(columns) - len(values)))
 
 
-def _singular_neighbourhoods(S: _Source, columns: _Array, size: int) -> Iterator[_Array]:
+def _singular_neighbourhoods(S: _Covariances, columns: _Array, size: int) -> Iterator[_Array]:
     """Sets of a column and those most like it, on which one graph's S is not definite."""
     for band in _slices(len(columns), max(1, 2**22 // len(columns))):
         nodes = columns[band]
@@ -7759,15 +8120,17 @@ def _singular_neighbourhoods(S: _Source, columns: _Array, size: int) -> Iterator
         yield from np.sort(np.c_[nodes, others][variances[nodes] == 0], axis=1)
 
 
-def _relations(S: _Source, columns: _Array, n: float, cutoff: float) -> Iterator[list[int]]:
+def _exact_relations(
+    S: _Covariances, columns: _Array, n: float, cutoff: float
+) -> Iterator[list[int]]:
     """The relations among these columns, from the null vectors of their correlations."""
-    values, vectors = _eigen(_correlations(S, columns, columns))
+    values, vectors = _eigendecomposition(_correlations(S, columns, columns))
     null = vectors[:, np.abs(values) < cutoff].T
-    lacking = len(null)
-    if not lacking:
+    rank_deficiency = len(null)
+    if not rank_deficiency:
         return
-    rank = len(columns) - lacking
-    pivots = qr(null, mode="r", pivoting=True)[1][:lacking]
+    rank = len(columns) - rank_deficiency
+    pivots = qr(null, mode="r", pivoting=True)[1][:rank_deficiency]
     for weights in solve(null[:, pivots], null):  # in echelon form, each is as sparse as can be
         members = np.flatnonzero(np.abs(weights) > 1e-4 * np.abs(weights).max())[::-1]
         size = len(members)
@@ -7777,7 +8140,7 @@ def _relations(S: _Source, columns: _Array, n: float, cutoff: float) -> Iterator
         # Few rows or a filter leave relations that take in most of the rank. Those are passed
         # over, unless they are totals and the rows could have told the columns apart.
         short = size <= max(2, rank / 2) and size < n
-        if short or (total and lacking < _RANK_MARGIN and rank < n - 1):
+        if short or (total and rank_deficiency < _RANK_MARGIN and rank < n - 1):
             first = fewer[0] if total else members[0]
             yield columns[[first, *members[members != first][::-1]]].tolist()
 
@@ -7790,17 +8153,17 @@ def _most_nearly_determined(T: _Array, n: float) -> int | None:
     inflation = T.diagonal()
     partials = (T * T / inflation).sum(axis=1) / inflation - 1
     by_chance = p / (n - p)
-    determined = inflation > _TOTAL_INFLATION * (1 + by_chance)
-    determined &= partials > _TOTAL_PARTIALS + by_chance
+    determined = inflation > _MIN_TOTAL_VIF * (1 + by_chance)
+    determined &= partials > _MIN_TOTAL_PARTIALS + by_chance
     return int(np.argmax(inflation * determined)) if determined.any() else None
 
 
-def _near_defects(S: _Source, columns: _Array, n: float) -> _Defects:
+def _near_collinearity(S: _Covariances, columns: _Array, n: float) -> _Collinearity:
     """The near totals and near compositions among these columns, on which S is definite."""
     T = _inverse(_correlations(S, columns, columns))
     relations = []
-    lacking = 0
-    most_removed = int(_MOST_TOTALS * len(columns)) + 1
+    rank_deficiency = 0
+    most_removed = int(_MAX_TOTAL_FRACTION * len(columns)) + 1
     for _ in range(most_removed + 1):
         j = _most_nearly_determined(T, n)
         if j is None:
@@ -7811,16 +8174,18 @@ def _near_defects(S: _Source, columns: _Array, n: float) -> _Defects:
         members = order[weights[order] > second / 4]
         if second < 0.8 and (weights * weights).sum() < 6:  # one column stands against the rest
             relations.append(members)
-        elif len(members) > max(len(columns) / 2, _FEWEST_PARTS):
-            lacking += 1
+        elif len(members) > max(len(columns) / 2, _MIN_COMPOSITION_PARTS):
+            rank_deficiency += 1
         T -= np.outer(T[j], T[j] / T[j, j])  # the inverse without that column
         T[j, j] = 1.0
     else:
-        return _Defects([])
+        return _Collinearity([])
     # Without their total, items are no longer nearly determined. Neighbours in a smooth field are.
-    freed = [one for one in relations if np.median(T.diagonal()[one[1:]]) < _TOTAL_INFLATION / 5]
-    return _Defects(
-        [columns[one].tolist() for one in freed], "nearly singular" * (lacking > 0), lacking
+    freed = [one for one in relations if np.median(T.diagonal()[one[1:]]) < _MIN_TOTAL_VIF / 5]
+    return _Collinearity(
+        [columns[one].tolist() for one in freed],
+        "nearly singular" * (rank_deficiency > 0),
+        rank_deficiency,
     )
 
 
@@ -7835,9 +8200,11 @@ def _distinct_relations(relations: Iterable[list[int]]) -> list[list[int]]:
     return distinct
 
 
-def _defects(S: _Source, n: float, nearly: bool = False) -> _Defects:
+def _find_collinearity(S: _Covariances, n: float, nearly: bool = False) -> _Collinearity:
     """The exact defects of one graph's S, from n independent rows; or those it `nearly` has too."""
-    cutoff = 1e-6 if n >= 2 * S.p else _SINGULAR  # with few samples, small eigenvalues are ordinary
+    cutoff = (
+        1e-6 if n >= 2 * S.p else _SINGULAR_TOL
+    )  # with few samples, small eigenvalues are ordinary
     columns = np.arange(S.p, dtype=np.int64)
     relations: list[list[int]] = []
     while True:
@@ -7846,54 +8213,64 @@ def _defects(S: _Source, n: float, nearly: bool = False) -> _Defects:
         judged = len(values)  # of the columns, if they are many
         rank = int(np.count_nonzero(values > cutoff))
         if rank == p:
-            near = _near_defects(S, columns, n) if nearly and n > p + _SPARE_ROWS else _Defects([])
+            near = (
+                _near_collinearity(S, columns, n)
+                if nearly and n > p + _SPARE_ROWS
+                else _Collinearity([])
+            )
             return near._replace(relations=relations + near.relations)
 
         suspects = [columns] if judged == p < max(n, rank + _RANK_MARGIN) else []
-        size = int(min(max(n // 2, 1), _NEIGHBOURS, p - 1))
+        size = int(min(max(n // 2, 1), _NEAREST_COLUMNS, p - 1))
         suspects += _singular_neighbourhoods(S, columns, size)
-        found = _distinct_relations(r for some in suspects for r in _relations(S, some, n, cutoff))
+        found = _distinct_relations(
+            r for some in suspects for r in _exact_relations(S, some, n, cutoff)
+        )
         if not found:
             break
         relations += found
         columns = np.setdiff1d(columns, [first for first, *_ in found])
 
-    lacking = judged - rank
-    if values[-1] < _INDEFINITE:
+    rank_deficiency = judged - rank
+    if values[-1] < _INDEFINITE_TOL:
         fault = f"not positive definite (least eigenvalue {values[-1]:.2g})"
-        return _Defects(relations, fault, lacking)
+        return _Collinearity(relations, fault, rank_deficiency)
     if rank < min(judged, n - 1):
-        return _Defects(relations, f"singular (rank {rank} of {judged})", lacking)
-    return _Defects(relations)
+        return _Collinearity(relations, f"singular (rank {rank} of {judged})", rank_deficiency)
+    return _Collinearity(relations)
 
 
 def _complete_rows(table: _Array, columns: _Array) -> _Array:
     part = table[:, columns]
-    return part[_counts(part, axis=1) == len(columns)]
+    return part[_observed_counts(part, axis=1) == len(columns)]
 
 
-def _table_defects(table: _Array, columns: _Array, n: float) -> _Defects:
+def _table_collinearity(table: _Array, columns: _Array, n: float) -> _Collinearity:
     """The defects of some columns of a table, in the rows that have them all."""
     rows = _complete_rows(table, columns)
-    varying = _ranges(rows) > 0
+    varying = _nan_ranges(rows) > 0
     if len(rows) < 2 or np.count_nonzero(varying) < 2:
-        return _Defects([])
+        return _Collinearity([])
     rows = rows[:, varying]
-    n *= len(rows) / np.count_nonzero(_counts(table, axis=1))
-    S = _lazy(rows - rows.mean(axis=0))
-    defects = _defects(_formed(S, True) if S.p < len(rows) else S, n, nearly=True)
-    return defects._replace(relations=[columns[varying][r].tolist() for r in defects.relations])
+    n *= len(rows) / np.count_nonzero(_observed_counts(table, axis=1))
+    S = _lazy_correlations(rows - rows.mean(axis=0))
+    collinearity = _find_collinearity(
+        _form_covariances(S, True) if S.p < len(rows) else S, n, nearly=True
+    )
+    return collinearity._replace(
+        relations=[columns[varying][r].tolist() for r in collinearity.relations]
+    )
 
 
-def _suspect_columns(table: _Array, filled: _Array) -> Iterator[_Array]:
+def _suspect_columns(table: _Array, augmented: _Array) -> Iterator[_Array]:
     """For each column that the others nearly predict, as many of those as rows have together."""
-    T = _ridge_inverse(_lazy(filled).data[0].T, 0.01, table.shape[1])
+    T = _ridge_inverse(_lazy_correlations(augmented).data[0].T, 0.01, table.shape[1])
     inflation = T.diagonal()
-    for j in np.argsort(-inflation)[: min(np.count_nonzero(inflation > 5), 2 * _NEIGHBOURS)]:
+    for j in np.argsort(-inflation)[: min(np.count_nonzero(inflation > 5), 2 * _NEAREST_COLUMNS)]:
         order = np.argsort(-np.abs(T[j]) / np.sqrt(inflation))
         complete = np.logical_and.accumulate(~np.isnan(table[:, order]), axis=1).sum(axis=0)
         enough = complete > np.arange(len(order)) + _SPARE_ROWS
-        yield np.sort(order[: min(np.count_nonzero(enough), 4 * _NEIGHBOURS)])
+        yield np.sort(order[: min(np.count_nonzero(enough), 4 * _NEAREST_COLUMNS)])
 
 
 def _is_composition(table: _Array) -> bool:
@@ -7907,48 +8284,53 @@ def _holds_in_all_rows(table: _Array, relation: list[int]) -> bool:
     rows = _complete_rows(table, np.array(relation))
     if len(rows) <= len(relation):  # too few to contradict it
         return True
-    least = svdvals(_unit_columns(rows - _means(rows))).min()
-    return least**2 < (_SINGULAR if len(relation) == 2 else 1 / _TOTAL_INFLATION)
+    least = svdvals(_unit_columns(rows - _nan_means(rows))).min()
+    return least**2 < (_SINGULAR_TOL if len(relation) == 2 else 1 / _MIN_TOTAL_VIF)
 
 
-def _sample_defects(sample: _Sample) -> _Defects:
+def _sample_collinearity(sample: _Sample) -> _Collinearity:
     n = sample.count.n
-    table = _exact_table(sample)
+    table = _relation_preserving_table(sample)
     p = table.shape[1]
-    cells = _counts(table, axis=1)
+    cells = _observed_counts(table, axis=1)
     complete = np.count_nonzero(cells == p)
     rows = np.count_nonzero(cells)
     everyone = np.arange(p)
-    if complete >= min(2 * p, _MOSTLY * rows):
-        found = [_table_defects(table, everyone, n)]
+    if complete >= min(2 * p, _MOSTLY_COMPLETE * rows):
+        found = [_table_collinearity(table, everyone, n)]
     else:
-        found = [_table_defects(table, some, n) for some in _suspect_columns(table, sample.filled)]
+        found = [
+            _table_collinearity(table, some, n)
+            for some in _suspect_columns(table, sample.augmented)
+        ]
         # A relation among most columns has too few complete rows, but EM nearly restores it.
-        found.append(_table_defects(sample.filled, everyone, n))
+        found.append(_table_collinearity(sample.augmented, everyone, n))
         if _is_composition(table):
-            found.append(_Defects([], "singular (all its complete rows have one sum)", 1))
+            found.append(_Collinearity([], "singular (all its complete rows have one sum)", 1))
     relations = [relation for one in found for relation in one.relations]
     if complete < rows:
         relations = _distinct_relations(filter(partial(_holds_in_all_rows, table), relations))
-    return max(found, key=lambda one: one.lacking)._replace(relations=relations)
+    return max(found, key=lambda one: one.rank_deficiency)._replace(relations=relations)
 
 
-def _redundant(defects: Iterable[_Defects], p: int) -> _Array:
+def _redundant_columns(collinearity: Iterable[_Collinearity], p: int) -> _Array:
     """Mark each graph's columns that follow from others."""
-    return np.array([np.isin(range(p), [first for first, *_ in one.relations]) for one in defects])
+    return np.array(
+        [np.isin(range(p), [first for first, *_ in one.relations]) for one in collinearity]
+    )
 
 
-def _warn_of_defects(defects: _Defects, title: str, names: list | None) -> None:
-    if defects.relations:
+def _warn_of_collinearity(collinearity: _Collinearity, title: str, names: list | None) -> None:
+    if collinearity.relations:
         told = "; ".join(
-            f"{_name_columns([first], names)} follows from {_name_columns(sorted(rest), names)}"
-            for first, *rest in sorted(defects.relations)[:5]
+            f"{_format_columns([first], names)} follows from {_format_columns(sorted(rest), names)}"
+            for first, *rest in sorted(collinearity.relations)[:5]
         )
-        fault = f"in {title}, {told} ({len(defects.relations)} in all)"
+        fault = f"in {title}, {told} ({len(collinearity.relations)} in all)"
         _warn(f"{fault}; such copies and totals get no edges, as the data cannot judge them")
-    if defects.fault:
+    if collinearity.fault:
         _warn(
-            f"{title} is {defects.fault}, which its sample size does not explain: centred rows, "
+            f"{title} is {collinearity.fault}, which its sample size does not explain: centred rows, "
             "compositions, filters, and tetrachoric or pairwise correlations do this. Dense graphs "
             "then score ever better, so a search takes the first minimum or plateau from the "
             "sparse end, and tests lose power; use data without that step, or for a filtered "
@@ -7961,54 +8343,66 @@ def _warn_of_defects(defects: _Defects, title: str, names: list | None) -> None:
 # The third stage. n is the number of independent rows that would make a chance correlation vary as
 # much as it does in the table. It is the least of what the order of the rows, their replicates, the
 # subjects and the rank allow. A pair may have more, if one of its columns is no series; or fewer,
-# if it has gaps, is unusually smooth, or has only rare events. One `_Count` holds all of that, for
+# if it has gaps, is unusually smooth, or has only rare events. One `_EffectiveN` holds all of that, for
 # `effective_n`, the steps and the tests alike.
 
-_CLIFF = 100  # a fall of the spectrum by this factor, to under its inverse, ends in rounding noise
-_CLIFF_WIDTH = 4  # the eigenvalues over which that fall may be spread
-_CHANCE_TAIL = 6  # the last eigenvalues of a square table, which fall steeply by chance
-_FEWEST_FOR_MEDIAN = 5  # columns; fewer have too few partial correlations to estimate their scale
+_RANK_DROP = (
+    100  # a fall of the spectrum by this factor, to under its inverse, ends in rounding noise
+)
+_RANK_DROP_WIDTH = 4  # the eigenvalues over which that fall may be spread
+_IGNORED_EIGENVALUES = 6  # the last eigenvalues of a square table, which fall steeply by chance
+_MIN_COLUMNS_FOR_MEDIAN = (
+    5  # columns; fewer have too few partial correlations to estimate their scale
+)
 _SERIAL_EVIDENCE = 3.0, 3.75  # times 1 / sqrt(n): where a column's weight leaves 0, and reaches 1
-_NEGLIGIBLE = 0.1  # as much inflation as the few columns that seem smooth by chance can give
-_LASTING_LAGS = 1, 10, 20, 30  # the first, and some by which a scan's autocorrelation has died out
-_LASTING = 0.35  # the share of the first that no scan keeps so long
-_CONFOUNDS = 24  # the dimensions that a filtered scan has usually lost as well: Friston's model
-_EMPTY_BAND = 1e-3  # the highest frequencies have less of the mean power only after a filter
-_DIFFERENCES = 16  # a difference of this order passes only those frequencies
-_PROBES = 128  # rows that suffice to tell how many replicates a row has
-_BLOCKS = (
+_NEGLIGIBLE_INFLATION = (
+    0.1  # as much inflation as the few columns that seem smooth by chance can give
+)
+_DRIFT_LAGS = 1, 10, 20, 30  # the first, and some by which a scan's autocorrelation has died out
+_DRIFT_FRACTION = 0.35  # the share of the first that no scan keeps so long
+_USUAL_CONFOUNDS = (
+    24  # the dimensions that a filtered scan has usually lost as well: Friston's model
+)
+_STOPBAND_POWER = 1e-3  # the highest frequencies have less of the mean power only after a filter
+_DIFFERENCE_ORDER = 16  # a difference of this order passes only those frequencies
+_SUBSAMPLE_SIZE = 128  # rows that suffice to tell how many replicates a row has
+_WARNING_OF_DRIFT = (
     "drift or come in blocks, which can make edges by itself; give people, batches or conditions "
     "as subjects, and difference or detrend a series that drifts"
 )
-_REPLICATED = "include replicates of each other; average those before any resampling"
+_WARNING_OF_REPLICATES = "include replicates of each other; average those before any resampling"
 
 
-class _Count(NamedTuple):
+class _EffectiveN(NamedTuple):
     """How many independent rows one table has."""
 
     n: float  # for judging all its pairs alike
     most: float  # that the subjects and the rank allow any pair
-    worth: float  # of a pair without autocorrelation: by the rows' weights and replicates alone
-    surplus: float  # how many times more they vary than their weights and their order show
+    independent_rows: (
+        float  # of a pair without autocorrelation: by the rows' weights and replicates alone
+    )
+    design_effect: float  # how many times more they vary than their weights and their order show
     serial: _Array  # each column's `_serial_weights`
-    rho: _Array  # each column's `_lagged` autocorrelations
+    rho: _Array  # each column's `_bartlett_autocorrelations` autocorrelations
     events: _Array  # how many of each column's cells differ from its median
-    remark: str = ""  # what the caller should know of n
-    shares: Any = None  # its `_pair_shares`, which are large, and so wait for the study
+    warning: str = ""  # what the caller should know of n
+    shares: Any = (
+        None  # its `_pairwise_observed_fractions`, which are large, and so wait for the study
+    )
     shrinkage: float = 0.0  # of the variance of a correlation that EM fills in wholly
 
 
 def _bartlett_factors(products: _Array) -> _Array:
-    """Pairs' variance inflation, from the inner products of their `_lagged` autocorrelations."""
+    """Pairs' variance inflation, from the inner products of their `_bartlett_autocorrelations` autocorrelations."""
     return (2 * products - 1).clip(min=1)
 
 
-def _pair_rows(count: _Count, products: _Array, rows: _Array, cols: _Array) -> _Array:
+def _pair_effective_n(count: _EffectiveN, products: _Array, rows: _Array, cols: _Array) -> _Array:
     """The effective sample size of complete pairs, whose autocorrelations have these products."""
     # If columns with k and l rare events share c of them, n r^2 is n c^2 / (k l), so that a single
     # coincidence would be strong evidence. With this limit it is at most 2 c^2.
     most = np.minimum(count.most, 2 * count.events[rows] * count.events[cols])
-    return np.minimum(count.worth / _bartlett_factors(products), most)
+    return np.minimum(count.independent_rows / _bartlett_factors(products), most)
 
 
 def _sort_keys(table: _Array) -> list[int]:
@@ -8034,8 +8428,8 @@ def _common_autocorrelation(Z: _Array, keys: _Array) -> float:
     if Z.shape[1] < 2:
         return 0.0
     if keys.size:
-        Z = Z - _product(keys, lstsq(keys, Z)[0].T)
-    series = _principal(Z)[1][: len(Z) // 4]
+        Z = Z - _matmul_transposed(keys, lstsq(keys, Z)[0].T)
+    series = _principal_components(Z)[1][: len(Z) // 4]
     count = len(series)
     if count < 2:
         return 0.0
@@ -8043,7 +8437,7 @@ def _common_autocorrelation(Z: _Array, keys: _Array) -> float:
     middle = slice(count // 4, count - 1 - count // 4)
     largest = 0.0
     for lag in 1, 2, 3:
-        lagged = _product(series[:, lag:], series[:, :-lag])
+        lagged = _matmul_transposed(series[:, lag:], series[:, :-lag])
         autocorrelations = eigh((lagged + lagged.T) / 2, eigvals_only=True)
         largest = max(largest, abs(autocorrelations[middle].mean()))
     return largest
@@ -8054,22 +8448,26 @@ def _variogram_slopes(table: _Array) -> _Array:
     # In a series, rows differ by more the farther apart they are. Sorting adds a slow trend, but
     # leaves near rows as unlike as any. By chance, the result varies by 0.75 / sqrt(n).
     distances = [np.abs(table[lag:] - table[:-lag]) for lag in (1, 2, 3)]
-    most = 3 * _means(distances[0])  # so that the jump from one batch to the next decides nothing
-    steps = np.log([_means(apart.clip(max=most)) + 1e-300 for apart in distances])
+    most = 3 * _nan_means(
+        distances[0]
+    )  # so that the jump from one batch to the next decides nothing
+    steps = np.log([_nan_means(apart.clip(max=most)) + 1e-300 for apart in distances])
     return np.abs(steps - steps[0]).max(axis=0)
 
 
-def _is_lasting(Z: _Array) -> bool:
+def _has_drift(Z: _Array) -> bool:
     """Whether the autocorrelation of standardised rows lasts far longer than a scan's does."""
-    first, *later = (np.einsum("tj,tj", Z[lag:], Z[:-lag]) / Z.size for lag in _LASTING_LAGS)
-    return bool(np.mean(later) > max(_LASTING * first, 3 / math.sqrt(len(Z))))
+    first, *later = (np.einsum("tj,tj", Z[lag:], Z[:-lag]) / Z.size for lag in _DRIFT_LAGS)
+    return bool(np.mean(later) > max(_DRIFT_FRACTION * first, 3 / math.sqrt(len(Z))))
 
 
 def _is_filtered(series: _Array) -> bool:
     """Whether series have next to no power at the highest frequencies. They may have gaps."""
-    differences = np.diff(_standardised(series), _DIFFERENCES, axis=0)
-    power = _means(differences * differences).mean() / math.comb(2 * _DIFFERENCES, _DIFFERENCES)
-    return bool(0 < power < _EMPTY_BAND)
+    differences = np.diff(_standardised(series), _DIFFERENCE_ORDER, axis=0)
+    power = _nan_means(differences * differences).mean() / math.comb(
+        2 * _DIFFERENCE_ORDER, _DIFFERENCE_ORDER
+    )
+    return bool(0 < power < _STOPBAND_POWER)
 
 
 def _nearest_columns(likeness: _Array, most: int) -> Iterator[_Array]:
@@ -8078,24 +8476,26 @@ def _nearest_columns(likeness: _Array, most: int) -> Iterator[_Array]:
     yield np.argsort(-likeness.astype(np.float32), axis=1)[:, :most]
 
 
-def _replicates(Z: _Array) -> float:
+def _replicate_factor(Z: _Array) -> float:
     """How many standardised rows are worth one, by how alike each is to those most like it."""
     # Rows that are alike by chance in half of the columns, as equal answers are, are no more alike
     # than any two in what those columns leave of the others.
     first = _whitened(Z[:, ::2])
     second = _whitened(Z[:, 1::2])
     leading = first[:, : 1 + len(Z) // 12]  # all of a wide half would leave nothing
-    left = second - _product(leading / (leading**2).sum(axis=0), _product(second.T, leading.T))
-    probes = _spaced(np.arange(len(Z)), _PROBES)
+    left = second - _matmul_transposed(
+        leading / (leading**2).sum(axis=0), _matmul_transposed(second.T, leading.T)
+    )
+    probes = _evenly_spaced(np.arange(len(Z)), _SUBSAMPLE_SIZE)
     first /= np.linalg.norm(first, axis=1, keepdims=True) + 1e-300
-    likeness = _product(first[probes], first)
+    likeness = _matmul_transposed(first[probes], first)
     likeness[np.arange(len(probes)), probes] = -1.0
-    agreement = _product(left[probes] / ((left[probes] ** 2).sum() + 1e-300), left)
+    agreement = _matmul_transposed(left[probes] / ((left[probes] ** 2).sum() + 1e-300), left)
 
     # Column k of these is about each probe's k-th nearest row. Most tables need only the first.
     for nearest in _nearest_columns(likeness, len(Z) // 3):
         confirmed = np.take_along_axis(agreement, nearest, axis=1)
-        chance = _NEGLIGIBLE + 3 * confirmed.std(axis=0) * math.sqrt(len(probes))
+        chance = _NEGLIGIBLE_INFLATION + 3 * confirmed.std(axis=0) * math.sqrt(len(probes))
         replicated = np.logical_and.accumulate(confirmed.sum(axis=0) >= chance)
         if not replicated.all():
             break
@@ -8104,13 +8504,15 @@ def _replicates(Z: _Array) -> float:
     return 1 + np.minimum(shared, 2 * confirmed.sum(axis=0))[replicated].sum()
 
 
-def _exact_repeats(table: _Array) -> float:
+def _duplicate_factor(table: _Array) -> float:
     """How often a row of continuous values recurs, as when a scan is there twice."""
-    keys = blas.dgemv(1.0, _zeroed(table), np.sqrt(np.arange(2.0, 2 + table.shape[1])))
+    keys = blas.dgemv(1.0, _nan_to_zero(table), np.sqrt(np.arange(2.0, 2 + table.shape[1])))
     keys = keys[np.diff(keys, prepend=np.nan) != 0]  # the lags allow for a row that is held
     distinct = len(np.unique(keys))
-    levels = 1 + np.count_nonzero(np.diff(_sorted(table), axis=0) > 0, axis=0)
-    continuous = distinct > _FEW_ROWS and levels.min() > distinct / 2  # ratings recur by chance
+    levels = 1 + np.count_nonzero(np.diff(_sort_columns(table), axis=0) > 0, axis=0)
+    continuous = (
+        distinct > _SMALL_SAMPLE_ROWS and levels.min() > distinct / 2
+    )  # ratings recur by chance
     return len(keys) / distinct if continuous else 1.0
 
 
@@ -8124,7 +8526,7 @@ def _autocorrelations(Z: _Array) -> _Array:
     return lagged / (lagged[:, :1] + 1e-300)
 
 
-def _lagged(Z: _Array, counted: _Array, serial: _Array) -> _Array:
+def _bartlett_autocorrelations(Z: _Array, counted: _Array, serial: _Array) -> _Array:
     """Each column's autocorrelations, as a row rho, such that `2 rho_i . rho_j - 1` is Bartlett's
     factor: how many times more their chance correlation varies than in independent rows."""
     # That factor is the sum over all lags of the product of their autocorrelations. Where only a
@@ -8138,37 +8540,43 @@ def _lagged(Z: _Array, counted: _Array, serial: _Array) -> _Array:
 
 
 def _shrunk_autocorrelations(Z: _Array, counted: _Array, serial: _Array) -> _Array:
-    """`_lagged`, shrunk towards the columns' mean unless both halves of the series agree on which
+    """`_bartlett_autocorrelations`, shrunk towards the columns' mean unless both halves of the series agree on which
     columns are the smoothest. Otherwise their differences are noise, which would cost power."""
-    rho = _lagged(Z, counted, serial)
-    halves = map(_lagged, np.array_split(Z, 2), np.array_split(counted, 2), [serial] * 2)
+    rho = _bartlett_autocorrelations(Z, counted, serial)
+    halves = map(
+        _bartlett_autocorrelations, np.array_split(Z, 2), np.array_split(counted, 2), [serial] * 2
+    )
     smoothness = _standardised(np.log1p([(half * half).sum(axis=1) for half in halves]).T)
     agreement = smoothness.prod(axis=1).mean()
     usual = rho.mean(axis=0)
     return _writable(usual + np.clip(2 * agreement, 0, 1) * (rho - usual))
 
 
-def _inflation_in_time(rho: _Array) -> float:
+def _table_bartlett_factor(rho: _Array) -> float:
     """One Bartlett factor for a table: the geometric mean of the highest quarter of its pairs'."""
     # Most false edges come from the smoothest pairs.
-    factors = np.sort(_bartlett_factors(_product(rho, rho)[np.triu_indices(len(rho), 1)]))
+    factors = np.sort(_bartlett_factors(_matmul_transposed(rho, rho)[np.triu_indices(len(rho), 1)]))
     factor = math.exp(np.log(factors[3 * len(factors) // 4 :]).mean())
-    return max(min(factor, 2 * factor - 1 - _NEGLIGIBLE), 1)  # so that chance leaves exactly 1
+    return max(
+        min(factor, 2 * factor - 1 - _NEGLIGIBLE_INFLATION), 1
+    )  # so that chance leaves exactly 1
 
 
-def _rows_between_subjects(Z: _Array, weights: _Array, subject: _Array) -> float:
+def _between_subject_n(Z: _Array, weights: _Array, subject: _Array) -> float:
     """What rows are worth if only their subjects are independent."""
     # Whitened, the pooled rows have products that add up to the identity. Off the diagonal, each
     # subject's part of that sum is then pure chance, and the parts' variances add up to 1 / n. That
     # counts autocorrelation and people's differences at once. A subject with the share h of the
     # rows shows only 1 - h of its variance, since it helped to set the whitening.
-    values, vectors = _eigen(_gram(Z))
-    kept = values > _SINGULAR * values[-1]
-    white = _product(Z, _product(vectors[:, kept] / np.sqrt(values[kept]), vectors[:, kept]))
+    values, vectors = _eigendecomposition(_gram(Z))
+    kept = values > _SINGULAR_TOL * values[-1]
+    white = _matmul_transposed(
+        Z, _matmul_transposed(vectors[:, kept] / np.sqrt(values[kept]), vectors[:, kept])
+    )
 
-    starts = _runs(subject)[0]
+    starts = _run_starts_and_lengths(subject)[0]
     shares = np.add.reduceat(weights, starts) / weights.sum()
-    pooled = _product(vectors[:, kept], vectors[:, kept])
+    pooled = _matmul_transposed(vectors[:, kept], vectors[:, kept])
     variance = 1e-300
     for rows, h in zip(np.split(white, starts[1:]), shares, strict=True):
         squares = (_gram(rows) - h * pooled) ** 2
@@ -8180,64 +8588,64 @@ def _rows_between_subjects(Z: _Array, weights: _Array, subject: _Array) -> float
 def _rank_above_rounding(values: _Array) -> int:
     """How many of a table's falling eigenvalues lie above any floor of rounding noise."""
     # The fall may take a few steps. The last few eigenvalues of a square table fall by chance.
-    values = values[values > _SINGULAR]
-    for i in range(len(values) - _CHANCE_TAIL):
-        window = values[i : i + _CLIFF_WIDTH]
-        if _CLIFF * window[-1] < min(window[0], 1):
+    values = values[values > _SINGULAR_TOL]
+    for i in range(len(values) - _IGNORED_EIGENVALUES):
+        window = values[i : i + _RANK_DROP_WIDTH]
+        if _RANK_DROP * window[-1] < min(window[0], 1):
             return i + 1 + int(np.argmax(window[:-1] / window[1:]))
     return len(values)
 
 
-def _rows_by_rank(table: _Array, n: float) -> float:
+def _rank_limited_n(table: _Array, n: float) -> float:
     """One more than a table's rank, if the rows are what limits that; or else inf."""
     rows = _complete_rows(table, np.arange(table.shape[1]))
-    rows = rows[:, _ranges(rows) > 0]
+    rows = rows[:, _nan_ranges(rows) > 0]
     _, varying = rows.shape
     if len(rows) < n or varying <= _RANK_MARGIN:
         return math.inf
-    rows = rows[:, _spaced(np.arange(varying), _SPECTRUM)]
-    S = _lazy(rows - rows.mean(axis=0))
+    rows = rows[:, _evenly_spaced(np.arange(varying), _FULL_SPECTRUM_SIZE)]
+    S = _lazy_correlations(rows - rows.mean(axis=0))
     values = _spectrum(S, np.arange(S.p))
 
     # In a tall table, a floor or a few lost dimensions come from columns that are much alike.
     tall = n > 2 * S.p
-    rank = int(np.count_nonzero(values > _SINGULAR)) if tall else _rank_above_rounding(values)
+    rank = int(np.count_nonzero(values > _SINGULAR_TOL)) if tall else _rank_above_rounding(values)
     least_columns = max(rank + _RANK_MARGIN, 2 * rank if tall else 0)
     if S.p < least_columns:
         return math.inf
     if rank + 1 >= n:  # it limits only the roughest pairs, so its cause matters little
         return rank + 1 if rank + 1 < len(rows) else math.inf
-    free_columns = S.p - len(_defects(S, n if S.p < n else rank + 1).relations)
+    free_columns = S.p - len(_find_collinearity(S, n if S.p < n else rank + 1).relations)
     return rank + 1 if free_columns >= least_columns else math.inf
 
 
-def _confounds_lost(series: _Array) -> float:
+def _regressed_dimensions(series: _Array) -> float:
     """How many dimensions of their band standardised series may lack, up to the usual number."""
     rows, p = series.shape
-    values, vectors = _eigen(_gram(series) / rows)
+    values, vectors = _eigendecomposition(_gram(series) / rows)
     if (
-        p < _FEWEST_FOR_MEDIAN or values[0] < _EMPTY_BAND
+        p < _MIN_COLUMNS_FOR_MEDIAN or values[0] < _STOPBAND_POWER
     ):  # so faint a direction may be rounding noise
-        return _CONFOUNDS
+        return _USUAL_CONFOUNDS
 
     # In d dimensions, a chance partial correlation has the variance 1 / (d - p + 2). Edges and an
     # uneven spectrum only add to that, so the median pair bounds d from below.
     roots = vectors / np.sqrt(values)
     roots /= np.linalg.norm(roots, axis=1, keepdims=True)
-    partials = np.abs(_product(roots, roots)[np.triu_indices(p, 1)])
+    partials = np.abs(_matmul_transposed(roots, roots)[np.triu_indices(p, 1)])
     two_errors = 1 / math.sqrt(len(partials))  # of the share of pairs that lie below the median
     kept = p - 2 + (0.6745 / (np.quantile(partials, 0.5 + two_errors) + 1e-9)) ** 2
 
     power = np.mean(np.abs(np.fft.fft(series, axis=0)) ** 2, axis=1) / rows
-    return np.clip(np.count_nonzero(power > _EMPTY_BAND) - kept, 0, _CONFOUNDS)
+    return np.clip(np.count_nonzero(power > _STOPBAND_POWER) - kept, 0, _USUAL_CONFOUNDS)
 
 
-def _rows_in_time(sample: _Sample) -> _Array:
+def _time_order(sample: _Sample) -> _Array:
     """The rows, without empty ones that pad a scan's end. Only its values decide a scan's place."""
-    starts, sizes = _runs(sample.scan)
+    starts, sizes = _run_starts_and_lengths(sample.scan)
     rows = np.arange(len(sample.scan))
-    lasts = np.maximum.reduceat(rows * _counted(sample), starts)
-    keys = np.add.reduceat(np.abs(_standardised(sample.filled[: len(rows)])).sum(axis=1), starts)
+    lasts = np.maximum.reduceat(rows * _counted_rows_mask(sample), starts)
+    keys = np.add.reduceat(np.abs(_standardised(sample.augmented[: len(rows)])).sum(axis=1), starts)
     order = keys.repeat(sizes).argsort(kind="stable")
     return order[order <= lasts.repeat(sizes)[order]]
 
@@ -8256,7 +8664,7 @@ def _serial_weights(sample: _Sample, time: _Array, Z: _Array, order: _Array) -> 
     keys = _sort_keys(sample.given[time])
     own = weight(_variogram_slopes(sample.cleaned[time]))
     own[keys] = 0
-    others = Z[:, _spaced(order[~np.isin(order, keys)])]
+    others = Z[:, _evenly_spaced(order[~np.isin(order, keys)])]
 
     # Columns that are series show that the rows are in time order, which holds for all columns.
     # One may seem so by chance, and a quarter of them settle it.
@@ -8264,104 +8672,122 @@ def _serial_weights(sample: _Sample, time: _Array, Z: _Array, order: _Array) -> 
     if common < 1:
         common = max(common, weight(_common_autocorrelation(others, Z[:, keys])))
     merely_sorted = keys and common < 1  # which makes a trend too
-    return own.clip(min=common), not merely_sorted and _is_lasting(others)
+    return own.clip(min=common), not merely_sorted and _has_drift(others)
 
 
-def _rows_at_most(sample: _Sample, order: _Array, n: float) -> float:
+def _max_effective_n(sample: _Sample, order: _Array, n: float) -> float:
     """The most independent rows that the subjects and the rank allow, if the order leaves n."""
-    counted = _counted(sample)
+    counted = _counted_rows_mask(sample)
     rows = most = np.count_nonzero(counted)
     scans = len(np.unique(sample.scan[counted]))
     if sample.subject is not None and scans > 1:
         most = max(rows - scans, 1)
         if len(order) > 1 and np.ptp(sample.subject[counted]):
             # Whitening more than n / 4 columns would hide some of their chance.
-            step = min(math.ceil(len(order) / min(n / 4, most / 4, _SAMPLED)), len(order) - 1)
-            Z = _standardised(sample.filled[: len(counted), order[::step]])
-            most = min(most, _rows_between_subjects(Z, sample.weights, sample.subject))
+            step = min(
+                math.ceil(len(order) / min(n / 4, most / 4, _MAX_SAMPLED_COLUMNS)), len(order) - 1
+            )
+            Z = _standardised(sample.augmented[: len(counted), order[::step]])
+            most = min(most, _between_subject_n(Z, sample.weights, sample.subject))
 
     n = min(n, most)
-    by_rank = _rows_by_rank(_exact_table(sample)[:, order], n)
+    by_rank = _rank_limited_n(_relation_preserving_table(sample)[:, order], n)
     unseen = by_rank == math.inf and len(order) < n
-    if unseen and scans == 1 and _is_filtered(sample.given[:, _spaced(order, 16)]):
+    if unseen and scans == 1 and _is_filtered(sample.given[:, _evenly_spaced(order, 16)]):
         # It has nearly always lost confounds too, which so few columns cannot count.
-        lost = _confounds_lost(_standardised(sample.filled[: len(counted), _spaced(order)]))
+        lost = _regressed_dimensions(
+            _standardised(sample.augmented[: len(counted), _evenly_spaced(order)])
+        )
         by_rank = max(n - lost, n / 2, len(order) + 1)
     return float(max(min(most, by_rank), min(3, rows)))
 
 
-def _rare_events(table: _Array) -> _Array:
+def _rare_event_counts(table: _Array) -> _Array:
     """How many cells of each column differ from its median; or inf, if a fifth of them do."""
-    events = np.count_nonzero(_events(table), axis=0)
-    return np.where(5 * events <= _counts(table), events.clip(min=1), np.inf)
+    events = np.count_nonzero(_differs_from_median(table), axis=0)
+    return np.where(5 * events <= _observed_counts(table), events.clip(min=1), np.inf)
 
 
-def _rows_per_original(sample: _Sample, Z: _Array, order: _Array, serial: float) -> float:
+def _replication_factor(sample: _Sample, Z: _Array, order: _Array, serial: float) -> float:
     """How many counted rows Z are worth one, because they replicate each other."""
     if len(order) < 2:
         return 1.0
-    exact = _exact_repeats(sample.given[:, _spaced(order, 16)][_counted(sample)])
+    exact = _duplicate_factor(
+        sample.given[:, _evenly_spaced(order, 16)][_counted_rows_mask(sample)]
+    )
     if sample.subject is not None or serial == 1:  # those allow for rows that are only alike
         return exact
-    return max(1 + (1 - serial) * (_replicates(Z[:, _spaced(order)]) - 1), exact)
+    return max(1 + (1 - serial) * (_replicate_factor(Z[:, _evenly_spaced(order)]) - 1), exact)
 
 
-def _table_count(sample: _Sample, order: _Array) -> _Count:
+def _sample_effective_n(sample: _Sample, order: _Array) -> _EffectiveN:
     """What a sample is worth. Of a wide one, columns that are evenly spaced in `order` are used."""
-    time = _rows_in_time(sample)
-    counted = _counted(sample)[time]
-    Z = _standardised(sample.filled[time])
+    time = _time_order(sample)
+    counted = _counted_rows_mask(sample)[time]
+    Z = _standardised(sample.augmented[time])
     serial, drifts = _serial_weights(sample, time, Z, order)
-    by_order = worth = _worth(sample.weights)
+    by_order = independent_rows = _kish_effective_n(sample.weights)
     rho = np.ones((len(serial), 1))
     if np.count_nonzero(serial[order]) > 1:
         rho = _shrunk_autocorrelations(Z, counted, serial)
-        by_order /= _inflation_in_time(rho[_spaced(order, _PROBES)])
+        by_order /= _table_bartlett_factor(rho[_evenly_spaced(order, _SUBSAMPLE_SIZE)])
 
-    copies = _rows_per_original(sample, Z[counted], order, serial.min())
-    remark = _BLOCKS if drifts else _REPLICATED * bool(copies > 1 + _NEGLIGIBLE / 2)
-    most = _rows_at_most(sample, order, by_order / copies)
+    copies = _replication_factor(sample, Z[counted], order, serial.min())
+    warning = (
+        _WARNING_OF_DRIFT
+        if drifts
+        else _WARNING_OF_REPLICATES * bool(copies > 1 + _NEGLIGIBLE_INFLATION / 2)
+    )
+    most = _max_effective_n(sample, order, by_order / copies)
     n = min(max(by_order / copies, 3), most)
-    events = _rare_events(sample.given)
-    return _Count(n, most, worth / copies, by_order / n, serial, rho, events, remark)
+    events = _rare_event_counts(sample.given)
+    return _EffectiveN(
+        n, most, independent_rows / copies, by_order / n, serial, rho, events, warning
+    )
 
 
-def _with_count(order: _Array, sample: _Sample) -> _Sample:
-    return sample._replace(count=_table_count(sample, order[~_is_constant(sample)[order]]))
+def _with_effective_n(order: _Array, sample: _Sample) -> _Sample:
+    return sample._replace(count=_sample_effective_n(sample, order[~_is_constant(sample)[order]]))
 
 
-def _count(data: _Data) -> _Data:
+def _estimate_effective_n(data: _Data) -> _Data:
     for sample in data.samples:
         fault = f"{sample.title} is constant in every column"
         _require(not _is_constant(sample).all(), f"{fault}; give columns that vary")
-    order = _neutral_order(sample.filled for sample in data.samples)
-    return data._replace(samples=_map_samples(partial(_with_count, order), data.samples))
+    order = _invariant_column_order(sample.augmented for sample in data.samples)
+    return data._replace(samples=_map_samples(partial(_with_effective_n, order), data.samples))
 
 
-def _diagnose(data: _Data) -> _Data:
-    samples = _map_samples(lambda one: one._replace(defects=_sample_defects(one)), data.samples)
+def _diagnose_collinearity(data: _Data) -> _Data:
+    samples = _map_samples(
+        lambda one: one._replace(collinearity=_sample_collinearity(one)), data.samples
+    )
     return data._replace(samples=samples)
 
 
-def _alone(samples: Sequence[_Sample]) -> _Array:
+def _isolated_columns(samples: Sequence[_Sample]) -> _Array:
     """Mark each sample's columns that can have no edges: constant ones, copies and totals."""
     constant = np.array(list(map(_is_constant, samples)))
-    return constant | _redundant([sample.defects for sample in samples], constant.shape[1])
+    return constant | _redundant_columns(
+        [sample.collinearity for sample in samples], constant.shape[1]
+    )
 
 
-def _even_count(sample: _Sample, n: float) -> _Count:
+def _fixed_effective_n(sample: _Sample, n: float) -> _EffectiveN:
     """A count whose n holds for all its pairs."""
     events = sample.count.events
     p = len(events)
-    return _Count(n, n, n, _worth(sample.weights) / n, np.zeros(p), np.ones((p, 1)), events)
+    return _EffectiveN(
+        n, n, n, _kish_effective_n(sample.weights) / n, np.zeros(p), np.ones((p, 1)), events
+    )
 
 
 class _Study(NamedTuple):
     """What a search, the steps and the tests know of the data."""
 
-    S: _Source
+    S: _Covariances
     n: _Array
-    counts: Sequence[Sequence[_Count]] = ()  # if known: of the tables that each graph pools
+    counts: Sequence[Sequence[_EffectiveN]] = ()  # if known: of the tables that each graph pools
     unbounded: bool = False  # whether S lacks dimensions, so that dense graphs score ever better
     kept: _Array | None = None  # marks the pairs whose edges the caller left unpenalised
     verbose: bool = False
@@ -8369,16 +8795,16 @@ class _Study(NamedTuple):
     scale: _Array | None = None  # of each variable; edges between groups keep to one scale
 
 
-def _count_with_missing(sample: _Sample) -> _Count:
-    shares = _pair_shares(sample.cleaned)
+def _effective_n_with_missing(sample: _Sample) -> _EffectiveN:
+    shares = _pairwise_observed_fractions(sample.cleaned)
     # EM's prior shrinks correlations, and their noise with them, the more so the fewer rows there
     # are for each column. These constants calibrate the tests on simulated nulls.
     columns_a_row = sample.given.shape[1] / (np.count_nonzero(sample.weights) * shares.mean())
     return sample.count._replace(shares=shares, shrinkage=min(columns_a_row / 2.5, 0.5))
 
 
-def _study_of(S: _Source, samples: Sequence[_Sample]) -> _Study:
-    counts = [[_count_with_missing(sample)] for sample in samples]
+def _study_of(S: _Covariances, samples: Sequence[_Sample]) -> _Study:
+    counts = [[_effective_n_with_missing(sample)] for sample in samples]
     return _Study(S, np.array([sample.count.n for sample in samples]), counts)
 
 
@@ -8396,37 +8822,45 @@ def _study_of(S: _Source, samples: Sequence[_Sample]) -> _Study:
 # is the one with the lowest support score (section 34). To keep that cheap, it is tried only where
 # the eigenvalues of S fall, on a sample of the columns, and with those eigenvalues lowered once.
 
-_GRAPHS = 4  # found in turn; with fewer rows than columns, none helps
-_LOWERINGS = 10  # under each
-_COLUMNS_A_CAUSE = 5  # measured: with fewer, and 15 to spare, edges can pass for a cause
-_CAUSE_PRICE = 1.4  # times p log n; true causes gain 1.5 to 7, and real scans about 1
-_STANDS_OUT = 1.3  # the least factor by which a cause's eigenvalue exceeds the next one
-_WIDESPREAD = 0.25  # a factor's lower third of loadings, over their RMS; modules have 0.03 to 0.24
-_UNOBSERVED = (
+_FACTOR_GRAPH_UPDATES = 4  # found in turn; with fewer rows than columns, none helps
+_DEFLATIONS_PER_GRAPH = 10  # under each
+_COLUMNS_PER_FACTOR = 5  # measured: with fewer, and 15 to spare, edges can pass for a cause
+_FACTOR_PENALTY = 1.4  # times p log n; true causes gain 1.5 to 7, and real scans about 1
+_MIN_EIGENVALUE_RATIO = 1.3  # the least factor by which a cause's eigenvalue exceeds the next one
+_MIN_LOADING_RATIO = (
+    0.25  # a factor's lower third of loadings, over their RMS; modules have 0.03 to 0.24
+)
+_MIN_UNIQUENESS_RATIO = (
     0.38  # least uniqueness over its tenth percentile: hubs have 0.1 to 0.35, batches 0.43
 )
-_EDGES_LEFT = 0.8  # removing batches leaves 0.3 to 0.8 of the edges; a pathway, 0.84 or more
-_JUDGED = 120  # the most columns on which k is decided
-_JUDGED_GROUPS = 3
+_MAX_EDGE_RATIO = 0.8  # removing batches leaves 0.3 to 0.8 of the edges; a pathway, 0.84 or more
+_FACTOR_SEARCH_COLUMNS = 120  # the most columns on which k is decided
+_FACTOR_SEARCH_GROUPS = 3
 
 
-def _most_causes(p: int) -> int:
-    return p // _COLUMNS_A_CAUSE - 3
+def _max_factors(p: int) -> int:
+    return p // _COLUMNS_PER_FACTOR - 3
 
 
-def _judged_correlations(sample: _Sample) -> _Array:
+def _subsampled_correlations(sample: _Sample) -> _Array:
     """Those of a sample's free columns; or of a few, each with those that are most like it."""
-    Z = _unit_columns(sample.filled[:, ~_alone([sample])[0]])
-    if len(Z) > _JUDGED:  # without its neighbours, what a column shares with them seems hidden
-        likeness = np.abs(_product(Z[_spaced(_neutral_order([Z.T]), _JUDGED // 4)], Z))
+    Z = _unit_columns(sample.augmented[:, ~_isolated_columns([sample])[0]])
+    if (
+        len(Z) > _FACTOR_SEARCH_COLUMNS
+    ):  # without its neighbours, what a column shares with them seems hidden
+        likeness = np.abs(
+            _matmul_transposed(
+                Z[_evenly_spaced(_invariant_column_order([Z.T]), _FACTOR_SEARCH_COLUMNS // 4)], Z
+            )
+        )
         Z = Z[np.unique(np.argpartition(likeness, -4)[:, -4:])]
-    return _product(Z, Z)
+    return _matmul_transposed(Z, Z)
 
 
-def _falls(R: _Array, n: float) -> _Array:
+def _eigenvalue_ratios(R: _Array, n: float) -> _Array:
     """For each possible number of causes, the factor by which the eigenvalues fall after it."""
-    values = eigh(R, eigvals_only=True)[::-1][: 1 + max(min(_most_causes(len(R)), int(n / 4)), 0)]
-    return values[:-1] / (values[1:] + _SINGULAR)
+    values = eigh(R, eigvals_only=True)[::-1][: 1 + max(min(_max_factors(len(R)), int(n / 4)), 0)]
+    return values[:-1] / (values[1:] + _SINGULAR_TOL)
 
 
 def _varimax(loadings: _Array) -> _Array:
@@ -8441,7 +8875,7 @@ def _varimax(loadings: _Array) -> _Array:
 
 def _factor_loadings(R: _Array, hidden: int) -> _Array:
     """The loadings of probabilistic PCA, with so many factors."""
-    values, vectors = _eigen(R)
+    values, vectors = _eigendecomposition(R)
     rest = len(R) - hidden
     return vectors[:, rest:] * np.sqrt((values[rest:] - values[:rest].mean()).clip(min=0))
 
@@ -8449,9 +8883,13 @@ def _factor_loadings(R: _Array, hidden: int) -> _Array:
 def _are_pervasive(loadings: _Array) -> bool:
     """Whether factors act as confounds do: each on most columns, and none is itself a column."""
     sizes = np.abs(_varimax(loadings))
-    widespread = np.quantile(sizes, 1 / 3, axis=0) >= _WIDESPREAD * np.sqrt(_means(sizes**2))
+    widespread = np.quantile(sizes, 1 / 3, axis=0) >= _MIN_LOADING_RATIO * np.sqrt(
+        _nan_means(sizes**2)
+    )
     uniqueness = 1 - (loadings**2).sum(axis=1)
-    return widespread.all() and uniqueness.min() >= _UNOBSERVED * np.quantile(uniqueness, 0.1)
+    return widespread.all() and uniqueness.min() >= _MIN_UNIQUENESS_RATIO * np.quantile(
+        uniqueness, 0.1
+    )
 
 
 class _FactorModel(NamedTuple):
@@ -8460,48 +8898,56 @@ class _FactorModel(NamedTuple):
     R: _Array
     hidden: int
     study: _Study  # of what the factors leave
-    links: _Graph
+    edges: _Graph
 
 
 def _factor_model(R: _Array, n: float, hidden: int) -> _FactorModel:
     loadings = _factor_loadings(R, hidden)
-    lowered = R - loadings @ loadings.T
-    study = _Study(_Source((lowered + lowered.T)[None] / 2, False, len(R), False), np.array([n]))
-    return _FactorModel(R, hidden, study, _neighbours(study))
+    deflated = R - loadings @ loadings.T
+    study = _Study(
+        _Covariances((deflated + deflated.T)[None] / 2, False, len(R), False), np.array([n])
+    )
+    return _FactorModel(R, hidden, study, _select_neighbourhoods(study))
 
 
-def _score_with_causes(model: _FactorModel) -> float:
+def _factor_model_score(model: _FactorModel) -> float:
     """About the support score of a factor model."""
-    R, hidden, (S, n, *_), links = model
-    empty = next(_fits(_glasso_model(S, False), [(math.inf,)], _Options()))
-    colours = _with_links(_colours(empty), links)
-    fit = _refit_within(_EFFORT / 100, S, colours, empty, _REFITTING._replace(tol=1e-3))
+    R, hidden, (S, n, *_), edges = model
+    empty = next(_fit_path(_glasso_model(S, False), [(math.inf,)], _Options()))
+    classes = _replace_edges(_colour_classes(empty), edges)
+    fit = _refit_within_budget(
+        _WORK_LIMIT / 100, S, classes, empty, _REFIT_OPTIONS._replace(tol=1e-3)
+    )
     if fit is None:
         return math.inf
     # Causes take up the leading directions of R, in the metric of T.
-    root = cholesky(_matrices(fit.precision, sparse=False, stacked=False))
-    spectrum = eigh(_product(root, _product(root, R)), eigvals_only=True)[::-1]
-    causes = spectrum[:hidden].clip(min=1)
-    loss = spectrum.sum() - (causes - 1 - np.log(causes)).sum() - 2 * np.log(root.diagonal()).sum()
-    price = _support_price(S, n, links, False) + hidden * _CAUSE_PRICE * S.p * math.log(n[0])
-    return n[0] * loss + price
+    root = cholesky(_graph_to_matrices(fit.precision, sparse=False, stacked=False))
+    spectrum = eigh(_matmul_transposed(root, _matmul_transposed(root, R)), eigvals_only=True)[::-1]
+    factors = spectrum[:hidden].clip(min=1)
+    loss = (
+        spectrum.sum() - (factors - 1 - np.log(factors)).sum() - 2 * np.log(root.diagonal()).sum()
+    )
+    complexity = _support_penalty(S, n, edges, False) + hidden * _FACTOR_PENALTY * S.p * math.log(
+        n[0]
+    )
+    return n[0] * loss + complexity
 
 
-def _number_of_causes(samples: Sequence[_Sample]) -> int:
+def _number_of_factors(samples: Sequence[_Sample]) -> int:
     """The k that suits best those samples whose eigenvalues fall most steeply."""
     judged = []
     for sample in samples:
         # In a short series a factor would win only because so few edges can be afforded.
         if sample.count.serial.min() < 1 or sample.count.n >= 2 * len(sample.count.serial):
-            R = _judged_correlations(sample)
-            judged.append((_falls(R, sample.count.n), R, sample.count.n))
+            R = _subsampled_correlations(sample)
+            judged.append((_eigenvalue_ratios(R, sample.count.n), R, sample.count.n))
     judged.sort(key=lambda one: -one[0].max(initial=0))
-    del judged[_JUDGED_GROUPS:]
+    del judged[_FACTOR_SEARCH_GROUPS:]
 
     candidates: set[int] = set()
     most = min(sample.count.n for sample in samples) / 2
     for falls, R, _ in judged:
-        steep = np.flatnonzero(falls > _STANDS_OUT)
+        steep = np.flatnonzero(falls > _MIN_EIGENVALUE_RATIO)
         if steep.size:  # the graph's own leading direction may lie just above the steepest fall
             own = {falls.argmax(), falls.argmax() + 1, steep[-1] + 1}
             candidates.update(
@@ -8514,101 +8960,113 @@ def _number_of_causes(samples: Sequence[_Sample]) -> int:
     _, R, n = judged[0]
     first = {k: _factor_model(R, n, k) for k in [0, *sorted(candidates)]}
     tried = [
-        k for k in candidates if len(first[k].links.rows) <= _EDGES_LEFT * len(first[0].links.rows)
+        k
+        for k in candidates
+        if len(first[k].edges.rows) <= _MAX_EDGE_RATIO * len(first[0].edges.rows)
     ]
     if not tried:
         return 0
     scores = {}
     for k in 0, *tried:
         others = [_factor_model(R, n, k) for _, R, n in judged[1:]]
-        scores[k] = sum(map(_score_with_causes, [first[k], *others]))
+        scores[k] = sum(map(_factor_model_score, [first[k], *others]))
     return int(min(scores, key=scores.__getitem__)) if scores[0] < math.inf else 0
 
 
-class _Causes(NamedTuple):
+class _FactorState(NamedTuple):
     """Where the search for one table's causes stands."""
 
     table: _Array
-    lowered: _Array
+    deflated: _Array
     series: _Array  # of the causes, as unit rows
     level: float  # the variance of every other direction
-    alone: _Array  # (1, p): a total is no cause
+    isolated: _Array  # (1, p): a total is no cause
     study: _Study
 
 
-def _lower(causes: _Causes, metric: Any) -> _Causes:
+def _deflate(factors: _FactorState, metric: Any) -> _FactorState:
     """The causes in the metric of a sparse precision, which is on the scale of correlations."""
-    table, lowered, series, level, alone, _ = causes
-    units = ~alone.T / (np.linalg.norm(lowered, axis=0)[:, None] + 1e-300)
+    table, deflated, series, level, isolated, _ = factors
+    units = ~isolated.T / (np.linalg.norm(deflated, axis=0)[:, None] + 1e-300)
     for _ in range(3):  # the power method, which need not finish, as the next turn carries on
-        pulls = units * (metric @ (units * _product(table.T, series)))
-        series = qr(_product(table, pulls.T), mode="economic")[0].T
-    loadings = _product(table.T, series)
-    values, rotation = _eigen(_product((units * loadings).T, (metric @ (units * loadings)).T))
-    lost = _product(rotation * (1 - np.sqrt(level / values.clip(min=level))), rotation)
-    lowered = table - _product(series.T, _product(loadings, lost))
-    return causes._replace(lowered=lowered, series=series)
+        linear_terms = units * (metric @ (units * _matmul_transposed(table.T, series)))
+        series = qr(_matmul_transposed(table, linear_terms.T), mode="economic")[0].T
+    loadings = _matmul_transposed(table.T, series)
+    values, rotation = _eigendecomposition(
+        _matmul_transposed((units * loadings).T, (metric @ (units * loadings)).T)
+    )
+    lost = _matmul_transposed(rotation * (1 - np.sqrt(level / values.clip(min=level))), rotation)
+    deflated = table - _matmul_transposed(series.T, _matmul_transposed(loadings, lost))
+    return factors._replace(deflated=deflated, series=series)
 
 
-def _first_causes(sample: _Sample, hidden: int) -> tuple[_Causes, _Array]:
+def _initial_factors(sample: _Sample, hidden: int) -> tuple[_FactorState, _Array]:
     """Where the search starts, in as few rows as the table has dimensions; and their series."""
-    values, basis = _principal(_unit_columns(sample.filled).T)
+    values, basis = _principal_components(_unit_columns(sample.augmented).T)
     _require(hidden < len(values), f"hidden is {hidden}, X has rank {len(values)}; lower it")
-    table = _product(basis, sample.filled.T)
-    alone = _alone([sample])
-    study = _study_of(_lazy(table), [sample])
-    level = np.count_nonzero(~alone) / len(table)
-    return _Causes(table, table, np.eye(hidden, len(table)), level, alone, study), basis
+    table = _matmul_transposed(basis, sample.augmented.T)
+    isolated = _isolated_columns([sample])
+    study = _study_of(_lazy_correlations(table), [sample])
+    level = np.count_nonzero(~isolated) / len(table)
+    return _FactorState(table, table, np.eye(hidden, len(table)), level, isolated, study), basis
 
 
-def _lowered_study(causes: _Causes) -> _Study:
-    return causes.study._replace(S=_isolate(_lazy(causes.lowered), causes.alone))
+def _deflated_study(factors: _FactorState) -> _Study:
+    return factors.study._replace(
+        S=_decorrelate_columns(_lazy_correlations(factors.deflated), factors.isolated)
+    )
 
 
-def _without_causes(hidden: int, *samples: _Sample) -> Iterator[_Sample]:
+def _deflated_samples(hidden: int, *samples: _Sample) -> Iterator[_Sample]:
     """One sample, or two that are to be compared. Each has its own causes, under a common T."""
-    found, bases = map(list, zip(*(_first_causes(one, hidden) for one in samples), strict=True))
-    links = _no_links(found[0].study.S.p)
-    for turn in range(_LOWERINGS * (1 + _GRAPHS)):
-        study = reduce(_pooled_study, map(_lowered_study, found))
+    found, bases = map(list, zip(*(_initial_factors(one, hidden) for one in samples), strict=True))
+    edges = _no_edges(found[0].study.S.p)
+    for turn in range(_DEFLATIONS_PER_GRAPH * (1 + _FACTOR_GRAPH_UPDATES)):
+        study = reduce(_combine_groups, map(_deflated_study, found))
         (n,) = study.n
-        if turn and turn % _LOWERINGS == 0:
-            if n <= links.p:
+        if turn and turn % _DEFLATIONS_PER_GRAPH == 0:
+            if n <= edges.p:
                 break
-            links = _neighbours(study)
-        B, _ = _residual_weights(study.S, n, *_both_triangles(links)[:2])
+            edges = _select_neighbourhoods(study)
+        B, _ = _residual_operator(study.S, n, *_both_triangles(edges)[:2])
         T = B.multiply(B.diagonal()[:, None] / 2)
-        found = [_lower(causes, T + T.T) for causes in found]
+        found = [_deflate(factors, T + T.T) for factors in found]
 
-    for sample, causes, basis in zip(samples, found, bases, strict=True):
-        filled = sample.filled - _product(basis.T, (causes.table - causes.lowered).T)
+    for sample, factors, basis in zip(samples, found, bases, strict=True):
+        augmented = sample.augmented - _matmul_transposed(
+            basis.T, (factors.table - factors.deflated).T
+        )
         roots = np.sqrt(sample.weights / sample.weights.mean()) + 1e-300
-        cleaned = np.where(np.isnan(sample.cleaned), np.nan, filled[: len(roots)] / roots[:, None])
-        yield sample._replace(cleaned=cleaned, filled=filled)
+        cleaned = np.where(
+            np.isnan(sample.cleaned), np.nan, augmented[: len(roots)] / roots[:, None]
+        )
+        yield sample._replace(cleaned=cleaned, augmented=augmented)
 
 
-def _discount_causes(data: _Data) -> _Data:
-    hidden = data.reading.hidden
+def _remove_latent_factors(data: _Data) -> _Data:
+    hidden = data.data_options.hidden
     if hidden is None:
-        hidden = _number_of_causes(data.samples)
-    elif hidden > max(_most_causes(data.p), 0):
+        hidden = _number_of_factors(data.samples)
+    elif hidden > max(_max_factors(data.p), 0):
         fault = f"X has too few columns to tell {hidden} hidden factor(s) from edges"
         _warn(f"{fault}, so some edges may be false; add columns, or regress out known confounds")
-    data = data._replace(reading=data.reading._replace(hidden=hidden))
+    data = data._replace(data_options=data.data_options._replace(hidden=hidden))
     if not hidden:
         return data
-    batches = [data.samples] if data.reading.compared else zip(data.samples, strict=True)
-    samples = [one for batch in batches for one in _without_causes(hidden, *batch)]
-    return _count(data._replace(samples=samples))  # a slow cause made the rows seem fewer
+    batches = [data.samples] if data.data_options.compared else zip(data.samples, strict=True)
+    samples = [one for batch in batches for one in _deflated_samples(hidden, *batch)]
+    return _estimate_effective_n(
+        data._replace(samples=samples)
+    )  # a slow cause made the rows seem fewer
 
 
 # ==== 31. From data to a study ====================================================================
 #
-# `_prepare` takes data through the four stages, and says what they have done. The functions that
+# `_prepare_data` takes data through the four stages, and says what they have done. The functions that
 # make claims go on from there. `covariance` and its two companions stop at the stage they need.
 
-_SHORT = 8  # in scans of fewer rows, gaps in a tenth of a column weaken its edges
-_CLEARLY = 6  # standard errors by which unlabelled groups must agree, to be the same people
+_MIN_ROWS_PER_SUBJECT = 8  # in scans of fewer rows, gaps in a tenth of a column weaken its edges
+_PAIRING_Z = 6  # standard errors by which unlabelled groups must agree, to be the same people
 
 
 def _describe_changes(sample: _Sample, names: list | None) -> str:
@@ -8616,16 +9074,16 @@ def _describe_changes(sample: _Sample, names: list | None) -> str:
     text = ""
     if np.any(sample.coded):
         values = ", ".join(f"{code:g}" for code in np.unique(sample.given[sample.coded])[:8])
-        columns = _name_columns(np.flatnonzero(sample.coded.any(axis=0)), names)
+        columns = _format_columns(np.flatnonzero(sample.coded.any(axis=0)), names)
         text += f"In {sample.title}, the missing-value codes are {values}, in {columns}. "
     observed = _nonempty_rows(np.where(sample.coded, np.nan, sample.given))
-    outlying = np.sort(sample.order[observed & ~_counted(sample)])
+    outlying = np.sort(sample.order[observed & ~_counted_rows_mask(sample)])
     if outlying.size:
         text += f"In {sample.title}, {len(outlying)} row(s) are left out, from {outlying[:8].tolist()}. "
     return text
 
 
-def _warn_of_decisions(asked: _Reading, data: _Data) -> None:
+def _warn_of_decisions(asked: _DataOptions, data: _Data) -> None:
     """Say in one warning what was decided, unless that was to leave the data as they are."""
     findings = {
         "robust": "X has outliers, codes, skew or heavy tails, so its ranks are used; to keep its "
@@ -8635,70 +9093,72 @@ def _warn_of_decisions(asked: _Reading, data: _Data) -> None:
         "hidden": "X has latent factors, such as a global signal or batches, which are removed; to "
         "keep them in the graph, pass hidden=0. ",
     }
-    decided = {name: getattr(data.reading, name) for name in findings}
+    decided = {name: getattr(data.data_options, name) for name in findings}
     done = [name for name in findings if decided[name] and getattr(asked, name) is None]
     if not done:
         return
     text = "".join(map(findings.__getitem__, done))
-    if data.reading.robust:
+    if data.data_options.robust:
         changes = (_describe_changes(sample, data.tables.names) for sample in data.samples)
         text += "".join(itertools.islice(filter(None, changes), 4))
     options = ", ".join(f"{name}={decided[name]}" for name in done)
     _warn(f"{text}To do the same in silence, pass {options}")
 
 
-def _warn_of_count(sample: _Sample) -> None:
+def _warn_of_effective_n(sample: _Sample) -> None:
     count = sample.count
-    if count.remark:
+    if count.warning:
         size = f"an effective sample size of {count.n:.0f}"
-        _warn(f"{sample.title} has {size}, and its rows {count.remark}")
+        _warn(f"{sample.title} has {size}, and its rows {count.warning}")
 
 
 def _warn_of_sample(sample: _Sample, names: list | None) -> None:
     constant = np.flatnonzero(_is_constant(sample))
     if constant.size:
-        fault = f"{sample.title} is constant or never observed in {_name_columns(constant, names)}"
-        _warn(f"{fault}{', within subjects' * sample.repeated}; such columns get no edges")
-    zeros = list(_doubtful_zeros(_counted_cells(sample)))
-    if zeros:
         fault = (
-            f"{sample.title} has many exact zeros in {_name_columns(zeros, names)}, which are kept"
+            f"{sample.title} is constant or never observed in {_format_columns(constant, names)}"
         )
+        _warn(f"{fault}{', within subjects' * sample.repeated}; such columns get no edges")
+    zeros = list(_ambiguous_zero_columns(_counted_cells(sample)))
+    if zeros:
+        fault = f"{sample.title} has many exact zeros in {_format_columns(zeros, names)}, which are kept"
         _warn(f'{fault}; if they mean "not measured", they make false edges, so make them NaN')
-    rows = np.count_nonzero(_counted(sample))
-    short = sample.repeated and rows < _SHORT * len(np.unique(sample.scan))
-    if short and _counts(sample.cleaned).min() < _MOSTLY * rows:
-        fault = f"{sample.title} has many gaps, and under {_SHORT} rows a subject, which biases its edges"
+    rows = np.count_nonzero(_counted_rows_mask(sample))
+    short = sample.repeated and rows < _MIN_ROWS_PER_SUBJECT * len(np.unique(sample.scan))
+    if short and _observed_counts(sample.cleaned).min() < _MOSTLY_COMPLETE * rows:
+        fault = f"{sample.title} has many gaps, and under {_MIN_ROWS_PER_SUBJECT} rows a subject, which biases its edges"
         _warn(f"{fault}; compare with the subjects that have no gaps")
-    _warn_of_count(sample)
+    _warn_of_effective_n(sample)
 
 
 def _with_sizes(data: _Data, sizes: Iterable[float]) -> _Data:
     samples = zip(data.samples, sizes, strict=True)
-    return data._replace(samples=[s._replace(count=_even_count(s, n)) for s, n in samples])
+    return data._replace(samples=[s._replace(count=_fixed_effective_n(s, n)) for s, n in samples])
 
 
-def _prepare(read: _Data, n: Any = None) -> _Data:
+def _prepare_data(read: _Data, n: Any = None) -> _Data:
     """The stages after reading. The caller's `n` overrules the count."""
-    data = _discount_causes(_diagnose(_count(_clean(read))))
+    data = _remove_latent_factors(_diagnose_collinearity(_estimate_effective_n(_clean_data(read))))
     if n is not None:
         data = _with_sizes(data, _sample_sizes(n, len(data.samples), data.tables.keys))
-    _warn_of_decisions(read.reading, data)
+    _warn_of_decisions(read.data_options, data)
     for sample in data.samples:
         _warn_of_sample(sample, data.tables.names)
     return data
 
 
-def _lazy_source(data: _Data, standardize: bool) -> _Source:
+def _lazy_source(data: _Data, standardize: bool) -> _Covariances:
     """The samples' covariances, which are all zero for a constant column."""
-    _flag(standardize, "standardize")
-    rows = tuple(_from_rows(one.filled, len(one.given), standardize) for one in data.samples)
-    return _Source(
+    _check_bool(standardize, "standardize")
+    rows = tuple(
+        _covariance_factor(one.augmented, len(one.given), standardize) for one in data.samples
+    )
+    return _Covariances(
         rows, True, len(rows[0]), data.tables.stacked, data.tables.names, data.tables.keys
     )
 
 
-def _shared_chance(samples: Sequence[_Sample]) -> _Array:
+def _visit_design_effects(samples: Sequence[_Sample]) -> _Array:
     """For each group, how many groups' worth of its chance correlations there are in them all."""
     # The same people at several visits bring the same chance to each. It lies in each person's
     # products of two columns. Without labels, equal places may be equal people, if that is clear.
@@ -8707,33 +9167,39 @@ def _shared_chance(samples: Sequence[_Sample]) -> _Array:
     if len(np.unique(np.concatenate(units))) == sum(len(np.unique(own)) for own in units):
         units = [own - own.min() for own in units]
         labelled = [False]
-    columns = _spaced(_neutral_order(one.filled for one in samples), _PROBES // 2)
+    columns = _evenly_spaced(
+        _invariant_column_order(one.augmented for one in samples), _SUBSAMPLE_SIZE // 2
+    )
     chance = np.zeros((max(map(np.max, units)) + 1, len(samples), len(columns) - 1))
     for k, (sample, unit) in enumerate(zip(samples, units, strict=True)):
-        Z = _unit_columns(sample.filled[: len(unit), columns]).T
+        Z = _unit_columns(sample.augmented[: len(unit), columns]).T
         products = Z[:, 1:] * Z[:, :-1]
         products -= np.outer(sample.weights / sample.weights.sum(), products.sum(axis=0))
-        chance[np.unique(unit), k] = np.add.reduceat(products, _runs(unit)[0])
+        chance[np.unique(unit), k] = np.add.reduceat(products, _run_starts_and_lengths(unit)[0])
     chance /= np.sqrt((chance * chance).sum(axis=(0, 2), keepdims=True)) + 1e-300
 
     by_unit = chance @ chance.transpose(0, 2, 1)
     shared = by_unit.sum(axis=0)
     if not all(labelled):
-        shared *= shared > _CLEARLY * np.sqrt((by_unit * by_unit).sum(axis=0))
+        shared *= shared > _PAIRING_Z * np.sqrt((by_unit * by_unit).sum(axis=0))
     np.fill_diagonal(shared, 1)
     return shared.clip(min=0).sum(axis=1)
 
 
-def _per_visit(data: _Data) -> _Data:
+def _adjust_for_repeated_visits(data: _Data) -> _Data:
     """Groups that a model will pool, each with only its share of the people whom they all have."""
     units = [len(one.given) if one.subject is None else -1 for one in data.samples]
     if len(units) < 2 or len(set(units)) > 1:
         return data
     samples = []
-    for sample, visits in zip(data.samples, _shared_chance(data.samples), strict=True):
+    for sample, visits in zip(data.samples, _visit_design_effects(data.samples), strict=True):
         count = sample.count
-        n, most, worth = np.maximum(np.divide(count[:3], visits), min(count.n, 3)).tolist()
-        samples.append(sample._replace(count=count._replace(n=n, most=most, worth=worth)))
+        n, most, independent_rows = np.maximum(
+            np.divide(count[:3], visits), min(count.n, 3)
+        ).tolist()
+        samples.append(
+            sample._replace(count=count._replace(n=n, most=most, independent_rows=independent_rows))
+        )
     return data._replace(samples=samples)
 
 
@@ -8742,23 +9208,29 @@ def _standardizes(data: _Data, standardize: bool) -> bool:
     return np.allclose(_variances(data.lazy), 1) if data.lazy else standardize
 
 
-def _study(data: _Data, standardize: bool, lazy: bool) -> _Study:
+def _make_study(data: _Data, standardize: bool, lazy: bool) -> _Study:
     """What a model is fitted to."""
     standardize = _standardizes(data, standardize)
-    S = _isolate(_lazy_source(data, standardize), np.array(list(map(_is_constant, data.samples))))
-    return _study_of(S if lazy else _formed(S, standardize), data.samples)
+    S = _decorrelate_columns(
+        _lazy_source(data, standardize), np.array(list(map(_is_constant, data.samples)))
+    )
+    return _study_of(S if lazy else _form_covariances(S, standardize), data.samples)
 
 
-def _told(X: Any, reading: _Reading) -> _Data:
+def _prepare_as_requested(X: Any, data_options: _DataOptions) -> _Data:
     """Data after just the stages that the caller's options ask for."""
-    read = _read(X, reading)
-    with _blas_for(read.p):
-        data = _clean(read)
+    read = _read_data(X, data_options)
+    with _limit_blas_threads(read.p):
+        data = _clean_data(read)
         for sample in data.samples:
-            flat = np.flatnonzero(_is_constant(sample) & (reading.center and not data.lazy))
-            fault = f"{sample.title} is constant in {_name_columns(flat, data.tables.names)}"
+            flat = np.flatnonzero(_is_constant(sample) & (data_options.center and not data.lazy))
+            fault = f"{sample.title} is constant in {_format_columns(flat, data.tables.names)}"
             _require(not flat.size, f"{fault}, within subjects or but for outliers; drop those")
-        return _discount_causes(_diagnose(_count(data))) if data.reading.hidden else data
+        return (
+            _remove_latent_factors(_diagnose_collinearity(_estimate_effective_n(data)))
+            if data.data_options.hidden
+            else data
+        )
 
 
 def covariance(
@@ -8809,9 +9281,11 @@ def covariance(
     array([[1., 2.],
            [2., 4.]])
     """
-    data = _told(X, _Reading(subjects, missing, robust, hidden, center))
-    with _blas_for(data.p):
-        return _public(_formed(_lazy_source(data, standardize), standardize))
+    data = _prepare_as_requested(X, _DataOptions(subjects, missing, robust, hidden, center))
+    with _limit_blas_threads(data.p):
+        return _as_public_covariances(
+            _form_covariances(_lazy_source(data, standardize), standardize)
+        )
 
 
 def lazy_covariance(
@@ -8837,8 +9311,8 @@ def lazy_covariance(
     >>> lazy_covariance(X, standardize=True)
     LazyCovariance(shape=(10000, 10000))
     """
-    data = _told(X, _Reading(robust=robust, hidden=hidden, center=center))
-    lazy = _public(_lazy_source(data, standardize))
+    data = _prepare_as_requested(X, _DataOptions(robust=robust, hidden=hidden, center=center))
+    lazy = _as_public_covariances(_lazy_source(data, standardize))
     if not all(sample.repeated for sample in data.samples):
         return lazy
     subjects = tuple(sample.subject for sample in data.samples)
@@ -8873,11 +9347,11 @@ def effective_n(
     >>> effective_n(X[1:] + X[:-1]) < 300  # a moving average
     True
     """
-    data = _told(X, _Reading(subjects, missing, robust, hidden))
-    with _blas_for(data.p):
-        data = _count(data)
+    data = _prepare_as_requested(X, _DataOptions(subjects, missing, robust, hidden))
+    with _limit_blas_threads(data.p):
+        data = _estimate_effective_n(data)
     for sample in data.samples:
-        _warn_of_count(sample)
+        _warn_of_effective_n(sample)
     sizes = [float(sample.count.n) for sample in data.samples]
     return np.array(sizes) if data.tables.stacked else sizes[0]
 
@@ -8896,13 +9370,13 @@ def effective_n(
 #
 # Spread that sum over the members as a matrix G for each graph. Then W + G is a dual point, and
 # with rho^2 = tr(T G T G) < 1 the gap is at most the sum of w rho^2 / (2 (1 - rho)), as in
-# `_logdet_excess`. The same T G T is Newton's step for a complete graph, and preconditions L-BFGS.
+# `_logdet_lower_bound`. The same T G T is Newton's step for a complete graph, and preconditions L-BFGS.
 # Where the colours are so few that their own Hessian can be factorised, that does instead: no
 # condition number slows it.
 
-_WIDEST = 64  # a variable with more remaining neighbours is left to the core
-_RECALL = 30  # the steps that L-BFGS recalls here
-_BURST = 10  # its iterations that the driver counts as one step
+_MAX_ELIMINATED_DEGREE = 64  # a variable with more remaining neighbours is left to the core
+_LBFGS_MEMORY = 30  # the steps that L-BFGS recalls here
+_LBFGS_BLOCK = 10  # its iterations that the driver counts as one step
 
 
 class _Elimination(NamedTuple):
@@ -8914,22 +9388,22 @@ class _Elimination(NamedTuple):
     places: _Array  # of the graph's entries
 
 
-class _Refit(NamedTuple):
+class _RefitProblem(NamedTuple):
     """A refit as a function of its colours' values."""
 
-    links: _Graph  # the colours, numbered from 0; and -1 for an absent entry
+    edges: _Graph  # the colours, numbered from 0; and -1 for an absent entry
     S: _Array  # (K, entries)
     weights: _Array  # (K, entries): how much each entry counts in the trace
     elimination: _Elimination
-    lists: "_Lists"  # the entries of each row
+    lists: "_AdjacencyLists"  # the entries of each row
     entry: _Array  # in each slot of those
 
 
 def _minimum_degree(graph: _Graph) -> tuple[list[int], list[set[int]]]:
     """The variables that are worth eliminating, in order; and the neighbours each then has."""
     near: list[set[int]] = [set() for _ in range(graph.p)]
-    links = _links(graph)
-    for i, j in zip(links.rows.tolist(), links.cols.tolist(), strict=True):
+    edges = _off_diagonal(graph)
+    for i, j in zip(edges.rows.tolist(), edges.cols.tolist(), strict=True):
         near[i].add(j)
         near[j].add(i)
 
@@ -8939,7 +9413,7 @@ def _minimum_degree(graph: _Graph) -> tuple[list[int], list[set[int]]]:
         degree, j = heapq.heappop(queue)
         if j in done or degree != len(near[j]):
             continue  # it has been queued again since
-        if degree > min(_WIDEST, (graph.p - len(done)) / 4):  # LAPACK is then faster
+        if degree > min(_MAX_ELIMINATED_DEGREE, (graph.p - len(done)) / 4):  # LAPACK is then faster
             break
         done[j] = near[j]
         for i in near[j]:
@@ -8949,7 +9423,7 @@ def _minimum_degree(graph: _Graph) -> tuple[list[int], list[set[int]]]:
     return list(done), list(done.values())
 
 
-def _elimination(graph: _Graph) -> _Elimination:
+def _plan_elimination(graph: _Graph) -> _Elimination:
     p = graph.p
     order, neighbours = _minimum_degree(graph)
     eliminated = len(order)
@@ -8963,8 +9437,10 @@ def _elimination(graph: _Graph) -> _Elimination:
     keys = np.sort(np.arange(eliminated).repeat(counts + 1) * p + rank[members])
 
     def place(a: _Array, b: _Array) -> _Array:
-        in_core = start[-1] + _flat(core, a - eliminated, b - eliminated)
-        return np.where(np.minimum(a, b) < eliminated, keys.searchsorted(_flat(p, a, b)), in_core)
+        in_core = start[-1] + _upper_flat_index(core, a - eliminated, b - eliminated)
+        return np.where(
+            np.minimum(a, b) < eliminated, keys.searchsorted(_upper_flat_index(p, a, b)), in_core
+        )
 
     ends = np.cumsum(counts * (counts + 1) // 2)
     updates = np.empty(ends[-1] if eliminated else 0, dtype=np.uint32)
@@ -8980,7 +9456,7 @@ def _elimination(graph: _Graph) -> _Elimination:
 @_kernel
 def _eliminate(A: _Array, start: _Array, updates: _Array) -> float:
     """Turn each column into its pivot and multipliers. Returns the sum of the log pivots."""
-    _short_loops()
+    _disable_vectorisation()
     logdet = 0.0
     u = 0
     for j in range(len(start) - 1):
@@ -8999,9 +9475,9 @@ def _eliminate(A: _Array, start: _Array, updates: _Array) -> float:
 
 
 @_kernel
-def _invert_back(A: _Array, start: _Array, updates: _Array, product: _Array) -> None:
+def _takahashi_recursion(A: _Array, start: _Array, updates: _Array, product: _Array) -> None:
     """With the core inverted, turn each column into that of the inverse. `product` is scratch."""
-    _short_loops()
+    _disable_vectorisation()
     end = len(updates)
     for j in range(len(start) - 2, -1, -1):
         pivot = start[j]
@@ -9031,15 +9507,17 @@ def _sparse_inverse(plan: _Elimination, values: _Array) -> tuple[float, _Array]:
     A[plan.places] = values
     logdet = _eliminate(A, plan.start, plan.updates)
     if logdet > -math.inf:
-        with _blas_for(plan.core):
-            logdet += _factorise(A[plan.start[-1] :].reshape(1, plan.core, -1), invert=True)[0]
+        with _limit_blas_threads(plan.core):
+            logdet += _cholesky_logdets(A[plan.start[-1] :].reshape(1, plan.core, -1), invert=True)[
+                0
+            ]
     if logdet > -math.inf:
-        _invert_back(A, plan.start, plan.updates, np.empty(_WIDEST))
+        _takahashi_recursion(A, plan.start, plan.updates, np.empty(_MAX_ELIMINATED_DEGREE))
     return logdet, A[plan.places]
 
 
 @_kernel
-def _sparse_sandwich(
+def _sparse_congruence_product(
     start: _Array, other: _Array, entry: _Array, T: _Array, G: _Array, row: _Array, out: _Array
 ) -> None:
     """T G T on the entries that T and G have. They come slot by slot, and `row` holds zeros."""
@@ -9061,34 +9539,34 @@ def _sparse_sandwich(
                 row[other[t]] = 0.0
 
 
-def _sparse_refit(part: _Part) -> _Refit:
-    colours = part.penalty.support
-    numbers = np.unique(np.append(colours.values, 0), return_inverse=True)[1][:-1] - 1
-    numbered_entries = colours._replace(values=np.arange(len(colours.rows))[None])
+def _refit_problem(part: _Subproblem) -> _RefitProblem:
+    classes = part.penalty.support
+    numbers = np.unique(np.append(classes.values, 0), return_inverse=True)[1][:-1] - 1
+    numbered_entries = classes._replace(values=np.arange(len(classes.rows))[None])
     nodes, others, entries = _both_triangles(numbered_entries)
-    lists, slots = _lists(colours.p, nodes, others)
-    return _Refit(
-        links=colours._replace(values=numbers.reshape(colours.values.shape)),
-        S=_entries(part.S, colours.rows, colours.cols),
-        weights=part.weights[:, None] * _repeats(colours.rows, colours.cols),
-        elimination=_elimination(colours),
+    lists, slots = _adjacency_lists(classes.p, nodes, others)
+    return _RefitProblem(
+        edges=classes._replace(values=numbers.reshape(classes.values.shape)),
+        S=_covariance_entries(part.S, classes.rows, classes.cols),
+        weights=part.weights[:, None] * _entry_multiplicity(classes.rows, classes.cols),
+        elimination=_plan_elimination(classes),
         lists=lists,
         entry=entries[0, slots.argsort()],
     )
 
 
-def _members_of(refit: _Refit, x: _Array) -> _Array:
+def _class_values_to_entries(refit: _RefitProblem, x: _Array) -> _Array:
     """The (K, entries) values, from the (1, colours) ones."""
-    return np.append(x, 0.0)[refit.links.values]
+    return np.append(x, 0.0)[refit.edges.values]
 
 
-def _colour_sums(refit: _Refit, values: _Array) -> _Array:
-    return np.bincount(refit.links.values.ravel() + 1, values.ravel())[None, 1:]
+def _sum_by_class(refit: _RefitProblem, values: _Array) -> _Array:
+    return np.bincount(refit.edges.values.ravel() + 1, values.ravel())[None, 1:]
 
 
-def _refit_objective(refit: _Refit, w: _Array, x: _Array) -> tuple[float, _Array]:
+def _refit_objective(refit: _RefitProblem, w: _Array, x: _Array) -> tuple[float, _Array]:
     """The objective, which is inf unless all matrices are definite; and its gradient."""
-    T = _members_of(refit, x)
+    T = _class_values_to_entries(refit, x)
     W = np.empty(T.shape)
     value = float((refit.weights * refit.S * T).sum())
     for k, weight in enumerate(w.tolist()):
@@ -9096,86 +9574,96 @@ def _refit_objective(refit: _Refit, w: _Array, x: _Array) -> tuple[float, _Array
         value -= weight * logdet
         if value == math.inf:
             return value, x
-    return value, _colour_sums(refit, refit.weights * (refit.S - W))
+    return value, _sum_by_class(refit, refit.weights * (refit.S - W))
 
 
-def _spread_gradient(refit: _Refit, T: _Array, gradient: _Array) -> tuple[_Array, _Array, _Array]:
+def _gradient_as_matrices(
+    refit: _RefitProblem, T: _Array, gradient: _Array
+) -> tuple[_Array, _Array, _Array]:
     """Each member's share of its colour, by its information; and G and T G T."""
-    _, rows, cols, _ = refit.links
-    information = refit.weights / _outer(rows, cols, T[:, rows == cols])
-    shares = information * _members_of(refit, 1 / _colour_sums(refit, information))
-    G = shares * _members_of(refit, gradient) / refit.weights
+    _, rows, cols, _ = refit.edges
+    information = refit.weights / _outer_at(rows, cols, T[:, rows == cols])
+    shares = information * _class_values_to_entries(refit, 1 / _sum_by_class(refit, information))
+    G = shares * _class_values_to_entries(refit, gradient) / refit.weights
     sandwich = np.empty(T.shape)
     for own, middle, out in zip(T, G, sandwich, strict=True):
         by_slot = own[refit.entry], middle[refit.entry]
-        _sparse_sandwich(*refit.lists, refit.entry, *by_slot, np.zeros(refit.links.p), out)
+        _sparse_congruence_product(
+            *refit.lists, refit.entry, *by_slot, np.zeros(refit.edges.p), out
+        )
     return shares, G, sandwich
 
 
-def _complete_step(refit: _Refit, x: _Array, gradient: _Array) -> _Array:
+def _complete_graph_step(refit: _RefitProblem, x: _Array, gradient: _Array) -> _Array:
     """The mean of T G T over each colour."""
-    shares, _, sandwich = _spread_gradient(refit, _members_of(refit, x), gradient)
-    return _colour_sums(refit, shares * sandwich)
+    shares, _, sandwich = _gradient_as_matrices(refit, _class_values_to_entries(refit, x), gradient)
+    return _sum_by_class(refit, shares * sandwich)
 
 
-def _refit_start(part: _Part, refit: _Refit) -> _Array:
+def _refit_start(part: _Subproblem, refit: _RefitProblem) -> _Array:
     """The colours' values in the graph to start from, in the empty one, or between the two."""
-    _, rows, cols, _ = refit.links
+    _, rows, cols, _ = refit.edges
 
     def mean(values: _Array) -> _Array:
-        return _colour_sums(refit, refit.weights * values) / _colour_sums(refit, refit.weights)
+        return _sum_by_class(refit, refit.weights * values) / _sum_by_class(refit, refit.weights)
 
-    near = mean(_lookup(cast(_Graph, part.init), rows, cols))
+    near = mean(_values_at(cast(_Graph, part.init), rows, cols))
     empty = mean(rows == cols) / mean(np.where(rows == cols, refit.S, 1))
     starts = [share * near + (1 - share) * empty for share in (0.0, 1.0, 0.7)]
     return min(starts, key=lambda x: _refit_objective(refit, part.weights, x)[0])
 
 
 @_kernel
-def _add_hessian(W: _Array, rows: _Array, cols: _Array, colour: _Array, hessian: _Array) -> None:
+def _add_hessian(
+    W: _Array, rows: _Array, cols: _Array, colour_class: _Array, hessian: _Array
+) -> None:
     """Add the Hessian of -log det, at W's inverse, to that of the colours."""
-    _short_loops()
-    for a, own in enumerate(colour):
+    _disable_vectorisation()
+    for a, own in enumerate(colour_class):
         row, col = rows[a], cols[a]
         A, B, sums = W[row], W[col], hessian[own]
         weight = 1.0 if row == col else 2.0
-        for b, other in enumerate(colour):
+        for b, other in enumerate(colour_class):
             i, j = rows[b], cols[b]
             sums[other] += weight * (A[i] * B[j] + (A[j] * B[i] if i != j else 0.0))
 
 
-def _newton_step(refit: _Refit, w: _Array, x: _Array) -> Callable | None:
+def _newton_step(refit: _RefitProblem, w: _Array, x: _Array) -> Callable | None:
     """The map from a gradient to Newton's step at x; None if the Hessian is large or singular."""
-    if x.size > _MOST_COLOURS:
+    if x.size > _MAX_HESSIAN_SIZE:
         return None
-    _, rows, cols, numbers = refit.links
-    stack = _matrices(refit.links._replace(values=_members_of(refit, x)), sparse=False)
+    _, rows, cols, numbers = refit.edges
+    stack = _graph_to_matrices(
+        refit.edges._replace(values=_class_values_to_entries(refit, x)), sparse=False
+    )
 
     hessian = np.zeros((x.size, x.size))
-    for T, colours, root in zip(stack, numbers, np.sqrt(w), strict=True):
-        entries = np.array([rows, cols, colours]).compress(colours >= 0, axis=1)
+    for T, classes, root in zip(stack, numbers, np.sqrt(w), strict=True):
+        entries = np.array([rows, cols, classes]).compress(classes >= 0, axis=1)
         _add_hessian(root * _inverse(T), *entries.astype(np.uint32), hessian)
     factor, failed = lapack.dpotrf(hessian.T, overwrite_a=True)
     return None if failed else lambda gradient: lapack.dpotrs(factor, gradient.T)[0].T
 
 
-class _Descent(NamedTuple):
+class _LbfgsState(NamedTuple):
     """Where L-BFGS stands."""
 
     x: _Array
     value: float
     gradient: _Array
-    pairs: list  # as `_quasi_newton` takes them
+    pairs: list  # as `_lbfgs_direction` takes them
     factor: float = 1.0
 
 
-def _descend_once(objective: Callable, at: _Descent, precondition: Callable) -> _Descent | None:
+def _lbfgs_iteration(
+    objective: Callable, at: _LbfgsState, precondition: Callable
+) -> _LbfgsState | None:
     """One iteration of L-BFGS; None if no step descends."""
     ones = np.ones(at.x.size)
-    direction = _quasi_newton(at.gradient, at.pairs, precondition, at.factor, ones)
-    slope = _dot(at.gradient, direction, ones)
-    reference = at.value + _ROUNDING * (abs(at.value) + at.x.size)
-    for length in _BACKTRACKING:
+    direction = _lbfgs_direction(at.gradient, at.pairs, precondition, at.factor, ones)
+    slope = _weighted_dot(at.gradient, direction, ones)
+    reference = at.value + _ROUNDING_TOL * (abs(at.value) + at.x.size)
+    for length in _STEP_LENGTHS:
         step = -length * direction
         value, gradient = objective(at.x + step)
         if value <= reference - 0.1 * length * slope:
@@ -9184,24 +9672,24 @@ def _descend_once(objective: Callable, at: _Descent, precondition: Callable) -> 
         return None
 
     change = gradient - at.gradient
-    product = _dot(step, change, ones)
+    product = _weighted_dot(step, change, ones)
     if not product > 0:
         return None
-    pairs = [*at.pairs[1 - _RECALL :], (step, change, product)]
-    return _Descent(at.x + step, value, gradient, pairs, at.factor)
+    pairs = [*at.pairs[1 - _LBFGS_MEMORY :], (step, change, product)]
+    return _LbfgsState(at.x + step, value, gradient, pairs, at.factor)
 
 
-def _burst(refit: _Refit, w: _Array, at: _Descent) -> tuple[_Descent, bool]:
+def _lbfgs_block(refit: _RefitProblem, w: _Array, at: _LbfgsState) -> tuple[_LbfgsState, bool]:
     """A few iterations with one kind of preconditioner; and whether they got stuck."""
     objective = partial(_refit_objective, refit, w)
     newton = _newton_step(refit, w, at.x)
     if newton:
         at = at._replace(pairs=[], factor=1.0)
 
-    for iteration in range(_BURST // 2 if newton else _BURST):
-        _check_stop()
-        precondition = newton or partial(_complete_step, refit, at.x)
-        moved = _descend_once(objective, at, precondition)
+    for iteration in range(_LBFGS_BLOCK // 2 if newton else _LBFGS_BLOCK):
+        _check_cancelled()
+        precondition = newton or partial(_complete_graph_step, refit, at.x)
+        moved = _lbfgs_iteration(objective, at, precondition)
         if moved is None:
             return at, True
         at = moved
@@ -9211,27 +9699,29 @@ def _burst(refit: _Refit, w: _Array, at: _Descent) -> tuple[_Descent, bool]:
     return at, False
 
 
-def _certify_sparse(refit: _Refit, w: _Array, at: _Descent, squares: _Array, _: bool) -> _Solution:
+def _certify_sparse(
+    refit: _RefitProblem, w: _Array, at: _LbfgsState, squares: _Array, _: bool
+) -> _Solution:
     """The certificate, from each graph's w rho^2. Every iterate is definite, even a last one."""
     rho = np.sqrt(squares / w)
     gap = float((squares / (2 * (1 - rho))).sum()) if rho.max() < 1 else math.inf
-    theta = refit.links._replace(values=_members_of(refit, at.x))
-    return _Solution(_nonzero(theta), at.value, at.value - gap)
+    theta = refit.edges._replace(values=_class_values_to_entries(refit, at.x))
+    return _Solution(_drop_zero_entries(theta), at.value, at.value - gap)
 
 
-def _sparse_steps(part: _Part, goal: _Goal) -> _Steps:
+def _sparse_refit_steps(part: _Subproblem, goal: _Checkpoint) -> _SolverSteps:
     """L-BFGS on a refit's colours, until no step descends or a variable is all but determined."""
-    refit = _sparse_refit(part)
+    refit = _refit_problem(part)
     x = _refit_start(part, refit)
-    at = _Descent(x, *_refit_objective(refit, part.weights, x), [])
+    at = _LbfgsState(x, *_refit_objective(refit, part.weights, x), [])
     stuck = False
     while not stuck:
-        at, stuck = _burst(refit, part.weights, at)
-        T = _members_of(refit, at.x)
-        if np.abs(T * refit.S).max() * _SINGULAR > 1:
+        at, stuck = _lbfgs_block(refit, part.weights, at)
+        T = _class_values_to_entries(refit, at.x)
+        if np.abs(T * refit.S).max() * _SINGULAR_TOL > 1:
             return
 
-        _, G, sandwich = _spread_gradient(refit, T, at.gradient)
+        _, G, sandwich = _gradient_as_matrices(refit, T, at.gradient)
         squares = (refit.weights * G * sandwich).sum(axis=1).clip(min=0)
         residual = 0.0 if stuck else squares.sum() / 2
         yield 1, residual, partial(_certify_sparse, refit, part.weights, at, squares)
@@ -9239,123 +9729,127 @@ def _sparse_steps(part: _Part, goal: _Goal) -> _Steps:
 
 # ==== 33. The constraint of a refit, and its solvers ==============================================
 
-_BRIEF = 10  # the usual solvers' patience, since an ill-conditioned refit stalls them all
+_REFIT_PATIENCE = 10  # the usual solvers' patience, since an ill-conditioned refit stalls them all
 _NEWTON_ENTRIES = 7  # a variable; beyond that, a Hessian's factor costs more than dense steps do
-_FEWEST_STEPS = 10  # fewer seldom reach a certificate
+_MIN_AFFORDABLE_STEPS = 10  # fewer seldom reach a certificate
 
 
-class _Pattern(NamedTuple):
-    """The constraint of a refit: zero where `colours` is, and equal where it is equal."""
+class _RconSpec(NamedTuple):
+    """The constraint of a refit: zero where `classes` is, and equal where it is equal."""
 
-    colours: _ColouredGraph
+    classes: _ColouredGraph
     blocks: _Array
     crosses_columns: bool  # whether any tie joins different entries, and not one across graphs
     hub: float  # a degree that may come near the rank of S
     lam1: _Array  # the l1 penalty that its edges keep, if any: one number or a matrix
 
 
-def _pattern_prox(
-    colour: _Array, free: _Array, lam1: _Array | None, g: _Array, h: _Array
+def _rcon_prox(
+    colour_class: _Array, free: _Array, lam1: _Array | None, g: _Array, h: _Array
 ) -> _Array:
     """Each colour takes its members' total pull, less their total `lam1`, over their curvature."""
-    pull = np.bincount(colour, g.take(free))[colour]
+    linear_term = np.bincount(colour_class, g.take(free))[colour_class]
     if lam1 is not None:
-        pull -= pull.clip(-lam1, lam1)
+        linear_term -= linear_term.clip(-lam1, lam1)
     x = np.zeros(g.shape)
-    x.put(free, pull / np.bincount(colour, h.take(free))[colour])
+    x.put(free, linear_term / np.bincount(colour_class, h.take(free))[colour_class])
     return x
 
 
-def _pattern_value(project: Callable, weights: _Array, x: _Array) -> float:
+def _rcon_value(project: Callable, weights: _Array, x: _Array) -> float:
     if (np.abs(project(x, np.ones(x.shape)) - x) > 1e-12 * np.abs(x)).any():
         return math.inf
-    return _dot(x, np.sign(x), weights)
+    return _weighted_dot(x, np.sign(x), weights)
 
 
-def _restrict_pattern(spec: _Pattern, rows: _Array, cols: _Array) -> _Entrywise:
-    colours = _lookup(spec.colours, rows, cols)
-    free = np.flatnonzero(colours)
-    colour = np.unique(colours.take(free), return_inverse=True)[1]
-    lam1 = np.where(rows == cols, 0.0, _at(spec.lam1, rows, cols))
-    project = partial(_pattern_prox, colour, free, None)
-    value = partial(_pattern_value, project, 2 * lam1)
+def _restrict_rcon(spec: _RconSpec, rows: _Array, cols: _Array) -> _EntrywisePenalty:
+    classes = _values_at(spec.classes, rows, cols)
+    free = np.flatnonzero(classes)
+    colour_class = np.unique(classes.take(free), return_inverse=True)[1]
+    lam1 = np.where(rows == cols, 0.0, _penalty_at(spec.lam1, rows, cols))
+    project = partial(_rcon_prox, colour_class, free, None)
+    value = partial(_rcon_value, project, 2 * lam1)
     if not lam1.any():
-        return _Entrywise(value, project)
-    totals = np.bincount(colour, lam1[free % len(rows)])[colour]
-    return _Entrywise(value, partial(_pattern_prox, colour, free, totals))
+        return _EntrywisePenalty(value, project)
+    totals = np.bincount(colour_class, lam1[free % len(rows)])[colour_class]
+    return _EntrywisePenalty(value, partial(_rcon_prox, colour_class, free, totals))
 
 
-def _narrow_pattern(spec: _Pattern, variables: _Array) -> _Penalty:
-    colours = _subgraph(spec.colours, variables)
-    eliminated = _minimum_degree(colours)[0] if colours.p > _PLANNED else []
-    narrowed = spec._replace(colours=colours, lam1=_among(spec.lam1, variables))
-    return _patterned(narrowed)._replace(core=colours.p - len(eliminated))
+def _narrow_rcon(spec: _RconSpec, variables: _Array) -> _Penalty:
+    classes = _subgraph(spec.classes, variables)
+    eliminated = _minimum_degree(classes)[0] if classes.p > _SPARSE_REFIT_SIZE else []
+    narrowed = spec._replace(classes=classes, lam1=_penalty_submatrix(spec.lam1, variables))
+    return _rcon_penalty(narrowed)._replace(core=classes.p - len(eliminated))
 
 
-def _is_plain_support(spec: _Pattern) -> bool:
+def _is_plain_support(spec: _RconSpec) -> bool:
     """Whether a refit is just a small glasso, whose penalties are zero or infinite."""
-    simple = len(spec.colours.values) == 1 and not spec.crosses_columns and not spec.lam1.any()
-    return simple and spec.colours.p <= _PLANNED
+    simple = len(spec.classes.values) == 1 and not spec.crosses_columns and not spec.lam1.any()
+    return simple and spec.classes.p <= _SPARSE_REFIT_SIZE
 
 
-def _pattern_columns(spec: _Pattern) -> _Columnwise:
+def _rcon_columns(spec: _RconSpec) -> _ColumnwisePenalty:
     """Across the graphs, an entry follows its leader: the first with its colour; -1 if absent."""
-    colours = spec.colours
-    graphs = len(colours.values)
+    classes = spec.classes
+    graphs = len(classes.values)
     if _is_plain_support(spec):
-        return _Columnwise(np.where(_matrices(colours, sparse=False, stacked=False), 0.0, np.inf))
+        return _ColumnwisePenalty(
+            np.where(_graph_to_matrices(classes, sparse=False, stacked=False), 0.0, np.inf)
+        )
     if graphs == 1:
-        return _Columnwise(spec.lam1)
-    diagonal = _diagonal(colours, "fit").T[::-1]
-    numbers = np.ascontiguousarray(np.vstack([_by_rows(colours)[2], diagonal]))
+        return _ColumnwisePenalty(spec.lam1)
+    diagonal = _positive_diagonal(classes, "fit").T[::-1]
+    numbers = np.ascontiguousarray(np.vstack([_compressed_rows(classes)[2], diagonal]))
     first_graph = np.empty(numbers.max() + 1, dtype=np.int64)
     for k in reversed(range(graphs)):
         first_graph[numbers[:, k]] = k
     first_graph[0] = -1
 
-    leaders = first_graph[numbers]
-    tied_diagonal = (leaders[-colours.p :] != np.arange(graphs)).any()
+    representatives = first_graph[numbers]
+    tied_diagonal = (representatives[-classes.p :] != np.arange(graphs)).any()
     tie = _Coupling(
-        _PATTERN, np.zeros((1, colours.p)), np.ones(1) * tied_diagonal, leaders, _NO_INDEX
+        _EQUALITY, np.zeros((1, classes.p)), np.ones(1) * tied_diagonal, representatives, _NO_INDEX
     )
-    return _Columnwise(spec.lam1, tie=tie)
+    return _ColumnwisePenalty(spec.lam1, tie=tie)
 
 
-def _patterned(spec: _Pattern) -> _Penalty:
+def _rcon_penalty(spec: _RconSpec) -> _Penalty:
     return _Penalty(
-        restrict=partial(_restrict_pattern, spec),
-        narrow=partial(_narrow_pattern, spec),
-        screen=partial(_pattern_blocks, spec),
-        rank=_degrees(spec.colours).clip(min=spec.hub),  # hubs last, for `_start_covariance`
-        columns=None if spec.crosses_columns else partial(_pattern_columns, spec),
-        support=spec.colours,
+        restrict=partial(_restrict_rcon, spec),
+        narrow=partial(_narrow_rcon, spec),
+        screen=partial(_rcon_blocks, spec),
+        rank=_degrees(spec.classes).clip(min=spec.hub),  # hubs last, for `_start_covariance`
+        columns=None if spec.crosses_columns else partial(_rcon_columns, spec),
+        support=spec.classes,
         unpenalised=not spec.lam1.any(),
-        followed=_is_plain_support(spec),
+        suits_path=_is_plain_support(spec),
     )
 
 
-def _pattern_blocks(spec: _Pattern, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
+def _rcon_blocks(spec: _RconSpec, tile: Callable, weights: _Array) -> tuple[_Array, _Array]:
     return spec.blocks, spec.blocks
 
 
-def _sparse_cost(part: _Part) -> tuple[float, float]:
+def _sparse_cost(part: _Subproblem) -> tuple[float, float]:
     core = part.penalty.core
     two_steps = float((_degrees(part.penalty.support) ** 2).sum())
-    memory = 8 * core**2 + 8 * _WIDEST**2 * (part.S.p - core)
-    return memory, _BURST * len(part.weights) * (core**3 / 8 + 10 * two_steps)
+    memory = 8 * core**2 + 8 * _MAX_ELIMINATED_DEGREE**2 * (part.S.p - core)
+    return memory, _LBFGS_BLOCK * len(part.weights) * (core**3 / 8 + 10 * two_steps)
 
 
-def _refit_order(part: _Part, name: str) -> list[_Solver]:
+def _refit_solver_order(part: _Subproblem, name: str) -> list[_Solver]:
     """The usual solvers, briefly; and the sparse method, after the first of them or before it."""
     if not part.penalty.unpenalised:
         return _solver_order(part, name)
-    first, *rest = (solver._replace(patience=_BRIEF) for solver in _solver_order(part, name))
-    sparse = _Solver(_sparse_steps, _sparse_cost, 50)
+    first, *rest = (
+        solver._replace(patience=_REFIT_PATIENCE) for solver in _solver_order(part, name)
+    )
+    sparse = _Solver(_sparse_refit_steps, _sparse_cost, 50)
 
     # Sweeps that converge need about as many steps as the sparse method needs bursts, so they go
     # first unless a burst is nearly as cheap. On large blocks they are too likely to crawl.
-    steps = _BURST if part.S.p > _LARGE else 2
-    if part.S.p > _PLANNED:
+    steps = _LBFGS_BLOCK if part.S.p > _LARGE_BLOCK_SIZE else 2
+    if part.S.p > _SPARSE_REFIT_SIZE:
         suits = sparse.cost(part)[1] < steps * first.cost(part)[1]
     else:  # no sweep takes ties between columns, and on so few colours Newton's steps are cheap
         entries = len(part.penalty.support.rows)
@@ -9365,15 +9859,17 @@ def _refit_order(part: _Part, name: str) -> list[_Solver]:
     return [first, sparse, *rest]
 
 
-def _rationed_order(order: Callable, effort: float, part: _Part, name: str) -> list[_Solver]:
+def _budgeted_solvers(
+    order: Callable, effort: float, part: _Subproblem, name: str
+) -> list[_Solver]:
     """Solvers that share so many multiplications. One is passed over if those buy too few steps."""
     solvers = order(part, name)
     refusal = _TooLarge(f"the largest block, of {part.S.p} variables, would take too long")
 
-    def steps(solver: _Solver, part: _Part, goal: _Goal) -> _Steps:
+    def steps(solver: _Solver, part: _Subproblem, goal: _Checkpoint) -> _SolverSteps:
         nonlocal effort
         work = solver.cost(part)[1]
-        if effort >= _FEWEST_STEPS * work:
+        if effort >= _MIN_AFFORDABLE_STEPS * work:
             for step in solver.steps(part, goal):
                 effort -= step[0] * work
                 yield step
@@ -9385,9 +9881,9 @@ def _rationed_order(order: Callable, effort: float, part: _Part, name: str) -> l
     return [solver._replace(steps=partial(steps, solver)) for solver in solvers]
 
 
-def _rationed(options: _Options, effort: float) -> _Options:
+def _with_work_limit(options: _Options, effort: float) -> _Options:
     """Options under which a part raises `_TooLarge` sooner than take more multiplications."""
-    order = partial(_rationed_order, options.order or _solver_order, effort)
+    order = partial(_budgeted_solvers, options.order or _solver_order, effort)
     return options._replace(order=order, thorough=False)
 
 
@@ -9409,19 +9905,19 @@ def _rationed(options: _Options, effort: float) -> _Options:
 # the mean of -n log(1 - R^2), which is d only while d is far below n, and grows without limit as it
 # nears n. So where rows are few, the edges' price is multiplied by their mean chance gain.
 
-_REFITTING = _Options(tol=1e-9, order=_refit_order)
+_REFIT_OPTIONS = _Options(tol=1e-9, order=_refit_solver_order)
 
 
-def _matching(S: Any, fit: _SparseFit) -> _Source:
+def _align_covariances(S: Any, fit: _SparseFit) -> _Covariances:
     """Validated covariances, in the order of a fit's groups and variables."""
-    S = _covariances(S)
-    groups = _order(S.titles, fit.titles, "S")
+    S = _check_covariances(S)
+    groups = _alignment_index(S.titles, fit.titles, "S")
     if isinstance(groups, list):
         data = tuple(S.data[k] for k in groups) if S.lazy else S.data[groups]
         S = S._replace(data=data, titles=fit.titles)
-    order = _order(S.names, fit.names, "S")
+    order = _alignment_index(S.names, fit.names, "S")
     if isinstance(order, list):
-        S = _subset(S, np.array(order))._replace(names=fit.names, titles=S.titles)
+        S = _subset_covariances(S, np.array(order))._replace(names=fit.names, titles=S.titles)
 
     graphs = len(fit.precision.values)
     p = fit.precision.p
@@ -9430,79 +9926,81 @@ def _matching(S: Any, fit: _SparseFit) -> _Source:
     return S
 
 
-def _matching_study(S: Any, fit: _SparseFit, n: ArrayLike) -> _Study:
-    """`_matching` covariances with their n."""
-    given = _covariances(S)
-    S = _matching(given, fit)
+def _aligned_study(S: Any, fit: _SparseFit, n: ArrayLike) -> _Study:
+    """`_align_covariances` covariances with their n."""
+    given = _check_covariances(S)
+    S = _align_covariances(given, fit)
     sizes = _sample_sizes(n, len(S.data), S.titles or fit.titles)
     if given.titles != S.titles and np.ptp(sizes):
         fault = f"n could follow the groups of S, {given.titles}, or those of the fit, {S.titles}"
-        _require(_own_labels(n), f"{fault}; pass a mapping from group to n")
+        _require(_vector_labels(n), f"{fault}; pass a mapping from group to n")
     return _Study(S, sizes)
 
 
-def _classes(count: int, pairs: _Array) -> _Array:
+def _connected_labels(count: int, pairs: _Array) -> _Array:
     """Label `count` items so that each of the (2, m) pairs shares a label."""
     label = np.arange(count, dtype=np.int64)
-    _join(label, *np.ascontiguousarray(pairs, dtype=np.int64))
+    _union_find(label, *np.ascontiguousarray(pairs, dtype=np.int64))
     return label
 
 
-def _colours(fit: _SparseFit) -> _ColouredGraph:
+def _colour_classes(fit: _SparseFit) -> _ColouredGraph:
     graph = fit.precision
     members = np.flatnonzero(graph.values)
-    keys = _keys(*graph)
+    keys = _entry_keys(*graph)
     slots = np.searchsorted(keys, fit.ties).clip(max=len(keys) - 1)
     both_nonzero = (keys[slots] == fit.ties).all(axis=1)
 
-    colours = np.zeros(graph.values.shape, dtype=np.int64)
-    colours.put(members, 1 + _classes(len(members), slots[both_nonzero].T))
-    return graph._replace(values=colours)
+    classes = np.zeros(graph.values.shape, dtype=np.int64)
+    classes.put(members, 1 + _connected_labels(len(members), slots[both_nonzero].T))
+    return graph._replace(values=classes)
 
 
-def _colour_count(colours: _ColouredGraph) -> int:
-    return len(np.unique(colours.values[colours.values != 0]))
+def _class_count(classes: _ColouredGraph) -> int:
+    return len(np.unique(classes.values[classes.values != 0]))
 
 
-def _tied_members(colours: _ColouredGraph) -> _Array:
+def _tied_entries(classes: _ColouredGraph) -> _Array:
     """The (2, ties) flat positions in `values` of members that have the same colour, in chains."""
-    members = np.flatnonzero(colours.values)
-    members = members[colours.values.take(members).argsort(kind="stable")]
-    same = np.diff(colours.values.take(members)) == 0
+    members = np.flatnonzero(classes.values)
+    members = members[classes.values.take(members).argsort(kind="stable")]
+    same = np.diff(classes.values.take(members)) == 0
     return np.array([members[:-1][same], members[1:][same]])
 
 
-def _discoveries(colours: _ColouredGraph) -> _Array:
+def _edge_groups(classes: _ColouredGraph) -> _Array:
     """A label for each entry, shared by those that a colour ties in any graph."""
-    entries = len(colours.rows)
-    return _classes(entries, _tied_members(colours) % max(entries, 1))
+    entries = len(classes.rows)
+    return _connected_labels(entries, _tied_entries(classes) % max(entries, 1))
 
 
 def _refit(
-    S: _Source,
-    colours: _ColouredGraph,
+    S: _Covariances,
+    classes: _ColouredGraph,
     near: _SparseFit,
     options: _Options,
     n: float = 0,
     lam: Any = 0.0,
 ) -> _SparseFit:
     """The estimate with these colours and a near one's weights; with `lam`, a penalised one."""
-    p, rows, cols, _ = colours
-    k, tied = np.divmod(_tied_members(colours), len(rows))
-    blocks = _classes(p, np.hstack([[rows, cols], rows[tied]]))  # a tie may not straddle two
+    p, rows, cols, _ = classes
+    k, tied = np.divmod(_tied_entries(classes), len(rows))
+    blocks = _connected_labels(
+        p, np.hstack([[rows, cols], rows[tied]])
+    )  # a tie may not straddle two
     crosses_columns = bool((tied[0] != tied[1]).any())
-    pattern = _Pattern(colours, blocks, crosses_columns, n / 2, np.array(lam))
-    model = _Model(S, partial(_patterned, pattern), near.weights)
+    pattern = _RconSpec(classes, blocks, crosses_columns, n / 2, np.array(lam))
+    model = _Model(S, partial(_rcon_penalty, pattern), near.weights)
     try:
-        found = next(_fits(model, [()], options, near))
+        found = next(_fit_path(model, [()], options, near))
     except _NoSolution:
-        fault = f"S is singular on this graph, which has df={_colour_count(colours)}"
+        fault = f"S is singular on this graph, which has df={_class_count(classes)}"
         cure = "use more samples, a larger penalty, or refit=False"
         raise _NoSolution(f"the refit does not exist: {fault}; {cure}") from None
 
     ties = ((k * p + rows[tied]) * p + cols[tied]).T
     if pattern.lam1.any():  # which may have taken some to zero
-        ties = ties[np.isin(ties[:, 0], _keys(*found.precision))]
+        ties = ties[np.isin(ties[:, 0], _entry_keys(*found.precision))]
     inherited = {
         "lams": near.lams,
         "pairs": near.pairs,
@@ -9512,17 +10010,17 @@ def _refit(
     return found._replace(ties=ties, df=found.df - len(ties), **inherited)
 
 
-def _refit_within(
+def _refit_within_budget(
     effort: float,
-    S: _Source,
-    colours: _ColouredGraph,
+    S: _Covariances,
+    classes: _ColouredGraph,
     near: _SparseFit,
     options: _Options,
     *more: Any,
 ) -> _SparseFit | None:
     """`_refit`, if it converges within so many multiplications."""
     with contextlib.suppress(_NoSolution, _TooLarge):
-        fit = _refit(S, colours, near, _rationed(options, effort), *more)
+        fit = _refit(S, classes, near, _with_work_limit(options, effort), *more)
         if fit.converged:
             return fit
     return None
@@ -9563,19 +10061,21 @@ def refit(
     >>> np.linalg.inv(T)[0].round(2)  # on the graph's edges, it matches S
     array([1. , 0.6, 0.3])
     """
-    estimate = _internal(fit)
-    S = _matching(S, estimate)
-    options = _REFITTING._replace(tol=tol, max_iter=max_iter, executor=executor)
-    with _blas_for(S.p):
-        unshrunk = _refit(S, _colours(estimate), estimate, options)
-    return _publish(_warn_if_unconverged(unshrunk), S).precision
+    estimate = _as_sparse_fit(fit)
+    S = _align_covariances(S, estimate)
+    options = _REFIT_OPTIONS._replace(tol=tol, max_iter=max_iter, executor=executor)
+    with _limit_blas_threads(S.p):
+        unshrunk = _refit(S, _colour_classes(estimate), estimate, options)
+    return _as_public_fit(_warn_if_unconverged(unshrunk), S).precision
 
 
-def _losses(S: _Source, fit: _SparseFit) -> _Array:
+def _gaussian_losses(S: _Covariances, fit: _SparseFit) -> _Array:
     """tr(S T) - log det T for each graph, with T on the scale of the data."""
     graph = fit.summed or fit.precision
-    products = _entries(S, graph.rows, graph.cols) * graph.values
-    return (products * _repeats(graph.rows, graph.cols)).sum(axis=1) - _graph_logdets(graph)
+    products = _covariance_entries(S, graph.rows, graph.cols) * graph.values
+    return (products * _entry_multiplicity(graph.rows, graph.cols)).sum(axis=1) - _graph_logdets(
+        graph
+    )
 
 
 def log_likelihood(S: Any, fit: Fit) -> Any:
@@ -9597,18 +10097,18 @@ def log_likelihood(S: Any, fit: Fit) -> Any:
     >>> round(log_likelihood(S, glasso(S, 0.2)), 2)
     -3.96
     """
-    estimate = _internal(fit)
-    S = _matching(S, estimate)
-    with _blas_for(S.p):
-        values = -(_losses(S, estimate) + S.p * math.log(2 * math.pi)) / 2
+    estimate = _as_sparse_fit(fit)
+    S = _align_covariances(S, estimate)
+    with _limit_blas_threads(S.p):
+        values = -(_gaussian_losses(S, estimate) + S.p * math.log(2 * math.pi)) / 2
     return values if S.stacked else float(values[0])
 
 
-def _value_price(n: _Array) -> float:
+def _parameter_penalty(n: _Array) -> float:
     return max(math.log(n.mean()) / 2, 2)
 
 
-def _naming_price(found: int, p: int) -> float:
+def _edge_set_penalty(found: int, p: int) -> float:
     """Twice the length of a code for so many pairs of p variables. By the 4, none is free."""
     return 2 * found * math.log(4 + math.comb(p, 2) / max(found, 1))
 
@@ -9618,23 +10118,27 @@ def _log_factorials(most: int) -> _Array:
     return np.append(0.0, 2 * np.log(np.arange(1, most + 1)).cumsum())
 
 
-def _sharing_price(having: _Array, places: Any) -> _Array:
+def _membership_penalty(having: _Array, places: Any) -> _Array:
     """Twice the length of a code for which of so many places are had."""
     logs = _log_factorials(int(np.max(places)))
     return logs[places] - logs[having] - logs[places - having]
 
 
-def _chance_gain(S: _Source, n: _Array, links: _Graph, refit: bool = True) -> float:
+def _null_deviance_gain(S: _Covariances, n: _Array, edges: _Graph, refit: bool = True) -> float:
     """The mean deviance that one of these coloured links would save by chance."""
     from scipy.special import digamma
 
-    k, entry = np.nonzero(links.values)
+    k, entry = np.nonzero(edges.values)
     if not len(k):
         return 1.0
-    _, colour, sizes = np.unique(links.values[k, entry], return_inverse=True, return_counts=True)
-    regressed = k * links.p + _directed(S, links)[0][entry]
-    d = np.bincount(regressed, 1 / sizes[colour], len(n) * links.p)  # tied members share a value
-    rows = n.repeat(links.p)[d > 0]
+    _, colour_class, sizes = np.unique(
+        edges.values[k, entry], return_inverse=True, return_counts=True
+    )
+    regressed = k * edges.p + _orient_edges(S, edges)[0][entry]
+    d = np.bincount(
+        regressed, 1 / sizes[colour_class], len(n) * edges.p
+    )  # tied members share a value
+    rows = n.repeat(edges.p)[d > 0]
     d = d[d > 0]
     if refit and (d >= rows - 1).any():
         return math.inf
@@ -9643,20 +10147,20 @@ def _chance_gain(S: _Source, n: _Array, links: _Graph, refit: bool = True) -> fl
     return float(gains.sum() / d.sum())
 
 
-def _support_price(S: _Source, n: _Array, colours: _ColouredGraph, refit: bool) -> float:
-    links = _links(colours)
-    value = _value_price(n)
-    values = _colour_count(links)
-    having = np.count_nonzero(links.values, axis=0)
-    price = value * values + (value - 2) * having.sum()
-    price += _naming_price(len(np.unique(_discoveries(links))), links.p)
-    price += _sharing_price(having, len(n)).sum()
-    price *= max(_chance_gain(S, n, links, refit) / _ORDINARY_GAIN, 1)
-    return float(price + value * (_colour_count(colours) - values))
+def _support_penalty(S: _Covariances, n: _Array, classes: _ColouredGraph, refit: bool) -> float:
+    edges = _off_diagonal(classes)
+    value = _parameter_penalty(n)
+    values = _class_count(edges)
+    having = np.count_nonzero(edges.values, axis=0)
+    complexity = value * values + (value - 2) * having.sum()
+    complexity += _edge_set_penalty(len(np.unique(_edge_groups(edges))), edges.p)
+    complexity += _membership_penalty(having, len(n)).sum()
+    complexity *= max(_null_deviance_gain(S, n, edges, refit) / _NULL_GAIN_ALLOWANCE, 1)
+    return float(complexity + value * (_class_count(classes) - values))
 
 
-def _ebic_rate(gamma: float, n: _Array, p: int) -> float:
-    return math.log(n.mean()) + 4 * _number(gamma, "gamma") * math.log(p)
+def _ebic_penalty_per_df(gamma: float, n: _Array, p: int) -> float:
+    return math.log(n.mean()) + 4 * _check_number(gamma, "gamma") * math.log(p)
 
 
 def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = True) -> float:
@@ -9683,15 +10187,17 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
     >>> round(ebic(S, glasso(S, 0.2), 100), 1)
     260.6
     """
-    scored = _internal(fit)
-    S, sizes, *_ = _matching_study(S, scored, n)
-    price = _ebic_rate(gamma, sizes, S.p) * fit.df
-    with _blas_for(S.p):
-        if _flag(refit, "refit"):
-            scored = _warn_if_unconverged(_refit(S, _colours(scored), scored, _REFITTING))
+    scored = _as_sparse_fit(fit)
+    S, sizes, *_ = _aligned_study(S, scored, n)
+    complexity = _ebic_penalty_per_df(gamma, sizes, S.p) * fit.df
+    with _limit_blas_threads(S.p):
+        if _check_bool(refit, "refit"):
+            scored = _warn_if_unconverged(
+                _refit(S, _colour_classes(scored), scored, _REFIT_OPTIONS)
+            )
             if not scored.converged:
                 return math.inf
-        return float(sizes.dot(_losses(S, scored))) + price
+        return float(sizes.dot(_gaussian_losses(S, scored))) + complexity
 
 
 # ==== 35. Dropping and adding edges ===============================================================
@@ -9716,44 +10222,46 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
 # Two edges at one variable may each look needless, or needed, only beside the other. So a round
 # makes just the best move at each variable, and then regresses those variables again.
 
-_OVERLAP = 0.85  # the correlation between the z of an edge's two ends, which see the same rows
-_GROWTHS = 2  # a discovery that has grown so often may only shrink, which rules out cycles
+_END_CORRELATION = (
+    0.85  # the correlation between the z of an edge's two ends, which see the same rows
+)
+_MAX_ADDITIONS = 2  # a discovery that has grown so often may only shrink, which rules out cycles
 _PRIOR_EDGES = 1  # a block with this many edges is trusted as much as the level above
-_TOLL = 2  # as for one more value
-_PROPOSED = 4  # absent pairs that a scan offers at each variable
-_PROMISING = 4  # the deviance that they must promise: under half of any price
-_BAND = 128  # variables whose rows of a scan stay in the cache
+_ENTRY_PENALTY = 2  # as for one more value
+_CANDIDATES_PER_VARIABLE = 4  # absent pairs that a scan offers at each variable
+_MIN_CANDIDATE_GAIN = 4  # the deviance that they must promise: under half of any price
+_BAND_ROWS = 128  # variables whose rows of a scan stay in the cache
 # The penalty of an edge is set at the table's n, so pairs with many more rows would get edges too
 # cheaply. Their excess counts by this power, which gave the best F1 on unevenly smooth columns.
-_OWN_ROWS_POWER = 0.6
-_SCANS = 10
-_SETTLED = 0.03  # the share of new members below which another scan is not worth its cost
+_PAIR_N_EXPONENT = 0.6
+_MAX_FORWARD_PASSES = 10
+_FORWARD_TOL = 0.03  # the share of new members below which another scan is not worth its cost
 
 
-class _Menu(NamedTuple):
+class _Candidates(NamedTuple):
     """The members that a graph has or is offered."""
 
-    links: _Graph  # their colours
+    edges: _Graph  # their colours
     graph: _Array  # of each member
     entry: _Array
-    discovery: _Array
+    edge_group: _Array
     places: _Array  # for each discovery, the members that it would have if it were in all graphs
-    lists: _Lists
+    lists: _AdjacencyLists
     slots: _Array  # (2, entries)
     n: _Array  # (K, slots): the rows behind each
     blocks: list[tuple[_Array, _Array]]  # at each level, each discovery's block, and its pairs
 
 
-class _Colouring(NamedTuple):
+class _ClassPartition(NamedTuple):
     """A way to group a menu's members. The colours of a discovery are numbered in a row."""
 
-    colour: _Array  # of each member
+    colour_class: _Array  # of each member
     sizes: _Array  # of each colour
     start: _Array  # each discovery's first colour
     order: _Array  # each discovery's colours by falling gain, as of the last round
 
 
-class _Plan(NamedTuple):
+class _BestMoves(NamedTuple):
     """Under one colouring, what each discovery is worth now and at best."""
 
     now: _Array
@@ -9761,144 +10269,153 @@ class _Plan(NamedTuple):
     wanted: _Array  # the members that it has at best
 
 
-def _graph_residual_weights(study: _Study, k: int, links: _Graph) -> Any:
-    """`_residual_weights` of graph k, for the neighbours that it has among these links."""
-    nodes, others, _ = _both_triangles(_keep(links, links.values[k] != 0))
-    return _residual_weights(_one_graph(study.S, k), study.n[k], nodes, others)[0]
+def _graph_residual_operator(study: _Study, k: int, edges: _Graph) -> Any:
+    """`_residual_operator` of graph k, for the neighbours that it has among these links."""
+    nodes, others, _ = _both_triangles(_filter_entries(edges, edges.values[k] != 0))
+    return _residual_operator(_one_graph(study.S, k), study.n[k], nodes, others)[0]
 
 
-def _rows_behind(study: _Study, k: int, rows: _Array, cols: _Array, present: _Graph) -> _Array:
+def _edge_effective_n(study: _Study, k: int, rows: _Array, cols: _Array, present: _Graph) -> _Array:
     """How many rows graph k has for each of these pairs. Pooled tables' variances add up."""
     if not study.counts:
         return np.full(len(rows), study.n[k])
     B = None
     if any(count.shares.ndim for count in study.counts[k]):
-        B = _graph_residual_weights(study, k, present)
+        B = _graph_residual_operator(study, k, present)
     variance: Any = 0.0
     for count in study.counts[k]:
-        rho = _Source((count.rho,), True, study.S.p, False)
-        own = _pair_rows(count, _entries(rho, rows, cols)[0], rows, cols)
-        own = np.minimum(own, count.n * (own / count.n) ** _OWN_ROWS_POWER)
-        own *= _at(_observed_information(count, B), rows, cols)
+        rho = _Covariances((count.rho,), True, study.S.p, False)
+        own = _pair_effective_n(count, _covariance_entries(rho, rows, cols)[0], rows, cols)
+        own = np.minimum(own, count.n * (own / count.n) ** _PAIR_N_EXPONENT)
+        own *= _penalty_at(_observed_information(count, B), rows, cols)
         variance += (count.n / study.n[k]) ** 2 / (own + 1e-300)
     return 1 / variance
 
 
-def _blocks_at(code: _Array, scale: Any, ends: _Array) -> tuple[_Array, _Array]:
+def _hierarchy_blocks(code: _Array, scale: Any, ends: _Array) -> tuple[_Array, _Array]:
     """Label the blocks between groups that (2, m) pairs lie in, and count the pairs they allow."""
     sizes = np.zeros((code.max() + 1, np.max(scale) + 1))
     np.add.at(sizes, (code, scale), 1)
     a, b = code[ends]
     members = sizes[a].sum(axis=1)
     pairs = np.where(a == b, members * (members - 1) / 2, (sizes[a] * sizes[b]).sum(axis=1))
-    return np.unique(_flat(len(sizes), a, b), return_inverse=True)[1], pairs
+    return np.unique(_upper_flat_index(len(sizes), a, b), return_inverse=True)[1], pairs
 
 
-def _menu(study: _Study, links: _Graph, present: _Array) -> _Menu:
-    graph, entry = np.nonzero(links.values)
-    _, first, discoveries, sizes = np.unique(_discoveries(links), True, True, True)
-    ends = np.array([links.rows, links.cols])[:, first]
+def _make_candidates(study: _Study, edges: _Graph, present: _Array) -> _Candidates:
+    graph, entry = np.nonzero(edges.values)
+    _, first, edge_groups, sizes = np.unique(_edge_groups(edges), True, True, True)
+    ends = np.array([edges.rows, edges.cols])[:, first]
     scale = 0 if study.scale is None else study.scale
-    blocks = [_blocks_at(code, scale, ends) for code in study.levels]
+    blocks = [_hierarchy_blocks(code, scale, ends) for code in study.levels]
 
-    nodes, others, _ = _both_triangles(links)
-    lists, slots = _lists(links.p, nodes, others)
+    nodes, others, _ = _both_triangles(edges)
+    lists, slots = _adjacency_lists(edges.p, nodes, others)
     n = np.empty((len(study.n), len(slots)))
     for k, row in enumerate(n):
-        row[slots] = _rows_behind(study, k, nodes, others, links._replace(values=present))
+        row[slots] = _edge_effective_n(study, k, nodes, others, edges._replace(values=present))
     places = len(n) * sizes
     slots = slots.reshape(2, -1)
-    return _Menu(links, graph, entry, discoveries[entry], places, lists, slots, n, blocks)
+    return _Candidates(edges, graph, entry, edge_groups[entry], places, lists, slots, n, blocks)
 
 
-def _colouring(menu: _Menu, colours: _Array) -> _Colouring:
-    """The colouring in which members with equal `colours` are tied."""
-    keys = menu.discovery * (colours.max() + 1) + colours
-    _, first, colour, sizes = np.unique(keys, True, True, True)
-    start = np.searchsorted(menu.discovery[first], np.arange(len(menu.places) + 1))
-    return _Colouring(colour, sizes, start, np.arange(len(sizes)))
+def _class_partition(candidates: _Candidates, classes: _Array) -> _ClassPartition:
+    """The colouring in which members with equal `classes` are tied."""
+    keys = candidates.edge_group * (classes.max() + 1) + classes
+    _, first, colour_class, sizes = np.unique(keys, True, True, True)
+    start = np.searchsorted(candidates.edge_group[first], np.arange(len(candidates.places) + 1))
+    return _ClassPartition(colour_class, sizes, start, np.arange(len(sizes)))
 
 
 def _update_regressions(
-    study: _Study, menu: _Menu, present: _Array, stale: _Array, out: _Regressions
+    study: _Study, candidates: _Candidates, present: _Array, stale: _Array, out: _Regressions
 ) -> None:
     """Regress the (K, p) stale variables on their present members."""
     linked = np.zeros(out.z.shape, dtype=bool)
-    linked[menu.graph[present], menu.slots[:, menu.entry[present]]] = True
+    linked[candidates.graph[present], candidates.slots[:, candidates.entry[present]]] = True
     for k in np.flatnonzero(stale.any(axis=1)).tolist():
         todo = np.flatnonzero(stale[k])
         own = _Regressions(out.variance[k], out.slope[k], out.z[k], out.w[k])
-        _run_regressions(study.S, k, menu.lists, linked[k], menu.n[k], todo, own)
+        _run_regressions(study.S, k, candidates.lists, linked[k], candidates.n[k], todo, own)
 
 
-def _member_evidence(menu: _Menu, regressions: _Regressions) -> tuple[_Array, _Array]:
+def _edge_statistics(candidates: _Candidates, regressions: _Regressions) -> tuple[_Array, _Array]:
     """The z and w of each member, from those of its two ends."""
-    ends = menu.slots[:, menu.entry] + menu.graph * len(menu.lists.other)
+    ends = candidates.slots[:, candidates.entry] + candidates.graph * len(candidates.lists.other)
     z = regressions.z.take(ends)
     w = regressions.w.take(ends)
     information = w[0] ** 2 + w[1] ** 2
-    deviation = np.sqrt(information + 2 * _OVERLAP * w[0] * w[1]) + 1e-150
+    deviation = np.sqrt(information + 2 * _END_CORRELATION * w[0] * w[1]) + 1e-150
     return (w[0] * z[0] + w[1] * z[1]) / deviation, information / deviation
 
 
-def _pooled(colour: _Array, z: _Array, w: _Array) -> _Array:
+def _class_z_scores(colour_class: _Array, z: _Array, w: _Array) -> _Array:
     """The z of each colour's common value."""
-    return np.bincount(colour, w * z) / np.sqrt(np.bincount(colour, w * w) + 1e-300)
+    return np.bincount(colour_class, w * z) / np.sqrt(np.bincount(colour_class, w * w) + 1e-300)
 
 
-def _cost_of_ties(study: _Study, colours: _ColouredGraph) -> float:
+def _deviance_of_ties(study: _Study, classes: _ColouredGraph) -> float:
     """About how much deviance a graph's ties cost: what its members gain beyond their colours."""
-    if not _tied_members(colours).size:
+    if not _tied_entries(classes).size:
         return 0.0
-    links = _links(colours)
-    menu = _menu(study, links, links.values)
-    regressions = _no_regressions(menu.lists, len(study.n))
+    edges = _off_diagonal(classes)
+    candidates = _make_candidates(study, edges, edges.values)
+    regressions = _allocate_regressions(candidates.lists, len(study.n))
     everything = np.ones(regressions.variance.shape, dtype=bool)
-    _update_regressions(study, menu, np.ones(len(menu.entry), bool), everything, regressions)
-    z, w = _member_evidence(menu, regressions)
+    _update_regressions(
+        study, candidates, np.ones(len(candidates.entry), bool), everything, regressions
+    )
+    z, w = _edge_statistics(candidates, regressions)
 
     # A diagonal entry is one over its residual variance, whose logarithm varies by 2 / n.
     known = regressions.variance > 0
     w_diagonal = np.sqrt(study.n / 2)[np.nonzero(known)[0]]
     z = np.append(z, w_diagonal * np.log(regressions.variance[known]))
     w = np.append(w, w_diagonal)
-    diagonal = colours.values[:, colours.rows == colours.cols][known]
-    colour = np.append(menu.links.values[menu.graph, menu.entry], diagonal)
-    return float((z * z).sum() - (_pooled(colour, z, w) ** 2).sum())
+    diagonal = classes.values[:, classes.rows == classes.cols][known]
+    colour_class = np.append(candidates.edges.values[candidates.graph, candidates.entry], diagonal)
+    return float((z * z).sum() - (_class_z_scores(colour_class, z, w) ** 2).sum())
 
 
-def _gains(study: _Study, colouring: _Colouring, z: _Array, w: _Array) -> _Array:
+def _net_gains(study: _Study, partition: _ClassPartition, z: _Array, w: _Array) -> _Array:
     """What each colour saves in deviance, less its price."""
-    value = _value_price(study.n)
-    return _pooled(colouring.colour, z, w) ** 2 - value - (value - 2) * colouring.sizes
+    value = _parameter_penalty(study.n)
+    return (
+        _class_z_scores(partition.colour_class, z, w) ** 2 - value - (value - 2) * partition.sizes
+    )
 
 
-def _tolls(colouring: _Colouring, present: _Array) -> _Array:
+def _entry_penalties(partition: _ClassPartition, present: _Array) -> _Array:
     """What each absent colour pays on top, where a discovery may enter either tied or split."""
     # That gives luck two chances. A tied value also rests on more rows, which BIC charges for.
-    absent = np.bincount(colouring.colour, present) == 0
-    return np.where(absent, _TOLL + np.log(colouring.sizes), 0.0)
+    absent = np.bincount(partition.colour_class, present) == 0
+    return np.where(absent, _ENTRY_PENALTY + np.log(partition.sizes), 0.0)
 
 
 @_kernel
-def _best_colours(
-    colouring: _Colouring, gains: _Array, places: _Array, logs: _Array, best: _Array, wanted: _Array
+def _best_class_subsets(
+    partition: _ClassPartition,
+    gains: _Array,
+    places: _Array,
+    logs: _Array,
+    best: _Array,
+    wanted: _Array,
 ) -> None:
     """For each discovery, mark the colours that are worth most together, and give that worth.
 
     It has at least one, and has not yet paid for its name. `logs` holds 2 log(k!).
     """
-    _short_loops()
-    order = colouring.order
+    _disable_vectorisation()
+    order = partition.order
     for d in range(len(best)):
-        first = colouring.start[d]
-        stop = colouring.start[d + 1]
+        first = partition.start[d]
+        stop = partition.start[d + 1]
         for a in range(first + 1, stop):  # an insertion sort, as few change from round to round
-            colour = order[a]
-            while a > first and gains[order[a - 1]] < gains[colour]:
+            colour_class = order[a]
+            while a > first and gains[order[a - 1]] < gains[colour_class]:
                 order[a] = order[a - 1]
                 a -= 1
-            order[a] = colour
+            order[a] = colour_class
 
         best[d] = -np.inf
         total = 0.0
@@ -9906,9 +10423,9 @@ def _best_colours(
         end = first
         room = places[d]
         for a in range(first, stop):
-            colour = order[a]
-            total += gains[colour]
-            members += colouring.sizes[colour]
+            colour_class = order[a]
+            total += gains[colour_class]
+            members += partition.sizes[colour_class]
             worth = total - (logs[room] - logs[members] - logs[room - members])
             if worth > best[d]:
                 best[d] = worth
@@ -9917,172 +10434,200 @@ def _best_colours(
             wanted[order[a]] = a < end
 
 
-def _naming_prices(menu: _Menu, made: _Array) -> Any:
+def _marginal_edge_penalties(candidates: _Candidates, made: _Array) -> Any:
     """What it costs to name each discovery, if the marked ones are `made`."""
-    p = menu.links.p
+    p = candidates.edges.p
     found = max(int(np.count_nonzero(made)), 1)
     overall = density = found / math.comb(p, 2)
-    for block, pairs in menu.blocks:
+    for block, pairs in candidates.blocks:
         others = np.bincount(block, made)[block] - made
         density = (others + _PRIOR_EDGES) / (pairs - 1 + _PRIOR_EDGES / density)
     rebate = 2 * np.log((4 + 1 / overall) / (4 + 1 / density))
-    return _naming_price(found, p) - _naming_price(found - 1, p) - rebate
+    return _edge_set_penalty(found, p) - _edge_set_penalty(found - 1, p) - rebate
 
 
-def _plan(
-    menu: _Menu, colouring: _Colouring, gains: _Array, present: _Array, spent: _Array
-) -> _Plan:
+def _moves_under_partition(
+    candidates: _Candidates,
+    partition: _ClassPartition,
+    gains: _Array,
+    present: _Array,
+    spent: _Array,
+) -> _BestMoves:
     """Each discovery's best move. One that has `spent` its growths can only shrink."""
-    count = len(menu.places)
-    members = np.bincount(menu.discovery[present], minlength=count)
-    naming = _naming_prices(menu, members > 0)
-    logs = _log_factorials(int(menu.places.max()))
+    count = len(candidates.places)
+    members = np.bincount(candidates.edge_group[present], minlength=count)
+    naming = _marginal_edge_penalties(candidates, members > 0)
+    logs = _log_factorials(int(candidates.places.max()))
 
-    shares = (gains / colouring.sizes)[colouring.colour[present]]
-    sharing = _sharing_price(members, menu.places)
-    now = np.bincount(menu.discovery[present], shares, count) - sharing - naming * (members > 0)
+    shares = (gains / partition.sizes)[partition.colour_class[present]]
+    sharing = _membership_penalty(members, candidates.places)
+    now = (
+        np.bincount(candidates.edge_group[present], shares, count)
+        - sharing
+        - naming * (members > 0)
+    )
 
     offered = gains.copy()
-    offered[colouring.colour[spent[menu.discovery] & ~present]] = -np.inf
+    offered[partition.colour_class[spent[candidates.edge_group] & ~present]] = -np.inf
     best = np.empty(count)
     wanted = np.ones(len(gains), dtype=bool)
-    if menu.places.max() == 1:  # there is nothing to choose, so a first call need not compile that
+    if (
+        candidates.places.max() == 1
+    ):  # there is nothing to choose, so a first call need not compile that
         best = offered
     else:
-        _best_colours(colouring, offered, menu.places, logs, best, wanted)
+        _best_class_subsets(partition, offered, candidates.places, logs, best, wanted)
     best -= naming
-    return _Plan(now, best.clip(min=0), wanted[colouring.colour] & (best > 0)[menu.discovery])
+    return _BestMoves(
+        now, best.clip(min=0), wanted[partition.colour_class] & (best > 0)[candidates.edge_group]
+    )
 
 
-def _best_moves(menu: _Menu, savings: _Array, changing: _Array) -> _Array:
+def _non_conflicting_moves(candidates: _Candidates, savings: _Array, changing: _Array) -> _Array:
     """Mark the discoveries that save most at each variable of their `changing` members."""
-    discovery = menu.discovery[changing]
-    entry = menu.entry[changing]
-    ends = np.array([menu.links.rows[entry], menu.links.cols[entry]])
-    priority = savings[discovery] * (1 + 1e-15 * discovery)  # so that no two are equal
-    highest = np.zeros(menu.links.p)
+    edge_group = candidates.edge_group[changing]
+    entry = candidates.entry[changing]
+    ends = np.array([candidates.edges.rows[entry], candidates.edges.cols[entry]])
+    priority = savings[edge_group] * (1 + 1e-15 * edge_group)  # so that no two are equal
+    highest = np.zeros(candidates.edges.p)
     np.maximum.at(highest, ends[0], priority)
     np.maximum.at(highest, ends[1], priority)
 
     moves = np.zeros(len(savings), dtype=bool)
-    moves[discovery] = True
-    moves[discovery[priority < highest[ends].max(axis=0)]] = False
+    moves[edge_group] = True
+    moves[edge_group[priority < highest[ends].max(axis=0)]] = False
     return moves
 
 
-class _Progress(NamedTuple):
+class _StepwiseState(NamedTuple):
     """Where the steps stand. The arrays change in place."""
 
     present: _Array  # for each member
     split: _Array  # for each discovery, whether its members have a colour each
-    growths: _Array  # how often each discovery has gained members
+    additions: _Array  # how often each discovery has gained members
 
 
-class _Choices(NamedTuple):
+class _Partitions(NamedTuple):
     """The two ways to colour a menu."""
 
-    tied: _Colouring
-    apart: _Colouring
+    tied: _ClassPartition
+    apart: _ClassPartition
     may_split: _Array  # for each discovery
     bonus: _Array  # for each tied colour, too small to matter unless all else is equal
 
 
-def _choices(study: _Study, menu: _Menu, loose: _Array) -> _Choices:
-    links = menu.links
-    tied = _colouring(menu, links.values[menu.graph, menu.entry])
-    apart = _colouring(menu, np.arange(len(menu.entry)))
-    all_loose = np.bincount(menu.discovery, ~loose[menu.entry]) == 0
+def _tied_and_split_partitions(
+    study: _Study, candidates: _Candidates, loose: _Array
+) -> _Partitions:
+    edges = candidates.edges
+    tied = _class_partition(candidates, edges.values[candidates.graph, candidates.entry])
+    apart = _class_partition(candidates, np.arange(len(candidates.entry)))
+    all_loose = np.bincount(candidates.edge_group, ~loose[candidates.entry]) == 0
     has_ties = np.diff(apart.start) > np.diff(tied.start)
 
     # Where no regression is regular, the weakest correlation goes first.
-    strength = np.abs(_correlations_at(study.S, links.rows, links.cols))[menu.graph, menu.entry]
-    return _Choices(tied, apart, all_loose & has_ties, 1e-6 * np.bincount(tied.colour, strength))
+    strength = np.abs(_correlations_at(study.S, edges.rows, edges.cols))[
+        candidates.graph, candidates.entry
+    ]
+    return _Partitions(
+        tied, apart, all_loose & has_ties, 1e-6 * np.bincount(tied.colour_class, strength)
+    )
 
 
-def _best_plan(
-    study: _Study, menu: _Menu, choices: _Choices, at: _Progress, regressions: _Regressions
-) -> tuple[_Plan, _Array]:
+def _best_move_of_each_group(
+    study: _Study,
+    candidates: _Candidates,
+    choices: _Partitions,
+    at: _StepwiseState,
+    regressions: _Regressions,
+) -> tuple[_BestMoves, _Array]:
     """Each discovery's best move under either colouring, and whether that is the split one."""
-    z, w = _member_evidence(menu, regressions)
+    z, w = _edge_statistics(candidates, regressions)
     if study.kept is not None:
-        kept = study.kept[menu.links.rows, menu.links.cols][menu.entry] & at.present
+        kept = (
+            study.kept[candidates.edges.rows, candidates.edges.cols][candidates.entry] & at.present
+        )
         z[kept], w[kept] = 1e3, 1.0  # evidence beyond any price
-    spent = at.growths >= _GROWTHS
-    gains = _gains(study, choices.tied, z, w) + choices.bonus
+    spent = at.additions >= _MAX_ADDITIONS
+    gains = _net_gains(study, choices.tied, z, w) + choices.bonus
     if not choices.may_split.any():
-        return _plan(menu, choices.tied, gains, at.present, spent), at.split
+        return _moves_under_partition(candidates, choices.tied, gains, at.present, spent), at.split
 
-    gains -= _tolls(choices.tied, at.present)
-    tied = _plan(menu, choices.tied, gains, at.present, spent)
-    gains = _gains(study, choices.apart, z, w) - _tolls(choices.apart, at.present)
-    apart = _plan(menu, choices.apart, gains, at.present, spent)
+    gains -= _entry_penalties(choices.tied, at.present)
+    tied = _moves_under_partition(candidates, choices.tied, gains, at.present, spent)
+    gains = _net_gains(study, choices.apart, z, w) - _entry_penalties(choices.apart, at.present)
+    apart = _moves_under_partition(candidates, choices.apart, gains, at.present, spent)
 
     splits = np.where(spent, at.split, choices.may_split & (apart.best > tied.best))
     now = np.where(at.split, apart.now, tied.now)
     best = np.where(splits, apart.best, tied.best)
-    wanted = np.where(splits[menu.discovery], apart.wanted, tied.wanted)
-    return _Plan(now, best, wanted), splits
+    wanted = np.where(splits[candidates.edge_group], apart.wanted, tied.wanted)
+    return _BestMoves(now, best, wanted), splits
 
 
-def _ends_of(menu: _Menu, members: _Array) -> _Array:
+def _incident_variables(candidates: _Candidates, members: _Array) -> _Array:
     """Mark the (K, p) variables at which these members lie."""
-    links = menu.links
-    ends = np.zeros((len(links.values), links.p), dtype=bool)
-    for side in links.rows, links.cols:
-        ends[menu.graph[members], side[menu.entry[members]]] = True
+    edges = candidates.edges
+    ends = np.zeros((len(edges.values), edges.p), dtype=bool)
+    for side in edges.rows, edges.cols:
+        ends[candidates.graph[members], side[candidates.entry[members]]] = True
     return ends
 
 
-def _colours_left(menu: _Menu, at: _Progress) -> _Graph:
-    links = menu.links
-    tied = links.values[menu.graph, menu.entry]
+def _selected_classes(candidates: _Candidates, at: _StepwiseState) -> _Graph:
+    edges = candidates.edges
+    tied = edges.values[candidates.graph, candidates.entry]
     singles = tied.max() + 1 + np.arange(len(tied))
-    colours = np.where(at.split[menu.discovery], singles, tied)
-    values = np.zeros_like(links.values)
-    values[menu.graph, menu.entry] = np.where(at.present, colours, 0)
-    return _nonzero(links._replace(values=values))
+    classes = np.where(at.split[candidates.edge_group], singles, tied)
+    values = np.zeros_like(edges.values)
+    values[candidates.graph, candidates.entry] = np.where(at.present, classes, 0)
+    return _drop_zero_entries(edges._replace(values=values))
 
 
-def _make_moves(study: _Study, links: _Graph, present: _Array, loose: _Array) -> _Graph:
+def _stepwise_selection(study: _Study, edges: _Graph, present: _Array, loose: _Array) -> _Graph:
     """Make moves among these coloured links until none saves anything. Returns the colours left.
 
     The graph starts with the (K, entries) `present` ones. A discovery whose entries are `loose`
     may also split its colours into single members.
     """
-    if not len(links.rows):
-        return links
-    menu = _menu(study, links, present)
-    choices = _choices(study, menu, loose)
-    count = len(menu.places)
-    at = _Progress(present[menu.graph, menu.entry], np.zeros(count, bool), np.zeros(count, int))
-    regressions = _no_regressions(menu.lists, len(study.n))
+    if not len(edges.rows):
+        return edges
+    candidates = _make_candidates(study, edges, present)
+    choices = _tied_and_split_partitions(study, candidates, loose)
+    count = len(candidates.places)
+    at = _StepwiseState(
+        present[candidates.graph, candidates.entry], np.zeros(count, bool), np.zeros(count, int)
+    )
+    regressions = _allocate_regressions(candidates.lists, len(study.n))
     stale = np.ones(regressions.variance.shape, dtype=bool)
 
     while True:
-        _update_regressions(study, menu, at.present, stale, regressions)
-        plan, splits = _best_plan(study, menu, choices, at, regressions)
+        _update_regressions(study, candidates, at.present, stale, regressions)
+        plan, splits = _best_move_of_each_group(study, candidates, choices, at, regressions)
         savings = plan.best - plan.now
-        changing = (plan.wanted != at.present) & (savings > 0)[menu.discovery]
-        moves = _best_moves(menu, savings, changing)
+        changing = (plan.wanted != at.present) & (savings > 0)[candidates.edge_group]
+        moves = _non_conflicting_moves(candidates, savings, changing)
         if not moves.any():
             at.split[savings > 0] = splits[savings > 0]  # that changes no regression
-            return _colours_left(menu, at)
+            return _selected_classes(candidates, at)
 
-        changing &= moves[menu.discovery]
+        changing &= moves[candidates.edge_group]
         at.split[moves] = splits[moves]
-        at.growths[menu.discovery[changing & ~at.present]] += 1
+        at.additions[candidates.edge_group[changing & ~at.present]] += 1
         at.present[changing] = plan.wanted[changing]
-        stale = _ends_of(menu, changing)
+        stale = _incident_variables(candidates, changing)
         edge_count = np.count_nonzero(at.present) / len(study.n)
-        _progress(study.verbose, "stepwise selection: {:g} edges", edge_count)
+        _log_progress(study.verbose, "stepwise selection: {:g} edges", edge_count)
 
 
-def _pruned(study: _Study, links: _Graph) -> _Graph:
+def _backward_elimination(study: _Study, edges: _Graph) -> _Graph:
     """Coloured links, less those that do not pay their price."""
-    return _make_moves(study, links, links.values != 0, np.zeros(len(links.rows), dtype=bool))
+    return _stepwise_selection(
+        study, edges, edges.values != 0, np.zeros(len(edges.rows), dtype=bool)
+    )
 
 
-def _promise(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
+def _score_test_gains(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
     """For each variable of a band and each other one, about what deviance an edge would save."""
     apart: Any = 0.0
     together: Any = 0.0
@@ -10092,7 +10637,7 @@ def _promise(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
         n = study.n[k]
         if study.counts:
             n = sum(
-                one.most * _marginal_information(one, _among(one.shares, *ends))
+                one.most * _marginal_information(one, _penalty_submatrix(one.shares, *ends))
                 for one in study.counts[k]
             )
         apart += n * r * r - 1
@@ -10103,20 +10648,22 @@ def _promise(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
     return np.ascontiguousarray(apart)
 
 
-def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _Array]:
+def _screen_absent_edges(
+    study: _Study, edges: _Graph, spec: _LayeredSpec | None
+) -> tuple[_Array, _Array]:
     """The absent pairs whose ends' residuals are most correlated: a few at each variable."""
     S = study.S
-    weights = [_graph_residual_weights(study, k, links) for k in range(len(study.n))]
-    nodes, others, _ = _both_triangles(links)
+    weights = [_graph_residual_operator(study, k, edges) for k in range(len(study.n))]
+    nodes, others, _ = _both_triangles(edges)
     everyone = np.arange(S.p)
-    count = min(_PROPOSED, S.p)
-    tied = len(weights) > 1 and spec is not None and _fuses(spec)
+    count = min(_CANDIDATES_PER_VARIABLE, S.p)
+    tied = len(weights) > 1 and spec is not None and _has_fusion(spec)
 
     found = []
-    for band in _slices(S.p, _BAND):
+    for band in _slices(S.p, _BAND_ROWS):
         rows = everyone[band]
-        _progress(study.verbose, "looking for edges at variable {} of {}", band.start, S.p)
-        promise = _promise(study, weights, band, tied)
+        _log_progress(study.verbose, "looking for edges at variable {} of {}", band.start, S.p)
+        promise = _score_test_gains(study, weights, band, tied)
         inside = (band.start <= nodes) & (nodes < band.stop)
         promise[nodes[inside] - band.start, others[inside]] = 0
         promise[rows - band.start, rows] = 0
@@ -10124,94 +10671,98 @@ def _scan(study: _Study, links: _Graph, spec: _Layers | None) -> tuple[_Array, _
             promise[_forbidden(spec, rows[:, None], everyone)] = 0
 
         best = np.argpartition(promise, -count, axis=1)[:, -count:]
-        worthy = np.take_along_axis(promise, best, axis=1) > _PROMISING
-        found.append(_flat(S.p, rows[:, None], best)[worthy])
+        worthy = np.take_along_axis(promise, best, axis=1) > _MIN_CANDIDATE_GAIN
+        found.append(_upper_flat_index(S.p, rows[:, None], best)[worthy])
     return np.divmod(np.unique(np.concatenate(found)), S.p)
 
 
-def _tied_images(spec: _Layers, rows: _Array, cols: _Array) -> _Array:
+def _mirror_indices(spec: _LayeredSpec, rows: _Array, cols: _Array) -> _Array:
     """The flat index of the mirror image that each pair is tied to, or else its own."""
     p = len(spec.layer)
-    own = _flat(p, rows, cols)
+    own = _upper_flat_index(p, rows, cols)
     if not _is_two_sided(spec):
         return own
-    partner = _rotations(spec)[1]
-    images = _flat(p, partner[rows], partner[cols])
-    return np.where(_tie_strengths(spec, rows, cols)[0] > 0, images, own)
+    partner = _layer_permutations(spec)[1]
+    permutations = _upper_flat_index(p, partner[rows], partner[cols])
+    return np.where(_coupling_strengths(spec, rows, cols)[0] > 0, permutations, own)
 
 
-def _offers(study: _Study, spec: _Layers | None, links: _Graph) -> _Graph:
+def _candidate_classes(study: _Study, spec: _LayeredSpec | None, edges: _Graph) -> _Graph:
     """Colours for the members that these links might gain, tied as the penalty would tie them."""
-    p = links.p
+    p = edges.p
     graphs = len(study.n)
-    rows, cols = _scan(study, links, spec)
-    flat = _flat(p, rows, cols)
-    if spec is None or not _fuses(spec):  # an edge may spread to the graphs that lack it
-        flat = np.union1d(flat, _flat(p, links.rows, links.cols))
-        colours = 1 + np.arange(graphs * len(flat)).reshape(graphs, -1)
-        return _Graph(p, *np.divmod(flat, p), colours)
+    rows, cols = _screen_absent_edges(study, edges, spec)
+    flat = _upper_flat_index(p, rows, cols)
+    if spec is None or not _has_fusion(spec):  # an edge may spread to the graphs that lack it
+        flat = np.union1d(flat, _upper_flat_index(p, edges.rows, edges.cols))
+        classes = 1 + np.arange(graphs * len(flat)).reshape(graphs, -1)
+        return _Graph(p, *np.divmod(flat, p), classes)
 
     # A pair takes the colour of its mirror image if that comes first, and has it in every graph.
-    flat = np.union1d(flat, _tied_images(spec, rows, cols))
+    flat = np.union1d(flat, _mirror_indices(spec, rows, cols))
     rows, cols = np.divmod(flat, p)
-    leaders = np.minimum(flat, _tied_images(spec, rows, cols))
-    colours = np.tile(1 + np.searchsorted(flat, leaders), (graphs, 1))
+    representatives = np.minimum(flat, _mirror_indices(spec, rows, cols))
+    classes = np.tile(1 + np.searchsorted(flat, representatives), (graphs, 1))
 
-    untied = _tie_strengths(spec, rows, cols)[0] == 0
-    colours[:, untied] += len(flat) * np.arange(graphs)[:, None]
-    return _Graph(p, rows, cols, colours)
+    untied = _coupling_strengths(spec, rows, cols)[0] == 0
+    classes[:, untied] += len(flat) * np.arange(graphs)[:, None]
+    return _Graph(p, rows, cols, classes)
 
 
-def _beside(colours: _ColouredGraph, others: _Graph) -> _Graph:
+def _disjoint_union(classes: _ColouredGraph, others: _Graph) -> _Graph:
     """Two sets of coloured entries as one, in which they share no colour."""
-    shifted = np.where(others.values != 0, others.values + colours.values.max(initial=0), 0)
-    return _sum_graphs(colours, others._replace(values=shifted))
+    shifted = np.where(others.values != 0, others.values + classes.values.max(initial=0), 0)
+    return _sum_graphs(classes, others._replace(values=shifted))
 
 
-def _with_offers(links: _Graph, offers: _ColouredGraph) -> tuple[_Graph, _Array]:
+def _add_candidates(edges: _Graph, new_classes: _ColouredGraph) -> tuple[_Graph, _Array]:
     """Links and the offered colours that do not overlap them; and which members are the links'."""
-    taken = offers.values[_lookup(links, offers.rows, offers.cols) != 0]
-    fresh = np.where(np.isin(offers.values, taken), 0, offers.values)
-    both = _beside(links, offers._replace(values=fresh))
-    return both, _lookup(links, both.rows, both.cols) != 0
+    taken = new_classes.values[_values_at(edges, new_classes.rows, new_classes.cols) != 0]
+    fresh = np.where(np.isin(new_classes.values, taken), 0, new_classes.values)
+    both = _disjoint_union(edges, new_classes._replace(values=fresh))
+    return both, _values_at(edges, both.rows, both.cols) != 0
 
 
-def _grown(study: _Study, links: _Graph, spec: _Layers | None, offer: Callable) -> _Graph:
+def _forward_backward_selection(
+    study: _Study, edges: _Graph, spec: _LayeredSpec | None, offer: Callable
+) -> _Graph:
     """Let coloured links gain, and lose, until what `offer(links)` gives adds next to nothing.
 
     Ties that `spec` only encourages may be split; without it, none may.
     """
-    for _ in range(_SCANS):
-        menu, present = _with_offers(links, offer(links))
-        loose = np.zeros(len(menu.rows), dtype=bool)
+    for _ in range(_MAX_FORWARD_PASSES):
+        candidates, present = _add_candidates(edges, offer(edges))
+        loose = np.zeros(len(candidates.rows), dtype=bool)
         if spec is not None:
-            loose = _tie_strengths(spec, menu.rows, menu.cols)[0] < math.inf
-        earlier = links
-        links = _make_moves(study, menu, present, loose)
+            loose = _coupling_strengths(spec, candidates.rows, candidates.cols)[0] < math.inf
+        earlier = edges
+        edges = _stepwise_selection(study, candidates, present, loose)
 
-        new = (links.values != 0) & (_lookup(earlier, links.rows, links.cols) == 0)
-        if np.count_nonzero(new) <= _SETTLED * np.count_nonzero(links.values):
+        new = (edges.values != 0) & (_values_at(earlier, edges.rows, edges.cols) == 0)
+        if np.count_nonzero(new) <= _FORWARD_TOL * np.count_nonzero(edges.values):
             break
-    return links
+    return edges
 
 
-def _no_links(p: int) -> _Graph:
+def _no_edges(p: int) -> _Graph:
     nothing = np.empty(0, dtype=np.int64)
     return _Graph(p, nothing, nothing, nothing[None])
 
 
-def _quick(S: _Source) -> _Source:
+def _form_if_faster(S: _Covariances) -> _Covariances:
     """Covariances in the form that is faster to regress on: lazy ones stay so only if wide."""
-    return _formed(S, False) if S.lazy and 4 * S.data[0].shape[1] >= S.p else S
+    return _form_covariances(S, False) if S.lazy and 4 * S.data[0].shape[1] >= S.p else S
 
 
-def _neighbours(study: _Study) -> _Graph:
+def _select_neighbourhoods(study: _Study) -> _Graph:
     """The links that the steps find from the empty graph."""
-    study = study._replace(S=_quick(study.S))
-    return _grown(study, _no_links(study.S.p), None, partial(_offers, study, None))
+    study = study._replace(S=_form_if_faster(study.S))
+    return _forward_backward_selection(
+        study, _no_edges(study.S.p), None, partial(_candidate_classes, study, None)
+    )
 
 
-def _pooled_study(first: _Study, second: _Study) -> _Study:
+def _combine_groups(first: _Study, second: _Study) -> _Study:
     """Two groups as one, each weighted by its n."""
     n = first.n + second.n
     a, b = np.append(first.n, second.n) / n
@@ -10220,9 +10771,9 @@ def _pooled_study(first: _Study, second: _Study) -> _Study:
     return first._replace(S=first.S._replace(data=(Z,)), n=n, counts=[counts])
 
 
-def _with_links(colours: _ColouredGraph, links: _Graph) -> _Graph:
+def _replace_edges(classes: _ColouredGraph, edges: _Graph) -> _Graph:
     """The diagonal of these colours, and other links."""
-    return _beside(_keep(colours, colours.rows == colours.cols), links)
+    return _disjoint_union(_filter_entries(classes, classes.rows == classes.cols), edges)
 
 
 def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
@@ -10257,56 +10808,65 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
     >>> len(edges(fit)), len(edges(prune(S, fit, 100)))
     (3, 2)
     """
-    start = _internal(fit)
-    study = _matching_study(S, start, n)
-    colours = _colours(start)
-    colours = _with_links(colours, _pruned(study, _links(colours)))
-    with _blas_for(study.S.p):
-        graph = _warn_if_unconverged(_refit(study.S, colours, start, _REFITTING, study.n.min()))
+    start = _as_sparse_fit(fit)
+    study = _aligned_study(S, start, n)
+    classes = _colour_classes(start)
+    classes = _replace_edges(classes, _backward_elimination(study, _off_diagonal(classes)))
+    with _limit_blas_threads(study.S.p):
+        graph = _warn_if_unconverged(_refit(study.S, classes, start, _REFIT_OPTIONS, study.n.min()))
     names = fit.names or study.S.names
-    return replace(_publish(graph, study.S), names=names, titles=fit.titles or study.S.titles)
+    return replace(_as_public_fit(graph, study.S), names=names, titles=fit.titles or study.S.titles)
 
 
 # ==== 36. Calling an estimator ====================================================================
 #
-# A search sees an estimator as a `_Method`: a function from a grid to its fits. Ours go to `_fits`,
-# and the caller's own are adapted by `_their_fits`.
+# A search sees an estimator as a `_BoundEstimator`: a function from a grid to its fits. Ours go to `_fit_path`,
+# and the caller's own are adapted by `_custom_fits`.
 
-_RUN = 5, 25  # the fewest and the most grid points that share warm starts, unless they are cheap
-_CHEAP_RUN = 2**16  # points times K p^2: about the least work that is worth a task
+_RUN_LENGTHS = (
+    5,
+    25,
+)  # the fewest and the most grid points that share warm starts, unless they are cheap
+_MIN_WORK_PER_RUN = 2**16  # points times K p^2: about the least work that is worth a task
 
 
-class _Method(NamedTuple):
+class _BoundEstimator(NamedTuple):
     """An estimator with everything settled but its penalties."""
 
-    solve: Callable[..., Iterator[Any]]  # of S, a grid, options and a near fit, as `_fits` is
-    S: _Source
+    solve: Callable[..., Iterator[Any]]  # of S, a grid, options and a near fit, as `_fit_path` is
+    S: _Covariances
     free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
     options: _Options
     at: Callable[..., _Penalty] | None = None  # the model's; the caller's function has none
-    traits: _Traits = _NO_TRAITS
+    hints: _SearchHints = _NO_HINTS
     compiled: bool = False  # whether sweeps do most of its work, so that threads pay
 
 
-def _our_fits(
-    model: _Model, fixed: dict, free: tuple, S: _Source, grid: list, options: _Options, near: Any
+def _builtin_fits(
+    model: _Model,
+    fixed: dict,
+    free: tuple,
+    S: _Covariances,
+    grid: list,
+    options: _Options,
+    near: Any,
 ) -> Iterator[Any]:
-    """`_fits`, where `fixed` names all the penalties, and a grid gives the `free` ones."""
+    """`_fit_path`, where `fixed` names all the penalties, and a grid gives the `free` ones."""
 
     def whole(point: tuple) -> tuple:
         return tuple((fixed | dict(zip(free, point, strict=True))).values())
 
     points = grid if len(free) == len(fixed) else list(map(whole, grid))
-    for fit in _fits(model._replace(S=S), points, options, near):
+    for fit in _fit_path(model._replace(S=S), points, options, near):
         yield _warn_if_unconverged(fit)
         points += map(whole, grid[len(points) :])
 
 
-def _their_fits(
+def _custom_fits(
     function: Callable,
     given: tuple,
     others: tuple,
-    S: _Source,
+    S: _Covariances,
     grid: list,
     options: _Options,
     near: Any,
@@ -10315,67 +10875,81 @@ def _their_fits(
     source, original = given
     parameters = inspect.signature(function).parameters
     open_ended = any(x.kind == x.VAR_KEYWORD for x in parameters.values())
-    init = _publish(near, S) if near else options.init
+    init = _as_public_fit(near, S) if near else options.init
     for lams in grid:
         offered = {"init": init, "executor": options.executor}
         extras = {
             k: x for k, x in offered.items() if x is not None and (open_ended or k in parameters)
         }
-        init = function(original if S is source else _public(S), *lams, *others, **extras)
+        init = function(
+            original if S is source else _as_public_covariances(S), *lams, *others, **extras
+        )
         _require(isinstance(init, Fit), "estimator's result is not a Fit; return all of it")
-        yield init if options.public else _internal(init)
+        yield init if options.public else _as_sparse_fit(init)
 
 
-def _bind(
+def _bind_estimator(
     estimator: Any, S: Any, kwargs: dict, searched: int | None = None, *others: Any
-) -> _Method:
+) -> _BoundEstimator:
     """Settle an estimator's keywords; and the `others` that follow so many `searched` arguments."""
     _require(callable(estimator), f"estimator is {estimator!r}; pass a function, like ggl.glasso")
-    if isinstance(estimator, partial) and not estimator.args and _is_ours(estimator.func):
-        return _bind(estimator.func, S, estimator.keywords | kwargs, searched, *others)
-    source = _covariances(S)
-    free = _required(estimator, kwargs)
+    if (
+        isinstance(estimator, partial)
+        and not estimator.args
+        and _is_builtin_estimator(estimator.func)
+    ):
+        return _bind_estimator(estimator.func, S, estimator.keywords | kwargs, searched, *others)
+    source = _check_covariances(S)
+    free = _required_arguments(estimator, kwargs)
     if searched is not None:
-        _check_count(free, searched + len(others), _is_ours(estimator))
+        _check_argument_count(free, searched + len(others), _is_builtin_estimator(estimator))
 
-    if not _is_ours(estimator):
+    if not _is_builtin_estimator(estimator):
         options = {name: kwargs.pop(name) for name in {"init", "executor", "verbose"} & {*kwargs}}
-        given = source, _public(S) if S is source else S
-        solve = partial(_their_fits, partial(estimator, **kwargs), given, others)
-        return _Method(solve, source, free[:searched], _Options(**options))
+        given = source, _as_public_covariances(S) if S is source else S
+        solve = partial(_custom_fits, partial(estimator, **kwargs), given, others)
+        return _BoundEstimator(solve, source, free[:searched], _Options(**options))
 
     kwargs = kwargs | dict(zip(free[searched:], others, strict=False))
-    model, own_options, names = _describe(estimator, source, kwargs)
+    model, own_options, names = _parse_estimator_call(estimator, source, kwargs)
     fixed = {name: kwargs.get(name) for name in names}
-    solve = partial(_our_fits, model._replace(S=cast(Any, None)), fixed, free[:searched])
+    solve = partial(_builtin_fits, model._replace(S=cast(Any, None)), fixed, free[:searched])
     if not names[0].startswith("lam"):  # its penalty is the caller's too
-        return _Method(solve, source, free[:searched], own_options)
-    compiled = source.p <= _LARGE
-    return _Method(solve, source, free[:searched], own_options, model.at, model.traits, compiled)
+        return _BoundEstimator(solve, source, free[:searched], own_options)
+    compiled = source.p <= _LARGE_BLOCK_SIZE
+    return _BoundEstimator(
+        solve, source, free[:searched], own_options, model.at, model.hints, compiled
+    )
 
 
-def _call(method: _Method, grid: list[tuple], near: _SparseFit | None = None) -> Iterator[Any]:
+def _fit_grid(
+    method: _BoundEstimator, grid: list[tuple], near: _SparseFit | None = None
+) -> Iterator[Any]:
     return method.solve(method.S, grid, method.options, near)
 
 
-def _with(method: _Method, **options: Any) -> _Method:
+def _with_options(method: _BoundEstimator, **options: Any) -> _BoundEstimator:
     return method._replace(options=method.options._replace(**options))
 
 
 def _takes_one_group(estimator: Any) -> bool:
-    return (estimator.func if isinstance(estimator, partial) else estimator) in _OF_ONE_GRAPH
+    return (
+        estimator.func if isinstance(estimator, partial) else estimator
+    ) in _SINGLE_GRAPH_ESTIMATORS
 
 
-def _shown(lams: tuple) -> str:
+def _format_penalties(lams: tuple) -> str:
     return ", ".join(f"{lam:.3g}" if isinstance(lam, numbers.Real) else "..." for lam in lams)
 
 
-def _public_fits(method: _Method, run: list[tuple]) -> list[Fit]:
+def _public_fits(method: _BoundEstimator, run: list[tuple]) -> list[Fit]:
     fits: list = []
     try:
-        fits += _call(_with(method, verbose=False, public=True), run)
+        fits += _fit_grid(_with_options(method, verbose=False, public=True), run)
     except _NoSolution as error:
-        raise _NoSolution(f"at the penalties ({_shown(run[len(fits)])}): {error}") from None
+        raise _NoSolution(
+            f"at the penalties ({_format_penalties(run[len(fits)])}): {error}"
+        ) from None
     return fits
 
 
@@ -10384,29 +10958,31 @@ def _edge_count(graph: _Graph) -> float:
     return np.count_nonzero(graph.values) / len(graph.values) - graph.p
 
 
-def _threads(method: _Method) -> int:
+def _max_threads(method: _BoundEstimator) -> int:
     """How many threads may make a fit each."""
     return (
-        sys.maxsize if method.compiled and len(method.S.data) * method.S.p >= _THREADED_FITS else 1
+        sys.maxsize
+        if method.compiled and len(method.S.data) * method.S.p >= _THREADED_FIT_SIZE
+        else 1
     )
 
 
-def _run_length(method: _Method, points: int) -> int:
+def _run_length(method: _BoundEstimator, points: int) -> int:
     """How many of a grid's points share warm starts. No result may depend on who runs them."""
-    fewest, most = _RUN
+    fewest, most = _RUN_LENGTHS
     if not method.compiled:
         return fewest
     quarter = min(max(math.ceil(points / 4), fewest), most)
-    return max(quarter, _CHEAP_RUN // (len(method.S.data) * method.S.p) ** 2)
+    return max(quarter, _MIN_WORK_PER_RUN // (len(method.S.data) * method.S.p) ** 2)
 
 
-def _share_out(method: _Method, task: Callable, shares: list, threads: int) -> Iterator:
+def _map_runs(method: _BoundEstimator, task: Callable, shares: list, threads: int) -> Iterator:
     """task(method, share) for each share. With only one, the executor gets that one's blocks."""
     executor = method.options.executor if len(shares) > 1 else None
-    inner = _with(method, executor=None) if executor else method
+    inner = _with_options(method, executor=None) if executor else method
     tasks = (partial(task, inner, share) for share in shares)
     for done, result in enumerate(_run_all(tasks, executor, min(threads, len(shares))), 1):
-        _report(method.options.verbose, "runs: {} of {} done", done, len(shares))
+        _log(method.options.verbose, "runs: {} of {} done", done, len(shares))
         yield result
 
 
@@ -10414,9 +10990,9 @@ def _split_runs(items: list, length: int) -> list[list]:
     return [items[part] for part in _slices(len(items), length)]
 
 
-def _grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
+def _check_grid(grid: Any, count: int) -> tuple[list, list[tuple]]:
     """A grid's items, and each as a tuple of `count` arguments: of any number, if that is 0."""
-    items = list(grid) if _is_listed(grid) else []
+    items = list(grid) if _is_collection(grid) else []
     _require(items, "grid is empty or is no list; pass a list with at least one penalty")
     arguments = []
     for item in items:
@@ -10451,40 +11027,42 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     >>> [len(edges(fit)) for fit in path(glasso, S, [0.7, 0.55, 0.3])]
     [0, 1, 2]
     """
-    method = _bind(estimator, S, kwargs)
-    _, points = _grid(grid, len(method.free))
+    method = _bind_estimator(estimator, S, kwargs)
+    _, points = _check_grid(grid, len(method.free))
     S = method.S
     # A mixed-scale fit has two more matrices, and one of them is larger.
-    entries = len(points) * S.p**2 * (1 if method.traits.scale is None else 4)
+    entries = len(points) * S.p**2 * (1 if method.hints.scale is None else 4)
     cure = "use fewer, or a lazy covariance, whose fits are sparse"
     _check_memory(
         8 * len(S.data) * entries * (not S.lazy), f"grid, of {len(points):,} points,", cure
     )
     # The last runs are usually the densest, so starting with those keeps all threads busy.
     runs = _split_runs(points, _run_length(method, len(points)))
-    with _blas_for(S.p):
-        fits = list(_share_out(method, _public_fits, runs[::-1], len(runs) * method.compiled))
+    with _limit_blas_threads(S.p):
+        fits = list(_map_runs(method, _public_fits, runs[::-1], len(runs) * method.compiled))
     return [fit for run in reversed(fits) for fit in run]
 
 
-def _largest_covariance(S: _Source) -> float:
+def _largest_covariance(S: _Covariances) -> float:
     """A little more than the largest magnitude off the diagonal, or 1 if all are zero."""
     index = np.arange(S.p)
     largest = 0.0
     for band, part in _tiles(S.p):
-        for tile in _tile(S, index[band], index[part]):
+        for tile in _covariance_tile(S, index[band], index[part]):
             entries = np.tril(tile, -1) if band == part else tile
             largest = max(largest, entries.max(), -entries.min())
     return float(largest) * (1 + 1e-9) or 1.0
 
 
-def _closest_fit(method: _Method, n_edges: float) -> _SparseFit:
+def _bisect_for_edge_count(method: _BoundEstimator, n_edges: float) -> _SparseFit:
     """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
     lam = start = _largest_covariance(method.S)
-    factor = 1.5 if method.S.p <= _CHEAP_FITS else 1.02  # on many, a bold step may exhaust memory
+    factor = (
+        1.5 if method.S.p <= _FULL_SEARCH_SIZE else 1.02
+    )  # on many, a bold step may exhaust memory
     ends = {}  # of the bracket, by whether they have too many: how many off, penalty and fit
     grid = [(lam,)]
-    for fit in _call(method, grid):
+    for fit in _fit_grid(method, grid):
         excess = _edge_count(fit.precision) - n_edges
         ends[excess > 0] = abs(excess), lam, fit
         if n_edges and abs(excess) * len(fit.precision.values) <= 0.5:
@@ -10531,17 +11109,17 @@ def fit_edges(
     >>> len(edges(fit_edges(glasso, S, 2)))
     2
     """
-    method = _bind(estimator, S, kwargs, 1, *other_lams)
-    wanted = _number(n_edges, "n_edges")
+    method = _bind_estimator(estimator, S, kwargs, 1, *other_lams)
+    wanted = _check_number(n_edges, "n_edges")
     possible = math.comb(method.S.p, 2)
     _require(wanted <= possible, f"n_edges is {wanted:g}; ask for at most {possible}")
 
-    with _blas_for(method.S.p):
-        fit = _closest_fit(method, wanted)
+    with _limit_blas_threads(method.S.p):
+        fit = _bisect_for_edge_count(method, wanted)
     found = _edge_count(fit.precision)
     if abs(found - wanted) > 2 + 0.02 * wanted:
         _warn(f"no penalty gives n_edges={wanted:g}; the closest gives {found:g}")
-    return _publish(fit, method.S)
+    return _as_public_fit(fit, method.S)
 
 
 # ==== 37. Searching ===============================================================================
@@ -10551,126 +11129,140 @@ def fit_edges(
 # it is well past a minimum, and then the best point moves downhill, along and across the rays. The
 # points of a round start from earlier rounds alone, so no result depends on who runs them.
 #
-# A fit gets `_EFFORT`, and one that needs more is an obstacle. So a search always ends, and since
+# A fit gets `_WORK_LIMIT`, and one that needs more is an obstacle. So a search always ends, and since
 # effort is counted and not timed, it ends alike on every host.
 
-_NOTCH = 0.75**0.25  # a ray's finest step
-_STRIDE = 4  # the notches in a first one
-_NOTCHES = 192  # a ray ends at a millionth of its top
-_RISES = 3  # denser and worse points, after which a ragged sequence is past its minimum
-_CLIMB = 0.15  # of all that a ray has gained; on real scans, few ridges give back more
-_WALKED = 3  # edges a variable, below which a rise says little of denser graphs
-_LEVEL = 2e-4  # of all that a ray has gained, what counts as nothing in two steps
-_EFFORT = 3e10  # multiplications: about half a minute
+_PENALTY_RATIO = 0.75**0.25  # a ray's finest step
+_COARSE_STEP = 4  # the notches in a first one
+_MAX_DEPTH = 192  # a ray ends at a millionth of its top
+_RISES_PAST_MINIMUM = (
+    3  # denser and worse points, after which a ragged sequence is past its minimum
+)
+_RISE_FRACTION = 0.15  # of all that a ray has gained; on real scans, few ridges give back more
+_MIN_EDGES_PER_VARIABLE = 3  # edges a variable, below which a rise says little of denser graphs
+_PLATEAU_TOL = 2e-4  # of all that a ray has gained, what counts as nothing in two steps
+_WORK_LIMIT = 3e10  # multiplications: about half a minute
 
-_Point = tuple[float, float]  # a ray and a notch. Half rays lie between whole ones.
+_RayPoint = tuple[float, float]  # a ray and a notch. Half rays lie between whole ones.
 
 
-class _Trial(NamedTuple):
+class _Evaluation(NamedTuple):
     """A point that has been judged."""
 
     lams: tuple = ()
     score: float = math.inf
     edges: float = math.inf
     fits: tuple[_SparseFit, ...] = ()  # for a neighbour to start from: one, or one for each fold
-    obstacle: str = ""  # why the search could not go on here, if the user should know
+    failure: str = ""  # why the search could not go on here, if the user should know
     floor: float = -math.inf  # if known, the least that any denser graph can score
 
 
-class _Search(NamedTuple):
-    judge: Callable[..., Iterator[_Trial]]  # of a method, a grid, and fits to start from
+class _SearchSettings(NamedTuple):
+    evaluate: Callable[..., Iterator[_Evaluation]]  # of a method, a grid, and fits to start from
     unbounded: bool  # whether only the first minimum from the sparse end is real
-    looks_further: bool  # than a first minimum
+    looks_past_minimum: bool  # than a first minimum
     every_ray: bool = True  # or else the middle one, where only a start is wanted
     steps: Sequence[float] = (2, 1)  # in notches, by which the best point then moves downhill
     most_edges: float = math.inf  # at which a walk ends anyway
-    rival: _Trial | None = None  # for a ray beside the middle one: that one's densest minimum
+    rival: _Evaluation | None = None  # for a ray beside the middle one: that one's densest minimum
 
 
-def _trials(search: _Search, near: tuple, method: _Method, grid: list[tuple]) -> Iterator[_Trial]:
+def _evaluate_points(
+    search: _SearchSettings, near: tuple, method: _BoundEstimator, grid: list[tuple]
+) -> Iterator[_Evaluation]:
     """Each point's trial. One that fails scores inf, and the next goes on from the one before.
 
     Only one that is the best so far keeps its fits.
     """
     least = math.inf
     verbose = method.options.verbose
-    inner = _with(method, verbose=verbose and method.S.p > _LARGE)
-    judged = search.judge(inner, grid, near)
+    inner = _with_options(method, verbose=verbose and method.S.p > _LARGE_BLOCK_SIZE)
+    judged = search.evaluate(inner, grid, near)
     for done, lams in enumerate(grid, 1):
         try:
-            trial = next(judged)._replace(lams=lams)
-            near = trial.fits
+            evaluation = next(judged)._replace(lams=lams)
+            near = evaluation.fits
         except (_NoSolution, _TooLarge) as error:
-            trial = _Trial(lams, obstacle=str(error) if isinstance(error, _TooLarge) else "")
-            judged = search.judge(inner, grid[done:], near)
-        _report(
+            evaluation = _Evaluation(
+                lams, failure=str(error) if isinstance(error, _TooLarge) else ""
+            )
+            judged = search.evaluate(inner, grid[done:], near)
+        _log(
             verbose,
             "penalties ({}): {:g} edges, score {:.8g}",
-            _shown(lams),
-            trial.edges,
-            trial.score,
+            _format_penalties(lams),
+            evaluation.edges,
+            evaluation.score,
         )
-        yield trial if trial.score < least else trial._replace(fits=())
-        least = min(least, trial.score)
+        yield evaluation if evaluation.score < least else evaluation._replace(fits=())
+        least = min(least, evaluation.score)
 
 
-def _score(trial: _Trial) -> float:
-    return trial.score
+def _score(evaluation: _Evaluation) -> float:
+    return evaluation.score
 
 
-def _judge_run(search: _Search, near: tuple, method: _Method, run: list[tuple]) -> list[_Trial]:
-    return list(_trials(search, near, method, run))
+def _evaluate_run(
+    search: _SearchSettings, near: tuple, method: _BoundEstimator, run: list[tuple]
+) -> list[_Evaluation]:
+    return list(_evaluate_points(search, near, method, run))
 
 
-def _is_past(walked: list[_Trial], p: int, rises: int = 1) -> bool:
+def _is_past_minimum(walked: list[_Evaluation], p: int, rises: int = 1) -> bool:
     """Whether trials that are denser than the best, and worse, show that it is a minimum."""
     best = min(walked, key=_score)
-    counts = {trial.edges for trial in walked if best.edges < trial.edges < math.inf}
+    counts = {evaluation.edges for evaluation in walked if best.edges < evaluation.edges < math.inf}
     return len(counts) >= rises and max(counts) >= best.edges + p / 2
 
 
-def _before_the_slide(trials: list[_Trial], p: int, rises: int = 1) -> list[_Trial]:
+def _truncate_at_first_minimum(
+    evaluations: list[_Evaluation], p: int, rises: int = 1
+) -> list[_Evaluation]:
     """The trials, from sparse to dense, that come before an unbounded score slides away.
 
     They end at its first minimum among graphs up to half full; or failing that, its flattest step.
     """
     gains = {}
-    for i, (before, after) in enumerate(itertools.pairwise(trials), 1):
+    for i, (before, after) in enumerate(itertools.pairwise(evaluations), 1):
         if after.score == math.inf or before.edges > p * p / 4:
             break
-        if _is_past(trials[: i + 1], p, rises):
-            return trials[: i + 1]
+        if _is_past_minimum(evaluations[: i + 1], p, rises):
+            return evaluations[: i + 1]
         if before.edges >= p / 2:
             gains[i] = before.score - after.score
-    return trials[: min(gains, key=gains.__getitem__, default=len(trials))]
+    return evaluations[: min(gains, key=gains.__getitem__, default=len(evaluations))]
 
 
-def _search_grid(search: _Search, method: _Method, grid: list[tuple]) -> tuple[list, _Trial, str]:
+def _search_grid(
+    search: _SearchSettings, method: _BoundEstimator, grid: list[tuple]
+) -> tuple[list, _Evaluation, str]:
     """Every point's trial; the chosen one; and any obstacle."""
     runs = _split_runs(grid, _run_length(method, len(grid)))
-    judge = partial(_judge_run, search, ())
-    trials = list(itertools.chain(*_share_out(method, judge, runs, _threads(method))))
-    eligible = trials
+    evaluate = partial(_evaluate_run, search, ())
+    evaluations = list(itertools.chain(*_map_runs(method, evaluate, runs, _max_threads(method))))
+    eligible = evaluations
     if search.unbounded:
-        ranked = sorted(trials, key=lambda trial: trial.edges)
-        rises = 1 if len(grid[0]) == 1 else _RISES  # two penalties make a ragged sequence
-        eligible = _before_the_slide(ranked, method.S.p, rises)
+        ranked = sorted(evaluations, key=lambda evaluation: evaluation.edges)
+        rises = (
+            1 if len(grid[0]) == 1 else _RISES_PAST_MINIMUM
+        )  # two penalties make a ragged sequence
+        eligible = _truncate_at_first_minimum(ranked, method.S.p, rises)
     best = min(eligible, key=_score)
 
     firsts = [lams[0] for lams in grid]
     if all(map(np.isscalar, firsts)) and 0 < best.lams[0] == min(firsts) < max(firsts):
         fault = f"the best penalty, {best.lams[0]:.3g}, is the grid's smallest, at its dense end"
         _warn(f"{fault}; try smaller ones")
-    return trials, best, max(trial.obstacle for trial in trials)
+    return evaluations, best, max(evaluation.failure for evaluation in evaluations)
 
 
-def _count_edges(method: _Method, lams: tuple) -> float:
+def _count_edges(method: _BoundEstimator, lams: tuple) -> float:
     with contextlib.suppress(_NoSolution, _TooLarge):
-        return _edge_count(next(_call(_with(method, verbose=False), [lams])).precision)
+        return _edge_count(next(_fit_grid(_with_options(method, verbose=False), [lams])).precision)
     return math.inf
 
 
-def _top(method: _Method) -> float:
+def _lam_max(method: _BoundEstimator) -> float:
     """A first penalty at which the graph has only the edges that no penalty removes."""
     top = _largest_covariance(method.S)
     if method.free == ("lam2",):
@@ -10684,46 +11276,46 @@ def _top(method: _Method) -> float:
     return top
 
 
-def _ray_tops(method: _Method) -> _Array:
+def _ray_origins(method: _BoundEstimator) -> _Array:
     """The penalties at the top of each ray."""
     fault = "grid is needed: the estimator must have one or two lams left to search without one"
     cure = "to fix them all, pass a grid of one, like grid=[0.1] or [(0.1, 0.05)]"
     _require(len(method.free) in (1, 2) and "prox" not in method.free, f"{fault}; {cure}")
-    top = _top(method)
+    top = _lam_max(method)
     if len(method.free) == 1:
         return np.array([[top]])
 
     # The caller's own second penalty is a group term if it can empty a graph by itself.
-    traits = method.traits
+    hints = method.hints
     graphs = len(method.S.data)
     if method.at is None and graphs > 1 and _count_edges(method, (top / 10, 100 * top)) == 0:
-        traits = _Traits(rays=_GROUPING_RAYS, lam2_unit=math.sqrt(graphs))
-    return np.multiply(traits.rays, (top, top * traits.lam2_unit))
+        hints = _SearchHints(rays=_GROUPING_RAYS, lam2_unit=math.sqrt(graphs))
+    return np.multiply(hints.rays, (top, top * hints.lam2_unit))
 
 
-def _lams_at(tops: _Array, ray: float, notch: float) -> tuple:
-    top = (tops[math.floor(ray)] + tops[math.ceil(ray)]) / 2
-    return tuple((top * _NOTCH**notch).tolist())
+def _lams_at(origins: _Array, ray: float, depth: float) -> tuple:
+    top = (origins[math.floor(ray)] + origins[math.ceil(ray)]) / 2
+    return tuple((top * _PENALTY_RATIO**depth).tolist())
 
 
-def _has_ended(search: _Search, walked: list[_Trial], p: int) -> bool:
+def _should_stop_ray(search: _SearchSettings, walked: list[_Evaluation], p: int) -> bool:
     """Whether a walk has come so far that no deeper valley is likely to follow."""
     first, last = walked[0], walked[-1]
     dense = last.edges >= min(math.comb(p, 2), p + p * p / 8)
-    recent = [trial.score for trial in walked[-3:]]  # two may be equal by chance
+    recent = [evaluation.score for evaluation in walked[-3:]]  # two may be equal by chance
     if last.score == math.inf or last.edges > search.most_edges:
         return True
-    if dense and np.ptp(recent) <= _LEVEL * abs(first.score - last.score):
+    if dense and np.ptp(recent) <= _PLATEAU_TOL * abs(first.score - last.score):
         return True
 
-    past = _is_past(walked, p)
+    past = _is_past_minimum(walked, p)
     if search.rival:
         # As dense as its rival, a ray has little left to gain: say a quarter of its last step.
         *_, before, _ = first.score, *recent
         hope = last.score - (before - last.score) / 4
         beaten = hope > search.rival.score and last.edges >= p / 2
         return last.edges >= search.rival.edges and (beaten or past)
-    if not (past and search.looks_further):
+    if not (past and search.looks_past_minimum):
         return past
 
     # On real scans the strongest edges make a first valley. Then false ones enter, which l1 needs
@@ -10731,95 +11323,115 @@ def _has_ended(search: _Search, walked: list[_Trial], p: int) -> bool:
     least = min(map(_score, walked))
     if last.floor > -math.inf:
         return last.floor >= least
-    given_back = last.score - least >= _CLIMB * (first.score - least)
-    return dense or (given_back and last.edges >= _WALKED * p)
+    given_back = last.score - least >= _RISE_FRACTION * (first.score - least)
+    return dense or (given_back and last.edges >= _MIN_EDGES_PER_VARIABLE * p)
 
 
-def _walk(search: _Search, tops: _Array, method: _Method, ray: int) -> dict[_Point, _Trial]:
+def _search_ray(
+    search: _SearchSettings, origins: _Array, method: _BoundEstimator, ray: int
+) -> dict[_RayPoint, _Evaluation]:
     """The trials down a ray, as far as it is worth going."""
-    notches = range(0, _NOTCHES, 2 * _STRIDE if search.rival else _STRIDE)
+    depths = range(0, _MAX_DEPTH, 2 * _COARSE_STEP if search.rival else _COARSE_STEP)
     walked = []
-    for trial in _trials(search, (), method, [_lams_at(tops, ray, notch) for notch in notches]):
-        walked.append(trial)
-        if _has_ended(search, walked, method.S.p):
+    for evaluation in _evaluate_points(
+        search, (), method, [_lams_at(origins, ray, depth) for depth in depths]
+    ):
+        walked.append(evaluation)
+        if _should_stop_ray(search, walked, method.S.p):
             break
     if search.unbounded:
-        walked = _before_the_slide(walked, method.S.p)
-    return {(ray, notch): trial for notch, trial in zip(notches, walked, strict=False)}
+        walked = _truncate_at_first_minimum(walked, method.S.p)
+    return {(ray, depth): evaluation for depth, evaluation in zip(depths, walked, strict=False)}
 
 
-def _best(trials: dict[_Point, _Trial]) -> _Point:
-    return min(trials, key=lambda point: trials[point].score)
+def _best_point(evaluations: dict[_RayPoint, _Evaluation]) -> _RayPoint:
+    return min(evaluations, key=lambda point: evaluations[point].score)
 
 
-def _go_downhill(
-    search: _Search, method: _Method, tops: _Array, trials: dict, step: float, end: float
+def _pattern_search(
+    search: _SearchSettings,
+    method: _BoundEstimator,
+    origins: _Array,
+    evaluations: dict,
+    step: float,
+    end: float,
 ) -> None:
     """Judge the points that lie a step from the best one, until all of them are worse."""
     sideways = step // 2 / 2  # a whole ray, a half, or none
     while True:
-        ray, notch = _best(trials)
+        ray, depth = _best_point(evaluations)
         # A stronger tie suits a smaller first penalty.
         moves = (0, -1), (0, 1), (-1, -1), (-1, 0), (1, 0), (1, 1)
-        around = dict.fromkeys((ray + a * sideways, notch + b * step) for a, b in moves)
-        within = [(r, n) for r, n in around if 0 <= r <= len(tops) - 1 and 0 <= n < end]
-        points = [point for point in within if point not in trials]
+        around = dict.fromkeys((ray + a * sideways, depth + b * step) for a, b in moves)
+        within = [(r, n) for r, n in around if 0 <= r <= len(origins) - 1 and 0 <= n < end]
+        points = [point for point in within if point not in evaluations]
         if not points:
             return
-        judge = partial(_judge_run, search, trials[ray, notch].fits)
-        runs = _share_out(method, judge, [[_lams_at(tops, *x)] for x in points], _threads(method))
-        trials.update(zip(points, itertools.chain(*runs), strict=True))
+        evaluate = partial(_evaluate_run, search, evaluations[ray, depth].fits)
+        runs = _map_runs(
+            method, evaluate, [[_lams_at(origins, *x)] for x in points], _max_threads(method)
+        )
+        evaluations.update(zip(points, itertools.chain(*runs), strict=True))
 
 
-def _search_rays(search: _Search, method: _Method) -> tuple[list, _Trial, str]:
+def _search_rays(search: _SearchSettings, method: _BoundEstimator) -> tuple[list, _Evaluation, str]:
     """As `_search_grid`, for a default search."""
     p = method.S.p
-    if search.unbounded:  # as `_before_the_slide` looks no further
-        search = search._replace(looks_further=False, most_edges=p * p / 4)
-    tops = _ray_tops(method)
-    others = list(range(len(tops)))
+    if search.unbounded:  # as `_truncate_at_first_minimum` looks no further
+        search = search._replace(looks_past_minimum=False, most_edges=p * p / 4)
+    origins = _ray_origins(method)
+    others = list(range(len(origins)))
     middle = others.pop((len(others) - 1) // 2)
-    trials = _walk(search, tops, method, middle)
+    evaluations = _search_ray(search, origins, method, middle)
 
-    walked = list(trials.values())
+    walked = list(evaluations.values())
     if not search.every_ray:
         # Many groups of few rows may show their edges only when they are tied most strongly.
         others = others[-1:] if min(walked, key=_score).edges < p / 2 else []
     falls = (after for before, after in itertools.pairwise(walked) if after.score < before.score)
     *_, densest_minimum = walked[0], *falls
-    walk = partial(_walk, search._replace(rival=densest_minimum._replace(fits=())), tops)
-    for more in _share_out(method, walk, others, _threads(method)):
-        trials |= more
+    walk = partial(_search_ray, search._replace(rival=densest_minimum._replace(fits=())), origins)
+    for more in _map_runs(method, walk, others, _max_threads(method)):
+        evaluations |= more
 
-    end = _STRIDE * len(walked) if search.unbounded else _NOTCHES
+    end = _COARSE_STEP * len(walked) if search.unbounded else _MAX_DEPTH
     for step in search.steps:
-        _go_downhill(search, method, tops, trials, step, end)
+        _pattern_search(search, method, origins, evaluations, step, end)
 
-    ray, notch = point = _best(trials)
-    best = trials[point]
-    trials = dict(sorted(trials.items()))
-    denser = [trial for other, trial in trials.items() if point < other <= (ray, notch + _STRIDE)]
-    obstacle = max([trial.obstacle for trial in denser], default="")
-    if trials.get((ray, notch + 1), best).score == math.inf:
-        obstacle = obstacle or "the maximum likelihood refit failed, as if n were too large"
-    return list(trials.values()), best, obstacle
+    ray, depth = point = _best_point(evaluations)
+    best = evaluations[point]
+    evaluations = dict(sorted(evaluations.items()))
+    denser = [
+        evaluation
+        for other, evaluation in evaluations.items()
+        if point < other <= (ray, depth + _COARSE_STEP)
+    ]
+    failure = max([evaluation.failure for evaluation in denser], default="")
+    if evaluations.get((ray, depth + 1), best).score == math.inf:
+        failure = failure or "the maximum likelihood refit failed, as if n were too large"
+    return list(evaluations.values()), best, failure
 
 
-def _search(search: _Search, method: _Method, grid: Any) -> tuple[list, _Array, _Trial]:
+def _search_penalties(
+    search: _SearchSettings, method: _BoundEstimator, grid: Any
+) -> tuple[list, _Array, _Evaluation]:
     """The grid and the scores, as `Selection` has them; and the chosen trial."""
     if grid is None:
-        trials, best, obstacle = _search_rays(search, method)
-        items = [trial.lams if len(trial.lams) > 1 else trial.lams[0] for trial in trials]
+        evaluations, best, failure = _search_rays(search, method)
+        items = [
+            evaluation.lams if len(evaluation.lams) > 1 else evaluation.lams[0]
+            for evaluation in evaluations
+        ]
     else:
-        items, points = _grid(grid, len(method.free))
-        trials, best, obstacle = _search_grid(search, method, points)
+        items, points = _check_grid(grid, len(method.free))
+        evaluations, best, failure = _search_grid(search, method, points)
 
-    cure = best.obstacle or "use larger penalties; or for a criterion, refit=False"
+    cure = best.failure or "use larger penalties; or for a criterion, refit=False"
     _require(best.score < math.inf, f"no model in grid exists; {cure}")
-    if obstacle:
+    if failure:
         cure = "To go further, check n, search fewer variables, or pass a grid"
-        _warn(f"the search stopped before its smallest penalties, where {obstacle}. {cure}")
-    return items, np.array(list(map(_score, trials))), best
+        _warn(f"the search stopped before its smallest penalties, where {failure}. {cure}")
+    return items, np.array(list(map(_score, evaluations))), best
 
 
 def _warn_if_empty(fit: _SparseFit) -> None:
@@ -10838,14 +11450,18 @@ def _warn_if_empty(fit: _SparseFit) -> None:
 # edges between regions, and negative ones between siblings. That is true of the columns, but says
 # nothing of either scale. So each scale's edges are then judged within that scale.
 
-_CROWDED = 32  # the mean degree from which a refit on more would be out of reach
+_MAX_MEAN_DEGREE = 32  # the mean degree from which a refit on more would be out of reach
 _TIGHT_TOL = 1e-9  # at which no edge that a score depends on is still in doubt
-_SCORED_WITHIN = 1.0  # a default search knows a refit's deviance so well; any edge costs more
-_EXPLAINED = 0.5  # the share of a scale that others explain: 0.15 in simulations, 0.8 in atlases
-_DETERMINED = 0.95  # the same for any one column, such as a region that is not split
-_SLOW_REFITS = "the refits became too slow, as if n were too large"
-_SCALES_APART = "the scales nearly determine each other, so each one's edges are judged within it"
-_JOINT_FIT = f"{_SCALES_APART}; but the fit is of all together, so for each one's graph use learn"
+_DEVIANCE_TOL = 1.0  # a default search knows a refit's deviance so well; any edge costs more
+_SCALE_R2_LIMIT = (
+    0.5  # the share of a scale that others explain: 0.15 in simulations, 0.8 in atlases
+)
+_COLUMN_R2_LIMIT = 0.95  # the same for any one column, such as a region that is not split
+_WARNING_OF_SLOW_REFITS = "the refits became too slow, as if n were too large"
+_WARNING_OF_NESTED_SCALES = (
+    "the scales nearly determine each other, so each one's edges are judged within it"
+)
+_WARNING_OF_JOINT_FIT = f"{_WARNING_OF_NESTED_SCALES}; but the fit is of all together, so for each one's graph use learn"
 
 
 class _Criterion(NamedTuple):
@@ -10853,152 +11469,168 @@ class _Criterion(NamedTuple):
     rate: float | None  # the price of each degree of freedom; None for the support score
     refit: bool
     exact: bool = True  # whether every refit is found, at any cost
-    stand_in: bool = False
+    approximate: bool = False
     least_deviance: float = -math.inf  # that of the complete graph, if it is known
 
 
-def _criterion(study: _Study, criterion: Any, gamma: Any, refit: Any) -> _Criterion:
-    rates = {"ebic": _ebic_rate(gamma, study.n, study.S.p), "aic": 2.0, "support": None}
-    return _Criterion(study, rates[_choice(criterion, "criterion", rates)], _flag(refit, "refit"))
+def _make_criterion(study: _Study, criterion: Any, gamma: Any, refit: Any) -> _Criterion:
+    rates = {"ebic": _ebic_penalty_per_df(gamma, study.n, study.S.p), "aic": 2.0, "support": None}
+    return _Criterion(
+        study, rates[_check_choice(criterion, "criterion", rates)], _check_bool(refit, "refit")
+    )
 
 
-def _refitting(method: _Method) -> _Options:
-    return _REFITTING._replace(executor=method.options.executor, verbose=method.options.verbose)
+def _refit_options(method: _BoundEstimator) -> _Options:
+    return _REFIT_OPTIONS._replace(executor=method.options.executor, verbose=method.options.verbose)
 
 
 def _total_loss(study: _Study, fit: _SparseFit) -> float:
-    return float(study.n.dot(_losses(study.S, fit)))
+    return float(study.n.dot(_gaussian_losses(study.S, fit)))
 
 
-def _deviance(
-    by: _Criterion, colours: _ColouredGraph, near: _SparseFit, options: _Options
+def _refit_deviance(
+    by: _Criterion, classes: _ColouredGraph, near: _SparseFit, options: _Options
 ) -> float:
     """That of a refit, or of its stand-in."""
     S, n, *_ = study = by.study
     if by.exact:
         with contextlib.suppress(_NoSolution):
-            found = _refit(S, colours, near, options, n.min())
+            found = _refit(S, classes, near, options, n.min())
             return _total_loss(study, found) if found.converged else math.inf
         return math.inf
 
-    losses = _directed_losses(S, colours)
+    losses = _dag_losses(S, classes)
     regular = losses < math.inf
-    if by.stand_in and regular.all():
-        if 2 * _edge_count(colours) > _CROWDED * S.p and S.p > _TIGHT:
-            raise _TooLarge(_SLOW_REFITS)
-        return float(n.dot(losses)) + _cost_of_ties(study, colours)
+    if by.approximate and regular.all():
+        if 2 * _edge_count(classes) > _MAX_MEAN_DEGREE * S.p and S.p > _TIGHT_TOL_SIZE:
+            raise _TooLarge(_WARNING_OF_SLOW_REFITS)
+        return float(n.dot(losses)) + _deviance_of_ties(study, classes)
     # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
     if not (regular.all() or (regular.any() and near.ties.size)):
         return math.inf
-    options = options._replace(tol=_SCORED_WITHIN / (n.sum() * S.p))
-    unshrunk = _refit_within(_EFFORT / 20, S, colours, near, options, n.min())
+    options = options._replace(tol=_DEVIANCE_TOL / (n.sum() * S.p))
+    unshrunk = _refit_within_budget(_WORK_LIMIT / 20, S, classes, near, options, n.min())
     if unshrunk is None:
-        raise _TooLarge(_SLOW_REFITS)
+        raise _TooLarge(_WARNING_OF_SLOW_REFITS)
     return _total_loss(study, unshrunk)
 
 
-def _judge_by_criterion(
-    by: _Criterion, method: _Method, grid: list[tuple], near: tuple
-) -> Iterator[_Trial]:
-    for fit in _call(method, grid, *near):
-        study = by.study._replace(S=_matching(by.study.S, fit))
-        colours = _colours(fit) if by.refit or by.rate is None else fit.precision
+def _evaluate_criterion(
+    by: _Criterion, method: _BoundEstimator, grid: list[tuple], near: tuple
+) -> Iterator[_Evaluation]:
+    for fit in _fit_grid(method, grid, *near):
+        study = by.study._replace(S=_align_covariances(by.study.S, fit))
+        classes = _colour_classes(fit) if by.refit or by.rate is None else fit.precision
         if by.rate is None:
-            price = _support_price(study.S, study.n, colours, by.refit)
+            complexity = _support_penalty(study.S, study.n, classes, by.refit)
         else:
-            price = by.rate * fit.df
+            complexity = by.rate * fit.df
 
-        score = price
+        score = complexity
         if not by.refit:
             score += _total_loss(study, fit)
-        elif price < math.inf:
-            score += _deviance(by._replace(study=study), colours, fit, _refitting(method))
-        floor = price + by.least_deviance if price < math.inf else price
-        yield _Trial((), score, _edge_count(colours), (fit,), floor=floor)
+        elif complexity < math.inf:
+            score += _refit_deviance(by._replace(study=study), classes, fit, _refit_options(method))
+        floor = complexity + by.least_deviance if complexity < math.inf else complexity
+        yield _Evaluation((), score, _edge_count(classes), (fit,), floor=floor)
 
 
-def _within_scales(S: _Source, scale: Any) -> _Source:
-    return S._replace(data=np.where(scale[:, None] == scale, _whole(S), 0.0), lazy=False)
+def _within_scales(S: _Covariances, scale: Any) -> _Covariances:
+    return S._replace(
+        data=np.where(scale[:, None] == scale, _dense_covariances(S), 0.0), lazy=False
+    )
 
 
-def _scales_apart(S: _Source, traits: _Traits) -> _Source | None:
+def _separate_scales(S: _Covariances, hints: _SearchHints) -> _Covariances | None:
     """S without the covariances between scales, if those nearly determine each other."""
-    if traits.scale is None:
+    if hints.scale is None:
         return None
-    (region,), scale = traits.levels, traits.scale
+    (region,), scale = hints.levels, hints.scale
     nodes, others = np.nonzero((scale[:, None] != scale) & (region[:, None] == region))
     left = [_regress_on(_one_graph(S, k), nodes, others)[0] for k in range(len(S.data))]
     explained = 1 - (left / _variances(S)).mean(axis=0)
     by_scale = np.bincount(scale, explained) / np.bincount(scale)
-    if by_scale.max() < _EXPLAINED and explained.max() < _DETERMINED:
+    if by_scale.max() < _SCALE_R2_LIMIT and explained.max() < _COLUMN_R2_LIMIT:
         return None
     return _within_scales(S, scale)
 
 
-def _sound(study: _Study, defects: Sequence[_Defects] | None, titles: list[str]) -> _Study:
-    """A study that redundant columns cannot decide. Without `defects`, they are found in its S."""
+def _without_redundant_columns(
+    study: _Study, collinearity: Sequence[_Collinearity] | None, titles: list[str]
+) -> _Study:
+    """A study that redundant columns cannot decide. Without `collinearity`, they are found in its S."""
     S = study.S
-    defects = defects or [_defects(_one_graph(S, k), n) for k, n in enumerate(study.n)]
-    for own, title in zip(defects, titles, strict=True):
-        _warn_of_defects(own, title, S.names)
-    unbounded = any(own.lacking for own in defects)
-    return study._replace(S=_isolate(S, _redundant(defects, S.p)), unbounded=unbounded)
+    collinearity = collinearity or [
+        _find_collinearity(_one_graph(S, k), n) for k, n in enumerate(study.n)
+    ]
+    for own, title in zip(collinearity, titles, strict=True):
+        _warn_of_collinearity(own, title, S.names)
+    unbounded = any(own.rank_deficiency for own in collinearity)
+    return study._replace(
+        S=_decorrelate_columns(S, _redundant_columns(collinearity, S.p)), unbounded=unbounded
+    )
 
 
-def _least_deviance(S: _Source, n: _Array) -> float:
+def _saturated_deviance(S: _Covariances, n: _Array) -> float:
     """That of the complete graph, which no other can beat; -inf if that is of no use."""
-    if S.p > _FLOORED or n.min() <= S.p:
+    if S.p > _LOWER_BOUND_SIZE or n.min() <= S.p:
         return -math.inf
-    return float(n.dot(S.p + _factorise(_whole(S).copy())))
+    return float(n.dot(S.p + _cholesky_logdets(_dense_covariances(S).copy())))
 
 
-def _default_search(by: _Criterion, method: _Method, final: bool) -> _Search:
+def _default_search(by: _Criterion, method: _BoundEstimator, final: bool) -> _SearchSettings:
     """How to search without a grid. The winner is `final`, or else just where the steps start."""
     S, n, _, unbounded, *_ = by.study
     graphs = len(n)
     one_penalty = len(method.free) == 1
-    compiled_refits = one_penalty and graphs == 1 and S.p <= _PLANNED
-    stand_in = graphs * S.p**2 > _REFITTED or not (final or compiled_refits)
-    least = _least_deviance(S, n) if final else -math.inf
-    by = by._replace(exact=False, stand_in=stand_in, least_deviance=least)
-    search = _Search(partial(_judge_by_criterion, by), unbounded, S.p <= _CHEAP_FITS)
+    compiled_refits = one_penalty and graphs == 1 and S.p <= _SPARSE_REFIT_SIZE
+    approximate = graphs * S.p**2 > _EXACT_REFIT_ENTRIES or not (final or compiled_refits)
+    least = _saturated_deviance(S, n) if final else -math.inf
+    by = by._replace(exact=False, approximate=approximate, least_deviance=least)
+    search = _SearchSettings(partial(_evaluate_criterion, by), unbounded, S.p <= _FULL_SEARCH_SIZE)
     if final:  # a refit's score is ragged, and one ray is cheap to search
         return search._replace(steps=(2, 1, 0.5) if one_penalty else (2, 1))
 
     # Stepwise selection reaches much the same graph from any start, and adds edges cheaply.
-    search = search._replace(every_ray=False, looks_further=graphs * S.p <= _CHEAP_FITS / 2)
-    if S.p > _CHEAP_FITS and not unbounded:
+    search = search._replace(
+        every_ray=False, looks_past_minimum=graphs * S.p <= _FULL_SEARCH_SIZE / 2
+    )
+    if S.p > _FULL_SEARCH_SIZE and not unbounded:
         return search._replace(steps=(), most_edges=S.p / 2)
-    return search._replace(steps=[_STRIDE])
+    return search._replace(steps=[_COARSE_STEP])
 
 
-def _choose(method: _Method, by: _Criterion, grid: Any, final: bool) -> tuple[list, _Array, _Trial]:
-    """`_search` by a criterion."""
+def _minimise_criterion(
+    method: _BoundEstimator, by: _Criterion, grid: Any, final: bool
+) -> tuple[list, _Array, _Evaluation]:
+    """`_search_penalties` by a criterion."""
     method = method._replace(S=by.study.S)
-    search = _Search(partial(_judge_by_criterion, by), by.study.unbounded, False)
+    search = _SearchSettings(partial(_evaluate_criterion, by), by.study.unbounded, False)
     searched = method
     if grid is None:
         search = _default_search(by, method, final)
-        options = _rationed(method.options, _EFFORT if final else _EFFORT / 4)
-        tol = _number(options.tol, "tol")
+        options = _with_work_limit(method.options, _WORK_LIMIT if final else _WORK_LIMIT / 4)
+        tol = _check_number(options.tol, "tol")
         if len(method.free) > 1:
             tol = tol if final else 10 * tol  # a start for stepwise selection need not be exact
-        elif method.S.p <= _TIGHT:
+        elif method.S.p <= _TIGHT_TOL_SIZE:
             tol = min(tol, _TIGHT_TOL)
         searched = method._replace(options=options._replace(tol=tol))
-    items, scores, best = _search(search, searched, grid)
+    items, scores, best = _search_penalties(search, searched, grid)
     if not (best.fits and best.fits[0].gap <= method.options.tol):
-        best = best._replace(fits=(next(_call(method, [best.lams], *best.fits)),))
+        best = best._replace(fits=(next(_fit_grid(method, [best.lams], *best.fits)),))
     return items, scores, best
 
 
-def _selection(method: _Method, by: _Criterion, apart: bool, found: tuple) -> Selection:
+def _make_selection(
+    method: _BoundEstimator, by: _Criterion, apart: bool, found: tuple
+) -> Selection:
     """The record of a choice. If scales were judged `apart`, its fit is still of them together."""
     grid, scores, best = found
-    fit = next(_call(method, [best.lams])) if apart else best.fits[0]
+    fit = next(_fit_grid(method, [best.lams])) if apart else best.fits[0]
     n = by.study.n
     return Selection(
-        _publish(fit, method.S), grid, scores, n=n if method.S.stacked else float(n[0])
+        _as_public_fit(fit, method.S), grid, scores, n=n if method.S.stacked else float(n[0])
     )
 
 
@@ -11041,115 +11673,136 @@ def select(
     >>> [(i, j) for i, j, _ in edges(chosen)]
     [(0, 1), (1, 2)]
     """
-    method = _bind(estimator, S, kwargs)
+    method = _bind_estimator(estimator, S, kwargs)
     S = method.S
     sizes = _sample_sizes(n, len(S.data), S.titles)
     titles = [f"S[{k}]" if S.stacked else "S" for k in range(len(sizes))]
-    with _blas_for(S.p):
-        apart = _scales_apart(S, method.traits)
-        by = _criterion(_sound(_Study(apart or S, sizes), None, titles), criterion, gamma, refit)
-        found = _choose(method, by, grid, final=True)
+    with _limit_blas_threads(S.p):
+        apart = _separate_scales(S, method.hints)
+        by = _make_criterion(
+            _without_redundant_columns(_Study(apart or S, sizes), None, titles),
+            criterion,
+            gamma,
+            refit,
+        )
+        found = _minimise_criterion(method, by, grid, final=True)
         _warn_if_empty(*found[2].fits)
         if apart:
-            _warn(_JOINT_FIT)
-        return _selection(method, by, bool(apart), found)
+            _warn(_WARNING_OF_JOINT_FIT)
+        return _make_selection(method, by, bool(apart), found)
 
 
 # ==== 39. Learning a graph ========================================================================
 
-_DENSER = 4  # an estimator of the caller's offers the edges that it has at penalties so much lower
-_STIFF = 3e-3  # if many variables keep less of their variance, a large refit hardly converges
-_KEPT = 0.25  # if its refit is out of reach, a graph keeps this share of its penalty, or else all
-_BETWEEN_SCALES = 0.2  # the l1 penalty on correlations that keeps parts from explaining a region
+_CANDIDATE_PENALTY_DIVISOR = (
+    4  # an estimator of the caller's offers the edges that it has at penalties so much lower
+)
+_MIN_RESIDUAL_VARIANCE = (
+    3e-3  # if many variables keep less of their variance, a large refit hardly converges
+)
+_KEPT_PENALTY_FRACTION = (
+    0.25  # if its refit is out of reach, a graph keeps this share of its penalty, or else all
+)
+_BETWEEN_SCALE_PENALTY = (
+    0.2  # the l1 penalty on correlations that keeps parts from explaining a region
+)
 
 
-def _weighted(estimator: Any, study: _Study, kwargs: dict, *positional: Any) -> _Method:
+def _bind_with_group_weights(
+    estimator: Any, study: _Study, kwargs: dict, *positional: Any
+) -> _BoundEstimator:
     """An estimator bound with the caller's weights, or else the groups' shares if it names any."""
     weights = (getattr(estimator, "keywords", {}) | kwargs).get("weights")
     if weights is not None:
-        kwargs = kwargs | {"weights": _aligned(weights, study.S.titles, "weights")}
+        kwargs = kwargs | {"weights": _align_vector(weights, study.S.titles, "weights")}
     elif callable(estimator) and "weights" in inspect.signature(estimator).parameters:
         kwargs = kwargs | {"weights": study.n / study.n.mean()}
-    return _bind(estimator, study.S, kwargs, *positional)
+    return _bind_estimator(estimator, study.S, kwargs, *positional)
 
 
-def _constraints(spec: _Layers, fit: _SparseFit) -> _Layers:
+def _stepwise_constraints(spec: _LayeredSpec, fit: _SparseFit) -> _LayeredSpec:
     """What a penalty forbids, and the ties that it forces or that its fit has made."""
-    if _tied_members(_links(_colours(fit))).size:
+    if _tied_entries(_off_diagonal(_colour_classes(fit))).size:
         return spec
     within, across = (lam2 if lam2 == math.inf else 0.0 for lam2 in (spec.lam2, spec.lam2_across))
     return spec._replace(lam2=within, lam2_diagonal=0.0, lam2_across=across)
 
 
-def _denser_links(method: _Method, lams: tuple, fit: _SparseFit) -> _Graph:
+def _edges_at_lower_penalties(method: _BoundEstimator, lams: tuple, fit: _SparseFit) -> _Graph:
     """The coloured links that the caller's estimator has at lower penalties."""
-    lower = [lam / _DENSER for lam in lams]
+    lower = [lam / _CANDIDATE_PENALTY_DIVISOR for lam in lams]
     if len(fit.ties):  # lowering the second would undo them
         lower[1:] = lams[1:]
     with contextlib.suppress(_NoSolution, _TooLarge):
-        fit = next(_call(method, [tuple(lower)], fit))
-    return _links(_colours(fit))
+        fit = next(_fit_grid(method, [tuple(lower)], fit))
+    return _off_diagonal(_colour_classes(fit))
 
 
-def _with_bans(lam1: _Array, S: _Source, weights: _Array) -> _Array:
+def _forbid_strict_entries(lam1: _Array, S: _Covariances, weights: _Array) -> _Array:
     """The caller's matrix, with inf where it is stricter than usual, or would empty any graph."""
     usual = np.median(lam1[~np.eye(S.p, dtype=bool)])
     return np.where(lam1 > min(usual, weights.max() * _largest_covariance(S)), np.inf, lam1)
 
 
-def _earned_colours(method: _Method, study: _Study, best: _Trial, grows: bool) -> _Graph:
+def _select_edges(method: _BoundEstimator, study: _Study, best: _Evaluation, grows: bool) -> _Graph:
     """A fit's colours after the steps that drop edges and, if it `grows`, add them."""
     (fit,) = best.fits
-    colours = _colours(fit)
+    classes = _colour_classes(fit)
     rules = method.at and method.at(*fit.lams).rules
-    study = study._replace(levels=method.traits.levels, scale=method.traits.scale)
+    study = study._replace(levels=method.hints.levels, scale=method.hints.scale)
     if rules and rules.lam1.ndim:
         study = study._replace(kept=rules.lam1 == 0)
-        rules = rules._replace(lam1=_with_bans(rules.lam1, study.S, fit.weights))
-    links = _pruned(study, _links(colours))
+        rules = rules._replace(lam1=_forbid_strict_entries(rules.lam1, study.S, fit.weights))
+    edges = _backward_elimination(study, _off_diagonal(classes))
 
     if grows and rules:
-        spec = _constraints(rules, fit)
-        links = _grown(study, links, spec, partial(_offers, study, spec))
+        spec = _stepwise_constraints(rules, fit)
+        edges = _forward_backward_selection(
+            study, edges, spec, partial(_candidate_classes, study, spec)
+        )
     elif grows:  # the constraints of the caller's estimator show only in what it returns
-        denser = _denser_links(method._replace(S=study.S), best.lams, fit)
-        links = _grown(study, links, None, lambda _: denser)
-    return _with_links(colours, links)
+        denser = _edges_at_lower_penalties(method._replace(S=study.S), best.lams, fit)
+        edges = _forward_backward_selection(study, edges, None, lambda _: denser)
+    return _replace_edges(classes, edges)
 
 
-def _sparsity_penalty(S: _Source, fit: _SparseFit) -> float:
+def _sparsity_penalty(S: _Covariances, fit: _SparseFit) -> float:
     """A fit's l1 penalty; or if it has no plain one, half the typical covariance of its edges."""
-    links = _links(fit.precision)
+    edges = _off_diagonal(fit.precision)
     plain, _ = _scalar_penalties(fit.lams) or _NO_PENALTIES
-    return plain or float(np.median(np.abs(_entries(S, links.rows, links.cols)))) / 2
+    return plain or float(np.median(np.abs(_covariance_entries(S, edges.rows, edges.cols)))) / 2
 
 
-def _is_stiff(S: _Source, links: _Graph) -> bool:
+def _is_ill_conditioned(S: _Covariances, edges: _Graph) -> bool:
     """Whether many variables all but follow from their neighbours, as on an upsampled mesh."""
-    nodes, others, _ = _both_triangles(links)
+    nodes, others, _ = _both_triangles(edges)
     variances, _ = _regress_on(S, nodes, others)
-    return bool(np.mean(variances < _STIFF * _variances(S)) > 0.01)
+    return bool(np.mean(variances < _MIN_RESIDUAL_VARIANCE * _variances(S)) > 0.01)
 
 
-def _certified_graph(
-    study: _Study, colours: _ColouredGraph, fit: _SparseFit, method: _Method
+def _refit_or_penalised(
+    study: _Study, classes: _ColouredGraph, fit: _SparseFit, method: _BoundEstimator
 ) -> _SparseFit:
     """The refit with these colours; or if that is out of reach, a fit with some of the penalty."""
     S = study.S
     rows = study.n.min()
-    options = _refitting(method)
-    if S.p > _TIGHT:
+    options = _refit_options(method)
+    if S.p > _TIGHT_TOL_SIZE:
         options = options._replace(tol=method.options.tol)
-    doubtful = S.p > _LARGE and _is_stiff(_one_graph(S, 0), _links(colours))
-    graph = _refit_within(_EFFORT / 10 if doubtful else _EFFORT, S, colours, fit, options, rows)
+    doubtful = S.p > _LARGE_BLOCK_SIZE and _is_ill_conditioned(
+        _one_graph(S, 0), _off_diagonal(classes)
+    )
+    graph = _refit_within_budget(
+        _WORK_LIMIT / 10 if doubtful else _WORK_LIMIT, S, classes, fit, options, rows
+    )
     if graph is not None:
         return graph
 
-    lam = _KEPT * _sparsity_penalty(S, fit)
-    graph = _refit_within(_EFFORT / 10, S, colours, fit, options, rows, lam)
+    lam = _KEPT_PENALTY_FRACTION * _sparsity_penalty(S, fit)
+    graph = _refit_within_budget(_WORK_LIMIT / 10, S, classes, fit, options, rows, lam)
     if graph is None:
-        lam /= _KEPT
-        graph = _refit(S, colours, fit, options, rows, lam)
+        lam /= _KEPT_PENALTY_FRACTION
+        graph = _refit(S, classes, fit, options, rows, lam)
     _warn(
         "the graph's maximum likelihood values do not exist or are too slow to find, so its edges "
         f"keep an l1 penalty of {lam:.3g}, as its lams say; for unshrunk values, use fewer "
@@ -11158,39 +11811,41 @@ def _certified_graph(
     return _warn_if_unconverged(graph._replace(lams=(lam, 0.0)[: max(len(fit.lams), 1)]))
 
 
-def _earned_graph(
-    study: _Study, colours: _ColouredGraph, fit: _SparseFit, method: _Method
+def _estimate_selected_graph(
+    study: _Study, classes: _ColouredGraph, fit: _SparseFit, method: _BoundEstimator
 ) -> _SparseFit:
     with contextlib.suppress(_TooLarge):
-        return _certified_graph(study, colours, fit, method)
+        return _refit_or_penalised(study, classes, fit, method)
     # The new edges have joined more blocks than memory can hold together.
-    inside = fit.blocks[colours.rows] == fit.blocks[colours.cols]
-    return _certified_graph(study, _keep(colours, inside), fit, method)
+    inside = fit.blocks[classes.rows] == fit.blocks[classes.cols]
+    return _refit_or_penalised(study, _filter_entries(classes, inside), fit, method)
 
 
-def _joined_scales(colours: _ColouredGraph, fit: _SparseFit, method: _Method) -> _SparseFit:
+def _join_scales(classes: _ColouredGraph, fit: _SparseFit, method: _BoundEstimator) -> _SparseFit:
     """Each scale's edges without a penalty, and the links that a region keeps to its parts."""
     S = method.S
-    (region,), scale = method.traits.levels, cast(_Array, method.traits.scale)
+    (region,), scale = method.hints.levels, cast(_Array, method.hints.scale)
     between = scale[:, None] != scale
     rows, cols = np.nonzero(np.triu(between & (region[:, None] == region)))
     apart = 1 + np.arange(len(S.data) * len(rows)).reshape(len(S.data), -1)
-    colours = _beside(colours, _Graph(S.p, rows, cols, apart))
+    classes = _disjoint_union(classes, _Graph(S.p, rows, cols, apart))
     deviations = np.sqrt(_variances(S).mean(axis=0))
-    lam = _BETWEEN_SCALES * between * np.outer(deviations, deviations)
-    _warn(f"{_SCALES_APART}; the links between scales keep an l1 penalty of {_BETWEEN_SCALES}")
-    return _warn_if_unconverged(_refit(S, colours, fit, _refitting(method), lam=lam))
+    lam = _BETWEEN_SCALE_PENALTY * between * np.outer(deviations, deviations)
+    _warn(
+        f"{_WARNING_OF_NESTED_SCALES}; the links between scales keep an l1 penalty of {_BETWEEN_SCALE_PENALTY}"
+    )
+    return _warn_if_unconverged(_refit(S, classes, fit, _refit_options(method), lam=lam))
 
 
 def _warn_of_small_groups(study: _Study, titles: list[str]) -> None:
-    small = [title for title, n in zip(titles, study.n, strict=True) if n < _SHORT]
+    small = [title for title, n in zip(titles, study.n, strict=True) if n < _MIN_ROWS_PER_SUBJECT]
     if small and study.S.stacked:
-        fault = f"{', '.join(small[:5])}: under {_SHORT} independent rows cannot confirm an edge"
+        fault = f"{', '.join(small[:5])}: under {_MIN_ROWS_PER_SUBJECT} independent rows cannot confirm an edge"
         _warn(f"{fault}, so such a group's graph lacks many; merge it with another, or drop it")
 
 
-def _claim_reading(estimator: Any, *options: Any) -> _Reading:
-    return _Reading(*options)._replace(one_group=_takes_one_group(estimator), mends=True)
+def _automatic_data_options(estimator: Any, *options: Any) -> _DataOptions:
+    return _DataOptions(*options)._replace(one_group=_takes_one_group(estimator), automatic=True)
 
 
 def learn(
@@ -11248,32 +11903,40 @@ def learn(
     >>> sorted(a + b for a, b, _ in edges(chosen))
     ['ab', 'bc', 'cd']
     """
-    read = _read(X, _claim_reading(estimator, subjects, missing, robust, hidden), names)
-    with _blas_for(read.p):
-        data = _per_visit(_prepare(read)) if n is None else _prepare(read, n)
-        lazy = bool(data.lazy) or data.p > _LAZY
-        study = _study(data, standardize, lazy)
-        method = _weighted(estimator, study, kwargs)
-        apart = _scales_apart(study.S, method.traits)
+    read = _read_data(
+        X, _automatic_data_options(estimator, subjects, missing, robust, hidden), names
+    )
+    with _limit_blas_threads(read.p):
+        data = (
+            _adjust_for_repeated_visits(_prepare_data(read))
+            if n is None
+            else _prepare_data(read, n)
+        )
+        lazy = bool(data.lazy) or data.p > _LAZY_SIZE
+        study = _make_study(data, standardize, lazy)
+        method = _bind_with_group_weights(estimator, study, kwargs)
+        apart = _separate_scales(study.S, method.hints)
         study = study._replace(S=apart or study.S, verbose=method.options.verbose)
-        defects = None if apart else [sample.defects for sample in data.samples]
-        study = _sound(study, defects, data.tables.titles)
+        collinearity = None if apart else [sample.collinearity for sample in data.samples]
+        study = _without_redundant_columns(study, collinearity, data.tables.titles)
 
-        by = _criterion(study, criterion, gamma, refit)
-        _, _, best = found = _choose(method, by, grid, final=False)
-        chosen = _selection(method, by, bool(apart), found)
+        by = _make_criterion(study, criterion, gamma, refit)
+        _, _, best = found = _minimise_criterion(method, by, grid, final=False)
+        chosen = _make_selection(method, by, bool(apart), found)
         # A grid is the caller's whole wish. And where dense graphs score ever better, no step adds.
-        colours = _earned_colours(method, study, best, grid is None and not study.unbounded)
+        classes = _select_edges(method, study, best, grid is None and not study.unbounded)
         if apart:
-            graph = _joined_scales(colours, best.fits[0], method)
+            graph = _join_scales(classes, best.fits[0], method)
         else:
-            graph = _earned_graph(study, colours, best.fits[0], method)
+            graph = _estimate_selected_graph(study, classes, best.fits[0], method)
 
     _warn_if_empty(graph)
     _warn_of_small_groups(study, data.tables.titles)
     named = partial(replace, names=data.labels, titles=data.tables.keys)
-    decided: dict = {"robust": data.reading.robust, "hidden": data.reading.hidden}
-    return replace(chosen, fit=named(chosen.fit), graph=named(_publish(graph, method.S)), **decided)
+    decided: dict = {"robust": data.data_options.robust, "hidden": data.data_options.hidden}
+    return replace(
+        chosen, fit=named(chosen.fit), graph=named(_as_public_fit(graph, method.S)), **decided
+    )
 
 
 # ==== 40. Resampling ==============================================================================
@@ -11282,10 +11945,12 @@ def learn(
 # are filled anew from the rows that are drawn.
 
 
-_RESAMPLED = 4  # dense matrices beside the folds': S, and those that make and solve a subsample's
+_RESAMPLING_MATRICES = (
+    4  # dense matrices beside the folds': S, and those that make and solve a subsample's
+)
 
 
-class _Pool(NamedTuple):
+class _ResamplingData(NamedTuple):
     """Data to resample. A unit is a subject, or else a row."""
 
     data: _Data
@@ -11293,14 +11958,14 @@ class _Pool(NamedTuple):
     by_subject: bool
     units: list[_Array]  # for each table, each row's unit
     strata: list[_Array]  # sets of units that are in the same tables
-    events: list[_Array]  # each table's `_events`
+    events: list[_Array]  # each table's `_differs_from_median`
     variances: _Array  # (K, p)
-    alone: _Array  # (K, p): the columns that can have no edges
+    isolated: _Array  # (K, p): the columns that can have no edges
 
 
-def _counted_rows(sample: _Sample) -> _Sample:
+def _drop_uncounted_rows(sample: _Sample) -> _Sample:
     """What resampling needs of a sample, without the rows that would only pad a fold."""
-    kept = _counted(sample)
+    kept = _counted_rows_mask(sample)
     return sample._replace(
         given=sample.given[kept],
         cleaned=sample.cleaned[kept],
@@ -11310,9 +11975,9 @@ def _counted_rows(sample: _Sample) -> _Sample:
     )
 
 
-def _pool_of(data: _Data, standardize: bool, alone: _Array) -> _Pool:
-    variances = np.array([(one.filled**2).sum(axis=0) / len(one.given) for one in data.samples])
-    data = data._replace(samples=list(map(_counted_rows, data.samples)))
+def _resampling_data(data: _Data, standardize: bool, isolated: _Array) -> _ResamplingData:
+    variances = np.array([(one.augmented**2).sum(axis=0) / len(one.given) for one in data.samples])
+    data = data._replace(samples=list(map(_drop_uncounted_rows, data.samples)))
     units = []
     rows = 0
     for sample in data.samples:
@@ -11328,106 +11993,115 @@ def _pool_of(data: _Data, standardize: bool, alone: _Array) -> _Pool:
     firsts = np.sort(np.unique(membership, return_index=True, axis=0)[1])
     strata = [np.flatnonzero((membership == row).all(axis=1)) for row in membership[firsts]]
 
-    events = [_events(sample.given) for sample in data.samples]
+    events = [_differs_from_median(sample.given) for sample in data.samples]
     by_subject = sample.subject is not None
-    return _Pool(data, standardize, by_subject, units, strata, events, variances, alone)
+    return _ResamplingData(
+        data, standardize, by_subject, units, strata, events, variances, isolated
+    )
 
 
-def _resampled(
+def _prepare_resampling(
     estimator: Any, read: _Data, standardize: bool, kwargs: dict, *positional: Any
-) -> tuple[_Method, _Pool, bool]:
+) -> tuple[_BoundEstimator, _ResamplingData, bool]:
     """An estimator bound as `learn` binds it; the data; and whether their score is unbounded."""
-    data = _per_visit(_prepare(read))
-    study = _study(data, standardize, lazy=False)
-    method = _weighted(estimator, study, kwargs, *positional)
-    alone = np.array(list(map(_is_constant, data.samples)))
-    if not _scales_apart(study.S, method.traits):  # which needs even the means of other columns
-        study = _sound(study, [sample.defects for sample in data.samples], data.tables.titles)
-        alone = _alone(data.samples)
-    pool = _pool_of(data, _standardizes(data, standardize), alone)
-    return method._replace(S=study.S), pool, study.unbounded
+    data = _adjust_for_repeated_visits(_prepare_data(read))
+    study = _make_study(data, standardize, lazy=False)
+    method = _bind_with_group_weights(estimator, study, kwargs, *positional)
+    isolated = np.array(list(map(_is_constant, data.samples)))
+    if not _separate_scales(study.S, method.hints):  # which needs even the means of other columns
+        study = _without_redundant_columns(
+            study, [sample.collinearity for sample in data.samples], data.tables.titles
+        )
+        isolated = _isolated_columns(data.samples)
+    resampling = _resampling_data(data, _standardizes(data, standardize), isolated)
+    return method._replace(S=study.S), resampling, study.unbounded
 
 
-def _check_room(read: _Data, matrices: int, what: str) -> None:
+def _check_resampling_memory(read: _Data, matrices: int, what: str) -> None:
     """Make sure of room for so many dense matrices for each group."""
     p = read.p
     needed = 8 * matrices * len(read.designs) * p * p
     _check_memory(needed, f"X, with {what} of {p:,} columns,", "use fewer columns, or learn")
 
 
-def _unit_count(pool: _Pool) -> int:
-    return sum(map(len, pool.strata))
+def _unit_count(resampling: _ResamplingData) -> int:
+    return sum(map(len, resampling.strata))
 
 
-def _subsample(pool: _Pool, chosen: _Array) -> tuple[_Source, list[_Array]]:
+def _subsample(resampling: _ResamplingData, chosen: _Array) -> tuple[_Covariances, list[_Array]]:
     """The covariances of the units that are `chosen`, and what each column was divided by."""
     matrices = []
     scales = []
-    for k, sample in enumerate(pool.data.samples):
-        kept = chosen[pool.units[k]]
-        variances = pool.variances[k]
+    for k, sample in enumerate(resampling.data.samples):
+        kept = chosen[resampling.units[k]]
+        variances = resampling.variances[k]
         table = sample.cleaned.compress(kept, axis=0)
-        filled = _filled(table, sample.scan[kept], sample.weights[kept])
-        S = _gram(filled) / len(table)
+        augmented = _em_augmented_rows(table, sample.scan[kept], sample.weights[kept])
+        S = _gram(augmented) / len(table)
 
         # A column that is constant here gets its variance in all rows, and no covariances.
-        flat = S.diagonal() <= _FLAT**2 * variances
-        for j in np.flatnonzero(flat | pool.alone[k] | ~(kept @ pool.events[k])):
+        flat = S.diagonal() <= _CONSTANT_TOL**2 * variances
+        for j in np.flatnonzero(flat | resampling.isolated[k] | ~(kept @ resampling.events[k])):
             S[j] = S[:, j] = 0.0
             S[j, j] = variances[j] or 1.0
 
-        scale = np.sqrt(S.diagonal()) if pool.standardize else np.ones(len(S))
+        scale = np.sqrt(S.diagonal()) if resampling.standardize else np.ones(len(S))
         scales.append(scale)
         matrices.append(S / np.outer(scale, scale))
-    tables = pool.data.tables
-    source = _Source(np.array(matrices), False, len(S), tables.stacked, tables.names, tables.keys)
+    tables = resampling.data.tables
+    source = _Covariances(
+        np.array(matrices), False, len(S), tables.stacked, tables.names, tables.keys
+    )
     return source, scales
 
 
 class _Fold(NamedTuple):
-    S: _Source  # of the other rows
-    held: _Source  # of the held rows, about the others' means and on their scale
+    S: _Covariances  # of the other rows
+    held: _Covariances  # of the held rows, about the others' means and on their scale
     shares: _Array  # each graph's held rows, as a share of all rows
 
 
-def _fold(pool: _Pool, held: _Array) -> _Fold:
-    S, scales = _subsample(pool, ~held)
+def _make_fold(resampling: _ResamplingData, held: _Array) -> _Fold:
+    S, scales = _subsample(resampling, ~held)
     data = []
     counts = []
-    for sample, units, scale in zip(pool.data.samples, pool.units, scales, strict=True):
+    for sample, units, scale in zip(resampling.data.samples, resampling.units, scales, strict=True):
         rows = held[units]
-        table = (sample.cleaned[rows] - _means(sample.cleaned[~rows])) / scale
-        filled = _filled(table, None, sample.weights[rows])
-        data.append(np.ascontiguousarray(filled.T) / math.sqrt(max(len(table), 1)))
+        table = (sample.cleaned[rows] - _nan_means(sample.cleaned[~rows])) / scale
+        augmented = _em_augmented_rows(table, None, sample.weights[rows])
+        data.append(np.ascontiguousarray(augmented.T) / math.sqrt(max(len(table), 1)))
         counts.append(len(table))
-    total = sum(map(len, pool.units))
+    total = sum(map(len, resampling.units))
     return _Fold(S, S._replace(data=data, lazy=True), np.divide(counts, total))
 
 
-def _judge_by_folds(
-    folds: list[_Fold], method: _Method, grid: list[tuple], near: tuple
-) -> Iterator[_Trial]:
+def _evaluate_folds(
+    folds: list[_Fold], method: _BoundEstimator, grid: list[tuple], near: tuple
+) -> Iterator[_Evaluation]:
     starts = itertools.zip_longest(folds, near)
-    paths = [partial(next, _call(method._replace(S=fold.S), grid, fit)) for fold, fit in starts]
+    paths = [partial(next, _fit_grid(method._replace(S=fold.S), grid, fit)) for fold, fit in starts]
     for _ in grid:
-        fits = tuple(_run_all(paths, None, min(_threads(method), len(folds))))
+        fits = tuple(_run_all(paths, None, min(_max_threads(method), len(folds))))
         pairs = zip(folds, fits, strict=True)
-        losses = [fold.shares.dot(_losses(_matching(fold.held, fit), fit)) for fold, fit in pairs]
+        losses = [
+            fold.shares.dot(_gaussian_losses(_align_covariances(fold.held, fit), fit))
+            for fold, fit in pairs
+        ]
         edges = sum(_edge_count(fit.precision) for fit in fits) / len(fits)
-        yield _Trial((), math.fsum(losses), edges, fits)
+        yield _Evaluation((), math.fsum(losses), edges, fits)
 
 
-def _held_units(pool: _Pool, folds: int) -> list[_Array]:
+def _held_out_units(resampling: _ResamplingData, folds: int) -> list[_Array]:
     """For each fold, mark its units: a contiguous stretch of each stratum."""
-    fold_of_unit = np.empty(_unit_count(pool), dtype=int)
+    fold_of_unit = np.empty(_unit_count(resampling), dtype=int)
     done = 0  # among subjects, small strata take turns
-    for stratum in pool.strata:
+    for stratum in resampling.strata:
         fold_of_unit[stratum] = np.sort((done + np.arange(len(stratum))) % folds)
-        if pool.by_subject:
+        if resampling.by_subject:
             done += len(stratum)
 
-    noun = "subjects" if pool.by_subject else "rows"
-    for units in pool.units:
+    noun = "subjects" if resampling.by_subject else "rows"
+    for units in resampling.units:
         count = len(np.unique(units))
         enough = folds <= count and len(units) - np.bincount(fold_of_unit[units]).max() >= 2
         fault = f"folds is {folds} but X has {count} {noun}"
@@ -11474,52 +12148,56 @@ def cross_validate(
     >>> cross_validate(glasso, X, grid=[2.0, 0.5, 0.01, 0.0]).fit.lams[0] < 0.5
     True
     """
-    read = _read(X, _claim_reading(estimator, subjects, missing, robust, hidden))
-    folds = _integer(folds, "folds", 2)
-    _check_room(read, folds + _RESAMPLED, f"{folds} folds")
-    with _blas_for(read.p):
-        method, pool, unbounded = _resampled(estimator, read, standardize, kwargs)
-        parts = [_fold(pool, units) for units in _held_units(pool, folds)]
-        if _scales_apart(method.S, method.traits):  # or ever denser graphs would predict better
-            parts = [one._replace(S=_within_scales(one.S, method.traits.scale)) for one in parts]
-            _warn(_JOINT_FIT)
-        judge = partial(_judge_by_folds, parts)
-        further = method.S.p <= _CHEAP_FITS
+    read = _read_data(X, _automatic_data_options(estimator, subjects, missing, robust, hidden))
+    folds = _check_integer(folds, "folds", 2)
+    _check_resampling_memory(read, folds + _RESAMPLING_MATRICES, f"{folds} folds")
+    with _limit_blas_threads(read.p):
+        method, resampling, unbounded = _prepare_resampling(estimator, read, standardize, kwargs)
+        parts = [_make_fold(resampling, units) for units in _held_out_units(resampling, folds)]
+        if _separate_scales(method.S, method.hints):  # or ever denser graphs would predict better
+            parts = [one._replace(S=_within_scales(one.S, method.hints.scale)) for one in parts]
+            _warn(_WARNING_OF_JOINT_FIT)
+        evaluate = partial(_evaluate_folds, parts)
+        further = method.S.p <= _FULL_SEARCH_SIZE
         # The held-out loss is smooth in both penalties, so it leads downhill from any ray.
-        search = _Search(judge, unbounded, further, every_ray=False, steps=(4, 2))
+        search = _SearchSettings(evaluate, unbounded, further, every_ray=False, steps=(4, 2))
         # Such a gap moves a score far less than the next penalty does, and saves most of the sweeps.
-        loose = method.options._replace(tol=100 * _number(method.options.tol, "tol"))
-        rationed = method._replace(options=_rationed(loose, _EFFORT))
-        grid, scores, best = _search(search, rationed if grid is None else method, grid)
-        fit = next(_call(method, [best.lams]))
+        loose = method.options._replace(tol=100 * _check_number(method.options.tol, "tol"))
+        rationed = method._replace(options=_with_work_limit(loose, _WORK_LIMIT))
+        grid, scores, best = _search_penalties(search, rationed if grid is None else method, grid)
+        fit = next(_fit_grid(method, [best.lams]))
     _warn_if_empty(fit)
-    decided: Any = pool.data.reading
+    decided: Any = resampling.data.data_options
     return Selection(
-        _publish(fit, method.S), grid, scores, None, None, decided.robust, decided.hidden
+        _as_public_fit(fit, method.S), grid, scores, None, None, decided.robust, decided.hidden
     )
 
 
-def _draws(pool: _Pool, fraction: Any, repeats: Any, seed: Any) -> list[_Array]:
+def _draw_subsamples(
+    resampling: _ResamplingData, fraction: Any, repeats: Any, seed: Any
+) -> list[_Array]:
     """For each subsample, mark its units: the same share of each stratum."""
-    share = _number(fraction, "fraction")
-    noun = "rows, in whole subjects" if pool.by_subject else "rows"
+    share = _check_number(fraction, "fraction")
+    noun = "rows, in whole subjects" if resampling.by_subject else "rows"
     refusal = f"fraction is {share:g}; it must be at most 1, and leave at least 2 {noun}"
     _require(share <= 1, refusal)
-    rng = np.random.default_rng(_integer(seed, "seed", 0))
+    rng = np.random.default_rng(_check_integer(seed, "seed", 0))
 
-    draws = np.zeros((_integer(repeats, "repeats", 1), _unit_count(pool)), dtype=bool)
+    draws = np.zeros((_check_integer(repeats, "repeats", 1), _unit_count(resampling)), dtype=bool)
     for chosen in draws:
-        for stratum in pool.strata:
+        for stratum in resampling.strata:
             chosen[rng.permutation(stratum)[: round(share * len(stratum))]] = True
-    _require(all(draws[:, units].sum(axis=1).min() >= 2 for units in pool.units), refusal)
+    _require(all(draws[:, units].sum(axis=1).min() >= 2 for units in resampling.units), refusal)
     return list(draws)
 
 
-def _tally(pool: _Pool, method: _Method, draws: list[_Array]) -> Any:
+def _count_selections(
+    resampling: _ResamplingData, method: _BoundEstimator, draws: list[_Array]
+) -> Any:
     """How often each entry is nonzero over these subsamples."""
     counts = 0
     for chosen in draws:
-        S, _ = _subsample(pool, chosen)
+        S, _ = _subsample(resampling, chosen)
         (fit,) = _public_fits(method._replace(S=S), [()])
         counts += fit.precision != 0
     return counts
@@ -11567,13 +12245,15 @@ def stability(
            [1. , 0. , 1. ],
            [0.1, 1. , 0. ]])
     """
-    read = _read(X, _claim_reading(estimator, subjects, missing, robust, hidden))
-    _check_room(read, 2 * _RESAMPLED, "subsamples")
-    with _blas_for(read.p):
-        method, pool, _ = _resampled(estimator, read, standardize, kwargs, 0, *lams)
-        draws = _draws(pool, fraction, repeats, seed)
-        runs = _split_runs(draws, _RUN[0])
-        counts: Any = sum(_share_out(method, partial(_tally, pool), runs, _threads(method)))
+    read = _read_data(X, _automatic_data_options(estimator, subjects, missing, robust, hidden))
+    _check_resampling_memory(read, 2 * _RESAMPLING_MATRICES, "subsamples")
+    with _limit_blas_threads(read.p):
+        method, resampling, _ = _prepare_resampling(estimator, read, standardize, kwargs, 0, *lams)
+        draws = _draw_subsamples(resampling, fraction, repeats, seed)
+        runs = _split_runs(draws, _RUN_LENGTHS[0])
+        counts: Any = sum(
+            _map_runs(method, partial(_count_selections, resampling), runs, _max_threads(method))
+        )
     return counts * (1 - np.eye(method.S.p)) / len(draws)
 
 
@@ -11606,12 +12286,12 @@ def stability(
 # t. Between rows, fourth moments are noisy, and a pair that has a low one by chance would be a
 # discovery; so there no variance may fall below the pairs' mean level.
 
-_MOST_COLUMNS = 8000  # their table of pairs takes about 2 GiB, and making it 5 to 6
-_FEWEST_ROWS = 6  # Fisher's z spends three
+_MAX_TESTED_COLUMNS = 8000  # their table of pairs takes about 2 GiB, and making it 5 to 6
+_MIN_TEST_ROWS = 6  # Fisher's z spends three
 _FEW_SUBJECTS = 8
 
 
-class _Group(NamedTuple):
+class _TestedGroup(NamedTuple):
     """One side of a test."""
 
     study: _Study  # of one graph
@@ -11626,17 +12306,19 @@ class _Group(NamedTuple):
 class _Residuals(NamedTuple):
     """A group, after the regressions."""
 
-    group: _Group
-    S: _Source
+    group: _TestedGroup
+    S: _Covariances
     B: Any  # sparse
     slopes: Any  # F + F', sparse
     U: _Array  # (rows, p), divided by the root of their number
-    rho: _Array | None  # for a series: each residual's `_lagged` autocorrelations
+    rho: (
+        _Array | None
+    )  # for a series: each residual's `_bartlett_autocorrelations` autocorrelations
     degrees: _Array  # the rows that each regression spends; inf where it cannot be tested
     information: _Array  # the share that gaps leave: one number, or one for each pair
 
 
-class _Pairs(NamedTuple):
+class _PairStatistics(NamedTuple):
     """What is known of each pair. The first three have a row for each group."""
 
     r: _Array
@@ -11646,16 +12328,16 @@ class _Pairs(NamedTuple):
     df: _Array
 
 
-def _lifted(S: _Source, lacking: int) -> _Source:
+def _fill_null_space(S: _Covariances, rank_deficiency: int) -> _Covariances:
     """One graph's lazy correlations, with unit variance in the dimensions that they lack."""
     # Given all other parts of a composition, each is known, and every pair seems linked. Filling
     # that dimension in leaves the graph of the parts before closure, to within about 1 / p. That is
     # not done if half of the dimensions are lacking, when the filling would be most of S; nor on
-    # more columns than `_SPECTRUM`. Then only `_standard_errors` allows for the bias.
-    if not 0 < 2 * lacking < S.p <= _SPECTRUM:
+    # more columns than `_FULL_SPECTRUM_SIZE`. Then only `_standard_errors` allows for the bias.
+    if not 0 < 2 * rank_deficiency < S.p <= _FULL_SPECTRUM_SIZE:
         return S
-    vectors = _eigen(_whole(S)[0])[1]
-    return S._replace(data=(np.hstack([S.data[0], vectors[:, :lacking]]),))
+    vectors = _eigendecomposition(_dense_covariances(S)[0])[1]
+    return S._replace(data=(np.hstack([S.data[0], vectors[:, :rank_deficiency]]),))
 
 
 def _check_units(data: _Data) -> None:
@@ -11673,53 +12355,60 @@ def _check_units(data: _Data) -> None:
         fault = (
             f"{sample.title} has too few rows: its effective sample size is {sample.count.n:.3g}"
         )
-        _require(sample.count.n >= _FEWEST_ROWS, f"{fault}; a test needs at least {_FEWEST_ROWS}")
+        _require(
+            sample.count.n >= _MIN_TEST_ROWS, f"{fault}; a test needs at least {_MIN_TEST_ROWS}"
+        )
 
-        if data.reading.covariates is not None and _worth(weights) < max(_FEW_SUBJECTS, count / 4):
-            fault = (
-                f"matching on covariates leaves {sample.title} about {_worth(weights):.0f} subjects"
-            )
+        if data.data_options.covariates is not None and _kish_effective_n(weights) < max(
+            _FEW_SUBJECTS, count / 4
+        ):
+            fault = f"matching on covariates leaves {sample.title} about {_kish_effective_n(weights):.0f} subjects"
             _warn(f"{fault} of {count}, so the tests have little power; use fewer covariates")
         elif sample.subject is not None and count < _FEW_SUBJECTS:
             fault = f"{sample.title} has only {count} subjects, so the tests have little power"
             _warn(f"{fault}, and their error rate is uncertain; use {_FEW_SUBJECTS} or more")
 
 
-def _group(sample: _Sample, study: _Study, first_row: int, usable: _Array) -> _Group:
+def _tested_group(sample: _Sample, study: _Study, first_row: int, usable: _Array) -> _TestedGroup:
     """A sample as one side of a test."""
-    time = _counted(sample)
-    rows = _unit_columns(sample.filled).T[: len(time)][time]
+    time = _counted_rows_mask(sample)
+    rows = _unit_columns(sample.augmented).T[: len(time)][time]
     observed = ~np.isnan(sample.cleaned[time])
     unit = first_row + np.arange(len(rows)) if sample.subject is None else sample.subject[time]
     seen = None
     if sample.repeated:
-        seen = np.add.reduceat(observed * sample.weights[time, None], _runs(unit)[0])
-    return _Group(study, rows, observed, unit, usable, time, seen)
+        seen = np.add.reduceat(
+            observed * sample.weights[time, None], _run_starts_and_lengths(unit)[0]
+        )
+    return _TestedGroup(study, rows, observed, unit, usable, time, seen)
 
 
-def _groups(data: _Data, verbose: bool) -> list[_Group]:
+def _tested_groups(data: _Data, verbose: bool) -> list[_TestedGroup]:
     """Each table as one side of a test."""
     _check_units(data)
-    alone: Any = _alone(data.samples).any(axis=0, keepdims=True)
-    unbounded = any(sample.defects.lacking for sample in data.samples)
+    isolated: Any = _isolated_columns(data.samples).any(axis=0, keepdims=True)
+    unbounded = any(sample.collinearity.rank_deficiency for sample in data.samples)
     source = _lazy_source(data, True)
 
     groups = []
     for k, sample in enumerate(data.samples):
-        _warn_of_defects(sample.defects, sample.title, data.tables.names)
-        S = _lifted(_isolate(_one_graph(source, k), alone), sample.defects.lacking)
+        _warn_of_collinearity(sample.collinearity, sample.title, data.tables.names)
+        S = _fill_null_space(
+            _decorrelate_columns(_one_graph(source, k), isolated),
+            sample.collinearity.rank_deficiency,
+        )
         study = _study_of(S, [sample])._replace(unbounded=unbounded, verbose=verbose)
-        groups.append(_group(sample, study, k * len(data.samples[0].given), ~alone[0]))
+        groups.append(_tested_group(sample, study, k * len(data.samples[0].given), ~isolated[0]))
     return groups
 
 
-def _mirror_image(group: _Group, partner: _Array) -> _Group:
+def _mirror_image(group: _TestedGroup, partner: _Array) -> _TestedGroup:
     """A group with each column in its partner's place."""
     ((count,),) = group.study.counts
     moved = {name: getattr(count, name)[partner] for name in ("serial", "rho", "events")}
-    count = count._replace(shares=_among(count.shares, partner), **moved)
+    count = count._replace(shares=_penalty_submatrix(count.shares, partner), **moved)
     return group._replace(
-        study=group.study._replace(S=_subset(group.study.S, partner), counts=[[count]]),
+        study=group.study._replace(S=_subset_covariances(group.study.S, partner), counts=[[count]]),
         rows=group.rows[:, partner],
         observed=group.observed[:, partner],
         seen=None if group.seen is None else group.seen[:, partner],
@@ -11727,12 +12416,12 @@ def _mirror_image(group: _Group, partner: _Array) -> _Group:
     )
 
 
-def _residuals(group: _Group, links: _Graph) -> _Residuals:
-    S = _quick(group.study.S)
-    B, regular = _residual_weights(S, group.study.n[0], *_both_triangles(links)[:2])
+def _nodewise_residuals(group: _TestedGroup, edges: _Graph) -> _Residuals:
+    S = _form_if_faster(group.study.S)
+    B, regular = _residual_operator(S, group.study.n[0], *_both_triangles(edges)[:2])
     F = B.multiply(1 / B.diagonal())
     U = np.ascontiguousarray((B @ group.rows.T).T)
-    degrees = np.where(regular & group.usable, _degrees(links), np.inf)
+    degrees = np.where(regular & group.usable, _degrees(edges), np.inf)
 
     ((count,),) = group.study.counts
     if count.shares.ndim:
@@ -11745,7 +12434,7 @@ def _residuals(group: _Group, links: _Graph) -> _Residuals:
     if count.serial.any() and group.seen is None:  # subjects' scatter shows that by itself
         series = np.zeros((len(group.time), S.p))
         series[group.time] = U
-        rho = _lagged(series, group.time, count.serial)
+        rho = _bartlett_autocorrelations(series, group.time, count.serial)
     information = _observed_information(count, B)
     return _Residuals(group, S, B, (F + F.T).tocsr(), U, rho, degrees, information)
 
@@ -11784,7 +12473,7 @@ def _rows_by_unit(sides: list[_Residuals]) -> tuple[_Array, _Array, _Array]:
     unit = np.concatenate([side.group.unit for side in sides])
     order = np.argsort(unit, kind="stable")
     group = np.repeat(np.arange(len(sides)), [len(side.U) for side in sides])
-    start = np.append(_runs(unit[order])[0], len(unit))
+    start = np.append(_run_starts_and_lengths(unit[order])[0], len(unit))
     return np.vstack([side.U for side in sides])[order], group[order], start
 
 
@@ -11798,12 +12487,14 @@ def _joint_moments(U: _Array, band: slice) -> tuple[_Array, _Array]:
     own = others[:count, None]
     if not columns.all():
         observed = np.sign(squares)
-        own = _product(squares[:count], observed)
-        others = _product(observed[:count], squares)
-    return 2 * _product(columns[:count], columns) / (own + others + 1e-300), own * others + 1e-30
+        own = _matmul_transposed(squares[:count], observed)
+        others = _matmul_transposed(observed[:count], squares)
+    return 2 * _matmul_transposed(columns[:count], columns) / (
+        own + others + 1e-300
+    ), own * others + 1e-30
 
 
-def _estimates(side: _Residuals, band: slice) -> _Array:
+def _debiased_estimates(side: _Residuals, band: slice) -> _Array:
     """r for a band of variables, and all from its first on."""
     c = _residual_correlations(side.S, 0, side.B, band)[:, band.start :]
     r = c - side.slopes[band].toarray()[:, band.start :]
@@ -11812,19 +12503,21 @@ def _estimates(side: _Residuals, band: slice) -> _Array:
     return r.clip(-bound, bound)
 
 
-def _allowances(side: _Residuals, rows: _Array, cols: _Array) -> tuple[_Array, _Array, _Array]:
+def _small_sample_corrections(
+    side: _Residuals, rows: _Array, cols: _Array
+) -> tuple[_Array, _Array, _Array]:
     """For a tile of pairs: the factor on the sum of squares, the df, and a normal variance."""
     group = side.group
     ((count,),) = group.study.counts
-    share = _among(count.shares, rows, cols).clip(min=1e-9)
-    information = _among(side.information, rows, cols).clip(min=1e-9)
+    share = _penalty_submatrix(count.shares, rows, cols).clip(min=1e-9)
+    information = _penalty_submatrix(side.information, rows, cols).clip(min=1e-9)
     rho = count.rho if side.rho is None else side.rho
-    products = _product(rho[rows], rho[cols])
-    n = _pair_rows(count, products, rows[:, None], cols) * information
+    products = _matmul_transposed(rho[rows], rho[cols])
+    n = _pair_effective_n(count, products, rows[:, None], cols) * information
     left = (1 - (side.degrees[rows, None] + side.degrees[cols] + 3) / n).clip(min=1e-9)
     df = n * left
-    surplus = count.surplus if group.seen is None else 1
-    factor = surplus * share / (left * information)
+    design_effect = count.design_effect if group.seen is None else 1
+    factor = design_effect * share / (left * information)
 
     if side.rho is not None:
         factor *= _bartlett_factors(products)
@@ -11833,14 +12526,18 @@ def _allowances(side: _Residuals, rows: _Array, cols: _Array) -> tuple[_Array, _
         # of their influences spends one.
         weights = group.seen.T / np.sqrt(group.seen.max(axis=1))
         own, others = weights[rows], weights[cols]
-        subjects = _product(own, others) ** 2 / (_product(own**2, others**2) + 1e-300)
+        subjects = _matmul_transposed(own, others) ** 2 / (
+            _matmul_transposed(own**2, others**2) + 1e-300
+        )
         spare = (subjects - 1).clip(min=1e-9)
         df = np.minimum(df, spare)
         factor *= (1 + 1 / spare) / left
     return factor, df, factor / (share * len(side.U))
 
 
-def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _Array) -> _Pairs:
+def _band_statistics(
+    sides: list[_Residuals], units: tuple, band: slice, listed: _Array
+) -> _PairStatistics:
     """The `listed` pairs in the tile of a band of variables by all from its first on."""
     cols = np.arange(band.start, sides[0].S.p)
     rows = cols[: band.stop - band.start]
@@ -11849,8 +12546,10 @@ def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _
     _sum_influences(*units, band.start, c, np.zeros((2, len(cols))), sums)
     sums = sums[:, listed]
 
-    r = np.array([_estimates(side, band)[listed] for side in sides])
-    allowances = np.array([_allowances(side, rows, cols) for side in sides])[..., listed]
+    r = np.array([_debiased_estimates(side, band)[listed] for side in sides])
+    allowances = np.array([_small_sample_corrections(side, rows, cols) for side in sides])[
+        ..., listed
+    ]
     factor, df, normal = allowances.swapaxes(0, 1)
     scale = factor / (norms[:, listed] * (1 - r * r) ** 2)
     variances = scale * sums[: len(sides)] + 1e-300
@@ -11864,31 +12563,33 @@ def _band_of_pairs(sides: list[_Residuals], units: tuple, band: slice, listed: _
 
     # Welch's df for a sum of variances. A unit that is in both groups counts once.
     parts = variances / variances.sum(axis=0)
-    distinct = (len(units[2]) - 1) / sum(len(_runs(side.group.unit)[0]) for side in sides)
+    distinct = (len(units[2]) - 1) / sum(
+        len(_run_starts_and_lengths(side.group.unit)[0]) for side in sides
+    )
     pooled_df = distinct / (parts * parts / df).sum(axis=0)
 
     blind = df < 0.5
     r[blind] = 0.0
     variance[blind.any(axis=0)] = np.inf
-    return _Pairs(r, variances, variance, normal.sum(axis=0), pooled_df)
+    return _PairStatistics(r, variances, variance, normal.sum(axis=0), pooled_df)
 
 
-def _all_pairs(groups: list[_Group], links: _Graph, listed: _Array) -> _Pairs:
+def _pair_statistics(groups: list[_TestedGroup], edges: _Graph, listed: _Array) -> _PairStatistics:
     """The pairs that a (p, p) upper triangle lists, in its order, from regressions on the links."""
     p = len(listed)
-    sides = [_residuals(group, links) for group in groups]
+    sides = [_nodewise_residuals(group, edges) for group in groups]
     units = _rows_by_unit(sides)
 
-    def test_band(band: slice) -> _Pairs:
-        _check_stop()
-        _progress(groups[0].study.verbose, "testing variable {} of {}", band.start, p)
-        return _band_of_pairs(sides, units, band, listed[band, band.start :])
+    def test_band(band: slice) -> _PairStatistics:
+        _check_cancelled()
+        _log_progress(groups[0].study.verbose, "testing variable {} of {}", band.start, p)
+        return _band_statistics(sides, units, band, listed[band, band.start :])
 
-    bands = _in_slices(test_band, p, max(1, min(2**17 // p, 8 * _CALL // units[0].size)))
-    return _Pairs(*(np.concatenate(parts, axis=-1) for parts in zip(*bands, strict=True)))
+    bands = _map_slices(test_band, p, max(1, min(2**17 // p, 8 * _WORK_PER_CALL // units[0].size)))
+    return _PairStatistics(*(np.concatenate(parts, axis=-1) for parts in zip(*bands, strict=True)))
 
 
-def _standard_errors(pairs: _Pairs, contrast: _Array, group: _Group) -> _Array:
+def _standard_errors(pairs: _PairStatistics, contrast: _Array, group: _TestedGroup) -> _Array:
     """Of each pair's `contrast`: its z, or the difference of its two."""
     variance = np.maximum(pairs.variance, 1e-12 * pairs.normal)  # equal paired tables have none
     tested = variance < np.inf
@@ -11917,7 +12618,9 @@ def _q_values(p: _Array, favoured: _Array) -> _Array:
     return q.clip(p, 1)
 
 
-def _intervals(pairs: _Pairs, index: _Array, errors: _Array, level: float) -> tuple[_Array, _Array]:
+def _confidence_intervals(
+    pairs: _PairStatistics, index: _Array, errors: _Array, level: float
+) -> tuple[_Array, _Array]:
     """The bounds for some pairs, which exclude zero just when p is below 1 - level."""
     from scipy.special import stdtrit
 
@@ -11974,8 +12677,8 @@ def _table_of_tests(
     dtype: np.dtype,
     listed: _Array,
     level: float,
-    group: _Group,
-    pairs: _Pairs,
+    group: _TestedGroup,
+    pairs: _PairStatistics,
     favoured: _Array,
 ) -> _Array:
     """The table of these pairs, from a group or from it and another."""
@@ -11986,7 +12689,7 @@ def _table_of_tests(
     contrast = z[0] if sides == 1 else z[1] - z[0]
     errors = _standard_errors(pairs, contrast, group)
     p = -np.abs(contrast) / errors
-    _in_slices(lambda part: stdtr(pairs.df[part], p[part], out=p[part]), len(p))
+    _map_slices(lambda part: stdtr(pairs.df[part], p[part], out=p[part]), len(p))
     p *= 2
 
     order = _argsort_probabilities(p)
@@ -12003,25 +12706,27 @@ def _table_of_tests(
         if sides == 2:
             rows["first"], rows["second"] = pairs.r[:, index]
             rows["estimate"] = np.where(errors[index] < np.inf, rows["second"] - rows["first"], 0)
-        rows["low"], rows["high"] = _intervals(pairs, index, errors, level)
+        rows["low"], rows["high"] = _confidence_intervals(pairs, index, errors, level)
         rows["p"] = p[index]
         rows["q"] = q[by_q[part]]
 
-    _in_slices(fill, len(p))
+    _map_slices(fill, len(p))
     return table
 
 
-def _test_links(groups: list[_Group], partner: _Array | None) -> tuple[_Graph, _Graph | None]:
+def _conditioning_edges(
+    groups: list[_TestedGroup], partner: _Array | None
+) -> tuple[_Graph, _Graph | None]:
     """The links to regress on, and for two groups, those of their pooled graph."""
     studies = [group.study for group in groups]
-    own = _neighbours(studies[0])
+    own = _select_neighbourhoods(studies[0])
     if len(groups) == 1:
         return own, None
 
     # Two groups are regressed on the same neighbours, so that equal groups have equal biases.
-    pooled = _neighbours(_pooled_study(*studies))
+    pooled = _select_neighbourhoods(_combine_groups(*studies))
     if partner is None:
-        return _sum_graphs(own, _neighbours(studies[1]), pooled), pooled
+        return _sum_graphs(own, _select_neighbourhoods(studies[1]), pooled), pooled
     # Mirror images have equal evidence there, so the columns' order would choose between them.
     pooled = _sum_graphs(pooled, _subgraph(pooled, partner))
     return _sum_graphs(own, _subgraph(own, partner), pooled), pooled
@@ -12030,12 +12735,12 @@ def _test_links(groups: list[_Group], partner: _Array | None) -> tuple[_Graph, _
 def _test_pairs(read: _Data, n: Any, level: float, sides: _Array | None, verbose: bool) -> _Array:
     """The table of tests of one group, of two, or of one against its mirror image."""
     p = read.p
-    level = _number(level, "level")
+    level = _check_number(level, "level")
     _require(0 < level < 1, f"level is {level:g}; pass a probability between 0 and 1, such as 0.95")
     _require(p > 1, "X has one column, and so no pair; give at least two")
-    fault = f"X has too many columns: {p:,}, of at most {_MOST_COLUMNS:,}"
+    fault = f"X has too many columns: {p:,}, of at most {_MAX_TESTED_COLUMNS:,}"
     cure = "choose the columns to test without looking at their links, or use learn"
-    _require(p <= _MOST_COLUMNS, f"{fault}; {cure}")
+    _require(p <= _MAX_TESTED_COLUMNS, f"{fault}; {cure}")
     labels = _label_array(read.labels or list(range(p)))
     estimates: list = ["first", "second"] if len(read.designs) == 2 else []
     if sides is not None:  # NumPy's titles of fields, from which `plot` learns what was compared
@@ -12046,18 +12751,18 @@ def _test_pairs(read: _Data, n: Any, level: float, sides: _Array | None, verbose
     listed = ~np.tri(p, dtype=bool) if sides is None else _symmetric_half(sides, p)
     _require(listed.any(), "pairs leaves no pair of columns with an image; give more pairs")
 
-    with _blas_for(p):
-        groups = _groups(_prepare(read, n), verbose)
+    with _limit_blas_threads(p):
+        groups = _tested_groups(_prepare_data(read, n), verbose)
         partner = None
         if sides is not None:
             partner = np.arange(p)
             partner[sides] = sides[::-1]
             groups.append(_mirror_image(groups[0], partner))
-        links, pooled = _test_links(groups, partner)
-        pairs = _all_pairs(groups, links, listed)
+        edges, pooled = _conditioning_edges(groups, partner)
+        pairs = _pair_statistics(groups, edges, listed)
     favoured = np.zeros(len(pairs.df), dtype=bool)
     if pooled:
-        favoured = _matrices(pooled, sparse=False, stacked=False)[listed] != 0
+        favoured = _graph_to_matrices(pooled, sparse=False, stacked=False)[listed] != 0
     return _table_of_tests(labels, dtype, listed, level, groups[0], pairs, favoured)
 
 
@@ -12105,7 +12810,9 @@ def significance(
     >>> sorted(table[table["q"] <= 0.05][["a", "b"]].tolist())
     [(0, 1), (1, 2), (2, 3)]
     """
-    data = _read(X, _Reading(subjects, missing, robust, hidden, one_group=True, mends=True), names)
+    data = _read_data(
+        X, _DataOptions(subjects, missing, robust, hidden, one_group=True, automatic=True), names
+    )
     cure = "pass one table or one list of scans, or use differences"
     _require(len(data.designs) == 1, f"X has {len(data.designs)} groups; {cure}")
     return _test_pairs(data, n, level, None, verbose)
@@ -12163,26 +12870,28 @@ def differences(
     """
     fault = "covariates is given with pairs, where each subject is its own control"
     _require(covariates is None or pairs is None, f"{fault}; leave it out")
-    reading = _Reading(subjects, missing, robust, hidden, covariates=covariates, compared=True)
-    data = _read(X, reading._replace(one_group=pairs is not None, mends=True), names)
+    data_options = _DataOptions(
+        subjects, missing, robust, hidden, covariates=covariates, compared=True
+    )
+    data = _read_data(X, data_options._replace(one_group=pairs is not None, automatic=True), names)
     count = len(data.designs)
     cure = "pass two groups; or one, and pairs"
     if pairs is None:
         _require(count == 2, f"X has {count} table(s), and pairs is not given; {cure}")
         return _test_pairs(data, n, level, None, verbose)
     _require(count == 1, f"X has {count} tables, and pairs is given; {cure}")
-    sides = _pairs(pairs, data.p, data.tables.names)
+    sides = _check_pairs(pairs, data.p, data.tables.names)
     return _test_pairs(data, n, level, sides, verbose)
 
 
 # ==== 42. Detrending ==============================================================================
 
-_SPENT = 0.15  # this share of the rows, if counted, about doubles the false edges
-_PREDICTED = 1e-3  # residuals this much smaller than their series hold little but rounding
+_VAR_DF_FRACTION = 0.15  # this share of the rows, if counted, about doubles the false edges
+_VAR_RESIDUAL_TOL = 1e-3  # residuals this much smaller than their series hold little but rounding
 
 
 @_kernel
-def _score_filter(x: _Array, points: _Array, residuals: _Array, losses: _Array) -> None:
+def _score_driven_filter(x: _Array, points: _Array, residuals: _Array, losses: _Array) -> None:
     """Run the Student-t score-driven filter (Harvey and Luati, 2014), and give its mean losses."""
     # With v = x - level and u = v / (1 + v^2 / spread), the next level is mean + phi (level - mean)
     # + kappa u. Here spread = nu sigma^2. A point is (mean, phi, kappa - phi, log sigma, 1 / nu).
@@ -12206,16 +12915,16 @@ def _score_filter(x: _Array, points: _Array, residuals: _Array, losses: _Array) 
         losses[k] = (nu + 1) / 2 * tails / len(x) + constant
 
 
-def _score_loss(point: _Array, x: _Array, residuals: _Array) -> tuple[float, _Array]:
+def _score_driven_loss(point: _Array, x: _Array, residuals: _Array) -> tuple[float, _Array]:
     """The mean negative log likelihood, and its gradient by finite differences."""
     step = 1e-7
     points = point + step * np.eye(6, 5)  # a step along each axis, and last the point itself
     losses = np.empty(6)
-    _score_filter(x, points, residuals, losses)
+    _score_driven_filter(x, points, residuals, losses)
     return losses[5], (losses[:5] - losses[5]) / step
 
 
-def _score_residuals(series: _Array) -> _Array:
+def _score_driven_residuals(series: _Array) -> _Array:
     from scipy.optimize import minimize
 
     centred = series - np.median(series)
@@ -12226,9 +12935,9 @@ def _score_residuals(series: _Array) -> _Array:
     bounds = [(None, None), (-0.9999, 0.9999), (-0.98, 0.98), (-12, 12), (1e-3, 1)]
     # The likelihood can have a mode for a quick signal and another for a slow one.
     starts = [0, 0.5, 0, noise, 0.1], [0, 0.95, -0.75, noise, 0.2], [0, 0.95, 0, noise, 0.1]
-    descend = partial(minimize, _score_loss, args=(x, residuals), jac=True, bounds=bounds)
+    descend = partial(minimize, _score_driven_loss, args=(x, residuals), jac=True, bounds=bounds)
     fits = (descend(start, method="L-BFGS-B") for start in starts)
-    _score_loss(min(fits, key=lambda fit: fit.fun).x, x, residuals)
+    _score_driven_loss(min(fits, key=lambda fit: fit.fun).x, x, residuals)
     return unit * residuals
 
 
@@ -12238,16 +12947,16 @@ def _var_residuals(table: _Array) -> _Array:
     past = (table[:-1] - table[:-1].mean(axis=0)) / units
     present = table[1:] - table[1:].mean(axis=0)
     slopes = lstsq(past, present, cond=n * np.finfo(float).eps)[0]
-    residuals = present - _product(past, slopes.T)
+    residuals = present - _matmul_transposed(past, slopes.T)
 
-    rank = np.count_nonzero(svdvals(residuals / units) > _PREDICTED * math.sqrt(n - 1))
+    rank = np.count_nonzero(svdvals(residuals / units) > _VAR_RESIDUAL_TOL * math.sqrt(n - 1))
     if rank < 0.9 * p:  # a repeated column or a regressed-out mean costs only one
         _warn(
             f"X is predicted almost exactly by its past, so its {p} columns of VAR "
             f"residuals have rank {rank} and the rest is rounding noise; detrend before any "
             'band-pass filter, with over twice as many rows as columns, or use method="score"'
         )
-    if p > _SPENT * n:
+    if p > _VAR_DF_FRACTION * n:
         fault = f"the VAR uses {p} of its {n - 1} degrees of freedom"
         cure = f"pass n={n - 1 - p} with these residuals, or give learn the raw series"
         _warn(f"{fault}, so a plain n gives false edges; {cure}")
@@ -12288,17 +12997,17 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     (199, 3)
     """
     tables, stacked, *_ = _check_samples(_read_tables(_split_tables(X, "X"), "drop such rows"))
-    h = _integer(half_width, "half_width", 2)  # a cubic passes through any three points
+    h = _check_integer(half_width, "half_width", 2)  # a cubic passes through any three points
     methods: dict[str, tuple[int, Callable]] = {
         "var": (tables[0].shape[1] + 3, _var_residuals),
-        "score": (20, lambda table: np.column_stack([_score_residuals(x) for x in table.T])),
+        "score": (20, lambda table: np.column_stack([_score_driven_residuals(x) for x in table.T])),
         "henderson": (2 * h + 1, lambda table: _henderson_residuals(table, h)),
     }
-    least, residuals = methods[_choice(method, "method", methods)]
+    least, residuals = methods[_check_choice(method, "method", methods)]
     shortest = min(map(len, tables))
     fault = f"X is too short: it has {shortest} rows and method={method!r} needs {least} here"
     _require(shortest >= least, f"{fault}; use a longer series or another method")
-    with _blas_for(tables[0].shape[1] if method == "var" else 0):
+    with _limit_blas_threads(tables[0].shape[1] if method == "var" else 0):
         results = [residuals(table) for table in tables]
     if not stacked:
         return results[0]
@@ -12309,9 +13018,9 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
 
 
 _TEST_FIELDS = "a", "b", "estimate", "low", "high", "q"  # what makes a table one of tests
-_LEGIBLE = 5  # the least size of a name, in points
-_OUTLINED = 40  # lines between more groups would cover the edges
-_PLOTTED = 20  # rows of a table of tests
+_MIN_FONT_SIZE = 5  # the least size of a name, in points
+_MAX_OUTLINED_GROUPS = 40  # lines between more groups would cover the edges
+_PLOTTED_ROWS = 20  # rows of a table of tests
 
 
 @dataclass(frozen=True, eq=False)
@@ -12336,13 +13045,15 @@ class Symmetries:
     across: Any = None
 
 
-def _mirrored(graph: _Graph, sides: _Array, across: bool = False) -> tuple[_Array, _Array, _Array]:
+def _mirrored_entries(
+    graph: _Graph, sides: _Array, across: bool = False
+) -> tuple[_Array, _Array, _Array]:
     """A graph's entries on the left, or else from left to right, beside their mirror images.
 
     Returns them as pairs i <= j of left columns; and for each graph, which are nonzero in the
     image too, and which are equal there.
     """
-    side, position = _places(sides, graph.p)
+    side, position = _layer_positions(sides, graph.p)
     rows, cols, values = _both_triangles(graph)
     kept = np.flatnonzero((side[rows] == 0) & (side[cols] == (1 if across else 0)))
     left, right = sides[:, position[np.array([rows[kept], cols[kept]])]]
@@ -12354,7 +13065,7 @@ def _mirrored(graph: _Graph, sides: _Array, across: bool = False) -> tuple[_Arra
 
     own = values[:, kept[order]]
     far_ends = left[1] if across else right[1]
-    image = _lookup(graph, right[0, order], far_ends[order])
+    image = _values_at(graph, right[0, order], far_ends[order])
     both = (own != 0) & (image != 0)
     return left.T[order], both, both & np.isclose(own, image, rtol=1e-12, atol=0)
 
@@ -12382,13 +13093,13 @@ def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
     """
     graph, stacked, _, names, _, fit = _read_graph(precision)
     if pairs is not None:
-        sides = _pairs(pairs, graph.p, names)
+        sides = _check_pairs(pairs, graph.p, names)
     elif fit and fit.pairs is not None:
         sides = fit.pairs.T
     else:
-        sides = _default_pairs(graph.p, names or [], partial(_lookup, _edge_values(graph)))
-    ends, both, equal = _mirrored(graph, sides)
-    crossing, _, equal_across = _mirrored(graph, sides, across=True)
+        sides = _default_pairs(graph.p, names or [], partial(_values_at, _edge_values(graph)))
+    ends, both, equal = _mirrored_entries(graph, sides)
+    crossing, _, equal_across = _mirrored_entries(graph, sides, across=True)
     link = ends[:, 0] != ends[:, 1]
     records = [
         Symmetries(ends[link & shared], ends[link & tied], ends[~link & tied, 0], crossing[across])
@@ -12416,16 +13127,16 @@ def _confusion(estimate: _Array, truth: _Array, possible: int) -> dict[str, floa
     }
 
 
-def _keys(p: int, rows: _Array, cols: _Array, present: _Array) -> _Array:
+def _entry_keys(p: int, rows: _Array, cols: _Array, present: _Array) -> _Array:
     """A number for each entry that is present in each graph."""
     k, entry = np.nonzero(present)
-    return k * p * p + _flat(p, rows, cols)[entry]
+    return k * p * p + _upper_flat_index(p, rows, cols)[entry]
 
 
 def _symmetric_keys(graph: _Graph, sides: _Array) -> _Array:
-    """`_keys` of the entries on the left that equal their mirror images."""
-    ends, _, equal = _mirrored(graph, sides)
-    return _keys(graph.p, ends[:, 0], ends[:, 1], equal)
+    """`_entry_keys` of the entries on the left that equal their mirror images."""
+    ends, _, equal = _mirrored_entries(graph, sides)
+    return _entry_keys(graph.p, ends[:, 0], ends[:, 1], equal)
 
 
 def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> dict[str, float]:
@@ -12459,25 +13170,31 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
     p = ours.p
     fault = f"estimate has {graphs} graph(s) of {p} variables, truth {len(true.values)} of {true.p}"
     _require((graphs, p) == (len(true.values), true.p), f"{fault}; pass the same shape")
-    true = true._replace(values=true.values[_order(keys, titles, "truth")])
-    true = _subgraph(true, np.arange(p)[_order(labels, names, "truth")])
+    true = true._replace(values=true.values[_alignment_index(keys, titles, "truth")])
+    true = _subgraph(true, np.arange(p)[_alignment_index(labels, names, "truth")])
 
-    scores = _confusion(_keys(*_links(ours)), _keys(*_links(true)), graphs * math.comb(p, 2))
+    scores = _confusion(
+        _entry_keys(*_off_diagonal(ours)),
+        _entry_keys(*_off_diagonal(true)),
+        graphs * math.comb(p, 2),
+    )
     error = _sum_graphs(ours, true._replace(values=-true.values))
-    scores["frobenius"] = math.sqrt((error.values**2 * _repeats(error.rows, error.cols)).sum())
+    scores["frobenius"] = math.sqrt(
+        (error.values**2 * _entry_multiplicity(error.rows, error.cols)).sum()
+    )
     if pairs is not None:
-        sides = _pairs(pairs, p, names or labels)
+        sides = _check_pairs(pairs, p, names or labels)
         possible = graphs * math.comb(sides.shape[1] + 1, 2)
         rates = _confusion(_symmetric_keys(ours, sides), _symmetric_keys(true, sides), possible)
         scores |= {f"sym_{name}": rates[name] for name in ("tpr", "tnr", "ppv")}
     return scores
 
 
-def _name_variables(ax: Any, names: list, grouped: bool) -> None:
+def _label_variables(ax: Any, names: list, grouped: bool) -> None:
     """Label the variables if that is legible; or else, unless groups have names, some of them."""
     side = 0.9 * min(ax.bbox.size) * 72 / ax.figure.dpi  # in points
     room = side / len(names)
-    step = math.ceil(_LEGIBLE / room)
+    step = math.ceil(_MIN_FONT_SIZE / room)
     step |= 1  # an even one would show just one of two interleaved sides
     shown = range(0, 0 if grouped and step > 1 else len(names), step)
     style = {"labels": [str(names[i]) for i in shown], "size": min(9, room * step)}
@@ -12485,12 +13202,12 @@ def _name_variables(ax: Any, names: list, grouped: bool) -> None:
     ax.set_yticks(shown, **style)
 
 
-def _name_groups(ax: Any, sizes: Counter) -> None:
+def _label_groups(ax: Any, sizes: Counter) -> None:
     """Draw lines between the groups, and name them opposite the variables."""
     counts = np.array(list(sizes.values()))
     ends = counts.cumsum() - 0.5
     middles = ends - counts / 2
-    for end in ends[:-1] if len(sizes) <= _OUTLINED else ():
+    for end in ends[:-1] if len(sizes) <= _MAX_OUTLINED_GROUPS else ():
         ax.axhline(end, color="0.2", linewidth=0.8)
         ax.axvline(end, color="0.2", linewidth=0.8)
     style = {"labels": list(map(str, sizes)), "size": min(10, 250 / len(sizes))}
@@ -12499,13 +13216,17 @@ def _name_groups(ax: Any, sizes: Counter) -> None:
 
 
 def _field_names(table: Any) -> set:
-    return set((table.dtype.fields if isinstance(table, np.ndarray) else _labels(table, -1)) or ())
+    return set(
+        (table.dtype.fields if isinstance(table, np.ndarray) else _axis_labels(table, -1)) or ()
+    )
 
 
 def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
     """The leading rows' intervals, with the discoveries in colour."""
     _require(len(table) > 0, "the table has no rows; plot all of it, and not just its discoveries")
-    a, b, estimate, low, high, q = (np.asarray(table[name])[:_PLOTTED] for name in _TEST_FIELDS)
+    a, b, estimate, low, high, q = (
+        np.asarray(table[name])[:_PLOTTED_ROWS] for name in _TEST_FIELDS
+    )
     if names is not None and a.dtype.kind in "iu":
         labels = np.array(list(names), dtype=object)
         enough = max(a.max(), b.max()) < len(labels)
@@ -12528,7 +13249,7 @@ def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
     ax.set_xlabel("partial correlation" + ": second − first" * ("second" in fields))
     if {"left", "right"} <= fields:
         ax.set_xlabel("partial correlation: right (the mirror image) − left (as named)")
-        on_the_left = (np.abs(table["left"]) > np.abs(table["right"]))[:_PLOTTED]
+        on_the_left = (np.abs(table["left"]) > np.abs(table["right"]))[:_PLOTTED_ROWS]
         stronger = np.where(on_the_left, "stronger on the left", "stronger on the right")
         ax.secondary_yaxis("right").set_ticks(places[sure], stronger[sure])
     found = np.count_nonzero(np.asarray(table["q"]) <= 0.05)
@@ -12552,7 +13273,7 @@ def _panels(graphs: int, width: float, height: float, ax: Any) -> _Array:
     return axes
 
 
-def _arrangement(p: int, fit: Fit | None, groups: list | None) -> tuple[_Array, Counter]:
+def _drawing_order(p: int, fit: Fit | None, groups: list | None) -> tuple[_Array, Counter]:
     """The order in which to draw the variables, and the size of each group. Without `groups`, those
     are a tree's top level, the scales, or the sides with partners in one order."""
     levels = [groups] if groups else []
@@ -12592,10 +13313,10 @@ def _plot_graphs(result: Any, names: Iterable | None, groups: Iterable | None, a
     graph, stacked, _, own_names, own_titles, fit = _read_graph(result)
     p = graph.p
     graphs = len(graph.values)
-    labels = _per_column(names, "names", p, own_names) or own_names
+    labels = _check_per_variable(names, "names", p, own_names) or own_names
     inches = 12 if labels and 50 < p <= 120 else 5.5  # on which all those names are legible
-    groups = _per_column(groups, "groups", p, labels)
-    order, sizes = _arrangement(p, fit, groups)
+    groups = _check_per_variable(groups, "groups", p, labels)
+    order, sizes = _drawing_order(p, fit, groups)
     if labels or sizes:
         labels = [labels[i] if labels else i for i in order]
     shown = _subgraph(_edge_values(graph), order)
@@ -12605,9 +13326,9 @@ def _plot_graphs(result: Any, names: Iterable | None, groups: Iterable | None, a
     for k, panel in enumerate(axes):
         image = _draw_edges(panel, shown, k, limit)
         if labels:
-            _name_variables(panel, labels, bool(groups))
+            _label_variables(panel, labels, bool(groups))
         if sizes:
-            _name_groups(panel, sizes)
+            _label_groups(panel, sizes)
         if stacked:
             panel.set_title(str(own_titles[k]) if own_titles else f"graph {k}")
     meaning = "partial correlation" if _has_diagonal(graph) else "value"

@@ -350,7 +350,7 @@ def test_hot_loops_are_vectorised(tmp_path):
     code = """
 import numpy as np, ggl
 ggl.glasso(np.eye(4) + 0.5, 0.1)
-for kernel in ggl._multiply, ggl._descend, ggl._mark_violations, ggl._store, ggl._weighted_logdet:
+for kernel in ggl._multiply_active, ggl._coordinate_pass, ggl._mark_kkt_violations, ggl._update_covariance_row, ggl._weighted_logdet:
     assert " x double>" in kernel.inspect_llvm(kernel.signatures[0]), kernel
 """
     python(code, NUMBA_CACHE_DIR=str(tmp_path))
@@ -381,7 +381,7 @@ def test_any_array_form_works_is_left_alone_and_compiles_nothing_new():
             before = np.array(form)
             assert_allclose(estimator(form, np.float32(0.1)).precision, want, atol=5e-3)
             assert_array_equal(form, before)
-    kernels = [*vars(ggl).values(), *ggl._sweep_alone.values(), *ggl._sweep_tied.values()]
+    kernels = [*vars(ggl).values(), *ggl._sweep_single.values(), *ggl._sweep_coupled.values()]
     called = [x for x in kernels if hasattr(x, "signatures") and x.stats.cache_path]
     assert called
     assert not [kernel for kernel in called if len(kernel.signatures) > 1]
@@ -400,9 +400,9 @@ fits += [ggl.prune(ggl.lazy_covariance(X[0]), fits[-1], 30), ggl.prune(whole[0],
 fits += [ggl.mixed_scale_glasso(S, 0.3, 0.1, [[0, 1], [0, 1], [0, 1]], solver="cd")]
 fits += [ggl.symmetric_glasso(whole[0], 0.7, 0.1, solver="cd")]
 fits += [ggl.learn(ggl.fused_glasso, X[:2, :, :6]).graph]
-ggl._PLANNED = 4
+ggl._SPARSE_REFIT_SIZE = 4
 fits += [ggl.prune(whole[0], fits[-2], 300)]
-ggl._LARGE, ggl._SINGLE_SIZE, ggl._MOST_COLOURS, ggl._WIDE_PANEL = 10, 10, 10, 4
+ggl._LARGE_BLOCK_SIZE, ggl._FLOAT32_SIZE, ggl._MAX_HESSIAN_SIZE, ggl._LARGE_PANEL_WIDTH = 10, 10, 10, 4
 fits += [ggl.glasso(whole[0], 0.3), ggl.prune(whole[0], fits[-3], 300)]
 gappy = np.where(np.eye(30, 18), np.nan, X[:2])
 table = ggl.differences(gappy[..., :6], missing=True, subjects=[np.arange(30) // 3] * 2)
@@ -478,8 +478,8 @@ def test_two_kinds_of_cpu_share_no_cache_file(tmp_path):
 
 def test_flat_indices_do_not_overflow_32_bits():
     ends = np.array([[69_998, 69_999], [69_999, 69_999]], dtype=np.int32)
-    graph = ggl._collect(70_000, *ends, np.array([[1.0, 2.0]]))
-    assert ggl._lookup(graph, *ends[::-1]).tolist() == [[1, 2]]
+    graph = ggl._graph_from_entries(70_000, *ends, np.array([[1.0, 2.0]]))
+    assert ggl._values_at(graph, *ends[::-1]).tolist() == [[1, 2]]
 
 
 def test_kernels_have_one_signature_where_the_default_integer_has_32_bits(tmp_path):
@@ -504,8 +504,8 @@ def typed(kernel):  # Numba must see the real NumPy while it compiles
 for name, kernel in kernels.items():
     if not kernel.targetoptions.get("no_cpython_wrapper"):
         setattr(ggl, name, typed(kernel))
-ggl._can_follow = lambda *_: False
-ggl._sweeps = lambda *_, **__: iter(())
+ggl._suits_compiled_path = lambda *_: False
+ggl._coordinate_descent = lambda *_, **__: iter(())
 ggl.np = Numpy()
 X = np.random.default_rng(0).normal(size=(2, 80, 8)).cumsum(axis=2)
 ggl.learn(ggl.symmetric_glasso, ggl.lazy_covariance(X[0]))
@@ -552,7 +552,7 @@ def test_layered_prox_with_unequal_curvatures(kind, layers):
     smooth = cp.multiply(h / 2, x**2) - cp.multiply(g, x)
     cp.Problem(cp.Minimize(cp.sum(smooth + 0.3 * cp.abs(x)) + 0.2 * cp.sum(tie))).solve("CLARABEL")
     code = {"adjacent": ggl._CHAIN, "all": ggl._ALL_PAIRS, "group": ggl._GROUP}[kind]
-    ties = ggl._TiedEntries(np.full(100, 0.3), np.full(100, 0.2), np.arange(100)[None], code)
+    ties = ggl._CoupledEntries(np.full(100, 0.3), np.full(100, 0.2), np.arange(100)[None], code)
     assert_allclose(ggl._layered_prox(ties, g, h), x.value, atol=3e-3)
 
 
@@ -808,8 +808,8 @@ def test_memory_follows_the_solver_that_runs(monkeypatch):
     assert fit.converged
     assert not fit.blocks.any()
     assert peak < 22 * 2000**2
-    monkeypatch.setattr(ggl, "_sweeps", lambda *_, **__: iter(()))
-    monkeypatch.setattr(ggl, "_packed", None)  # a fallback that does not fit is not tried
+    monkeypatch.setattr(ggl, "_coordinate_descent", lambda *_, **__: iter(()))
+    monkeypatch.setattr(ggl, "_pack_problem", None)  # a fallback that does not fit is not tried
     with pytest.raises(ValueError, match="no solution was found"):
         ggl.glasso(lazy, 0.3)
 
@@ -821,7 +821,7 @@ def test_a_dense_solver_is_refused_less_memory_than_it_uses(solver, monkeypatch)
     solve = partial(ggl.glasso, lazy, 0.3, solver=solver, tol=1e-2)
     solve()  # so that compiling is not measured
     _, peak = traced(solve)
-    monkeypatch.setattr(ggl, "_has_room", lambda size: size <= peak)
+    monkeypatch.setattr(ggl, "_fits_in_memory", lambda size: size <= peak)
     with pytest.raises(ValueError, match="200 variables.*GiB"):
         solve()
 
@@ -957,7 +957,7 @@ S, inside, done = np.eye(2) + 0.5, threading.Event(), threading.Event()
 ggl.glasso(S, 0.1)
 before = threads()
 def hold():
-    with ggl._blas_for(2), ggl._blas_lock:
+    with ggl._limit_blas_threads(2), ggl._blas_lock:
         inside.set()
         done.wait()
 threading.Thread(target=hold).start()
@@ -1025,7 +1025,7 @@ def test_a_limit_in_the_environment_is_obeyed(name, value, limit, many_cores, mo
 
 
 def test_threadpoolctl_and_numba_set_the_limit_too(many_cores):
-    with threadpoolctl.threadpool_limits(3), ggl._blas_for(2):
+    with threadpoolctl.threadpool_limits(3), ggl._limit_blas_threads(2):
         assert ggl._thread_limit() == 3
     code = "import ggl, numba; ggl._thread_limit(); numba.set_num_threads(1); "
     assert python(code + "print(ggl._thread_limit())") == "1\n"
@@ -1090,7 +1090,7 @@ def test_a_factorisation_that_runs_out_of_memory_says_so(error, monkeypatch):
     S = corr(0, 30)
     fit = ggl.glasso(S, 0.6)
     assert ggl._sparse_logdet(scipy.sparse.csr_array(np.ones((2, 2)))) == -np.inf
-    monkeypatch.setattr(ggl, "_FACTORISED", 10)
+    monkeypatch.setattr(ggl, "_DENSE_LOGDET_SIZE", 10)
     monkeypatch.setattr("scipy.sparse.linalg.splu", splu)
     with pytest.raises(ValueError, match="ran out of memory"):
         ggl.log_likelihood(S, fit)
@@ -1107,7 +1107,7 @@ def test_a_lazy_covariance_made_by_hand_is_checked():
 
 @parametrize("name", MODELS)
 def test_lazy_input_gives_the_dense_answer(name, monkeypatch):
-    monkeypatch.setattr(ggl, "_TILE", 7)
+    monkeypatch.setattr(ggl, "_TILE_SIZE", 7)
     estimator, X, lams = case(name, lam=0.45)
     S = ggl.covariance(X, standardize=True)
     lazy = ggl.lazy_covariance(X, standardize=True)
@@ -1218,9 +1218,9 @@ def test_auto_hands_a_stalled_solver_over(monkeypatch):
         return itertools.repeat((1, 1.0, lambda last: ggl._Solution()))
 
     want = ggl.glasso(corr(0, 10), 0.1, solver="cd").objective
-    monkeypatch.setattr(ggl, "_FOLLOWED", 0)
-    monkeypatch.setattr(ggl, "_sweeps", stuck)
-    monkeypatch.setattr(ggl, "_ascend", lambda *_: iter(()))
+    monkeypatch.setattr(ggl, "_COMPILED_PATH_SIZE", 0)
+    monkeypatch.setattr(ggl, "_coordinate_descent", stuck)
+    monkeypatch.setattr(ggl, "_projected_gradient_ascent", lambda *_: iter(()))
     fit = ggl.glasso(corr(0, 10), 0.1)
     assert fit.converged
     assert fit.n_iter > 60
@@ -1236,13 +1236,13 @@ def test_the_sparse_certificate_is_a_true_bound(name, monkeypatch):
     S = ggl.lazy_covariance(X, standardize=True)
     estimate = partial(estimator, S, *(0.3, 0.02)[:count], screening=False, **structure)
     best = estimate(solver="spg", tol=1e-12)
-    monkeypatch.setattr(ggl, "_LARGE", 100)
-    monkeypatch.setattr(ggl, "_SINGLE_SIZE", 100)
-    monkeypatch.setattr(ggl, "_FACTORISED", 100)
+    monkeypatch.setattr(ggl, "_LARGE_BLOCK_SIZE", 100)
+    monkeypatch.setattr(ggl, "_FLOAT32_SIZE", 100)
+    monkeypatch.setattr(ggl, "_DENSE_LOGDET_SIZE", 100)
     for steps in 1, 2, 3, 5:
         fit = estimate(solver="cd", max_iter=steps)
         assert -1e-11 <= (fit.objective - best.objective) / 240 / fit.weights.sum() <= fit.gap < 9
-    monkeypatch.setattr(ggl, "_factorise", None)
+    monkeypatch.setattr(ggl, "_cholesky_logdets", None)
     fit = estimate(tol=1e-10)
     assert fit.converged
     assert fit.objective == pytest.approx(best.objective, abs=1e-7)
@@ -1261,8 +1261,8 @@ def test_single_precision_leaves_the_gap_a_true_bound(form, tol, noise, lam, uni
     best = ggl.glasso(S, lam, solver="spg", tol=1e-12)
     assert independent_gap(S, best.precision, lam) < 1e-10
 
-    monkeypatch.setattr(ggl, "_LARGE", 100)
-    monkeypatch.setattr(ggl, "_SINGLE_SIZE", 100)
+    monkeypatch.setattr(ggl, "_LARGE_BLOCK_SIZE", 100)
+    monkeypatch.setattr(ggl, "_FLOAT32_SIZE", 100)
     fit = ggl.glasso(form(X), lam, solver="cd", tol=tol, screening=False)
     T = dense(fit.precision)
     value = (S * T).sum() - np.linalg.slogdet(T)[1] + l1(lam * T * (1 - np.eye(200)))
@@ -1274,8 +1274,8 @@ def test_single_precision_leaves_the_gap_a_true_bound(form, tol, noise, lam, uni
 def test_a_second_thread_changes_nothing_in_a_large_block(monkeypatch):
     S = corr(0, 300, n=200, density=0.01)
     fits = [ggl.glasso(S, 0.15, screening=False)]
-    monkeypatch.setattr(ggl, "_LARGE", 100)
-    monkeypatch.setattr(ggl, "_SINGLE_SIZE", 100)
+    monkeypatch.setattr(ggl, "_LARGE_BLOCK_SIZE", 100)
+    monkeypatch.setattr(ggl, "_FLOAT32_SIZE", 100)
     for threads in 1, 2:
         monkeypatch.setattr(ggl, "_thread_limit", partial(int, threads))
         fits.append(ggl.glasso(S, 0.15, screening=False))
@@ -1371,7 +1371,7 @@ def test_a_fine_path_needs_far_fewer_sweeps_than_its_cold_fits():
 def test_a_point_that_the_sweep_gives_up_goes_to_the_other_solvers(monkeypatch):
     S = corr(0, 20, density=0.3)
     want = ggl.path(ggl.glasso, S, FALLING)
-    monkeypatch.setattr(ggl, "_FOLLOWING_SWEEPS", 2)
+    monkeypatch.setattr(ggl, "_MAX_PATH_SWEEPS", 2)
     for fit, other in zip(ggl.path(ggl.glasso, S, FALLING), want, strict=True):
         assert fit.converged
         assert fit.objective == pytest.approx(other.objective, abs=1e-5)
@@ -1397,7 +1397,7 @@ def same_partition(a, b):
 
 @parametrize("name", MODELS)
 def test_screening_and_solver_do_not_change_the_answer(name, monkeypatch):
-    monkeypatch.setattr(ggl, "_TILE", 5)  # so that groups and ties straddle tiles
+    monkeypatch.setattr(ggl, "_TILE_SIZE", 5)  # so that groups and ties straddle tiles
     split = 0
     for seed, solver in enumerate((SOLVERS * 3)[:12]):
         estimator, X, lams = case(name, seed, 0.3 + 0.04 * seed)
@@ -1416,7 +1416,7 @@ def test_screening_and_solver_do_not_change_the_answer(name, monkeypatch):
 
 @parametrize("tile", [5, 512])
 def test_tree_screening_is_the_common_refinement_of_all_levels(tile, monkeypatch):
-    monkeypatch.setattr(ggl, "_TILE", tile)
+    monkeypatch.setattr(ggl, "_TILE_SIZE", tile)
     for seed in range(30):
         S = corr(seed, 24, density=0.03)
         levels = [INDEX % 4, INDEX % 12]
@@ -3212,7 +3212,7 @@ def test_the_stand_in_is_the_refit_of_a_graph_whose_parents_are_joined(form):
     S = form(series(0, 12, density=0.5))
     fit = dataclasses.replace(ggl.glasso(S6, 1), precision=star)
     T = dense(ggl.refit(S, fit, tol=1e-13))
-    losses = ggl._directed_losses(ggl._covariances(S), ggl._internal(fit).precision)
+    losses = ggl._dag_losses(ggl._check_covariances(S), ggl._as_sparse_fit(fit).precision)
     assert losses == pytest.approx([12 - np.linalg.slogdet(T)[1]])
 
 
@@ -3299,7 +3299,7 @@ def test_the_gain_by_chance_matches_a_simulation():
     simulated = -n * np.linalg.slogdet(S)[1].mean()  # the complete graph's gain over the empty one
     rows, cols = np.triu_indices(d + 1, 1)
     complete = ggl._Graph(d + 1, rows, cols, 1 + np.arange(len(rows))[None])
-    gain = ggl._chance_gain(ggl._covariances(S[0]), np.array([float(n)]), complete)
+    gain = ggl._null_deviance_gain(ggl._check_covariances(S[0]), np.array([float(n)]), complete)
     assert gain * len(rows) == pytest.approx(simulated, rel=0.02)
 
 
@@ -3309,10 +3309,10 @@ def test_a_refit_on_a_sparse_factor_has_the_moments_of_the_data(name, newton, mo
     estimator, X, lams = case(name, lam=0.2, density=0.08)
     S = ggl.covariance(X, standardize=True)
     fit = estimator(S, *lams)
-    monkeypatch.setattr(ggl, "_sweeps", lambda *_, **__: iter(()))
-    monkeypatch.setattr(ggl, "_ascend", lambda *_: iter(()))
+    monkeypatch.setattr(ggl, "_coordinate_descent", lambda *_, **__: iter(()))
+    monkeypatch.setattr(ggl, "_projected_gradient_ascent", lambda *_: iter(()))
     if not newton:
-        monkeypatch.setattr(ggl, "_MOST_COLOURS", 0)
+        monkeypatch.setattr(ggl, "_MAX_HESSIAN_SIZE", 0)
     T = ggl.refit(S, fit, tol=1e-12).reshape(-1, 24, 24)
 
     errors = fit.weights[:, None, None] * np.where(T != 0, np.linalg.inv(T) - S, 0)
@@ -3421,8 +3421,8 @@ def test_the_steps_add_an_edge_that_a_sparse_fit_lacks_and_prune_does_not(
     estimator, graphs, monkeypatch
 ):
     X = gaussian(suppressed(), 600, graphs)
-    monkeypatch.setattr(ggl, "_NOTCHES", 8)  # the search ends near the top
-    monkeypatch.setattr(ggl, "_top", lambda method: 0.4)
+    monkeypatch.setattr(ggl, "_MAX_DEPTH", 8)  # the search ends near the top
+    monkeypatch.setattr(ggl, "_lam_max", lambda method: 0.4)
     chosen = ggl.learn(estimator, X)
     pruned = ggl.prune(ggl.covariance(X, standardize=True), chosen.fit, 600)
     assert not chosen.fit.precision[..., 0, 1].any()
@@ -3448,11 +3448,11 @@ def test_the_steps_add_no_forbidden_edge():
 def test_the_steps_evidence_is_that_of_least_squares():
     X = series(0, 6, n=400, density=0.5)
     X -= X.mean(axis=0)
-    lists, _ = ggl._lists(6, np.zeros(3, dtype=int), np.array([2, 4, 5]))
-    found = ggl._no_regressions(lists)
+    lists, _ = ggl._adjacency_lists(6, np.zeros(3, dtype=int), np.array([2, 4, 5]))
+    found = ggl._allocate_regressions(lists)
     present = np.array([True, True, False])
     for form in ggl.covariance, ggl.lazy_covariance:
-        S = ggl._covariances(form(X))
+        S = ggl._check_covariances(form(X))
         ggl._run_regressions(S, 0, lists, present, np.full(3, 400.0), np.array([0]), found)
 
         squares = [np.linalg.lstsq(X[:, x], X[:, 0], None)[1][0] for x in ([4], [2, 4], [2, 4, 5])]
@@ -3619,7 +3619,13 @@ def test_a_default_search_crosses_a_long_ridge(options):
         assert search().scores.min() < plain.scores.min() + 30
 
 
-@parametrize("limits", [{"_REFITTED": 0, "_CROWDED": 5, "_TIGHT": 0}, {"_EFFORT": 1e7}])
+@parametrize(
+    "limits",
+    [
+        {"_EXACT_REFIT_ENTRIES": 0, "_MAX_MEAN_DEGREE": 5, "_TIGHT_TOL_SIZE": 0},
+        {"_WORK_LIMIT": 1e7},
+    ],
+)
 def test_a_search_whose_score_falls_for_ever_stops_and_says_why(limits, monkeypatch):
     X = band_passed(chain(80, 400)[1], 0.02, 0.06) + 1e-3 * series(1, 80, n=400, density=0)
     for name, value in limits.items():
@@ -3702,7 +3708,7 @@ def test_an_unpenalised_edge_does_not_derail_the_search():
 
 @parametrize(
     "limit, value, told",
-    [("_EFFORT", 2e7, "too long"), ("_has_room", lambda needed: needed < 3e6, "GiB")],
+    [("_WORK_LIMIT", 2e7, "too long"), ("_fits_in_memory", lambda needed: needed < 3e6, "GiB")],
 )
 def test_a_lazy_search_stops_before_a_block_out_of_reach(limit, value, told, monkeypatch):
     rng = np.random.default_rng(0)
@@ -3730,7 +3736,7 @@ def test_a_search_without_refits_chooses_about_as_well(monkeypatch):
     search = partial(ggl.select, ggl.fused_glasso, n=60, criterion="support")
     covariances = [ggl.covariance(X, standardize=True) for X in draws]
     exact = [search(S).scores.min() for S in covariances]
-    monkeypatch.setattr(ggl, "_REFITTED", 0)
+    monkeypatch.setattr(ggl, "_EXACT_REFIT_ENTRIES", 0)
     approximate = list(map(search, covariances))
     for S, chosen, least in zip(covariances, approximate, exact, strict=True):
         assert len(chosen.fit.ties)
@@ -3799,7 +3805,7 @@ def test_with_no_refit_in_reach_the_pruned_graph_keeps_some_penalty(monkeypatch)
     truth = lattice(6)
     X = gaussian(truth, 400)
     monkeypatch.setattr(ggl, "_refit", penalised_only)
-    monkeypatch.setattr(ggl, "_REFITTED", 0)
+    monkeypatch.setattr(ggl, "_EXACT_REFIT_ENTRIES", 0)
     with pytest.warns(UserWarning, match="too slow to find.*keep an l1 penalty"):
         chosen = ggl.learn(ggl.glasso, X)
     graph = chosen.graph
@@ -4279,7 +4285,7 @@ def test_a_var_that_spends_many_rows_gives_the_n_to_pass():
     assert counts[1] < 5
 
 
-@parametrize("method, routine", [("var", "lstsq"), ("score", "_score_loss")])
+@parametrize("method, routine", [("var", "lstsq"), ("score", "_score_driven_loss")])
 def test_detrending_holds_blas_to_one_thread(method, routine, monkeypatch):
     seen = set()
     real = getattr(ggl, routine)
@@ -4314,12 +4320,12 @@ def test_score_loss_is_the_student_likelihood_with_its_gradient():
     x = series(0, 1)[:, 0]
     point = np.array([0.1, 0.7, 0.5, -0.2, 0.2])
     residuals = np.empty(60)
-    value, gradient = ggl._score_loss(point, x, residuals)
+    value, gradient = ggl._score_driven_loss(point, x, residuals)
     density = scipy.stats.t.logpdf(residuals, 5, scale=np.exp(-0.2))
     assert value + np.log(np.pi) / 2 == pytest.approx(-density.mean())
 
     def loss(z):
-        return ggl._score_loss(z, x, residuals)[0]
+        return ggl._score_driven_loss(z, x, residuals)[0]
 
     numeric = scipy.optimize.approx_fprime(point, loss, 1e-7)
     assert_allclose(gradient, numeric, atol=1e-5)
