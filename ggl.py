@@ -76,7 +76,7 @@ from numba.extending import get_cython_function_address, intrinsic
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import blas, cholesky, cython_blas, eigh, lapack, lstsq, qr, solve, svdvals
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 __all__ = [
     "ConvergenceWarning", "Fit", "LazyCovariance",
     "glasso", "fused_glasso", "group_glasso", "symmetric_glasso", "tree_glasso",
