@@ -350,7 +350,8 @@ def test_hot_loops_are_vectorised(tmp_path):
     code = """
 import numpy as np, ggl
 ggl.glasso(np.eye(4) + 0.5, 0.1)
-for kernel in ggl._multiply_active, ggl._coordinate_pass, ggl._mark_kkt_violations, ggl._update_covariance_row, ggl._weighted_logdet:
+kernels = ggl._multiply_active, ggl._coordinate_pass, ggl._mark_kkt_violations
+for kernel in *kernels, ggl._update_covariance_row, ggl._weighted_logdet:
     assert " x double>" in kernel.inspect_llvm(kernel.signatures[0]), kernel
 """
     python(code, NUMBA_CACHE_DIR=str(tmp_path))
@@ -402,7 +403,8 @@ fits += [ggl.symmetric_glasso(whole[0], 0.7, 0.1, solver="cd")]
 fits += [ggl.learn(ggl.fused_glasso, X[:2, :, :6]).graph]
 ggl._SPARSE_REFIT_SIZE = 4
 fits += [ggl.prune(whole[0], fits[-2], 300)]
-ggl._LARGE_BLOCK_SIZE, ggl._FLOAT32_SIZE, ggl._MAX_HESSIAN_SIZE, ggl._LARGE_PANEL_WIDTH = 10, 10, 10, 4
+ggl._LARGE_BLOCK_SIZE = ggl._FLOAT32_SIZE = ggl._MAX_HESSIAN_SIZE = 10
+ggl._LARGE_PANEL_WIDTH = 4
 fits += [ggl.glasso(whole[0], 0.3), ggl.prune(whole[0], fits[-3], 300)]
 gappy = np.where(np.eye(30, 18), np.nan, X[:2])
 table = ggl.differences(gappy[..., :6], missing=True, subjects=[np.arange(30) // 3] * 2)
@@ -1461,6 +1463,19 @@ def test_records_hold_plain_numbers():
         assert list(map(type, fields)) == [bool, float, float, int, int, float, float]
 
 
+def test_a_selection_shows_in_one_line_what_was_decided():
+    X = chain(6, 200)[1]
+    grid = np.geomspace(0.5, 0.05, 30)
+    chosen = ggl.select(ggl.glasso, np.corrcoef(X.T), 200, grid=grid)
+    assert (chosen.graph, chosen.robust, chosen.hidden) == (None, None, None)
+    assert repr(chosen).endswith("best of 30, n=200, robust=None, hidden=None)")
+    validated = quietly(ggl.cross_validate, ggl.glasso, X, grid=grid, robust=True)
+    assert validated.graph is None
+    assert repr(validated).endswith("robust=True, hidden=0)")
+    for selection in chosen, validated:
+        assert re.fullmatch(".{,100}", repr(selection))
+
+
 def test_many_blocks_are_solved_as_they_would_be_alone():
     lazy, group = many_blocks()
     fit = ggl.glasso(lazy, 0.5, tol=1e-11)
@@ -1479,9 +1494,9 @@ STORED_REGIONS = [[0], [0, 0, 0]]
 # symmetric_glasso(S, 0.1, 0.1) and its symmetries; the rows' standardised lazy_covariance; a select
 # on the grid [0.3, 0.1] at n = 80; mixed_scale_glasso(S, 0.1, 0.1, STORED_REGIONS); and from format
 # 2 on, learn on that grid, with the names a to d; and in format 5, that select on a labelled S.
-# They name NumPy's module as version 1 does.
+# Format 6 is that of release 0.7.0. They name NumPy's module as version 1 does.
 STORED = """
-/Td6WFoAAATm1rRGAgAhARYAAAB0L+Wj4FPHEa9dAEAAh0nXgKCh/tM9V+QxpVKcbh+wAtdxB45m84lb4Ca56Kt0oZcxjB5RN8F0
+/Td6WFoAAATm1rRGAgAhARYAAAB0L+Wj4GNbE5RdAEAAh0nXgKCh/tM9V+QxpVKcbh+wAtdxB45m84lb4Ca56Kt0oZcxjB5RN8F0
 a/4N+qykDdtR1jGHC+bvQdlEq4hs1dfJ3DZJrTNTOclFYug26IdkgA3WmJwd8zx94QaMl2IWE7/wVDlT8saP0pAihFD1CGHOg9iX
 c1GjdY17v3rLhy4vCWkkkRfOEKywS+cOBt9R3sh26oFztKa1rDrbIFP5z2DcNzL/TbfR0XdU4e9lUizhIAlNm4bVtQxravb/29Q6
 h+VSVcowLFyZjWpIaSNI0Q6eSg3oS5Uk3a5XJ5nHSkY8Pohb595sfuCwfz7Y+NuGAWEztSQBv+tK93JioQy3cJ9SERt8p6JDx0SX
@@ -1541,8 +1556,14 @@ sGvcMYiXA53LSCaFocD/D9tbJdVoCUz4wh3+A7CrBrDoj+au78CkT8VkFoaTV9bJsVxRxaH4ETZ5M92i
 npDMbKUXbai/YJdQjackhvR0kPhSpRFSIRzTIsVRn9pbQAhCBuAUwqQFZhMxKne7CwCYH/ux2I0v0uJ9mVaycfUu8miYZlfx02NZ
 Ja6BBcAUm7BVbmfWShZmhl7UfHqHd5VaYrDkvf21Vr9QFRBYrK/BoTLkh34YUlqMdjsTl9Q8qrJbDFe5Lf6PZEhLLmEbItQVMMf2
 4SykYZHYnlCdDs4fsaLQXDYe6BBZoKohB7sPb8WZJBhHpV7veQdGGnyjEz+1MeDVcZFn3h+KkIrtyE859LLLv/JyHF3df2mnXJXu
-rcHBPBCk8MXCz2ZwWuNo/B0x+CrnBrtBSphYNIJsFSnLhKGnj7NG5KT5KGUK6LibXRrsAdIaxs0npgAAGeUd3T95Jm0AAcsjyKcB
-ADPTzkixxGf7AgAAAAAEWVo=
+rcHBPBCk8MXCz2ZwWuNo/B0x+CrnBrtBSphYNIJsFSnLhKGnj7NG5KT5KGUK6LibXRrb/R6WvauvrA5Z/JIiEQBat6riP3l5nYy3
+Ccg2y9g3GfaNxPN8BeijiCoEYlnPF5ra2G8A05TcfjB4Ia6DGuAwNISRzwLh6BnD7UpclDy70peOIY6zLzuocAhTAp56t8d/4cmV
+mnQqWKbg/G9UCB6v65ZdUxsklA+HQK1SYU6SD7x4ICAJZuCt8LuQk9xmp20Kv3mEGyKaF0HQlz3iA014aOXs8IAXEHNweViar1le
+cFnxhBf68Hvy4b0r2I3m/nydAamDB4T/PrD6zKhYPPOzMPvP5A+0qVXsoKNQ3KiQSO93Tta+LKcqV9MqT+agXJCeyP1aNPeCxH9b
+79EggSfLrHG9aFatZyXMErp9/NODMXqLrwxnMGO4aXTZbg+ILjP1FBwX/LJWODHW11tsisvMg4vfrwZHA2533VLXF52sGCQ7CWWA
+L/EwPLmNHlP3TE9rluBbK6lCTFEqi6KwsbK78vBYalC2Vz1HvT0PeSyMDuFb/oGEzfrqRZXSnuvNcUi5JYCZXCGXnbR3Aw2nus0G
+h9RcWTE9ShaJBDYuAbAdMU7QcuZbLdE6AUTOJkxqu7EtXo2N6b8lng3TMQcMqvjB/4yCxw1zjJPyQfeuU9gGzaUrPPVdTtWbeiaF
+m+pIkeXsvJDg6TP5BV4JKjhGAPs5vo9kahCNAAGwJ9zGAQAu6cVKscRn+wIAAAAABFla
 """
 
 
@@ -1551,7 +1572,7 @@ def stored(number):
     return [pickle.load(stream) for _ in range(number)][-1]
 
 
-@parametrize("number", [1, 2, 3, 4, 5])
+@parametrize("number", [1, 2, 3, 4, 5, 6])
 def test_records_of_every_format_open_and_work(number):
     old, sides, lazy, chosen, mixed, *learnt = stored(number)
     S = np.corrcoef(STORED_ROWS.T)
@@ -1572,6 +1593,18 @@ def test_records_of_every_format_open_and_work(number):
         assert (selection.graph or selection.fit).names == list("abcd")
     for record in old, sides, lazy, chosen, mixed, *learnt:
         assert repr(pickle.loads(pickle.dumps(record))) == repr(dataclasses.replace(record))
+
+
+def test_stored_records_lose_no_field_and_later_ones_are_none():
+    old, sides, lazy, chosen, mixed, learnt = stored(6)
+    for record in old, sides, lazy, chosen, mixed, learnt, learnt.graph:
+        fields = {field.name for field in dataclasses.fields(record)}
+        assert vars(record).keys() | {"levels"} == fields | {"levels"}
+    assert old.levels is None
+    assert old.pairs.tolist() == [[0, 2], [1, 3]]
+    assert mixed.scales.tolist() == [0, 1, 1, 1]
+    assert repr(learnt) == "Selection(lams=(0.3,), best of 2, n=8, robust=False, hidden=0)"
+    assert repr(stored(5)[3]).endswith("robust=None, hidden=None)")
 
 
 # ==== Each model against CVXPY and its peers ======================================================
@@ -1920,6 +1953,14 @@ BAD_DATA = [
 def test_bad_subjects_gaps_and_tests_are_named(message, call):
     with pytest.raises(ValueError, match=message):
         quietly(call)
+
+
+@parametrize("form", [scipy.sparse.csr_array, scipy.sparse.coo_matrix])
+def test_a_sparse_table_is_read_with_its_zeros(form):
+    X = chain(5, 200)[1].clip(min=0)
+    assert_allclose(ggl.covariance(form(X)), np.cov(X.T, bias=True))
+    assert_allclose(ggl.covariance([form(X), form(X[:50])]), ggl.covariance([X, X[:50]]))
+    assert_allclose(quietly(ggl.significance, form(X))["p"], quietly(ggl.significance, X)["p"])
 
 
 def test_covariance():
@@ -2561,6 +2602,10 @@ def test_covariates_of_any_type_mean_the_same():
     assert_allclose(p_values(lambda own: pd.Series(pd.to_timedelta(own, unit="D"))), want)
 
     assert_allclose(p_values(lambda own: pd.Series(np.array(own, "M8[D]")).dt.to_period("D")), want)
+    dates = [pl.Series(own).cast(pl.Date) for own in days]
+    assert_allclose(p_values(lambda own: own, dates), want)
+    assert_allclose(p_values(lambda own: own.to_frame("born"), dates), want)
+    assert_allclose(p_values(lambda own: own, [dates[0], dates[1].cast(pl.Datetime("ns"))]), want)
     unlike = [np.array(days[0], "m8[D]"), np.array(days[1], "m8[D]").astype("m8[ns]")]
     assert_allclose(p_values(np.array, unlike), want)
 
@@ -2600,6 +2645,21 @@ def test_a_whole_sheet_of_participants_is_read_by_subject():
     ages = rng.normal(size=(2, 20))
     table = numbered(covariates=[pd.Series(own) for own in ages])  # a default index names no one
     assert_allclose(table["p"], numbered(covariates=list(ages))["p"])
+
+
+def test_one_sheet_of_covariates_serves_both_groups():
+    rng = np.random.default_rng(0)
+    scans, ages = aging(rng, 0)
+    ids = [[f"{k}-{i}" for i in range(40)] for k in "ab"]
+    sheet = pd.DataFrame({"age": ages.ravel(), "sex": rng.choice(["f", "m"], 80)}, np.ravel(ids))
+    keyed = [dict(zip(own, group, strict=True)) for own, group in zip(ids, scans, strict=True)]
+    for given in sheet, sheet.age:
+        want = ggl.differences(scans, covariates=[given[:40], given[40:]])["p"]
+        shuffled = given.sample(frac=1, random_state=0)
+        assert_allclose(ggl.differences(scans, subjects=ids, covariates=shuffled)["p"], want)
+        assert_allclose(ggl.differences(keyed, covariates=shuffled)["p"], want)
+    with pytest.raises(ValueError, match="one sheet without labels"):
+        ggl.differences(keyed, covariates=pl.DataFrame(sheet.to_dict("list")))
 
 
 # ==== Redundant columns ===========================================================================
@@ -4418,6 +4478,41 @@ def test_a_picture_marks_a_fits_sides_or_scales():
         assert ax.lines[0].get_ydata()[0] == 1.5
 
 
+def test_a_picture_of_a_tree_fit_follows_its_hierarchy():
+    levels = [list("LRLRLR"), list("xxyyxx")]
+    fit = ggl.tree_glasso(TABLE.corr(), 0.05, levels)
+    for result in fit, ggl.prune(S6, fit, 60):
+        assert result.levels == levels
+        ax = ggl.plot(result)
+        assert "".join(label.get_text() for label in ax.get_yticklabels()) == "aecbfd"
+        assert [label.get_text() for label in ax.child_axes[1].get_yticklabels()] == ["L", "R"]
+        assert ax.lines[0].get_ydata()[0] == 2.5
+
+    plain = ggl.plot(fit.precision, names=fit.names)
+    assert [label.get_text() for label in plain.get_yticklabels()] == list("abcdef")
+    assert not plain.lines
+    cells, arranged = (x.images[0].get_array().filled(0) for x in (plain, ggl.plot(fit)))
+    order = [0, 4, 2, 1, 5, 3]
+    assert cells.any()
+    assert_array_equal(arranged, cells[np.ix_(order, order)])
+
+
+@parametrize("sign", [1, -1])
+def test_a_picture_of_asymmetries_names_the_stronger_side(sign):
+    links = np.diag([0.5 * sign, 0, 0, 0, 0.3 * sign], 1)  # 0-1 on the left, and 4-5 on the right
+    X = gaussian(np.eye(6) + links + links.T, 1000)
+    table = ggl.differences(X, pairs=[(0, 3), (1, 4), (2, 5)])
+    assert_array_equal(table["left"], table["first"])
+    ax = ggl.plot(table)
+    assert "right (the mirror image) − left" in ax.get_xlabel()
+    rows = [label.get_text() for label in ax.get_yticklabels()]
+    sides = ax.child_axes[0].get_yticklabels()
+    assert {rows[int(side.get_position()[1])]: side.get_text() for side in sides} == {
+        "0 – 1": "stronger on the left",
+        "1 – 2": "stronger on the right",
+    }
+
+
 @parametrize("form", [np.array, scipy.sparse.csr_array])
 def test_a_matrix_with_a_zero_diagonal_is_shown_as_it_is(form):
     often = np.array([[0, 0.9, 0], [0.9, 0, 0.3], [0, 0.3, 0]])
@@ -4537,18 +4632,73 @@ def test_every_link_in_the_docs_leads_somewhere():
                 assert anchor in slugs, (page.name, file, anchor)
 
 
+def recipe(name):
+    """A function that docs/recipes.md defines. It can call the others there."""
+    page = (ROOT / "docs" / "recipes.md").read_text("utf-8")
+    code = ast.parse("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)))
+    code.body = [node for node in code.body if isinstance(node, ast.FunctionDef)]
+    known = {"np": np, "pd": pd, "stats": scipy.stats, "ggl": ggl}
+    exec(compile(code, "recipes.md", "exec"), known)
+    return known[name]
+
+
+def test_the_recipe_for_confounds_removes_their_edges_and_keeps_the_gaps():
+    rng = np.random.default_rng(0)
+    confounds = pd.DataFrame({"motion": rng.normal(size=400), "task": ["rest", "tap"] * 200})
+    shared = confounds.motion + 2 * (confounds.task == "tap")
+    table = pd.DataFrame(chain(4, 400)[1]).add(shared, axis=0).mask(np.eye(400, 4, dtype=bool))
+    confounds.loc[9, "motion"] = np.nan
+    residuals = recipe("regress_out")(table, confounds)
+    assert_array_equal(residuals.isna(), with_rows(table.isna().to_numpy(), 9, True))
+    assert_allclose(residuals.corrwith(shared), 0, atol=1e-9)
+    assert (0, 3) in discoveries(quietly(ggl.significance, table.dropna()))
+    assert set(discoveries(ggl.significance(residuals.dropna()))) == {(0, 1), (1, 2), (2, 3)}
+
+
+def test_the_recipe_for_the_residuals_n_counts_what_the_confounds_took():
+    rng = np.random.default_rng(0)
+    white, confounds = rng.normal(size=(200, 12)), rng.normal(size=(200, 20))
+    count = recipe("residual_n")
+    assert count(pd.DataFrame(white), pd.DataFrame(confounds), 200) == pytest.approx(180, rel=0.05)
+    smooth = [pd.DataFrame(band_passed(X, 0.004, 0.151)) for X in (white, confounds)]
+    assert count(*smooth, 200) == pytest.approx(60 - 20, rel=0.1)  # 30 frequencies are left
+
+
+def test_the_recipe_for_personal_graphs_gives_short_and_long_scans_one_density():
+    truth, X = chain(10, 1100)
+    for graph in recipe("equal_density_graphs")([X[:100], X[100:]], 9):
+        assert abs(len(ggl.edges(graph)) - 9) <= 1
+        assert f1(graph, truth) > 0.8
+
+
+@parametrize("scans", [(), (12,)])
+@parametrize("paired", [False, True])
+def test_the_recipe_for_a_whole_network_finds_only_a_changed_graph(scans, paired):
+    test = partial(recipe("network_test"), paired=paired, permutations=99)
+    truth = chain(6, 1)[0]
+    cut = truth * scipy.linalg.block_diag(1, np.ones((5, 5)))  # which lacks the edge 0-1
+
+    def group(precision, seed):
+        X = gaussian(precision, 60 if scans else 400, scans, seed)
+        return list(X) if scans else X
+
+    A, B = group(truth, 0), group(cut, 1)
+    assert test(A, B) <= 0.03
+    assert test(A, B, mask=np.eye(6, k=5, dtype=bool)) > 0.05
+    units = np.outer(range(1, 7), range(1, 7))
+    nulls = [test(group(truth, seed), group(truth * units, seed + 1)) for seed in range(0, 80, 2)]
+    assert scipy.stats.kstest(nulls, "uniform").pvalue > 0.01
+
+
 @parametrize("seed", range(3))
 def test_the_stars_recipe_chooses_as_pyhuge_does(seed):
     import pyhuge
 
-    page = (ROOT / "docs" / "recipes.md").read_text("utf-8")
-    known = {"np": np, "ggl": ggl}
-    exec(re.search(r"def stars\(.*?\n\n", page, re.DOTALL)[0], known)
     X = gaussian(linked(np.random.default_rng(seed), np.full((30, 30), 0.08)), 400, seed=seed)
     grid = np.geomspace(0.5, 0.05, 25)
     path = pyhuge.huge(X, lambda_=grid, method="glasso", verbose=False)
     theirs = pyhuge.huge_select(path, "stars", rep_num=50, verbose=False).opt_lambda
-    assert known["stars"](X, grid) == pytest.approx(theirs, rel=0.11)  # one step of the grid
+    assert recipe("stars")(X, grid) == pytest.approx(theirs, rel=0.11)  # one step of the grid
 
 
 def test_the_demo_finds_homologous_regions(tmp_path):
