@@ -17,8 +17,8 @@ True
 with symmetries.
     penalty     lam1 |T|_1 + lam2 |T_LL - T_RR|_1
     prox        `_fuse_pair`
-    solver      `_admm` is the paper's; `_spg`, or `_coordinate_descent` on twins, is faster
-    screening   `_screen_layers`, which keeps partners together
+    solver      `_admm` is the paper's; `_spg` or `_coordinate_descent` is faster
+    screening   `_screen_layers`, which keeps paired variables together
 
 `tree_glasso`: Yang, Sun, Ji, Wonka, Davidson and Ye (2015), Structural graphical lasso for learning
 mouse brain connectivity.
@@ -30,21 +30,21 @@ mouse brain connectivity.
 `mixed_scale_glasso`: Pircalabelu, Claeskens and Waldorp (2016), Mixed scale joint graphical lasso.
     penalty     lam1 |T|_1 + lam2 (fused or group term across scales), on `expand_matrix`'s copies
     prox        `_fuse_all_pairs` or `_shrink_group`
-    solver      `_admm` is the paper's; `_coordinate_descent` on twins, or `_spg`, is faster
+    solver      `_admm` is the paper's; `_coordinate_descent` or `_spg` is faster
     screening   `_screen_layers`, which keeps regions together
 
 Part I holds these, with `glasso`, `group_glasso` and `structural_glasso`, and is a library by
-itself. An estimator (17) describes its penalty (9 to 12). The driver (16) has a small problem
-solved whole (15), or else splits it into blocks, and gives each to a solver (13, 14). Part II,
-which says where to cut it off, goes from data to a graph or a test. The sections of Part I, which
-mostly call those above them:
+itself. An estimator (17) describes its penalty (9 to 12). The driver (16) passes a small problem
+whole to a compiled path solver (15). It splits any other into blocks by screening, and gives each
+to a solver (13, 14). Part II, "From data to inference", goes from data to a graph or a test, and
+says how to remove it. The sections of Part I, which mostly call those above them:
 
  1 Compiling             7 Covariances                13 Dense solvers
- 2 Proximal operators    8 Graphs                     14 The sweep
+ 2 Proximal operators    8 Graphs                     14 Block coordinate descent
  3 Checking arguments    9 Describing a penalty       15 Following a path
  4 Labels               10 Layered penalties          16 The driver
  5 Reading tables       11 The tree penalty           17 Estimators
- 6 The machine          12 The caller's own penalty   18 Listing edges
+ 6 Threads and memory   12 The caller's own penalty   18 Listing edges
 """
 
 import contextlib
@@ -101,7 +101,7 @@ class Fit:
     ----------
     precision : ndarray, csr_array or list of csr_array
         Shaped like `S`, and sparse if `S` was lazy. Exactly symmetric and positive definite,
-        with exact zeros and exact ties.
+        with exact zeros, and with fused entries exactly equal.
     objective, gap : float
         The objective at `precision`, and a bound on its excess over the minimum, per variable.
     converged : bool
@@ -111,7 +111,7 @@ class Fit:
     blocks : ndarray of shape (p,)
         Labels of the diagonal blocks found by screening. No edge joins two blocks.
     df : int
-        Nonzero entries of the upper triangle, diagonal included, tied entries counted once.
+        Nonzero entries of the upper triangle, diagonal included, fused entries counted once.
     lams : tuple
         The penalties.
     expanded : ndarray, csr_array, list of csr_array or None
@@ -156,9 +156,9 @@ class Fit:
         vars(self).update(_migrate_fit(stored))
 
     def __repr__(self) -> str:
-        answer = f"p={len(self.blocks)}, df={self.df}, objective={self.objective:.8g}"
-        proof = f"gap={self.gap:.1e}, converged={self.converged}, n_iter={self.n_iter}"
-        return f"Fit({answer}, {proof})"
+        estimate = f"p={len(self.blocks)}, df={self.df}, objective={self.objective:.8g}"
+        convergence = f"gap={self.gap:.1e}, converged={self.converged}, n_iter={self.n_iter}"
+        return f"Fit({estimate}, {convergence})"
 
 
 # ==== Sizes at which another code path is taken ===================================================
@@ -168,24 +168,18 @@ class Fit:
 
 # Part I
 _ALWAYS_CD_SIZE = 32  # up to this, coordinate descent is the fastest however dense the graph
-_WIDE_MARGIN_SIZE = 64  # above, a failed certificate costs more than sweeping on for a wide margin
-_THREADED_BLOCK_SIZE = 100  # a larger block is worth a thread
+_WIDE_MARGIN_SIZE = 64  # above, a failed duality gap check costs more than a few extra sweeps
+_THREADED_BLOCK_SIZE = 100  # a larger block gets its own thread
 _BATCH_SIZE = 128  # smaller blocks are solved together, in subproblems of about this size
-_COMPILED_PATH_SIZE = (
-    512  # up to this, section 15 solves a problem whole; above, screening saves more
-)
+_COMPILED_PATH_SIZE = 512  # up to this, section 15 solves a problem whole, without splitting it
 _THREADED_BLAS_SIZE = 1000  # below, BLAS's threads gain little, and stall if a core is busy
 _DENSE_LOGDET_SIZE = 1500  # above, a log determinant is found by sparse elimination
-_LARGE_BLOCK_SIZE = (
-    1500  # above, sweeps use two threads, and are certified without a dense factorisation
-)
+_LARGE_BLOCK_SIZE = 1500  # above, sweeps use two threads, and the gap needs no dense factorisation
 _FLOAT32_SIZE = 4000  # above, single precision saves more than compiling its kernels costs
 
 # Part II
-_THREADED_FIT_SIZE = 80  # groups times variables, from which each fit of a search is worth a thread
-_SPARSE_REFIT_SIZE = (
-    200  # above, a refit may plan a sparse factorisation, which costs more than a dense step
-)
+_THREADED_FIT_SIZE = 80  # groups times variables, from which each fit of a search gets a thread
+_SPARSE_REFIT_SIZE = 200  # above, a refit may repay the set-up cost of a sparse factorisation
 _TIGHT_TOL_SIZE = 200  # up to this, searches and refits use a tighter tolerance, which costs little
 _LOWER_BOUND_SIZE = 200  # above, a search's lower bound on the score is too low to end it
 _EXACT_REFIT_ENTRIES = 500**2  # entries of S, above which a default search approximates its refits
@@ -197,6 +191,9 @@ _THREADED_CELLS = range(2**16, 2**22)  # cells of a group, for which groups are 
 
 
 # ==== 1. Compiling ================================================================================
+#
+# The inner loops are Numba functions, called kernels here. Each is compiled at its first call and
+# cached on disk. Kernels release the GIL and allocate nothing: the caller passes every buffer.
 
 _JIT_OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -206,9 +203,8 @@ _JIT_OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 _jit: Callable = numba.njit(**_JIT_OPTIONS)
-_inner_kernel: Callable = cast(Any, numba.njit)(
-    **_JIT_OPTIONS, no_cpython_wrapper=True
-)  # for kernels
+# For functions that only other kernels call.
+_inner_kernel: Callable = cast(Any, numba.njit)(**_JIT_OPTIONS, no_cpython_wrapper=True)
 
 
 @cache
@@ -251,7 +247,7 @@ def _kernel(function: Callable, variant: str = "") -> Any:
 
 
 def _in_both_precisions(function: Callable, variant: str = "") -> dict[np.dtype, Any]:
-    """A kernel for each type that the sweep's matrices may have."""
+    """A kernel for each floating-point type that coordinate descent may use."""
     return {np.dtype(kind): _kernel(function, f"{variant}_{kind}") for kind in ("f4", "f8")}
 
 
@@ -299,18 +295,20 @@ def _zeroed_records(count: int, dtype: np.dtype, **values: Any) -> Any:
 
 # ==== 2. Proximal operators =======================================================================
 #
-# Each minimises  sum(h x^2 / 2 - g x) + penalty(x),  with a pull g and a curvature h for each
-# entry. The usual prox of v with step t is g = v / t and h = 1 / t. Letting h vary is what makes
-# the solvers indifferent to the units of each variable in each graph.
+# Each minimises  sum(h x^2 / 2 - g x) + penalty(x),  with a linear term g and a diagonal Hessian h.
+# The usual prox of v with step t is g = v / t and h = 1 / t. Letting h vary by entry makes the
+# solvers invariant to the units of each variable in each graph. The fused lasso prox is a weighted
+# form of Condat (2013), A direct algorithm for 1D total variation denoising. A "layer" is one of
+# the values that a penalty couples: the same entry in each graph, hemisphere or scale.
 #
-# These kernels and the sweep's run millions of times, on data that no CPU can predict. So their
+# These kernels and those of section 14 run millions of times, on unpredictable data. So their
 # inner loops choose by `x if c else y`, join conditions by `|` and `&`, and count by adding a
 # truth value. Those compile to no branch, where a plain `if` would be mispredicted half the time.
 
-_CHAIN, _ALL_PAIRS, _GROUP, _EQUALITY = range(4)  # the ways to tie an entry across layers
+_CHAIN, _ALL_PAIRS, _GROUP, _EQUALITY = range(4)  # the ways to couple an entry across layers
 
-# An `entry` is an array of these, one for each layer. `value` takes out the prox, and brings in any
-# guess at it. `shifted` to `start` are scratch.
+# An `entry` is an array of these, one for each layer. `value` holds any initial guess on input,
+# and the prox on output. The fields from `shifted` to `start` are workspace.
 _LAYER_DTYPE = _record_dtype(
     float64="linear_term hessian value shifted fused mass", uint32="member start"
 )
@@ -336,8 +334,9 @@ def _soft_threshold_scalar(value: float, threshold: float) -> float:
 @_kernel
 def _soft_prox(g: _Array, h: _Array, lam: _Array, x: _Array) -> None:
     """Prox of sum(lam |x|) for each row of x."""
-    for k in range(x.shape[0]):
-        for e in range(x.shape[1]):
+    n_graphs, n_entries = x.shape
+    for k in range(n_graphs):
+        for e in range(n_entries):
             x[k, e] = _soft_threshold_scalar(g[k, e], lam[e]) / h[k, e]
 
 
@@ -345,22 +344,24 @@ def _soft_prox(g: _Array, h: _Array, lam: _Array, x: _Array) -> None:
 def _fuse_signed_run(entry: Any, start: int, stop: int, lam1: float, lam2: float) -> None:
     """Solve a run of a chain whose values have one sign: Condat's direct method, with weights."""
     # A segment grows while one value, from `low` to `high`, can serve all of it. It ends at the
-    # member that set the violated bound, and hands a flow of +-lam2 to the next segment.
+    # layer that set the violated bound, and passes a subgradient of +-lam2 to the next segment.
     _disable_vectorisation()
     sign = entry[start].value
-    flow = -lam2 if start > 0 else 0.0  # the run's neighbours pull it towards zero
-    drag = lam2 if stop < len(entry) else 0.0
+    left_dual = -lam2 if start > 0 else 0.0  # the run's neighbours shrink it towards zero
+    right_dual = lam2 if stop < len(entry) else 0.0
     while start < stop:
-        linear_term = flow
+        linear_term = left_dual
         mass = 0.0
         low = -np.inf
         high = ceiling = np.inf
         low_end = high_end = start
         for k in range(start, stop):
-            linear_term += sign * entry[k].linear_term - lam1
-            mass += entry[k].hessian
-            floor = (linear_term - (lam2 if k + 1 < stop else drag)) / mass
-            ceiling = (linear_term + (lam2 if k + 1 < stop else -drag)) / mass
+            layer = entry[k]
+            linear_term += sign * layer.linear_term - lam1
+            mass += layer.hessian
+            interior = k + 1 < stop
+            floor = (linear_term - (lam2 if interior else right_dual)) / mass
+            ceiling = (linear_term + (lam2 if interior else -right_dual)) / mass
             if (ceiling < low) | (floor > high):
                 break
             low_end = k if floor >= low else low_end
@@ -372,25 +373,25 @@ def _fuse_signed_run(entry: Any, start: int, stop: int, lam1: float, lam2: float
         end = 1 + (low_end if falls else high_end)
         for k in range(start, end):
             entry[k].value = sign * _positive_part(low if falls else high)
-        flow = lam2 if falls else -lam2
+        left_dual = lam2 if falls else -lam2
         start = end
 
 
 @_inner_kernel
 def _fuse_chain(entry: Any, lam1: float, lam2: float) -> None:
     """Prox of lam1 |x|_1 + lam2 sum |x[k] - x[k + 1]|."""
-    # The signs come first, as most layers stay zero. Forwards, find what each layer gains by rising
-    # or falling from zero, with the help of those before it.
+    # The signs come first, as most layers stay zero. The forward pass finds the rate at which the
+    # objective falls as each layer leaves zero, upwards or downwards, given the layers before it.
     _disable_vectorisation()
     rise = fall = 0.0
     for layer in entry:
         layer.shifted = rise = _clip(rise, -lam2, lam2) + layer.linear_term - lam1
         layer.fused = fall = _clip(fall, -lam2, lam2) - layer.linear_term - lam1
 
-    # Backwards, add the help of the one after it, and solve each run of one sign.
+    # The backward pass adds the fusion term of the next layer, and solves each run of one sign.
     rise = fall = sign = 0.0
     stop = len(entry)
-    for k in range(len(entry) - 1, -1, -1):
+    for k in range(stop - 1, -1, -1):
         layer = entry[k]
         following = sign
         rises = layer.shifted + rise > 0.0
@@ -408,7 +409,7 @@ def _fuse_chain(entry: Any, lam1: float, lam2: float) -> None:
 
 @_inner_kernel
 def _sort_layers(entry: Any) -> bool:
-    """Order the layers by value, and equal ones by their pull away from it; tell if any moved."""
+    """Sort the layers by value, and equal ones by negative gradient. Returns whether any moved."""
     _disable_vectorisation()
     moved = False
     for a in range(len(entry)):
@@ -418,10 +419,11 @@ def _sort_layers(entry: Any) -> bool:
         layer.shifted = away = layer.linear_term - layer.hessian * value
         b = a
         while b > 0:
-            other = entry[entry[b - 1].member]
+            previous = entry[b - 1].member
+            other = entry[previous]
             if not (other.value > value) | ((other.value == value) & (other.shifted > away)):
                 break
-            entry[b].member = entry[b - 1].member
+            entry[b].member = previous
             b -= 1
         entry[b].member = member
         moved |= b < a
@@ -430,7 +432,7 @@ def _sort_layers(entry: Any) -> bool:
 
 @_inner_kernel
 def _pool_adjacent_violators(entry: Any, lam1: float, lam2: float) -> None:
-    """The all-pairs prox among values that rise in the members' order, where fusion is linear."""
+    """The all-pairs prox with the order fixed by `member`, which is an isotonic regression."""
     _disable_vectorisation()
     size = len(entry)
     depth = 0  # pools are stacked in the scratch fields
@@ -464,12 +466,13 @@ def _pool_adjacent_violators(entry: Any, lam1: float, lam2: float) -> None:
 @_inner_kernel
 def _fuse_all_pairs(entry: Any, lam1: float, lam2: float) -> None:
     """Prox of lam1 |x|_1 + lam2 sum over k < l of |x[k] - x[l]|."""
-    # With unequal curvatures the order of the result is not known in advance. So solve in the
+    # With unequal Hessian entries the order of the result is not known in advance. So solve in the
     # guess's order, and sort again. Each round descends, and one that moves nothing is optimal.
     _disable_vectorisation()
-    for k in range(len(entry)):
+    size = len(entry)
+    for k in range(size):
         entry[k].member = k
-    for turn in range(10 * len(entry)):  # only rounding could reach this limit
+    for turn in range(10 * size):  # only rounding could reach this limit
         if not _sort_layers(entry) and turn > 0:
             return
         _pool_adjacent_violators(entry, lam1, lam2)
@@ -479,10 +482,10 @@ def _fuse_all_pairs(entry: Any, lam1: float, lam2: float) -> None:
 def _fuse_pair(ga: float, gb: float, ha: float, hb: float, lam1: float, lam2: float) -> tuple:
     """Prox of lam1 (|a| + |b|) + lam2 |a - b|, in closed form. lam2 may be infinite."""
     common = _soft_threshold_scalar(ga + gb, 2.0 * lam1) / (ha + hb)
-    flow = lam2 if ga - ha * common > gb - hb * common else -lam2
-    a = _soft_threshold_scalar(ga - flow, lam1) / ha
-    b = _soft_threshold_scalar(gb + flow, lam1) / hb
-    apart = (a - b) * flow > 0.0
+    dual = lam2 if ga - ha * common > gb - hb * common else -lam2
+    a = _soft_threshold_scalar(ga - dual, lam1) / ha
+    b = _soft_threshold_scalar(gb + dual, lam1) / hb
+    apart = (a - b) * dual > 0.0
     return a if apart else common, b if apart else common
 
 
@@ -499,12 +502,13 @@ def _shrink_group(entry: Any, lam1: float, lam2: float) -> None:
     excess = math.sqrt(energy) - lam2
     if not excess > 0.0:
         return
-    radius = excess * energy / moment  # exact for equal curvatures, and otherwise too small
+    radius = excess * energy / moment  # exact for constant h, and otherwise too small
     for _ in range(50):  # Newton's method on 1 / |x / r| = 1, which rises to the root
         length = slope = 0.0
         for layer in entry:
             inverse = 1.0 / (layer.hessian * radius + lam2)
-            square = (layer.shifted * inverse) * (layer.shifted * inverse)
+            ratio = layer.shifted * inverse
+            square = ratio * ratio
             length += square
             slope += square * inverse * layer.hessian
         step = length * (math.sqrt(length) - 1.0) / slope
@@ -517,7 +521,7 @@ def _shrink_group(entry: Any, lam1: float, lam2: float) -> None:
 
 @_inner_kernel
 def _entry_prox(entry: Any, kind: int, lam1: float, lam2: float) -> None:
-    """Prox of lam1 * l1 + lam2 * tie, for one entry across its layers."""
+    """Prox of lam1 * l1 + lam2 * coupling term, for one entry across its layers."""
     _disable_vectorisation()
     if lam2 == 0.0 or lam1 == np.inf:
         for layer in entry:
@@ -536,17 +540,17 @@ def _entry_prox(entry: Any, kind: int, lam1: float, lam2: float) -> None:
 
 
 class _CoupledEntries(NamedTuple):
-    """An l1 penalty on a list of entries, and terms that tie some of them across all graphs."""
+    """An l1 penalty on a list of entries, and terms that couple some of them across all graphs."""
 
     lam1: _Array  # for each entry
     lam2: _Array  # for each column of `tied`
-    tied: _Array  # (layers, ties) entries
+    tied: _Array  # (layers, coupled sets): indices of entries
     kind: int
 
 
 @_kernel
 def _apply_coupled_prox(g: _Array, h: _Array, ties: _CoupledEntries, x: _Array, entry: Any) -> None:
-    """Turn the l1 prox x into the layered one."""
+    """Update x, the prox of the l1 term, to the prox of the l1 and coupling terms together."""
     _disable_vectorisation()
     graphs = len(x)
     layers = len(ties.tied)
@@ -569,18 +573,18 @@ def _apply_coupled_prox(g: _Array, h: _Array, ties: _CoupledEntries, x: _Array, 
                 x[k, ties.tied[m, t]] = entry[k * layers + m].value
 
 
-# The tree prox. Nodes are groups of entries, listed children first; the last is a weightless root.
-# Bottom-up Moreau-Yosida shrinkage gives each node the norm of its children's pulls, less its
-# weight, and that settles which nodes are zero. In the others x = soft(g) / (h + ridge), where
-# the ridge adds weight / |x| over the node and its ancestors. A node acts on its parent like one
-# entry of some mean curvature. Means and ridges determine each other, so they are alternated;
-# with equal curvatures the first round is exact.
+# The prox of the tree-structured group lasso. Nodes are groups of entries, listed children first;
+# the last is a root of weight zero. Group soft-thresholding from the leaves up (Liu and Ye, 2010)
+# gives each node the norm of its children's linear terms, less its weight, which decides the nodes
+# that are zero. In the others x = soft(g) / (h + ridge), where the ridge sums weight / |x| over the
+# node and its ancestors. A node acts on its parent like one entry with an effective Hessian, its
+# `stiffness`. These and the ridges are found by fixed-point iteration, in one step for constant h.
 _NODE_DTYPE = _record_dtype(float64="weight norm kept ridge extent stiffness", int64="parent")
 
 
 @_inner_kernel
 def _add_child(node: Any, linear_term: float, hessian: float) -> float:
-    """Add one child to the two sums that give a node's mean curvature. Returns its squared x."""
+    """Add one child to the two sums that give a node's effective Hessian. Returns its x^2."""
     square = (linear_term / (hessian + node.ridge)) ** 2
     node.extent += square
     node.stiffness += square * hessian * (hessian + 2.0 * node.ridge)
@@ -589,7 +593,7 @@ def _add_child(node: Any, linear_term: float, hessian: float) -> float:
 
 @_inner_kernel
 def _update_ridges(nodes: Any) -> bool:
-    """Pass mean curvatures up the tree and ridges down it; tell whether any ridge moved."""
+    """Pass effective Hessians up the tree and ridges down it. Returns whether any ridge moved."""
     for node in nodes[:-1]:
         if node.kept > 0.0:
             extent = math.sqrt(node.extent)
@@ -608,9 +612,9 @@ def _update_ridges(nodes: Any) -> bool:
 
 @_inner_kernel
 def _find_ridges(linear_term: _Array, h: _Array, node_of: _Array, nodes: Any) -> float:
-    """Give each node its ridge, which is infinite if it is zero. Entry e lies in node `home[e]`.
+    """Give each node its ridge, infinite if the node is zero. Entry e lies in node `node_of[e]`.
 
-    Returns the ridges' mean share of the curvature.
+    Returns the mean of ridge / (h + ridge) over the entries, weighted by x^2.
     """
     _disable_vectorisation()
     for node in nodes:
@@ -680,7 +684,7 @@ def _warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def _has_attribute(value: Any, attribute: str) -> bool:
-    """hasattr, but blind to the columns that pandas and xarray offer as attributes."""
+    """hasattr, but ignoring the columns that pandas and xarray offer as attributes."""
     return hasattr(type(value), attribute) or attribute in getattr(value, "__dict__", ())
 
 
@@ -727,10 +731,9 @@ def _check_finite_array(value: Any, name: str, *, infinite: bool = False) -> _Ar
     array = _as_float_array(value, name)
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
     if np.count_nonzero(bad):
-        place = f" at {list(_first_true_index(bad))}" if array.ndim else ""
-        raise ValueError(
-            f"{name} is {array[_first_true_index(bad)]}{place}; replace it with a finite number"
-        )
+        index = _first_true_index(bad)
+        place = f" at {list(index)}" if array.ndim else ""
+        raise ValueError(f"{name} is {array[index]}{place}; replace it with a finite number")
     return array
 
 
@@ -777,11 +780,11 @@ def _check_positive_vector(value: Any, name: str, count: int) -> _Array:
 
 # ==== 4. Labels ===================================================================================
 #
-# One rule puts an argument in the order of the variables, groups, scans or subjects.
+# These rules align an argument with the variables, groups, scans or subjects.
 #
-# 1. If either side has no labels, it is read by position. A default index, 0, 1, ..., is no labels.
+# 1. If either side has no labels, it is read by position. A default index (0, 1, ...) is none.
 # 2. If it has every label that is needed, it is read by label. It may have more.
-# 3. Integer labels of which none is needed are what is left of an index, and count for nothing.
+# 3. Integer labels of which none is needed are taken for a leftover index, and ignored.
 # 4. Anything else is refused.
 
 _ADVICE_BY_POSITION = "to have it read by position, pass a plain array"
@@ -854,7 +857,8 @@ def _align_vector(value: Any, needed: Sequence | None, name: str) -> Any:
     """A vector or a mapping as a list of plain values, in the order of the needed labels."""
     if isinstance(value, Mapping):  # whose keys are labels, whatever they are
         items = list(value.values())
-        order = _positions_by_label(list(value), needed or list(value), name)
+        keys = list(value)
+        order = _positions_by_label(keys, needed or keys, name)
     elif getattr(value, "ndim", 0) == 1:
         items = _python_values(value)
         order = _alignment_index(_axis_labels(value, 0), needed, name)
@@ -915,21 +919,24 @@ def _check_per_variable(value: Any, name: str, p: int, own: list | None) -> list
     if value is None:
         return None
     items = list(_align_vector(value, own, name)) if _is_collection(value) else []
-    _require(len(items) == p, f"{name} has {len(items)} items; give {p}, one per variable")
+    count = len(items)
+    _require(count == p, f"{name} has {count} items; give {p}, one per variable")
     return items
 
 
 def _format_columns(index: Iterable, names: list | None) -> str:
     """What a message calls these columns."""
     called = [f"{i} ({names[i]!r})" if names and names[i] != i else str(i) for i in index]
-    noun = "columns" if len(called) > 1 else "column"
-    rest = f" and {len(called) - 8} more" if len(called) > 8 else ""
+    count = len(called)
+    noun = "columns" if count > 1 else "column"
+    rest = f" and {count - 8} more" if count > 8 else ""
     return f"{noun} {', '.join(called[:8])}{rest}"
 
 
 # ==== 5. Reading tables ===========================================================================
 #
-# Whatever the caller has, be it samples or square matrices, becomes a `_Tables` of plain arrays.
+# Data matrices and square matrices arrive as arrays, data frames or mappings of columns, singly or
+# several at once. All are validated and converted to a `_Tables` of arrays with aligned columns.
 
 _ADVICE_REPLACE = "replace it with a finite number"
 _ADVICE_FOR_SAMPLES = "for a table of samples, pass its covariance or correlation matrix"
@@ -1042,9 +1049,10 @@ def _check_finite(
     bad = np.isinf(table) if advice_for_missing is None else ~np.isfinite(table)
     if np.count_nonzero(bad):
         row, column = _first_true_index(bad)
-        fault = f"{title} is {table[row, column]} at {[row, column]}"
+        value = table[row, column]
+        fault = f"{title} is {value} at {[row, column]}"
         cure: str | None = _ADVICE_REPLACE
-        if np.isnan(table[row, column]):
+        if np.isnan(value):
             fault += ", or masked"
             cure = advice_for_missing
         raise ValueError(f"{fault}, in {_format_columns([column], header)}; {cure}")
@@ -1067,10 +1075,10 @@ def _read_table(
 
     if table.ndim != 2 or not table.size:
         raise ValueError(f"{title} has shape {table.shape}; pass a non-empty 2-D table, or several")
-    if square and table.shape[0] != table.shape[1]:
-        raise ValueError(
-            f"{title} has shape {table.shape}, but must be square; {_ADVICE_FOR_SAMPLES}"
-        )
+    n_rows, n_columns = table.shape
+    if square and n_rows != n_columns:
+        fault = f"{title} has shape {table.shape}, but must be square"
+        raise ValueError(f"{fault}; {_ADVICE_FOR_SAMPLES}")
     _check_finite(table, title, header, advice_for_missing)
 
     doubtful = _non_numeric_columns(value, np.asarray(cells))
@@ -1108,21 +1116,24 @@ def _read_matrices(value: Any, name: str) -> _Tables:
 
 
 def _symmetrize(matrix: _Array, name: str, variances: _Array | None = None) -> _Array:
-    """Remove, in place, any asymmetry that rounding could explain, beside these variances."""
+    """Remove, in place, any asymmetry that rounding could explain, relative to these variances."""
     skew = matrix - matrix.T
     if not np.count_nonzero(skew):
         return matrix
     scale = np.sqrt(np.abs(matrix).max(keepdims=True)[0] if variances is None else abs(variances))
     bad = np.abs(skew) > 1e-3 * scale * scale[:, None]
     if np.count_nonzero(bad):
-        raise ValueError(
-            f"{name} is not symmetric at {_first_true_index(bad)}; make it so, or {_ADVICE_FOR_SAMPLES}"
-        )
+        fault = f"{name} is not symmetric at {_first_true_index(bad)}"
+        raise ValueError(f"{fault}; make it so, or {_ADVICE_FOR_SAMPLES}")
     matrix[...] = (matrix + matrix.T) / 2
     return matrix
 
 
-# ==== 6. The machine ==============================================================================
+# ==== 6. Threads and memory =======================================================================
+#
+# Independent subproblems run on threads, within the limits that the host and the caller set. BLAS
+# is held to one thread inside such a task, and for small matrices. Large allocations are checked
+# against the memory limit beforehand.
 
 _BLAS_CONTROLS = [  # the functions that get and set the number of threads
     ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
@@ -1134,7 +1145,7 @@ _MEMORY_FILES = "memory.max", "memory.limit_in_bytes"
 _THREAD_LIMITS = "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"
 _blas_lock = threading.Lock()
 _blas_holders: list[int] = []  # for each thread that holds the limit, the number it found
-_this_thread = threading.local()  # `jobs` that it runs a task of; `holds`: the limit on BLAS
+_this_thread = threading.local()  # `jobs`: those it runs a task of; `holds`: if it limits BLAS
 
 
 class _TooLarge(ValueError):
@@ -1164,7 +1175,7 @@ def _memory_limit() -> float:
 
 
 def _fits_in_memory(needed: float) -> bool:
-    return needed <= 2**27 or needed <= _memory_limit()  # small needs are not worth the look-up
+    return needed <= 2**27 or needed <= _memory_limit()  # small needs skip the look-up
 
 
 def _check_memory(needed: float, what: str, cure: str) -> None:
@@ -1208,7 +1219,7 @@ def _limit_blas_threads(size: int) -> contextlib.AbstractContextManager:
 
 
 def _after_fork() -> None:
-    """A child has only the thread that forked, so the others will never let go of anything."""
+    """A child has only the thread that forked, so the others' locks and limits must be reset."""
     global _blas_lock
     _blas_lock = threading.Lock()
     _this_thread.jobs = ()
@@ -1238,7 +1249,7 @@ def _is_worker() -> bool:
 
 def _thread_limit() -> int:
     """How many threads ggl may start: the least of the limits that the host and the caller set."""
-    if _is_worker():  # its peers need the cores
+    if _is_worker():  # the other workers need the cores
         return 1
 
     limits = [_numba_config.NUMBA_NUM_THREADS]  # by default, the cores that this process may use
@@ -1279,7 +1290,7 @@ def _run_task(jobs: tuple, ticket: bytes, task: Callable) -> Any:
     outer = getattr(_this_thread, "jobs", ())
     _this_thread.jobs = jobs
     try:
-        with _limit_blas_threads(0):  # its peers need the cores
+        with _limit_blas_threads(0):  # the other tasks need the cores
             return task()
     finally:
         _this_thread.jobs = outer
@@ -1325,6 +1336,9 @@ def _run_all(tasks: Iterable[Callable], executor: Executor | None, threads: int 
 
 
 # ==== 7. Covariances ==============================================================================
+#
+# S is either a dense (K, p, p) array, or "lazy": a (p, n) factor Z for each graph, with S = Z Z'.
+# Both are read by tiles or by lists of entries, so screening a lazy S never forms a p x p matrix.
 
 _VARIANCE_RANGE = 1e-60, 1e60  # the solvers form fourth powers of a variance
 _TILE_SIZE = 512  # rows and columns of the covariance that screening holds at a time
@@ -1341,7 +1355,7 @@ class LazyCovariance:
     shape : tuple
         The shape that the dense covariance would have.
     names, titles : list or None
-        The labels of the table's columns, and the keys of a mapping of tables.
+        The column labels of the data, and the keys of a mapping of data matrices.
     subjects, scans : tuple of ndarray, or None
         If the groups were cohorts: for each, the subject and the scan of each row, as numbers.
     """
@@ -1372,7 +1386,8 @@ def _check_variances(variances: _Array, name: str) -> None:
     low, high = _VARIANCE_RANGE
     good = (variances >= low) & (variances <= high)
     if np.count_nonzero(good) < len(good):
-        fault = f"{name}: column {good.argmin()} has variance {variances[good.argmin()]:.3g}"
+        column = good.argmin()
+        fault = f"{name}: column {column} has variance {variances[column]:.3g}"
         cure = "drop constant columns, rescale extreme ones, and keep all values finite"
         raise ValueError(f"{fault}, but a diagonal must be from {low:g} to {high:g}; {cure}")
 
@@ -1388,7 +1403,7 @@ def _read_covariances(S: Any) -> _Covariances:
 
 
 def _read_lazy(S: LazyCovariance) -> _Covariances:
-    """It may have been made by hand."""
+    """Validate a `LazyCovariance`, which the caller may have constructed directly."""
     data = tuple(np.asarray(Z, dtype=np.float64) for Z in S.data)
     *graphs, _, p = S.shape
     shapes = [Z.shape[:-1] for Z in data]
@@ -1437,7 +1452,7 @@ def _tiles(rows: int, cols: int | None = None) -> Iterator[tuple[slice, slice]]:
 
 
 def _matmul_transposed(a: _Array, b: _Array) -> _Array:
-    """a @ b.T through SciPy's BLAS: alternating with NumPy's makes their thread pools fight."""
+    """a @ b.T through SciPy's BLAS: alternating with NumPy's makes their thread pools contend."""
     gemm = blas.sgemm if a.dtype == np.float32 else blas.dgemm
     return gemm(1.0, b.T, a.T, trans_a=True).T
 
@@ -1486,19 +1501,20 @@ def _row_products(data: _Array, rows: _Array, cols: _Array, out: _Array) -> None
 
 def _covariance_entries(S: _Covariances, rows: _Array, cols: _Array) -> _Array:
     """The (K, len(rows)) covariances at the index pairs (rows, cols)."""
+    n_graphs, n_entries = len(S.data), len(rows)
     if not S.lazy:
-        return S.data.reshape(len(S.data), -1).take(rows * S.p + cols, axis=1)
-    out = np.empty((len(S.data), len(rows)))
+        return S.data.reshape(n_graphs, -1).take(rows * S.p + cols, axis=1)
+    out = np.empty((n_graphs, n_entries))
     for k, Z in enumerate(S.data):
-        for part in _slices(len(rows), 2**20):  # short calls, so that Ctrl-C is heard
+        for part in _slices(n_entries, 2**20):  # short calls, so that Ctrl-C can interrupt
             ends = np.array([rows[part], cols[part]], np.int64)  # whatever the default integer
             _row_products(_writable(Z), *ends, out[k, part])
     return out
 
 
 def _variances(S: _Covariances) -> _Array:
-    everyone = np.arange(S.p)
-    return _covariance_entries(S, everyone, everyone)
+    variables = np.arange(S.p)
+    return _covariance_entries(S, variables, variables)
 
 
 def _correlations_at(S: _Covariances, rows: _Array, cols: _Array) -> _Array:
@@ -1511,13 +1527,13 @@ def _writable(array: _Array) -> _Array:
 
 
 def _dense_covariances(S: _Covariances, dtype: type = np.float64) -> _Array:
-    """The (K, p, p) covariances: the source's own array, if that will do."""
+    """The (K, p, p) covariances: `S.data` itself, if no conversion is needed."""
     if not S.lazy:
         return _writable(S.data.astype(dtype, copy=False))
     whole: _Array = np.empty((len(S.data), S.p, S.p), dtype)
     for matrix, data in zip(whole, S.data, strict=True):
         Z = data.astype(dtype, copy=False)
-        for band in _slices(S.p, _TILE_SIZE):  # OpenBLAS's threaded syrk crashes on a whole cortex
+        for band in _slices(S.p, _TILE_SIZE):  # OpenBLAS's threaded syrk crashes at very large p
             _check_cancelled()
             strip = _matmul_transposed(Z[band.start :], Z[band])
             top = strip[: band.stop - band.start]
@@ -1577,7 +1593,7 @@ def _sum_graphs(*graphs: _Graph) -> _Graph:
 
 
 def _filter_entries(graph: _Graph, kept: Any) -> _Graph:
-    index = kept.nonzero()[0]
+    (index,) = kept.nonzero()
     return _Graph(graph.p, graph.rows[index], graph.cols[index], graph.values.take(index, axis=1))
 
 
@@ -1603,8 +1619,8 @@ def _values_at(graph: _Graph, rows: _Array, cols: _Array) -> _Array:
 
 def _positive_diagonal(graph: _Graph, name: str) -> _Array:
     """The (K, p) diagonals, which must be positive."""
-    everyone = np.arange(graph.p)
-    diagonal = _values_at(graph, everyone, everyone)
+    variables = np.arange(graph.p)
+    diagonal = _values_at(graph, variables, variables)
     if not diagonal.min() > 0:
         fault = f"{name}: diagonal entry {_first_true_index(diagonal <= 0)[1]} is not positive"
         raise ValueError(f"{fault}; pass a positive definite precision, as an estimator returns")
@@ -1621,15 +1637,16 @@ def _partial_correlations(graph: _Graph) -> _Graph:
 def _subgraph(graph: _Graph, variables: _Array) -> _Graph:
     """The graph among these variables, which become 0, 1, ..."""
     local = np.full(graph.p, -1)
-    local[variables] = np.arange(len(variables))
+    size = len(variables)
+    local[variables] = np.arange(size)
     _, rows, cols, values = _filter_entries(
         graph, (local[graph.rows] >= 0) & (local[graph.cols] >= 0)
     )
-    return _graph_from_entries(len(variables), local[rows], local[cols], values)
+    return _graph_from_entries(size, local[rows], local[cols], values)
 
 
 def _both_triangles(graph: _Graph) -> tuple[_Array, _Array, _Array]:
-    """The rows, columns and values of a graph's entries, and then those of their mirror images."""
+    """The rows, columns and values of a graph's entries, and then those below the diagonal."""
     edges = _off_diagonal(graph)
     rows = np.concatenate((graph.rows, edges.cols))
     cols = np.concatenate((graph.cols, edges.rows))
@@ -1669,7 +1686,7 @@ def _graph_from_dense(stack: _Array) -> _Graph:
 
 @singledispatch
 def _unwrap_result(result: Any) -> Any:
-    """What a reader reads of a result. A record that holds a `Fit` registers how to get it."""
+    """The `Fit` or matrices in a result. A record that holds a `Fit` registers how to get it."""
     return result
 
 
@@ -1681,13 +1698,14 @@ class _InputGraph(NamedTuple):
     sparse: bool
     names: list | None = None
     titles: list | None = None
-    fit: Fit | None = None  # if that is what it gave
+    fit: Fit | None = None  # if the caller gave one
 
 
 def _read_sparse(matrices: Sequence, name: str) -> _Graph:
     p = matrices[0].shape[0]
-    nowhere = np.empty(0, dtype=np.int64)
-    graph = _Graph(p, nowhere, nowhere, np.empty((len(matrices), 0)))
+    n_graphs = len(matrices)
+    no_index = np.empty(0, dtype=np.int64)
+    graph = _Graph(p, no_index, no_index, np.empty((n_graphs, 0)))
     for k, given in enumerate(matrices):
         matrix = given.tocsr(copy=True)
         _require(matrix.shape == (p, p), f"{name} has shape {matrix.shape}; it must be ({p}, {p})")
@@ -1697,7 +1715,7 @@ def _read_sparse(matrices: Sequence, name: str) -> _Graph:
 
         entries = matrix.tocoo()
         upper = entries.row <= entries.col
-        values = np.zeros((len(matrices), np.count_nonzero(upper)))
+        values = np.zeros((n_graphs, np.count_nonzero(upper)))
         values[k] = entries.data[upper]
         # Adding them one by one keeps the memory from growing with the square of their number.
         graph = _sum_graphs(graph, _Graph(p, entries.row[upper], entries.col[upper], values))
@@ -1726,11 +1744,11 @@ def _cholesky_logdets(stack: Sequence | _Array, invert: bool = False) -> _Array:
     It overwrites the upper triangles: on request, with the inverses.
     """
     logdets = np.empty(len(stack))
-    for k in range(len(stack)):
-        factor, failed = lapack.dpotrf(stack[k].T, 1, 0, 1)  # lower, not cleaned, and in place
+    for k, matrix in enumerate(stack):
+        factor, failed = lapack.dpotrf(matrix.T, 1, 0, 1)  # lower, not cleaned, and in place
         logdet = math.nan if failed else 2 * sum(np.log(factor.diagonal()).tolist())
         if not math.isfinite(logdet):
-            return np.full(len(stack), -np.inf)
+            return np.full_like(logdets, -np.inf)
         logdets[k] = logdet
         if invert:
             lapack.dpotri(factor, lower=True, overwrite_c=True)  # fails only on a zero pivot
@@ -1748,7 +1766,7 @@ def _has_heavy_fill_in(matrix: Any) -> bool:
     # It does unless the graph has some geometry, which a narrow band reveals.
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    p = matrix.shape[0]
+    p, _ = matrix.shape
     place = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
     widths = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
     return np.mean((widths / p) ** 2) > 0.05 and matrix.nnz > 5 * p
@@ -1758,7 +1776,7 @@ def _sparse_logdet(matrix: Any) -> float:
     """The log determinant by sparse elimination, or -inf unless positive definite."""
     from scipy.sparse.linalg import splu
 
-    p = matrix.shape[0]
+    p, _ = matrix.shape
     if not (matrix.diagonal() > 0).all():
         return -math.inf
     if _has_heavy_fill_in(matrix) and _fits_in_memory(32 * p * p):
@@ -1783,7 +1801,7 @@ def _graph_logdets(graph: _Graph) -> _Array:
         logdets = np.array(
             [_sparse_logdet(matrix) for matrix in _graph_to_matrices(graph, sparse=True)]
         )
-        return logdets if logdets.min() > -math.inf else np.full(len(logdets), -np.inf)
+        return logdets if logdets.min() > -math.inf else np.full_like(logdets, -np.inf)
     return _cholesky_logdets(_graph_to_matrices(graph, sparse=False))
 
 
@@ -1797,8 +1815,8 @@ class _PackedLayout(NamedTuple):
     rows: _Array  # the two variables of each packed entry
     cols: _Array
     diagonal: _Array  # the entries with rows == cols
-    repeats: _Array
-    places: _Array  # of the entries, and of their mirror images, in the square blocks end to end
+    repeats: _Array  # the multiplicity of each entry: 1 on the diagonal, and 2 off it
+    places: _Array  # flat indices of (i, j), and of (j, i), in the square blocks end to end
 
 
 def _packed_layout(sizes: _Array) -> _PackedLayout:
@@ -1820,8 +1838,9 @@ def _packed_layout(sizes: _Array) -> _PackedLayout:
 def _weighted_dot(a: _Array, b: _Array, weight: _Array) -> float:
     """sum(a * b * weight), with one weight for each column, which may be infinite at a zero."""
     total = 0.0
-    for k in range(a.shape[0]):
-        for e in range(a.shape[1]):
+    n_graphs, n_entries = a.shape
+    for k in range(n_graphs):
+        for e in range(n_entries):
             product = a[k, e] * b[k, e]
             total += product * weight[e] if product != 0.0 else 0.0
     return total
@@ -1831,16 +1850,18 @@ def _unpack(
     layout: _PackedLayout, packed: _Array, *, mirror: bool = True
 ) -> tuple[_Array, list[_Array]]:
     """Each graph's square blocks end to end, and a view of each. Unmirrored, one triangle is 0."""
-    whole = np.zeros((len(packed), layout.places[0, -1] + 1))
+    upper, lower = layout.places
+    whole = np.zeros((len(packed), upper[-1] + 1))
     blocks = []
     for row, values in zip(whole, packed, strict=True):
-        row[layout.places[0]] = values
+        row[upper] = values
         if mirror:
-            row[layout.places[1]] = values
+            row[lower] = values
         start = 0
         for size in layout.sizes.tolist():
-            blocks.append(row[start : start + size * size].reshape(size, size))
-            start += size * size
+            stop = start + size * size
+            blocks.append(row[start:stop].reshape(size, size))
+            start = stop
     return whole, blocks
 
 
@@ -1888,66 +1909,60 @@ def _congruence_product(layout: _PackedLayout, bread: list[_Array], packed: _Arr
 # A `_Penalty` is all that the driver and the solvers know of a model. The next three sections each
 # build one, and a new model needs only that.
 #
-# Screening rests on one fact: an entry can be nonzero only where the prox of w * S is. A rule reads
-# S piece by piece, as `tile(rows, cols)`. It returns the labels of the blocks, and of the sets of
-# blocks that the penalty couples, which must be solved together.
+# Screening finds the diagonal blocks of the solution in advance, as covariance thresholding does
+# for the graphical lasso (Witten, Friedman and Simon, 2011; Mazumder and Hastie, 2012): an edge
+# can lie only within a connected component of the support of prox(w * S). A rule reads S piece by
+# piece, as `tile(rows, cols)`. It returns the labels of the blocks, and of the sets of blocks that
+# the penalty couples, which must be solved together.
 
 
 class _EntrywisePenalty(NamedTuple):
-    """A penalty on a list of entries: all that a dense solver or a certificate needs."""
+    """A penalty on a list of entries: all that a dense solver or a duality gap needs."""
 
     value: Callable[[_Array], float]
-    prox: Callable[[_Array, _Array], _Array]  # of a pull g and a curvature h, as in section 2
-    uniform: bool = False  # whether `prox` needs the same curvature for all entries
+    prox: Callable[[_Array, _Array], _Array]  # of a linear term and a diagonal Hessian (section 2)
+    uniform: bool = False  # whether `prox` needs the same h for all entries
 
 
 class _Coupling(NamedTuple):
-    """What ties one entry across the graphs of a sweep."""
+    """The term that couples one entry across the graphs, for coordinate descent."""
 
     kind: int
     lam2: _Array  # (groups, p): for a column of each group, on each of its entries
     lam2_diagonal: _Array  # of one number
-    representatives: (
-        _Array  # of a `_EQUALITY`: for each of `_SparseRows.cols`, and at -1 - j for diagonal j
-    )
-    permutations: _Array  # (twins, p): orders of the variables that the ties run between
+    # For `_EQUALITY`: one for each of `_SparseRows.cols`, and at -1 - j for diagonal entry j.
+    representatives: _Array
+    permutations: _Array  # (copies, p): the order of the variables in each permuted copy
 
 
 class _ColumnwisePenalty(NamedTuple):
-    """A penalty as the sweep needs it, in terms that couple no two columns."""
+    """A penalty as coordinate descent needs it, in terms that couple no two columns."""
 
     lam1: _Array  # one number or a matrix
     penalize_diagonal: bool = False
     tie: _Coupling | None = None
     group: _Array | None = None  # of each variable; it decides the row of lam2, or the ridges
-    nodes: Any = (
-        None  # if there are ridges: a function for the `_TreeNodes` of some rows and columns
-    )
+    nodes: Any = None  # tree penalty only: gives the `_TreeNodes` of some rows and columns
     same_block: _Array | None = None  # variables with the same label here share a block
 
 
 class _Penalty(NamedTuple):
-    restrict: Callable[
-        [_Array, _Array], _EntrywisePenalty
-    ]  # to these entries, the others being zero
+    # Restricts the penalty to the entries at (rows, cols), the others being zero.
+    restrict: Callable[[_Array, _Array], _EntrywisePenalty]
     narrow: Callable[[_Array], "_Penalty"] | None  # to some variables; None if it is never split
     screen: Callable | None  # from `tile` and the weights
     rank: _Array  # what to sort the variables of a block by
-    columns: Any = (
-        None  # a function that gives its `_ColumnwisePenalty`; None if the sweep cannot take it
-    )
+    columns: Any = None  # gives its `_ColumnwisePenalty`; None if coordinate descent cannot be used
     suits_path: bool = True  # whether section 15 can take those `columns`
     screens_finer: bool = False  # whether `screen` may split the blocks that section 15 finds
-    n_permuted: int = 1  # how many images of each graph the sweep keeps
-    max_density: float = 0.45  # the share of nonzeros from which spg beats the sweep, on fMRI
-    ties: Callable[[_Graph], _Array] | None = None  # finds those of a result, as `Fit` has them
+    n_permuted: int = 1  # how many permuted copies of each graph coordinate descent keeps
+    max_density: float = 0.45  # above this density, spg beats coordinate descent on fMRI data
+    ties: Callable[[_Graph], _Array] | None = None  # finds the fused entries, for `Fit.ties`
     support: Any = None  # a `_ColouredGraph` of the only entries that may be nonzero, if fixed
     core: int = 0  # at most so many variables of that support are left by sparse elimination
-    unpenalised: bool = False  # whether it only constrains, so that its dual ball is flat
+    unpenalised: bool = False  # whether it only constrains, so that its dual ball is a subspace
     lams: tuple = ()  # as a `Fit` reports them
-    rules: "_LayeredSpec | None" = (
-        None  # the edges of S that it forbids, leaves unpenalised, or ties
-    )
+    rules: "_LayeredSpec | None" = None  # which edges it forbids, leaves unpenalised, or couples
 
 
 _NO_INDEX = np.empty((0, 0), dtype=np.int64)
@@ -1982,22 +1997,27 @@ def _union_find(label: _Array, rows: _Array, cols: _Array) -> None:
 
 def _entries_above(tiles: list[_Array], limits: list) -> tuple[_Array, ...]:
     """Where any tile exceeds its limit in magnitude."""
-    found = np.zeros(tiles[0].shape, dtype=bool)
+    n_rows, n_columns = tiles[0].shape
+    found = np.zeros((n_rows, n_columns), dtype=bool)
     for tile, limit in zip(tiles, limits, strict=True):
         # Most tiles of a large S have nothing, which two reads tell faster than a comparison.
         if tile.size < _TILE_SIZE**2 or limit.ndim or max(tile.max(), -tile.min()) > limit:
             found |= np.abs(tile) > limit
-    return np.divmod(found.ravel().nonzero()[0], tiles[0].shape[1])
+    return np.divmod(found.ravel().nonzero()[0], n_columns)
 
 
 # ==== 10. Layered penalties: plain, fused, group, symmetric and mixed scale =======================
-
+#
+# The penalty is  lam1 |T|_1 + lam2 sum_e c(x_e),  where x_e collects the corresponding entries of
+# all graphs and layers. The coupling term c is a fused lasso (on neighbours or on all pairs) or a
+# group lasso, as in the joint graphical lasso of Danaher, Wang and Witten (2014). Here a layer may
+# also be a set of variables within one graph: a hemisphere, or a scale.
 
 _PERMUTED_MAX_DENSITY = 1.45  # measured: a density of 0.32 at 94 variables, and of 0.25 at 200
 
 
 class _LayeredSpec(NamedTuple):
-    """l1 on every entry, plus a term that ties each entry across graphs and layers."""
+    """l1 on every entry, plus a term that couples each entry across graphs and layers."""
 
     lam1: _Array  # one number or a matrix
     penalize_diagonal: bool
@@ -2005,9 +2025,9 @@ class _LayeredSpec(NamedTuple):
     layer: _Array  # of each variable; those in layer -1 get l1 only
     position: _Array  # variables of different layers correspond if this is equal
     kind: int = _CHAIN
-    lam2: float = 0.0  # on edges within a layer; inf forces a tie
+    lam2: float = 0.0  # on edges within a layer; inf forces equality
     lam2_diagonal: float = 0.0
-    lam2_across: float = 0.0  # on edges between two layers, each with its mirror image
+    lam2_across: float = 0.0  # on edges between two layers, fusing (i, j') with (i', j)
     region: _Array | None = None  # if given, edges between layers must stay inside a region
 
 
@@ -2039,7 +2059,7 @@ def _has_coupling(spec: _LayeredSpec) -> bool:
 
 
 def _has_fusion(spec: _LayeredSpec) -> bool:
-    """Whether a penalty pulls entries towards equal values."""
+    """Whether a penalty shrinks entries towards equal values."""
     return spec.kind != _GROUP and _has_coupling(spec)
 
 
@@ -2075,7 +2095,7 @@ def _layered_value(ties: _CoupledEntries, repeats: _Array, x: _Array) -> float:
     elif ties.kind == _CHAIN:
         spread = np.abs(np.diff(values, axis=0))
     else:
-        below = np.arange(1, len(values))[:, None]  # so many values lie below each sorted gap
+        below = np.arange(1, len(values))[:, None]  # so many values lie below each spacing
         spread = np.diff(np.sort(values, axis=0), axis=0) * below * below[::-1]
     return total + _weighted_dot(spread, np.sign(spread), ties.lam2 * repeats[ties.tied[0]])
 
@@ -2090,7 +2110,7 @@ def _restrict_layers(spec: _LayeredSpec, rows: _Array, cols: _Array) -> _Entrywi
     ties = _CoupledEntries(lam1, np.empty(0), np.empty((1, 0), dtype=np.int64), spec.kind)
     if _has_coupling(spec):
         lam2, across = _coupling_strengths(spec, rows, cols)
-        tied = lam2.nonzero()[0]  # blocks list variables by position, so layers' entries line up
+        (tied,) = lam2.nonzero()  # blocks list variables by position, so layers' entries line up
         tied = tied[(2 * spec.layer[rows] + across)[tied].argsort(kind="stable")]
         tied = tied.reshape(len(spec.members), -1)
         ties = _CoupledEntries(lam1, lam2[tied[0]], tied, spec.kind)
@@ -2109,15 +2129,13 @@ def _narrow_layers(spec: _LayeredSpec, variables: _Array) -> _Penalty:
 def _is_nonzero_after_prox(
     spec: _LayeredSpec, linear_terms: _Array, rows: _Array, cols: _Array
 ) -> _Array:
-    """Whether the prox leaves anything of each entry, from its (layers, entries) pulls."""
+    """Whether each entry's prox is nonzero in any layer, from (layers, entries) linear terms."""
     count = len(rows)
     entries = np.arange(count, dtype=np.int64)[None]
     ties = _CoupledEntries(
         _penalty_at(spec.lam1, rows, cols), np.zeros(count) + spec.lam2, entries, spec.kind
     )
-    return (
-        np.count_nonzero(_layered_prox(ties, linear_terms, np.ones(linear_terms.shape)), axis=0) > 0
-    )
+    return _layered_prox(ties, linear_terms, np.ones(linear_terms.shape)).any(axis=0)
 
 
 def _screen_tile(
@@ -2148,18 +2166,19 @@ def _screen_layers(spec: _LayeredSpec, tile: Callable, weights: _Array) -> tuple
     label = variables.copy()
     members = spec.members
 
-    # A tie must not straddle two blocks, so partners stay together, and so does a region.
+    # A coupling term must not span two blocks, so paired variables stay together, as do regions.
     for others in members[1:]:
         _union_find(label, members[0], others)
     if spec.region is not None:
-        firsts = np.unique(spec.region, return_index=True)[1]
+        _, firsts = np.unique(spec.region, return_index=True)
         _union_find(label, variables, firsts[spec.region])
 
     for band, part in _tiles(members.shape[1]):
-        _screen_tile(spec, tile, weights, members[:, band], members[:, part], label)
+        rows = members[:, band]
+        _screen_tile(spec, tile, weights, rows, members[:, part], label)
         if _is_two_sided(spec):
             across = spec._replace(lam2=spec.lam2_across)
-            _screen_tile(across, tile, weights, members[:, band], members[::-1, part], label)
+            _screen_tile(across, tile, weights, rows, members[::-1, part], label)
 
     midline = variables[spec.layer < 0]
     for band, part in _tiles(len(midline), len(variables)):
@@ -2173,37 +2192,37 @@ def _layer_permutations(spec: _LayeredSpec) -> _Array:
     order = np.lexsort((spec.position, spec.layer))
     members = order[spec.layer[order] >= 0].reshape(len(spec.members), -1)
     permutations = np.tile(np.arange(len(order)), (len(members), 1))
-    for turn, image in enumerate(permutations):
-        image[members] = np.roll(members, -turn, axis=0)
+    for shift, permutation in enumerate(permutations):
+        permutation[members] = np.roll(members, -shift, axis=0)
     return permutations
 
 
 def _layered_columns(spec: _LayeredSpec) -> _ColumnwisePenalty:
     columns = _ColumnwisePenalty(spec.lam1, spec.penalize_diagonal)
+    n_layers = len(spec.members)
+    unpaired = spec.layer < 0
     variables = np.arange(len(spec.layer))
     if spec.region is not None:
         lam1 = np.where(_forbidden(spec, variables[:, None], variables), np.inf, spec.lam1)
         columns = columns._replace(lam1=lam1, same_block=spec.region)
-    elif len(spec.members) > 1:
-        columns = columns._replace(
-            same_block=np.where(spec.layer < 0, -1 - variables, spec.position)
-        )
+    elif n_layers > 1:
+        columns = columns._replace(same_block=np.where(unpaired, -1 - variables, spec.position))
     if not _has_coupling(spec):
         return columns
 
-    # A tie between layers joins different columns. But rotating the layers leaves the penalty as it
-    # is, so it can run between twins instead: copies of the problem, one for each rotation of S.
-    # Their minimum is unique, so there they are images of each other, and each solves the original.
-    layers = np.arange(len(spec.members) + 1)[:, None]  # the last stands for none
+    # Coupling between layers involves different columns. But the penalty is invariant to cyclic
+    # shifts of the layers, so it can couple permuted copies of the problem instead, one for each
+    # shift. The minimiser is unique, so its copies agree up to permutation, and solve the original.
+    layers = np.arange(n_layers + 1)[:, None]  # the last stands for none
     lam2 = np.where(spec.layer == layers, spec.lam2, spec.lam2_across)
-    lam2[-1] = lam2[:, spec.layer < 0] = 0.0
-    permutations = _layer_permutations(spec) if len(spec.members) > 1 else _NO_INDEX
+    lam2[-1] = lam2[:, unpaired] = 0.0
+    permutations = _layer_permutations(spec) if n_layers > 1 else _NO_INDEX
     tie = _Coupling(spec.kind, lam2, np.array([spec.lam2_diagonal]), _NO_INDEX, permutations)
     return columns._replace(tie=tie, group=spec.layer % len(lam2))
 
 
 def _layered_ties(spec: _LayeredSpec, graph: _Graph) -> _Array:
-    """Pairs of equal entries that the penalty links; entries equal by chance are not ties."""
+    """Pairs of equal entries that the penalty fuses, without those that are equal by chance."""
     lam2, across = _coupling_strengths(spec, graph.rows, graph.cols)
     entry, k = np.nonzero((graph.values.T != 0) & (lam2[:, None] > 0))
     rows = graph.rows[entry]
@@ -2211,7 +2230,7 @@ def _layered_ties(spec: _LayeredSpec, graph: _Graph) -> _Array:
     values = graph.values[k, entry]
     flat = (k * graph.p + rows) * graph.p + cols
 
-    if spec.kind == _CHAIN:  # only neighbours are linked, and they are in order already
+    if spec.kind == _CHAIN:  # only neighbours are fused, and they are in order already
         linked = np.diff(flat) == graph.p**2
     else:
         place = (
@@ -2245,6 +2264,11 @@ def _layered_penalty(spec: _LayeredSpec, lams: tuple = ()) -> _Penalty:
 
 
 # ==== 11. The tree penalty ========================================================================
+#
+# The penalty is an l1 term plus  sum w |T[G, H]|_F  over all pairs of groups G, H at each level of
+# a hierarchy, without the diagonal of T: the tree-structured group lasso of Yang et al. (2015).
+# Its prox is in section 2. Screening applies the same group soft-thresholding to S, a band of rows
+# at a time, and keeps only the squared norms of the blocks that are not yet complete.
 
 
 class _Level(NamedTuple):
@@ -2282,11 +2306,12 @@ def _block_weights(level: _Level, size_power: float, rows: _Array, cols: _Array)
     a = level.code[rows]
     b = level.code[cols]
     weight = _penalty_at(level.lam, a, b)
+    on_diagonal = a == b
     if not level.lam.ndim:
-        width = np.where(a == b, level.sizes[b] - 1.0, level.sizes[b])  # without the diagonal
+        width = level.sizes[b] - on_diagonal.astype(np.float64)  # without the diagonal
         weight *= (level.sizes[a] * width) ** size_power
     # Both triangles of a diagonal block share one norm, where other blocks have one each.
-    return np.where(a == b, weight / math.sqrt(2), weight)
+    return np.where(on_diagonal, weight / math.sqrt(2), weight)
 
 
 def _tree_nodes(spec: _TreeSpec, rows: _Array, cols: _Array) -> _TreeNodes:
@@ -2319,15 +2344,16 @@ def _tree_value(tree: _TreeNodes, x: _Array) -> float:
 
 
 def _tree_prox(tree: _TreeNodes, g: _Array, h: _Array) -> tuple[_Array, float]:
-    """The prox, and its ridges' share of the curvature. They are left in the nodes."""
+    """The prox, and the mean of ridge / (h + ridge). The ridges are left in the nodes."""
     x = np.empty(g.shape)
     _soft_prox(g, h, tree.lam1, x)
-    used = np.flatnonzero(x[0] != 0)
+    values = x[0]  # a view of the only graph
+    used = np.flatnonzero(values != 0)
     hessian = h[0, used]
-    linear_term = x[0, used] * hessian
+    linear_term = values[used] * hessian
     node_of = tree.node_of[used]
     share = _find_ridges_kernel(linear_term, hessian, node_of, tree.nodes)
-    x[0, used] = linear_term / (hessian + tree.nodes["ridge"][node_of]) + 0.0  # no negative zeros
+    values[used] = linear_term / (hessian + tree.nodes["ridge"][node_of]) + 0.0  # no negative zeros
     return x, share
 
 
@@ -2375,7 +2401,7 @@ def _threshold_finished_groups(
 ) -> None:
     """From the finest level up, shrink the pairs of groups whose last row has been seen.
 
-    Those that survive are joined. The pairs of the `following` variable's group keep waiting.
+    Pairs that stay nonzero are joined. Those of the `following` variable's group stay in `waiting`.
     """
     passed: list[_SquaredNorms] = []
     for depth, level in enumerate(spec.levels):
@@ -2385,14 +2411,15 @@ def _threshold_finished_groups(
 
         excess = np.sqrt(energy) - _block_weights(level, spec.size_power, rows, cols)
         kept = ~unfinished & (excess > 0)
-        passed = [(rows[kept], cols[kept], excess[kept] ** 2)]
-        _union_find(groups[depth], level.code[rows[kept]], level.code[cols[kept]])
+        rows, cols = rows[kept], cols[kept]
+        passed = [(rows, cols, excess[kept] ** 2)]
+        _union_find(groups[depth], level.code[rows], level.code[cols])
 
 
 def _coupled_blocks(spec: _TreeSpec, blocks: _Array) -> _Array:
     """A label for each variable, shared by the blocks that lie under one penalised group."""
     coupled = np.arange(len(blocks), dtype=np.int64)
-    linked = np.flatnonzero(np.bincount(blocks)[blocks] > 1)  # a lone variable has no edges to tie
+    linked = np.flatnonzero(np.bincount(blocks)[blocks] > 1)  # an isolated variable has no edges
     for level in spec.levels:
         if level.lam.any():
             _, first, group = np.unique(level.code[linked], return_index=True, return_inverse=True)
@@ -2419,12 +2446,12 @@ def _screen_tree(spec: _TreeSpec, tile: Callable, weights: _Array) -> tuple[_Arr
 
     blocks = leaves
     for level, label in zip(spec.levels, groups, strict=True):
-        blocks = np.unique(blocks * size + label[level.code], return_inverse=True)[1]
+        _, blocks = np.unique(blocks * size + label[level.code], return_inverse=True)
     return blocks, _coupled_blocks(spec, blocks)
 
 
 def _tree_penalty(spec: _TreeSpec) -> _Penalty:
-    # A block's norm couples its columns, but near the minimum a ridge does the same.
+    # A block's norm couples its columns, but near the minimum a ridge term can replace it.
     nodes = partial(_tree_nodes, spec)
     return _Penalty(
         restrict=partial(_restrict_tree, spec),
@@ -2438,10 +2465,13 @@ def _tree_penalty(spec: _TreeSpec) -> _Penalty:
 
 
 # ==== 12. The caller's own penalty ================================================================
+#
+# Any seminorm of T, given as two functions: its value and its prox. Nothing is known of its
+# structure, so there is no screening, and only the dense solvers of section 13 apply.
 
 
 def _check_custom(penalty: _EntrywisePenalty, rows: _Array, cols: _Array) -> None:
-    """The certificate holds only for a seminorm with its own prox. Those obey Euler's identity."""
+    """Check Euler's identity, as the duality gap is valid only for a seminorm and its prox."""
     probe = np.cos(np.arange(len(rows)))[None] + np.where(rows == cols, 2, 0)
     at_probe = penalty.value(probe)
     unit = at_probe if 0 < at_probe < math.inf else 1.0
@@ -2486,9 +2516,13 @@ def _custom_penalty(p: int, norm: Callable, prox: Callable) -> _Penalty:
 
 # ==== 13. Dense solvers ===========================================================================
 #
-# The certificate. The penalty is a seminorm, so it is the maximum of <U, Theta> over a convex set,
+# The duality gap. The penalty is a seminorm, so it is the maximum of <U, Theta> over a convex set,
 # its dual ball. Any U in the ball with W = S + U / w positive definite gives the lower bound
-# sum w (log det W + p). And g - h * prox(g, h) is in the ball for every g: a prox is all it takes.
+# sum w (log det W + p). By Moreau's decomposition, g - h * prox(g, h) is in the ball for every g,
+# so only the prox is needed. To "certify" an iterate is to compute its objective and such a bound.
+#
+# The methods are spectral projected gradient on the dual (Birgin, Martinez and Raydan, 2000), here
+# with preconditioning and L-BFGS directions; ADMM (Boyd et al., 2011); and proximal Newton.
 #
 # A solver is a generator. After each iteration it yields a cheap residual that falls in proportion
 # to the gap, with the sparse estimate and its dual point. It returns only if it breaks down: the
@@ -2497,18 +2531,10 @@ def _custom_penalty(p: int, norm: Callable, prox: Callable) -> _Penalty:
 _SINGULAR_TOL = 1e-10  # a correlation matrix with no larger least eigenvalue counts as singular
 _ROUNDING_TOL = 1e-13  # a relative change in an objective that is too small to trust
 _STEP_LENGTHS = [0.3**power for power in range(25)]  # the lengths that a line search tries
-_SHRINKAGE_FRACTIONS = (
-    1.0,
-    0.99,
-    0.9,
-    0.5,
-    0.0,
-)  # shares of its edges that an indefinite iterate may keep
+_SHRINKAGE_FRACTIONS = 1.0, 0.99, 0.9, 0.5, 0.0  # tried on the edges of an indefinite iterate
 _DAMPING = 1.6  # of the partial correlations behind the preconditioner; tuned on fMRI, as are:
 _PRECONDITIONER_LIFETIME = 20  # the iterations that a preconditioner lasts
-_SPG_MEMORY = (
-    3  # the steps that L-BFGS recalls, and the earlier values that a new one may fall below
-)
+_SPG_MEMORY = 3  # the steps that L-BFGS stores, and the earlier values that the line search uses
 _OVER_RELAXATION = 1.6  # of ADMM, which converges up to 2
 _ADVICE_IF_SINGULAR = "raise the penalty, or drop redundant columns"
 _Iterates = Iterator[tuple[float, _Array, _Array]]
@@ -2535,7 +2561,7 @@ class _Solution(NamedTuple):
 
 @dataclass
 class _Checkpoint:
-    """When the driver next wants to hear from a solver: at this residual, or so many steps on."""
+    """When a solver must next yield to the driver: at this residual, or after so many steps."""
 
     residual: float
     steps: int
@@ -2575,18 +2601,18 @@ def _pack_problem(part: _Subproblem) -> _PackedProblem:
 
 
 def _empty_graph(problem: _PackedProblem) -> _Array:
-    """The precision with no edges that fits the variances, as far as forced ties let it."""
+    """The precision with no edges that fits the variances, subject to equality constraints."""
     variances = problem.S[:, problem.layout.diagonal]
     theta = np.zeros(problem.S.shape)
     theta[:, problem.layout.diagonal] = 1 / variances
     if problem.penalty.value(theta) < math.inf:
         return theta
-    h = 1e12 * _diagonal_hessian(problem, variances)  # so stiff that only infinite penalties act
+    h = 1e12 * _diagonal_hessian(problem, variances)  # so large that only infinite penalties act
     return problem.penalty.prox(h * theta, h)
 
 
 def _diagonal_hessian(problem: _PackedProblem, variances: _Array) -> _Array:
-    """The likelihood's curvature in each entry, if the covariance were diag(variances)."""
+    """The diagonal Hessian of the negative log-likelihood, at the covariance diag(variances)."""
     if problem.penalty.uniform:
         variances = np.full(variances.shape, np.exp(np.log(variances).mean()))
     return _outer_at(problem.layout.rows, problem.layout.cols, variances * np.sqrt(problem.weights))
@@ -2651,7 +2677,8 @@ def _primal_dual_bounds(
     bound = -math.inf
     for U in [own, dual, start] if last else [own]:
         inside = _project_on_dual_ball(problem, U, np.ones(U.shape))
-        bound = max(bound, _dual_value(problem, inside)[0])
+        value, _ = _dual_value(problem, inside)
+        bound = max(bound, value)
 
     graph = _Graph(len(layout.diagonal), layout.rows, layout.cols, theta)
     return _Solution(_drop_zero_entries(graph), objective, bound, dual=dual)
@@ -2660,7 +2687,8 @@ def _primal_dual_bounds(
 def _is_feasible(problem: _PackedProblem, dual: _Array) -> bool:
     W = problem.S + dual / problem.weights
     W[:, problem.layout.diagonal] *= 1 - _SINGULAR_TOL
-    return _packed_logdet(problem.layout, W, problem.weights)[0] > -math.inf
+    logdet, _ = _packed_logdet(problem.layout, W, problem.weights)
+    return logdet > -math.inf
 
 
 def _eigenvalue_deficit(floor: float, values: _Array) -> _Array:
@@ -2669,8 +2697,8 @@ def _eigenvalue_deficit(floor: float, values: _Array) -> _Array:
 
 def _search_feasible(problem: _PackedProblem, h: _Array) -> _Array:
     """Alternate, with momentum, between the dual ball and matrices with eigenvalues >= a floor."""
-    # If the steps die out while a shortfall remains, the two sets do not meet. A high floor finds a
-    # good start quickly; the lowest one decides whether there is any.
+    # If the steps vanish while an eigenvalue is too low, the two sets do not meet. A high floor
+    # finds a good start quickly; the lowest one decides whether there is any.
     layout = problem.layout
     w = problem.weights
     scale = np.sqrt(h / w)
@@ -2689,9 +2717,8 @@ def _search_feasible(problem: _PackedProblem, h: _Array) -> _Array:
                 return max(farther, key=lambda point: _dual_value(problem, point)[0])
 
             move = dual - ahead
-            if _weighted_dot(move / h, move, layout.repeats) < 1e-6 * _weighted_dot(
-                push / h, push, layout.repeats
-            ):
+            squared_move = _weighted_dot(move / h, move, layout.repeats)
+            if squared_move < 1e-6 * _weighted_dot(push / h, push, layout.repeats):
                 break
             ahead = dual + step / (step + 3) * (dual - previous)
 
@@ -2712,7 +2739,7 @@ def _dual_guesses(problem: _PackedProblem, h: _Array, hint: _Array | None) -> It
             yield warm + h * problem.init
             yield from (warm * fraction for fraction in (1.0, 0.7, 0.4))
 
-    shrink = -w * problem.S  # towards the diagonal, which itself grows if the ball lets it
+    shrink = -w * problem.S  # towards the diagonal, which grows if it is penalised
     shrink[:, problem.layout.diagonal] *= -1
     yield from (shrink * fraction for fraction in (1.0, 0.5, 0.1, 0.02, 1e-3, 1e-6))
 
@@ -2735,14 +2762,16 @@ def _preconditioner(
     # The exact inverse has M = inverse(theta). A few huge eigenvalues of that are what slow a
     # gradient method, but the constraints block most of their directions, so M damps them.
     layout = problem.layout
-    scale = _outer_at(layout.rows, layout.cols, theta[:, layout.diagonal] ** -0.5)
+    diagonal = theta[:, layout.diagonal]
+    scale = _outer_at(layout.rows, layout.cols, diagonal**-0.5)
     damped = theta * scale / _DAMPING
     damped[:, layout.diagonal] = 1.0
-    inverse = _packed_logdet(layout, damped, problem.weights, invert=True)[1]
+    _, inverse = _packed_logdet(layout, damped, problem.weights, invert=True)
     # Single precision is enough, if denormals are kept out.
-    M = [block.astype(np.float32) for block in _unpack(layout, inverse + 1e-12)[1]]
+    _, blocks = _unpack(layout, inverse + 1e-12)
+    M = [block.astype(np.float32) for block in blocks]
     weighted = problem.weights * scale
-    metric = _diagonal_hessian(problem, 1 / theta[:, layout.diagonal])
+    metric = _diagonal_hessian(problem, 1 / diagonal)
     return metric, lambda R: weighted * _congruence_product(layout, M, scale * R)
 
 
@@ -2782,12 +2811,11 @@ def _projected_gradient_ascent(
     step = earlier = np.zeros(dual.shape)
 
     for iteration in itertools.count():
-        if iteration == 0 or (
-            fixed is None and iteration % _PRECONDITIONER_LIFETIME == 3
-        ):  # early, too
+        # The offset of 3 also refreshes the preconditioner early, while theta changes fastest.
+        if iteration == 0 or (fixed is None and iteration % _PRECONDITIONER_LIFETIME == 3):
             h, precondition = _preconditioner(problem, theta if fixed is None else fixed)
         sparse = problem.penalty.prox(dual + h * theta, h)
-        residual = theta - sparse  # the part of the gradient that the ball does not block
+        residual = theta - sparse  # the part of the gradient that the constraints do not block
         slope = _weighted_dot(h * residual, residual, repeats)
         yield 20 * slope, sparse, dual  # the gap is rarely less
 
@@ -2799,7 +2827,7 @@ def _projected_gradient_ascent(
             factor = _update_step_scale(factor, _weighted_dot(step, earlier, repeats) / product)
         direction = _lbfgs_direction(residual, pairs, precondition, factor, repeats)
 
-        # If four lengths of that fail to climb, the plain projected gradient step is taken.
+        # If four lengths of that fail to ascend, the plain projected gradient step is taken.
         reference = min(recent) - _ROUNDING_TOL * (abs(value) + problem.size)
         for attempt, length in enumerate(_STEP_LENGTHS[:4] + _STEP_LENGTHS):
             if attempt < 4:  # adding h * sparse holds the step on the face that `sparse` selects
@@ -2839,8 +2867,9 @@ def _likelihood_prox(problem: _PackedProblem, point: _Array, scale: _Array, rho:
 
 def _balanced_rho(rho: float, moves: _Array, metric: _Array, repeats: _Array) -> float:
     """Halfway to the rho at which the primal and the dual side would have made equal moves."""
-    primal = _weighted_dot(moves[0] * metric, moves[0], repeats)
-    dual = _weighted_dot(moves[1] / metric, moves[1], repeats)
+    primal_move, dual_move = moves
+    primal = _weighted_dot(primal_move * metric, primal_move, repeats)
+    dual = _weighted_dot(dual_move / metric, dual_move, repeats)
     if not (primal > 0 and dual > 0):
         return rho
     return rho * float(np.clip((dual / primal / rho**2) ** 0.25, 0.25, 4))
@@ -2850,7 +2879,8 @@ def _admm(problem: _PackedProblem, dual: _Array) -> _Iterates:
     """Over-relaxed ADMM, in rounds between which rho and the scaling adapt."""
     layout = problem.layout
     rho = 1.0
-    sparse = dense = _dual_value(problem, dual, invert=True)[1]
+    _, dense = _dual_value(problem, dual, invert=True)
+    sparse = dense
     for number in itertools.count(1):
         variances = np.sqrt(problem.S[:, layout.diagonal] / dense[:, layout.diagonal])
         metric = _diagonal_hessian(problem, variances)
@@ -2865,13 +2895,15 @@ def _admm(problem: _PackedProblem, dual: _Array) -> _Iterates:
                 dual = linear_term - h * sparse
                 dense = _likelihood_prox(problem, sparse - dual / h, scale, rho)
                 move = _OVER_RELAXATION * (dense - sparse)
-                residual = _weighted_dot(h * move, move, layout.repeats)
+                scaled_move = h * move
+                residual = _weighted_dot(scaled_move, move, layout.repeats)
                 if not math.isfinite(residual):
                     return
                 yield residual, sparse, dual
-                linear_term += h * move
+                linear_term += scaled_move
             trail.append(np.array([sparse, dual]))
-        rho = _balanced_rho(rho, trail[1] - trail[0], metric, layout.repeats)
+        before, after = trail
+        rho = _balanced_rho(rho, after - before, metric, layout.repeats)
 
 
 def _solve_quadratic_model(
@@ -2916,7 +2948,7 @@ def _newton(problem: _PackedProblem, dual: _Array) -> _Iterates:
 
         reference = value + _ROUNDING_TOL * (abs(value) + problem.size)
         for length in _STEP_LENGTHS:
-            trial = point - (1 - length) * direction  # a full step keeps the prox's exact ties
+            trial = point - (1 - length) * direction  # a full step keeps fused entries equal
             value, inverse = _objective(problem, trial)
             if value <= reference - 1e-3 * length * decrease:
                 break
@@ -2931,7 +2963,7 @@ def _dense_solver_steps(
 ) -> _SolverSteps:
     """Run a dense solver from a feasible dual point."""
     problem = _pack_problem(part)
-    # In a flat ball, searching for one costs more than a method that needs none.
+    # If the ball is a subspace, searching for one costs more than a method that needs none.
     start = _feasible_dual(problem, part.dual, search=not part.penalty.unpenalised)
     if start is None:
         return
@@ -2939,86 +2971,76 @@ def _dense_solver_steps(
         yield 1, residual, partial(_primal_dual_bounds, problem, start, theta, dual)
 
 
-# ==== 14. The sweep ===============================================================================
+# ==== 14. Block coordinate descent ================================================================
 #
-# Block coordinate descent keeps W, the estimate of the covariance. For column j it minimises, over
-# the column's off-diagonal entries x and its diagonal entry t in each graph,
+# Block coordinate descent on W, the estimate of the covariance, as in the graphical lasso (Friedman
+# et al., 2008), extended to K graphs. For column j it minimises, over the column's off-diagonal
+# entries x and its diagonal entry t in each graph,
 #
 #     sum_k w_k (x' W x / t + 2 s' x + s_jj t - log t) + 2 penalty(x) + penalty(t),
 #
 # and then moves column j of W to -W x / t, and W_jj to x' W x / t^2 + 1 / t. That keeps W positive
 # definite however rough x is. The loop is `_sweep`, and in outline it is:
 #
-#     for each column j, again and again:
-#         take its last x, whose nonzero entries are the active ones       `_load_column`
-#         until no other entry is worth adding:
-#             minimise over the active x and t                             `_solve_column`
-#             find the entries that may not stay zero                      `_mark_kkt_violations`
-#             make the most promising of those active                      `_grow_active_set`
-#         keep x, and write row j of W                                     `_save_column`, `_update_covariance_row`
-#         every few columns, copy those rows of W to its columns           `_copy_rows_to_columns`
-#         after the last column, set the next sweep's pace, or stop        `_end_sweep`
+#     for each column j, cyclically:
+#         take its last x, whose nonzeros are the active set        `_load_column`
+#         until the active set stops growing:
+#             minimise over the active x and t                      `_solve_column`
+#             find the zeros that violate the KKT conditions        `_mark_kkt_violations`
+#             activate the largest violations                       `_grow_active_set`
+#         store x                                                   `_save_column`
+#         write row j of W                                          `_update_covariance_row`
+#         every few columns, copy those rows of W to its columns    `_copy_rows_to_columns`
+#         after the last, adapt relaxation and tolerance, or stop   `_end_sweep`
 #
-# Python calls it from `_coordinate_descent`, which certifies between calls; or from section 15, which has it
-# certify by itself and go on to the next penalty. Only the active entries are visited, so a sweep
-# costs O(nonzeros * p), and S and W are the only dense matrices. A tree's norms are held fixed
-# during a sweep, as a ridge on each pair of groups. A fixed support is a fixed active set.
+# `_coordinate_descent` calls it and computes the duality gap between calls; in section 15 the
+# kernel does that itself and goes on to the next penalty. Only the active entries are visited, so a
+# sweep costs O(nonzeros * p), and S and W are the only dense matrices. The tree penalty's norms are
+# held fixed during a sweep, as a ridge penalty on each pair of groups. A fixed support is a fixed
+# active set.
 #
-# With K graphs, most of the cost is the prox, and most passes leave its zeros and ties as they
-# were. So one pass settles those, and the next ones only slide the values that are left.
+# With K graphs, most of the cost is the prox, and most passes change neither which values are zero
+# nor which are fused. So one pass finds that pattern, and the next ones optimise within it.
 #
-# A very large block's sweeps wait for memory, so they keep S and W in single precision for as
-# long as its rounding cannot hold them up. Theta and the certificate stay in double precision.
+# Sweeps of a very large block are limited by memory bandwidth, so S and W are in single precision
+# until its rounding could slow convergence. Theta and the duality gap stay in double precision.
 #
-# One of `alone` (one graph) and `tie` (K graphs) is None, and so is `tree` but on a tree's path.
-# Numba compiles no branch that needs such an argument, which spares a first call half the code.
-# The kernels' inner loops avoid branches, for the reason given in section 2.
+# One of `single` (one graph) and `tie` (the coupling of K graphs) is None, and so is `tree` except
+# on a path of tree penalties. Numba prunes the branches that need such an argument, which halves
+# the code to compile. The kernels' inner loops avoid branches, for the reason given in section 2.
 
 _FLOAT32_EPS = 2.0**-24  # the relative error of rounding to single precision
-_FLOAT32_SWEEPS = 25  # about twice what a block that is not stiff needs
-_PANEL_WIDTH = 16  # columns whose strided writes to W are put off, and then done together
+_FLOAT32_SWEEPS = 25  # about twice what a well-conditioned block needs
+_PANEL_WIDTH = 16  # columns whose strided writes to W are deferred, and then done together
 _LARGE_PANEL_WIDTH = 64  # the same for a large block, where a second thread does those writes
-_MAX_COMPACT_ACTIVE = (
-    200  # the most active entries for which a compact copy of W stays in the CPU's cache
-)
-_WORK_PER_CALL = 2**25  # multiplications after which a call returns, so that Ctrl-C is heard
+_MAX_COMPACT_ACTIVE = 200  # the most active entries whose submatrix of W stays in the CPU's cache
+_WORK_PER_CALL = 2**25  # multiplications after which a call returns, so that Ctrl-C works
 _SWEEP_BYTES = 16  # per p^2 and per graph
 _MAX_PASSES = 5000  # a column that needs more is too ill-conditioned for this solver
-_ACTIVATION_FRACTION = (
-    0.25  # of the best candidate's gain; weaker ones mostly vanish once it has entered
-)
-_DIAGONAL_OVERSHOOT = (
-    0.6  # tied graphs cannot be rescaled one by one, so t anticipates that x will follow
-)
+_ACTIVATION_FRACTION = 0.25  # of the best candidate's gain; weaker ones mostly vanish as it enters
+_DIAGONAL_OVERSHOOT = 0.6  # over-relaxes t, as coupled graphs cannot be rescaled one by one
 _TRUST_RADIUS = 0.3  # the relative change in t within which its quadratic model holds
-_LOOSE_COLUMN_TOL, _TIGHT_COLUMN_TOL = (
-    1e-2,
-    1e-9,
-)  # the decrease at which a first sweep leaves a column: bold, careful
-_COLUMN_TOL_FRACTION = 1e-3  # of the last sweep's move, the most error to leave in a column
+# The decrease at which a first sweep leaves a column, with over-relaxation and without.
+_LOOSE_COLUMN_TOL, _TIGHT_COLUMN_TOL = 1e-2, 1e-9
+_COLUMN_TOL_FRACTION = 1e-3  # of the last sweep's change in W: the most error in a column
 _DIVERGENCE_RATIO = 1e3  # a sweep that moves W this much more than an earlier one did has diverged
-_FIRST_RELAXATION, _MAX_RELAXATION = (
-    1.35,
-    1.85,
-)  # over-relaxations: one suits parcels, and 2 diverges
-_TREE_HESSIAN_SCALES = (
-    1.5,
-    3.0,
-)  # of the tree prox, by the usual curvature: for no ridges, and strong ones
-_WEAK_RIDGE_FRACTION = (
-    0.1  # their share of that prox's curvature; from about 0.2, relaxed sweeps diverge
-)
+# Over-relaxation factors. The first suits parcellated fMRI data, and 2 diverges.
+_FIRST_RELAXATION, _MAX_RELAXATION = 1.35, 1.85
+# Multiples of the diagonal Hessian in the tree prox: with no ridges, and with strong ones.
+_TREE_HESSIAN_SCALES = 1.5, 3.0
+# The ridges' fraction of that Hessian. From about 0.2, over-relaxed sweeps diverge.
+_WEAK_RIDGE_FRACTION = 0.1
 
 
 class _SparseRows(NamedTuple):
-    """Theta's off-diagonal entries, in compressed rows. Row j remembers column j's x.
+    """Theta's off-diagonal entries, in compressed sparse rows. Row j stores column j's x.
 
-    Each array has two sides. Sweep number s reads side s % 2, and writes the other.
+    Each array is double-buffered. Sweep number s reads side s % 2, and writes the other.
     """
 
     start: _Array  # (2, p + 1)
-    cols: _Array  # (2, room)
-    values: _Array  # (2, room, K)
+    cols: _Array  # (2, capacity)
+    values: _Array  # (2, capacity, K)
 
 
 class _SweepState(NamedTuple):
@@ -3033,7 +3055,7 @@ class _SweepState(NamedTuple):
     group: _Array  # of each variable
     ridge: _Array  # for each pair of groups
     frozen: bool  # whether the active sets are fixed
-    slack: float  # how far beyond lam1 all graphs' duals can lie and surely be in the ball
+    slack: float  # how far all graphs' duals can exceed lam1 and surely be in the dual ball
 
 
 class _ColumnWorkspace(NamedTuple):
@@ -3055,12 +3077,12 @@ class _CovarianceView(NamedTuple):
 
 
 class _PathBuffers(NamedTuple):
-    """Some points of a path, and room for their results. A sweep that has none just sweeps."""
+    """Some points of a path, and space for their results. It is empty outside section 15."""
 
     lams: _Array  # for each: lam1 and lam2
     figures: _Array  # for each: the objective, the gap and the sweeps
     blocks: _Array
-    thetas: _Array  # each one's, without the twins
+    thetas: _Array  # for each: the solution, without permuted copies
     work: _Array  # (4, K, p, p): theta; theta and W at the point before; and a dual point
     same_block: _Array  # as in `_ColumnwisePenalty`
     sizes: _Array  # what LAPACK reads and writes: "L", p, and a code for failure
@@ -3079,17 +3101,18 @@ _NO_PATH = _PathBuffers(
 )
 
 # A cell is one entry of x in one graph, with its w s and ridge. An entry's cells also list its
-# segments, the sets of graphs that share a nonzero value. `member` runs through their graphs. The
+# segments, the sets of graphs fused at a nonzero value. `member` runs through their graphs. The
 # cell where one starts has its `width`, or 0 after the last; and the `slope` that w s' x + penalty
 # has while its value stays from `low` to `high`, clear of zero and of the other segments.
 _ACTIVE_ENTRY_DTYPE = _record_dtype(float64="x ws slope low high ridge", uint32="member width")
 _GRAPH_DTYPE = _record_dtype(float64="weight variance t rate xWx")
-# The control carries a run of sweeps from call to call. `tol` is the decrease at which a column is
-# left. W has `moved` so far in this sweep; `last` and `least` are the moves of earlier ones. Rows
-# from `stale` up to `column` are still to be copied to W's columns. A call returns at the column
-# `stop`, or after a sweep that reaches `until`, moves less than `target` or is `crowded`. On a path
-# it has solved all before this `point`, up to `points`; the state has the penalties `lam1` and
-# `lam2`, and a tree's ridges have this `share` of the curvature.
+# The control record carries the iteration from call to call. `tol` is the decrease at which a
+# column is left. `moved` is the squared change in W so far in this sweep; `last` and `least` are
+# those of earlier ones, and `last` is infinite after a failure. Rows from `stale` up to `column`
+# are still to be copied to W's columns. A call returns at the column `stop`, after a sweep that
+# reaches `until` or changes W less than `target`, or if the graph exceeds `most_nonzeros`. On a
+# path it has solved all before this `point`, of `points`; the state has the penalties `lam1` and
+# `lam2`, and a tree's ridges have this `share` of the diagonal Hessian.
 _CONTROL_DTYPE = _record_dtype(
     float64="tol first_tol relaxation moved last least target most_nonzeros share "
     "lam1 lam2 previous_lam1 previous_lam2 step1 step2",
@@ -3113,20 +3136,22 @@ def _copy_rows_to_columns(W: _Array, variables: _Array, n: int, start: int, stop
 def _multiply_active(n: int, W: _Array, active: _Array, cells: Any, Wx: _Array) -> None:
     """Form W x from whole rows of W, four at a time and skipping zeros."""
     real = W.dtype.type  # single precision doubles the width of the CPU's vectors
+    zero = real(0)
+    entries = range(W.shape[1])
     for k in range(len(W)):
-        for i in range(W.shape[1]):
+        for i in entries:
             Wx[k, i] = 0.0
         A = B = C = active[0]
-        xa = xb = xc = real(0)
+        xa = xb = xc = zero
         waiting = 0
         for a in range(n):
             D, xd = active[a], real(cells[a, k].x)
             waiting += xd != 0.0
             if waiting == 4 or a == n - 1:
-                for i in range(W.shape[1]):
+                for i in entries:
                     pair = xa * W[k, A, i] + xb * W[k, B, i]
                     Wx[k, i] += pair + xc * W[k, C, i] + xd * W[k, D, i]
-                xa = xb = xc = real(0)
+                xa = xb = xc = zero
                 waiting = 0
             elif xd != 0.0:
                 A, xa = B, xb
@@ -3155,7 +3180,7 @@ def _gather_active(n: int, W: _Array, active: _Array, cells: Any, compact: _Cova
 
 @_inner_kernel
 def _shuffle(order: _Array, n: int, state: int) -> None:
-    """Draw a permutation. In a fixed order, descent crawls when all variables share a signal."""
+    """Draw a permutation. A fixed order converges slowly when all variables share a factor."""
     _disable_vectorisation()
     for a in range(n):
         state = (state * 1103515245 + 12345) & 0x7FFFFFFF  # leaves NumPy's generator alone
@@ -3171,7 +3196,7 @@ def _coordinate_pass(
     """One pass over one graph's x. Returns the decrease, and the sums of the terms of
     w s' x + penalty(x) that are linear and quadratic in the scale of x.
 
-    Each step readies the next one's division and product, so that it need wait for neither.
+    Each step precomputes the next one's division and product, to hide their latency.
     """
     W, Wx, place = view
     rate = column.graphs[0].rate
@@ -3214,7 +3239,8 @@ def _segment_pass(n: int, length: int, column: _ColumnWorkspace, view: _Covarian
             stop = start + segment.width
             h = 0.0
             slope = segment.slope
-            for m in range(start, stop):
+            members = range(start, stop)
+            for m in members:
                 k = cells[a, m].member
                 rate = column.graphs[k].rate
                 h += rate * W[k, i, i]
@@ -3223,13 +3249,14 @@ def _segment_pass(n: int, length: int, column: _ColumnWorkspace, view: _Covarian
             free = old - slope / h
             x = _clip(free, segment.low, segment.high)
             change = x - old
-            for m in range(start, stop):
+            for m in members:
                 k = cells[a, m].member
                 cells[a, k].x = x
                 for b in range(length):
                     Wx[k, b] += change * W[k, i, b]
             decrease += h * change * change
-            blocked += h * (x - free) * (x - free)
+            clipped = x - free
+            blocked += h * clipped * clipped
             linear += x * segment.slope
             start = stop
     return decrease, linear, blocked
@@ -3237,16 +3264,17 @@ def _segment_pass(n: int, length: int, column: _ColumnWorkspace, view: _Covarian
 
 @_inner_kernel
 def _coupled_prox(entry: Any, tie: _Coupling, lam1: float, lam2: float, row: int) -> None:
-    """The prox of one entry, which has this row of the leaders if the sweep is a refit."""
+    """The prox of one entry. In a refit, `row` is its row of `tie.representatives`."""
     _disable_vectorisation()
     if tie.kind != _EQUALITY:
         return _entry_prox(entry, tie.kind, lam1, lam2)
 
     representatives = tie.representatives[row]
-    for k, layer in enumerate(entry):  # a leader sums the pulls, curvatures and lam1 of its colour
+    for k, layer in enumerate(entry):  # a representative sums the terms of its colour class
         layer.shifted = layer.mass = layer.fused = 0.0
-        if representatives[k] >= 0:
-            sums = entry[representatives[k]]
+        target = representatives[k]
+        if target >= 0:
+            sums = entry[target]
             sums.shifted += layer.linear_term
             sums.mass += layer.hessian
             sums.fused += lam1
@@ -3262,10 +3290,12 @@ def _coupled_prox(entry: Any, tie: _Coupling, lam1: float, lam2: float, row: int
 
 @_inner_kernel
 def _list_segments(cells: Any, entry: Any, kind: int, lam1: float) -> None:
-    """Read an entry's segments off its prox, which this uses up."""
+    """List an entry's segments from the result of its prox, which is overwritten."""
     _disable_vectorisation()
     size = len(entry)
-    kinked = (kind != _EQUALITY) | (lam1 > 0.0)  # whether the penalty's slope changes at zero
+    penalised = kind != _EQUALITY
+    kinked = penalised | (lam1 > 0.0)  # whether the penalty's slope changes at zero
+    chain = kind == _CHAIN
     listed = 0
     for first in range(size):
         x = entry[first].value
@@ -3276,20 +3306,21 @@ def _list_segments(cells: Any, entry: Any, kind: int, lam1: float) -> None:
         slope = 0.0
         low = 0.0 if (x > 0.0) & kinked else -np.inf
         high = 0.0 if (x < 0.0) & kinked else np.inf
-        for k in range(first - (first > 0) if kind == _CHAIN else 0, size):
+        for k in range(first - (first > 0) if chain else 0, size):
             layer = entry[k]
-            other = cells[k].x
+            cell = cells[k]
+            other = cell.x
             if other == x:
                 layer.value = 0.0
                 cells[listed].member = k
                 listed += 1
-                slope += cells[k].ws + layer.linear_term - layer.hessian * x
+                slope += cell.ws + layer.linear_term - layer.hessian * x
                 continue
-            if (kind != _EQUALITY) & (other != 0.0):
+            if penalised & (other != 0.0):
                 middle = (x + other) / 2
                 low = middle if (low < middle) & (middle < x) else low
                 high = middle if (x < middle) & (middle < high) else high
-            if (kind == _CHAIN) & (k > first):
+            if chain & (k > first):
                 break
         segment.width = listed - before
         segment.slope = slope
@@ -3309,7 +3340,7 @@ def _prox_pass(
     lams: tuple,
     row: int,
 ) -> tuple:
-    """Like `_coordinate_pass`, by each entry's whole prox, which finds its segments anew."""
+    """Like `_coordinate_pass`, with each entry's full prox, which recomputes its segments."""
     W, Wx, place = view
     entry = column.entry
     lam1, lam2 = lams
@@ -3325,7 +3356,8 @@ def _prox_pass(
             layer.value = cell.x
             layer.hessian = rate * W[k, i, i]
             layer.linear_term = layer.hessian * cell.x - cell.ws - rate * Wx[k, i]
-        _coupled_prox(entry, tie, lam1[variable], lam2[variable], row + a)
+        lam = lam1[variable]
+        _coupled_prox(entry, tie, lam, lam2[variable], row + a)
         for k, layer in enumerate(entry):
             cell = cells[k]
             x = layer.value
@@ -3337,7 +3369,7 @@ def _prox_pass(
             for b in range(length if change != 0.0 else 0):
                 Wx[k, b] += change * W[k, i, b]
         if tie.kind != _GROUP:
-            _list_segments(cells, entry, tie.kind, lam1[variable])
+            _list_segments(cells, entry, tie.kind, lam)
     return decrease, linear, 0.0
 
 
@@ -3362,9 +3394,10 @@ def _update_diagonal(
         layer.linear_term = graph.weight * ((3.0 * q / t + 2.0 * barrier) / t - s)
     fused = False
     if tie is not None:
-        fused = tie.lam2_diagonal[0] > 0.0
+        lam2 = tie.lam2_diagonal[0]
+        fused = lam2 > 0.0
         if fused:  # a fused diagonal has no closed form, so it takes a proximal Newton step
-            _coupled_prox(entry, tie, 0.0, tie.lam2_diagonal[0], row)
+            _coupled_prox(entry, tie, 0.0, lam2, row)
     decrease = linear = 0.0
     for k, layer in enumerate(entry):
         graph = column.graphs[k]
@@ -3394,8 +3427,8 @@ def _solve_column(
     control: Any,
 ) -> bool:
     """Minimise over the active x and t; tell whether that converged."""
-    # They crawl unless they also move by their best common factor. It is kept apart as `scale`
-    # until the end, since all else in the objective but -log t and the ridge is linear in it.
+    # Convergence is slow unless x and t are also rescaled by their best common factor. `scale` is
+    # applied at the end, since all of the objective but -log t and the ridge is linear in it.
     _disable_vectorisation()
     j = control.column
     lam1 = state.lam1[j * state.lam1_stride]
@@ -3419,10 +3452,12 @@ def _solve_column(
         by_t, in_t = _update_diagonal(n, column, view, tie, -1 - j, scale)
         linear = 2.0 * in_x + in_t
         root = linear + math.sqrt(linear * linear + 8.0 * _positive_part(square) / scale * total)
-        factor = 2.0 * total / (root * scale) if root * scale > total else 2.0
+        scaled_root = root * scale
+        factor = 2.0 * total / scaled_root if scaled_root > total else 2.0
         scale *= factor
         control.work += n * length * len(column.graphs)
-        decrease = scale * (by_x + blocked + by_t) + total * (factor - 1.0) * (factor - 1.0)
+        growth = factor - 1.0
+        decrease = scale * (by_x + blocked + by_t) + total * growth * growth
         if not decrease > control.tol:
             break
     else:
@@ -3443,8 +3478,8 @@ def _mark_kkt_violations(
     j: int, state: _SweepState, graphs: Any, Wx: Any, marks: Any, tie: Any
 ) -> None:
     """Give a positive marks[0] to each variable whose x may not stay zero, in vectorised passes."""
-    # For a chain, marks[1] and marks[2] track the least flow that must cross each link, upwards and
-    # downwards. The all-pairs ball contains the chain's, so there the test errs on the safe side.
+    # For a chain, marks[1] and marks[2] track the least dual flow between consecutive graphs, up
+    # and down. The all-pairs dual ball contains the chain's, so there the test is conservative.
     S = state.S
     real = S.dtype.type
     lam1 = state.lam1[j * state.lam1_stride]
@@ -3547,7 +3582,7 @@ def _grow_active_set(
     tie: Any,
     tol: float,
 ) -> int:
-    """Activate the marked variables that gain most, if they are worth `tol`; return the new n."""
+    """Activate the marked variables that gain most, if the total exceeds `tol`; return n."""
     _disable_vectorisation()
     active = column.active
     entry = column.entry
@@ -3583,8 +3618,9 @@ def _grow_active_set(
         total += own
         largest = own if own > largest else largest
     for a in range(n, stop if total > tol else n):
-        if gain[active[a]] >= _ACTIVATION_FRACTION * largest:
-            _activate(j, n, numba.int64(active[a]), state, column)
+        i = numba.int64(active[a])
+        if gain[i] >= _ACTIVATION_FRACTION * largest:
+            _activate(j, n, i, state, column)
             n += 1
     return n
 
@@ -3593,7 +3629,7 @@ def _grow_active_set(
 def _update_covariance_row(
     j: int, state: _SweepState, graphs: Any, Wx: _Array, relaxation: float
 ) -> float:
-    """Write the new column to row j of W; return how far W had to move."""
+    """Write the new column to row j of W; return the scaled squared change, before relaxation."""
     W = state.W
     diagonal = state.diagonal
     moved = 0.0
@@ -3614,18 +3650,18 @@ def _update_covariance_row(
 
 @_inner_kernel
 def _end_sweep(control: Any, p: int) -> bool:
-    """Set the next sweep's pace by how far this one moved W; tell whether to go on to it."""
+    """Adapt the relaxation and column tolerance to the change in W; tell whether to continue."""
     moved = control.moved + 1e-300
     control.sweep += 1
     if control.over_relaxed and control.sweep > 3:  # early ratios say little
-        # At the best relaxation, a sweep shrinks the error by relaxation - 1. Edge towards that
-        # with damping, as there is no stepping back.
+        # At the best relaxation, a sweep shrinks the error by relaxation - 1. Approach that with
+        # damping, as the relaxation is never lowered.
         lag = math.sqrt(moved / control.last) - (control.relaxation - 1.0)
         control.relaxation += 0.6 * _clip(lag, 0.0, 0.2)
         control.relaxation = _clip(control.relaxation, 1.0, _MAX_RELAXATION)
     elif control.over_relaxed and control.sweep > 1:
         control.relaxation = _FIRST_RELAXATION
-    # Rough columns make for slow sweeps, so slow sweeps get more accurate columns.
+    # Inexact columns slow convergence, so slow sweeps get more accurate columns.
     most = _COLUMN_TOL_FRACTION * _clip(moved / p, 1e-25, np.inf)
     control.tol = _clip(
         control.tol / 5,
@@ -3653,7 +3689,7 @@ def _sweep(
     column, full, compact, marks = scratch
     control = controls[0]
     W = state.W
-    everyone = compact.place
+    variables = compact.place
     p = state.W.shape[1]
     on_a_path = control.points > 0
     control.work = 0
@@ -3662,7 +3698,8 @@ def _sweep(
         if on_a_path and control.sweep == j == 0:
             _start_path_point(state, tie, tree, column.entry, points, x, control)
         side = control.sweep % 2
-        if j == control.stop or x.start[1 - side, j] + p > x.cols.shape[1]:
+        new_side = 1 - side
+        if j == control.stop or x.start[new_side, j] + p > x.cols.shape[1]:
             return
         n = _load_column(j, x, side, state, column)
         solved = True
@@ -3685,21 +3722,22 @@ def _sweep(
             n = _grow_active_set(j, n, state, column, full.Wx, marks[0], tie, control.tol)
             if n == known:
                 break
-        control.nonzeros += _save_column(j, n, column, x, 1 - side, state.frozen)
+        control.nonzeros += _save_column(j, n, column, x, new_side, state.frozen)
+        done = j + 1
         # The columns so far tell early if the graph is too dense, with a margin for the others.
-        allowed = control.most_nonzeros * (0.9 * (j + 1) / p + 0.1)
+        allowed = control.most_nonzeros * (0.9 * done / p + 0.1)
         if not solved or (control.sweep < 4) & (control.nonzeros > allowed):
             control.last = np.inf
             return
-        _copy_rows_to_columns(W, everyone[j:], numba.int64(1), control.stale, j)
+        _copy_rows_to_columns(W, variables[j:], numba.int64(1), control.stale, j)
         control.moved += _update_covariance_row(
             j, state, column.graphs, full.Wx, control.relaxation
         )
         control.work += (n + 1) * p * len(W)
-        control.column = done = j + 1
+        control.column = done
         ended = done == p
         if ended or (control.stop < 0 and done == control.stale + _PANEL_WIDTH):
-            _copy_rows_to_columns(W, everyone, p, control.stale, done)
+            _copy_rows_to_columns(W, variables, p, control.stale, done)
             control.stale = done % p
         if ended and not _end_sweep(control, p):
             if not (
@@ -3708,8 +3746,9 @@ def _sweep(
             ):
                 return
         elif ended and tree is not None:
-            _write_dense_precision(state, tie, x, control.sweep % 2, points.work[0])
-            _update_path_ridges(state, tree, points.work[0], control)
+            theta = points.work[0]
+            _write_dense_precision(state, tie, x, new_side, theta)
+            _update_path_ridges(state, tree, theta, control)
 
 
 _sweep_single = _in_both_precisions(_sweep, "_single")
@@ -3720,7 +3759,7 @@ _copy_rows_to_columns_kernel = _in_both_precisions(_copy_rows_to_columns)
 
 @_in_both_precisions
 def _list_dual_violations(state: _SweepState, outside: _Array, found: _Array) -> int:
-    """List the flat indices of the duals that may lie outside the ball; count all, room or not."""
+    """List the flat indices of possibly infeasible duals. The count includes any that overflow."""
     graphs, p = state.diagonal.shape
     count = 0
     for i in range(p):
@@ -3751,10 +3790,10 @@ def _sweep_precision(part: _Subproblem, state: _SweepState, x: _SparseRows, side
         count = _list_dual_violations[state.W.dtype](state, np.zeros(p, dtype=np.int32), found)
 
     # Theta's triangles differ slightly until the end. Their mean keeps what both have exact.
-    everyone = np.arange(p)
+    variables = np.arange(p)
     rows, cols = np.divmod(found[:count], p)
-    rows = np.concatenate((everyone, everyone.repeat(np.diff(start)), rows))
-    cols = np.concatenate((everyone, x.cols[side, :stored], cols))
+    rows = np.concatenate((variables, variables.repeat(np.diff(start)), rows))
+    cols = np.concatenate((variables, x.cols[side, :stored], cols))
     values = state.diagonal, x.values[side, :stored].T / 2, np.zeros((graphs, count))
     return _graph_from_entries(p, rows, cols, np.concatenate(values, axis=1))
 
@@ -3764,10 +3803,10 @@ def _permutations_of(columns: _ColumnwisePenalty) -> _Array:
 
 
 def _permuted_matrices(stack: _Array, permutations: _Array) -> _Array:
-    """Matrices in each of these orders, image after image."""
+    """The matrices under each permutation in turn, stacked."""
     if not len(permutations):
         return stack
-    return np.vstack([stack.take(image, axis=1).take(image, axis=2) for image in permutations])
+    return np.vstack([stack.take(order, axis=1).take(order, axis=2) for order in permutations])
 
 
 def _permuted_graphs(graph: _Graph, permutations: _Array) -> _Graph:
@@ -3778,26 +3817,27 @@ def _permuted_graphs(graph: _Graph, permutations: _Array) -> _Graph:
         _upper_flat_index(graph.p, permutations[:, graph.rows], permutations[:, graph.cols])
     )
     rows, cols = np.divmod(flat, graph.p)
-    values = [_values_at(graph, image[rows], image[cols]) for image in permutations]
+    values = [_values_at(graph, order[rows], order[cols]) for order in permutations]
     return _Graph(graph.p, rows, cols, np.vstack(values))
 
 
 def _merge_permuted_graphs(graph: _Graph, permutations: _Array) -> _Graph:
-    """The matrices that twins are images of. What is listed stays so, even if 0."""
-    if not len(permutations):
+    """The inverse of `_permuted_graphs`. Listed entries stay listed, even if 0."""
+    n_permuted = len(permutations)
+    if not n_permuted:
         return graph
-    # The twins at one entry stand for all the entries that it is tied to. So the ties stay exact.
+    # The copies at one entry give the values of its whole orbit, so equalities stay exact.
     flat = _upper_flat_index(graph.p, permutations[:, graph.rows], permutations[:, graph.cols])
     first = flat == flat.min(axis=0)
     values = graph.values * (first[0] / first.sum(axis=0))
     rows, cols = np.divmod(flat.ravel(), graph.p)
-    return _graph_from_entries(graph.p, rows, cols, np.hstack(np.split(values, len(permutations))))
+    return _graph_from_entries(graph.p, rows, cols, np.hstack(np.split(values, n_permuted)))
 
 
 def _prox_arguments(
     part: _Subproblem, S: _Array, W: _Array, theta: _Graph, stiffness: float = 1.0
 ) -> tuple:
-    """At theta's entries: W - S, and the pull and curvature that `_primal_dual_bounds` explains."""
+    """At theta's entries: W - S, and the linear term and diagonal Hessian of the prox."""
     w = part.weights[:, None]
     excess = W.reshape(len(w), -1).take(theta.rows * theta.p + theta.cols, axis=1) - S
     h = stiffness * w * _outer_at(theta.rows, theta.cols, _diagonals(W))
@@ -3858,25 +3898,27 @@ def _certify_sweep(
         return _Solution()
     theta = _drop_zero_entries(_Graph(p, rows, cols, values))
 
-    # On the listed entries, W moves into the ball around the exact S. The others lie inside it by
-    # more than the state's S can be off.
+    # On the listed entries, W is projected on the dual ball around the exact S. The others lie
+    # inside it by more than the rounding error of the state's S.
     w = part.weights
     W = state.W[: len(w)]
     S = _covariance_entries(part.S, rows, cols)
     penalty = part.penalty.restrict(rows, cols)
     excess, g, h = _prox_arguments(part, S, W, iterate)
     dual = g - h * penalty.prox(g, h)
-    dual -= penalty.prox(dual, np.ones(dual.shape))  # a stiff theta's pull leaves rounding errors
-    change = dual / w[:, None] - excess
+    dual -= penalty.prox(dual, np.ones(dual.shape))  # a large linear term leaves rounding errors
+    w_column = w[:, None]
+    change = dual / w_column - excess
     bounds = _dual_logdets(theta, logdets, W, _Graph(p, rows, cols, change), last)
 
-    loss = _weighted_dot(S * w[:, None], values, _entry_multiplicity(rows, cols)) - w.dot(logdets)
+    loss = _weighted_dot(S * w_column, values, _entry_multiplicity(rows, cols)) - w.dot(logdets)
     return _Solution(theta, float(loss + penalty.value(values)), float(w.dot(bounds + p)))
 
 
 def _shrink_covariance(state: _SweepState) -> None:
-    """Set W to S, shrunk towards its diagonal as far as the ball allows: definite, for data."""
-    variances = _diagonals(state.W).copy()
+    """Set W to S, shrunk towards its diagonal as far as dual feasibility allows."""
+    diagonal = _diagonals(state.W)
+    variances = diagonal.copy()
     sizes = np.abs(state.S, out=state.W)  # there may be no room for a third matrix
     _diagonals(sizes)[...] = 0.0
     limit = np.maximum(state.lam1 + state.slack, 0)
@@ -3887,12 +3929,12 @@ def _shrink_covariance(state: _SweepState) -> None:
         share = float(reach.min(initial=share, where=largest > 0))
 
     np.multiply(state.S, 1 - share, out=state.W)
-    _diagonals(state.W)[...] = variances
+    diagonal[...] = variances
 
 
 def _start_covariance(part: _Subproblem, permutations: _Array, state: _SweepState) -> None:
     """Give W a positive definite start. Inverting an earlier theta costs more than it saves."""
-    # A large one is not tested: the certificate will tell. And under a mere constraint, even a
+    # A large one is not tested: the duality gap will tell. In an unpenalised refit, even a
     # singular S will do: each column with fewer later neighbours than the rank raises that rank.
     _shrink_covariance(state)
     if part.S.p > _LARGE_BLOCK_SIZE or part.penalty.unpenalised:
@@ -3913,7 +3955,7 @@ def _start_covariance(part: _Subproblem, permutations: _Array, state: _SweepStat
 
 @_inner_kernel
 def _tree_hessian_scale(share: float) -> float:
-    """The larger the ridges' share of the curvature, the less they may move."""
+    """The larger the ridges' fraction of the diagonal Hessian, the shorter the prox's step."""
     weak, strong = _TREE_HESSIAN_SCALES
     return weak + (strong - weak) * min(share / _WEAK_RIDGE_FRACTION, 1.0)
 
@@ -3921,7 +3963,7 @@ def _tree_hessian_scale(share: float) -> float:
 def _set_ridges(
     part: _Subproblem, nodes: Callable, state: _SweepState, theta: _Graph, share: float
 ) -> float:
-    """Fix the ridges for one sweep, at what the prox makes of the iterate. Returns their share."""
+    """Fix the ridges for one sweep, from the iterate's prox. Returns their share of the Hessian."""
     edges = _off_diagonal(theta)
     stiffness = getattr(_tree_hessian_scale, "py_func", _tree_hessian_scale)(share)
     _, g, h = _prox_arguments(part, state.S[:, edges.rows, edges.cols], state.W, edges, stiffness)
@@ -3934,7 +3976,7 @@ def _set_ridges(
 
 
 def _sweep_covariances(part: _Subproblem, permutations: _Array, dtype: type) -> _Array:
-    """S, in the order of each image, and with zeros that keep its blocks apart."""
+    """S, with zeros between its blocks, under each permutation."""
     S = _dense_covariances(part.S, dtype)
     for start, stop in itertools.pairwise([0, *itertools.accumulate(part.sizes[:-1].tolist())]):
         S[:, start:stop, stop:] = S[:, stop:, start:stop] = 0.0
@@ -3955,7 +3997,7 @@ def _single_precision_error(part: _Subproblem) -> float:
 
 def _needs_double(state: _SweepState, sweeps: int, goal: _Checkpoint) -> bool:
     """Whether single precision may keep the sweeps from their goal."""
-    # Rounding every entry of W adds up to this much to a sweep's move. Slow sweeps pile that up.
+    # Rounding W adds up to this much to a sweep's change, and accumulates over slow sweeps.
     stiffness = (state.diagonal * _diagonals(state.W)).sum(axis=1)
     noise = state.weights.dot((_FLOAT32_EPS * stiffness) ** 2)
     return sweeps >= _FLOAT32_SWEEPS or 100 * noise > goal.residual
@@ -4000,7 +4042,7 @@ def _allocate_rows(part: _Subproblem, entries: int, start: _Array) -> _SparseRow
 
 
 def _compressed_rows(graph: _Graph) -> tuple[_Array, _Array, _Array]:
-    """A graph's links as `_SparseRows` has them: where each row starts, the columns and the values."""
+    """A graph's edges as in `_SparseRows`: the row starts, the columns and the values."""
     rows, cols, values = _both_triangles(_off_diagonal(graph))
     order = rows.argsort(kind="stable")
     return rows[order].searchsorted(np.arange(graph.p + 1)), cols[order], values.T[order]
@@ -4017,35 +4059,36 @@ def _initial_rows(part: _Subproblem, init: _Graph | None) -> _SparseRows:
         init = support._replace(values=np.where(support.values, values, 0.0))
 
     start[0], cols, values = _compressed_rows(init)
-    x = _allocate_rows(part, len(cols), start)
-    x.cols[0, : len(cols)] = cols
-    x.values[0, : len(cols)] = values
+    stored = len(cols)
+    x = _allocate_rows(part, stored, start)
+    x.cols[0, :stored] = cols
+    x.values[0, :stored] = values
     return x
 
 
 def _sweep_kernel(
     state: _SweepState, tie: _Coupling | None, points: _PathBuffers = _NO_PATH, tree: Any = None
 ) -> Callable:
-    """The sweep that suits a state, with its scratch: all but its rows and its control."""
+    """The sweep kernel for a state, with all its arguments bound but the rows and the control."""
     count, p = state.diagonal.shape
     graphs = _zeroed_records(count, _GRAPH_DTYPE, weight=state.weights)
-    everyone = np.arange(p, dtype=np.uint32)  # unsigned, which skips the negative-index test
+    variables = np.arange(p, dtype=np.uint32)  # unsigned, which skips the negative-index test
     cells = _zeroed_records(p * count, _ACTIVE_ENTRY_DTYPE).reshape(p, count)
     column = _ColumnWorkspace(
-        everyone.copy(), everyone.copy(), cells, graphs, _zeroed_records(count, _LAYER_DTYPE)
+        variables.copy(), variables.copy(), cells, graphs, _zeroed_records(count, _LAYER_DTYPE)
     )
 
     dtype = state.W.dtype
     room = min(_MAX_COMPACT_ACTIVE, p // 3)  # beyond a third, whole rows cost less than copying
     full = _CovarianceView(state.W, np.zeros((count, p), dtype), column.active)
     compact = _CovarianceView(
-        np.empty((count, room, room), dtype), np.zeros((count, room), dtype), everyone
+        np.empty((count, room, room), dtype), np.zeros((count, room), dtype), variables
     )
     scratch = column, full, compact, np.zeros((3, p), dtype)
     if count == 1 and tie is None:
         kernel = _sweep_tree if tree else _sweep_single[dtype]
         return partial(kernel, state, True, None, tree, scratch, points)
-    # Untied graphs get a group term of 0, whose test of violations is the cheapest.
+    # Uncoupled graphs get a group penalty of 0, whose KKT test is the cheapest.
     tie = tie or _Coupling(_GROUP, np.zeros((1, p)), np.zeros(1), _NO_INDEX, _NO_INDEX)
     return partial(_sweep_coupled[dtype], state, None, tie, None, scratch, points)
 
@@ -4069,13 +4112,14 @@ def _run_sweep(
     while True:
         _check_cancelled()
         kernel(x, controls)
+        sweep = control["sweep"]
         column = control["column"]
-        ended = control["sweep"] > first and column == 0
+        ended = sweep > first and column == 0
         if ended or column == control["stop"] or control["last"] == math.inf:
             return x
 
         room = x.cols.shape[1]
-        written = x.start[1 - control["sweep"] % 2, column]
+        written = x.start[1 - sweep % 2, column]
         if written + part.S.p > room:
             old = x
             x = _allocate_rows(part, room, old.start)
@@ -4091,11 +4135,11 @@ def _run_large_sweep(
     # entry that both threads write gets the same value from both, so timing changes nothing.
     control = controls[0]
     spread = _copy_rows_to_columns_kernel[state.W.dtype]
-    everyone = np.arange(part.S.p, dtype=np.uint32)
+    variables = np.arange(part.S.p, dtype=np.uint32)
     panels = [slice(0, 0), *_slices(part.S.p, _LARGE_PANEL_WIDTH)]
     with _thread_pool(2) as pool:
         for done, panel in itertools.pairwise(panels):
-            others = np.delete(everyone, panel)
+            others = np.delete(variables, panel)
             count = len(others) if panel.stop < part.S.p else 0  # the kernel spreads the last two
             copying = _submit(pool, partial(spread, state.W, others, count, done.start, done.stop))
 
@@ -4110,22 +4154,22 @@ def _run_large_sweep(
 
 def _initial_controls(part: _Subproblem, over_relaxed: bool, **values: Any) -> Any:
     """An array of one `_CONTROL_DTYPE` record."""
-    # Bold sweeps over-relax W and solve their columns roughly. That saves most of the work, but can
+    # Over-relaxed sweeps also solve their columns inexactly. That saves most of the work, but can
     # diverge when W is nearly singular.
     tol = (_LOOSE_COLUMN_TOL if over_relaxed else _TIGHT_COLUMN_TOL) * sum(part.weights.tolist())
-    if part.penalty.unpenalised:  # its ball leaves no slack
+    if part.penalty.unpenalised:  # its dual ball has no interior
         tol *= _LOOSE_COLUMN_TOL
     start = {"tol": tol, "first_tol": tol, "relaxation": 1.0, "least": math.inf, "stop": -1}
     return _zeroed_records(1, _CONTROL_DTYPE, over_relaxed=over_relaxed, **start, **values)
 
 
 def _residual_scale(part: _Subproblem, columns: _ColumnwisePenalty) -> float:
-    """The residual, as a multiple of a sweep's move of W. The gap is about a tenth of that move."""
-    if columns.nodes:  # they trail the iterate, so here the gap is larger
+    """The residual, as a multiple of a sweep's change in W. The gap is about a tenth of that."""
+    if columns.nodes:  # the ridges lag behind the iterate, so here the gap is larger
         return 2 if part.S.p <= _LARGE_BLOCK_SIZE else 0.2
     if part.S.p > _LARGE_BLOCK_SIZE or (part.penalty.support and columns.tie):
-        return 0.1  # dear sweeps spend nothing on a margin
-    # Warm starts keep a wide one, as a search tells its points apart by small differences.
+        return 0.1  # these sweeps are too costly for a safety margin
+    # Warm starts keep a wide margin, as a search compares its points by small differences.
     return 1 if part.init else 0.2
 
 
@@ -4142,7 +4186,8 @@ def _coordinate_descent(
     """Sweep until W diverges, or the graph proves to have more nonzeros than the `limit`."""
     p = part.S.p
     columns = part.penalty.columns()
-    init = part.init and _permuted_graphs(part.init, _permutations_of(columns))
+    permutations = _permutations_of(columns)
+    init = part.init and _permuted_graphs(part.init, permutations)
     if init and 2 * (np.count_nonzero(init.values) - len(init.values) * p) > limit:
         return
 
@@ -4153,10 +4198,11 @@ def _coordinate_descent(
     share = 1.0
     if columns.nodes and init is None:
         _set_ridges(part, columns.nodes, state, _sweep_precision(part, state, x, 0), share)
-    _start_covariance(part, _permutations_of(columns), state)
+    _start_covariance(part, permutations, state)
 
     kernel = _sweep_kernel(state, columns.tie)
-    advance = _run_large_sweep if p > _LARGE_BLOCK_SIZE else _run_sweep
+    large = p > _LARGE_BLOCK_SIZE
+    advance = _run_large_sweep if large else _run_sweep
     lag = _residual_scale(part, columns) / part.penalty.n_permuted
     controls = _initial_controls(part, over_relaxed, most_nonzeros=limit)
     control = controls[0]
@@ -4164,7 +4210,7 @@ def _coordinate_descent(
     sweep = side = 0
     while True:
         if state.W.dtype == np.float32 and _needs_double(state, sweep, goal):
-            S = _sweep_covariances(part, _permutations_of(columns), np.float64)
+            S = _sweep_covariances(part, permutations, np.float64)
             state = state._replace(S=S, W=state.W.astype(float))
             kernel = _sweep_kernel(state, columns.tie)
         if columns.nodes and (sweep or init):
@@ -4174,47 +4220,45 @@ def _coordinate_descent(
             control["relaxation"] = 1.0
 
         control["target"] = goal.residual / lag
-        control["until"] = sweep + (1 if columns.nodes or p > _LARGE_BLOCK_SIZE else goal.steps)
+        control["until"] = sweep + (1 if columns.nodes or large else goal.steps)
         x = advance(part, state, kernel, x, controls)
-        if control["last"] == math.inf:
+        change = control["last"]
+        if change == math.inf:
             return
 
         steps = int(control["sweep"]) - sweep
         sweep += steps
         side = sweep % 2
-        certify = partial(_certify_sweep, part, _permutations_of(columns), state, x, side)
-        yield steps, lag * float(control["last"]), certify
+        certify = partial(_certify_sweep, part, permutations, state, x, side)
+        yield steps, lag * float(change), certify
 
 
 # ==== 15. Following a path ========================================================================
 #
-# Most jobs fit one model at many penalties, each near the last. On a small problem, Python's work
-# around the sweep would then cost several times more than the sweep. So the sweep itself takes such
-# a problem from point to point, whole and in dense matrices. At each point it
+# Solve one model at a sequence of penalties (lam1, lam2), the regularisation path. The method is
+# pathwise coordinate descent with warm starts (Friedman et al., 2007), in predictor-corrector form:
+# a secant step predicts each solution, and the sweeps of section 14 correct it.
 #
-#     1. scales the penalty, and labels the blocks by the rule of section 9;
-#     2. predicts theta and W along the line through the last two solutions;
-#     3. sweeps until W moves little, and under a tree sets the ridges after each sweep;
-#     4. certifies, as in section 13, and goes back to 3 while the gap is above tol.
+# On a small problem, Python's overhead would cost several times more than the sweeps. So the loop
+# over the penalties is compiled too, and treats the whole problem in dense matrices. At each point:
 #
-# Where the penalties change direction, W - S is scaled by their ratio instead, which keeps W
-# definite. A single fit is a path of one point. Twins are made exact images of each other before
-# they are certified, so their gap is that of the original. The sweep stops at the first point that
-# it cannot certify, and leaves that to the driver.
+#     1. rescale the penalty, and label the blocks by the screening rule of section 9;
+#     2. extrapolate theta and W linearly from the last two solutions;
+#     3. sweep until W changes little, updating a tree penalty's ridges after each sweep;
+#     4. compute the duality gap, as in section 13, and go back to 3 while it is above tol.
+#
+# Where the path changes direction, W - S is scaled by the ratio of the penalties instead, which
+# keeps W positive definite as they fall. A single fit is a path of one point. Permuted copies of a
+# graph are made to agree exactly before step 4, so their gap is that of the original problem. The
+# kernel stops at the first point whose gap it cannot bring below tol, and leaves it to section 16.
 
 _PATH_BYTES = 130  # per p^2 and per graph, for one point
 _MAX_PATH_SWEEPS = 120  # a point that needs more is better served by another solver
-_CHANGE_TO_GAP_RATIO = (
-    30.0  # a sweep that moves W by so many times tol often leaves a gap below tol
-)
-_WIDE_MARGIN_RATIO = (
-    2.5  # the same with a wide margin, which brings a lone fit's entries nearer too
-)
+_CHANGE_TO_GAP_RATIO = 30.0  # a change in W of so many times tol often leaves a gap below tol
+_WIDE_MARGIN_RATIO = 2.5  # the same with a safety margin, for more accurate entries in a single fit
 _REPROJECT_THRESHOLD = 1e3  # where h x^2 is larger, rounding in the prox could show in the gap
 _MIN_WORK_PER_CALL = 2**13  # points times K p^2: about the least work that is worth a call
-_MAX_POINTS_PER_CALL = (
-    25  # the most points of one call, as a search may stop before it needs them all
-)
+_MAX_POINTS_PER_CALL = 25  # a search may stop before it needs them all
 _NO_PENALTIES = 0.0, 0.0  # for a cold start, or a penalty that is not a pair of numbers
 _dpotrf = _lapack_for_kernels("dpotrf", 5)
 
@@ -4232,22 +4276,24 @@ class _TreeWorkspace(NamedTuple):
 @_inner_kernel
 def _rescale(lams: _Array, old: float, new: float) -> None:
     for i in range(len(lams) if old != new else 0):
-        lams[i] = new if lams[i] == old else lams[i] * new / old
+        lam = lams[i]
+        lams[i] = new if lam == old else lam * new / old
 
 
 @_inner_kernel
 def _update_path_ridges(
     state: _SweepState, tree: _TreeWorkspace, theta: _Array, control: Any
 ) -> float:
-    """Set the ridges to what the prox makes of theta and W. Returns the stiffness that it had."""
+    """Set the ridges from the prox at theta and W. Returns the Hessian's scale in that prox."""
     _disable_vectorisation()
     S = state.S[0]
+    p = len(S)
     push = _tree_hessian_scale(control.share)
     count = 0
-    for i in range(len(S)):
+    for i in range(p):
         lam1 = state.lam1[i * state.lam1_stride]
         nodes = tree.node[state.group[i]]
-        for j in range(_unsigned(i + 1), _unsigned(len(S))):
+        for j in range(_unsigned(i + 1), _unsigned(p)):
             tree.hessian[count] = h = push * state.variances[i] * state.variances[j]
             # A cold start's W is near S, and not the inverse of its empty graph.
             covariance = 0.0 if control.cold else state.W[0, i, j]
@@ -4272,9 +4318,10 @@ def _tree_norms(state: _SweepState, tree: _TreeWorkspace, theta: _Array) -> floa
     count = 0
     for i, row in enumerate(theta[0]):
         for j in range(i):
-            tree.linear_term[count] = row[j]
+            value = row[j]
+            tree.linear_term[count] = value
             tree.node_of[count] = tree.node[state.group[i], state.group[j]]
-            count += row[j] != 0.0
+            count += value != 0.0
     return 2.0 * _sum_norms(tree.linear_term[:count], tree.node_of, tree.nodes)
 
 
@@ -4293,14 +4340,15 @@ def _label_blocks(
             own, other = label[i], label[j]
             if own == other:
                 continue
+            lam = lam1[j]
             linked = False
             for k in range(1 if tie is None else len(entry)):
                 layer = entry[k]
                 layer.linear_term = state.weights[k] * state.S[k, i, j]
                 layer.hessian = 1.0
-                linked |= abs(layer.linear_term) > lam1[j]
+                linked |= abs(layer.linear_term) > lam
             if tie is not None and linked:
-                _entry_prox(entry, tie.kind, lam1[j], tie.lam2[state.group[i], j])
+                _entry_prox(entry, tie.kind, lam, tie.lam2[state.group[i], j])
                 linked = False
                 for layer in entry:
                     linked |= layer.value != 0.0
@@ -4316,36 +4364,39 @@ def _label_blocks(
 def _coupling_value(entry: Any, kind: int) -> float:
     """What lam2 multiplies, for the values of one entry."""
     _disable_vectorisation()
+    grouped = kind == _GROUP
     total = 0.0
     for k, layer in enumerate(entry):
-        if kind == _GROUP:
+        if grouped:
             total += layer.value * layer.value
         else:
             for other in range(k - (k > 0) if kind == _CHAIN else 0, k):
                 total += abs(layer.value - entry[other].value)
-    return math.sqrt(total) if kind == _GROUP else total
+    return math.sqrt(total) if grouped else total
 
 
 @_inner_kernel
 def _project_dual_single(
     state: _SweepState, tree: Any, theta: _Array, push: float, W: _Array
 ) -> float:
-    """Write one graph's W with W - S projected on the dual ball, after so much of the push that
-    `_primal_dual_bounds` explains. Returns theta's objective, without its log determinant and any norms."""
+    """Write one graph's W, with W - S + push * h * theta projected on the dual ball as in
+    `_primal_dual_bounds`. Returns theta's objective, less its log determinant and tree norms."""
     S = state.S[0]
     w = state.weights[0]
     linear = 0.0
-    for i in range(len(S)):
+    variables = range(len(S))
+    for i in variables:
         lam1 = state.lam1[i * state.lam1_stride]
         stiffness = push * w * state.variances[i]
-        for j in range(len(S)):
-            lam = state.lam1_diagonal[i] if i == j else lam1[j]
+        for j in variables:
+            on_diagonal = i == j
+            lam = state.lam1_diagonal[i] if on_diagonal else lam1[j]
             x = theta[0, i, j]
             h = stiffness * state.variances[j]
             linear_term = w * (state.W[0, i, j] - S[i, j]) + h * x
             dual = _clip(linear_term, -lam, lam)
             if tree is not None:
-                ridge = 0.0 if i == j else state.ridge[state.group[i], state.group[j]]
+                ridge = 0.0 if on_diagonal else state.ridge[state.group[i], state.group[j]]
                 dual += (linear_term - dual) / (1.0 + h / ridge)
             W[0, i, j] = S[i, j] + dual / w
             linear += 0.0 if x == 0.0 else w * S[i, j] * x + lam * abs(x)  # lam may be infinite
@@ -4356,7 +4407,7 @@ def _project_dual_single(
 def _project_dual_coupled(
     state: _SweepState, tie: Any, entry: Any, theta: _Array, push: float, W: _Array
 ) -> float:
-    """`_project_dual_single` for tied graphs."""
+    """`_project_dual_single` for coupled graphs."""
     _disable_vectorisation()
     S = state.S
     p = S.shape[1]
@@ -4381,9 +4432,8 @@ def _project_dual_coupled(
             if not inside:
                 spread = _coupling_value(entry, tie.kind)
                 term += lam2 * spread if spread > 0.0 else 0.0
-                for _ in range(
-                    1 + (stiffness > _REPROJECT_THRESHOLD)
-                ):  # then again, without the push
+                # A second projection removes the rounding error of a large linear term.
+                for _ in range(1 + (stiffness > _REPROJECT_THRESHOLD)):
                     _entry_prox(entry, tie.kind, lam1, lam2)
                     for layer in entry:
                         layer.linear_term -= layer.hessian * layer.value
@@ -4429,7 +4479,7 @@ def _start_path_point(
     x: _SparseRows,
     control: Any,
 ) -> None:
-    """Go from one solution to a prediction of the next, which has nothing between its blocks."""
+    """Set the next point's penalties, and predict its block-diagonal solution."""
     lam1, lam2 = points.lams[control.point]
     along, shrink = _predictor_step(control, lam1, lam2)
     for row in state.lam1:
@@ -4465,7 +4515,7 @@ def _start_path_point(
 def _extrapolate(
     state: _SweepState, work: _Array, label: _Array, along: float, shrink: float
 ) -> None:
-    """Move theta and W `along` their last step, and W by the share `shrink` towards S."""
+    """Move theta and W `along` their last step, and W by the fraction `shrink` towards S."""
     for k in range(len(state.W)):
         for i, block in enumerate(label):
             theta, earlier_theta, earlier_W = work[0, k, i], work[1, k, i], work[2, k, i]
@@ -4502,14 +4552,15 @@ def _initial_active_sets(state: _SweepState, theta: _Array, x: _SparseRows) -> N
 def _write_dense_precision(
     state: _SweepState, tie: Any, x: _SparseRows, side: int, theta: _Array
 ) -> None:
-    """The mean of the rows' triangles, as in `_sweep_precision`; with twins as exact images."""
+    """Symmetrise the sparse rows, as `_sweep_precision` does, and equalise permuted copies."""
     graphs, p = state.diagonal.shape
+    variables = range(p)
     for k in range(graphs):
-        for i in range(p):
-            for j in range(p):
+        for i in variables:
+            for j in variables:
                 theta[k, i, j] = 0.0
             theta[k, i, i] = state.diagonal[k, i]
-        for i in range(p):
+        for i in variables:
             for slot in range(x.start[side, i], x.start[side, i + 1]):
                 j = x.cols[side, slot]
                 theta[k, j, i] = theta[k, i, j] = theta[k, i, j] + x.values[side, slot, k] / 2
@@ -4519,32 +4570,36 @@ def _write_dense_precision(
 
 @_inner_kernel
 def _equalise_permuted_copies(theta: _Array, permutations: _Array) -> None:
-    """Let the twins at one entry stand for all the entries tied to it, so that ties are exact."""
+    """Give each entry's orbit the values of that entry's copies, so that equalities are exact."""
     _disable_vectorisation()
     graphs = len(theta)
-    for turn in range(1, len(permutations)):
-        image = permutations[turn]
-        shift = turn * graphs // len(permutations)
-        for i, a in enumerate(image):
+    n_permuted = len(permutations)
+    for turn in range(1, n_permuted):
+        permutation = permutations[turn]
+        shift = turn * graphs // n_permuted
+        for i, a in enumerate(permutation):
             for j in range(i + 1):
-                b = image[j]
+                b = permutation[j]
                 for k in range(graphs):
-                    twin = k + shift - graphs * (k + shift >= graphs)
-                    theta[k, a, b] = theta[k, b, a] = theta[twin, i, j]
+                    shifted = k + shift
+                    source = shifted - graphs * (shifted >= graphs)
+                    theta[k, a, b] = theta[k, b, a] = theta[source, i, j]
 
 
 @_inner_kernel
 def _weighted_logdet(stack: _Array, weights: _Array, factor: _Array, sizes: _Array) -> float:
-    """Of as many matrices as there are weights; -inf unless they are definite."""
+    """The sum of w log det over the first len(weights) matrices; -inf unless they are definite."""
     total = 0.0
     letter, p, failed = sizes.ctypes.data, sizes[1:].ctypes.data, sizes[2:].ctypes.data
+    size = len(factor)
     for k, weight in enumerate(weights):
-        for i in range(len(factor)):
-            for j in range(_unsigned(i), _unsigned(len(factor))):
+        for i in range(size):
+            for j in range(_unsigned(i), _unsigned(size)):
                 factor[i, j] = stack[k, i, j]
         _dpotrf(letter, p, factor.ctypes.data, p, failed)
-        for i in range(len(factor)):
-            pivot = factor[i, i] * factor[i, i]
+        for i in range(size):
+            root = factor[i, i]
+            pivot = root * root
             if sizes[2] or not pivot > _SINGULAR_TOL * stack[k, i, i]:
                 return -np.inf
             total += weight * math.log(pivot)
@@ -4561,7 +4616,7 @@ def _certify_path_point(
     x: _SparseRows,
     control: Any,
 ) -> bool:
-    """Certify a point after its sweeps. Tell whether to go on, with it or with the next."""
+    """Check a point's duality gap. Tell whether to continue, with this point or the next."""
     if control.last > control.target:
         return False
     theta, W = points.work[0], points.work[3]
@@ -4577,14 +4632,16 @@ def _certify_path_point(
     result = points.thetas[control.point]
     graphs, p, _ = result.shape
     n_permuted = len(theta) / graphs
+    weights = state.weights[:graphs]
     size = 0.0
-    for weight in state.weights[:graphs]:
+    for weight in weights:
         size += weight * p
-    bound = size + _weighted_logdet(W, state.weights, result[0], points.sizes) / n_permuted
-    logdet = _weighted_logdet(theta, state.weights[:graphs], result[0], points.sizes)
+    scratch = result[0]
+    bound = size + _weighted_logdet(W, state.weights, scratch, points.sizes) / n_permuted
+    logdet = _weighted_logdet(theta, weights, scratch, points.sizes)
     objective = linear / n_permuted - logdet
     excess = objective - bound
-    if not abs(excess) <= points.tol:  # the driver looks into one that is negative
+    if not abs(excess) <= points.tol:  # the driver investigates a negative gap
         control.target = control.last * _clip(0.6 * points.tol / excess, 0.01, 0.5)
         return control.sweep < control.until
 
@@ -4604,7 +4661,7 @@ def _certify_path_point(
 def _tree_workspace(
     part: _Subproblem, columns: _ColumnwisePenalty, state: _SweepState
 ) -> _TreeWorkspace:
-    """All the nodes of a tree, from two members of each of its finest groups."""
+    """All the nodes of a tree, from two variables of each of its finest groups."""
     order = part.penalty.rank.argsort()
     starts, sizes = _run_starts_and_lengths(state.group[order])
     a, b = np.triu_indices(len(starts))
@@ -4623,13 +4680,14 @@ def _start_path(
 ) -> None:
     """Give theta and W a start, from a graph or else from the empty one."""
     theta = work[0]
-    if part.init is None:
+    cold = part.init is None
+    if cold:
         _diagonals(theta)[...] = state.diagonal
     else:
         theta[...] = _permuted_matrices(
             _graph_to_matrices(part.init, sparse=False), _permutations_of(columns)
         )
-    if part.init is None or state.frozen:  # a refit's ball is flat, and no inverse lies near it
+    if cold or state.frozen:  # a refit needs W = S on its support
         _shrink_covariance(state)
     else:
         state.W[...] = [_inverse(matrix) for matrix in theta.copy()]
@@ -4638,7 +4696,7 @@ def _start_path(
 def _allocate_path_buffers(
     part: _Subproblem, state: _SweepState, same_block: Any, room: int, options: "_Options"
 ) -> _PathBuffers:
-    """Room for so many points."""
+    """Buffers for `room` points of a path."""
     graphs, p = state.diagonal.shape
     sizes = np.array([0, p, 0], dtype=_LAPACK_INTEGER)
     sizes.view(np.uint8)[0] = ord("L")
@@ -4702,13 +4760,15 @@ def _path_solver(
     (control,) = controls
 
     def solve(run: list[tuple]) -> _SolvedPoints:
-        points.lams[: len(run)] = run
-        control["point"], control["points"] = 0, len(run)
-        while control["point"] < len(run):
+        n_points = len(run)
+        points.lams[:n_points] = run
+        control["point"], control["points"] = 0, n_points
+        while control["point"] < n_points:
             _check_cancelled()
             kernel(x, controls)
-            _log_progress(options.verbose, "iteration {}", control["sweep"])
-            if control["last"] == np.inf or control["sweep"] == most_sweeps:
+            sweep = control["sweep"]
+            _log_progress(options.verbose, "iteration {}", sweep)
+            if control["last"] == np.inf or sweep == most_sweeps:
                 break
         done = slice(control["point"])
         figures = points.figures[done].tolist()
@@ -4721,11 +4781,15 @@ def _path_solver(
 
 # ==== 16. The driver ==============================================================================
 #
-# `_fit_path` is the one way in: a model and its penalties go in, and fits come out. It has `_follow`
-# take each run of penalties whole, if that suits the model. Otherwise `_fit_by_blocks` screens a point
-# into blocks, batches those into parts, has each part solved, and puts the result together.
-# `_solve_subproblem` gives the solvers their turns at one part. Inside this module a `Fit` holds `_Graph`s in
-# place of matrices: `_as_public_fit` turns them into those, and `_as_sparse_fit` turns them back.
+# The problem separates over the diagonal blocks of its solution, which screening finds beforehand
+# (Witten et al., 2011; Mazumder and Hastie, 2012). Each is solved until its duality gap meets tol.
+#
+# `_fit_path` is the only entry point: it takes a model and its penalties, and yields fits. Where
+# section 15 suits the model, `_compiled_path_fits` solves consecutive penalties in one call.
+# Otherwise `_fit_by_blocks` screens, batches the blocks into subproblems ("parts"), solves those
+# and assembles the result. `_solve_subproblem` alternates between solvers on one subproblem.
+# Internally a fit is a `_SparseFit`, with `_Graph`s in place of matrices: `_as_public_fit` and
+# `_as_sparse_fit` convert between the two.
 
 _SMALLEST_GAP = 1e-14  # rounding hides any smaller gap
 _NEGATIVE_GAP_TOL = 1e-6  # a gap as far below zero as this is a fault
@@ -4746,19 +4810,19 @@ class _Options(NamedTuple):
     public: bool = False  # whether to give a `Fit` for each point, or else a `_SparseFit`
     order: Callable | None = None  # in place of `_solver_order`
     thorough: bool = True  # whether, if no solver gives a bound, to search for one at any cost
-    path_tried: bool = False  # whether the sweep has had its first turn, on the whole problem
+    path_tried: bool = False  # whether section 15 has already tried the whole problem
 
 
-# The rays that a search follows, as the shares of its largest penalty that lam1 and lam2 start at.
+# The rays that a search follows: the first lam1 and lam2, as fractions of its largest penalty.
 _FUSING_RAYS = (1, 0), (1, 0.15), (1, 0.4), (1, 1), (1, 3), (1, 10)
 _GROUPING_RAYS = (1, 0), (0.7, 0.3), (0.4, 0.6), (0.15, 0.85), (0, 1)
 _SCALE_RAYS = (1, 0), (1, 0.05), (1, 0.15), (1, 0.4), (1, 1)  # more would join a region's parts
 
 
 class _SearchHints(NamedTuple):
-    """What a model allows, as it bears on the columns of S. A search asks these; no solver does."""
+    """A model's structure over the columns of S. Penalty searches use it; solvers do not."""
 
-    levels: Sequence[_Array] = ()  # each column's group, coarsest first, if edges gather in those
+    levels: Sequence[_Array] = ()  # each column's group, coarsest first, if edges cluster by group
     scale: _Array | None = None  # of each column, if some are the parts of others
     rays: tuple = _FUSING_RAYS
     lam2_unit: float = 1.0  # what the rays' lam2 is multiplied by, for the number of graphs
@@ -4775,7 +4839,7 @@ class _Model(NamedTuple):
     weights: _Array
     hints: _SearchHints = _NO_HINTS
     copies: _Array | None = None  # the column of S behind each variable
-    pairs: _Array | None = None  # this and the next are for the `Fit` to remember
+    pairs: _Array | None = None  # this and the next are only recorded in the `Fit`
     levels: list | None = None
 
 
@@ -4807,7 +4871,7 @@ class _SparseFit(NamedTuple):
 
 
 def _copy_counts(precision: _Graph, expanded: _Graph) -> _Array:
-    """How many copies each column has. They lie in a row, and their block's mean is its entry."""
+    """The number of copies of each column. They are adjacent, and average to its diagonal entry."""
     block = _graph_to_matrices(expanded, sparse=False).sum(axis=0)
     wanted = _positive_diagonal(precision, "fit").sum(axis=0)
     errors = []
@@ -4876,17 +4940,16 @@ def _check_options(penalty: _Penalty, options: _Options) -> _Options:
 
 class _Solver(NamedTuple):
     steps: Callable[[_Subproblem, _Checkpoint], _SolverSteps]
-    cost: Callable[
-        [_Subproblem], tuple[float, float]
-    ]  # its bytes, and the multiplications in a step
+    cost: Callable[[_Subproblem], tuple[float, float]]  # bytes, and multiplications per step
     patience: int  # the steps in which it must cut its residual 3-fold, or else hand over
     same_as_path: bool = False  # whether it would only repeat what section 15 has tried
 
 
 def _dense_cost(name: str, part: _Subproblem) -> tuple[float, float]:
     sizes = part.sizes.astype(float)
-    work = len(part.weights) * sizes.dot(sizes * sizes) / 4  # BLAS does four in the time of one
-    return _DENSE_BYTES[name] * len(part.weights) * sizes.dot(sizes), work
+    graphs = len(part.weights)
+    work = graphs * sizes.dot(sizes * sizes) / 4  # BLAS does four in the time of one
+    return _DENSE_BYTES[name] * graphs * sizes.dot(sizes), work
 
 
 def _sweep_cost(part: _Subproblem) -> tuple[float, float]:
@@ -4901,7 +4964,7 @@ def _cd_while_sparse(part: _Subproblem, goal: _Checkpoint) -> _SolverSteps:
 
 
 def _cd_with_restart(part: _Subproblem, goal: _Checkpoint) -> _SolverSteps:
-    """Careful sweeps follow if the bold ones diverge."""
+    """Restart without over-relaxation if the over-relaxed sweeps diverge."""
     return itertools.chain(
         _coordinate_descent(part, goal), _coordinate_descent(part, goal, over_relaxed=False)
     )
@@ -4910,7 +4973,7 @@ def _cd_with_restart(part: _Subproblem, goal: _Checkpoint) -> _SolverSteps:
 _SOLVERS = {
     "cd while sparse": _Solver(_cd_while_sparse, _sweep_cost, 30, same_as_path=True),
     "spg": _Solver(partial(_dense_solver_steps, _spg), partial(_dense_cost, "spg"), 150),
-    # On mixed units ADMM's residual rests while rho adapts, and a sweep costs many of its steps.
+    # On mixed units ADMM's residual stalls while rho adapts, and a sweep costs many of its steps.
     "admm": _Solver(partial(_dense_solver_steps, _admm), partial(_dense_cost, "admm"), 450),
     "cd": _Solver(_cd_with_restart, _sweep_cost, 150),
     "newton": _Solver(partial(_dense_solver_steps, _newton), partial(_dense_cost, "newton"), 150),
@@ -4920,9 +4983,8 @@ _SOLVERS = {
 def _solver_order(part: _Subproblem, name: str) -> list[_Solver]:
     """The solvers to take in turn."""
     p = part.S.p
-    scattered = p > 2 * _BATCH_SIZE and p * p > 4 * part.sizes.dot(
-        part.sizes
-    )  # W would be mostly zeros
+    # With many small blocks, W would be mostly zeros.
+    scattered = p > 2 * _BATCH_SIZE and p * p > 4 * part.sizes.dot(part.sizes)
     if name != "auto":
         names = [name]
     elif part.penalty.columns and not scattered:
@@ -4946,23 +5008,22 @@ def _run_solver(
     of them fail to cut the residual 3-fold."""
     size = _gap_normaliser(part)
     tol = max(options.tol, _SMALLEST_GAP)
-    goal = _Checkpoint(
-        tol * size / 2, min(patience, most)
-    )  # a residual times the costly certificates
-    before = best.n_iter
+    # The duality gap is costly, so the residual decides when to compute it.
+    goal = _Checkpoint(tol * size / 2, min(patience, most))
+    n_iter = best.n_iter
     taken = 0
     lowest = earlier_lowest = math.inf
     for steps, residual, certify in solver.steps(part, goal):
         _check_cancelled()
         taken += steps
-        goal.steps = min(patience - taken % patience, most - taken)
-        _log_progress(
-            options.verbose, "iteration {}, residual {:.1e}", before + taken, residual / size
-        )
+        n_iter += steps
+        since_check = taken % patience
+        goal.steps = min(patience - since_check, most - taken)
+        _log_progress(options.verbose, "iteration {}, residual {:.1e}", n_iter, residual / size)
 
         lowest = min(lowest, residual)
         last = taken == most or residual <= 1e-28 * size
-        if taken % patience == 0:
+        if since_check == 0:
             last = last or lowest > earlier_lowest / 3
             earlier_lowest = lowest
         elif residual > goal.residual and not last:
@@ -4970,13 +5031,14 @@ def _run_solver(
 
         solution = certify(last)
         gap = (solution.objective - solution.bound) / size
-        _log(options.verbose, "iteration {}, gap {:.1e}", before + taken, gap)
-        best = solution if gap <= tol else _best_bounds(best, solution)
-        if last or gap <= tol:
+        _log(options.verbose, "iteration {}, gap {:.1e}", n_iter, gap)
+        converged = gap <= tol
+        best = solution if converged else _best_bounds(best, solution)
+        if last or converged:
             break
         if residual <= goal.residual:  # aim a little below tol, as the ratio drifts
             goal.residual = residual * min(max(0.6 * tol / gap, 0.01), 0.5)
-    return best._replace(n_iter=before + taken)
+    return best._replace(n_iter=n_iter)
 
 
 def _alternate_solvers(part: _Subproblem, solvers: list[_Solver], options: _Options) -> _Solution:
@@ -4985,21 +5047,24 @@ def _alternate_solvers(part: _Subproblem, solvers: list[_Solver], options: _Opti
     limit = options.max_iter or 0
     best = _Solution()
     gaps: list[float] = []
+    n_solvers = len(solvers)
+    two_rounds = 2 * n_solvers
     for turn, solver in enumerate(itertools.cycle(solvers)):
         if _fits_in_memory(solver.cost(part)[0]):
-            patience = solver.patience << turn // len(solvers)
+            patience = solver.patience << turn // n_solvers
             best = _run_solver(part, solver, patience, limit - best.n_iter, best, options)
 
-        gaps.append(best.objective - best.bound)
-        hopeless = turn >= 2 * len(solvers) and gaps[-1] >= 0.99 * gaps[turn - 2 * len(solvers)]
-        if gaps[-1] <= target or hopeless or best.n_iter == limit:
+        gap = best.objective - best.bound
+        gaps.append(gap)
+        hopeless = turn >= two_rounds and gap >= 0.99 * gaps[turn - two_rounds]
+        if gap <= target or hopeless or best.n_iter == limit:
             break
         part = part._replace(init=best.theta or part.init, dual=best.dual)
     return best
 
 
 def _check_bound(part: _Subproblem, theta: _Graph, excess: float) -> None:
-    """No true lower bound exceeds the objective by more than rounding, which stiffness raises."""
+    """A valid lower bound exceeds the objective only by rounding, which ill-conditioning raises."""
     if excess > _NEGATIVE_GAP_TOL:
         stiffness = (_positive_diagonal(theta, "precision") * _variances(part.S)).max()
         fault = f"the lower bound exceeds the objective by {excess:.1e} a variable"
@@ -5067,7 +5132,8 @@ def _batches(rank: _Array, blocks: _Array, coupled: _Array) -> list[_Batch]:
     load = np.bincount(coupled)
     heaviest = np.argsort(-load, kind="stable")
     batch = np.empty(len(load), dtype=np.int64)
-    batch[heaviest] = (np.cumsum(load[heaviest]) - load[heaviest]) // _BATCH_SIZE
+    sorted_load = load[heaviest]
+    batch[heaviest] = (np.cumsum(sorted_load) - sorted_load) // _BATCH_SIZE
 
     size = np.bincount(blocks)[blocks]
     order = np.lexsort((rank, blocks, -size, batch[coupled]))
@@ -5079,7 +5145,7 @@ def _batches(rank: _Array, blocks: _Array, coupled: _Array) -> list[_Batch]:
 
 
 def _subproblem_threads(model: _Model, batches: list[_Batch]) -> int:
-    """How many parts are worth a thread each, and fit in memory together."""
+    """How many subproblems are large enough for a thread each; 1 unless all fit in memory."""
     large = [len(batch.variables) for batch in batches if batch.sizes[0] > _THREADED_BLOCK_SIZE]
     needed = max(_DENSE_BYTES.values()) * len(model.weights) * sum(p * p for p in large)
     return len(large) if _fits_in_memory(needed) else 1
@@ -5090,6 +5156,7 @@ def _solve_subproblems(
 ) -> Iterator[_Solution]:
     """Solve on the caller's executor, or else here."""
     columns = _source_columns(model)
+    n_parts = len(batches)
     narrow = whole.narrow
 
     def task(batch: _Batch) -> Callable[[], _Solution]:
@@ -5097,7 +5164,7 @@ def _solve_subproblems(
         start = None if init is None else _subgraph(init, batch.variables)
         penalty = narrow(batch.variables) if narrow else whole
         part = _Subproblem(S, model.weights, penalty, batch.sizes, start)
-        verbose = options.verbose and (S.p > 2 * _BATCH_SIZE or len(batches) == 1)
+        verbose = options.verbose and (S.p > 2 * _BATCH_SIZE or n_parts == 1)
         return partial(
             _solve_subproblem, part, options._replace(init=None, executor=None, verbose=verbose)
         )
@@ -5109,12 +5176,11 @@ def _solve_subproblems(
         results = _run_all(map(task, batches), options.executor)
     else:
         tasks = (partial(solve_here, batch) for batch in batches)
-        threads = (
-            _subproblem_threads(model, batches) if whole.columns else 1
-        )  # only sweeps free the GIL
+        # Only coordinate descent releases the GIL.
+        threads = _subproblem_threads(model, batches) if whole.columns else 1
         results = _run_all(tasks, None, threads)
     for done, solution in enumerate(results, 1):
-        _log_progress(options.verbose, "parts: {} of {} done", done, len(batches))
+        _log_progress(options.verbose, "parts: {} of {} done", done, n_parts)
         yield solution
 
 
@@ -5139,7 +5205,7 @@ def _reduce_expanded(graph: _Graph, copies: _Array) -> tuple[_Graph, _Graph]:
 
 
 def _warm_start(model: _Model, init: Fit | _SparseFit | None) -> _Graph | None:
-    """The graph to start from. One between the columns says too little of their copies."""
+    """The graph to start from. An expanded model can start only from an expanded solution."""
     if init is None:
         return None
     fit = _as_sparse_fit(init, "init")
@@ -5175,10 +5241,11 @@ def _fit_by_blocks(
     batches = _batches(penalty.rank, blocks, coupled)
     solutions = list(_solve_subproblems(model, penalty, options, start, batches))
 
-    theta = _assemble(len(blocks), batches, [solution.theta for solution in solutions])
+    p = len(blocks)
+    theta = _assemble(p, batches, [solution.theta for solution in solutions])
     objective = math.fsum(solution.objective for solution in solutions)
     excess = sum(max(solution.objective - solution.bound, 0) for solution in solutions)
-    gap = float(excess) / (sum(model.weights.tolist()) * len(blocks))
+    gap = float(excess) / (sum(model.weights.tolist()) * p)
     n_iter = max(solution.n_iter for solution in solutions)
     figures = objective, gap, gap <= options.tol, n_iter, _column_blocks(model, blocks)
     return _make_sparse_fit(model, penalty, theta, *figures)
@@ -5267,24 +5334,25 @@ def _compiled_path_fits(
 
     most = len(run)
     while run:
+        n_points = len(run)
         solved = solve(run)
         points = [lams[: len(penalty.lams)] for lams in run] if first else [penalty.lams]
         if options.public and model.copies is None and not penalty.screens_finer:
             yield from _fits_from_matrices(model, penalty, points, solved)
         else:
             yield from _fits_via_graphs(model, penalty, options, points, solved)
-        if len(solved.thetas) < len(run):
+        if len(solved.thetas) < n_points:
             return
-        done += len(run)
+        done += n_points
         run = _scaled_run(first, grid[done : done + most])
 
 
 def _fit_path(
     model: _Model, grid: list[tuple], options: _Options, near: Any = None
 ) -> Iterator[Any]:
-    """A model's fit at each of a grid's penalties, from the one before; at first from a near one.
+    """A model's fit at each of a grid's penalties, warm-started from the last or from `near`.
 
-    The grid may grow between fits. Nothing is said of a fit that has not converged.
+    The grid may grow between fits. A fit that has not converged raises no warning here.
     """
     near = near or options.init
     done = 0
@@ -5320,16 +5388,17 @@ def _fit_single(model: _Model, lams: tuple, options: _Options) -> Fit:
 
 # ==== 17. Estimators ==============================================================================
 #
-# Each estimator is two functions. A private one checks all but the penalties and describes the
-# `_Model`, and the public one has that solved. `_register_estimator` links them, since a search calls the
-# private one.
+# Each estimator minimises sum_k w_k (tr(S_k Theta_k) - log det Theta_k) + penalty(Theta), the
+# penalised Gaussian negative log-likelihood. Its docstring gives the penalty.
+#
+# Each is two functions. A private one checks all arguments but the penalties and builds the
+# `_Model`, and the public one solves it. `_register_estimator` records the pair, since a search
+# calls the private one.
 
 _SYMMETRIES = "diagonal", "within", "across"
 _Estimator = TypeVar("_Estimator", bound=Callable)
 _MODEL_BUILDERS: dict[Callable, Callable[..., _Model]] = {}  # each estimator's private function
-_SINGLE_GRAPH_ESTIMATORS: list[
-    Callable
-] = []  # those that take no stack, which is known before any S is
+_SINGLE_GRAPH_ESTIMATORS: list[Callable] = []  # those that take one S, and not a stack
 
 
 def _register_estimator(
@@ -5359,7 +5428,8 @@ def _required_arguments(function: Callable, keywords: Collection[str]) -> tuple[
 
 def _check_argument_count(free: tuple[str, ...], given: int, exact: bool = True) -> None:
     """Refuse a call that gives too few values for the free arguments, or too many."""
-    if given < len(free) or (exact and given > len(free)):
+    needed = len(free)
+    if given < needed or (exact and given > needed):
         fault = f"the estimator needs {', '.join(free) or 'no more'}, but got {given} values"
         raise ValueError(f"{fault}; pass each once, and levels or regions by keyword")
 
@@ -5368,15 +5438,13 @@ def _parse_estimator_call(estimator: Any, S: Any, keywords: dict) -> tuple[_Mode
     """The model and the options in a call of one of our estimators; and its penalties' names."""
     inspect.signature(estimator).bind_partial(S, **keywords)  # which refuses any that it lacks
     given = estimator.__kwdefaults__ | keywords
-    structure = _required_arguments(_MODEL_BUILDERS[estimator], ())
+    build_model = _MODEL_BUILDERS[estimator]
+    structure = _required_arguments(build_model, ())
     for name in structure:
         _require(name in given, f"the estimator needs {name}; pass that by keyword")
     options = _Options(**{name: given[name] for name in given.keys() & _Options._fields})
-    return (
-        _MODEL_BUILDERS[estimator](S, *map(given.get, structure)),
-        options,
-        _required_arguments(estimator, structure),
-    )
+    model = build_model(S, *map(given.get, structure))
+    return model, options, _required_arguments(estimator, structure)
 
 
 def _as_scalar_or_matrix(lam: _Array) -> Any:
@@ -5399,14 +5467,15 @@ def _layered_penalty_at(unit: _LayeredSpec, names: list | None, lam1: Any, *lam2
         finite = (lam.diagonal() if lam.ndim else lam).max() < 1e150  # the solvers square it
         fault = "the penalty is infinite on the diagonal, or nearly so"
         _require(finite, f"{fault}; lower it, or use penalize_diagonal=False")
+    recorded = _as_scalar_or_matrix(lam)
     if not lam2:
-        return _layered_penalty(unit._replace(lam1=lam), (_as_scalar_or_matrix(lam),))
+        return _layered_penalty(unit._replace(lam1=lam), (recorded,))
 
     strength = _check_number(lam2[0], "lam2")
     terms = [term for term in ("lam2", "lam2_diagonal", "lam2_across") if getattr(unit, term) == 1]
     strengths: dict = dict.fromkeys(terms, strength)
     spec = unit._replace(lam1=lam, **strengths)
-    return _layered_penalty(spec, (_as_scalar_or_matrix(lam), strength))
+    return _layered_penalty(spec, (recorded, strength))
 
 
 def _glasso_model(S: Any, penalize_diagonal: bool) -> _Model:
@@ -5513,7 +5582,7 @@ def fused_glasso(
     executor: Executor | None = None,
     verbose: bool = False,
 ) -> Fit:
-    """K graphs whose entries are pulled towards equal values.
+    """K graphs whose entries are shrunk towards equal values: the fused graphical lasso.
 
     The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum |T_ij(k) - T_ij(k')|``.
 
@@ -5526,7 +5595,7 @@ def fused_glasso(
     lam2 : float
         Fusion.
     fuse : {"adjacent", "all"}
-        Tie neighbours in the given order (Yang et al., 2012), or every pair (Danaher et al., 2014).
+        Fuse consecutive groups (Yang et al., 2012), or every pair (Danaher et al., 2014).
         By default the order of the groups changes the result, so use "all" if they have none.
     weights : array_like of shape (K,), optional
         The weight of each group's likelihood. Default: all 1.
@@ -5542,7 +5611,7 @@ def fused_glasso(
     Examples
     --------
     >>> S = [[[1, 0.5], [0.5, 1]], [[1, 0.4], [0.4, 1]]]
-    >>> fused_glasso(S, 0.1, 0.1).precision[:, 0, 1].round(2)  # the edge is tied
+    >>> fused_glasso(S, 0.1, 0.1).precision[:, 0, 1].round(2)  # the edge is fused
     array([-0.4, -0.4])
     """
     model = _fused_model(S, fuse, weights, penalize_diagonal, fuse_diagonal)
@@ -5574,7 +5643,7 @@ def group_glasso(
     executor: Executor | None = None,
     verbose: bool = False,
 ) -> Fit:
-    """K graphs that are pulled towards the same edges (Danaher et al., 2014).
+    """K graphs that are shrunk towards a common support (Danaher et al., 2014).
 
     The penalty is ``lam1 * sum |T_ij(k)| + lam2 * sum_{i != j} sqrt(sum_k T_ij(k)^2)``.
 
@@ -5608,9 +5677,9 @@ def _pair_positions(pairs: Any, names: list) -> _Array:
     cells = np.array(list(pairs) if isinstance(pairs, Iterator) else pairs, dtype=object)
     given = cells.ravel().tolist()
     position = {name: i for i, name in enumerate(names)}
-    strangers = [cell for cell in given if not isinstance(cell, Hashable) or cell not in position]
-    if strangers:
-        text = [cell for cell in strangers if isinstance(cell, str)]
+    unknown = [cell for cell in given if not isinstance(cell, Hashable) or cell not in position]
+    if unknown:
+        text = [cell for cell in unknown if isinstance(cell, str)]
         _require(not text, f"pairs has {text[:1]}, but no variable has that name; use its index")
         return cells
     places = [position[cell] for cell in given]
@@ -5640,37 +5709,40 @@ def _check_named_halves(names: list, refusal: str) -> bool:
 
 
 def _sign_test(values: _Array) -> _Array:
-    """A sign test of each row at three standard errors. It needs ten, as fewer agree by chance."""
+    """A one-sided sign test of each row at three standard errors. It needs ten nonzero values."""
     signs = np.sign(values)
     return signs.sum(axis=-1) > 3 * np.sqrt(np.count_nonzero(signs, axis=-1))
 
 
 def _default_pairs(p: int, names: list, likeness: Callable[[_Array, _Array], _Array]) -> _Array:
-    """The two halves, unless the names, or else how alike the columns are, show other partners."""
+    """Pair the two halves, unless the names, or else the correlations, suggest other pairs."""
     _require(p % 2 == 0, f"{p} variables is an odd number, so give the pairs explicitly")
-    everyone = np.arange(p, dtype=np.int64)
-    left, right = halves = everyone.reshape(2, -1)
+    variables = np.arange(p, dtype=np.int64)
+    left, right = halves = variables.reshape(2, -1)
     refusal = "by default the first half of the columns is paired with the second, but"
     if _check_named_halves(names, refusal):
         return halves
 
+    half = p // 2
     layouts: dict[str, Any] = {
-        f"np.arange({p}).reshape(-1, 2)": everyone.reshape(-1, 2).T,
-        f"[(i, {p - 1} - i) for i in range({p // 2})]": (left, right[::-1]),
+        f"np.arange({p}).reshape(-1, 2)": variables.reshape(-1, 2).T,
+        f"[(i, {p - 1} - i) for i in range({half})]": (left, right[::-1]),
     }
-    for offset in np.add(p // 2, [-4, -3, -2, -1, 1, 2, 3, 4]):  # as midline regions shift a side
+    for offset in np.add(half, [-4, -3, -2, -1, 1, 2, 3, 4]):  # as midline regions shift a side
         layouts[f"[(i, i + {offset}), ...]"] = left, (left + offset) % p
     firsts, seconds = np.stack(list(layouts.values()), axis=1)
     default = likeness(left, right).sum(axis=0)
-    alike = likeness(firsts.ravel(), seconds.ravel()).sum(axis=0).reshape(firsts.shape)
+    partners = seconds.ravel()
+    alike = likeness(firsts.ravel(), partners).sum(axis=0).reshape(firsts.shape)
 
     # Partners are also more alike than their neighbours, unlike the regions of any smooth order.
     neighbours = np.roll(firsts, -1, axis=1)
-    beside = likeness(neighbours.ravel(), seconds.ravel()).sum(axis=0).reshape(firsts.shape)
+    beside = likeness(neighbours.ravel(), partners).sum(axis=0).reshape(firsts.shape)
     found = _sign_test(alike - default) & _sign_test(alike - beside)
     # Sides may also alternate, out of step wherever a column was dropped.
-    rises = np.diff(np.c_[alike[0], beside[0]].ravel())
-    closer = np.maximum(alike[0], beside[0]) - default
+    even, odd = alike[0], beside[0]
+    rises = np.diff(np.c_[even, odd].ravel())
+    closer = np.maximum(even, odd) - default
     alternate = _sign_test(-rises[3:] * rises[:-3]) and _sign_test(closer)
     cure = f"pass pairs={list(layouts)[found.argmax()]}, or whichever pairs are right"
     contradicted = found.any() or alternate
@@ -5747,7 +5819,7 @@ def symmetric_glasso(
     executor: Executor | None = None,
     verbose: bool = False,
 ) -> Fit:
-    """One graph whose left and right halves are pulled together (Ranciati et al., 2021).
+    """One graph whose left and right halves are shrunk towards equality (Ranciati et al., 2021).
 
     By default the penalty is ``lam1 * |T|_1 + lam2 * |T_LL - T_RR|_1``, diagonal included.
 
@@ -5810,8 +5882,9 @@ def _encode_levels(lists: list[list], p: int) -> tuple[list[_Array], list[list]]
     codes = [np.zeros(p, dtype=np.int64)]
     labels_of_codes: list[list] = [[]]
     for depth, labels in enumerate(lists):
-        fault = f"levels[{depth}] has length {len(labels)} but there are {p} variables"
-        _require(len(labels) == p, f"{fault}; give one label per column")
+        n_labels = len(labels)
+        fault = f"levels[{depth}] has length {n_labels} but there are {p} variables"
+        _require(n_labels == p, f"{fault}; give one label per column")
 
         distinct = sorted(set(labels), key=lambda x: (isinstance(x, str), x))
         groups, code = np.unique(_positions(labels, distinct) * p + codes[-1], return_inverse=True)
@@ -5828,16 +5901,18 @@ def _level_strengths(
     lam: Any, sizes: list[int], labels: list, leaves: bool
 ) -> tuple[list[_Array], Any]:
     """The penalty of each level, of so many groups with these labels; and a copy of `lam`."""
+    n_levels = len(sizes)
     if not _is_collection(lam):
         strength = _check_penalty(lam, "lam", sizes[0], None)
-        return [strength] * len(sizes), _as_scalar_or_matrix(strength)
+        return [strength] * n_levels, _as_scalar_or_matrix(strength)
 
     parts = list(lam)
-    fault = f"lam has length {len(parts)} for {len(sizes)} levels"
+    n_given = len(parts)
+    fault = f"lam has length {n_given} for {n_levels} levels"
     if leaves:
         fault += " with the leaves"
-    _require(len(parts) == len(sizes), f"{fault}; give one number, or one per level")
-    titles = [f"lam[{depth}]" for depth in range(len(sizes))]
+    _require(n_given == n_levels, f"{fault}; give one number, or one per level")
+    titles = [f"lam[{depth}]" for depth in range(n_levels)]
     strengths = list(map(_check_penalty, parts, titles, sizes, labels))
     return strengths, [_as_scalar_or_matrix(strength) for strength in strengths]
 
@@ -5895,7 +5970,7 @@ def tree_glasso(
     executor: Executor | None = None,
     verbose: bool = False,
 ) -> Fit:
-    """One graph whose edges gather in the blocks of a hierarchy (Yang et al., 2015).
+    """One graph whose edges cluster in the blocks of a hierarchy (Yang et al., 2015).
 
     The penalty sums ``w * |block without the diagonal|_F`` over every pair of groups of each level.
 
@@ -5937,14 +6012,15 @@ def _encode_regions(regions: Any, names: list | None = None) -> list[_Array]:
     known_names = [] if not names or _is_default_index(names) else names
     scales = _label_lists(regions, "regions", lambda start, stop: known_names[start:stop])
     _require(scales and scales[0], "regions is empty; give one label array per scale")
-    own_names = known_names[: len(scales[0])]
-    if set(own_names) == set(scales[0]):  # columns that are called after their regions are those
+    first = scales[0]
+    own_names = known_names[: len(first)]
+    if set(own_names) == set(first):  # columns that are called after their regions are those
         scales[0] = own_names
     known = dict.fromkeys(scales[0])
     for k, labels in enumerate(scales):
-        strays = known.keys() ^ set(labels)
-        if strays:
-            label = min(strays, key=str)
+        unmatched = known.keys() ^ set(labels)
+        if unmatched:
+            label = min(unmatched, key=str)
             present, absent = (0, k) if label in known else (k, 0)
             fault = f"region {label!r} is in regions[{present}] but missing from regions[{absent}]"
             raise ValueError(f"regions: {fault}; every region needs a column at every scale")
@@ -5956,9 +6032,10 @@ def _expansion_index(scales: list[_Array], bytes_needed: Callable[[int, int], in
     # `bytes_needed` maps the expanded size, and that of its largest region, to the caller's cost.
     splits = np.array([np.bincount(codes) for codes in scales])
     copies = [math.prod(counts) for counts in splits.T.tolist()]  # Python ints cannot overflow
-    size = len(scales) * sum(copies)
+    n_scales = len(scales)
+    size = n_scales * sum(copies)
     cure = "splits multiply across scales, so use fewer scales or fewer splits of a region"
-    needed = bytes_needed(size, len(scales) * max(copies))
+    needed = bytes_needed(size, n_scales * max(copies))
     _check_memory(needed, f"regions: the expansion to {size} columns", cure)
 
     index = []
@@ -6002,7 +6079,8 @@ def expand_matrix(regions: Sequence[ArrayLike]) -> Any:
         .ravel()
         .astype(np.int32)
     )
-    return csr_array((np.ones(len(index)), (np.arange(len(index), dtype=np.int32), index)))
+    n_expanded = len(index)
+    return csr_array((np.ones(n_expanded), (np.arange(n_expanded, dtype=np.int32), index)))
 
 
 def reduce_matrix(regions: Sequence[ArrayLike], weights: ArrayLike | None = None) -> Any:
@@ -6040,13 +6118,14 @@ def _mixed_scale_penalty_at(
     unit: _LayeredSpec, scale: _Array, region: _Array, lam1: float, lam2: float
 ) -> _Penalty:
     penalty = _layered_penalty_at(unit, None, lam1, lam2)
-    # Between the columns of S, any two parts of a region have copies that the penalty ties.
+    # Between the columns of S, any two parts of a region have copies that the penalty couples.
     rules = cast(_LayeredSpec, penalty.rules)._replace(layer=scale, position=region, region=region)
     return penalty._replace(ties=_layered_penalty(rules).ties, rules=rules)
 
 
 def _mixed_scale_model(S: Any, regions: Sequence[ArrayLike], penalty: str) -> _Model:
     S = _check_covariances(S)
+    n_subjects = len(S.data)
     scales = _encode_regions(regions, S.names)
     kind = (
         _ALL_PAIRS if _check_choice(penalty, "penalty", ("fused", "group")) == "fused" else _GROUP
@@ -6057,7 +6136,7 @@ def _mixed_scale_model(S: Any, regions: Sequence[ArrayLike], penalty: str) -> _M
 
     def bytes_needed(size: int, largest_region: int) -> int:
         result = 0 if S.lazy else 8 * size**2
-        return len(S.data) * (result + _DENSE_BYTES["spg"] * largest_region**2)
+        return n_subjects * (result + _DENSE_BYTES["spg"] * largest_region**2)
 
     index = _expansion_index(scales, bytes_needed)
     members = np.arange(index.size, dtype=np.int64).reshape(index.shape)
@@ -6067,9 +6146,9 @@ def _mixed_scale_model(S: Any, regions: Sequence[ArrayLike], penalty: str) -> _M
         np.ones(()), False, members, layer, position, kind, 1.0, region=region[copies]
     )
     scale = layer[_first_copies(copies)]
-    hints = _SearchHints([region], scale, _SCALE_RAYS, 1 / len(S.data))
+    hints = _SearchHints([region], scale, _SCALE_RAYS, 1 / n_subjects)
     at = partial(_mixed_scale_penalty_at, unit, scale, region)
-    return _Model(S, at, np.ones(len(S.data)), hints, copies)
+    return _Model(S, at, np.ones(n_subjects), hints, copies)
 
 
 @_register_estimator(_mixed_scale_model)
@@ -6091,7 +6170,7 @@ def mixed_scale_glasso(
     """One graph over the same regions at several scales (Pircalabelu et al., 2016).
 
     Columns are repeated until all scales have the same length (`expand_matrix`). On that matrix,
-    `lam1` is an l1 penalty, `lam2` ties each entry across scales and subjects, and two scales may
+    `lam1` is an l1 penalty, `lam2` couples each entry across scales and subjects, and scales may
     be joined only within a region. `Fit.expanded` is the solution. `Fit.precision` averages its
     copies (`reduce_matrix`), and `Fit.summed` adds them up.
 
@@ -6104,7 +6183,7 @@ def mixed_scale_glasso(
     regions : list of array_like
         ``regions[k][j]`` labels the coarse region of column j of scale k.
     penalty : {"fused", "group"}
-        Pull entries towards equal values, over all pairs; or towards the same edges.
+        Shrink entries towards equal values, over all pairs; or towards a common support.
     tol, max_iter, solver, screening, init, executor, verbose
         As in `glasso`.
 
@@ -6305,20 +6384,24 @@ def tree_prox(
     tables = _read_matrices(A, "A")
     _require(not tables.stacked, "A is a stack of matrices; pass one square matrix")
     (matrix,) = tables.arrays
-    *_, at = _parse_tree(levels, size_power, leaves, len(matrix), tables.names)
+    p = len(matrix)
+    *_, at = _parse_tree(levels, size_power, leaves, p, tables.names)
     penalty = at(lam)
 
-    rows, cols = penalty.rank.argsort()[np.array(np.triu_indices(len(matrix)))]
+    rows, cols = penalty.rank.argsort()[np.array(np.triu_indices(p))]
     g = _symmetrize(matrix, "A")[None, rows, cols]
     _set_symmetric(matrix[None], rows, cols, penalty.restrict(rows, cols).prox(g, np.ones(g.shape)))
     return matrix
 
 
 # ==== 18. Listing edges ===========================================================================
+#
+# An edge is a nonzero off-diagonal entry of Theta. Its strength is the partial correlation
+# -Theta_ij / sqrt(Theta_ii Theta_jj).
 
 
 def _has_diagonal(graph: _Graph) -> bool:
-    """A precision has. A matrix without one holds the edges' own values, such as frequencies."""
+    """True of a precision matrix. Other matrices hold edge values, such as frequencies."""
     return bool((graph.rows == graph.cols).any())
 
 
@@ -6382,24 +6465,29 @@ def edges(precision: Any, names: Iterable | None = None) -> list:
     return lists if stacked else lists[0]
 
 
-# ==== Part II. From data to a claim ===============================================================
+# ==== Part II. From data to inference =============================================================
 #
 # Nothing above this line uses anything below it. Cut here, and what is left is a whole library.
 #
-# Data pass through four stages, in the order of the sections: they are read (21), cleaned (26),
-# counted (29) and freed of hidden causes (30). Each stage takes a `_Data` and returns the next, and
-# together they make a `_Study` (31). From that, `learn` (39) searches an estimator's penalties (37)
-# and keeps the edges that earn their place (35); folds and subsamples resample it (40); and the
-# tests judge every pair (41). Only the choice of hidden causes calls on later sections.
+# Data pass through four stages: reading (21), cleaning (26), estimating the effective sample size
+# (29) and removing latent factors (30). Each stage takes a `_Data` and returns the next, and the
+# result is a `_Study` (31). From that, `learn` (39) searches an estimator's penalties (37) and
+# selects edges stepwise (35); cross-validation and stability selection resample it (40); and every
+# pair can be tested (41). Only the choice of latent factors calls on later sections.
 #
-# 19 Tables of samples        28 Redundant columns           36 Calling an estimator
-# 20 Cohorts and covariates   29 Counting rows               37 Searching
-# 21 Reading data             30 Hidden causes               38 Choosing by a criterion
-# 22 Subjects                 31 From data to a study        39 Learning a graph
-# 23 Dirty data               32 Refits on a sparse factor   40 Resampling
-# 24 Gaps                     33 The constraint of a refit   41 Testing edges
-# 25 Matching groups          34 Refits and scores           42 Detrending
-# 26 Cleaning                 35 Dropping and adding edges   43 Symmetries, scores and pictures
+# 19 Tables of samples                  32 Refits on a sparse factor
+# 20 Cohorts and covariates             33 The constraint of a refit, and its solvers
+# 21 Reading data                       34 Refits and scores
+# 22 Subjects                           35 Stepwise selection
+# 23 Outliers and missing-value codes   36 Calling an estimator
+# 24 Missing values                     37 Searching for penalties
+# 25 Matching groups                    38 Choosing by a criterion
+# 26 Cleaning                           39 Learning a graph
+# 27 Regressions                        40 Resampling
+# 28 Redundant columns                  41 Testing edges
+# 29 Effective sample size              42 Detrending
+# 30 Latent factors                     43 Symmetries, scores and pictures
+# 31 From data to a study
 # 27 Regressions
 
 __all__ += [
@@ -6413,7 +6501,7 @@ __all__ += [
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    """The result of a search over penalties. The readers take its `graph`, or else its `fit`.
+    """The result of a penalty search. As an argument, it means its `graph`, or else its `fit`.
 
     Attributes
     ----------
@@ -6423,7 +6511,7 @@ class Selection:
         The penalties scored: numbers, or tuples for an estimator that has two.
     scores : ndarray
         One for each item of `grid`. Lower is better, and inf marks a model that does not exist.
-        A default search may score by a stand-in for the refit; the points of a grid are exact.
+        A default search may approximate the refit's likelihood; scores on a given grid are exact.
     graph : Fit or None
         Set by `learn`: the edges that stepwise selection keeps, with maximum likelihood values.
     n : float, ndarray or None
@@ -6454,25 +6542,27 @@ def _chosen_fit(result: Selection) -> Fit:
 
 # ==== 19. Tables of samples =======================================================================
 #
-# From here on, NaN marks a gap in a table.
+# Column statistics and checks of an (n, p) data matrix. From here on, NaN marks a missing value.
 
 _ADVICE_FOR_MISSING = "drop such rows, or pass missing=True"
 _INDEX_NAMES = re.compile(r"Unnamed: |__index_level_|(index|level_\d)$")  # by pandas and Arrow
-_CONSTANT_TOL = (
-    1e-11  # a column that varies by less, beside its mean or its peers, holds rounding errors
-)
+# A column whose range is smaller, relative to its mean or to other columns, is rounding noise.
+_CONSTANT_TOL = 1e-11
 
 
 def _row_counters(table: _Array, names: list | None) -> _Array:
-    """Mark the columns that rise in even steps, but for a few gaps or restarts; or are an index."""
+    """Mark the row counters: columns with mostly equal increments, or with the name of an index."""
     steps = _sort_columns(np.diff(table[:100], axis=0))
     counts = np.zeros(table.shape[1], dtype=bool)
-    if len(steps) > 8:
-        low = steps[len(steps) // 5]
-        high = steps[-1 - len(steps) // 5]
-        counts = abs(high - low) < 1e-6 * abs(high)
+    n_steps = len(steps)
+    if n_steps > 8:
+        trimmed = n_steps // 5
+        low = steps[trimmed]
+        high = steps[-1 - trimmed]
+        step = abs(high)
+        counts = abs(high - low) < 1e-6 * step
         # A designed factor, such as a dose, also rises evenly, but through only a few levels.
-        counts &= _nan_ranges(table) > min(len(steps) - 1, _MAX_RATING_STEPS + 1) * abs(high)
+        counts &= _nan_ranges(table) > min(n_steps - 1, _MAX_RATING_STEPS + 1) * step
     for j, name in enumerate(names or []):  # a filtered or shuffled one shows only by its name
         if _INDEX_NAMES.match(str(name)) and not (table[:, j] % 1).any():
             counts[j] = True
@@ -6486,14 +6576,14 @@ def _check_not_symmetric(table: _Array, title: str) -> None:
 
 
 def _nan_ranges(table: _Array) -> _Array:
-    """Each column's highest value less its lowest, whatever the gaps; 0 if it has none."""
+    """Each column's range, ignoring missing values; 0 if all are missing."""
     highest = np.fmax.reduce(table, axis=0, initial=-np.inf)
     lowest = np.fmin.reduce(table, axis=0, initial=np.inf)
     return np.maximum(highest - lowest, 0)
 
 
 def _observed_counts(table: _Array, axis: int = 0) -> _Array:
-    """How many cells of each column, or of each row, are no gaps."""
+    """The number of observed values in each column, or in each row."""
     return table.shape[axis] - np.isnan(table).sum(axis=axis, dtype=np.int32)
 
 
@@ -6521,14 +6611,14 @@ def _standardised(table: _Array) -> _Array:
 
 
 def _sort_columns(table: _Array) -> _Array:
-    """Each column in order, with its gaps last. Contiguous columns sort several times faster."""
+    """Sort each column, with missing values last. Contiguous columns sort several times faster."""
     ordered = np.array(table, order="F")
     ordered.sort(axis=0)
     return ordered
 
 
 def _interpolate_sorted(ordered: _Array, places: _Array) -> _Array:
-    """A value of each sorted column, between two rows if its place is no integer."""
+    """Each sorted column's value at a fractional row index, by linear interpolation."""
     columns = np.arange(ordered.shape[1])
     below = np.maximum(np.floor(places), 0).astype(int)
     above = np.maximum(np.ceil(places), 0).astype(int)
@@ -6542,15 +6632,15 @@ def _nan_quantiles(table: _Array, share: float) -> _Array:
 
 
 def _warn_of_suspect_columns(table: _Array, title: str, names: list | None) -> None:
-    """Point out the columns that may be measurements, or may be mistakes."""
+    """Warn of nearly constant columns, and of duplicate column names."""
     spread = _nan_ranges(table)
     peers = np.sort(spread)[int(0.9 * len(spread))]
     least = _CONSTANT_TOL * np.maximum(peers, np.abs(_nan_means(table)) / 100)
     flat = np.flatnonzero((0 < spread) & (spread < least))
     if flat.size:
         _warn(
-            f"{title} has almost no variance in {_format_columns(flat, names)}, so what is left may "
-            "be rounding noise, as after confound regression of a region with no signal; drop "
+            f"{title} has almost no variance in {_format_columns(flat, names)}, so what is left "
+            "may be rounding noise, as after confound regression of a region with no signal; drop "
             "such columns, or rescale them if only their units are small"
         )
     repeated = [label for label, count in Counter(names or []).items() if count > 1]
@@ -6559,7 +6649,7 @@ def _warn_of_suspect_columns(table: _Array, title: str, names: list | None) -> N
 
 
 def _check_samples(tables: _Tables, center: bool = True) -> _Tables:
-    """Tables for a function that does just what it is told, and so needs every column to vary."""
+    """Check data that will be used as given, so that every column must vary."""
     for table, title in zip(tables.arrays, tables.titles, strict=True):
         constant = np.flatnonzero(
             _nan_ranges(table) == 0 if center else ~_nan_to_zero(table).any(axis=0)
@@ -6584,7 +6674,7 @@ def _sample_sizes(n: Any, graphs: int, titles: list | None) -> _Array:
 
 
 def _covariance_factor(table: _Array, count: int, standardize: bool) -> _Array:
-    """The data of a lazy covariance: a table's sums of products, divided by its count."""
+    """The factor Z of a lazy covariance: Z Z' = X' X / count, or its correlation matrix."""
     Z = np.array(table.T, order="C")
     variances = np.einsum("ij,ij->i", Z, Z) / count
     variances[~table.any(axis=0)] = 1.0  # a constant column stays zero
@@ -6599,7 +6689,7 @@ def _gram(table: _Array) -> _Array:
 
 
 def _lazy_correlations(table: _Array) -> _Covariances:
-    """The correlations of one centred table."""
+    """The lazy correlation matrix of one centred data matrix."""
     return _Covariances((_covariance_factor(table, len(table), True),), True, table.shape[1], False)
 
 
@@ -6614,7 +6704,7 @@ def _form_covariances(S: _Covariances, standardize: bool) -> _Covariances:
 
 
 def _as_public_covariances(S: _Covariances) -> Any:
-    """Covariances in the form that a caller knows."""
+    """Covariances as the public functions return them: an array or a `LazyCovariance`."""
     if not S.lazy:
         return S.data if S.stacked else S.data[0]
     shape = (len(S.data), S.p, S.p) if S.stacked else (S.p, S.p)
@@ -6623,16 +6713,16 @@ def _as_public_covariances(S: _Covariances) -> Any:
 
 # ==== 20. Cohorts and covariates ==================================================================
 #
-# A group is one table, or a cohort of several that are stacked here. Subjects and covariates come
-# for each row, or for each scan; as a sequence beside the tables, or as a column in them. They all
-# end in one `_RowMetadata`. A sequence that has labels goes by the rule of section 4: by the keys of the
-# scans or the index of the rows; and a covariate may go by the subjects instead.
+# A group is one data matrix, or a cohort of several (scans), which are stacked here. Subjects and
+# covariates are given for each row or each scan, as a separate sequence or as a column of the data.
+# All forms become one `_RowMetadata`. A labelled sequence is aligned as in section 4, with the keys
+# of the scans or the index of the rows; a covariate may be indexed by subject instead.
 
 
 class _RowMetadata(NamedTuple):
-    """What each row of one group is."""
+    """The scan, subject and covariates of each row of one group."""
 
-    scan: _Array  # which of its tables it is from
+    scan: _Array  # the index of its scan
     subjects: list | None  # their labels
     covariates: dict[Any, list]
     categorical: dict[Any, bool]  # for each covariate, whether its type says so
@@ -6649,14 +6739,10 @@ def _vector_labels(vector: Any) -> list | None:
 def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any, Any]:
     """A table without the column of this name; and that column."""
     header = _column_labels(table) or []
-    fault = f"{argument} is {name!r}, but {title} has {header.count(name)} columns of that name"
-    _require(
-        header.count(name) == 1,
-        f"{fault}; name one column, or give a list with each group's values",
-    )
-    if isinstance(table, Mapping) or _has_attribute(
-        table, "column_names"
-    ):  # as Arrow's tables have
+    matches = header.count(name)
+    fault = f"{argument} is {name!r}, but {title} has {matches} columns of that name"
+    _require(matches == 1, f"{fault}; name one column, or give a list with each group's values")
+    if isinstance(table, Mapping) or _has_attribute(table, "column_names"):  # as in Arrow
         return {key: table[key] for key in header if key != name}, table[name]
     cells = table.iloc if _has_attribute(table, "iloc") else table
     others = [j for j, label in enumerate(header) if label != name]
@@ -6664,7 +6750,7 @@ def _split_column(table: Any, name: Any, title: str, argument: str) -> tuple[Any
 
 
 def _per_group(value: Any, name: str, given: _Tables) -> list:
-    """An argument's part for each group. If it is None or names columns, that is all of it."""
+    """Split an argument by group. None, or a column name, applies to every group."""
     count = len(given.arrays)
     if not (given.stacked and _is_collection(value)):
         return [value] * count
@@ -6679,8 +6765,9 @@ def _checked_labels(column: Any, name: str, title: str, rows: int, index: list |
     _require(not _is_masked(column), f"{name} has masked values for {title}; drop those rows")
     items = _align_vector(column, index, name)
     items = _python_values(items) if _has_attribute(items, "__array__") else list(items)
-    fault = f"{name} has {len(items)} values but {title} has {rows} rows or scans"
-    _require(len(items) == rows, f"{fault}; give one value for each")
+    count = len(items)
+    fault = f"{name} has {count} values but {title} has {rows} rows or scans"
+    _require(count == rows, f"{fault}; give one value for each")
     for row, label in enumerate(items):
         if label is None or _is_na(label) or not isinstance(label, Hashable) or label != label:
             fault = f"{name} has a missing or invalid label, {label!r}, in row {row} of {title}"
@@ -6689,7 +6776,7 @@ def _checked_labels(column: Any, name: str, title: str, rows: int, index: list |
 
 
 class _ObservationUnits(NamedTuple):
-    """The scans of a cohort, or else the rows of a table: what a sequence has a value for."""
+    """The units that a sequence has one value for: a cohort's scans, or a data matrix's rows."""
 
     title: str
     labels: list | None
@@ -6709,12 +6796,14 @@ def _covariate_values(
     labels = _vector_labels(column)
     if not (labels and subjects) or labels == units.labels:
         return _row_values(column, name, units)
-    if len(labels) == len(units.lengths) and _row_values(labels, name, units) == subjects:
+    n_units = len(units.lengths)
+    one_per_unit = len(labels) == n_units
+    if one_per_unit and _row_values(labels, name, units) == subjects:
         return _row_values(_align_vector(column, labels, name), name, units)
 
     known = set(map(_label_key, labels))
     people = set(map(_label_key, subjects))
-    fits_units = len(labels) == len(units.lengths) > len(people)  # as what is left of an index
+    fits_units = one_per_unit and n_units > len(people)  # like the index of filtered rows
     if units.labels and not _is_default_index(units.labels):
         fits_units = known.issuperset(map(_label_key, units.labels))
         if fits_units and not known >= people:
@@ -6741,7 +6830,7 @@ def _is_categorical(column: Any) -> bool:
 
 
 def _take_column(scans: _Tables, name: Any, argument: str) -> tuple[_Tables, list, bool]:
-    """Tables without the column of this name; its values, end to end; and `_is_categorical`."""
+    """Remove a named column: the remaining scans, its stacked values, and `_is_categorical`."""
     rests = []
     values = []
     for table, title in zip(scans.arrays, scans.titles, strict=True):
@@ -6752,20 +6841,20 @@ def _take_column(scans: _Tables, name: Any, argument: str) -> tuple[_Tables, lis
 
 
 def _subject_of_key(key: Any) -> Any:
-    """A scan's key, without what tells one person's runs apart."""
+    """A scan's key, without its run or session number."""
     if isinstance(key, tuple):
         return key[0]
     return re.sub(r"(run|ses|session).?\d+", "", str(key), flags=re.IGNORECASE)
 
 
 def _check_scans(scans: _Tables, title: str, subjects: Any) -> None:
-    """Runs of one person must not pass for people, whose number the tests rest on."""
+    """Reject repeated runs given as separate subjects: the tests rely on the number of subjects."""
     cure = "list all runs as scans, and give subjects each one's person"
     for table, own in zip(scans.arrays, scans.titles, strict=True):
         _require(not _split_tables(table, own).stacked, f"{own} holds several tables; {cure}")
-    people = set(map(_subject_of_key, scans.keys or ()))
-    if subjects is None and 1 < len(people) < len(scans.arrays):
-        raise ValueError(f"the keys of {title} seem to be the runs of {len(people)} people; {cure}")
+    people = len(set(map(_subject_of_key, scans.keys or ())))
+    if subjects is None and 1 < people < len(scans.arrays):
+        raise ValueError(f"the keys of {title} seem to be the runs of {people} people; {cure}")
 
 
 def _read_group(
@@ -6794,7 +6883,7 @@ def _read_group(
         values[name] = _covariate_values(column, f"covariates[{name!r}]", units, labels)
         categorical[name] = _is_categorical(column)
 
-    if scans.stacked and labels is None:  # positions in a list pair nothing
+    if scans.stacked and labels is None:  # list positions do not pair subjects across groups
         labels = _row_values([object() for _ in lengths], "subjects", units)
     return tables, _RowMetadata(
         np.arange(len(lengths)).repeat(lengths), labels, values, categorical
@@ -6803,9 +6892,10 @@ def _read_group(
 
 def _covariate_columns(table: Any) -> dict:
     """One group's covariates by name, from a table of any types or a vector."""
-    if isinstance(table, Mapping) and not all(map(_is_collection, table.values())):
+    is_mapping = isinstance(table, Mapping)
+    if is_mapping and not all(map(_is_collection, table.values())):
         return {0: table}  # of scans to values
-    if isinstance(table, Mapping) or _has_attribute(table, "columns"):
+    if is_mapping or _has_attribute(table, "columns"):
         return {name: table[name] for name in _column_labels(table) or []}
     if _is_column(table):
         return {getattr(table, "name", None) or 0: table}
@@ -6816,7 +6906,7 @@ def _covariate_columns(table: Any) -> dict:
 
 # ==== 21. Reading data ============================================================================
 #
-# The first stage. Data in any form become one table for each group, with its `_RowMetadata`.
+# The first stage. Data in any form become one data matrix for each group, with its `_RowMetadata`.
 
 
 class _DataOptions(NamedTuple):
@@ -6830,7 +6920,7 @@ class _DataOptions(NamedTuple):
     covariates: Any = None
     one_group: bool = False  # whether a flat list of tables is one cohort
     compared: bool = False  # whether the groups are the two sides of a test
-    automatic: bool = False  # whether the caller wants a claim, and not just what it has asked for
+    automatic: bool = False  # whether the data are for inference, with automatic preprocessing
 
 
 class _Data(NamedTuple):
@@ -6846,10 +6936,11 @@ class _Data(NamedTuple):
 
 
 def _lazy_tables(S: _Covariances) -> _Tables:
-    """The tables behind a lazy covariance, with empty rows for those that `robust` set aside."""
+    """The data matrices behind a lazy covariance, with NaN in the rows that `robust` excluded."""
     arrays = []
     for Z in S.data:
-        zero = (np.abs(Z) < _CONSTANT_TOL * np.abs(Z).max(axis=1, keepdims=True)).all(axis=0)
+        sizes = np.abs(Z)
+        zero = (sizes < _CONSTANT_TOL * sizes.max(axis=1, keepdims=True)).all(axis=0)
         arrays.append(np.where(zero, np.nan, Z).T * math.sqrt(np.count_nonzero(~zero)))
     tables = _split_tables(arrays if S.stacked else arrays[0], "X")
     return tables._replace(names=S.names, keys=S.titles)
@@ -6863,13 +6954,14 @@ def _check_data_options(data_options: _DataOptions) -> _DataOptions:
     }
     given: dict = {"center": _check_bool(data_options.center, "center")}
     for name, check in checks.items():
-        if getattr(data_options, name) is not None or not data_options.automatic:
-            given[name] = check(getattr(data_options, name), name)
+        value = getattr(data_options, name)
+        if value is not None or not data_options.automatic:
+            given[name] = check(value, name)
     return data_options._replace(**given)
 
 
 def _split_scans(group: Any, title: str) -> _Tables:
-    """A group's scans. Labels along a cube's first axis are their keys, as a mapping's are."""
+    """A group's scans. Labels on a 3-D array's first axis are their keys, as a mapping's are."""
     scans = _split_tables(group, title)
     return scans._replace(keys=_vector_labels(group)) if scans.stacked else scans
 
@@ -6888,24 +6980,24 @@ def _split_groups(X: Any, one_group: bool) -> tuple[_Tables, list[_Tables]]:
 
 def _split_covariates(covariates: Any, given: _Tables) -> list:
     """For each group: a tuple of names of its columns, or else a dict of the columns themselves."""
-    names = list(covariates) if _is_collection(covariates) else [covariates]
+    is_collection = _is_collection(covariates)
+    names = list(covariates) if is_collection else [covariates]
+    n_groups = len(given.arrays)
     if covariates is None or not names:
-        return [None] * len(given.arrays)
-    _require(len(given.arrays) == 2, "covariates matches two groups; pass two, or leave it out")
+        return [None] * n_groups
+    _require(n_groups == 2, "covariates matches two groups; pass two, or leave it out")
     if _has_attribute(covariates, "columns") or (len(names) != 2 and _vector_labels(covariates)):
         cure = "index it by the subjects' labels, or give a part for each group"
         _require(_vector_labels(covariates), f"covariates is one sheet without labels; {cure}")
         return [_covariate_columns(covariates)] * 2
     if not isinstance(covariates, Mapping) and all(isinstance(name, str) for name in names):
         return [tuple(names)] * 2
-    _require(
-        _is_collection(covariates), f"covariates is {covariates!r}; give a table for each group"
-    )
+    _require(is_collection, f"covariates is {covariates!r}; give a table for each group")
     return list(map(_covariate_columns, _per_group(covariates, "covariates", given)))
 
 
 def _read_groups(X: Any, data_options: _DataOptions) -> tuple[_Tables, list[_RowMetadata]]:
-    """Each group as one table, unchanged; and what is known of its rows."""
+    """Each group as one unprocessed data matrix, and the metadata of its rows."""
     given, groups = _split_groups(X, data_options.one_group)
     subjects = _per_group(data_options.subjects, "subjects", given)
     covariates = _split_covariates(data_options.covariates, given)
@@ -6914,7 +7006,8 @@ def _read_groups(X: Any, data_options: _DataOptions) -> tuple[_Tables, list[_Row
     )
     parts, designs = zip(*map(read, groups, given.titles, subjects, covariates), strict=True)
     if data_options.automatic:
-        _check_not_symmetric(parts[0].arrays[0], parts[0].titles[0])
+        first = parts[0]
+        _check_not_symmetric(first.arrays[0], first.titles[0])
 
     arrays = [np.vstack(part.arrays) for part in parts]
     tables = _align_columns(given, arrays, [part.names for part in parts], False)
@@ -6924,7 +7017,7 @@ def _read_groups(X: Any, data_options: _DataOptions) -> tuple[_Tables, list[_Row
 
 
 def _zero_uninformative_columns(table: _Array, title: str, names: list | None) -> None:
-    """Make zeros of the columns that measure nothing: constant or empty ones, and row counters."""
+    """Zero the uninformative columns in place: constant or empty ones, and row counters."""
     filled_rows = _nonempty_rows(table)
     _require(filled_rows.sum() > 1, f"{title} has under 2 rows with values; give more samples")
     counters = _row_counters(table, names)
@@ -6960,54 +7053,56 @@ def _read_data(X: Any, data_options: _DataOptions, names: Iterable | None = None
 
 # ==== 22. Subjects ================================================================================
 #
-# Inside this module a subject is a number, the same in every group, and each table's rows are
-# sorted by it. With several rows a subject, the graph is the one within subjects. Pooling raw rows
-# would link every two columns in which people's levels go together. A scan is a stretch of rows
-# with levels and units of its own: one table of a cohort, or else all that a subject has.
+# With repeated measures, the target is the within-subject graph. Pooling raw rows would add an edge
+# between any two variables whose subject means are correlated. So each scan is centred and scaled
+# separately. A scan is one data matrix of a cohort, or else all the rows of a subject. Internally a
+# subject is an integer, the same in every group, and rows are sorted by it.
 
-_MAX_SUBJECT_WEIGHT = 3  # no subject counts for more than so many times the median one's rows
-_TIED_DIGITS = 8  # cells that agree to so many get one rank
-_MIN_ROWS_TO_SCALE = 20  # from so many rows, a subject's deviation is known to within a sixth
+_MAX_SUBJECT_WEIGHT = 3  # cap on a subject's total weight, relative to the median subject's
+_TIED_DIGITS = 8  # values that agree to this many digits are tied in rank
+_MIN_ROWS_TO_SCALE = 20  # with this many rows, a standard deviation is known to within a sixth
 
 
 def _scan_counts(table: _Array, starts: _Array) -> _Array:
-    """How many cells of each scan's columns are no gaps."""
+    """The number of observed values in each column of each scan."""
     return np.add.reduceat(~np.isnan(table), starts, dtype=np.int64)
 
 
 def _has_repeated_measures(subject: _Array, title: str) -> bool:
     """Whether subjects have several rows."""
-    sizes = _run_starts_and_lengths(subject)[1]
+    _, sizes = _run_starts_and_lengths(subject)
     single = int(np.count_nonzero(sizes == 1))
-    if len(subject) / 4 < single < len(subject):
+    n_rows = len(subject)
+    repeated = single < n_rows
+    if repeated and single > n_rows / 4:
         fault = f"{single} of the {len(sizes)} subjects of {title} have one row, and others several"
         cure = "check subjects for repeats, or keep one row of each"
         _warn(f"{fault}; the graph is then the one within subjects, and omits the former; {cure}")
-    return single < len(subject)
+    return repeated
 
 
 def _scan_scales(deviations: _Array, counts: _Array) -> _Array:
-    """What to divide each subject's columns by, from their (subjects, p) deviations and counts."""
+    """Each scan's column scales, from the (scans, p) standard deviations and counts."""
     known = (counts >= _MIN_ROWS_TO_SCALE) & (deviations > 0)
     if not known.any():
         return np.ones(deviations.shape)
     typical = _nan_quantiles(np.where(known, deviations, np.nan), 0.5)
     ratios = np.where(deviations > _CONSTANT_TOL * typical, deviations / typical, np.nan)
 
-    # A short subject among long ones must not keep units that dwarf theirs. It gets one factor.
+    # A scan too short for a scale in each column gets one common scale, lest it dominate the rest.
     gains = np.sqrt(_nan_means(ratios.T**2))
     gains[gains == 0] = 1
     return np.where(known & (ratios > 0), ratios, gains[:, None])
 
 
 def _standardise_within_scans(table: _Array, scan: _Array) -> _Array:
-    """Each scan's rows less its means, in its own units, at the pooled variances."""
+    """Centre and scale each scan separately, then restore the pooled variances."""
     starts, sizes = _run_starts_and_lengths(scan)
     by_row = partial(np.repeat, repeats=sizes, axis=0)
     counts = _scan_counts(table, starts)
     shifted = table - by_row(np.fmin.reduceat(table, starts))  # so that a constant is exactly zero
     sums = np.add.reduceat(_nan_to_zero(shifted), starts)
-    centred = shifted - by_row(sums / np.where(counts > 1, counts, np.nan))  # a lone value is a gap
+    centred = shifted - by_row(sums / np.where(counts > 1, counts, np.nan))  # a lone value is NaN
 
     squares = np.add.reduceat(_nan_to_zero(centred) ** 2, starts)
     spare = np.maximum(counts - 1, 0)
@@ -7021,7 +7116,7 @@ def _unmeasured_cells(table: _Array, scan: _Array) -> _Array:
     starts, sizes = _run_starts_and_lengths(scan)
     spread = np.fmax.reduceat(table, starts) - np.fmin.reduceat(table, starts)
     varies = spread > _CONSTANT_TOL * np.fmax.reduce(spread)
-    varies |= ~varies.any(axis=0)  # a column that is constant in all has nothing to fill them from
+    varies |= ~varies.any(axis=0)  # a column constant in every scan cannot be imputed
 
     # A rating may stay the same for a few rows, as often as it does in the scans where it varies.
     alive = varies.repeat(sizes, axis=0)
@@ -7032,7 +7127,7 @@ def _unmeasured_cells(table: _Array, scan: _Array) -> _Array:
 
 
 def _capped_weights(counted: _Array, subject: _Array | None) -> _Array:
-    """A weight for each row, so that no subject with many `counted` ones drowns the others."""
+    """Row weights that cap the influence of a subject with many `counted` rows."""
     if subject is None:
         return np.ones(len(counted))
     sizes = np.bincount(subject, counted)
@@ -7042,38 +7137,37 @@ def _capped_weights(counted: _Array, subject: _Array | None) -> _Array:
 
 
 def _kish_effective_n(weights: _Array) -> float:
-    """How many units of equal weight these are worth (Kish, 1965)."""
+    """The effective sample size of these weights (Kish, 1965)."""
     return float(weights.sum() ** 2 / (weights * weights).sum())
 
 
-# ==== 23. Dirty data ==============================================================================
+# ==== 23. Outliers and missing-value codes ========================================================
 #
-# `robust` works in three steps, each for damage that the next would miss. Wild rows and codes are
-# found on the raw scale, where they stand out however many are alike, and are set aside. Normal
-# scores of the ranks then undo skew and tame wild cells (Liu, Lafferty and Wasserman, 2009). Last,
-# rows whose Mahalanobis distance is beyond chance are shrunk, since heavy tails give each row a
-# scale of its own. The tests take those factors for fixed, so a clean table must have next to none.
+# Skew, heavy tails, outliers and codes such as -99 all distort Pearson correlations. `robust` uses
+# the nonparanormal transform (Liu, Lafferty and Wasserman, 2009), which replaces each column by the
+# normal scores Phi^-1(rank / (n + 1)). That removes skew and bounds outlying cells.
 #
-# A table needs all that if it has codes, or if it changes the correlations by about as much as
-# chance does. Whatever the damage, that is when the plain ones mislead.
+# Two steps handle what ranks miss. Beforehand, outlying rows and missing-value codes are excluded
+# on the raw scale, where they stand out even if many are alike. Afterwards, rows with a significant
+# Mahalanobis distance are downweighted, since multivariate heavy tails give each row its own scale.
+# The tests treat those weights as fixed, so on Gaussian data nearly all must be 1.
+#
+# Left to the data, `robust` is used if there are codes, or if it changes the correlations by about
+# their sampling error. Whatever the contamination, that is when Pearson correlations mislead.
 
-_OUTLIER_LEVEL = 0.01  # the share of a normal table's rows that are shrunk
-_MAX_RATING_STEPS = (
-    10  # a column whose range is at most so many of its smallest step is a rating scale
-)
+_OUTLIER_LEVEL = 0.01  # the fraction of rows that are downweighted in Gaussian data
+_MAX_RATING_STEPS = 10  # a column that spans at most this many of its smallest step is a rating
 _ABSURD_RATIO = 10  # a repeated value that is so many times as large as any other is a code
 _LARGE_CODES = np.array([77, 88, 97, 98, 99, 99.9, 99.99, 777, 888, 997, 998, 999, 999.9, 9999])
 _CONVENTIONAL_CODES = np.r_[-9:0, 7:10, _LARGE_CODES, -_LARGE_CODES, 9997, 9998, 99998, 99999]
-_MEAN_CHANGE_LIMIT = (
-    0.5  # in squared standard errors; clean tables have 0.1, Student's t at 5 df has 1
-)
+_MEAN_CHANGE_LIMIT = 0.5  # in squared standard errors; Gaussian data have 0.1, t at 5 df has 1
 _COLUMN_CHANGE_LIMIT = 1.5  # the same for one column; at 2 its two versions have nothing in common
-_SMALL_SAMPLE_ROWS = 30  # on so few, a clean table's ranks differ from its values twice as much
-_MAX_SAMPLED_COLUMNS = 512  # columns that suffice to judge a wide table
+_SMALL_SAMPLE_ROWS = 30  # at this n, ranks change the correlations of Gaussian data twice as much
+_MAX_SAMPLED_COLUMNS = 512  # the columns sampled for a diagnostic when p is large
 
 
 class _RobustScale(NamedTuple):
-    """Where the bulk of each column lies."""
+    """Each column's robust location and scale, and each cell's absolute robust z-score."""
 
     medians: _Array
     deviations: _Array  # 0 for a constant column
@@ -7098,7 +7192,7 @@ def _robust_scale(table: _Array) -> _RobustScale:
     distances /= np.where(deviations > 0, deviations, 1)
 
     ratings = _nan_ranges(table) < (_MAX_RATING_STEPS + 0.5) * _smallest_steps(ordered)
-    distances[:, ratings] = np.minimum(distances[:, ratings], 1)  # no rating is far
+    distances[:, ratings] = np.minimum(distances[:, ratings], 1)  # a rating is never an outlier
     return _RobustScale(medians, deviations, distances)
 
 
@@ -7109,8 +7203,9 @@ def _has_form_of_code(levels: _Array) -> _Array:
     others = np.unique(sizes[~marked])
     if len(others) > 3 and others[-1] > _ABSURD_RATIO * others[-2]:
         marked |= sizes == others[-1]
-    if np.isin(-levels[~marked], levels).all():  # a bipolar scale, such as -2, -1, 1, 2
-        return marked & (sizes > sizes[~marked].max(initial=0))
+    ordinary = levels[~marked]
+    if np.isin(-ordinary, levels).all():  # a bipolar scale, such as -2, -1, 1, 2
+        return marked & (sizes > np.abs(ordinary).max(initial=0))
     return marked
 
 
@@ -7130,7 +7225,7 @@ def _is_plausible_code(value: float, distance: float, steps: float, scale: _Arra
 
 
 def _column_codes(column: _Array, least_surprise: float) -> list[float]:
-    """The missing-value codes in a column: values of that form, beyond a gap that is no chance."""
+    """A column's missing-value codes: code-like values, improbably far from the other levels."""
     levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     ordinary = np.flatnonzero(~_has_form_of_code(levels))
     if len(ordinary) < 2:
@@ -7164,32 +7259,35 @@ def _coded_cells(table: _Array) -> _Array:
     least_surprise = math.log(100 * len(suspect))
     codes = {code for j in columns for code in _column_codes(table[:, j], least_surprise)}
 
-    # A table has one convention, so what is a code in some columns needs no proof in the others.
+    # Columns share one coding convention, so a code found in one needs no evidence in the others.
     coded = np.isin(table, list(codes))
     for j in np.flatnonzero(coded.any(axis=0)):
-        coded[:, j] &= np.isin(table[:, j], _column_codes(table[:, j], 0))
+        column = table[:, j]
+        coded[:, j] &= np.isin(column, _column_codes(column, 0))
     return coded
 
 
 def _ambiguous_zero_columns(table: _Array) -> Iterator[int]:
     """The continuous columns with a spike at zero that is not the natural end of their range."""
+    n_rows = len(table)
     shares = np.mean(table == 0, axis=0)
-    for j in np.flatnonzero(shares > 0.02 + 2 / len(table)):
+    for j in np.flatnonzero(shares > 0.02 + 2 / n_rows):
         column = table[:, j]
+        share = shares[j]
         levels, counts = np.unique(column[np.abs(column) > 0], return_counts=True)
-        if len(levels) <= _MAX_RATING_STEPS or shares[j] * len(table) <= 3 * counts.max():
+        if len(levels) <= _MAX_RATING_STEPS or share * n_rows <= 3 * counts.max():
             continue
         # Counts and abundances approach zero. Within a column's range, a few zeros do no harm.
         lowest = levels[0]
-        if shares[j] > 0.1 if lowest < 0 else lowest > np.median(levels) / 4:
+        if share > 0.1 if lowest < 0 else lowest > np.median(levels) / 4:
             yield j
 
 
 def _outlying_rows(distances: _Array) -> _Array:
-    """How far out a fifth of each wild row's cells lie; 0 for the others."""
+    """The 80th percentile of each outlying row's absolute z-scores; 0 for the other rows."""
     # On a log scale, that level must be three deviations above the median row's. The deviation is
-    # read off the lower quartile, which wild rows cannot reach. It must also pass 2; or up to 3,
-    # if a common signal moves whole rows. That shows in a median row below the normal level, 1.28.
+    # estimated from the lower quartile, which outliers do not affect. It must also exceed 2; or up
+    # to 3 if a common factor moves whole rows, as a median level below the Gaussian 1.28 indicates.
     levels = _nan_quantiles(distances.T, 0.8)
     low, middle = np.quantile(levels[~np.isnan(levels)], [0.25, 0.5]) + 1e-30
     least = np.interp(middle, (1.1, 1.25), (3, 2))
@@ -7198,27 +7296,28 @@ def _outlying_rows(distances: _Array) -> _Array:
 
 
 def _normal_scores(table: _Array) -> _Array:
-    """Of each column's ranks, which tied cells share. scipy.stats would be slow to import."""
+    """Each column's normal scores, with midranks for ties. scipy.stats is slow to import."""
     from scipy.special import ndtri
 
+    n_rows, n_columns = table.shape
     columns = np.ascontiguousarray(table.T)
     order = columns.argsort()
-    order += len(table) * np.arange(len(columns))[:, None]  # into the columns end to end
+    order += n_rows * np.arange(n_columns)[:, None]  # into the columns end to end
     ordered = columns.ravel()[order]
     first = np.flatnonzero(np.diff(ordered, prepend=np.nan))  # of each run of ties
     lengths = np.diff(first, append=ordered.size)
-    column = first // len(table)
-    quantiles = (first - column * len(table) + (lengths + 1) / 2) / (
-        _observed_counts(columns, axis=1) + 1
-    )[column]
+    column, offset = np.divmod(first, n_rows)
+    ranks = offset + (lengths + 1) / 2
+    quantiles = ranks / (_observed_counts(columns, axis=1) + 1)[column]
     scores = np.empty(columns.shape)
     scores.ravel()[order.ravel()] = ndtri(quantiles).repeat(lengths)
     return _standardised(np.where(np.isnan(table), np.nan, scores.T))
 
 
 def _principal_components(Z: _Array) -> tuple[_Array, _Array]:
-    """The nonzero squared singular values of a table, falling; and their unit series, as rows."""
-    wide = Z.shape[1] >= len(Z)
+    """The nonzero squared singular values of Z, descending; and its left vectors, as rows."""
+    n_rows, n_columns = Z.shape
+    wide = n_columns >= n_rows
     values, vectors = _eigendecomposition(_matmul_transposed(Z, Z) if wide else _gram(Z))
     kept = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
     values = values[kept]
@@ -7229,13 +7328,13 @@ def _principal_components(Z: _Array) -> tuple[_Array, _Array]:
 
 
 def _whitened(Z: _Array) -> _Array:
-    """A table's principal components at equal variance, under a ridge that suits wide ones."""
+    """The whitened principal component scores, with a ridge that allows p > n."""
     values, series = _principal_components(Z)
     return series.T * np.sqrt(values / (values + Z.shape[1]))
 
 
 def _mahalanobis_weights(Z: _Array) -> _Array:
-    """The factors that bring a standardised table's far rows back to the bounds of chance."""
+    """Row factors that shrink significant Mahalanobis distances to the critical value."""
     from scipy.special import chdtri
 
     leverage = (_whitened(_nan_to_zero(Z)) ** 2).sum(axis=1) + 1e-30
@@ -7251,7 +7350,7 @@ def _mahalanobis_weights(Z: _Array) -> _Array:
 
 
 def _robustly_scale_scans(table: _Array, scan: _Array) -> _Array:
-    """Each scan's rows less its medians, in its robust units, so that outliers stand out."""
+    """Centre each scan at its medians and scale it robustly, so that outliers stand out."""
     starts, sizes = _run_starts_and_lengths(scan)
     bulks = [_robust_scale(rows) for rows in np.split(table, starts[1:])]
     counts = _scan_counts(table, starts)
@@ -7265,18 +7364,18 @@ def _robustly_scale_scans(table: _Array, scan: _Array) -> _Array:
 
 
 def _robust_scores(given: _Array, codes: _Array, scan: Any, allow_missing: bool) -> _Array:
-    """Centred scores, with the columns' robust deviations.
+    """Centred normal scores, scaled to the columns' robust standard deviations.
 
-    Wild rows become empty ones. A code becomes a gap if there may be `gaps`, or else the median.
+    Outlying rows become NaN. A code becomes NaN if `allow_missing`, or else the column's median.
     """
     table = np.where(codes, np.nan, given)
     if scan is not None:
         table = _robustly_scale_scans(table, scan)
     bulk = _robust_scale(table)
     kept = (_outlying_rows(bulk.distances) == 0) & (_nonempty_rows(table))
-    if kept.mean() < 0.995:  # fewer rows hardly move the bulk
+    if kept.mean() < 0.995:  # fewer outliers hardly change the median and scale
         bulk = _robust_scale(table[kept])
-    Z = _normal_scores(table[kept] if allow_missing else np.where(codes, bulk.medians, table)[kept])
+    Z = _normal_scores((table if allow_missing else np.where(codes, bulk.medians, table))[kept])
 
     weights = np.where(np.isnan(Z), np.nan, _mahalanobis_weights(Z))
     scores = np.full(table.shape, np.nan)
@@ -7285,7 +7384,7 @@ def _robust_scores(given: _Array, codes: _Array, scan: Any, allow_missing: bool)
 
 
 def _invariant_column_order(tables: Iterable[_Array]) -> _Array:
-    """The centred columns that vary, in an order that depends on neither their own nor units."""
+    """The varying centred columns by kurtosis, an order invariant to permutation and scaling."""
     kurtoses: Any = 0.0
     for table in tables:
         squares = table * table
@@ -7298,13 +7397,13 @@ def _evenly_spaced(columns: _Array, most: int = _MAX_SAMPLED_COLUMNS) -> _Array:
 
 
 def _unit_columns(table: _Array) -> _Array:
-    """Centred columns as rows of length 1 or 0, with zeros for gaps."""
+    """Centred columns as rows of norm 1 or 0, with zeros for missing values."""
     Z = _nan_to_zero(table).T
     return Z / (np.linalg.norm(Z, axis=1, keepdims=True) + 1e-300)
 
 
 def _contamination_score(plain: _Array, robust: _Array) -> float:
-    """How far a table's two sets of correlations lie apart; above 1 if that matters."""
+    """The discrepancy between Pearson and robust correlations; above 1 if it matters."""
     Z = _unit_columns(plain - _nan_means(plain))
     scores = _unit_columns(robust)
     others = _evenly_spaced(_invariant_column_order([Z.T]))
@@ -7321,15 +7420,15 @@ def _differs_from_median(table: _Array) -> _Array:
     return (table < medians) | (table > medians)
 
 
-# ==== 24. Gaps ====================================================================================
+# ==== 24. Missing values ==========================================================================
 #
-# The EM algorithm (Dempster, Laird and Rubin, 1977) finds the covariance that makes the observed
-# cells most likely. Under a precision T, the gaps m of a row z have the conditional covariance
-# C = inverse(T_mm) and the mean -C T_mo z_o, given its observed cells o. The next S is that of the
-# rows filled with those means, plus each row's C. Imputing alone leaves out C, and so adds edges.
+# The EM algorithm (Dempster, Laird and Rubin, 1977) maximises the likelihood of the observed
+# values. Under a precision T, the missing entries m of a row z have the conditional covariance
+# C = inverse(T_mm) and mean -C T_mo z_o, given its observed entries o. The next S is that of the
+# rows imputed with those means, plus each row's C. Imputation alone omits C, and so adds edges.
 #
-# The T that fills the gaps comes from S shrunk to its diagonal, by a prior that grows with the gaps
-# in a row. It vanishes with them, and keeps T defined with few rows or unseen pairs.
+# The E-step's T comes from S shrunk towards its diagonal, by a prior whose weight is proportional
+# to the missing values per row. That keeps T defined with few rows, or pairs never seen together.
 
 _EM_PRIOR = 0.25  # rows of prior for each missing value in a typical row
 _MISSING_MARGIN = 1.25  # on the variance that missing neighbours add, known only to first order
@@ -7338,14 +7437,14 @@ _EM_TOL = 0.01  # of a correlation's standard error, the change at which EM stop
 
 
 class _AdjacencyLists(NamedTuple):
-    """The pairs at each variable. Each pair has a slot at both its ends."""
+    """Adjacency lists in CSR form. A slot is one entry; an undirected edge has two."""
 
     start: _Array  # (p + 1,): each variable's first slot
     other: _Array  # (slots,): the variable at the other end
 
 
 def _adjacency_lists(p: int, nodes: _Array, others: _Array) -> tuple[_AdjacencyLists, _Array]:
-    """Lists that give each node its other; and the slot of each of those pairs."""
+    """The adjacency lists of the pairs (node, other), and the slot of each pair."""
     order = nodes.argsort(kind="stable")
     start = nodes[order].searchsorted(np.arange(p + 1))
     return _AdjacencyLists(start, others[order].astype(np.int64)), order.argsort()
@@ -7353,19 +7452,20 @@ def _adjacency_lists(p: int, nodes: _Array, others: _Array) -> tuple[_AdjacencyL
 
 @_inner_kernel
 def _invert_submatrix(T: _Array, members: _Array, C: _Array, pivots: _Array) -> None:
-    """Put minus the inverse of T over these members in C's lower triangle, pivot by pivot."""
+    """Put minus the inverse of T[members, members] in C's lower triangle (the sweep operator)."""
     for a, i in enumerate(members):
         for b in range(a + 1):
             C[a, b] = T[i, members[b]]
-    for k in range(len(members)):
+    size = len(members)
+    for k in range(size):
         inverse = 1.0 / C[k, k]
-        for a in range(len(members)):
+        for a in range(size):
             pivots[a] = C[max(a, k), min(a, k)]
-        for a in range(len(members)):
+        for a in range(size):
             multiple = pivots[a] * inverse
             for b in range(a + 1):
                 C[a, b] -= multiple * pivots[b]
-        for a in range(len(members)):
+        for a in range(size):
             C[max(a, k), min(a, k)] = pivots[a] * inverse
         C[k, k] = -inverse
 
@@ -7374,14 +7474,15 @@ def _invert_submatrix(T: _Array, members: _Array, C: _Array, pivots: _Array) -> 
 def _impute_rows(
     T: _Array, missing_cells: _AdjacencyLists, rows: _Array, weights: _Array, Z: _Array, work: tuple
 ) -> None:
-    """Put the conditional means in the gaps of these rows, and add up their weighted C."""
+    """Impute these rows with their conditional means, and accumulate their weighted C."""
     _disable_vectorisation()
     linear_terms, total, C, pivots = work
     earlier = missing_cells.other[:0]
     for t in rows:
         members = missing_cells.other[missing_cells.start[t] : missing_cells.start[t + 1]]
-        differs = len(members) != len(earlier)
-        for a in range(0 if differs else len(members)):
+        size = len(members)
+        differs = size != len(earlier)
+        for a in range(0 if differs else size):
             differs |= members[a] != earlier[a]
         if differs:
             _invert_submatrix(T, members, C, pivots)
@@ -7389,18 +7490,19 @@ def _impute_rows(
 
         for a, i in enumerate(members):
             for b, j in enumerate(members[: a + 1]):
-                total[j, i] -= weights[t] * C[a, b]
-                Z[t, i] += C[a, b] * linear_terms[t, j]
-                Z[t, j] += C[a, b] * linear_terms[t, i] if b < a else 0.0
+                entry = C[a, b]
+                total[j, i] -= weights[t] * entry
+                Z[t, i] += entry * linear_terms[t, j]
+                Z[t, j] += entry * linear_terms[t, i] if b < a else 0.0
 
 
 def _em_expectation(
     T: _Array, missing_cells: _AdjacencyLists, order: _Array, weights: _Array, Z: _Array
 ) -> _Array:
-    """Fill the gaps of Z, which hold zeros. Returns rows whose products add up to the weighted C.
+    """The E-step: impute Z's missing entries, given as zeros. Returns R with R' R = sum of w C.
 
-    The gaps lie in the first columns, and T has the rows of just those. In `order`, rows with the
-    same gaps follow each other, and so share their C.
+    The incomplete columns come first, and T has only their rows. In `order`, rows with the same
+    pattern of missing values are adjacent, and so share their C.
     """
     most = int(np.diff(missing_cells.start).max())
     total = np.zeros(T.shape)
@@ -7408,13 +7510,15 @@ def _em_expectation(
     for part in _slices(len(order), 1 + 8 * _WORK_PER_CALL // most**3):
         _check_cancelled()
         _impute_rows(T, missing_cells, order[part], weights, Z, work)
-    total[:, : len(T)] = cholesky(total[:, : len(T)])  # which reads the upper triangle
+    n_incomplete = len(T)
+    total[:, :n_incomplete] = cholesky(total[:, :n_incomplete])  # which reads the upper triangle
     return total
 
 
 def _ridge_inverse(A: _Array, ridge: float, count: int) -> _Array:
     """The first rows of inverse(A' A + ridge I); for a wide A, by Woodbury's identity."""
-    wide = len(A) < A.shape[1]
+    n_rows, n_columns = A.shape
+    wide = n_rows < n_columns
     gram = _matmul_transposed(A, A) if wide else _gram(A)
     inverse = _inverse(gram + ridge * np.eye(len(gram)))
     if not wide:
@@ -7424,7 +7528,7 @@ def _ridge_inverse(A: _Array, ridge: float, count: int) -> _Array:
 
 
 def _run_em(table: _Array, n_incomplete: int, scan: Any, weights: _Array) -> _Array:
-    """EM, for columns of about unit variance whose first few have gaps. Returns the filled rows.
+    """EM, for columns of about unit variance, the incomplete ones first. Returns augmented rows.
 
     Each `scan` has means of its own, unless that is None.
     """
@@ -7432,7 +7536,7 @@ def _run_em(table: _Array, n_incomplete: int, scan: Any, weights: _Array) -> _Ar
     missing_cells = np.isnan(table)
     lists, _ = _adjacency_lists(rows, *missing_cells.nonzero())
     order = np.lexsort(np.packbits(missing_cells[:, :n_incomplete], axis=1).T)
-    n = rows + 1 - len(np.unique(scan))  # each further scan's means spend a row
+    n = rows + 1 - len(np.unique(scan))  # each further scan's means cost a degree of freedom
     prior = _EM_PRIOR * missing_cells.sum() / rows
     shrinkage = max(prior / (n + prior), 1e-8)
 
@@ -7457,25 +7561,26 @@ def _run_em(table: _Array, n_incomplete: int, scan: Any, weights: _Array) -> _Ar
 
 
 def _em_augmented_rows(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
-    """A weighted table without gaps, and under it the extra rows whose products add up to the C.
+    """The weighted, imputed data matrix, stacked on extra rows that account for the sum of C.
 
-    The products of all these rows, divided by the table's length, are its covariance. It is
-    centred unless `scan` is None; several scans come centred, as far as their gaps allow. An empty
-    row stays zero, and so does a column that does not vary.
+    With A the result and n the number of data rows, A' A / n is the covariance. A is centred unless
+    `scan` is None; several scans arrive centred on their observed values. An empty row stays zero,
+    and so does a constant column.
     """
     n, p = table.shape
     if not n:
         return table
+    uncentred = scan is None
     if not np.isnan(table.sum()):
         shares = weights / weights.sum()
-        centred = table - (0 if scan is None else blas.dgemv(1.0, table.T, shares))
+        centred = table - (0 if uncentred else blas.dgemv(1.0, table.T, shares))
         centred *= np.sqrt(n * shares)[:, None]
         return centred
 
     counted = _nonempty_rows(table)
     if not counted.all():
         rows = _em_augmented_rows(
-            table[counted], scan if scan is None else scan[counted], weights[counted]
+            table[counted], None if uncentred else scan[counted], weights[counted]
         )
         count = np.count_nonzero(counted)
         augmented = np.zeros((n + len(rows) - count, p))
@@ -7489,7 +7594,7 @@ def _em_augmented_rows(table: _Array, scan: _Array | None, weights: _Array) -> _
     _check_memory(
         56 * p * (n + n_incomplete), f"X, with gaps in {n_incomplete:,} columns,", "use fewer"
     )
-    rows = table if scan is None else table - _nan_means(table)
+    rows = table if uncentred else table - _nan_means(table)
     units = np.sqrt(_nan_means(rows * rows)) + 1e-300
     order = np.argsort(~has_missing, kind="stable")
     rows = (rows / units).take(order, axis=1)
@@ -7498,7 +7603,7 @@ def _em_augmented_rows(table: _Array, scan: _Array | None, weights: _Array) -> _
 
 
 def _pairwise_observed_fractions(table: _Array) -> _Array:
-    """The share of a table's nonempty rows that have both of two columns; one 1 if all have."""
+    """The fraction of nonempty rows that observe each pair; a scalar 1 if nothing is missing."""
     seen = ~np.isnan(table[_nonempty_rows(table)])
     if seen.all():
         return np.ones(())
@@ -7507,7 +7612,7 @@ def _pairwise_observed_fractions(table: _Array) -> _Array:
 
 
 def _marginal_information(count: "_EffectiveN", shares: _Array) -> _Array:
-    """The fraction of the information on a correlation that is left by such shares of the rows."""
+    """The fraction of the information on a correlation left by these fractions of the rows."""
     return shares / (1 - count.shrinkage * (1 - shares))
 
 
@@ -7536,15 +7641,13 @@ def _observed_information(count: "_EffectiveN", B: Any) -> _Array:
 
 # ==== 25. Matching groups =========================================================================
 #
-# Groups are matched on covariates by overlap weights (Li, Morgan and Zaslavsky, 2018). A scan's
-# weight is its chance of being in the other group, by logistic regression. That makes the groups'
-# mean covariates exactly equal, and never extrapolates to people unlike any in the other group.
-# It comes after `robust`, so that only the rows that count are balanced.
+# Two groups are balanced on covariates by overlap weights (Li, Morgan and Zaslavsky, 2018). A
+# scan's weight is its probability of being in the other group, under a logistic propensity model.
+# That makes the covariate means exactly equal, and never extrapolates beyond the region of overlap.
+# It comes after `robust`, so that only the retained rows are balanced.
 
-_MIN_OVERLAP = 1e-3  # if no one has this chance of being in the other group, the two do not overlap
-_LOGISTIC_ITERATIONS = (
-    30  # each takes the chances of groups that lie apart about e times nearer to 0
-)
+_MIN_OVERLAP = 1e-3  # if every overlap weight is smaller, the groups are separated
+_LOGISTIC_ITERATIONS = 30  # under separation, each divides the overlap weights by about e
 _MAX_CATEGORIES = 200  # with more, and under two scans in each, a covariate is an identifier
 
 
@@ -7559,7 +7662,7 @@ def _as_number(value: Any) -> float:
 
 
 def _check_not_numbers(levels: Collection, name: str) -> None:
-    """A few numbers as text are the codes of sites. Many, or some among words, are unclear."""
+    """Reject ambiguous text: many numerals, or numerals among words. A few alone are codes."""
     words = [level for level in levels if not re.fullmatch(r"-?[\d.]+", str(level))]
     fault = f"{name} has numbers, but holds text such as {next(iter(words or levels))!r}"
     cure = "make it all numbers if it is a quantity, or else give it a categorical type"
@@ -7571,30 +7674,31 @@ def _scan_sums(values: list, name: str, categorical: bool, scan: _Array, weights
     levels = dict.fromkeys(values)
     codes = _positions(values, levels)
     quantities = np.array(list(map(_as_number, levels)))
+    heaviest = weights.argmax()
     if not categorical:
         if not np.isnan(quantities).any():
             column = _check_finite_array(quantities[codes], name)
-            column -= column[weights.argmax()]  # a constant becomes exactly zero
+            column -= column[heaviest]  # a constant becomes exactly zero
             return np.bincount(scan, weights * column)[:, None]
         _check_not_numbers(levels, name)
 
     scans = scan.max() + 1
-    fault = f"{name} has {len(levels)} categories, like an identifier"
-    _require(len(levels) <= max(_MAX_CATEGORIES, scans / 2), f"{fault}; give that as subjects")
-    _check_memory(
-        50 * scans * len(levels), f"{name}, with its {len(levels)} categories,", "merge some"
-    )
-    sums = np.zeros((scans, len(levels)))
+    n_levels = len(levels)
+    fault = f"{name} has {n_levels} categories, like an identifier"
+    _require(n_levels <= max(_MAX_CATEGORIES, scans / 2), f"{fault}; give that as subjects")
+    _check_memory(50 * scans * n_levels, f"{name}, with its {n_levels} categories,", "merge some")
+    sums = np.zeros((scans, n_levels))
     np.add.at(sums, (scan, codes), weights)
-    return np.delete(sums, codes[weights.argmax()], axis=1)  # the others imply it
+    return np.delete(sums, codes[heaviest], axis=1)  # the reference category
 
 
 def _other_group_probabilities(second: _Array, weights: _Array, covariates: Iterable) -> _Array:
-    """Each scan's chance of being in the other group, by Newton's method."""
+    """Each scan's probability of being in the other group: logistic regression, by IRLS."""
     from scipy.special import expit
 
-    design = np.column_stack([np.ones(len(second)), *covariates])
-    logits = np.zeros(len(second))
+    n_scans = len(second)
+    design = np.column_stack([np.ones(n_scans), *covariates])
+    logits = np.zeros(n_scans)
     for _ in range(_LOGISTIC_ITERATIONS):
         chances = expit(logits)
         roots = np.sqrt(weights * chances * (1 - chances)) + 1e-12
@@ -7607,16 +7711,18 @@ def _other_group_probabilities(second: _Array, weights: _Array, covariates: Iter
 def _overlap_weights(designs: list[_RowMetadata], samples: list["_Sample"]) -> list[_Array]:
     """Two groups' weights, changed so that their mean covariates are equal."""
     first, second = designs
-    names = [list(design.covariates) for design in designs]
-    fault = f"covariates has {names[0]} for one group and {names[1]} for the other"
+    names = list(first.covariates)
+    fault = f"covariates has {names} for one group and {list(second.covariates)} for the other"
     _require(first.covariates.keys() == second.covariates.keys(), f"{fault}; give both the same")
 
-    # Each scan's weight, and its covariates' means, are those of the rows that count.
+    # Each scan's weight and covariate means come from its retained rows.
     a, b = samples
-    order = np.append(a.order, len(a.order) + b.order)
+    n_first = len(a.order)
+    order = np.append(a.order, n_first + b.order)
     weights = np.append(a.weights, b.weights)
-    scans = [one.scan if one.repeated else one.order for one in samples]  # or else single rows
-    starts, sizes = _run_starts_and_lengths(np.append(2 * scans[0], 2 * scans[1] + 1))
+    # Without repeated measures, each row is its own scan.
+    scans_a, scans_b = (one.scan if one.repeated else one.order for one in samples)
+    starts, sizes = _run_starts_and_lengths(np.append(2 * scans_a, 2 * scans_b + 1))
     mass = np.add.reduceat(weights, starts)
     back = order.argsort()  # to the order in which the covariates are
     by_row = np.arange(len(starts)).repeat(sizes)[back], weights[back]
@@ -7627,24 +7733,24 @@ def _overlap_weights(designs: list[_RowMetadata], samples: list["_Sample"]) -> l
         sums = _scan_sums(both, f"covariates[{name!r}]", categorical, *by_row)
         columns[name] = _standardised(sums / (mass[:, None] + 1e-300))
 
-    chances_given = partial(_other_group_probabilities, starts >= len(a.order), mass)
+    chances_given = partial(_other_group_probabilities, starts >= n_first, mass)
     chances = chances_given(columns.values())
     if chances.max() < _MIN_OVERLAP:
-        guilty = [name for name, x in columns.items() if chances_given([x]).max() < _MIN_OVERLAP]
-        fault = f"covariates {guilty or [*columns]} tell the groups apart, so no one can be matched"
+        causes = [name for name, x in columns.items() if chances_given([x]).max() < _MIN_OVERLAP]
+        fault = f"covariates {causes or names} tell the groups apart, so no one can be matched"
         raise ValueError(f"{fault}; leave them out, and say that the groups differ in them too")
-    return np.split(weights * chances.repeat(sizes), [len(a.order)])
+    return np.split(weights * chances.repeat(sizes), [n_first])
 
 
 # ==== 26. Cleaning ================================================================================
 #
-# The second stage makes a `_Sample` of each table, by the last four sections. It decides `robust`
-# and `missing`, once for all groups. Ranks, weights and filling destroy exact relations, ties and
-# order, so later stages look for those in the table as it was given.
+# The second stage makes a `_Sample` of each data matrix, by sections 22 to 25. It decides `robust`
+# and `missing`, once for all groups. Ranks, weights and imputation destroy exact collinearity, ties
+# and order, so later stages look for those in the original data.
 
 
 class _Sample(NamedTuple):
-    """One table, ready for use. Its rows are sorted by subject."""
+    """One group's preprocessed data. Its rows are sorted by subject."""
 
     title: str  # what a message calls it
     given: _Array  # as it came
@@ -7652,8 +7758,8 @@ class _Sample(NamedTuple):
     subject: _Array | None  # of each row
     scan: _Array  # of each row; all 0 unless they are `repeated`
     repeated: bool  # whether scans have several rows
-    cleaned: _Array  # with gaps wherever a cell counts for nothing
-    weights: Any = None  # of the rows; 0 for one that does not count
+    cleaned: _Array  # NaN wherever a value is missing or excluded
+    weights: Any = None  # of the rows; 0 for an excluded one
     augmented: Any = None  # as `_em_augmented_rows` returns it
     count: Any = None  # its `_EffectiveN` and its `_Collinearity`, from the next stage
     collinearity: Any = None
@@ -7673,12 +7779,13 @@ def _subject_numbers(designs: list[_RowMetadata]) -> list:
 def _sorted_sample(
     table: _Array, design: _RowMetadata, subject: Any, title: str, allow_missing: bool
 ) -> _Sample:
-    """A table by subjects. If there may be `gaps`, a scan's constant columns are such."""
-    order = np.arange(len(table))
+    """Sort the rows by subject. With `allow_missing`, a scan's constant columns become NaN."""
+    n_rows = len(table)
+    order = np.arange(n_rows)
     scan = np.zeros_like(order)
     if subject is None:
         return _Sample(title, table, order, None, scan, False, table)
-    scan = subject * len(table) + design.scan
+    scan = subject * n_rows + design.scan
     order = scan.argsort(kind="stable")
     table, scan = table[order], scan[order]
     repeated = _has_repeated_measures(scan[_nonempty_rows(table)], title)
@@ -7712,8 +7819,8 @@ def _plain_table(sample: _Sample) -> _Array:
 
 
 def _needs_ranks(samples: list[_Sample], robust: list[_Array]) -> bool:
-    """Whether the robust tables' correlations differ from the plain ones' by enough to matter."""
-    # Among many small groups, one always seems a little dirty by chance.
+    """Whether robust and Pearson correlations differ by enough to matter."""
+    # Among many small groups, one always seems slightly contaminated by chance.
     contamination = []
     for plain, scores in zip(map(_plain_table, samples), robust, strict=True):
         contamination.append(_contamination_score(plain, scores))
@@ -7748,8 +7855,9 @@ def _clean_data(data: _Data) -> _Data:
     cleaned, decided = _cleaned_tables(samples, data_options)
     for k, table in enumerate(cleaned):
         counted = _nonempty_rows(table)
-        weights = counted * _capped_weights(counted, samples[k].subject)
-        samples[k] = samples[k]._replace(cleaned=table, weights=weights)
+        sample = samples[k]
+        weights = counted * _capped_weights(counted, sample.subject)
+        samples[k] = sample._replace(cleaned=table, weights=weights)
 
     row_weights = [sample.weights for sample in samples]
     if any(design.covariates for design in designs):
@@ -7768,22 +7876,22 @@ def _is_constant(sample: _Sample) -> _Array:
 
 
 def _counted_rows_mask(sample: _Sample) -> _Array:
-    """Which rows count: those that are not empty, and were not set aside."""
+    """Mark the retained rows: those that are neither empty nor excluded as outliers."""
     return sample.weights > 0
 
 
 def _counted_cells(sample: _Sample) -> _Array:
-    """The table as it was given, with NaN for the cells that count for nothing."""
+    """The original data, with NaN for missing and excluded values."""
     return np.where(np.isnan(sample.cleaned), np.nan, sample.given)
 
 
 def _relation_preserving_table(sample: _Sample) -> _Array:
-    """The cells that count, changed only in ways that keep any exact relation between columns."""
+    """The retained values, transformed only in ways that preserve exact collinearity."""
     table = _counted_cells(sample)
     if not sample.repeated:
         return table
 
-    # Each scan loses one of its own rows, as complete as any, and one factor for its units.
+    # Subtract from each scan its most complete row, and divide it by one common scale.
     starts, sizes = _run_starts_and_lengths(sample.scan)
     fullest = np.lexsort((-_observed_counts(table, axis=1), sample.scan))[starts]
     table -= table[fullest].repeat(sizes, axis=0)
@@ -7794,24 +7902,25 @@ def _relation_preserving_table(sample: _Sample) -> _Array:
 
 # ==== 27. Regressions =============================================================================
 #
-# Regressing variable j on its neighbours takes only a small piece of S, and no iteration. It tells
-# how much evidence there is for each edge at j, present or absent. Let r be the partial correlation
-# of i and j given j's other neighbours, and d the degree of j with that edge. Then
+# Nodewise regression: regressing variable j on its neighbours takes only a small submatrix of S,
+# and no iteration. It gives a likelihood ratio statistic for each edge at j, present or absent. Let
+# r be the partial correlation of i and j given j's other neighbours, and d the degree of j with
+# that edge. Then
 #
-#     z^2 = -f log(1 - r^2),    with f = n - d - 3/2 rows to spare,
+#     z^2 = -f log(1 - r^2),    with f = n - d - 3/2 residual degrees of freedom,
 #
-# is the deviance that the edge saves, with Bartlett's correction: by chance it is chi-squared with
-# one degree of freedom, however near d is to n. The prices of section 34 already allow for a tenth
-# more than that, so f is raised by as much, up to n. With P the inverse of S over j, i and the
-# other neighbours, w^2 = f / (P_ii P_jj) is the information on the edge's value. So z is about w
-# times that value, with the sign of r.
+# is the edge's deviance, with Bartlett's correction: under the null it is about chi-squared with
+# one degree of freedom, even for d near n. The complexity penalties of section 34 already allow for
+# a tenth more than that, so f is raised by as much, up to n. With P the inverse of S over j, i and
+# the other neighbours, w^2 = f / (P_ii P_jj) is the information on the edge's value. So z is about
+# w times that value, with the sign of r.
 
 _MAX_REGRESSORS = 1500  # a regression on more counts as singular
-_NULL_GAIN_ALLOWANCE = 1.1  # the mean gain by chance that the prices already allow for
+_NULL_GAIN_ALLOWANCE = 1.1  # the mean null deviance that the complexity penalties allow for
 
 
 class _Regressions(NamedTuple):
-    """Of one graph, or with a first axis for K. All is 0 where a regression is singular."""
+    """Nodewise regressions of one graph, or of K along a first axis; 0 where one is singular."""
 
     variance: _Array  # (p,): of each variable's residual
     slope: _Array  # (slots,)
@@ -7835,9 +7944,9 @@ def _cholesky_in_place(L: _Array, m: int) -> bool:
 
 @_inner_kernel
 def _inverse_entries(L: _Array, m: int, a: int, y: _Array) -> tuple[float, float]:
-    """After `_cholesky_in_place` of m + 1 rows, the inverse's entries (a, a) and (a, m). `y` is scratch."""
-    y[a] = L[a, a]  # column a of the factor's inverse
-    square = y[a] * y[a]
+    """Entries (a, a) and (a, m) of the inverse, from m + 1 Cholesky rows. `y` is scratch."""
+    y[a] = entry = L[a, a]  # column a of the factor's inverse
+    square = entry * entry
     for r in range(a + 1, m + 1):
         total = 0.0
         for e in range(_unsigned(a), _unsigned(r)):
@@ -7879,7 +7988,8 @@ def _absent_edge_statistics(
     if not left > _SINGULAR_TOL * variance:
         return 0.0, 0.0
     before_j = left + entry * entry  # the last entry is that of j
-    return entry / math.sqrt(before_j), left * left / (before_j * L[m, m] * L[m, m])
+    diagonal = L[m, m]
+    return entry / math.sqrt(before_j), left * left / (before_j * diagonal * diagonal)
 
 
 @_kernel
@@ -7895,7 +8005,7 @@ def _regress_variables(
 ) -> None:
     """Regress each variable of `todo` on those of its slots that are `present`.
 
-    `n` has the rows behind each slot; if it is empty, only the variances are wanted. A regression
+    `n` is each slot's sample size; if it is empty, only the variances are wanted. A regression
     that has no room in the scratch counts as singular.
     """
     _disable_vectorisation()
@@ -7912,12 +8022,14 @@ def _regress_variables(
         if m >= len(L):
             continue
 
-        for a in range(m + 1):
+        size = m + 1
+        for a in range(size):
             for b in range(a + 1):
                 L[a, b] = _covariance_of(data, lazy, members[a], members[b])
-        if not _cholesky_in_place(L, m + 1):
+        if not _cholesky_in_place(L, size):
             continue
-        own = L[m, m] * L[m, m]  # P_jj
+        diagonal = L[m, m]
+        own = diagonal * diagonal  # P_jj
         out.variance[j] = 1.0 / own
         if len(n) == 0:
             continue
@@ -7933,7 +8045,7 @@ def _regress_variables(
                 place += 1
             else:
                 r, information = _absent_edge_statistics(data, lazy, lists.other[slot], m, scratch)
-                spare = _residual_df(n[slot], m + 1)
+                spare = _residual_df(n[slot], size)
             saving = -spare * math.log1p(-_clip(r * r, 0.0, 1.0 - _SINGULAR_TOL))
             out.z[slot] = math.copysign(math.sqrt(saving), r)
             out.w[slot] = math.sqrt(spare * information)
@@ -7953,7 +8065,7 @@ def _run_regressions(
     todo: _Array,
     out: _Regressions,
 ) -> None:
-    """`_regress_variables` in graph k, in calls short enough for Ctrl-C to be heard."""
+    """`_regress_variables` in graph k, in calls short enough to respond to Ctrl-C."""
     longest = int(np.diff(lists.start).max()) + 1
     room = int(min(longest, n.max() if len(n) else math.inf, _MAX_REGRESSORS)) + 1
     scratch = np.empty((room, room)), np.empty(longest, dtype=np.int64), np.empty(room)
@@ -7971,14 +8083,15 @@ def _one_graph(S: _Covariances, k: int) -> _Covariances:
 def _regress_on(
     S: _Covariances, nodes: _Array, others: _Array, n: float = 0
 ) -> tuple[_Array, _Array]:
-    """What each variable of one graph keeps of its variance, given its others; 0 if singular.
+    """Each variable's residual variance given its `others`, in one graph; 0 if singular.
 
-    The slopes on those follow, if n is given.
+    Also returns the regression coefficients, which are 0 unless n is given.
     """
     lists, slots = _adjacency_lists(S.p, nodes, others)
     out = _allocate_regressions(lists)
-    rows = np.full(len(nodes) if n else 0, float(n))
-    _run_regressions(S, 0, lists, np.ones(len(nodes), bool), rows, np.arange(S.p), out)
+    n_slots = len(nodes)
+    rows = np.full(n_slots if n else 0, float(n))
+    _run_regressions(S, 0, lists, np.ones(n_slots, bool), rows, np.arange(S.p), out)
     return out.variance, out.slope[slots]
 
 
@@ -8003,8 +8116,9 @@ def _residual_operator(
 def _residual_correlations(S: _Covariances, k: int, B: Any, band: slice) -> _Array:
     """A band of the rows of B S B', in graph k."""
     _check_cancelled()
-    left = B[band] @ S.data[k]
-    return (B @ (_matmul_transposed(S.data[k], left) if S.lazy else left.T)).T
+    data = S.data[k]
+    left = B[band] @ data
+    return (B @ (_matmul_transposed(data, left) if S.lazy else left.T)).T
 
 
 def _degrees(graph: _Graph) -> _Array:
@@ -8013,21 +8127,19 @@ def _degrees(graph: _Graph) -> _Array:
 
 
 def _orient_edges(S: _Covariances, edges: _Graph) -> _Array:
-    """The (2, links) ends of each link: the one with fewer neighbours, and then its parent."""
+    """The (2, edges) endpoints: the one of lower degree (the child), and then its parent."""
     ends = np.array([edges.rows, edges.cols])
-    sizes = np.abs(_covariance_entries(S, *ends)).sum(
-        axis=0
-    )  # so that the columns' order decides nothing
-    rank = np.lexsort(
-        (np.bincount(ends.ravel(), np.tile(sizes, 2), S.p), _degrees(edges))
-    ).argsort()
+    # Ties in degree are broken by the covariances, so that the columns' order decides nothing.
+    sizes = np.abs(_covariance_entries(S, *ends)).sum(axis=0)
+    strengths = np.bincount(ends.ravel(), np.tile(sizes, 2), S.p)
+    rank = np.lexsort((strengths, _degrees(edges))).argsort()
     return np.where(rank[edges.rows] < rank[edges.cols], ends, ends[::-1])
 
 
 def _dag_losses(S: _Covariances, graph: _Graph) -> _Array:
-    """A stand-in for the `_gaussian_losses` of a refit, which needs no iteration and ignores ties."""
+    """Approximate a refit's `_gaussian_losses` without iteration, ignoring colour classes."""
     # Each variable is regressed on its parents. That is the exact likelihood of a directed model
-    # with the same edges, in which no hub spends many rows. It is inf if a regression is singular.
+    # with the same edges, in which hubs have few parents. It is inf if a regression is singular.
     edges = _off_diagonal(graph)
     nodes, parents = _orient_edges(S, edges)
     losses = np.full(len(S.data), np.inf)
@@ -8040,28 +8152,25 @@ def _dag_losses(S: _Covariances, graph: _Graph) -> _Array:
 
 # ==== 28. Redundant columns =======================================================================
 #
-# Where a column follows from others, S is singular, and a likelihood can grow without bound. A
-# relation is a list of columns whose first is a copy or a total of the rest. Those are found, and
-# left out. Any other lack of rank is either what few rows leave, or is reported. A column that is
-# nearly a total does the same harm, as it links all its items; with many rows, that shows too.
+# If a column is a linear combination of others, S is singular and the likelihood can be unbounded.
+# A relation is a list of columns whose first is a copy or a total of the rest. Exact relations are
+# found from the null vectors of the correlation matrix, and their first columns are left out. Any
+# other rank deficiency is reported, unless n explains it. A near total does the same harm, as it
+# adds edges among all its items; when n > p it is found by its variance inflation factor (VIF).
 
-_NEAREST_COLUMNS = 24  # with n < p, redundancy is looked for among so many of a column's likes
+_NEAREST_COLUMNS = 24  # with n < p, a column is checked against this many most correlated ones
 _RANK_MARGIN = 4  # totals may cost fewer dimensions than this; few rows or a filter cost more
-_SPARE_ROWS = 8  # beyond the number of columns, without which they are collinear by chance
-_MAX_TOTAL_FRACTION = 0.25  # of the columns; more are the rank of a filter, or a smooth field
-_MIN_COMPOSITION_PARTS = (
-    4  # a near relation among no more columns is a strong edge, and no composition
-)
+_SPARE_ROWS = 8  # the least n - p at which near collinearity is not due to chance
+_MAX_TOTAL_FRACTION = 0.25  # of the columns; more indicate a filter or a smooth field
+_MIN_COMPOSITION_PARTS = 4  # a near relation among no more is a strong edge, not a composition
 _MIN_TOTAL_VIF = 100  # 1 / (1 - R^2) of a near total is at least this
 _MIN_TOTAL_PARTIALS = 1.9  # its squared partial correlations add up to more; a hub's, to about 1
 _INDEFINITE_TOL = -1e-5  # a lower eigenvalue than single precision would explain
-_MOSTLY_COMPLETE = (
-    0.9  # a share of complete rows that shows all the defects that the whole table would
-)
+_MOSTLY_COMPLETE = 0.9  # with this fraction of complete rows, a complete-case check suffices
 
 
 class _Collinearity(NamedTuple):
-    """What is wrong with one graph's S."""
+    """The linear dependencies in one graph's S."""
 
     relations: list[list[int]]
     fault: str = ""  # what S still is without the first column of each, if n does not explain it
@@ -8069,7 +8178,7 @@ class _Collinearity(NamedTuple):
 
 
 def _decorrelate_columns(S: _Covariances, isolated: _Array) -> _Covariances:
-    """Covariances in which the (K, p) marked columns keep their variances, and nothing else.
+    """Covariances in which the (K, p) marked columns are uncorrelated with all others.
 
     One that has no variance gets 1.
     """
@@ -8084,8 +8193,9 @@ def _decorrelate_columns(S: _Covariances, isolated: _Array) -> _Covariances:
     data = []
     for Z, marked, deviations in zip(S.data, isolated, np.sqrt(variances), strict=True):
         columns = np.flatnonzero(marked)
-        own = np.zeros((S.p, len(columns)))  # each gets a sample to itself
-        own[columns, np.arange(len(columns))] = deviations[columns]
+        count = len(columns)
+        own = np.zeros((S.p, count))  # each gets a sample to itself
+        own[columns, np.arange(count)] = deviations[columns]
         data.append(np.hstack([np.where(marked[:, None], 0.0, Z), own]))
     return S._replace(data=tuple(data))
 
@@ -8098,20 +8208,20 @@ def _correlations(S: _Covariances, rows: _Array, cols: _Array) -> _Array:
 
 
 def _spectrum(S: _Covariances, columns: _Array) -> _Array:
-    """The falling eigenvalues of one graph's correlations, on a sample of these columns if many."""
+    """One graph's correlation eigenvalues, descending; on a sample of these columns if many."""
     columns = _evenly_spaced(columns, _FULL_SPECTRUM_SIZE)
-    if not S.lazy or S.data[0].shape[1] >= len(columns):
+    p = len(columns)
+    if not S.lazy or S.data[0].shape[1] >= p:
         return eigh(_correlations(S, columns, columns), eigvals_only=True)[::-1]
     Z = S.data[0][columns]
-    values, _ = _principal_components(
-        Z.T / np.linalg.norm(Z, axis=1)
-    )  # the same, from a smaller matrix
-    return np.pad(values, (0, len(columns) - len(values)))
+    values, _ = _principal_components(Z.T / np.linalg.norm(Z, axis=1))  # from the n by n matrix
+    return np.pad(values, (0, p - len(values)))
 
 
 def _singular_neighbourhoods(S: _Covariances, columns: _Array, size: int) -> Iterator[_Array]:
-    """Sets of a column and those most like it, on which one graph's S is not definite."""
-    for band in _slices(len(columns), max(1, 2**22 // len(columns))):
+    """Sets of a column and its most correlated ones, on which one graph's S is not definite."""
+    p = len(columns)
+    for band in _slices(p, max(1, 2**22 // p)):
         nodes = columns[band]
         likeness = np.abs(_correlations(S, nodes, columns))
         likeness[np.arange(len(nodes)), np.arange(band.start, band.stop)] = -1
@@ -8132,13 +8242,15 @@ def _exact_relations(
     rank = len(columns) - rank_deficiency
     pivots = qr(null, mode="r", pivoting=True)[1][:rank_deficiency]
     for weights in solve(null[:, pivots], null):  # in echelon form, each is as sparse as can be
-        members = np.flatnonzero(np.abs(weights) > 1e-4 * np.abs(weights).max())[::-1]
+        magnitudes = np.abs(weights)
+        members = np.flatnonzero(magnitudes > 1e-4 * magnitudes.max())[::-1]
         size = len(members)
-        fewer = min(members[weights[members] > 0], members[weights[members] < 0], key=len)
-        total = len(fewer) == 1 and size > 2  # one column stands against all the rest
+        coefficients = weights[members]
+        fewer = min(members[coefficients > 0], members[coefficients < 0], key=len)
+        total = len(fewer) == 1 and size > 2  # one coefficient's sign opposes all the rest
 
-        # Few rows or a filter leave relations that take in most of the rank. Those are passed
-        # over, unless they are totals and the rows could have told the columns apart.
+        # Few rows or a filter cause dependencies among most of the columns. Those are skipped,
+        # unless they are totals and n does not explain the rank.
         short = size <= max(2, rank / 2) and size < n
         if short or (total and rank_deficiency < _RANK_MARGIN and rank < n - 1):
             first = fewer[0] if total else members[0]
@@ -8163,20 +8275,23 @@ def _near_collinearity(S: _Covariances, columns: _Array, n: float) -> _Collinear
     T = _inverse(_correlations(S, columns, columns))
     relations = []
     rank_deficiency = 0
-    most_removed = int(_MAX_TOTAL_FRACTION * len(columns)) + 1
+    p = len(columns)
+    most_removed = int(_MAX_TOTAL_FRACTION * p) + 1
     for _ in range(most_removed + 1):
         j = _most_nearly_determined(T, n)
         if j is None:
             break
-        weights = np.abs(T[j]) / T[j, j]
+        row = T[j]
+        pivot = row[j]
+        weights = np.abs(row) / pivot
         order = np.argsort(-weights)
         second = weights[order[1]]
         members = order[weights[order] > second / 4]
-        if second < 0.8 and (weights * weights).sum() < 6:  # one column stands against the rest
+        if second < 0.8 and (weights * weights).sum() < 6:  # one coefficient dominates the rest
             relations.append(members)
-        elif len(members) > max(len(columns) / 2, _MIN_COMPOSITION_PARTS):
+        elif len(members) > max(p / 2, _MIN_COMPOSITION_PARTS):
             rank_deficiency += 1
-        T -= np.outer(T[j], T[j] / T[j, j])  # the inverse without that column
+        T -= np.outer(row, row / pivot)  # the inverse without that column
         T[j, j] = 1.0
     else:
         return _Collinearity([])
@@ -8190,7 +8305,7 @@ def _near_collinearity(S: _Covariances, columns: _Array, n: float) -> _Collinear
 
 
 def _distinct_relations(relations: Iterable[list[int]]) -> list[list[int]]:
-    """Without those that hold an earlier one's first column, and may be it in another guise."""
+    """Drop the relations that contain an earlier one's first column, and so may duplicate it."""
     firsts: set[int] = set()
     distinct = []
     for relation in relations:
@@ -8201,16 +8316,14 @@ def _distinct_relations(relations: Iterable[list[int]]) -> list[list[int]]:
 
 
 def _find_collinearity(S: _Covariances, n: float, nearly: bool = False) -> _Collinearity:
-    """The exact defects of one graph's S, from n independent rows; or those it `nearly` has too."""
-    cutoff = (
-        1e-6 if n >= 2 * S.p else _SINGULAR_TOL
-    )  # with few samples, small eigenvalues are ordinary
+    """Exact collinearity in one graph's S, from n independent rows; with `nearly`, near too."""
+    cutoff = 1e-6 if n >= 2 * S.p else _SINGULAR_TOL  # with small n, small eigenvalues are normal
     columns = np.arange(S.p, dtype=np.int64)
     relations: list[list[int]] = []
     while True:
         p = len(columns)
         values = _spectrum(S, columns)
-        judged = len(values)  # of the columns, if they are many
+        n_checked = len(values)  # fewer than p if the columns were sampled
         rank = int(np.count_nonzero(values > cutoff))
         if rank == p:
             near = (
@@ -8220,7 +8333,7 @@ def _find_collinearity(S: _Covariances, n: float, nearly: bool = False) -> _Coll
             )
             return near._replace(relations=relations + near.relations)
 
-        suspects = [columns] if judged == p < max(n, rank + _RANK_MARGIN) else []
+        suspects = [columns] if n_checked == p < max(n, rank + _RANK_MARGIN) else []
         size = int(min(max(n // 2, 1), _NEAREST_COLUMNS, p - 1))
         suspects += _singular_neighbourhoods(S, columns, size)
         found = _distinct_relations(
@@ -8231,12 +8344,13 @@ def _find_collinearity(S: _Covariances, n: float, nearly: bool = False) -> _Coll
         relations += found
         columns = np.setdiff1d(columns, [first for first, *_ in found])
 
-    rank_deficiency = judged - rank
-    if values[-1] < _INDEFINITE_TOL:
-        fault = f"not positive definite (least eigenvalue {values[-1]:.2g})"
+    rank_deficiency = n_checked - rank
+    least = values[-1]
+    if least < _INDEFINITE_TOL:
+        fault = f"not positive definite (least eigenvalue {least:.2g})"
         return _Collinearity(relations, fault, rank_deficiency)
-    if rank < min(judged, n - 1):
-        return _Collinearity(relations, f"singular (rank {rank} of {judged})", rank_deficiency)
+    if rank < min(n_checked, n - 1):
+        return _Collinearity(relations, f"singular (rank {rank} of {n_checked})", rank_deficiency)
     return _Collinearity(relations)
 
 
@@ -8246,16 +8360,17 @@ def _complete_rows(table: _Array, columns: _Array) -> _Array:
 
 
 def _table_collinearity(table: _Array, columns: _Array, n: float) -> _Collinearity:
-    """The defects of some columns of a table, in the rows that have them all."""
+    """The collinearity among some columns of a data matrix, in their complete cases."""
     rows = _complete_rows(table, columns)
     varying = _nan_ranges(rows) > 0
-    if len(rows) < 2 or np.count_nonzero(varying) < 2:
+    n_rows = len(rows)
+    if n_rows < 2 or np.count_nonzero(varying) < 2:
         return _Collinearity([])
     rows = rows[:, varying]
-    n *= len(rows) / np.count_nonzero(_observed_counts(table, axis=1))
+    n *= n_rows / np.count_nonzero(_observed_counts(table, axis=1))
     S = _lazy_correlations(rows - rows.mean(axis=0))
     collinearity = _find_collinearity(
-        _form_covariances(S, True) if S.p < len(rows) else S, n, nearly=True
+        _form_covariances(S, True) if S.p < n_rows else S, n, nearly=True
     )
     return collinearity._replace(
         relations=[columns[varying][r].tolist() for r in collinearity.relations]
@@ -8263,7 +8378,7 @@ def _table_collinearity(table: _Array, columns: _Array, n: float) -> _Collineari
 
 
 def _suspect_columns(table: _Array, augmented: _Array) -> Iterator[_Array]:
-    """For each column that the others nearly predict, as many of those as rows have together."""
+    """For each column of high VIF, as many of its best predictors as have enough complete rows."""
     T = _ridge_inverse(_lazy_correlations(augmented).data[0].T, 0.01, table.shape[1])
     inflation = T.diagonal()
     for j in np.argsort(-inflation)[: min(np.count_nonzero(inflation > 5), 2 * _NEAREST_COLUMNS)]:
@@ -8282,16 +8397,17 @@ def _is_composition(table: _Array) -> bool:
 def _holds_in_all_rows(table: _Array, relation: list[int]) -> bool:
     """Whether a relation that some rows show holds in all the rows that have its columns."""
     rows = _complete_rows(table, np.array(relation))
-    if len(rows) <= len(relation):  # too few to contradict it
+    n_rows, size = rows.shape
+    if n_rows <= size:  # too few to contradict it
         return True
     least = svdvals(_unit_columns(rows - _nan_means(rows))).min()
-    return least**2 < (_SINGULAR_TOL if len(relation) == 2 else 1 / _MIN_TOTAL_VIF)
+    return least**2 < (_SINGULAR_TOL if size == 2 else 1 / _MIN_TOTAL_VIF)
 
 
 def _sample_collinearity(sample: _Sample) -> _Collinearity:
     n = sample.count.n
     table = _relation_preserving_table(sample)
-    p = table.shape[1]
+    _, p = table.shape
     cells = _observed_counts(table, axis=1)
     complete = np.count_nonzero(cells == p)
     rows = np.count_nonzero(cells)
@@ -8314,7 +8430,7 @@ def _sample_collinearity(sample: _Sample) -> _Collinearity:
 
 
 def _redundant_columns(collinearity: Iterable[_Collinearity], p: int) -> _Array:
-    """Mark each graph's columns that follow from others."""
+    """Mark each graph's columns that are copies or totals of others."""
     return np.array(
         [np.isin(range(p), [first for first, *_ in one.relations]) for one in collinearity]
     )
@@ -8330,42 +8446,42 @@ def _warn_of_collinearity(collinearity: _Collinearity, title: str, names: list |
         _warn(f"{fault}; such copies and totals get no edges, as the data cannot judge them")
     if collinearity.fault:
         _warn(
-            f"{title} is {collinearity.fault}, which its sample size does not explain: centred rows, "
-            "compositions, filters, and tetrachoric or pairwise correlations do this. Dense graphs "
-            "then score ever better, so a search takes the first minimum or plateau from the "
-            "sparse end, and tests lose power; use data without that step, or for a filtered "
+            f"{title} is {collinearity.fault}, which its sample size does not explain: centred "
+            "rows, compositions, filters, and tetrachoric or pairwise correlations do this. Dense "
+            "graphs then score ever better, so a search takes the first minimum or plateau from "
+            "the sparse end, and tests lose power; use data without that step, or for a filtered "
             "series, effective_n"
         )
 
 
-# ==== 29. Counting rows ===========================================================================
+# ==== 29. Effective sample size ===================================================================
 #
-# The third stage. n is the number of independent rows that would make a chance correlation vary as
-# much as it does in the table. It is the least of what the order of the rows, their replicates, the
-# subjects and the rank allow. A pair may have more, if one of its columns is no series; or fewer,
-# if it has gaps, is unusually smooth, or has only rare events. One `_EffectiveN` holds all of that, for
-# `effective_n`, the steps and the tests alike.
+# The third stage. The effective sample size n is the number of independent rows for which a null
+# sample correlation would have the variance that it has in the data. For N rows of stationary
+# series with autocorrelations rho_i and rho_j, Bartlett's (1935) formula gives
+#
+#     n_ij = N / (1 + 2 sum_{t > 0} rho_i(t) rho_j(t)).
+#
+# Here N is Kish's (1965) effective size of the row weights, divided by a design effect for
+# replicated rows. Autocorrelations count only given evidence that the rows are in time order, and
+# not merely sorted. The variation between subjects and the rank of the data bound n from above.
+#
+# A pair may have a larger n than the data matrix, if one of its columns is not autocorrelated; or a
+# smaller one, if it has missing values, is unusually smooth, or has only rare events. One
+# `_EffectiveN` holds all of that, for `effective_n`, stepwise selection and the tests alike.
 
-_RANK_DROP = (
-    100  # a fall of the spectrum by this factor, to under its inverse, ends in rounding noise
-)
+_RANK_DROP = 100  # eigenvalues that fall by this factor, to under its inverse, are rounding noise
 _RANK_DROP_WIDTH = 4  # the eigenvalues over which that fall may be spread
-_IGNORED_EIGENVALUES = 6  # the last eigenvalues of a square table, which fall steeply by chance
-_MIN_COLUMNS_FOR_MEDIAN = (
-    5  # columns; fewer have too few partial correlations to estimate their scale
-)
+_IGNORED_EIGENVALUES = 6  # the smallest ones of a square data matrix, which fall steeply by chance
+_MIN_COLUMNS_FOR_MEDIAN = 5  # fewer have too few partial correlations to estimate their scale
 _SERIAL_EVIDENCE = 3.0, 3.75  # times 1 / sqrt(n): where a column's weight leaves 0, and reaches 1
-_NEGLIGIBLE_INFLATION = (
-    0.1  # as much inflation as the few columns that seem smooth by chance can give
-)
-_DRIFT_LAGS = 1, 10, 20, 30  # the first, and some by which a scan's autocorrelation has died out
-_DRIFT_FRACTION = 0.35  # the share of the first that no scan keeps so long
-_USUAL_CONFOUNDS = (
-    24  # the dimensions that a filtered scan has usually lost as well: Friston's model
-)
+_NEGLIGIBLE_INFLATION = 0.1  # the variance inflation that spurious autocorrelations can give
+_DRIFT_LAGS = 1, 10, 20, 30  # lag 1, and lags by which a scan's autocorrelation has died out
+_DRIFT_FRACTION = 0.35  # of the lag-1 autocorrelation; more at the later lags indicates drift
+_USUAL_CONFOUNDS = 24  # regressors usually removed from a filtered scan: Friston's motion model
 _STOPBAND_POWER = 1e-3  # the highest frequencies have less of the mean power only after a filter
 _DIFFERENCE_ORDER = 16  # a difference of this order passes only those frequencies
-_SUBSAMPLE_SIZE = 128  # rows that suffice to tell how many replicates a row has
+_SUBSAMPLE_SIZE = 128  # rows or columns that suffice to estimate a design effect
 _WARNING_OF_DRIFT = (
     "drift or come in blocks, which can make edges by itself; give people, batches or conditions "
     "as subjects, and difference or detrend a series that drifts"
@@ -8374,26 +8490,22 @@ _WARNING_OF_REPLICATES = "include replicates of each other; average those before
 
 
 class _EffectiveN(NamedTuple):
-    """How many independent rows one table has."""
+    """The effective sample size of one data matrix, and what adjusts it for each pair."""
 
-    n: float  # for judging all its pairs alike
-    most: float  # that the subjects and the rank allow any pair
-    independent_rows: (
-        float  # of a pair without autocorrelation: by the rows' weights and replicates alone
-    )
-    design_effect: float  # how many times more they vary than their weights and their order show
+    n: float  # one value for all pairs
+    most: float  # the upper bound for any pair, from the subjects and the rank
+    independent_rows: float  # n of a pair without autocorrelation, from weights and replicates
+    design_effect: float  # variance inflation beyond that from row weights and autocorrelation
     serial: _Array  # each column's `_serial_weights`
-    rho: _Array  # each column's `_bartlett_autocorrelations` autocorrelations
-    events: _Array  # how many of each column's cells differ from its median
+    rho: _Array  # each column's `_bartlett_autocorrelations`
+    events: _Array  # each column's `_rare_event_counts`
     warning: str = ""  # what the caller should know of n
-    shares: Any = (
-        None  # its `_pairwise_observed_fractions`, which are large, and so wait for the study
-    )
-    shrinkage: float = 0.0  # of the variance of a correlation that EM fills in wholly
+    shares: Any = None  # `_pairwise_observed_fractions`; large, so computed only for a `_Study`
+    shrinkage: float = 0.0  # of the variance of a correlation that EM imputes entirely
 
 
 def _bartlett_factors(products: _Array) -> _Array:
-    """Pairs' variance inflation, from the inner products of their `_bartlett_autocorrelations` autocorrelations."""
+    """Pairs' variance inflation, from the inner products of their `_bartlett_autocorrelations`."""
     return (2 * products - 1).clip(min=1)
 
 
@@ -8421,10 +8533,10 @@ def _sort_keys(table: _Array) -> list[int]:
 
 
 def _common_autocorrelation(Z: _Array, keys: _Array) -> float:
-    """The size of the autocorrelation that most directions of a table have, at lag 1, 2 or 3."""
-    # Sorting a table smooths its `keys`, which are regressed out; or, if it is sorted by something
-    # else, a few directions. So this finds the directions of extreme autocorrelation, and asks the
-    # middle half. It looks among the leading components, as all n would hold every series there is.
+    """The absolute autocorrelation that most directions of Z have, at lag 1, 2 or 3."""
+    # Sorting the rows smooths the sort `keys`, which are regressed out; or, if the key is not a
+    # column, a few directions. So this averages the middle half of the eigenvalues of the lagged
+    # covariance. It uses only leading principal components, as all n would span every series.
     if Z.shape[1] < 2:
         return 0.0
     if keys.size:
@@ -8434,7 +8546,8 @@ def _common_autocorrelation(Z: _Array, keys: _Array) -> float:
     if count < 2:
         return 0.0
 
-    middle = slice(count // 4, count - 1 - count // 4)
+    quarter = count // 4
+    middle = slice(quarter, count - 1 - quarter)
     largest = 0.0
     for lag in 1, 2, 3:
         lagged = _matmul_transposed(series[:, lag:], series[:, :-lag])
@@ -8446,12 +8559,10 @@ def _common_autocorrelation(Z: _Array, keys: _Array) -> float:
 def _variogram_slopes(table: _Array) -> _Array:
     """How much each column's mean absolute difference changes from lag 1 to lag 2 or 3, in logs."""
     # In a series, rows differ by more the farther apart they are. Sorting adds a slow trend, but
-    # leaves near rows as unlike as any. By chance, the result varies by 0.75 / sqrt(n).
+    # leaves neighbouring rows as different as any. The null standard error is 0.75 / sqrt(n).
     distances = [np.abs(table[lag:] - table[:-lag]) for lag in (1, 2, 3)]
-    most = 3 * _nan_means(
-        distances[0]
-    )  # so that the jump from one batch to the next decides nothing
-    steps = np.log([_nan_means(apart.clip(max=most)) + 1e-300 for apart in distances])
+    cap = 3 * _nan_means(distances[0])  # limits the influence of jumps between batches
+    steps = np.log([_nan_means(distance.clip(max=cap)) + 1e-300 for distance in distances])
     return np.abs(steps - steps[0]).max(axis=0)
 
 
@@ -8462,86 +8573,92 @@ def _has_drift(Z: _Array) -> bool:
 
 
 def _is_filtered(series: _Array) -> bool:
-    """Whether series have next to no power at the highest frequencies. They may have gaps."""
+    """Whether series have almost no power at the highest frequencies. NaN is allowed."""
     differences = np.diff(_standardised(series), _DIFFERENCE_ORDER, axis=0)
-    power = _nan_means(differences * differences).mean() / math.comb(
-        2 * _DIFFERENCE_ORDER, _DIFFERENCE_ORDER
-    )
+    white_noise_gain = math.comb(2 * _DIFFERENCE_ORDER, _DIFFERENCE_ORDER)
+    power = _nan_means(differences * differences).mean() / white_noise_gain
     return bool(0 < power < _STOPBAND_POWER)
 
 
 def _nearest_columns(likeness: _Array, most: int) -> Iterator[_Array]:
-    """The place of each row's largest value; and then, at the cost of sorting, of so many."""
+    """The index of each row's largest value; then, at the cost of a sort, of its `most` largest."""
     yield likeness.argmax(axis=1)[:, None]
     yield np.argsort(-likeness.astype(np.float32), axis=1)[:, :most]
 
 
 def _replicate_factor(Z: _Array) -> float:
-    """How many standardised rows are worth one, by how alike each is to those most like it."""
-    # Rows that are alike by chance in half of the columns, as equal answers are, are no more alike
-    # than any two in what those columns leave of the others.
+    """The design effect of near-replicate rows, from each row's similarity to its neighbours."""
+    # Nearest neighbours are found in half of the columns, and confirmed in the residuals of the
+    # other half given those. Rows that match by chance, as equal ratings do, are not confirmed.
+    n_rows = len(Z)
     first = _whitened(Z[:, ::2])
     second = _whitened(Z[:, 1::2])
-    leading = first[:, : 1 + len(Z) // 12]  # all of a wide half would leave nothing
-    left = second - _matmul_transposed(
+    leading = first[:, : 1 + n_rows // 12]  # all columns of a wide half would leave no residual
+    residuals = second - _matmul_transposed(
         leading / (leading**2).sum(axis=0), _matmul_transposed(second.T, leading.T)
     )
-    probes = _evenly_spaced(np.arange(len(Z)), _SUBSAMPLE_SIZE)
+    probes = _evenly_spaced(np.arange(n_rows), _SUBSAMPLE_SIZE)
+    n_probes = len(probes)
     first /= np.linalg.norm(first, axis=1, keepdims=True) + 1e-300
-    likeness = _matmul_transposed(first[probes], first)
-    likeness[np.arange(len(probes)), probes] = -1.0
-    agreement = _matmul_transposed(left[probes] / ((left[probes] ** 2).sum() + 1e-300), left)
+    similarity = _matmul_transposed(first[probes], first)
+    similarity[np.arange(n_probes), probes] = -1.0
+    probed = residuals[probes]
+    agreement = _matmul_transposed(probed / ((probed**2).sum() + 1e-300), residuals)
 
-    # Column k of these is about each probe's k-th nearest row. Most tables need only the first.
-    for nearest in _nearest_columns(likeness, len(Z) // 3):
+    # Column k of these is about each probe's k-th nearest row. Most data need only the first.
+    for nearest in _nearest_columns(similarity, n_rows // 3):
         confirmed = np.take_along_axis(agreement, nearest, axis=1)
-        chance = _NEGLIGIBLE_INFLATION + 3 * confirmed.std(axis=0) * math.sqrt(len(probes))
-        replicated = np.logical_and.accumulate(confirmed.sum(axis=0) >= chance)
+        correlation = confirmed.sum(axis=0)
+        threshold = _NEGLIGIBLE_INFLATION + 3 * confirmed.std(axis=0) * math.sqrt(n_probes)
+        replicated = np.logical_and.accumulate(correlation >= threshold)
         if not replicated.all():
             break
-    # Rows that correlate by r share r^2 of their chance correlations. Each half gives one r.
-    shared = (np.take_along_axis(likeness, nearest, axis=1) ** 2).mean(axis=0)
-    return 1 + np.minimum(shared, 2 * confirmed.sum(axis=0))[replicated].sum()
+    # If rows correlate by r, their cross-products correlate by r^2. Each half gives one r.
+    shared = (np.take_along_axis(similarity, nearest, axis=1) ** 2).mean(axis=0)
+    return 1 + np.minimum(shared, 2 * correlation)[replicated].sum()
 
 
 def _duplicate_factor(table: _Array) -> float:
-    """How often a row of continuous values recurs, as when a scan is there twice."""
+    """How often a row of continuous values recurs, as when a scan is included twice."""
     keys = blas.dgemv(1.0, _nan_to_zero(table), np.sqrt(np.arange(2.0, 2 + table.shape[1])))
-    keys = keys[np.diff(keys, prepend=np.nan) != 0]  # the lags allow for a row that is held
+    keys = keys[np.diff(keys, prepend=np.nan) != 0]  # consecutive repeats count as autocorrelation
     distinct = len(np.unique(keys))
     levels = 1 + np.count_nonzero(np.diff(_sort_columns(table), axis=0) > 0, axis=0)
-    continuous = (
-        distinct > _SMALL_SAMPLE_ROWS and levels.min() > distinct / 2
-    )  # ratings recur by chance
+    # Rows of discrete values, such as ratings, recur by chance.
+    continuous = distinct > _SMALL_SAMPLE_ROWS and levels.min() > distinct / 2
     return len(keys) / distinct if continuous else 1.0
 
 
 def _autocorrelations(Z: _Array) -> _Array:
-    """Each column's, as a row, from lag 0 up to where they are mostly noise."""
+    """Each column's autocorrelations, as a row, from lag 0 up to where they are mostly noise."""
     from scipy.fft import irfft, next_fast_len, rfft
 
-    lags = 1 + min(len(Z) // 4, 10 * math.isqrt(len(Z)))
-    length = next_fast_len(len(Z) + lags, real=True)
+    n_rows = len(Z)
+    lags = 1 + min(n_rows // 4, 10 * math.isqrt(n_rows))
+    length = next_fast_len(n_rows + lags, real=True)
     lagged = irfft(np.abs(rfft(Z.T, length)) ** 2, length)[:, :lags]
     return lagged / (lagged[:, :1] + 1e-300)
 
 
 def _bartlett_autocorrelations(Z: _Array, counted: _Array, serial: _Array) -> _Array:
     """Each column's autocorrelations, as a row rho, such that `2 rho_i . rho_j - 1` is Bartlett's
-    factor: how many times more their chance correlation varies than in independent rows."""
+    factor: the variance of their null correlation, relative to that in independent rows."""
     # That factor is the sum over all lags of the product of their autocorrelations. Where only a
-    # share m of the rows has a counted row at that lag, the term is m times that; and since the
+    # fraction m of the rows has a counted row at that lag, the term is m times that; and since the
     # other rows are zero, each column shows m times its own.
     m = _autocorrelations(counted[:, None].astype(float))[0]
-    m /= 1 - np.arange(len(m)) / len(Z)  # the end of the series is no gap
+    m /= 1 - np.arange(len(m)) / len(Z)  # rows beyond the end of the series are not missing
     rho = _autocorrelations(Z) / np.sqrt(np.where(m > 1e-9, m, np.inf))
-    rho[:, 1:] *= serial[:, None]  # the rest is chance, or sorting
+    rho[:, 1:] *= serial[:, None]  # the rest is due to noise or to sorting
     return rho
 
 
 def _shrunk_autocorrelations(Z: _Array, counted: _Array, serial: _Array) -> _Array:
-    """`_bartlett_autocorrelations`, shrunk towards the columns' mean unless both halves of the series agree on which
-    columns are the smoothest. Otherwise their differences are noise, which would cost power."""
+    """`_bartlett_autocorrelations`, shrunk towards their mean over the columns.
+
+    They are shrunk less the better both halves of the series agree on which columns are smoothest.
+    Without such agreement the differences are noise, which would cost power.
+    """
     rho = _bartlett_autocorrelations(Z, counted, serial)
     halves = map(
         _bartlett_autocorrelations, np.array_split(Z, 2), np.array_split(counted, 2), [serial] * 2
@@ -8553,87 +8670,87 @@ def _shrunk_autocorrelations(Z: _Array, counted: _Array, serial: _Array) -> _Arr
 
 
 def _table_bartlett_factor(rho: _Array) -> float:
-    """One Bartlett factor for a table: the geometric mean of the highest quarter of its pairs'."""
+    """One Bartlett factor for all pairs: the geometric mean of the highest quarter of theirs."""
     # Most false edges come from the smoothest pairs.
     factors = np.sort(_bartlett_factors(_matmul_transposed(rho, rho)[np.triu_indices(len(rho), 1)]))
     factor = math.exp(np.log(factors[3 * len(factors) // 4 :]).mean())
-    return max(
-        min(factor, 2 * factor - 1 - _NEGLIGIBLE_INFLATION), 1
-    )  # so that chance leaves exactly 1
+    # A negligible inflation gives exactly 1.
+    return max(min(factor, 2 * factor - 1 - _NEGLIGIBLE_INFLATION), 1)
 
 
 def _between_subject_n(Z: _Array, weights: _Array, subject: _Array) -> float:
-    """What rows are worth if only their subjects are independent."""
-    # Whitened, the pooled rows have products that add up to the identity. Off the diagonal, each
-    # subject's part of that sum is then pure chance, and the parts' variances add up to 1 / n. That
-    # counts autocorrelation and people's differences at once. A subject with the share h of the
-    # rows shows only 1 - h of its variance, since it helped to set the whitening.
+    """The effective sample size if only subjects are independent, by a cluster-robust variance."""
+    # Whitened, the pooled rows have cross-products that add up to the identity. Off the diagonal,
+    # each subject's part of that sum is then noise, and the parts' variances add up to 1 / n. That
+    # covers both autocorrelation and heterogeneity between subjects. A subject with the fraction h
+    # of the rows (its leverage) shows only 1 - h of its variance, as it affects the whitening.
+    _, p = Z.shape
     values, vectors = _eigendecomposition(_gram(Z))
     kept = values > _SINGULAR_TOL * values[-1]
-    white = _matmul_transposed(
-        Z, _matmul_transposed(vectors[:, kept] / np.sqrt(values[kept]), vectors[:, kept])
-    )
+    basis = vectors[:, kept]
+    white = _matmul_transposed(Z, _matmul_transposed(basis / np.sqrt(values[kept]), basis))
 
     starts = _run_starts_and_lengths(subject)[0]
     shares = np.add.reduceat(weights, starts) / weights.sum()
-    pooled = _matmul_transposed(vectors[:, kept], vectors[:, kept])
+    pooled = _matmul_transposed(basis, basis)
     variance = 1e-300
     for rows, h in zip(np.split(white, starts[1:]), shares, strict=True):
         squares = (_gram(rows) - h * pooled) ** 2
         variance += (squares.sum() - squares.trace()) / max(1 - h, 1e-9)
-    variance /= Z.shape[1] * (Z.shape[1] - 1)
+    variance /= p * (p - 1)
     return 1 / variance
 
 
 def _rank_above_rounding(values: _Array) -> int:
-    """How many of a table's falling eigenvalues lie above any floor of rounding noise."""
-    # The fall may take a few steps. The last few eigenvalues of a square table fall by chance.
+    """The numerical rank: how many of these descending eigenvalues lie above rounding noise."""
+    # The drop may span a few eigenvalues. The last few of a square data matrix drop by chance.
     values = values[values > _SINGULAR_TOL]
-    for i in range(len(values) - _IGNORED_EIGENVALUES):
+    n_positive = len(values)
+    for i in range(n_positive - _IGNORED_EIGENVALUES):
         window = values[i : i + _RANK_DROP_WIDTH]
         if _RANK_DROP * window[-1] < min(window[0], 1):
             return i + 1 + int(np.argmax(window[:-1] / window[1:]))
-    return len(values)
+    return n_positive
 
 
 def _rank_limited_n(table: _Array, n: float) -> float:
-    """One more than a table's rank, if the rows are what limits that; or else inf."""
+    """The rank of the data plus one, if dependence among the rows limits the rank; or else inf."""
     rows = _complete_rows(table, np.arange(table.shape[1]))
     rows = rows[:, _nan_ranges(rows) > 0]
-    _, varying = rows.shape
-    if len(rows) < n or varying <= _RANK_MARGIN:
+    n_rows, varying = rows.shape
+    if n_rows < n or varying <= _RANK_MARGIN:
         return math.inf
     rows = rows[:, _evenly_spaced(np.arange(varying), _FULL_SPECTRUM_SIZE)]
     S = _lazy_correlations(rows - rows.mean(axis=0))
     values = _spectrum(S, np.arange(S.p))
 
-    # In a tall table, a floor or a few lost dimensions come from columns that are much alike.
+    # In tall data, a few tiny or zero eigenvalues come from nearly collinear columns.
     tall = n > 2 * S.p
     rank = int(np.count_nonzero(values > _SINGULAR_TOL)) if tall else _rank_above_rounding(values)
     least_columns = max(rank + _RANK_MARGIN, 2 * rank if tall else 0)
     if S.p < least_columns:
         return math.inf
-    if rank + 1 >= n:  # it limits only the roughest pairs, so its cause matters little
-        return rank + 1 if rank + 1 < len(rows) else math.inf
-    free_columns = S.p - len(_find_collinearity(S, n if S.p < n else rank + 1).relations)
-    return rank + 1 if free_columns >= least_columns else math.inf
+    limit = rank + 1
+    if limit >= n:  # it binds only the least autocorrelated pairs, so its cause matters little
+        return limit if limit < n_rows else math.inf
+    free_columns = S.p - len(_find_collinearity(S, n if S.p < n else limit).relations)
+    return limit if free_columns >= least_columns else math.inf
 
 
 def _regressed_dimensions(series: _Array) -> float:
-    """How many dimensions of their band standardised series may lack, up to the usual number."""
+    """The degrees of freedom that filtered, standardised series may have lost to confounds."""
     rows, p = series.shape
     values, vectors = _eigendecomposition(_gram(series) / rows)
-    if (
-        p < _MIN_COLUMNS_FOR_MEDIAN or values[0] < _STOPBAND_POWER
-    ):  # so faint a direction may be rounding noise
+    # So small an eigenvalue may be rounding noise.
+    if p < _MIN_COLUMNS_FOR_MEDIAN or values[0] < _STOPBAND_POWER:
         return _USUAL_CONFOUNDS
 
-    # In d dimensions, a chance partial correlation has the variance 1 / (d - p + 2). Edges and an
+    # In d dimensions, a null partial correlation has the variance 1 / (d - p + 2). Edges and an
     # uneven spectrum only add to that, so the median pair bounds d from below.
     roots = vectors / np.sqrt(values)
     roots /= np.linalg.norm(roots, axis=1, keepdims=True)
     partials = np.abs(_matmul_transposed(roots, roots)[np.triu_indices(p, 1)])
-    two_errors = 1 / math.sqrt(len(partials))  # of the share of pairs that lie below the median
+    two_errors = 1 / math.sqrt(len(partials))  # standard errors of the fraction below the median
     kept = p - 2 + (0.6745 / (np.quantile(partials, 0.5 + two_errors) + 1e-9)) ** 2
 
     power = np.mean(np.abs(np.fft.fft(series, axis=0)) ** 2, axis=1) / rows
@@ -8641,7 +8758,7 @@ def _regressed_dimensions(series: _Array) -> float:
 
 
 def _time_order(sample: _Sample) -> _Array:
-    """The rows, without empty ones that pad a scan's end. Only its values decide a scan's place."""
+    """Row indices without each scan's trailing empty rows. Scans are ordered by their values."""
     starts, sizes = _run_starts_and_lengths(sample.scan)
     rows = np.arange(len(sample.scan))
     lasts = np.maximum.reduceat(rows * _counted_rows_mask(sample), starts)
@@ -8651,9 +8768,9 @@ def _time_order(sample: _Sample) -> _Array:
 
 
 def _serial_weights(sample: _Sample, time: _Array, Z: _Array, order: _Array) -> tuple[_Array, bool]:
-    """How far to believe each column's autocorrelations, from 0 to 1; and whether rows drift.
+    """The weight of each column's autocorrelations, from 0 to 1; and whether the rows drift.
 
-    Z has the rows in the order of `time`, without gaps.
+    Z has the rows in the order of `time`, without missing values.
     """
     if sample.subject is not None and not sample.repeated:  # each row is a subject
         return np.zeros(Z.shape[1]), False
@@ -8666,8 +8783,8 @@ def _serial_weights(sample: _Sample, time: _Array, Z: _Array, order: _Array) -> 
     own[keys] = 0
     others = Z[:, _evenly_spaced(order[~np.isin(order, keys)])]
 
-    # Columns that are series show that the rows are in time order, which holds for all columns.
-    # One may seem so by chance, and a quarter of them settle it.
+    # Autocorrelated columns show that the rows are in time order, which holds for all columns.
+    # One may seem so by chance; a quarter of them is conclusive.
     common = min(4 * (own[order].sum() - 1) / len(order), 1)
     if common < 1:
         common = max(common, weight(_common_autocorrelation(others, Z[:, keys])))
@@ -8676,52 +8793,51 @@ def _serial_weights(sample: _Sample, time: _Array, Z: _Array, order: _Array) -> 
 
 
 def _max_effective_n(sample: _Sample, order: _Array, n: float) -> float:
-    """The most independent rows that the subjects and the rank allow, if the order leaves n."""
+    """The upper bound from the subjects and the rank, if autocorrelation and replicates leave n."""
     counted = _counted_rows_mask(sample)
-    rows = most = np.count_nonzero(counted)
+    n_rows = len(counted)
+    p = len(order)
+    n_counted = most = np.count_nonzero(counted)
     scans = len(np.unique(sample.scan[counted]))
     if sample.subject is not None and scans > 1:
-        most = max(rows - scans, 1)
-        if len(order) > 1 and np.ptp(sample.subject[counted]):
-            # Whitening more than n / 4 columns would hide some of their chance.
-            step = min(
-                math.ceil(len(order) / min(n / 4, most / 4, _MAX_SAMPLED_COLUMNS)), len(order) - 1
-            )
-            Z = _standardised(sample.augmented[: len(counted), order[::step]])
+        most = max(n_counted - scans, 1)
+        if p > 1 and np.ptp(sample.subject[counted]):
+            # Whitening more than n / 4 columns would understate their sampling variance.
+            step = min(math.ceil(p / min(n / 4, most / 4, _MAX_SAMPLED_COLUMNS)), p - 1)
+            Z = _standardised(sample.augmented[:n_rows, order[::step]])
             most = min(most, _between_subject_n(Z, sample.weights, sample.subject))
 
     n = min(n, most)
     by_rank = _rank_limited_n(_relation_preserving_table(sample)[:, order], n)
-    unseen = by_rank == math.inf and len(order) < n
-    if unseen and scans == 1 and _is_filtered(sample.given[:, _evenly_spaced(order, 16)]):
-        # It has nearly always lost confounds too, which so few columns cannot count.
-        lost = _regressed_dimensions(
-            _standardised(sample.augmented[: len(counted), _evenly_spaced(order)])
-        )
-        by_rank = max(n - lost, n / 2, len(order) + 1)
-    return float(max(min(most, by_rank), min(3, rows)))
+    rank_unknown = by_rank == math.inf and p < n
+    if rank_unknown and scans == 1 and _is_filtered(sample.given[:, _evenly_spaced(order, 16)]):
+        # A filtered scan has nearly always had confounds regressed out too, which the rank of so
+        # few columns cannot show.
+        Z = _standardised(sample.augmented[:n_rows, _evenly_spaced(order)])
+        by_rank = max(n - _regressed_dimensions(Z), n / 2, p + 1)
+    return float(max(min(most, by_rank), min(3, n_counted)))
 
 
 def _rare_event_counts(table: _Array) -> _Array:
-    """How many cells of each column differ from its median; or inf, if a fifth of them do."""
+    """How many cells of each column differ from its median; or inf, if over a fifth of them do."""
     events = np.count_nonzero(_differs_from_median(table), axis=0)
     return np.where(5 * events <= _observed_counts(table), events.clip(min=1), np.inf)
 
 
 def _replication_factor(sample: _Sample, Z: _Array, order: _Array, serial: float) -> float:
-    """How many counted rows Z are worth one, because they replicate each other."""
+    """The design effect of exact and near replicates among the counted rows Z."""
     if len(order) < 2:
         return 1.0
     exact = _duplicate_factor(
         sample.given[:, _evenly_spaced(order, 16)][_counted_rows_mask(sample)]
     )
-    if sample.subject is not None or serial == 1:  # those allow for rows that are only alike
+    if sample.subject is not None or serial == 1:  # either already accounts for near replicates
         return exact
     return max(1 + (1 - serial) * (_replicate_factor(Z[:, _evenly_spaced(order)]) - 1), exact)
 
 
 def _sample_effective_n(sample: _Sample, order: _Array) -> _EffectiveN:
-    """What a sample is worth. Of a wide one, columns that are evenly spaced in `order` are used."""
+    """A sample's effective size. Of a wide one, columns evenly spaced in `order` are used."""
     time = _time_order(sample)
     counted = _counted_rows_mask(sample)[time]
     Z = _standardised(sample.augmented[time])
@@ -8738,8 +8854,9 @@ def _sample_effective_n(sample: _Sample, order: _Array) -> _EffectiveN:
         if drifts
         else _WARNING_OF_REPLICATES * bool(copies > 1 + _NEGLIGIBLE_INFLATION / 2)
     )
-    most = _max_effective_n(sample, order, by_order / copies)
-    n = min(max(by_order / copies, 3), most)
+    unbounded_n = by_order / copies
+    most = _max_effective_n(sample, order, unbounded_n)
+    n = min(max(unbounded_n, 3), most)
     events = _rare_event_counts(sample.given)
     return _EffectiveN(
         n, most, independent_rows / copies, by_order / n, serial, rho, events, warning
@@ -8766,7 +8883,7 @@ def _diagnose_collinearity(data: _Data) -> _Data:
 
 
 def _isolated_columns(samples: Sequence[_Sample]) -> _Array:
-    """Mark each sample's columns that can have no edges: constant ones, copies and totals."""
+    """Mark each sample's columns that can have no edges: constant and redundant ones."""
     constant = np.array(list(map(_is_constant, samples)))
     return constant | _redundant_columns(
         [sample.collinearity for sample in samples], constant.shape[1]
@@ -8774,7 +8891,7 @@ def _isolated_columns(samples: Sequence[_Sample]) -> _Array:
 
 
 def _fixed_effective_n(sample: _Sample, n: float) -> _EffectiveN:
-    """A count whose n holds for all its pairs."""
+    """An effective sample size that is n for every pair."""
     events = sample.count.events
     p = len(events)
     return _EffectiveN(
@@ -8783,12 +8900,12 @@ def _fixed_effective_n(sample: _Sample, n: float) -> _EffectiveN:
 
 
 class _Study(NamedTuple):
-    """What a search, the steps and the tests know of the data."""
+    """Covariances and sample sizes, as the penalty search, selection and the tests use them."""
 
     S: _Covariances
     n: _Array
-    counts: Sequence[Sequence[_EffectiveN]] = ()  # if known: of the tables that each graph pools
-    unbounded: bool = False  # whether S lacks dimensions, so that dense graphs score ever better
+    counts: Sequence[Sequence[_EffectiveN]] = ()  # if known: of the samples that each graph pools
+    unbounded: bool = False  # whether S is rank deficient, so that the likelihood is unbounded
     kept: _Array | None = None  # marks the pairs whose edges the caller left unpenalised
     verbose: bool = False
     levels: Sequence[_Array] = ()  # each variable's group at each level of a tree, coarsest first
@@ -8799,8 +8916,8 @@ def _effective_n_with_missing(sample: _Sample) -> _EffectiveN:
     shares = _pairwise_observed_fractions(sample.cleaned)
     # EM's prior shrinks correlations, and their noise with them, the more so the fewer rows there
     # are for each column. These constants calibrate the tests on simulated nulls.
-    columns_a_row = sample.given.shape[1] / (np.count_nonzero(sample.weights) * shares.mean())
-    return sample.count._replace(shares=shares, shrinkage=min(columns_a_row / 2.5, 0.5))
+    p_over_n = sample.given.shape[1] / (np.count_nonzero(sample.weights) * shares.mean())
+    return sample.count._replace(shares=shares, shrinkage=min(p_over_n / 2.5, 0.5))
 
 
 def _study_of(S: _Covariances, samples: Sequence[_Sample]) -> _Study:
@@ -8808,31 +8925,33 @@ def _study_of(S: _Covariances, samples: Sequence[_Sample]) -> _Study:
     return _Study(S, np.array([sample.count.n for sample in samples]), counts)
 
 
-# ==== 30. Hidden causes ===========================================================================
+# ==== 30. Latent factors ==========================================================================
 #
-# Let the covariance be inverse(T) + L L', with T sparse and k columns in L. In the metric of T, the
-# causes are then the table's k leading directions, and all others have one variance. Lowering the
-# former to that leaves inverse(T); removing them outright would make S singular. So T and the
-# causes are found in turns, which approaches their maximum likelihood. T starts diagonal, and then
-# comes from regressions on the neighbours that the steps find. Two groups that are to be compared
-# share one T, or else they would differ in how it and their causes divide the covariance.
+# The model is a factor model whose residuals have a sparse precision T:
 #
-# This is the fourth stage, and it decides k. A sparse graph absorbs much of a cause, so neither
+#     Sigma = inverse(T) + L L',    with k columns in L.
+#
+# After whitening by T, this is probabilistic PCA (Tipping and Bishop, 1999): the factors are the k
+# leading principal components, and all others have one variance. Deflating the former to that
+# variance leaves inverse(T); projecting them out would make S singular. So T and the factors are
+# estimated alternately, which approaches their maximum likelihood. T starts diagonal, and then
+# comes from regressions on the neighbourhoods that stepwise selection finds. Two groups that are to
+# be compared share one T, or else they would differ in how T and L divide the covariance.
+#
+# This is the fourth stage, and it selects k. A sparse graph absorbs much of a factor, so neither
 # eigenvalues nor residuals can tell the two apart; but the graph then needs many more edges. So k
-# is the one with the lowest support score (section 34). To keep that cheap, it is tried only where
-# the eigenvalues of S fall, on a sample of the columns, and with those eigenvalues lowered once.
+# minimises the support score (section 34). To keep that cheap, k is tried only at eigengaps of S,
+# on a subset of the columns, and with a single deflation.
 
-_FACTOR_GRAPH_UPDATES = 4  # found in turn; with fewer rows than columns, none helps
-_DEFLATIONS_PER_GRAPH = 10  # under each
-_COLUMNS_PER_FACTOR = 5  # measured: with fewer, and 15 to spare, edges can pass for a cause
-_FACTOR_PENALTY = 1.4  # times p log n; true causes gain 1.5 to 7, and real scans about 1
-_MIN_EIGENVALUE_RATIO = 1.3  # the least factor by which a cause's eigenvalue exceeds the next one
-_MIN_LOADING_RATIO = (
-    0.25  # a factor's lower third of loadings, over their RMS; modules have 0.03 to 0.24
-)
-_MIN_UNIQUENESS_RATIO = (
-    0.38  # least uniqueness over its tenth percentile: hubs have 0.1 to 0.35, batches 0.43
-)
+_FACTOR_GRAPH_UPDATES = 4  # times that the graph is selected anew; with n <= p, none helps
+_DEFLATIONS_PER_GRAPH = 10  # updates of the factors under each graph
+_COLUMNS_PER_FACTOR = 5  # measured: with fewer, and 15 to spare, edges can pass for a factor
+_FACTOR_PENALTY = 1.4  # times p log n; true factors gain 1.5 to 7, and real scans about 1
+_MIN_EIGENVALUE_RATIO = 1.3  # the least ratio of a factor's eigenvalue to the next one
+# The lower tertile of a factor's absolute loadings, over their RMS. Modules have 0.03 to 0.24.
+_MIN_LOADING_RATIO = 0.25
+# The least uniqueness over its tenth percentile. Hubs have 0.1 to 0.35, and batches 0.43.
+_MIN_UNIQUENESS_RATIO = 0.38
 _MAX_EDGE_RATIO = 0.8  # removing batches leaves 0.3 to 0.8 of the edges; a pathway, 0.84 or more
 _FACTOR_SEARCH_COLUMNS = 120  # the most columns on which k is decided
 _FACTOR_SEARCH_GROUPS = 3
@@ -8843,22 +8962,18 @@ def _max_factors(p: int) -> int:
 
 
 def _subsampled_correlations(sample: _Sample) -> _Array:
-    """Those of a sample's free columns; or of a few, each with those that are most like it."""
+    """Correlations of the non-isolated columns; or of a few, each with its nearest neighbours."""
     Z = _unit_columns(sample.augmented[:, ~_isolated_columns([sample])[0]])
-    if (
-        len(Z) > _FACTOR_SEARCH_COLUMNS
-    ):  # without its neighbours, what a column shares with them seems hidden
-        likeness = np.abs(
-            _matmul_transposed(
-                Z[_evenly_spaced(_invariant_column_order([Z.T]), _FACTOR_SEARCH_COLUMNS // 4)], Z
-            )
-        )
-        Z = Z[np.unique(np.argpartition(likeness, -4)[:, -4:])]
+    if len(Z) > _FACTOR_SEARCH_COLUMNS:
+        # A column's neighbours would act as latent factors if they were left out.
+        seeds = _evenly_spaced(_invariant_column_order([Z.T]), _FACTOR_SEARCH_COLUMNS // 4)
+        similarity = np.abs(_matmul_transposed(Z[seeds], Z))
+        Z = Z[np.unique(np.argpartition(similarity, -4)[:, -4:])]
     return _matmul_transposed(Z, Z)
 
 
 def _eigenvalue_ratios(R: _Array, n: float) -> _Array:
-    """For each possible number of causes, the factor by which the eigenvalues fall after it."""
+    """For each possible number k of factors, the ratio of the k-th eigenvalue to the next."""
     values = eigh(R, eigvals_only=True)[::-1][: 1 + max(min(_max_factors(len(R)), int(n / 4)), 0)]
     return values[:-1] / (values[1:] + _SINGULAR_TOL)
 
@@ -8867,14 +8982,15 @@ def _varimax(loadings: _Array) -> _Array:
     """Rotate loadings towards few large ones in each factor (Kaiser, 1958)."""
     rotated = loadings
     for _ in range(30):
-        gradient = loadings.T @ (rotated * (rotated**2 - (rotated**2).mean(axis=0)))
+        squares = rotated**2
+        gradient = loadings.T @ (rotated * (squares - squares.mean(axis=0)))
         left, _, right = np.linalg.svd(gradient)
         rotated = loadings @ left @ right
     return rotated
 
 
 def _factor_loadings(R: _Array, hidden: int) -> _Array:
-    """The loadings of probabilistic PCA, with so many factors."""
+    """The loadings of probabilistic PCA with `hidden` factors."""
     values, vectors = _eigendecomposition(R)
     rest = len(R) - hidden
     return vectors[:, rest:] * np.sqrt((values[rest:] - values[:rest].mean()).clip(min=0))
@@ -8883,21 +8999,19 @@ def _factor_loadings(R: _Array, hidden: int) -> _Array:
 def _are_pervasive(loadings: _Array) -> bool:
     """Whether factors act as confounds do: each on most columns, and none is itself a column."""
     sizes = np.abs(_varimax(loadings))
-    widespread = np.quantile(sizes, 1 / 3, axis=0) >= _MIN_LOADING_RATIO * np.sqrt(
-        _nan_means(sizes**2)
-    )
+    rms = np.sqrt(_nan_means(sizes**2))
+    widespread = np.quantile(sizes, 1 / 3, axis=0) >= _MIN_LOADING_RATIO * rms
     uniqueness = 1 - (loadings**2).sum(axis=1)
-    return widespread.all() and uniqueness.min() >= _MIN_UNIQUENESS_RATIO * np.quantile(
-        uniqueness, 0.1
-    )
+    least_uniqueness = _MIN_UNIQUENESS_RATIO * np.quantile(uniqueness, 0.1)
+    return widespread.all() and uniqueness.min() >= least_uniqueness
 
 
 class _FactorModel(NamedTuple):
-    """Correlations R, as so many factors and a sparse graph."""
+    """Correlations R, modelled by `hidden` latent factors and a sparse graph."""
 
     R: _Array
     hidden: int
-    study: _Study  # of what the factors leave
+    study: _Study  # of the deflated correlations
     edges: _Graph
 
 
@@ -8911,8 +9025,9 @@ def _factor_model(R: _Array, n: float, hidden: int) -> _FactorModel:
 
 
 def _factor_model_score(model: _FactorModel) -> float:
-    """About the support score of a factor model."""
-    R, hidden, (S, n, *_), edges = model
+    """The approximate support score of a factor model."""
+    R, hidden, (S, sizes, *_), edges = model
+    (n,) = sizes
     empty = next(_fit_path(_glasso_model(S, False), [(math.inf,)], _Options()))
     classes = _replace_edges(_colour_classes(empty), edges)
     fit = _refit_within_budget(
@@ -8920,36 +9035,36 @@ def _factor_model_score(model: _FactorModel) -> float:
     )
     if fit is None:
         return math.inf
-    # Causes take up the leading directions of R, in the metric of T.
+    # The factors account for the leading eigenvalues of R, whitened by T.
     root = cholesky(_graph_to_matrices(fit.precision, sparse=False, stacked=False))
     spectrum = eigh(_matmul_transposed(root, _matmul_transposed(root, R)), eigvals_only=True)[::-1]
     factors = spectrum[:hidden].clip(min=1)
     loss = (
         spectrum.sum() - (factors - 1 - np.log(factors)).sum() - 2 * np.log(root.diagonal()).sum()
     )
-    complexity = _support_penalty(S, n, edges, False) + hidden * _FACTOR_PENALTY * S.p * math.log(
-        n[0]
-    )
-    return n[0] * loss + complexity
+    factor_penalty = hidden * _FACTOR_PENALTY * S.p * math.log(n)
+    complexity = _support_penalty(S, sizes, edges, False) + factor_penalty
+    return n * loss + complexity
 
 
 def _number_of_factors(samples: Sequence[_Sample]) -> int:
-    """The k that suits best those samples whose eigenvalues fall most steeply."""
-    judged = []
+    """The k with the best score in the samples that have the largest eigenvalue ratios."""
+    spectra = []
     for sample in samples:
-        # In a short series a factor would win only because so few edges can be afforded.
+        # In a short series a factor would win only because so few edges can be selected.
         if sample.count.serial.min() < 1 or sample.count.n >= 2 * len(sample.count.serial):
             R = _subsampled_correlations(sample)
-            judged.append((_eigenvalue_ratios(R, sample.count.n), R, sample.count.n))
-    judged.sort(key=lambda one: -one[0].max(initial=0))
-    del judged[_FACTOR_SEARCH_GROUPS:]
+            spectra.append((_eigenvalue_ratios(R, sample.count.n), R, sample.count.n))
+    spectra.sort(key=lambda one: -one[0].max(initial=0))
+    del spectra[_FACTOR_SEARCH_GROUPS:]
 
     candidates: set[int] = set()
     most = min(sample.count.n for sample in samples) / 2
-    for falls, R, _ in judged:
-        steep = np.flatnonzero(falls > _MIN_EIGENVALUE_RATIO)
-        if steep.size:  # the graph's own leading direction may lie just above the steepest fall
-            own = {falls.argmax(), falls.argmax() + 1, steep[-1] + 1}
+    for ratios, R, _ in spectra:
+        steep = np.flatnonzero(ratios > _MIN_EIGENVALUE_RATIO)
+        if steep.size:  # the graph's own leading eigenvalue may lie just above the largest eigengap
+            steepest = ratios.argmax()
+            own = {steepest, steepest + 1, steep[-1] + 1}
             candidates.update(
                 k for k in own if 0 < k < most and _are_pervasive(_factor_loadings(R, k))
             )
@@ -8957,7 +9072,7 @@ def _number_of_factors(samples: Sequence[_Sample]) -> int:
         return 0
 
     # Counting the edges in one sample is the cheapest test, and rules out most candidates.
-    _, R, n = judged[0]
+    _, R, n = spectra[0]
     first = {k: _factor_model(R, n, k) for k in [0, *sorted(candidates)]}
     tried = [
         k
@@ -8968,47 +9083,48 @@ def _number_of_factors(samples: Sequence[_Sample]) -> int:
         return 0
     scores = {}
     for k in 0, *tried:
-        others = [_factor_model(R, n, k) for _, R, n in judged[1:]]
+        others = [_factor_model(R, n, k) for _, R, n in spectra[1:]]
         scores[k] = sum(map(_factor_model_score, [first[k], *others]))
     return int(min(scores, key=scores.__getitem__)) if scores[0] < math.inf else 0
 
 
 class _FactorState(NamedTuple):
-    """Where the search for one table's causes stands."""
+    """The current estimate of one sample's latent factors."""
 
     table: _Array
     deflated: _Array
-    series: _Array  # of the causes, as unit rows
+    series: _Array  # the factor scores, as unit rows
     level: float  # the variance of every other direction
-    isolated: _Array  # (1, p): a total is no cause
+    isolated: _Array  # (1, p): columns to ignore, since a sum of others is no latent factor
     study: _Study
 
 
 def _deflate(factors: _FactorState, metric: Any) -> _FactorState:
-    """The causes in the metric of a sparse precision, which is on the scale of correlations."""
+    """Update and deflate the factors, in the metric of a sparse precision of the correlations."""
     table, deflated, series, level, isolated, _ = factors
     units = ~isolated.T / (np.linalg.norm(deflated, axis=0)[:, None] + 1e-300)
-    for _ in range(3):  # the power method, which need not finish, as the next turn carries on
+    for _ in range(3):  # subspace iteration; it need not converge, as the next call continues it
         linear_terms = units * (metric @ (units * _matmul_transposed(table.T, series)))
         series = qr(_matmul_transposed(table, linear_terms.T), mode="economic")[0].T
     loadings = _matmul_transposed(table.T, series)
-    values, rotation = _eigendecomposition(
-        _matmul_transposed((units * loadings).T, (metric @ (units * loadings)).T)
-    )
+    scaled = units * loadings
+    values, rotation = _eigendecomposition(_matmul_transposed(scaled.T, (metric @ scaled).T))
     lost = _matmul_transposed(rotation * (1 - np.sqrt(level / values.clip(min=level))), rotation)
     deflated = table - _matmul_transposed(series.T, _matmul_transposed(loadings, lost))
     return factors._replace(deflated=deflated, series=series)
 
 
 def _initial_factors(sample: _Sample, hidden: int) -> tuple[_FactorState, _Array]:
-    """Where the search starts, in as few rows as the table has dimensions; and their series."""
+    """The initial state, with the data reduced to as many rows as their rank; and the basis."""
     values, basis = _principal_components(_unit_columns(sample.augmented).T)
-    _require(hidden < len(values), f"hidden is {hidden}, X has rank {len(values)}; lower it")
+    rank = len(values)
+    _require(hidden < rank, f"hidden is {hidden}, X has rank {rank}; lower it")
     table = _matmul_transposed(basis, sample.augmented.T)
     isolated = _isolated_columns([sample])
     study = _study_of(_lazy_correlations(table), [sample])
-    level = np.count_nonzero(~isolated) / len(table)
-    return _FactorState(table, table, np.eye(hidden, len(table)), level, isolated, study), basis
+    n_rows = len(table)
+    level = np.count_nonzero(~isolated) / n_rows
+    return _FactorState(table, table, np.eye(hidden, n_rows), level, isolated, study), basis
 
 
 def _deflated_study(factors: _FactorState) -> _Study:
@@ -9018,7 +9134,7 @@ def _deflated_study(factors: _FactorState) -> _Study:
 
 
 def _deflated_samples(hidden: int, *samples: _Sample) -> Iterator[_Sample]:
-    """One sample, or two that are to be compared. Each has its own causes, under a common T."""
+    """Deflate one sample, or two to be compared. Each has its own factors, under a common T."""
     found, bases = map(list, zip(*(_initial_factors(one, hidden) for one in samples), strict=True))
     edges = _no_edges(found[0].study.S.p)
     for turn in range(_DEFLATIONS_PER_GRAPH * (1 + _FACTOR_GRAPH_UPDATES)):
@@ -9055,22 +9171,22 @@ def _remove_latent_factors(data: _Data) -> _Data:
         return data
     batches = [data.samples] if data.data_options.compared else zip(data.samples, strict=True)
     samples = [one for batch in batches for one in _deflated_samples(hidden, *batch)]
-    return _estimate_effective_n(
-        data._replace(samples=samples)
-    )  # a slow cause made the rows seem fewer
+    # A slowly varying factor will have reduced the first estimate of n.
+    return _estimate_effective_n(data._replace(samples=samples))
 
 
 # ==== 31. From data to a study ====================================================================
 #
-# `_prepare_data` takes data through the four stages, and says what they have done. The functions that
-# make claims go on from there. `covariance` and its two companions stop at the stage they need.
+# `_prepare_data` runs the stages after reading (cleaning, effective sample size, latent factors),
+# and warns of what they changed. Model selection and the tests start from its result.
+# `covariance`, `lazy_covariance` and `effective_n` run only the stages that they need.
 
-_MIN_ROWS_PER_SUBJECT = 8  # in scans of fewer rows, gaps in a tenth of a column weaken its edges
-_PAIRING_Z = 6  # standard errors by which unlabelled groups must agree, to be the same people
+_MIN_ROWS_PER_SUBJECT = 8  # in shorter scans, a column that is a tenth missing has weakened edges
+_PAIRING_Z = 6  # standard errors by which unlabelled groups must agree, to count as paired
 
 
 def _describe_changes(sample: _Sample, names: list | None) -> str:
-    """Sentences that name the codes and the outlying rows of one table, if it has any."""
+    """Sentences that name a sample's missing-value codes and outlying rows, if it has any."""
     text = ""
     if np.any(sample.coded):
         values = ", ".join(f"{code:g}" for code in np.unique(sample.given[sample.coded])[:8])
@@ -9079,12 +9195,13 @@ def _describe_changes(sample: _Sample, names: list | None) -> str:
     observed = _nonempty_rows(np.where(sample.coded, np.nan, sample.given))
     outlying = np.sort(sample.order[observed & ~_counted_rows_mask(sample)])
     if outlying.size:
-        text += f"In {sample.title}, {len(outlying)} row(s) are left out, from {outlying[:8].tolist()}. "
+        shown = outlying[:8].tolist()
+        text += f"In {sample.title}, {len(outlying)} row(s) are left out, from {shown}. "
     return text
 
 
 def _warn_of_decisions(asked: _DataOptions, data: _Data) -> None:
-    """Say in one warning what was decided, unless that was to leave the data as they are."""
+    """Report the automatic choices in one warning, unless they leave the data unchanged."""
     findings = {
         "robust": "X has outliers, codes, skew or heavy tails, so its ranks are used; to keep its "
         "values, pass robust=False. ",
@@ -9121,12 +9238,16 @@ def _warn_of_sample(sample: _Sample, names: list | None) -> None:
         _warn(f"{fault}{', within subjects' * sample.repeated}; such columns get no edges")
     zeros = list(_ambiguous_zero_columns(_counted_cells(sample)))
     if zeros:
-        fault = f"{sample.title} has many exact zeros in {_format_columns(zeros, names)}, which are kept"
+        columns = _format_columns(zeros, names)
+        fault = f"{sample.title} has many exact zeros in {columns}, which are kept"
         _warn(f'{fault}; if they mean "not measured", they make false edges, so make them NaN')
     rows = np.count_nonzero(_counted_rows_mask(sample))
     short = sample.repeated and rows < _MIN_ROWS_PER_SUBJECT * len(np.unique(sample.scan))
     if short and _observed_counts(sample.cleaned).min() < _MOSTLY_COMPLETE * rows:
-        fault = f"{sample.title} has many gaps, and under {_MIN_ROWS_PER_SUBJECT} rows a subject, which biases its edges"
+        fault = (
+            f"{sample.title} has many gaps, and under {_MIN_ROWS_PER_SUBJECT} rows a subject, "
+            "which biases its edges"
+        )
         _warn(f"{fault}; compare with the subjects that have no gaps")
     _warn_of_effective_n(sample)
 
@@ -9137,7 +9258,7 @@ def _with_sizes(data: _Data, sizes: Iterable[float]) -> _Data:
 
 
 def _prepare_data(read: _Data, n: Any = None) -> _Data:
-    """The stages after reading. The caller's `n` overrules the count."""
+    """Run the stages after reading. The caller's `n` overrides the effective sample size."""
     data = _remove_latent_factors(_diagnose_collinearity(_estimate_effective_n(_clean_data(read))))
     if n is not None:
         data = _with_sizes(data, _sample_sizes(n, len(data.samples), data.tables.keys))
@@ -9159,9 +9280,9 @@ def _lazy_source(data: _Data, standardize: bool) -> _Covariances:
 
 
 def _visit_design_effects(samples: Sequence[_Sample]) -> _Array:
-    """For each group, how many groups' worth of its chance correlations there are in them all."""
-    # The same people at several visits bring the same chance to each. It lies in each person's
-    # products of two columns. Without labels, equal places may be equal people, if that is clear.
+    """Each group's design effect in a pooled analysis, from subjects that the groups share."""
+    # Visits of the same subjects have correlated sampling errors, which show in each subject's
+    # cross-products. Without labels, rows are paired by position, given clear evidence of pairing.
     labelled = [one.subject is not None for one in samples]
     units = [one.order if one.subject is None else one.subject for one in samples]
     if len(np.unique(np.concatenate(units))) == sum(len(np.unique(own)) for own in units):
@@ -9170,15 +9291,15 @@ def _visit_design_effects(samples: Sequence[_Sample]) -> _Array:
     columns = _evenly_spaced(
         _invariant_column_order(one.augmented for one in samples), _SUBSAMPLE_SIZE // 2
     )
-    chance = np.zeros((max(map(np.max, units)) + 1, len(samples), len(columns) - 1))
+    errors = np.zeros((max(map(np.max, units)) + 1, len(samples), len(columns) - 1))
     for k, (sample, unit) in enumerate(zip(samples, units, strict=True)):
         Z = _unit_columns(sample.augmented[: len(unit), columns]).T
         products = Z[:, 1:] * Z[:, :-1]
         products -= np.outer(sample.weights / sample.weights.sum(), products.sum(axis=0))
-        chance[np.unique(unit), k] = np.add.reduceat(products, _run_starts_and_lengths(unit)[0])
-    chance /= np.sqrt((chance * chance).sum(axis=(0, 2), keepdims=True)) + 1e-300
+        errors[np.unique(unit), k] = np.add.reduceat(products, _run_starts_and_lengths(unit)[0])
+    errors /= np.sqrt((errors * errors).sum(axis=(0, 2), keepdims=True)) + 1e-300
 
-    by_unit = chance @ chance.transpose(0, 2, 1)
+    by_unit = errors @ errors.transpose(0, 2, 1)
     shared = by_unit.sum(axis=0)
     if not all(labelled):
         shared *= shared > _PAIRING_Z * np.sqrt((by_unit * by_unit).sum(axis=0))
@@ -9187,7 +9308,7 @@ def _visit_design_effects(samples: Sequence[_Sample]) -> _Array:
 
 
 def _adjust_for_repeated_visits(data: _Data) -> _Data:
-    """Groups that a model will pool, each with only its share of the people whom they all have."""
+    """Divide each group's n by its design effect, for a model that will pool the groups."""
     units = [len(one.given) if one.subject is None else -1 for one in data.samples]
     if len(units) < 2 or len(set(units)) > 1:
         return data
@@ -9209,7 +9330,7 @@ def _standardizes(data: _Data, standardize: bool) -> bool:
 
 
 def _make_study(data: _Data, standardize: bool, lazy: bool) -> _Study:
-    """What a model is fitted to."""
+    """The covariances and sample sizes that a model is fitted to."""
     standardize = _standardizes(data, standardize)
     S = _decorrelate_columns(
         _lazy_source(data, standardize), np.array(list(map(_is_constant, data.samples)))
@@ -9243,7 +9364,7 @@ def covariance(
     subjects: Any = None,
     missing: bool = False,
 ) -> _Array:
-    """Maximum likelihood covariance (divided by n) of one table or of several.
+    """Maximum likelihood covariance (divided by n) of one data matrix or of several.
 
     Parameters
     ----------
@@ -9256,20 +9377,20 @@ def covariance(
     center : bool
         Subtract each column's mean.
     robust : bool
-        Resist skew, heavy tails, codes such as 999, and outlying rows. The estimate is then always
-        centred, and its variances are those of the bulk of each column.
+        Resist skew, heavy tails, missing-value codes such as 999, and outlying rows. The estimate
+        is then always centred, and its variances are those of the bulk of each column.
     hidden : int
-        Then take each table for a sparse graph plus so many latent factors, which act on many
-        columns at once, and give the covariance without those.
+        The number of latent factors. Each table is modelled as a sparse graph plus factors that
+        act on many columns at once, and the covariance is returned without the factors.
     subjects : sequence of length n, one such for each table, or the name of a column, optional
-        Whose each row is. With several rows a subject, the covariance is the one within subjects:
-        each loses its own means, and from 20 rows its own units. A subject's rows need not be
-        adjacent, but a series must be in time order. None counts for more than three times the
-        median one's rows. For a cohort, give one label a scan: each scan still loses its own means
-        and units, and those with one label, such as a person's runs, are one independent unit.
+        The subject of each row. With several rows a subject, the covariance is the one within
+        subjects: each is centred, and from 20 rows also scaled. A subject's rows need not be
+        adjacent, but a series must be in time order. No subject has more than three times the
+        median subject's weight. For a cohort, give one label a scan: each scan is still centred and
+        scaled, and those with one label, such as a person's runs, are one independent unit.
     missing : bool
-        NaN, NA and masked cells were not observed, at random given the rest of their row. Nor was
-        a column that is constant in a subject's scan.
+        Treat NaN, NA and masked cells as missing at random, given the rest of their row. A column
+        that is constant in a subject's scan is also missing there.
 
     Returns
     -------
@@ -9323,11 +9444,11 @@ def lazy_covariance(
 def effective_n(
     X: Any, *, robust: bool = False, hidden: int = 0, subjects: Any = None, missing: bool = False
 ) -> Any:
-    """The effective sample size of a table, for finding edges.
+    """The effective sample size of a data matrix, for selecting and testing edges.
 
     It is the number of rows, unless they are clearly autocorrelated; rows that are only sorted are
     not. A series follows Bartlett's formula, which assumes that it is stationary. Replicates, the
-    variation between subjects, and the table's rank can lower it further.
+    variation between subjects, and the rank of the data can reduce it further.
 
     Parameters
     ----------
@@ -9358,24 +9479,25 @@ def effective_n(
 
 # ==== 32. Refits on a sparse factor ===============================================================
 #
-# A good graph of strongly correlated variables has a nearly singular precision T, on which sweeps
-# crawl. But it is sparse, and so is its factor. Eliminating a variable j, with the pivot d and the
-# multipliers l on its remaining neighbours I, subtracts d l l' from their block. Taking those with
-# few neighbours first leaves a small core, which LAPACK inverts. Going back through the same steps,
+# A refit minimises sum w (tr(S T) - log det T) under given zeros and colour classes (sets of equal
+# entries). With strongly correlated variables T is nearly singular, and coordinate descent is slow.
+# But T is sparse, and so is its Cholesky factor. Eliminating a variable j, with the pivot d and the
+# multipliers l on its remaining neighbours I, subtracts d l l' from their block. A minimum degree
+# ordering leaves a small dense core, which LAPACK inverts. Going back through the same steps,
 #
 #     W_Ij = -W_II l    and    W_jj = 1 / d - l' W_Ij
 #
 # give the inverse W on just the entries that are needed (Takahashi, Fagan and Chin, 1973). The
-# gradient in a colour's value is the sum of w (S - W) over its members.
+# gradient in a colour class's value is the sum of w (S - W) over its entries.
 #
-# Spread that sum over the members as a matrix G for each graph. Then W + G is a dual point, and
-# with rho^2 = tr(T G T G) < 1 the gap is at most the sum of w rho^2 / (2 (1 - rho)), as in
-# `_logdet_lower_bound`. The same T G T is Newton's step for a complete graph, and preconditions L-BFGS.
-# Where the colours are so few that their own Hessian can be factorised, that does instead: no
-# condition number slows it.
+# Spread that sum over the entries as a matrix G for each graph. Then W + G is a dual point, and
+# with rho^2 = tr(T G T G) < 1 the duality gap is at most the sum of w rho^2 / (2 (1 - rho)), as in
+# `_logdet_lower_bound`. The same T G T is Newton's step for a complete graph, and preconditions
+# L-BFGS. Where the classes are so few that their Hessian can be factorised, that is the
+# preconditioner instead, and convergence does not depend on the condition number.
 
 _MAX_ELIMINATED_DEGREE = 64  # a variable with more remaining neighbours is left to the core
-_LBFGS_MEMORY = 30  # the steps that L-BFGS recalls here
+_LBFGS_MEMORY = 30  # the correction pairs that L-BFGS stores here
 _LBFGS_BLOCK = 10  # its iterations that the driver counts as one step
 
 
@@ -9384,14 +9506,14 @@ class _Elimination(NamedTuple):
 
     start: _Array  # of each column: its pivot, and then its neighbours
     updates: _Array  # column after column, the entries between its neighbours, a triangle by rows
-    core: int  # the number of variables in that
-    places: _Array  # of the graph's entries
+    core: int  # the number of variables in the dense core
+    places: _Array  # the positions of the graph's entries
 
 
 class _RefitProblem(NamedTuple):
-    """A refit as a function of its colours' values."""
+    """A refit as a function of the values of its colour classes."""
 
-    edges: _Graph  # the colours, numbered from 0; and -1 for an absent entry
+    edges: _Graph  # the colour classes, numbered from 0; and -1 for an absent entry
     S: _Array  # (K, entries)
     weights: _Array  # (K, entries): how much each entry counts in the trace
     elimination: _Elimination
@@ -9400,7 +9522,7 @@ class _RefitProblem(NamedTuple):
 
 
 def _minimum_degree(graph: _Graph) -> tuple[list[int], list[set[int]]]:
-    """The variables that are worth eliminating, in order; and the neighbours each then has."""
+    """A minimum degree ordering of the variables outside the core; and their neighbours then."""
     near: list[set[int]] = [set() for _ in range(graph.p)]
     edges = _off_diagonal(graph)
     for i, j in zip(edges.rows.tolist(), edges.cols.tolist(), strict=True):
@@ -9411,15 +9533,17 @@ def _minimum_degree(graph: _Graph) -> tuple[list[int], list[set[int]]]:
     done: dict[int, set[int]] = {}
     while len(done) < graph.p - 1:
         degree, j = heapq.heappop(queue)
-        if j in done or degree != len(near[j]):
+        neighbours = near[j]
+        if j in done or degree != len(neighbours):
             continue  # it has been queued again since
         if degree > min(_MAX_ELIMINATED_DEGREE, (graph.p - len(done)) / 4):  # LAPACK is then faster
             break
-        done[j] = near[j]
-        for i in near[j]:
-            near[i] |= near[j]
-            near[i] -= {i, j}
-            heapq.heappush(queue, (len(near[i]), i))
+        done[j] = neighbours
+        for i in neighbours:
+            adjacent = near[i]
+            adjacent |= neighbours
+            adjacent -= {i, j}
+            heapq.heappush(queue, (len(adjacent), i))
     return list(done), list(done.values())
 
 
@@ -9430,11 +9554,12 @@ def _plan_elimination(graph: _Graph) -> _Elimination:
     core = p - eliminated
     rank = np.argsort(np.append(order, np.setdiff1d(np.arange(p), order)).astype(np.int64))
 
-    # From here on a variable is called by its rank, and an entry of a column by its flat index.
+    # From here on a variable is indexed by its rank, and an entry of a column by its flat index.
     counts = np.array([len(others) for others in neighbours], dtype=np.int64)
-    start = np.append(0, np.cumsum(counts + 1))
-    members = [i for j, others in zip(order, neighbours, strict=True) for i in (j, *others)]
-    keys = np.sort(np.arange(eliminated).repeat(counts + 1) * p + rank[members])
+    lengths = counts + 1  # with the pivot
+    start = np.append(0, np.cumsum(lengths))
+    variables = [i for j, others in zip(order, neighbours, strict=True) for i in (j, *others)]
+    keys = np.sort(np.arange(eliminated).repeat(lengths) * p + rank[variables])
 
     def place(a: _Array, b: _Array) -> _Array:
         in_core = start[-1] + _upper_flat_index(core, a - eliminated, b - eliminated)
@@ -9442,13 +9567,14 @@ def _plan_elimination(graph: _Graph) -> _Elimination:
             np.minimum(a, b) < eliminated, keys.searchsorted(_upper_flat_index(p, a, b)), in_core
         )
 
-    ends = np.cumsum(counts * (counts + 1) // 2)
+    ends = np.cumsum(counts * lengths // 2)
     updates = np.empty(ends[-1] if eliminated else 0, dtype=np.uint32)
     for count in np.unique(counts):  # all columns of one length at once
         columns = np.flatnonzero(counts == count)
         others = keys[start[columns, None] + 1 + np.arange(count)] % p
         a, b = np.tril_indices(count)
-        slots = ends[columns, None] - len(a) + np.arange(len(a))
+        n_updates = len(a)
+        slots = ends[columns, None] - n_updates + np.arange(n_updates)
         updates[slots] = place(others[:, a], others[:, b])
     return _Elimination(start, updates, core, place(rank[graph.rows], rank[graph.cols]))
 
@@ -9503,14 +9629,14 @@ def _takahashi_recursion(A: _Array, start: _Array, updates: _Array, product: _Ar
 
 def _sparse_inverse(plan: _Elimination, values: _Array) -> tuple[float, _Array]:
     """A matrix's log determinant, -inf unless it is definite; and its inverse on its entries."""
-    A = np.zeros(plan.start[-1] + plan.core**2)
+    core_start = plan.start[-1]
+    A = np.zeros(core_start + plan.core**2)
     A[plan.places] = values
     logdet = _eliminate(A, plan.start, plan.updates)
     if logdet > -math.inf:
+        core = A[core_start:].reshape(1, plan.core, -1)
         with _limit_blas_threads(plan.core):
-            logdet += _cholesky_logdets(A[plan.start[-1] :].reshape(1, plan.core, -1), invert=True)[
-                0
-            ]
+            logdet += _cholesky_logdets(core, invert=True)[0]
     if logdet > -math.inf:
         _takahashi_recursion(A, plan.start, plan.updates, np.empty(_MAX_ELIMINATED_DEGREE))
     return logdet, A[plan.places]
@@ -9520,9 +9646,10 @@ def _sparse_inverse(plan: _Elimination, values: _Array) -> tuple[float, _Array]:
 def _sparse_congruence_product(
     start: _Array, other: _Array, entry: _Array, T: _Array, G: _Array, row: _Array, out: _Array
 ) -> None:
-    """T G T on the entries that T and G have. They come slot by slot, and `row` holds zeros."""
+    """T G T on the common pattern of T and G, given by adjacency slot. `row` holds zeros."""
     for i in range(len(row)):
-        slots = range(start[i], start[i + 1])
+        first, end = start[i], start[i + 1]
+        slots = range(first, end)
         for s in slots:  # row i of T G
             j = other[s]
             for t in range(start[j], start[j + 1]):
@@ -9534,7 +9661,7 @@ def _sparse_congruence_product(
                 for t in range(start[j], start[j + 1]):
                     total += row[other[t]] * T[t]
                 out[entry[s]] = total
-        for j in other[start[i] : start[i + 1]]:  # clearing the whole row would cost more than that
+        for j in other[first:end]:  # cheaper than clearing the whole row
             for t in range(start[j], start[j + 1]):
                 row[other[t]] = 0.0
 
@@ -9556,7 +9683,7 @@ def _refit_problem(part: _Subproblem) -> _RefitProblem:
 
 
 def _class_values_to_entries(refit: _RefitProblem, x: _Array) -> _Array:
-    """The (K, entries) values, from the (1, colours) ones."""
+    """The (K, entries) values, from the (1, classes) ones."""
     return np.append(x, 0.0)[refit.edges.values]
 
 
@@ -9580,7 +9707,7 @@ def _refit_objective(refit: _RefitProblem, w: _Array, x: _Array) -> tuple[float,
 def _gradient_as_matrices(
     refit: _RefitProblem, T: _Array, gradient: _Array
 ) -> tuple[_Array, _Array, _Array]:
-    """Each member's share of its colour, by its information; and G and T G T."""
+    """Each entry's share of the Fisher information of its colour class; and G and T G T."""
     _, rows, cols, _ = refit.edges
     information = refit.weights / _outer_at(rows, cols, T[:, rows == cols])
     shares = information * _class_values_to_entries(refit, 1 / _sum_by_class(refit, information))
@@ -9595,20 +9722,21 @@ def _gradient_as_matrices(
 
 
 def _complete_graph_step(refit: _RefitProblem, x: _Array, gradient: _Array) -> _Array:
-    """The mean of T G T over each colour."""
+    """The information-weighted mean of T G T over each colour class."""
     shares, _, sandwich = _gradient_as_matrices(refit, _class_values_to_entries(refit, x), gradient)
     return _sum_by_class(refit, shares * sandwich)
 
 
 def _refit_start(part: _Subproblem, refit: _RefitProblem) -> _Array:
-    """The colours' values in the graph to start from, in the empty one, or between the two."""
+    """The best start among the initial graph, the empty graph and a mixture of the two."""
     _, rows, cols, _ = refit.edges
 
     def mean(values: _Array) -> _Array:
         return _sum_by_class(refit, refit.weights * values) / _sum_by_class(refit, refit.weights)
 
     near = mean(_values_at(cast(_Graph, part.init), rows, cols))
-    empty = mean(rows == cols) / mean(np.where(rows == cols, refit.S, 1))
+    diagonal = rows == cols
+    empty = mean(diagonal) / mean(np.where(diagonal, refit.S, 1))
     starts = [share * near + (1 - share) * empty for share in (0.0, 1.0, 0.7)]
     return min(starts, key=lambda x: _refit_objective(refit, part.weights, x)[0])
 
@@ -9617,7 +9745,7 @@ def _refit_start(part: _Subproblem, refit: _RefitProblem) -> _Array:
 def _add_hessian(
     W: _Array, rows: _Array, cols: _Array, colour_class: _Array, hessian: _Array
 ) -> None:
-    """Add the Hessian of -log det, at W's inverse, to that of the colours."""
+    """Add the Hessian of -log det, at W's inverse, to that of the colour classes."""
     _disable_vectorisation()
     for a, own in enumerate(colour_class):
         row, col = rows[a], cols[a]
@@ -9646,7 +9774,7 @@ def _newton_step(refit: _RefitProblem, w: _Array, x: _Array) -> Callable | None:
 
 
 class _LbfgsState(NamedTuple):
-    """Where L-BFGS stands."""
+    """The iterate and the memory of L-BFGS."""
 
     x: _Array
     value: float
@@ -9665,7 +9793,8 @@ def _lbfgs_iteration(
     reference = at.value + _ROUNDING_TOL * (abs(at.value) + at.x.size)
     for length in _STEP_LENGTHS:
         step = -length * direction
-        value, gradient = objective(at.x + step)
+        x = at.x + step
+        value, gradient = objective(x)
         if value <= reference - 0.1 * length * slope:
             break
     else:
@@ -9676,11 +9805,11 @@ def _lbfgs_iteration(
     if not product > 0:
         return None
     pairs = [*at.pairs[1 - _LBFGS_MEMORY :], (step, change, product)]
-    return _LbfgsState(at.x + step, value, gradient, pairs, at.factor)
+    return _LbfgsState(x, value, gradient, pairs, at.factor)
 
 
 def _lbfgs_block(refit: _RefitProblem, w: _Array, at: _LbfgsState) -> tuple[_LbfgsState, bool]:
-    """A few iterations with one kind of preconditioner; and whether they got stuck."""
+    """A few iterations with one kind of preconditioner; and whether they stalled."""
     objective = partial(_refit_objective, refit, w)
     newton = _newton_step(refit, w, at.x)
     if newton:
@@ -9710,7 +9839,7 @@ def _certify_sparse(
 
 
 def _sparse_refit_steps(part: _Subproblem, goal: _Checkpoint) -> _SolverSteps:
-    """L-BFGS on a refit's colours, until no step descends or a variable is all but determined."""
+    """L-BFGS on the colour classes, until no step descends or T is numerically singular."""
     refit = _refit_problem(part)
     x = _refit_start(part, refit)
     at = _LbfgsState(x, *_refit_objective(refit, part.weights, x), [])
@@ -9728,9 +9857,15 @@ def _sparse_refit_steps(part: _Subproblem, goal: _Checkpoint) -> _SolverSteps:
 
 
 # ==== 33. The constraint of a refit, and its solvers ==============================================
+#
+# An RCON model (Hojsgaard and Lauritzen, 2008) restricts the precision to a linear subspace: absent
+# entries are zero, and those of one colour class are equal. Here that constraint is a `_Penalty`,
+# the subspace's indicator function plus an optional l1 term. Its prox is a weighted mean over each
+# class, soft-thresholded, so the usual solvers apply. The method of section 32 joins them, and goes
+# first where it is estimated to be cheaper.
 
 _REFIT_PATIENCE = 10  # the usual solvers' patience, since an ill-conditioned refit stalls them all
-_NEWTON_ENTRIES = 7  # a variable; beyond that, a Hessian's factor costs more than dense steps do
+_NEWTON_ENTRIES = 7  # per variable; with more, factorising the Hessian costs more than dense steps
 _MIN_AFFORDABLE_STEPS = 10  # fewer seldom reach a certificate
 
 
@@ -9739,7 +9874,7 @@ class _RconSpec(NamedTuple):
 
     classes: _ColouredGraph
     blocks: _Array
-    crosses_columns: bool  # whether any tie joins different entries, and not one across graphs
+    crosses_columns: bool  # whether a class joins different entries, not just one across graphs
     hub: float  # a degree that may come near the rank of S
     lam1: _Array  # the l1 penalty that its edges keep, if any: one number or a matrix
 
@@ -9747,7 +9882,7 @@ class _RconSpec(NamedTuple):
 def _rcon_prox(
     colour_class: _Array, free: _Array, lam1: _Array | None, g: _Array, h: _Array
 ) -> _Array:
-    """Each colour takes its members' total pull, less their total `lam1`, over their curvature."""
+    """Each class's summed linear term, soft-thresholded by `lam1`, over its summed Hessian `h`."""
     linear_term = np.bincount(colour_class, g.take(free))[colour_class]
     if lam1 is not None:
         linear_term -= linear_term.clip(-lam1, lam1)
@@ -9789,7 +9924,7 @@ def _is_plain_support(spec: _RconSpec) -> bool:
 
 
 def _rcon_columns(spec: _RconSpec) -> _ColumnwisePenalty:
-    """Across the graphs, an entry follows its leader: the first with its colour; -1 if absent."""
+    """Each entry's representative is the first graph with the same class there; -1 if absent."""
     classes = spec.classes
     graphs = len(classes.values)
     if _is_plain_support(spec):
@@ -9839,19 +9974,18 @@ def _sparse_cost(part: _Subproblem) -> tuple[float, float]:
 
 def _refit_solver_order(part: _Subproblem, name: str) -> list[_Solver]:
     """The usual solvers, briefly; and the sparse method, after the first of them or before it."""
+    usual = _solver_order(part, name)
     if not part.penalty.unpenalised:
-        return _solver_order(part, name)
-    first, *rest = (
-        solver._replace(patience=_REFIT_PATIENCE) for solver in _solver_order(part, name)
-    )
+        return usual
+    first, *rest = (solver._replace(patience=_REFIT_PATIENCE) for solver in usual)
     sparse = _Solver(_sparse_refit_steps, _sparse_cost, 50)
 
-    # Sweeps that converge need about as many steps as the sparse method needs bursts, so they go
-    # first unless a burst is nearly as cheap. On large blocks they are too likely to crawl.
+    # Coordinate descent, if it converges, needs about as many steps as L-BFGS needs blocks of
+    # iterations, so it goes first unless those are nearly as cheap. At large p it often stalls.
     steps = _LBFGS_BLOCK if part.S.p > _LARGE_BLOCK_SIZE else 2
     if part.S.p > _SPARSE_REFIT_SIZE:
         suits = sparse.cost(part)[1] < steps * first.cost(part)[1]
-    else:  # no sweep takes ties between columns, and on so few colours Newton's steps are cheap
+    else:  # coordinate descent cannot tie different columns; few classes make Newton's steps cheap
         entries = len(part.penalty.support.rows)
         suits = not part.penalty.columns and entries <= _NEWTON_ENTRIES * part.S.p
     if suits:
@@ -9862,7 +9996,7 @@ def _refit_solver_order(part: _Subproblem, name: str) -> list[_Solver]:
 def _budgeted_solvers(
     order: Callable, effort: float, part: _Subproblem, name: str
 ) -> list[_Solver]:
-    """Solvers that share so many multiplications. One is passed over if those buy too few steps."""
+    """Solvers that share `effort` multiplications. One is skipped if that allows too few steps."""
     solvers = order(part, name)
     refusal = _TooLarge(f"the largest block, of {part.S.p} variables, would take too long")
 
@@ -9882,28 +10016,30 @@ def _budgeted_solvers(
 
 
 def _with_work_limit(options: _Options, effort: float) -> _Options:
-    """Options under which a part raises `_TooLarge` sooner than take more multiplications."""
+    """Options under which a subproblem raises `_TooLarge` beyond `effort` multiplications."""
     order = partial(_budgeted_solvers, options.order or _solver_order, effort)
     return options._replace(order=order, thorough=False)
 
 
 # ==== 34. Refits and scores =======================================================================
 #
-# A fit's colours are its graph with a number in place of each value: 0 for an absent entry, and the
-# same number for tied ones. A refit is the maximum likelihood estimate with given colours.
+# A refit is the maximum likelihood estimate under a fit's zeros and equalities: covariance
+# selection (Dempster, 1972), or with equalities an RCON model. The colour classes are stored as the
+# graph with a label in place of each value: 0 for an absent entry, and one label for equal entries.
 #
-# The support score is the refit's deviance plus a price. With v = max(log(n) / 2, 2), each value
-# costs v, and each edge in each graph v - 2 more: between AIC's price and BIC's. The rest is twice
-# the length of a code for the graph. It names m discoveries among M pairs, at about log(M / m)
-# each, so the bar falls as discoveries mount, as it does under a false discovery rate. Then it says
-# which k of the K graphs have each pair, at log C(K, k).
+# The support score is the refit's deviance plus a complexity penalty. With v = max(log(n) / 2, 2),
+# each free parameter costs v, and each edge in each graph v - 2 more: between AIC and BIC. The rest
+# is twice the description length of the graph. That names m edge groups among M pairs, at about
+# log(M / m) each, so the threshold falls as more are selected, as it does under false discovery
+# rate control. Then it says which k of the K graphs have each pair, at log C(K, k).
 #
-# Those prices expect a needless edge to gain 1 in deviance. But by chance d regressors gain
+# That penalty assumes that a null edge reduces the deviance by 1 on average. But d null regressors
+# reduce it by
 #
 #     n (digamma((n - 1) / 2) - digamma((n - 1 - d) / 2)),
 #
 # the mean of -n log(1 - R^2), which is d only while d is far below n, and grows without limit as it
-# nears n. So where rows are few, the edges' price is multiplied by their mean chance gain.
+# nears n. So in small samples the edges' penalty is scaled up by their mean null reduction.
 
 _REFIT_OPTIONS = _Options(tol=1e-9, order=_refit_solver_order)
 
@@ -9921,13 +10057,14 @@ def _align_covariances(S: Any, fit: _SparseFit) -> _Covariances:
 
     graphs = len(fit.precision.values)
     p = fit.precision.p
-    fault = f"S has {len(S.data)} graph(s) of {S.p} variables, fit {graphs} of {p}"
-    _require((len(S.data), S.p) == (graphs, p), f"{fault}; pass the same shape")
+    given_graphs = len(S.data)
+    fault = f"S has {given_graphs} graph(s) of {S.p} variables, fit {graphs} of {p}"
+    _require((given_graphs, S.p) == (graphs, p), f"{fault}; pass the same shape")
     return S
 
 
 def _aligned_study(S: Any, fit: _SparseFit, n: ArrayLike) -> _Study:
-    """`_align_covariances` covariances with their n."""
+    """The result of `_align_covariances`, with each graph's n."""
     given = _check_covariances(S)
     S = _align_covariances(given, fit)
     sizes = _sample_sizes(n, len(S.data), S.titles or fit.titles)
@@ -9946,13 +10083,13 @@ def _connected_labels(count: int, pairs: _Array) -> _Array:
 
 def _colour_classes(fit: _SparseFit) -> _ColouredGraph:
     graph = fit.precision
-    members = np.flatnonzero(graph.values)
+    nonzero = np.flatnonzero(graph.values)
     keys = _entry_keys(*graph)
     slots = np.searchsorted(keys, fit.ties).clip(max=len(keys) - 1)
     both_nonzero = (keys[slots] == fit.ties).all(axis=1)
 
     classes = np.zeros(graph.values.shape, dtype=np.int64)
-    classes.put(members, 1 + _connected_labels(len(members), slots[both_nonzero].T))
+    classes.put(nonzero, 1 + _connected_labels(len(nonzero), slots[both_nonzero].T))
     return graph._replace(values=classes)
 
 
@@ -9961,15 +10098,15 @@ def _class_count(classes: _ColouredGraph) -> int:
 
 
 def _tied_entries(classes: _ColouredGraph) -> _Array:
-    """The (2, ties) flat positions in `values` of members that have the same colour, in chains."""
-    members = np.flatnonzero(classes.values)
-    members = members[classes.values.take(members).argsort(kind="stable")]
-    same = np.diff(classes.values.take(members)) == 0
-    return np.array([members[:-1][same], members[1:][same]])
+    """The (2, ties) flat positions in `values` of consecutive entries of each colour class."""
+    entries = np.flatnonzero(classes.values)
+    entries = entries[classes.values.take(entries).argsort(kind="stable")]
+    same = np.diff(classes.values.take(entries)) == 0
+    return np.array([entries[:-1][same], entries[1:][same]])
 
 
 def _edge_groups(classes: _ColouredGraph) -> _Array:
-    """A label for each entry, shared by those that a colour ties in any graph."""
+    """A label for each entry, shared by those that are in one colour class in any graph."""
     entries = len(classes.rows)
     return _connected_labels(entries, _tied_entries(classes) % max(entries, 1))
 
@@ -9982,13 +10119,14 @@ def _refit(
     n: float = 0,
     lam: Any = 0.0,
 ) -> _SparseFit:
-    """The estimate with these colours and a near one's weights; with `lam`, a penalised one."""
+    """The RCON estimate, from the start and graph weights of `near`; penalised, with `lam`."""
     p, rows, cols, _ = classes
     k, tied = np.divmod(_tied_entries(classes), len(rows))
-    blocks = _connected_labels(
-        p, np.hstack([[rows, cols], rows[tied]])
-    )  # a tie may not straddle two
-    crosses_columns = bool((tied[0] != tied[1]).any())
+    tied_rows = rows[tied]
+    # A colour class may not straddle two blocks.
+    blocks = _connected_labels(p, np.hstack([[rows, cols], tied_rows]))
+    first, second = tied
+    crosses_columns = bool((first != second).any())
     pattern = _RconSpec(classes, blocks, crosses_columns, n / 2, np.array(lam))
     model = _Model(S, partial(_rcon_penalty, pattern), near.weights)
     try:
@@ -9998,8 +10136,8 @@ def _refit(
         cure = "use more samples, a larger penalty, or refit=False"
         raise _NoSolution(f"the refit does not exist: {fault}; {cure}") from None
 
-    ties = ((k * p + rows[tied]) * p + cols[tied]).T
-    if pattern.lam1.any():  # which may have taken some to zero
+    ties = ((k * p + tied_rows) * p + cols[tied]).T
+    if pattern.lam1.any():  # the penalty may have shrunk some classes to zero
         ties = ties[np.isin(ties[:, 0], _entry_keys(*found.precision))]
     inherited = {
         "lams": near.lams,
@@ -10018,7 +10156,7 @@ def _refit_within_budget(
     options: _Options,
     *more: Any,
 ) -> _SparseFit | None:
-    """`_refit`, if it converges within so many multiplications."""
+    """`_refit`, if it converges within `effort` multiplications."""
     with contextlib.suppress(_NoSolution, _TooLarge):
         fit = _refit(S, classes, near, _with_work_limit(options, effort), *more)
         if fit.converged:
@@ -10034,7 +10172,7 @@ def refit(
     max_iter: int | None = None,
     executor: Executor | None = None,
 ) -> Any:
-    """The maximum likelihood precision under a fit's zeros and ties (the RCON estimate).
+    """The maximum likelihood precision under a fit's zeros and equalities (the RCON estimate).
 
     Parameters
     ----------
@@ -10073,9 +10211,8 @@ def _gaussian_losses(S: _Covariances, fit: _SparseFit) -> _Array:
     """tr(S T) - log det T for each graph, with T on the scale of the data."""
     graph = fit.summed or fit.precision
     products = _covariance_entries(S, graph.rows, graph.cols) * graph.values
-    return (products * _entry_multiplicity(graph.rows, graph.cols)).sum(axis=1) - _graph_logdets(
-        graph
-    )
+    traces = (products * _entry_multiplicity(graph.rows, graph.cols)).sum(axis=1)
+    return traces - _graph_logdets(graph)
 
 
 def log_likelihood(S: Any, fit: Fit) -> Any:
@@ -10085,7 +10222,7 @@ def log_likelihood(S: Any, fit: Fit) -> Any:
     ----------
     S : array_like or LazyCovariance
     fit : Fit
-        A mixed-scale fit is judged by its `summed`.
+        A mixed-scale fit is scored by its `summed`.
 
     Returns
     -------
@@ -10109,7 +10246,7 @@ def _parameter_penalty(n: _Array) -> float:
 
 
 def _edge_set_penalty(found: int, p: int) -> float:
-    """Twice the length of a code for so many pairs of p variables. By the 4, none is free."""
+    """Twice the description length of `found` pairs of p variables. The 4 bounds each one below."""
     return 2 * found * math.log(4 + math.comb(p, 2) / max(found, 1))
 
 
@@ -10119,13 +10256,13 @@ def _log_factorials(most: int) -> _Array:
 
 
 def _membership_penalty(having: _Array, places: Any) -> _Array:
-    """Twice the length of a code for which of so many places are had."""
+    """2 log C(places, having): twice the description length of which graphs have an edge."""
     logs = _log_factorials(int(np.max(places)))
     return logs[places] - logs[having] - logs[places - having]
 
 
 def _null_deviance_gain(S: _Covariances, n: _Array, edges: _Graph, refit: bool = True) -> float:
-    """The mean deviance that one of these coloured links would save by chance."""
+    """The mean reduction in deviance per free edge parameter, if all these edges were null."""
     from scipy.special import digamma
 
     k, entry = np.nonzero(edges.values)
@@ -10135,28 +10272,29 @@ def _null_deviance_gain(S: _Covariances, n: _Array, edges: _Graph, refit: bool =
         edges.values[k, entry], return_inverse=True, return_counts=True
     )
     regressed = k * edges.p + _orient_edges(S, edges)[0][entry]
-    d = np.bincount(
-        regressed, 1 / sizes[colour_class], len(n) * edges.p
-    )  # tied members share a value
-    rows = n.repeat(edges.p)[d > 0]
-    d = d[d > 0]
-    if refit and (d >= rows - 1).any():
+    # The entries of a colour class share one degree of freedom.
+    d = np.bincount(regressed, 1 / sizes[colour_class], len(n) * edges.p)
+    has_regressors = d > 0
+    rows = n.repeat(edges.p)[has_regressors]
+    d = d[has_regressors]
+    total_df = rows - 1
+    if refit and (d >= total_df).any():
         return math.inf
-    spare = (rows - 1 - d).clip(min=1e-3)  # a penalised fit exists with none, but costs dear
-    gains = rows * (digamma((rows - 1) / 2) - digamma(spare / 2))
+    residual_df = (total_df - d).clip(min=1e-3)  # with none, only a penalised fit exists
+    gains = rows * (digamma(total_df / 2) - digamma(residual_df / 2))
     return float(gains.sum() / d.sum())
 
 
 def _support_penalty(S: _Covariances, n: _Array, classes: _ColouredGraph, refit: bool) -> float:
     edges = _off_diagonal(classes)
-    value = _parameter_penalty(n)
-    values = _class_count(edges)
-    having = np.count_nonzero(edges.values, axis=0)
-    complexity = value * values + (value - 2) * having.sum()
+    per_parameter = _parameter_penalty(n)
+    edge_df = _class_count(edges)
+    graphs_per_edge = np.count_nonzero(edges.values, axis=0)
+    complexity = per_parameter * edge_df + (per_parameter - 2) * graphs_per_edge.sum()
     complexity += _edge_set_penalty(len(np.unique(_edge_groups(edges))), edges.p)
-    complexity += _membership_penalty(having, len(n)).sum()
+    complexity += _membership_penalty(graphs_per_edge, len(n)).sum()
     complexity *= max(_null_deviance_gain(S, n, edges, refit) / _NULL_GAIN_ALLOWANCE, 1)
-    return float(complexity + value * (_class_count(classes) - values))
+    return float(complexity + per_parameter * (_class_count(classes) - edge_df))
 
 
 def _ebic_penalty_per_df(gamma: float, n: _Array, p: int) -> float:
@@ -10200,95 +10338,99 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
         return float(sizes.dot(_gaussian_losses(S, scored))) + complexity
 
 
-# ==== 35. Dropping and adding edges ===============================================================
+# ==== 35. Stepwise selection ======================================================================
 #
-# Where variables are strongly correlated, l1 lets false edges in before true ones, so no penalty
-# gives the graph. Regressions tell them apart. These steps lower the support score by their
-# evidence, from a fit's graph or from the empty one. The words:
+# The problem: minimise the support criterion, deviance + complexity penalty, over graphs. Where
+# variables are strongly correlated, false edges enter the l1 path before true ones, so no penalty
+# gives the true graph. The method is forward-backward stepwise selection, from a fit's graph or the
+# empty one. Changes in deviance are approximated by the squared z statistics of nodewise
+# regressions, as in neighbourhood selection (Meinshausen and Buhlmann, 2006). It works on:
 #
-#     member      an edge in one graph
-#     colour      members that share one value, and so stay or go together
-#     discovery   a pair of variables in all graphs, with any pairs that a colour ties to it
+#     edge           a pair of variables in one of the K graphs
+#     colour class   edges constrained to one value (RCON; Hojsgaard and Lauritzen, 2008), which
+#                    are added or dropped together
+#     edge group     a pair of variables in all K graphs, with any pairs that share a class with it
 #
-# A member pools the z of its two ends as sum(w z) / its deviation. A hub's regression knows little,
-# so the other end decides. A colour pools its members likewise, and gains its z^2 less the price of
-# its value and its members. A discovery's worth is the gain of its colours, less the price of
-# naming it and of saying which members it has. Its best move is to the set that is worth most.
+# An edge has a z statistic in the regression of each endpoint, with weight w. They are combined as
+# sum(w z) / sd(sum(w z)), so a hub, whose regression is imprecise, counts for less. A colour class
+# combines its edges likewise. Its net gain is z^2 less the complexity penalty of its value and its
+# edges. An edge group's net gain is the sum over its selected classes, less the penalties for
+# which pair it is and which of its edges are present. Its best move maximises that over subsets.
 #
-# Naming a pair costs about 2 log(1 / density). Under a tree, or regions at several scales, that is
-# the density of the pair's own block, without the pair, and shrunk towards that of the level above.
-# So an edge is cheaper where there are many, and a wrong tree leaves all prices about equal.
+# The penalty for the pair is about 2 log(1 / density). Under a tree, or regions at several scales,
+# that is the edge density of the pair's block, leaving the pair out, and shrunk towards that of the
+# level above. So the penalty is lower in dense blocks, and about constant if the tree is wrong.
 #
-# Two edges at one variable may each look needless, or needed, only beside the other. So a round
-# makes just the best move at each variable, and then regresses those variables again.
+# The z statistics of two edges at one variable depend on each other's presence. So each round makes
+# only the best move at each variable, and then repeats the regressions of the affected variables.
 
-_END_CORRELATION = (
-    0.85  # the correlation between the z of an edge's two ends, which see the same rows
-)
-_MAX_ADDITIONS = 2  # a discovery that has grown so often may only shrink, which rules out cycles
-_PRIOR_EDGES = 1  # a block with this many edges is trusted as much as the level above
-_ENTRY_PENALTY = 2  # as for one more value
-_CANDIDATES_PER_VARIABLE = 4  # absent pairs that a scan offers at each variable
-_MIN_CANDIDATE_GAIN = 4  # the deviance that they must promise: under half of any price
-_BAND_ROWS = 128  # variables whose rows of a scan stay in the cache
-# The penalty of an edge is set at the table's n, so pairs with many more rows would get edges too
-# cheaply. Their excess counts by this power, which gave the best F1 on unevenly smooth columns.
+_END_CORRELATION = 0.85  # between the z statistics of an edge's endpoints, which use the same rows
+_MAX_ADDITIONS = 2  # after this many additions an edge group may only shrink, which prevents cycles
+_PRIOR_EDGES = 1  # the weight, in edges, of the parent level's density in a block's estimate
+_ENTRY_PENALTY = 2  # the AIC penalty of one more parameter
+_CANDIDATES_PER_VARIABLE = 4  # absent pairs that screening proposes at each variable
+_MIN_CANDIDATE_GAIN = 4  # their least estimated fall in deviance: under half of any edge's penalty
+_BAND_ROWS = 128  # variables screened at a time, so that their rows stay in the cache
+# An edge's complexity penalty is set at the overall n, and is too low for a pair with a much larger
+# effective n. The ratio is damped by this power, which gave the best F1 on unevenly smooth columns.
 _PAIR_N_EXPONENT = 0.6
 _MAX_FORWARD_PASSES = 10
-_FORWARD_TOL = 0.03  # the share of new members below which another scan is not worth its cost
+_FORWARD_TOL = 0.03  # stop once a forward pass adds at most this fraction of the edges
 
 
 class _Candidates(NamedTuple):
-    """The members that a graph has or is offered."""
+    """The edges under consideration: those present, and those that may be added."""
 
-    edges: _Graph  # their colours
-    graph: _Array  # of each member
-    entry: _Array
-    edge_group: _Array
-    places: _Array  # for each discovery, the members that it would have if it were in all graphs
+    edges: _Graph  # its values are class labels
+    graph: _Array  # for each edge, the index of its graph
+    entry: _Array  # for each edge, the index of its pair in `edges`
+    edge_group: _Array  # for each edge
+    places: _Array  # for each edge group, its number of edges if it were in all graphs
     lists: _AdjacencyLists
-    slots: _Array  # (2, entries)
-    n: _Array  # (K, slots): the rows behind each
-    blocks: list[tuple[_Array, _Array]]  # at each level, each discovery's block, and its pairs
+    slots: _Array  # (2, entries): each pair's positions in `lists`
+    n: _Array  # (K, slots): effective sample sizes
+    blocks: list[tuple[_Array, _Array]]  # for each level: each group's block, and its pair count
 
 
 class _ClassPartition(NamedTuple):
-    """A way to group a menu's members. The colours of a discovery are numbered in a row."""
+    """A partition of the candidates into colour classes, numbered consecutively by edge group."""
 
-    colour_class: _Array  # of each member
-    sizes: _Array  # of each colour
-    start: _Array  # each discovery's first colour
-    order: _Array  # each discovery's colours by falling gain, as of the last round
+    colour_class: _Array  # of each edge
+    sizes: _Array  # of each class
+    start: _Array  # each edge group's first class
+    order: _Array  # each edge group's classes by decreasing gain, as of the last round
 
 
 class _BestMoves(NamedTuple):
-    """Under one colouring, what each discovery is worth now and at best."""
+    """Each edge group's net gain under one partition: at present, and after its best move."""
 
     now: _Array
     best: _Array
-    wanted: _Array  # the members that it has at best
+    wanted: _Array  # for each edge, whether it is present after that move
 
 
 def _graph_residual_operator(study: _Study, k: int, edges: _Graph) -> Any:
-    """`_residual_operator` of graph k, for the neighbours that it has among these links."""
+    """`_residual_operator` of graph k, for its neighbourhoods in `edges`."""
     nodes, others, _ = _both_triangles(_filter_entries(edges, edges.values[k] != 0))
     return _residual_operator(_one_graph(study.S, k), study.n[k], nodes, others)[0]
 
 
 def _edge_effective_n(study: _Study, k: int, rows: _Array, cols: _Array, present: _Graph) -> _Array:
-    """How many rows graph k has for each of these pairs. Pooled tables' variances add up."""
+    """Each pair's effective sample size in graph k. For pooled samples, the variances add."""
+    n = study.n[k]
     if not study.counts:
-        return np.full(len(rows), study.n[k])
+        return np.full(len(rows), n)
+    counts = study.counts[k]
     B = None
-    if any(count.shares.ndim for count in study.counts[k]):
+    if any(count.shares.ndim for count in counts):
         B = _graph_residual_operator(study, k, present)
     variance: Any = 0.0
-    for count in study.counts[k]:
+    for count in counts:
         rho = _Covariances((count.rho,), True, study.S.p, False)
         own = _pair_effective_n(count, _covariance_entries(rho, rows, cols)[0], rows, cols)
         own = np.minimum(own, count.n * (own / count.n) ** _PAIR_N_EXPONENT)
         own *= _penalty_at(_observed_information(count, B), rows, cols)
-        variance += (count.n / study.n[k]) ** 2 / (own + 1e-300)
+        variance += (count.n / n) ** 2 / (own + 1e-300)
     return 1 / variance
 
 
@@ -10297,8 +10439,9 @@ def _hierarchy_blocks(code: _Array, scale: Any, ends: _Array) -> tuple[_Array, _
     sizes = np.zeros((code.max() + 1, np.max(scale) + 1))
     np.add.at(sizes, (code, scale), 1)
     a, b = code[ends]
-    members = sizes[a].sum(axis=1)
-    pairs = np.where(a == b, members * (members - 1) / 2, (sizes[a] * sizes[b]).sum(axis=1))
+    first_sizes = sizes[a]
+    members = first_sizes.sum(axis=1)
+    pairs = np.where(a == b, members * (members - 1) / 2, (first_sizes * sizes[b]).sum(axis=1))
     return np.unique(_upper_flat_index(len(sizes), a, b), return_inverse=True)[1], pairs
 
 
@@ -10311,16 +10454,17 @@ def _make_candidates(study: _Study, edges: _Graph, present: _Array) -> _Candidat
 
     nodes, others, _ = _both_triangles(edges)
     lists, slots = _adjacency_lists(edges.p, nodes, others)
-    n = np.empty((len(study.n), len(slots)))
+    n_graphs = len(study.n)
+    n = np.empty((n_graphs, len(slots)))
     for k, row in enumerate(n):
         row[slots] = _edge_effective_n(study, k, nodes, others, edges._replace(values=present))
-    places = len(n) * sizes
+    places = n_graphs * sizes
     slots = slots.reshape(2, -1)
     return _Candidates(edges, graph, entry, edge_groups[entry], places, lists, slots, n, blocks)
 
 
 def _class_partition(candidates: _Candidates, classes: _Array) -> _ClassPartition:
-    """The colouring in which members with equal `classes` are tied."""
+    """The partition in which a group's edges with equal `classes` share a value."""
     keys = candidates.edge_group * (classes.max() + 1) + classes
     _, first, colour_class, sizes = np.unique(keys, True, True, True)
     start = np.searchsorted(candidates.edge_group[first], np.arange(len(candidates.places) + 1))
@@ -10330,7 +10474,7 @@ def _class_partition(candidates: _Candidates, classes: _Array) -> _ClassPartitio
 def _update_regressions(
     study: _Study, candidates: _Candidates, present: _Array, stale: _Array, out: _Regressions
 ) -> None:
-    """Regress the (K, p) stale variables on their present members."""
+    """Regress the variables marked in the (K, p) `stale` on their present neighbours."""
     linked = np.zeros(out.z.shape, dtype=bool)
     linked[candidates.graph[present], candidates.slots[:, candidates.entry[present]]] = True
     for k in np.flatnonzero(stale.any(axis=1)).tolist():
@@ -10340,34 +10484,33 @@ def _update_regressions(
 
 
 def _edge_statistics(candidates: _Candidates, regressions: _Regressions) -> tuple[_Array, _Array]:
-    """The z and w of each member, from those of its two ends."""
+    """Each edge's z statistic and weight, combined from the regressions of its endpoints."""
     ends = candidates.slots[:, candidates.entry] + candidates.graph * len(candidates.lists.other)
-    z = regressions.z.take(ends)
-    w = regressions.w.take(ends)
-    information = w[0] ** 2 + w[1] ** 2
-    deviation = np.sqrt(information + 2 * _END_CORRELATION * w[0] * w[1]) + 1e-150
-    return (w[0] * z[0] + w[1] * z[1]) / deviation, information / deviation
+    z0, z1 = regressions.z.take(ends)
+    w0, w1 = regressions.w.take(ends)
+    information = w0**2 + w1**2
+    deviation = np.sqrt(information + 2 * _END_CORRELATION * w0 * w1) + 1e-150
+    return (w0 * z0 + w1 * z1) / deviation, information / deviation
 
 
 def _class_z_scores(colour_class: _Array, z: _Array, w: _Array) -> _Array:
-    """The z of each colour's common value."""
+    """The z statistic of each colour class's common value."""
     return np.bincount(colour_class, w * z) / np.sqrt(np.bincount(colour_class, w * w) + 1e-300)
 
 
 def _deviance_of_ties(study: _Study, classes: _ColouredGraph) -> float:
-    """About how much deviance a graph's ties cost: what its members gain beyond their colours."""
+    """The approximate deviance of the equality constraints: edges' z^2 less classes' z^2."""
     if not _tied_entries(classes).size:
         return 0.0
     edges = _off_diagonal(classes)
     candidates = _make_candidates(study, edges, edges.values)
     regressions = _allocate_regressions(candidates.lists, len(study.n))
     everything = np.ones(regressions.variance.shape, dtype=bool)
-    _update_regressions(
-        study, candidates, np.ones(len(candidates.entry), bool), everything, regressions
-    )
+    present = np.ones_like(candidates.entry, dtype=bool)
+    _update_regressions(study, candidates, present, everything, regressions)
     z, w = _edge_statistics(candidates, regressions)
 
-    # A diagonal entry is one over its residual variance, whose logarithm varies by 2 / n.
+    # A diagonal entry is one over its residual variance, whose logarithm has variance 2 / n.
     known = regressions.variance > 0
     w_diagonal = np.sqrt(study.n / 2)[np.nonzero(known)[0]]
     z = np.append(z, w_diagonal * np.log(regressions.variance[known]))
@@ -10378,7 +10521,7 @@ def _deviance_of_ties(study: _Study, classes: _ColouredGraph) -> float:
 
 
 def _net_gains(study: _Study, partition: _ClassPartition, z: _Array, w: _Array) -> _Array:
-    """What each colour saves in deviance, less its price."""
+    """Each colour class's reduction in deviance, less its complexity penalty."""
     value = _parameter_penalty(study.n)
     return (
         _class_z_scores(partition.colour_class, z, w) ** 2 - value - (value - 2) * partition.sizes
@@ -10386,8 +10529,8 @@ def _net_gains(study: _Study, partition: _ClassPartition, z: _Array, w: _Array) 
 
 
 def _entry_penalties(partition: _ClassPartition, present: _Array) -> _Array:
-    """What each absent colour pays on top, where a discovery may enter either tied or split."""
-    # That gives luck two chances. A tied value also rests on more rows, which BIC charges for.
+    """The extra penalty of each absent class, where edge groups may enter tied or split."""
+    # That is two tests of one group. A tied value also has a larger n, and so a larger BIC penalty.
     absent = np.bincount(partition.colour_class, present) == 0
     return np.where(absent, _ENTRY_PENALTY + np.log(partition.sizes), 0.0)
 
@@ -10401,9 +10544,9 @@ def _best_class_subsets(
     best: _Array,
     wanted: _Array,
 ) -> None:
-    """For each discovery, mark the colours that are worth most together, and give that worth.
+    """For each edge group, mark the nonempty subset of classes with the largest net gain.
 
-    It has at least one, and has not yet paid for its name. `logs` holds 2 log(k!).
+    `best` receives that gain, before `_marginal_edge_penalties`. `logs` holds 2 log(k!).
     """
     _disable_vectorisation()
     order = partition.order
@@ -10419,31 +10562,31 @@ def _best_class_subsets(
 
         best[d] = -np.inf
         total = 0.0
-        members = 0
+        size = 0
         end = first
         room = places[d]
         for a in range(first, stop):
             colour_class = order[a]
             total += gains[colour_class]
-            members += partition.sizes[colour_class]
-            worth = total - (logs[room] - logs[members] - logs[room - members])
-            if worth > best[d]:
-                best[d] = worth
+            size += partition.sizes[colour_class]
+            gain = total - (logs[room] - logs[size] - logs[room - size])
+            if gain > best[d]:
+                best[d] = gain
                 end = a + 1
         for a in range(first, stop):
             wanted[order[a]] = a < end
 
 
 def _marginal_edge_penalties(candidates: _Candidates, made: _Array) -> Any:
-    """What it costs to name each discovery, if the marked ones are `made`."""
+    """The marginal complexity penalty of each edge group, given that those in `made` are in."""
     p = candidates.edges.p
     found = max(int(np.count_nonzero(made)), 1)
     overall = density = found / math.comb(p, 2)
     for block, pairs in candidates.blocks:
         others = np.bincount(block, made)[block] - made
         density = (others + _PRIOR_EDGES) / (pairs - 1 + _PRIOR_EDGES / density)
-    rebate = 2 * np.log((4 + 1 / overall) / (4 + 1 / density))
-    return _edge_set_penalty(found, p) - _edge_set_penalty(found - 1, p) - rebate
+    reduction = 2 * np.log((4 + 1 / overall) / (4 + 1 / density))
+    return _edge_set_penalty(found, p) - _edge_set_penalty(found - 1, p) - reduction
 
 
 def _moves_under_partition(
@@ -10453,67 +10596,64 @@ def _moves_under_partition(
     present: _Array,
     spent: _Array,
 ) -> _BestMoves:
-    """Each discovery's best move. One that has `spent` its growths can only shrink."""
+    """Each edge group's best move. Those marked in `spent` may only lose edges."""
     count = len(candidates.places)
-    members = np.bincount(candidates.edge_group[present], minlength=count)
-    naming = _marginal_edge_penalties(candidates, members > 0)
-    logs = _log_factorials(int(candidates.places.max()))
+    present_groups = candidates.edge_group[present]
+    members = np.bincount(present_groups, minlength=count)
+    selected = members > 0
+    pair_penalty = _marginal_edge_penalties(candidates, selected)
+    largest_group = candidates.places.max()
+    logs = _log_factorials(int(largest_group))
 
     shares = (gains / partition.sizes)[partition.colour_class[present]]
-    sharing = _membership_penalty(members, candidates.places)
-    now = (
-        np.bincount(candidates.edge_group[present], shares, count)
-        - sharing
-        - naming * (members > 0)
-    )
+    subset_penalty = _membership_penalty(members, candidates.places)
+    now = np.bincount(present_groups, shares, count) - subset_penalty - pair_penalty * selected
 
     offered = gains.copy()
     offered[partition.colour_class[spent[candidates.edge_group] & ~present]] = -np.inf
     best = np.empty(count)
-    wanted = np.ones(len(gains), dtype=bool)
-    if (
-        candidates.places.max() == 1
-    ):  # there is nothing to choose, so a first call need not compile that
+    wanted = np.ones_like(gains, dtype=bool)
+    if largest_group == 1:  # there are no subsets to choose, so avoid compiling that
         best = offered
     else:
         _best_class_subsets(partition, offered, candidates.places, logs, best, wanted)
-    best -= naming
+    best -= pair_penalty
     return _BestMoves(
         now, best.clip(min=0), wanted[partition.colour_class] & (best > 0)[candidates.edge_group]
     )
 
 
 def _non_conflicting_moves(candidates: _Candidates, savings: _Array, changing: _Array) -> _Array:
-    """Mark the discoveries that save most at each variable of their `changing` members."""
+    """Mark the edge groups whose saving is largest at every endpoint of their `changing` edges."""
     edge_group = candidates.edge_group[changing]
     entry = candidates.entry[changing]
-    ends = np.array([candidates.edges.rows[entry], candidates.edges.cols[entry]])
+    first, second = ends = np.array([candidates.edges.rows[entry], candidates.edges.cols[entry]])
     priority = savings[edge_group] * (1 + 1e-15 * edge_group)  # so that no two are equal
     highest = np.zeros(candidates.edges.p)
-    np.maximum.at(highest, ends[0], priority)
-    np.maximum.at(highest, ends[1], priority)
+    np.maximum.at(highest, first, priority)
+    np.maximum.at(highest, second, priority)
 
-    moves = np.zeros(len(savings), dtype=bool)
+    moves = np.zeros_like(savings, dtype=bool)
     moves[edge_group] = True
     moves[edge_group[priority < highest[ends].max(axis=0)]] = False
     return moves
 
 
 class _StepwiseState(NamedTuple):
-    """Where the steps stand. The arrays change in place."""
+    """The state of stepwise selection. The arrays change in place."""
 
-    present: _Array  # for each member
-    split: _Array  # for each discovery, whether its members have a colour each
-    additions: _Array  # how often each discovery has gained members
+    present: _Array  # for each edge
+    split: _Array  # for each edge group, whether each of its edges is a class of its own
+    additions: _Array  # how often each edge group has gained edges
 
 
 class _Partitions(NamedTuple):
-    """The two ways to colour a menu."""
+    """The two partitions of the candidates: with their ties, and with one class for each edge."""
 
     tied: _ClassPartition
     apart: _ClassPartition
-    may_split: _Array  # for each discovery
-    bonus: _Array  # for each tied colour, too small to matter unless all else is equal
+    may_split: _Array  # for each edge group
+    bonus: _Array  # for each tied class, a tiny gain that decides between equal scores
 
 
 def _tied_and_split_partitions(
@@ -10525,7 +10665,7 @@ def _tied_and_split_partitions(
     all_loose = np.bincount(candidates.edge_group, ~loose[candidates.entry]) == 0
     has_ties = np.diff(apart.start) > np.diff(tied.start)
 
-    # Where no regression is regular, the weakest correlation goes first.
+    # Where the regressions are singular, the edge with the weakest correlation is dropped first.
     strength = np.abs(_correlations_at(study.S, edges.rows, edges.cols))[
         candidates.graph, candidates.entry
     ]
@@ -10541,13 +10681,13 @@ def _best_move_of_each_group(
     at: _StepwiseState,
     regressions: _Regressions,
 ) -> tuple[_BestMoves, _Array]:
-    """Each discovery's best move under either colouring, and whether that is the split one."""
+    """Each edge group's best move under either partition, and whether that is the split one."""
     z, w = _edge_statistics(candidates, regressions)
     if study.kept is not None:
         kept = (
             study.kept[candidates.edges.rows, candidates.edges.cols][candidates.entry] & at.present
         )
-        z[kept], w[kept] = 1e3, 1.0  # evidence beyond any price
+        z[kept], w[kept] = 1e3, 1.0  # a z statistic that exceeds any penalty
     spent = at.additions >= _MAX_ADDITIONS
     gains = _net_gains(study, choices.tied, z, w) + choices.bonus
     if not choices.may_split.any():
@@ -10566,7 +10706,7 @@ def _best_move_of_each_group(
 
 
 def _incident_variables(candidates: _Candidates, members: _Array) -> _Array:
-    """Mark the (K, p) variables at which these members lie."""
+    """A (K, p) mask of the endpoints of the edges marked in `members`."""
     edges = candidates.edges
     ends = np.zeros((len(edges.values), edges.p), dtype=bool)
     for side in edges.rows, edges.cols:
@@ -10585,10 +10725,10 @@ def _selected_classes(candidates: _Candidates, at: _StepwiseState) -> _Graph:
 
 
 def _stepwise_selection(study: _Study, edges: _Graph, present: _Array, loose: _Array) -> _Graph:
-    """Make moves among these coloured links until none saves anything. Returns the colours left.
+    """Add and drop candidate edges until no move lowers the criterion. Returns the classes left.
 
-    The graph starts with the (K, entries) `present` ones. A discovery whose entries are `loose`
-    may also split its colours into single members.
+    It starts from the (K, entries) mask `present`. An edge group whose entries are all `loose` may
+    also split its colour classes into single edges.
     """
     if not len(edges.rows):
         return edges
@@ -10598,17 +10738,19 @@ def _stepwise_selection(study: _Study, edges: _Graph, present: _Array, loose: _A
     at = _StepwiseState(
         present[candidates.graph, candidates.entry], np.zeros(count, bool), np.zeros(count, int)
     )
-    regressions = _allocate_regressions(candidates.lists, len(study.n))
+    n_graphs = len(study.n)
+    regressions = _allocate_regressions(candidates.lists, n_graphs)
     stale = np.ones(regressions.variance.shape, dtype=bool)
 
     while True:
         _update_regressions(study, candidates, at.present, stale, regressions)
         plan, splits = _best_move_of_each_group(study, candidates, choices, at, regressions)
         savings = plan.best - plan.now
-        changing = (plan.wanted != at.present) & (savings > 0)[candidates.edge_group]
+        improves = savings > 0
+        changing = (plan.wanted != at.present) & improves[candidates.edge_group]
         moves = _non_conflicting_moves(candidates, savings, changing)
         if not moves.any():
-            at.split[savings > 0] = splits[savings > 0]  # that changes no regression
+            at.split[improves] = splits[improves]  # that changes no regression
             return _selected_classes(candidates, at)
 
         changing &= moves[candidates.edge_group]
@@ -10616,19 +10758,18 @@ def _stepwise_selection(study: _Study, edges: _Graph, present: _Array, loose: _A
         at.additions[candidates.edge_group[changing & ~at.present]] += 1
         at.present[changing] = plan.wanted[changing]
         stale = _incident_variables(candidates, changing)
-        edge_count = np.count_nonzero(at.present) / len(study.n)
+        edge_count = np.count_nonzero(at.present) / n_graphs
         _log_progress(study.verbose, "stepwise selection: {:g} edges", edge_count)
 
 
 def _backward_elimination(study: _Study, edges: _Graph) -> _Graph:
-    """Coloured links, less those that do not pay their price."""
-    return _stepwise_selection(
-        study, edges, edges.values != 0, np.zeros(len(edges.rows), dtype=bool)
-    )
+    """Stepwise selection among these edges alone, starting with all of them present."""
+    loose = np.zeros_like(edges.rows, dtype=bool)
+    return _stepwise_selection(study, edges, edges.values != 0, loose)
 
 
 def _score_test_gains(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
-    """For each variable of a band and each other one, about what deviance an edge would save."""
+    """Score statistics: the approximate fall in deviance from each edge at a band's variables."""
     apart: Any = 0.0
     together: Any = 0.0
     ends = np.arange(band.start, band.stop), np.arange(study.S.p)
@@ -10640,9 +10781,10 @@ def _score_test_gains(study: _Study, weights: list, band: slice, tied: bool) -> 
                 one.most * _marginal_information(one, _penalty_submatrix(one.shares, *ends))
                 for one in study.counts[k]
             )
-        apart += n * r * r - 1
+        score = n * r
+        apart += score * r - 1
         if tied:
-            together += n * r
+            together += score
     if tied:
         apart += together**2 / study.n.sum()
     return np.ascontiguousarray(apart)
@@ -10653,31 +10795,33 @@ def _screen_absent_edges(
 ) -> tuple[_Array, _Array]:
     """The absent pairs whose ends' residuals are most correlated: a few at each variable."""
     S = study.S
-    weights = [_graph_residual_operator(study, k, edges) for k in range(len(study.n))]
+    n_graphs = len(study.n)
+    weights = [_graph_residual_operator(study, k, edges) for k in range(n_graphs)]
     nodes, others, _ = _both_triangles(edges)
-    everyone = np.arange(S.p)
+    variables = np.arange(S.p)
     count = min(_CANDIDATES_PER_VARIABLE, S.p)
-    tied = len(weights) > 1 and spec is not None and _has_fusion(spec)
+    tied = n_graphs > 1 and spec is not None and _has_fusion(spec)
 
     found = []
     for band in _slices(S.p, _BAND_ROWS):
-        rows = everyone[band]
+        rows = variables[band]
+        row_index = rows[:, None]
         _log_progress(study.verbose, "looking for edges at variable {} of {}", band.start, S.p)
-        promise = _score_test_gains(study, weights, band, tied)
+        gains = _score_test_gains(study, weights, band, tied)
         inside = (band.start <= nodes) & (nodes < band.stop)
-        promise[nodes[inside] - band.start, others[inside]] = 0
-        promise[rows - band.start, rows] = 0
+        gains[nodes[inside] - band.start, others[inside]] = 0
+        gains[rows - band.start, rows] = 0
         if spec is not None:
-            promise[_forbidden(spec, rows[:, None], everyone)] = 0
+            gains[_forbidden(spec, row_index, variables)] = 0
 
-        best = np.argpartition(promise, -count, axis=1)[:, -count:]
-        worthy = np.take_along_axis(promise, best, axis=1) > _MIN_CANDIDATE_GAIN
-        found.append(_upper_flat_index(S.p, rows[:, None], best)[worthy])
+        best = np.argpartition(gains, -count, axis=1)[:, -count:]
+        large = np.take_along_axis(gains, best, axis=1) > _MIN_CANDIDATE_GAIN
+        found.append(_upper_flat_index(S.p, row_index, best)[large])
     return np.divmod(np.unique(np.concatenate(found)), S.p)
 
 
 def _mirror_indices(spec: _LayeredSpec, rows: _Array, cols: _Array) -> _Array:
-    """The flat index of the mirror image that each pair is tied to, or else its own."""
+    """The flat index of the mirrored pair that each pair is coupled to, or else its own."""
     p = len(spec.layer)
     own = _upper_flat_index(p, rows, cols)
     if not _is_two_sided(spec):
@@ -10688,7 +10832,7 @@ def _mirror_indices(spec: _LayeredSpec, rows: _Array, cols: _Array) -> _Array:
 
 
 def _candidate_classes(study: _Study, spec: _LayeredSpec | None, edges: _Graph) -> _Graph:
-    """Colours for the members that these links might gain, tied as the penalty would tie them."""
+    """The candidate edges for a forward pass, in the classes that the penalty would fuse."""
     p = edges.p
     graphs = len(study.n)
     rows, cols = _screen_absent_edges(study, edges, spec)
@@ -10698,7 +10842,7 @@ def _candidate_classes(study: _Study, spec: _LayeredSpec | None, edges: _Graph) 
         classes = 1 + np.arange(graphs * len(flat)).reshape(graphs, -1)
         return _Graph(p, *np.divmod(flat, p), classes)
 
-    # A pair takes the colour of its mirror image if that comes first, and has it in every graph.
+    # A pair and its mirrored pair form one class across all graphs, labelled by the earlier one.
     flat = np.union1d(flat, _mirror_indices(spec, rows, cols))
     rows, cols = np.divmod(flat, p)
     representatives = np.minimum(flat, _mirror_indices(spec, rows, cols))
@@ -10710,13 +10854,13 @@ def _candidate_classes(study: _Study, spec: _LayeredSpec | None, edges: _Graph) 
 
 
 def _disjoint_union(classes: _ColouredGraph, others: _Graph) -> _Graph:
-    """Two sets of coloured entries as one, in which they share no colour."""
+    """The union of two coloured graphs, relabelled so that they share no class."""
     shifted = np.where(others.values != 0, others.values + classes.values.max(initial=0), 0)
     return _sum_graphs(classes, others._replace(values=shifted))
 
 
 def _add_candidates(edges: _Graph, new_classes: _ColouredGraph) -> tuple[_Graph, _Array]:
-    """Links and the offered colours that do not overlap them; and which members are the links'."""
+    """`edges` with the new classes that do not overlap them, and a mask of the original edges."""
     taken = new_classes.values[_values_at(edges, new_classes.rows, new_classes.cols) != 0]
     fresh = np.where(np.isin(new_classes.values, taken), 0, new_classes.values)
     both = _disjoint_union(edges, new_classes._replace(values=fresh))
@@ -10726,13 +10870,13 @@ def _add_candidates(edges: _Graph, new_classes: _ColouredGraph) -> tuple[_Graph,
 def _forward_backward_selection(
     study: _Study, edges: _Graph, spec: _LayeredSpec | None, offer: Callable
 ) -> _Graph:
-    """Let coloured links gain, and lose, until what `offer(links)` gives adds next to nothing.
+    """Repeat stepwise selection with the candidates `offer(edges)`, until few edges are added.
 
-    Ties that `spec` only encourages may be split; without it, none may.
+    Classes that `spec` fuses with a finite penalty may be split; without `spec`, none may.
     """
     for _ in range(_MAX_FORWARD_PASSES):
         candidates, present = _add_candidates(edges, offer(edges))
-        loose = np.zeros(len(candidates.rows), dtype=bool)
+        loose = np.zeros_like(candidates.rows, dtype=bool)
         if spec is not None:
             loose = _coupling_strengths(spec, candidates.rows, candidates.cols)[0] < math.inf
         earlier = edges
@@ -10755,7 +10899,7 @@ def _form_if_faster(S: _Covariances) -> _Covariances:
 
 
 def _select_neighbourhoods(study: _Study) -> _Graph:
-    """The links that the steps find from the empty graph."""
+    """The edges that stepwise selection finds from the empty graph."""
     study = study._replace(S=_form_if_faster(study.S))
     return _forward_backward_selection(
         study, _no_edges(study.S.p), None, partial(_candidate_classes, study, None)
@@ -10772,7 +10916,7 @@ def _combine_groups(first: _Study, second: _Study) -> _Study:
 
 
 def _replace_edges(classes: _ColouredGraph, edges: _Graph) -> _Graph:
-    """The diagonal of these colours, and other links."""
+    """The diagonal of `classes`, with `edges` off the diagonal."""
     return _disjoint_union(_filter_entries(classes, classes.rows == classes.cols), edges)
 
 
@@ -10820,26 +10964,25 @@ def prune(S: Any, fit: Fit, n: ArrayLike) -> Fit:
 
 # ==== 36. Calling an estimator ====================================================================
 #
-# A search sees an estimator as a `_BoundEstimator`: a function from a grid to its fits. Ours go to `_fit_path`,
-# and the caller's own are adapted by `_custom_fits`.
+# A regularisation path is computed with warm starts (Friedman, Hastie and Tibshirani, 2010). The
+# grid is cut into runs of consecutive points, which are independent and may be fitted in parallel.
+# A `_BoundEstimator` maps a grid to its fits: through `_fit_path` for a built-in estimator, and
+# through `_custom_fits` for the caller's own.
 
-_RUN_LENGTHS = (
-    5,
-    25,
-)  # the fewest and the most grid points that share warm starts, unless they are cheap
+_RUN_LENGTHS = (5, 25)  # the fewest and most grid points in a run, unless the fits are cheap
 _MIN_WORK_PER_RUN = 2**16  # points times K p^2: about the least work that is worth a task
 
 
 class _BoundEstimator(NamedTuple):
-    """An estimator with everything settled but its penalties."""
+    """An estimator with every argument fixed but its penalties."""
 
-    solve: Callable[..., Iterator[Any]]  # of S, a grid, options and a near fit, as `_fit_path` is
+    solve: Callable[..., Iterator[Any]]  # of S, a grid, options and a warm start, as `_fit_path` is
     S: _Covariances
     free: tuple[str, ...]  # the arguments left to fill; none for a function that takes *args
     options: _Options
     at: Callable[..., _Penalty] | None = None  # the model's; the caller's function has none
     hints: _SearchHints = _NO_HINTS
-    compiled: bool = False  # whether sweeps do most of its work, so that threads pay
+    compiled: bool = False  # whether compiled code does most of the work, so that threads help
 
 
 def _builtin_fits(
@@ -10891,7 +11034,7 @@ def _custom_fits(
 def _bind_estimator(
     estimator: Any, S: Any, kwargs: dict, searched: int | None = None, *others: Any
 ) -> _BoundEstimator:
-    """Settle an estimator's keywords; and the `others` that follow so many `searched` arguments."""
+    """Fix an estimator's keywords, and the `others` that follow its `searched` first arguments."""
     _require(callable(estimator), f"estimator is {estimator!r}; pass a function, like ggl.glasso")
     if (
         isinstance(estimator, partial)
@@ -10901,25 +11044,25 @@ def _bind_estimator(
         return _bind_estimator(estimator.func, S, estimator.keywords | kwargs, searched, *others)
     source = _check_covariances(S)
     free = _required_arguments(estimator, kwargs)
+    builtin = _is_builtin_estimator(estimator)
     if searched is not None:
-        _check_argument_count(free, searched + len(others), _is_builtin_estimator(estimator))
+        _check_argument_count(free, searched + len(others), builtin)
 
-    if not _is_builtin_estimator(estimator):
+    to_search = free[:searched]
+    if not builtin:
         options = {name: kwargs.pop(name) for name in {"init", "executor", "verbose"} & {*kwargs}}
         given = source, _as_public_covariances(S) if S is source else S
         solve = partial(_custom_fits, partial(estimator, **kwargs), given, others)
-        return _BoundEstimator(solve, source, free[:searched], _Options(**options))
+        return _BoundEstimator(solve, source, to_search, _Options(**options))
 
     kwargs = kwargs | dict(zip(free[searched:], others, strict=False))
     model, own_options, names = _parse_estimator_call(estimator, source, kwargs)
     fixed = {name: kwargs.get(name) for name in names}
-    solve = partial(_builtin_fits, model._replace(S=cast(Any, None)), fixed, free[:searched])
+    solve = partial(_builtin_fits, model._replace(S=cast(Any, None)), fixed, to_search)
     if not names[0].startswith("lam"):  # its penalty is the caller's too
-        return _BoundEstimator(solve, source, free[:searched], own_options)
+        return _BoundEstimator(solve, source, to_search, own_options)
     compiled = source.p <= _LARGE_BLOCK_SIZE
-    return _BoundEstimator(
-        solve, source, free[:searched], own_options, model.at, model.hints, compiled
-    )
+    return _BoundEstimator(solve, source, to_search, own_options, model.at, model.hints, compiled)
 
 
 def _fit_grid(
@@ -10959,7 +11102,7 @@ def _edge_count(graph: _Graph) -> float:
 
 
 def _max_threads(method: _BoundEstimator) -> int:
-    """How many threads may make a fit each."""
+    """The limit on the number of threads that fit concurrently."""
     return (
         sys.maxsize
         if method.compiled and len(method.S.data) * method.S.p >= _THREADED_FIT_SIZE
@@ -10968,7 +11111,7 @@ def _max_threads(method: _BoundEstimator) -> int:
 
 
 def _run_length(method: _BoundEstimator, points: int) -> int:
-    """How many of a grid's points share warm starts. No result may depend on who runs them."""
+    """How many consecutive grid points share warm starts. It must not depend on the threads."""
     fewest, most = _RUN_LENGTHS
     if not method.compiled:
         return fewest
@@ -10978,11 +11121,12 @@ def _run_length(method: _BoundEstimator, points: int) -> int:
 
 def _map_runs(method: _BoundEstimator, task: Callable, shares: list, threads: int) -> Iterator:
     """task(method, share) for each share. With only one, the executor gets that one's blocks."""
-    executor = method.options.executor if len(shares) > 1 else None
+    n_runs = len(shares)
+    executor = method.options.executor if n_runs > 1 else None
     inner = _with_options(method, executor=None) if executor else method
     tasks = (partial(task, inner, share) for share in shares)
-    for done, result in enumerate(_run_all(tasks, executor, min(threads, len(shares))), 1):
-        _log(method.options.verbose, "runs: {} of {} done", done, len(shares))
+    for done, result in enumerate(_run_all(tasks, executor, min(threads, n_runs)), 1):
+        _log(method.options.verbose, "runs: {} of {} done", done, n_runs)
         yield result
 
 
@@ -11029,15 +11173,14 @@ def path(estimator: Callable[..., Fit], S: Any, grid: Iterable, **kwargs: Any) -
     """
     method = _bind_estimator(estimator, S, kwargs)
     _, points = _check_grid(grid, len(method.free))
+    n_points = len(points)
     S = method.S
     # A mixed-scale fit has two more matrices, and one of them is larger.
-    entries = len(points) * S.p**2 * (1 if method.hints.scale is None else 4)
+    entries = n_points * S.p**2 * (1 if method.hints.scale is None else 4)
     cure = "use fewer, or a lazy covariance, whose fits are sparse"
-    _check_memory(
-        8 * len(S.data) * entries * (not S.lazy), f"grid, of {len(points):,} points,", cure
-    )
+    _check_memory(8 * len(S.data) * entries * (not S.lazy), f"grid, of {n_points:,} points,", cure)
     # The last runs are usually the densest, so starting with those keeps all threads busy.
-    runs = _split_runs(points, _run_length(method, len(points)))
+    runs = _split_runs(points, _run_length(method, n_points))
     with _limit_blas_threads(S.p):
         fits = list(_map_runs(method, _public_fits, runs[::-1], len(runs) * method.compiled))
     return [fit for run in reversed(fits) for fit in run]
@@ -11055,28 +11198,30 @@ def _largest_covariance(S: _Covariances) -> float:
 
 
 def _bisect_for_edge_count(method: _BoundEstimator, n_edges: float) -> _SparseFit:
-    """Bracket the first penalty that gives `n_edges`, in growing steps, and then close in on it."""
+    """Bracket the first penalty that gives `n_edges`, then apply regula falsi to its logarithm."""
     lam = start = _largest_covariance(method.S)
-    factor = (
-        1.5 if method.S.p <= _FULL_SEARCH_SIZE else 1.02
-    )  # on many, a bold step may exhaust memory
-    ends = {}  # of the bracket, by whether they have too many: how many off, penalty and fit
+    # With many variables, a large step may exhaust memory.
+    factor = 1.5 if method.S.p <= _FULL_SEARCH_SIZE else 1.02
+    ends = {}  # of the bracket, keyed by whether edges are too many: error, penalty and fit
     grid = [(lam,)]
     for fit in _fit_grid(method, grid):
         excess = _edge_count(fit.precision) - n_edges
-        ends[excess > 0] = abs(excess), lam, fit
-        if n_edges and abs(excess) * len(fit.precision.values) <= 0.5:
+        too_dense = excess > 0
+        error = abs(excess)
+        ends[too_dense] = error, lam, fit
+        if n_edges and error * len(fit.precision.values) <= 0.5:
             break
         if len(ends) == 1:
-            lam *= factor if excess > 0 else 1 / factor
+            lam *= factor if too_dense else 1 / factor
             factor = min(factor * factor, 1.5)
         else:
             surplus, low, _ = ends[True]
             shortage, high, _ = ends[False]
-            if high / low < (1 + 1e-6 if n_edges else 1.021):  # for 0, the least that empties it
+            ratio = high / low
+            if ratio < (1 + 1e-6 if n_edges else 1.021):  # for 0, the least that empties it
                 break
             share = surplus / (surplus + shortage) if n_edges else 0.5
-            lam = low * (high / low) ** min(max(share, 0.1), 0.9)
+            lam = low * ratio ** min(max(share, 0.1), 0.9)
         if 1e-6 < lam / start < 1e12:
             grid.append((lam,))
     return min(ends.values())[2]
@@ -11122,71 +11267,74 @@ def fit_edges(
     return _as_public_fit(fit, method.S)
 
 
-# ==== 37. Searching ===============================================================================
+# ==== 37. Searching for penalties =================================================================
 #
-# A judge fits and scores the points of a grid. Without a grid of the caller's, the points lie on a
-# few rays, along which both penalties shrink together. The search walks down the middle ray until
-# it is well past a minimum, and then the best point moves downhill, along and across the rays. The
-# points of a round start from earlier rounds alone, so no result depends on who runs them.
+# The problem: minimise a score, such as an information criterion or a cross-validated loss, over
+# one or two penalties. The score may be discontinuous and have several local minima. A given grid
+# is searched exhaustively. Otherwise a coarse line search is followed by a pattern search (Hooke
+# and Jeeves, 1961).
 #
-# A fit gets `_WORK_LIMIT`, and one that needs more is an obstacle. So a search always ends, and since
-# effort is counted and not timed, it ends alike on every host.
+# The points lie on a few rays, along each of which the penalties keep their ratio: at depth d they
+# are `_PENALTY_RATIO`^d times the ray's largest. The line search follows the middle ray until it is
+# well past a local minimum, and then the other rays. The pattern search moves along and across
+# them. Warm starts come only from earlier rounds, so no result depends on the scheduling.
+#
+# A fit that needs more than `_WORK_LIMIT` scores inf. So a search always ends, and since work is
+# counted in operations and not in time, it ends at the same point on every machine.
 
-_PENALTY_RATIO = 0.75**0.25  # a ray's finest step
-_COARSE_STEP = 4  # the notches in a first one
-_MAX_DEPTH = 192  # a ray ends at a millionth of its top
-_RISES_PAST_MINIMUM = (
-    3  # denser and worse points, after which a ragged sequence is past its minimum
-)
-_RISE_FRACTION = 0.15  # of all that a ray has gained; on real scans, few ridges give back more
-_MIN_EDGES_PER_VARIABLE = 3  # edges a variable, below which a rise says little of denser graphs
-_PLATEAU_TOL = 2e-4  # of all that a ray has gained, what counts as nothing in two steps
+_PENALTY_RATIO = 0.75**0.25  # between the penalties at consecutive depths
+_COARSE_STEP = 4  # the line search's step in depth
+_MAX_DEPTH = 192  # a ray ends at a millionth of its largest penalties
+_RISES_PAST_MINIMUM = 3  # denser and worse points that confirm a minimum of an irregular sequence
+_RISE_FRACTION = 0.15  # of a ray's total decrease; on fMRI, few rises between minima are larger
+_MIN_EDGES_PER_VARIABLE = 3  # below this, a rise in the score says little of denser graphs
+_PLATEAU_TOL = 2e-4  # of a ray's total decrease; a smaller change over two steps is negligible
 _WORK_LIMIT = 3e10  # multiplications: about half a minute
 
-_RayPoint = tuple[float, float]  # a ray and a notch. Half rays lie between whole ones.
+_RayPoint = tuple[float, float]  # a ray and a depth. Half-integer rays average their neighbours.
 
 
 class _Evaluation(NamedTuple):
-    """A point that has been judged."""
+    """The penalties and score of one grid point."""
 
     lams: tuple = ()
     score: float = math.inf
     edges: float = math.inf
-    fits: tuple[_SparseFit, ...] = ()  # for a neighbour to start from: one, or one for each fold
+    fits: tuple[_SparseFit, ...] = ()  # warm starts for a neighbour: one, or one for each fold
     failure: str = ""  # why the search could not go on here, if the user should know
     floor: float = -math.inf  # if known, the least that any denser graph can score
 
 
 class _SearchSettings(NamedTuple):
-    evaluate: Callable[..., Iterator[_Evaluation]]  # of a method, a grid, and fits to start from
-    unbounded: bool  # whether only the first minimum from the sparse end is real
-    looks_past_minimum: bool  # than a first minimum
+    evaluate: Callable[..., Iterator[_Evaluation]]  # of a method, a grid, and warm starts
+    unbounded: bool  # whether the likelihood is unbounded, so that only the first minimum counts
+    looks_past_minimum: bool  # whether the line search goes on after a first local minimum
     every_ray: bool = True  # or else the middle one, where only a start is wanted
-    steps: Sequence[float] = (2, 1)  # in notches, by which the best point then moves downhill
-    most_edges: float = math.inf  # at which a walk ends anyway
-    rival: _Evaluation | None = None  # for a ray beside the middle one: that one's densest minimum
+    steps: Sequence[float] = (2, 1)  # the pattern search's step sizes, in depth
+    most_edges: float = math.inf  # above which a line search always stops
+    rival: _Evaluation | None = None  # for the other rays: the middle ray's densest local minimum
 
 
 def _evaluate_points(
     search: _SearchSettings, near: tuple, method: _BoundEstimator, grid: list[tuple]
 ) -> Iterator[_Evaluation]:
-    """Each point's trial. One that fails scores inf, and the next goes on from the one before.
+    """Evaluate each point. One that fails scores inf, and the next starts from the one before.
 
-    Only one that is the best so far keeps its fits.
+    Only an evaluation that is the best so far keeps its fits.
     """
     least = math.inf
     verbose = method.options.verbose
     inner = _with_options(method, verbose=verbose and method.S.p > _LARGE_BLOCK_SIZE)
-    judged = search.evaluate(inner, grid, near)
+    results = search.evaluate(inner, grid, near)
     for done, lams in enumerate(grid, 1):
         try:
-            evaluation = next(judged)._replace(lams=lams)
+            evaluation = next(results)._replace(lams=lams)
             near = evaluation.fits
         except (_NoSolution, _TooLarge) as error:
             evaluation = _Evaluation(
                 lams, failure=str(error) if isinstance(error, _TooLarge) else ""
             )
-            judged = search.evaluate(inner, grid[done:], near)
+            results = search.evaluate(inner, grid[done:], near)
         _log(
             verbose,
             "penalties ({}): {:g} edges, score {:.8g}",
@@ -11209,7 +11357,7 @@ def _evaluate_run(
 
 
 def _is_past_minimum(walked: list[_Evaluation], p: int, rises: int = 1) -> bool:
-    """Whether trials that are denser than the best, and worse, show that it is a minimum."""
+    """Whether enough denser graphs score worse than the best to make it a local minimum."""
     best = min(walked, key=_score)
     counts = {evaluation.edges for evaluation in walked if best.edges < evaluation.edges < math.inf}
     return len(counts) >= rises and max(counts) >= best.edges + p / 2
@@ -11218,16 +11366,17 @@ def _is_past_minimum(walked: list[_Evaluation], p: int, rises: int = 1) -> bool:
 def _truncate_at_first_minimum(
     evaluations: list[_Evaluation], p: int, rises: int = 1
 ) -> list[_Evaluation]:
-    """The trials, from sparse to dense, that come before an unbounded score slides away.
+    """The evaluations, from sparse to dense, before an unbounded likelihood dominates the score.
 
-    They end at its first minimum among graphs up to half full; or failing that, its flattest step.
+    They end past the first local minimum with density up to 1/2, or else at the smallest decrease.
     """
     gains = {}
     for i, (before, after) in enumerate(itertools.pairwise(evaluations), 1):
         if after.score == math.inf or before.edges > p * p / 4:
             break
-        if _is_past_minimum(evaluations[: i + 1], p, rises):
-            return evaluations[: i + 1]
+        so_far = evaluations[: i + 1]
+        if _is_past_minimum(so_far, p, rises):
+            return so_far
         if before.edges >= p / 2:
             gains[i] = before.score - after.score
     return evaluations[: min(gains, key=gains.__getitem__, default=len(evaluations))]
@@ -11236,22 +11385,22 @@ def _truncate_at_first_minimum(
 def _search_grid(
     search: _SearchSettings, method: _BoundEstimator, grid: list[tuple]
 ) -> tuple[list, _Evaluation, str]:
-    """Every point's trial; the chosen one; and any obstacle."""
+    """Every point's evaluation, the chosen one, and the message of any resource limit reached."""
     runs = _split_runs(grid, _run_length(method, len(grid)))
     evaluate = partial(_evaluate_run, search, ())
     evaluations = list(itertools.chain(*_map_runs(method, evaluate, runs, _max_threads(method))))
     eligible = evaluations
     if search.unbounded:
         ranked = sorted(evaluations, key=lambda evaluation: evaluation.edges)
-        rises = (
-            1 if len(grid[0]) == 1 else _RISES_PAST_MINIMUM
-        )  # two penalties make a ragged sequence
+        # With two penalties, the score is an irregular function of the number of edges.
+        rises = 1 if len(grid[0]) == 1 else _RISES_PAST_MINIMUM
         eligible = _truncate_at_first_minimum(ranked, method.S.p, rises)
     best = min(eligible, key=_score)
 
     firsts = [lams[0] for lams in grid]
-    if all(map(np.isscalar, firsts)) and 0 < best.lams[0] == min(firsts) < max(firsts):
-        fault = f"the best penalty, {best.lams[0]:.3g}, is the grid's smallest, at its dense end"
+    chosen = best.lams[0]
+    if all(map(np.isscalar, firsts)) and 0 < chosen == min(firsts) < max(firsts):
+        fault = f"the best penalty, {chosen:.3g}, is the grid's smallest, at its dense end"
         _warn(f"{fault}; try smaller ones")
     return evaluations, best, max(evaluation.failure for evaluation in evaluations)
 
@@ -11277,12 +11426,13 @@ def _lam_max(method: _BoundEstimator) -> float:
 
 
 def _ray_origins(method: _BoundEstimator) -> _Array:
-    """The penalties at the top of each ray."""
+    """The largest penalties of each ray."""
     fault = "grid is needed: the estimator must have one or two lams left to search without one"
     cure = "to fix them all, pass a grid of one, like grid=[0.1] or [(0.1, 0.05)]"
-    _require(len(method.free) in (1, 2) and "prox" not in method.free, f"{fault}; {cure}")
+    n_penalties = len(method.free)
+    _require(n_penalties in (1, 2) and "prox" not in method.free, f"{fault}; {cure}")
     top = _lam_max(method)
-    if len(method.free) == 1:
+    if n_penalties == 1:
         return np.array([[top]])
 
     # The caller's own second penalty is a group term if it can empty a graph by itself.
@@ -11299,7 +11449,7 @@ def _lams_at(origins: _Array, ray: float, depth: float) -> tuple:
 
 
 def _should_stop_ray(search: _SearchSettings, walked: list[_Evaluation], p: int) -> bool:
-    """Whether a walk has come so far that no deeper valley is likely to follow."""
+    """Whether a lower local minimum is unlikely further along this ray."""
     first, last = walked[0], walked[-1]
     dense = last.edges >= min(math.comb(p, 2), p + p * p / 8)
     recent = [evaluation.score for evaluation in walked[-3:]]  # two may be equal by chance
@@ -11310,27 +11460,27 @@ def _should_stop_ray(search: _SearchSettings, walked: list[_Evaluation], p: int)
 
     past = _is_past_minimum(walked, p)
     if search.rival:
-        # As dense as its rival, a ray has little left to gain: say a quarter of its last step.
+        # Once as dense as `rival`, assume a further decrease of a quarter of the last one.
         *_, before, _ = first.score, *recent
-        hope = last.score - (before - last.score) / 4
-        beaten = hope > search.rival.score and last.edges >= p / 2
+        projected = last.score - (before - last.score) / 4
+        beaten = projected > search.rival.score and last.edges >= p / 2
         return last.edges >= search.rival.edges and (beaten or past)
     if not (past and search.looks_past_minimum):
         return past
 
-    # On real scans the strongest edges make a first valley. Then false ones enter, which l1 needs
+    # On fMRI the strongest edges give a first local minimum. Then false ones enter, which l1 needs
     # to make up for its shrinkage; and the score falls again once the weaker true ones follow.
     least = min(map(_score, walked))
     if last.floor > -math.inf:
         return last.floor >= least
-    given_back = last.score - least >= _RISE_FRACTION * (first.score - least)
-    return dense or (given_back and last.edges >= _MIN_EDGES_PER_VARIABLE * p)
+    has_risen = last.score - least >= _RISE_FRACTION * (first.score - least)
+    return dense or (has_risen and last.edges >= _MIN_EDGES_PER_VARIABLE * p)
 
 
 def _search_ray(
     search: _SearchSettings, origins: _Array, method: _BoundEstimator, ray: int
 ) -> dict[_RayPoint, _Evaluation]:
-    """The trials down a ray, as far as it is worth going."""
+    """Evaluate decreasing penalties along a ray, until `_should_stop_ray`."""
     depths = range(0, _MAX_DEPTH, 2 * _COARSE_STEP if search.rival else _COARSE_STEP)
     walked = []
     for evaluation in _evaluate_points(
@@ -11356,11 +11506,11 @@ def _pattern_search(
     step: float,
     end: float,
 ) -> None:
-    """Judge the points that lie a step from the best one, until all of them are worse."""
+    """Evaluate the neighbours of the best point at this step size, until none improves on it."""
     sideways = step // 2 / 2  # a whole ray, a half, or none
     while True:
         ray, depth = _best_point(evaluations)
-        # A stronger tie suits a smaller first penalty.
+        # Stronger coupling suits a smaller first penalty.
         moves = (0, -1), (0, 1), (-1, -1), (-1, 0), (1, 0), (1, 1)
         around = dict.fromkeys((ray + a * sideways, depth + b * step) for a, b in moves)
         within = [(r, n) for r, n in around if 0 <= r <= len(origins) - 1 and 0 <= n < end]
@@ -11380,13 +11530,14 @@ def _search_rays(search: _SearchSettings, method: _BoundEstimator) -> tuple[list
     if search.unbounded:  # as `_truncate_at_first_minimum` looks no further
         search = search._replace(looks_past_minimum=False, most_edges=p * p / 4)
     origins = _ray_origins(method)
-    others = list(range(len(origins)))
-    middle = others.pop((len(others) - 1) // 2)
+    n_rays = len(origins)
+    others = list(range(n_rays))
+    middle = others.pop((n_rays - 1) // 2)
     evaluations = _search_ray(search, origins, method, middle)
 
     walked = list(evaluations.values())
     if not search.every_ray:
-        # Many groups of few rows may show their edges only when they are tied most strongly.
+        # Many groups of few rows may show their edges only under the strongest coupling.
         others = others[-1:] if min(walked, key=_score).edges < p / 2 else []
     falls = (after for before, after in itertools.pairwise(walked) if after.score < before.score)
     *_, densest_minimum = walked[0], *falls
@@ -11400,22 +11551,19 @@ def _search_rays(search: _SearchSettings, method: _BoundEstimator) -> tuple[list
 
     ray, depth = point = _best_point(evaluations)
     best = evaluations[point]
-    evaluations = dict(sorted(evaluations.items()))
-    denser = [
-        evaluation
-        for other, evaluation in evaluations.items()
-        if point < other <= (ray, depth + _COARSE_STEP)
-    ]
-    failure = max([evaluation.failure for evaluation in denser], default="")
+    ordered = sorted(evaluations.items())
+    next_coarse = ray, depth + _COARSE_STEP
+    failures = [one.failure for other, one in ordered if point < other <= next_coarse]
+    failure = max(failures, default="")
     if evaluations.get((ray, depth + 1), best).score == math.inf:
         failure = failure or "the maximum likelihood refit failed, as if n were too large"
-    return list(evaluations.values()), best, failure
+    return [one for _, one in ordered], best, failure
 
 
 def _search_penalties(
     search: _SearchSettings, method: _BoundEstimator, grid: Any
 ) -> tuple[list, _Array, _Evaluation]:
-    """The grid and the scores, as `Selection` has them; and the chosen trial."""
+    """The grid and the scores, as `Selection` has them; and the chosen evaluation."""
     if grid is None:
         evaluations, best, failure = _search_rays(search, method)
         items = [
@@ -11442,31 +11590,34 @@ def _warn_if_empty(fit: _SparseFit) -> None:
 
 # ==== 38. Choosing by a criterion =================================================================
 #
-# A criterion is a refit's deviance plus a price. On many variables a refit would cost more than its
-# fit, so a default search takes a stand-in from regressions. So does that of `learn` wherever there
-# are ties, as its steps reach much the same graph from any point near the best.
+# A criterion is deviance + complexity penalty: AIC, the extended BIC (Foygel and Drton, 2010) or
+# the support criterion. By default the deviance is that of the maximum likelihood refit. On many
+# variables a refit costs more than the penalised fit, so a default search approximates its deviance
+# by nodewise regressions. So does the search in `learn` wherever there are ties, as stepwise
+# selection reaches much the same graph from any point near the best.
 #
-# Where regions are nearly the means of their parts, those explain them. The joint graph then has no
-# edges between regions, and negative ones between siblings. That is true of the columns, but says
-# nothing of either scale. So each scale's edges are then judged within that scale.
+# Where regions are nearly the means of their parts, conditioning on the parts removes all edges
+# between regions, and conditioning on a region induces negative ones among its parts. That graph is
+# true of the columns, but describes neither scale. So each scale is then scored separately.
 
-_MAX_MEAN_DEGREE = 32  # the mean degree from which a refit on more would be out of reach
-_TIGHT_TOL = 1e-9  # at which no edge that a score depends on is still in doubt
-_DEVIANCE_TOL = 1.0  # a default search knows a refit's deviance so well; any edge costs more
-_SCALE_R2_LIMIT = (
-    0.5  # the share of a scale that others explain: 0.15 in simulations, 0.8 in atlases
-)
+_MAX_MEAN_DEGREE = 32  # above this, a refit on many variables is too slow
+_TIGHT_TOL = 1e-9  # a duality gap at which the support, and so the score, no longer changes
+_DEVIANCE_TOL = 1.0  # the accuracy of a deviance in a default search: below any edge's penalty
+_SCALE_R2_LIMIT = 0.5  # a scale's mean R^2 on the others: 0.15 in simulations, 0.8 in atlases
 _COLUMN_R2_LIMIT = 0.95  # the same for any one column, such as a region that is not split
 _WARNING_OF_SLOW_REFITS = "the refits became too slow, as if n were too large"
 _WARNING_OF_NESTED_SCALES = (
     "the scales nearly determine each other, so each one's edges are judged within it"
 )
-_WARNING_OF_JOINT_FIT = f"{_WARNING_OF_NESTED_SCALES}; but the fit is of all together, so for each one's graph use learn"
+_WARNING_OF_JOINT_FIT = (
+    f"{_WARNING_OF_NESTED_SCALES}; but the fit is of all together, "
+    "so for each one's graph use learn"
+)
 
 
 class _Criterion(NamedTuple):
     study: _Study
-    rate: float | None  # the price of each degree of freedom; None for the support score
+    rate: float | None  # the penalty per degree of freedom; None for the support criterion
     refit: bool
     exact: bool = True  # whether every refit is found, at any cost
     approximate: bool = False
@@ -11491,25 +11642,27 @@ def _total_loss(study: _Study, fit: _SparseFit) -> float:
 def _refit_deviance(
     by: _Criterion, classes: _ColouredGraph, near: _SparseFit, options: _Options
 ) -> float:
-    """That of a refit, or of its stand-in."""
+    """The deviance of the maximum likelihood refit, or its approximation by regressions."""
     S, n, *_ = study = by.study
+    smallest_n = n.min()
     if by.exact:
         with contextlib.suppress(_NoSolution):
-            found = _refit(S, classes, near, options, n.min())
+            found = _refit(S, classes, near, options, smallest_n)
             return _total_loss(study, found) if found.converged else math.inf
         return math.inf
 
     losses = _dag_losses(S, classes)
     regular = losses < math.inf
-    if by.approximate and regular.all():
+    all_regular = regular.all()
+    if by.approximate and all_regular:
         if 2 * _edge_count(classes) > _MAX_MEAN_DEGREE * S.p and S.p > _TIGHT_TOL_SIZE:
             raise _TooLarge(_WARNING_OF_SLOW_REFITS)
         return float(n.dot(losses)) + _deviance_of_ties(study, classes)
-    # Without a stand-in there is hardly ever a refit, unless ties lend one graph another's rows.
-    if not (regular.all() or (regular.any() and near.ties.size)):
+    # If a regression is singular the refit hardly ever exists, unless ties pool the graphs' rows.
+    if not (all_regular or (regular.any() and near.ties.size)):
         return math.inf
     options = options._replace(tol=_DEVIANCE_TOL / (n.sum() * S.p))
-    unshrunk = _refit_within_budget(_WORK_LIMIT / 20, S, classes, near, options, n.min())
+    unshrunk = _refit_within_budget(_WORK_LIMIT / 20, S, classes, near, options, smallest_n)
     if unshrunk is None:
         raise _TooLarge(_WARNING_OF_SLOW_REFITS)
     return _total_loss(study, unshrunk)
@@ -11518,20 +11671,22 @@ def _refit_deviance(
 def _evaluate_criterion(
     by: _Criterion, method: _BoundEstimator, grid: list[tuple], near: tuple
 ) -> Iterator[_Evaluation]:
+    by_support = by.rate is None
     for fit in _fit_grid(method, grid, *near):
         study = by.study._replace(S=_align_covariances(by.study.S, fit))
-        classes = _colour_classes(fit) if by.refit or by.rate is None else fit.precision
-        if by.rate is None:
+        classes = _colour_classes(fit) if by.refit or by_support else fit.precision
+        if by_support:
             complexity = _support_penalty(study.S, study.n, classes, by.refit)
         else:
             complexity = by.rate * fit.df
 
+        finite = complexity < math.inf
         score = complexity
         if not by.refit:
             score += _total_loss(study, fit)
-        elif complexity < math.inf:
+        elif finite:
             score += _refit_deviance(by._replace(study=study), classes, fit, _refit_options(method))
-        floor = complexity + by.least_deviance if complexity < math.inf else complexity
+        floor = complexity + by.least_deviance if finite else complexity
         yield _Evaluation((), score, _edge_count(classes), (fit,), floor=floor)
 
 
@@ -11558,7 +11713,7 @@ def _separate_scales(S: _Covariances, hints: _SearchHints) -> _Covariances | Non
 def _without_redundant_columns(
     study: _Study, collinearity: Sequence[_Collinearity] | None, titles: list[str]
 ) -> _Study:
-    """A study that redundant columns cannot decide. Without `collinearity`, they are found in its S."""
+    """The study with redundant columns decorrelated. By default they are found from its S."""
     S = study.S
     collinearity = collinearity or [
         _find_collinearity(_one_graph(S, k), n) for k, n in enumerate(study.n)
@@ -11572,14 +11727,14 @@ def _without_redundant_columns(
 
 
 def _saturated_deviance(S: _Covariances, n: _Array) -> float:
-    """That of the complete graph, which no other can beat; -inf if that is of no use."""
+    """The deviance of the complete graph, a lower bound; -inf if singular or too costly."""
     if S.p > _LOWER_BOUND_SIZE or n.min() <= S.p:
         return -math.inf
     return float(n.dot(S.p + _cholesky_logdets(_dense_covariances(S).copy())))
 
 
 def _default_search(by: _Criterion, method: _BoundEstimator, final: bool) -> _SearchSettings:
-    """How to search without a grid. The winner is `final`, or else just where the steps start."""
+    """The settings without a grid. Unless `final`, the result only starts stepwise selection."""
     S, n, _, unbounded, *_ = by.study
     graphs = len(n)
     one_penalty = len(method.free) == 1
@@ -11588,7 +11743,7 @@ def _default_search(by: _Criterion, method: _BoundEstimator, final: bool) -> _Se
     least = _saturated_deviance(S, n) if final else -math.inf
     by = by._replace(exact=False, approximate=approximate, least_deviance=least)
     search = _SearchSettings(partial(_evaluate_criterion, by), unbounded, S.p <= _FULL_SEARCH_SIZE)
-    if final:  # a refit's score is ragged, and one ray is cheap to search
+    if final:  # a refit's score is irregular, and one ray is cheap to search
         return search._replace(steps=(2, 1, 0.5) if one_penalty else (2, 1))
 
     # Stepwise selection reaches much the same graph from any start, and adds edges cheaply.
@@ -11625,7 +11780,7 @@ def _minimise_criterion(
 def _make_selection(
     method: _BoundEstimator, by: _Criterion, apart: bool, found: tuple
 ) -> Selection:
-    """The record of a choice. If scales were judged `apart`, its fit is still of them together."""
+    """The public result. Even if scales were scored `apart`, its fit is of all of them jointly."""
     grid, scores, best = found
     fit = next(_fit_grid(method, [best.lams])) if apart else best.fits[0]
     n = by.study.n
@@ -11658,7 +11813,7 @@ def select(
         together, from the empty graph until it is past the minimum.
     criterion : {"ebic", "aic", "support"}
         The extended BIC; the deviance plus twice `df`; or a score that aims at the true edges,
-        and counts one that several graphs share as one discovery.
+        and counts an edge that several graphs share only once.
     **kwargs
         For the estimator.
 
@@ -11675,8 +11830,9 @@ def select(
     """
     method = _bind_estimator(estimator, S, kwargs)
     S = method.S
-    sizes = _sample_sizes(n, len(S.data), S.titles)
-    titles = [f"S[{k}]" if S.stacked else "S" for k in range(len(sizes))]
+    n_graphs = len(S.data)
+    sizes = _sample_sizes(n, n_graphs, S.titles)
+    titles = [f"S[{k}]" if S.stacked else "S" for k in range(n_graphs)]
     with _limit_blas_threads(S.p):
         apart = _separate_scales(S, method.hints)
         by = _make_criterion(
@@ -11685,27 +11841,28 @@ def select(
             gamma,
             refit,
         )
-        found = _minimise_criterion(method, by, grid, final=True)
-        _warn_if_empty(*found[2].fits)
+        _, _, best = found = _minimise_criterion(method, by, grid, final=True)
+        _warn_if_empty(*best.fits)
         if apart:
             _warn(_WARNING_OF_JOINT_FIT)
         return _make_selection(method, by, bool(apart), found)
 
 
 # ==== 39. Learning a graph ========================================================================
+#
+# From a data matrix to a graph, by selection followed by a refit, as in the relaxed lasso
+# (Meinshausen, 2007). Estimate the covariance and the effective sample size, choose the penalties
+# by a criterion, improve the support by stepwise selection, and refit it by maximum likelihood.
+# If that estimate does not exist or is too slow to find, the selected edges keep an l1 penalty.
 
-_CANDIDATE_PENALTY_DIVISOR = (
-    4  # an estimator of the caller's offers the edges that it has at penalties so much lower
-)
-_MIN_RESIDUAL_VARIANCE = (
-    3e-3  # if many variables keep less of their variance, a large refit hardly converges
-)
-_KEPT_PENALTY_FRACTION = (
-    0.25  # if its refit is out of reach, a graph keeps this share of its penalty, or else all
-)
-_BETWEEN_SCALE_PENALTY = (
-    0.2  # the l1 penalty on correlations that keeps parts from explaining a region
-)
+# A custom estimator's candidate edges are those of its fit at the penalties divided by this.
+_CANDIDATE_PENALTY_DIVISOR = 4
+# If many variables have a smaller relative residual variance, a large refit hardly converges.
+_MIN_RESIDUAL_VARIANCE = 3e-3
+# If the unpenalised refit fails, this fraction of the l1 penalty is tried, and then all of it.
+_KEPT_PENALTY_FRACTION = 0.25
+# The l1 penalty between scales, for correlations. It keeps a region's parts from determining it.
+_BETWEEN_SCALE_PENALTY = 0.2
 
 
 def _bind_with_group_weights(
@@ -11721,7 +11878,7 @@ def _bind_with_group_weights(
 
 
 def _stepwise_constraints(spec: _LayeredSpec, fit: _SparseFit) -> _LayeredSpec:
-    """What a penalty forbids, and the ties that it forces or that its fit has made."""
+    """A penalty's forbidden edges, and its ties if they are forced or the fit has any."""
     if _tied_entries(_off_diagonal(_colour_classes(fit))).size:
         return spec
     within, across = (lam2 if lam2 == math.inf else 0.0 for lam2 in (spec.lam2, spec.lam2_across))
@@ -11729,7 +11886,7 @@ def _stepwise_constraints(spec: _LayeredSpec, fit: _SparseFit) -> _LayeredSpec:
 
 
 def _edges_at_lower_penalties(method: _BoundEstimator, lams: tuple, fit: _SparseFit) -> _Graph:
-    """The coloured links that the caller's estimator has at lower penalties."""
+    """The edges and colour classes of a custom estimator at lower penalties."""
     lower = [lam / _CANDIDATE_PENALTY_DIVISOR for lam in lams]
     if len(fit.ties):  # lowering the second would undo them
         lower[1:] = lams[1:]
@@ -11745,7 +11902,7 @@ def _forbid_strict_entries(lam1: _Array, S: _Covariances, weights: _Array) -> _A
 
 
 def _select_edges(method: _BoundEstimator, study: _Study, best: _Evaluation, grows: bool) -> _Graph:
-    """A fit's colours after the steps that drop edges and, if it `grows`, add them."""
+    """A fit's colour classes after backward elimination and, if it `grows`, forward selection."""
     (fit,) = best.fits
     classes = _colour_classes(fit)
     rules = method.at and method.at(*fit.lams).rules
@@ -11774,7 +11931,7 @@ def _sparsity_penalty(S: _Covariances, fit: _SparseFit) -> float:
 
 
 def _is_ill_conditioned(S: _Covariances, edges: _Graph) -> bool:
-    """Whether many variables all but follow from their neighbours, as on an upsampled mesh."""
+    """Whether many variables are nearly collinear with their neighbours, as after upsampling."""
     nodes, others, _ = _both_triangles(edges)
     variances, _ = _regress_on(S, nodes, others)
     return bool(np.mean(variances < _MIN_RESIDUAL_VARIANCE * _variances(S)) > 0.01)
@@ -11783,23 +11940,23 @@ def _is_ill_conditioned(S: _Covariances, edges: _Graph) -> bool:
 def _refit_or_penalised(
     study: _Study, classes: _ColouredGraph, fit: _SparseFit, method: _BoundEstimator
 ) -> _SparseFit:
-    """The refit with these colours; or if that is out of reach, a fit with some of the penalty."""
+    """The maximum likelihood refit of these classes; or if that fails, an l1-penalised one."""
     S = study.S
     rows = study.n.min()
     options = _refit_options(method)
     if S.p > _TIGHT_TOL_SIZE:
         options = options._replace(tol=method.options.tol)
+    short_limit = _WORK_LIMIT / 10
     doubtful = S.p > _LARGE_BLOCK_SIZE and _is_ill_conditioned(
         _one_graph(S, 0), _off_diagonal(classes)
     )
-    graph = _refit_within_budget(
-        _WORK_LIMIT / 10 if doubtful else _WORK_LIMIT, S, classes, fit, options, rows
-    )
+    limit = short_limit if doubtful else _WORK_LIMIT
+    graph = _refit_within_budget(limit, S, classes, fit, options, rows)
     if graph is not None:
         return graph
 
     lam = _KEPT_PENALTY_FRACTION * _sparsity_penalty(S, fit)
-    graph = _refit_within_budget(_WORK_LIMIT / 10, S, classes, fit, options, rows, lam)
+    graph = _refit_within_budget(short_limit, S, classes, fit, options, rows, lam)
     if graph is None:
         lam /= _KEPT_PENALTY_FRACTION
         graph = _refit(S, classes, fit, options, rows, lam)
@@ -11822,17 +11979,19 @@ def _estimate_selected_graph(
 
 
 def _join_scales(classes: _ColouredGraph, fit: _SparseFit, method: _BoundEstimator) -> _SparseFit:
-    """Each scale's edges without a penalty, and the links that a region keeps to its parts."""
+    """Refit with unpenalised edges within scales, and penalised ones from regions to parts."""
     S = method.S
     (region,), scale = method.hints.levels, cast(_Array, method.hints.scale)
     between = scale[:, None] != scale
     rows, cols = np.nonzero(np.triu(between & (region[:, None] == region)))
-    apart = 1 + np.arange(len(S.data) * len(rows)).reshape(len(S.data), -1)
+    n_graphs = len(S.data)
+    apart = 1 + np.arange(n_graphs * len(rows)).reshape(n_graphs, -1)
     classes = _disjoint_union(classes, _Graph(S.p, rows, cols, apart))
     deviations = np.sqrt(_variances(S).mean(axis=0))
     lam = _BETWEEN_SCALE_PENALTY * between * np.outer(deviations, deviations)
     _warn(
-        f"{_WARNING_OF_NESTED_SCALES}; the links between scales keep an l1 penalty of {_BETWEEN_SCALE_PENALTY}"
+        f"{_WARNING_OF_NESTED_SCALES}; "
+        f"the links between scales keep an l1 penalty of {_BETWEEN_SCALE_PENALTY}"
     )
     return _warn_if_unconverged(_refit(S, classes, fit, _refit_options(method), lam=lam))
 
@@ -11840,7 +11999,10 @@ def _join_scales(classes: _ColouredGraph, fit: _SparseFit, method: _BoundEstimat
 def _warn_of_small_groups(study: _Study, titles: list[str]) -> None:
     small = [title for title, n in zip(titles, study.n, strict=True) if n < _MIN_ROWS_PER_SUBJECT]
     if small and study.S.stacked:
-        fault = f"{', '.join(small[:5])}: under {_MIN_ROWS_PER_SUBJECT} independent rows cannot confirm an edge"
+        fault = (
+            f"{', '.join(small[:5])}: "
+            f"under {_MIN_ROWS_PER_SUBJECT} independent rows cannot confirm an edge"
+        )
         _warn(f"{fault}, so such a group's graph lacks many; merge it with another, or drop it")
 
 
@@ -11876,9 +12038,9 @@ def learn(
     X : as in `covariance`, or a LazyCovariance
         Samples or time points, by variables. Groups are weighted by their `n`, unless `weights`
         is given. Above 5,000 variables the covariance is lazy, and the precision sparse. For a
-        model of one graph, a flat list of tables is one cohort.
+        model of one graph, a flat list of data matrices is one cohort.
     names : sequence, optional
-        What to call the variables. Default: the table's column labels.
+        What to call the variables. Default: the column labels of X.
     standardize : bool
         Use correlations. A `LazyCovariance` keeps the scale that it has.
     n : float, or one for each group, optional
@@ -11923,12 +12085,13 @@ def learn(
         by = _make_criterion(study, criterion, gamma, refit)
         _, _, best = found = _minimise_criterion(method, by, grid, final=False)
         chosen = _make_selection(method, by, bool(apart), found)
-        # A grid is the caller's whole wish. And where dense graphs score ever better, no step adds.
+        # No edge is added if the caller gave a grid, or if the likelihood is unbounded.
         classes = _select_edges(method, study, best, grid is None and not study.unbounded)
+        (fit,) = best.fits
         if apart:
-            graph = _join_scales(classes, best.fits[0], method)
+            graph = _join_scales(classes, fit, method)
         else:
-            graph = _estimate_selected_graph(study, classes, best.fits[0], method)
+            graph = _estimate_selected_graph(study, classes, fit, method)
 
     _warn_if_empty(graph)
     _warn_of_small_groups(study, data.tables.titles)
@@ -11941,13 +12104,19 @@ def learn(
 
 # ==== 40. Resampling ==============================================================================
 #
-# Folds and subsamples take whole units. `robust` and `hidden` have seen all rows, once, but gaps
-# are filled anew from the rows that are drawn.
+# K-fold cross-validation chooses the penalties that minimise the held-out Gaussian loss
+#
+#     tr(S_test T) - log det T,
+#
+# where the precision T is fitted to the other folds. Stability selection (Meinshausen and Buhlmann,
+# 2010) reports how often each edge is selected in subsamples drawn without replacement.
+#
+# Both resample whole units: subjects if they are given, and otherwise rows. Outlier cleaning
+# (`robust`) and the removal of latent factors (`hidden`) are done once, on all rows. Missing values
+# are imputed again from the rows of each fold or subsample.
 
-
-_RESAMPLING_MATRICES = (
-    4  # dense matrices beside the folds': S, and those that make and solve a subsample's
-)
+# Dense matrices needed besides the folds': S, and the workspace to form and fit a subsample's.
+_RESAMPLING_MATRICES = 4
 
 
 class _ResamplingData(NamedTuple):
@@ -11956,15 +12125,15 @@ class _ResamplingData(NamedTuple):
     data: _Data
     standardize: bool
     by_subject: bool
-    units: list[_Array]  # for each table, each row's unit
-    strata: list[_Array]  # sets of units that are in the same tables
-    events: list[_Array]  # each table's `_differs_from_median`
+    units: list[_Array]  # for each group, each row's unit
+    strata: list[_Array]  # sets of units that appear in the same groups
+    events: list[_Array]  # each group's `_differs_from_median`
     variances: _Array  # (K, p)
     isolated: _Array  # (K, p): the columns that can have no edges
 
 
 def _drop_uncounted_rows(sample: _Sample) -> _Sample:
-    """What resampling needs of a sample, without the rows that would only pad a fold."""
+    """A sample without the rows that contribute nothing to its covariance."""
     kept = _counted_rows_mask(sample)
     return sample._replace(
         given=sample.given[kept],
@@ -12003,12 +12172,13 @@ def _resampling_data(data: _Data, standardize: bool, isolated: _Array) -> _Resam
 def _prepare_resampling(
     estimator: Any, read: _Data, standardize: bool, kwargs: dict, *positional: Any
 ) -> tuple[_BoundEstimator, _ResamplingData, bool]:
-    """An estimator bound as `learn` binds it; the data; and whether their score is unbounded."""
+    """The estimator, bound as in `learn`; the data; and whether the likelihood is unbounded."""
     data = _adjust_for_repeated_visits(_prepare_data(read))
     study = _make_study(data, standardize, lazy=False)
     method = _bind_with_group_weights(estimator, study, kwargs, *positional)
     isolated = np.array(list(map(_is_constant, data.samples)))
-    if not _separate_scales(study.S, method.hints):  # which needs even the means of other columns
+    # Separate scales need every column, even one that is the mean of others.
+    if not _separate_scales(study.S, method.hints):
         study = _without_redundant_columns(
             study, [sample.collinearity for sample in data.samples], data.tables.titles
         )
@@ -12018,7 +12188,7 @@ def _prepare_resampling(
 
 
 def _check_resampling_memory(read: _Data, matrices: int, what: str) -> None:
-    """Make sure of room for so many dense matrices for each group."""
+    """Check that this many dense p x p matrices per group fit in memory."""
     p = read.p
     needed = 8 * matrices * len(read.designs) * p * p
     _check_memory(needed, f"X, with {what} of {p:,} columns,", "use fewer columns, or learn")
@@ -12030,6 +12200,7 @@ def _unit_count(resampling: _ResamplingData) -> int:
 
 def _subsample(resampling: _ResamplingData, chosen: _Array) -> tuple[_Covariances, list[_Array]]:
     """The covariances of the units that are `chosen`, and what each column was divided by."""
+    tables = resampling.data.tables
     matrices = []
     scales = []
     for k, sample in enumerate(resampling.data.samples):
@@ -12038,27 +12209,25 @@ def _subsample(resampling: _ResamplingData, chosen: _Array) -> tuple[_Covariance
         table = sample.cleaned.compress(kept, axis=0)
         augmented = _em_augmented_rows(table, sample.scan[kept], sample.weights[kept])
         S = _gram(augmented) / len(table)
+        p = len(S)
 
         # A column that is constant here gets its variance in all rows, and no covariances.
-        flat = S.diagonal() <= _CONSTANT_TOL**2 * variances
-        for j in np.flatnonzero(flat | resampling.isolated[k] | ~(kept @ resampling.events[k])):
+        constant = S.diagonal() <= _CONSTANT_TOL**2 * variances
+        for j in np.flatnonzero(constant | resampling.isolated[k] | ~(kept @ resampling.events[k])):
             S[j] = S[:, j] = 0.0
             S[j, j] = variances[j] or 1.0
 
-        scale = np.sqrt(S.diagonal()) if resampling.standardize else np.ones(len(S))
+        scale = np.sqrt(S.diagonal()) if resampling.standardize else np.ones(p)
         scales.append(scale)
         matrices.append(S / np.outer(scale, scale))
-    tables = resampling.data.tables
-    source = _Covariances(
-        np.array(matrices), False, len(S), tables.stacked, tables.names, tables.keys
-    )
+    source = _Covariances(np.array(matrices), False, p, tables.stacked, tables.names, tables.keys)
     return source, scales
 
 
 class _Fold(NamedTuple):
-    S: _Covariances  # of the other rows
-    held: _Covariances  # of the held rows, about the others' means and on their scale
-    shares: _Array  # each graph's held rows, as a share of all rows
+    S: _Covariances  # of the training rows
+    held: _Covariances  # of the held-out rows, centred and scaled as the training rows are
+    shares: _Array  # each group's held-out rows, as a fraction of all rows
 
 
 def _make_fold(resampling: _ResamplingData, held: _Array) -> _Fold:
@@ -12068,9 +12237,10 @@ def _make_fold(resampling: _ResamplingData, held: _Array) -> _Fold:
     for sample, units, scale in zip(resampling.data.samples, resampling.units, scales, strict=True):
         rows = held[units]
         table = (sample.cleaned[rows] - _nan_means(sample.cleaned[~rows])) / scale
+        n_rows = len(table)
         augmented = _em_augmented_rows(table, None, sample.weights[rows])
-        data.append(np.ascontiguousarray(augmented.T) / math.sqrt(max(len(table), 1)))
-        counts.append(len(table))
+        data.append(np.ascontiguousarray(augmented.T) / math.sqrt(max(n_rows, 1)))
+        counts.append(n_rows)
     total = sum(map(len, resampling.units))
     return _Fold(S, S._replace(data=data, lazy=True), np.divide(counts, total))
 
@@ -12092,13 +12262,14 @@ def _evaluate_folds(
 
 
 def _held_out_units(resampling: _ResamplingData, folds: int) -> list[_Array]:
-    """For each fold, mark its units: a contiguous stretch of each stratum."""
+    """For each fold, a mask of its units: a contiguous block of each stratum."""
     fold_of_unit = np.empty(_unit_count(resampling), dtype=int)
-    done = 0  # among subjects, small strata take turns
+    done = 0  # for subjects, an offset that spreads small strata over the folds
     for stratum in resampling.strata:
-        fold_of_unit[stratum] = np.sort((done + np.arange(len(stratum))) % folds)
+        size = len(stratum)
+        fold_of_unit[stratum] = np.sort((done + np.arange(size)) % folds)
         if resampling.by_subject:
-            done += len(stratum)
+            done += size
 
     noun = "subjects" if resampling.by_subject else "rows"
     for units in resampling.units:
@@ -12122,18 +12293,18 @@ def cross_validate(
     missing: bool | None = None,
     **kwargs: Any,
 ) -> Selection:
-    """Choose the penalties that best predict held-out rows. Their graphs are too dense.
+    """Choose the penalties that best predict held-out rows. This tends to select extra edges.
 
     Parameters
     ----------
     estimator : callable
     X, standardize, robust, hidden, subjects, missing
-        As in `learn`, so a penalty means the same. `robust` and `hidden` see all rows, once; gaps
-        are filled in each fold.
+        As in `learn`, so a penalty means the same. `robust` and `hidden` are applied once, to all
+        rows; missing values are imputed in each fold.
     grid : iterable, optional
         As in `select`.
     folds : int
-        Each is a contiguous stretch of rows, since rows are often a time series; or of subjects.
+        Each is a contiguous block of rows, since rows are often a time series; or of subjects.
     **kwargs
         For the estimator.
 
@@ -12159,12 +12330,12 @@ def cross_validate(
             _warn(_WARNING_OF_JOINT_FIT)
         evaluate = partial(_evaluate_folds, parts)
         further = method.S.p <= _FULL_SEARCH_SIZE
-        # The held-out loss is smooth in both penalties, so it leads downhill from any ray.
+        # The held-out loss is smooth in both penalties, so a local search can start on any ray.
         search = _SearchSettings(evaluate, unbounded, further, every_ray=False, steps=(4, 2))
-        # Such a gap moves a score far less than the next penalty does, and saves most of the sweeps.
+        # A looser duality gap changes a score far less than one grid step, and saves most sweeps.
         loose = method.options._replace(tol=100 * _check_number(method.options.tol, "tol"))
-        rationed = method._replace(options=_with_work_limit(loose, _WORK_LIMIT))
-        grid, scores, best = _search_penalties(search, rationed if grid is None else method, grid)
+        budgeted = method._replace(options=_with_work_limit(loose, _WORK_LIMIT))
+        grid, scores, best = _search_penalties(search, budgeted if grid is None else method, grid)
         fit = next(_fit_grid(method, [best.lams]))
     _warn_if_empty(fit)
     decided: Any = resampling.data.data_options
@@ -12176,7 +12347,7 @@ def cross_validate(
 def _draw_subsamples(
     resampling: _ResamplingData, fraction: Any, repeats: Any, seed: Any
 ) -> list[_Array]:
-    """For each subsample, mark its units: the same share of each stratum."""
+    """For each subsample, a mask of its units: the same fraction of each stratum."""
     share = _check_number(fraction, "fraction")
     noun = "rows, in whole subjects" if resampling.by_subject else "rows"
     refusal = f"fraction is {share:g}; it must be at most 1, and leave at least 2 {noun}"
@@ -12227,7 +12398,7 @@ def stability(
     *lams, **kwargs
         For the estimator. An `executor` is given the subsamples.
     fraction : float
-        The share of each table's rows or subjects in a subsample, drawn without replacement.
+        The fraction of each group's rows or subjects in a subsample, drawn without replacement.
     repeats : int
         The number of subsamples.
     seed : int
@@ -12259,48 +12430,52 @@ def stability(
 
 # ==== 41. Testing edges ===========================================================================
 #
-# The estimate (Liu, 2013; Jankova and van de Geer, 2015). Regress each variable on its neighbours.
-# Row j of B gives its residual u_j = B_j x at unit variance, and c = B S B' holds the residuals'
-# correlations. For a pair that is not linked, c_ij estimates the partial correlation. For one that
-# is, c_ij estimates minus that, and so do the two slopes F_ij = B_ij / B_jj and F_ji. So in both
-# cases
+# The null hypothesis is that a partial correlation is zero, or equal in two groups. It is tested
+# with the debiased nodewise regression estimate (Liu, 2013; Jankova and van de Geer, 2015).
+#
+# The estimate. Regress each variable on its neighbours. Row j of B gives its residual u_j = B_j x
+# at unit variance, and c = B S B' holds the residuals' correlations. For a pair without an edge,
+# c_ij estimates the partial correlation. For an edge, c_ij estimates minus that, and so do the two
+# slopes F_ij = B_ij / B_jj and F_ji. So in both cases
 #
 #     r = c - F - F',
 #
 # and an error in B changes r only in second order. That is why a missed weak edge does no harm, and
 # why n may be below p.
 #
-# Its variance. Of N rows, one whose residuals are u and v moves Fisher's atanh(r) by
+# Its variance. Of N rows, one whose residuals are u and v has, on Fisher's atanh(r), the influence
 #
 #     (u v - c (u^2 + v^2) / 2) / (1 - r^2) / N.
 #
 # These influences add up to zero. Sum them within each independent unit, a row or a subject; the
-# squares of those sums add up to the variance, for data of any distribution. A unit that is in both
-# groups adds to their covariance as well, which pairs the test. Left against right is a table
-# paired with its own mirror image. One series has no units, so the variance that its rows give is
+# squares of those sums add up to the cluster-robust (sandwich) variance, which does not assume
+# normality. A unit that is in both groups adds to their covariance as well, which makes the test
+# paired. Left against right pairs the data with their mirror image, in which partner columns are
+# swapped. A single time series has no independent units, so the variance from its rows is
 # multiplied by Bartlett's factor for the two residuals.
 #
-# Small samples. The regressions spend the share (d_i + d_j + 3) / n of the rows, for the degrees d,
-# and the variance is divided by what is left. For subjects it is divided twice: the slopes were
-# fitted to those very subjects, which also hides some of their scatter. The reference is Student's
-# t. Between rows, fourth moments are noisy, and a pair that has a low one by chance would be a
-# discovery; so there no variance may fall below the pairs' mean level.
+# Small samples. The regressions use the fraction (d_i + d_j + 3) / n of the degrees of freedom, for
+# node degrees d, and the variance is divided by the fraction that remains. For subjects it is
+# divided twice: the slopes were fitted to the same subjects, which also shrinks the variance
+# between them. The reference distribution is Student's t. Where the units are rows, fourth moments
+# are noisy, and a low one would give a false positive. So there the ratio of a pair's variance to
+# its Gaussian value is bounded below by the mean ratio over all pairs.
 
-_MAX_TESTED_COLUMNS = 8000  # their table of pairs takes about 2 GiB, and making it 5 to 6
-_MIN_TEST_ROWS = 6  # Fisher's z spends three
+_MAX_TESTED_COLUMNS = 8000  # the table of tests then takes about 2 GiB, and 5 to 6 at the peak
+_MIN_TEST_ROWS = 6  # Fisher's z has n - 3 degrees of freedom
 _FEW_SUBJECTS = 8
 
 
 class _TestedGroup(NamedTuple):
-    """One side of a test."""
+    """One group in a test."""
 
     study: _Study  # of one graph
-    rows: _Array  # standardised and filled; only those that count
-    observed: _Array  # which of their cells were no gaps
+    rows: _Array  # standardised and imputed; only those that contribute to the covariance
+    observed: _Array  # mask of their cells that are not missing
     unit: _Array  # of each row; equal in both groups for a paired one
-    usable: _Array  # the columns that vary, and follow from no others
-    time: _Array  # which of the table's rows these are
-    seen: _Array | None  # for subjects of several rows: the (subjects, p) weights of their cells
+    usable: _Array  # the columns that vary, and are not linear combinations of others
+    time: _Array  # mask of these rows in the data matrix
+    seen: _Array | None  # for repeated measures: (subjects, p) total weights of the observed cells
 
 
 class _Residuals(NamedTuple):
@@ -12310,30 +12485,28 @@ class _Residuals(NamedTuple):
     S: _Covariances
     B: Any  # sparse
     slopes: Any  # F + F', sparse
-    U: _Array  # (rows, p), divided by the root of their number
-    rho: (
-        _Array | None
-    )  # for a series: each residual's `_bartlett_autocorrelations` autocorrelations
-    degrees: _Array  # the rows that each regression spends; inf where it cannot be tested
-    information: _Array  # the share that gaps leave: one number, or one for each pair
+    U: _Array  # (rows, p), divided by the square root of the number of rows
+    rho: _Array | None  # for a time series: each residual's `_bartlett_autocorrelations`
+    degrees: _Array  # degrees of freedom used by each regression; inf if it cannot be tested
+    information: _Array  # the fraction of information observed: a scalar, or one for each pair
 
 
 class _PairStatistics(NamedTuple):
-    """What is known of each pair. The first three have a row for each group."""
+    """Statistics of each pair. The first two have a row for each group."""
 
     r: _Array
-    variances: _Array  # of Fisher's z; inf without any evidence
-    variance: _Array  # of the one z, or of the difference
+    variances: _Array  # of Fisher's z, before pooling between the groups
+    variance: _Array  # of the one z, or of the difference; inf if the pair cannot be tested
     normal: _Array  # what that would be for Gaussian rows that are not paired
     df: _Array
 
 
 def _fill_null_space(S: _Covariances, rank_deficiency: int) -> _Covariances:
-    """One graph's lazy correlations, with unit variance in the dimensions that they lack."""
-    # Given all other parts of a composition, each is known, and every pair seems linked. Filling
-    # that dimension in leaves the graph of the parts before closure, to within about 1 / p. That is
-    # not done if half of the dimensions are lacking, when the filling would be most of S; nor on
-    # more columns than `_FULL_SPECTRUM_SIZE`. Then only `_standard_errors` allows for the bias.
+    """One graph's lazy correlations, with unit variance added in their null space."""
+    # In compositional data each part is determined by the others, so every pair looks like an edge.
+    # Filling the null space gives the graph of the parts before closure, to within about 1 / p. It
+    # is skipped if the null space has half of the dimensions, and so would dominate S; and on more
+    # columns than `_FULL_SPECTRUM_SIZE`. Then only `_standard_errors` allows for the bias.
     if not 0 < 2 * rank_deficiency < S.p <= _FULL_SPECTRUM_SIZE:
         return S
     vectors = _eigendecomposition(_dense_covariances(S)[0])[1]
@@ -12341,36 +12514,34 @@ def _fill_null_space(S: _Covariances, rank_deficiency: int) -> _Covariances:
 
 
 def _check_units(data: _Data) -> None:
-    """Make sure that the subjects and the rows can carry a test."""
+    """Check that there are enough subjects and rows for a test."""
     if len({sample.repeated for sample in data.samples}) > 1:
         fault = "subjects has one row for each in one group, and several in the other"
         raise ValueError(f"{fault}, so their graphs mean different things; give both several")
     for sample in data.samples:
         weights = sample.weights
-        if sample.subject is not None:
+        by_subject = sample.subject is not None
+        if by_subject:
             weights = np.bincount(sample.subject, weights)
         count = np.count_nonzero(weights)
         cure = "give at least two, or for a claim about this one alone, leave subjects out"
         _require(count > 1, f"subjects has one subject for {sample.title}; {cure}")
-        fault = (
-            f"{sample.title} has too few rows: its effective sample size is {sample.count.n:.3g}"
-        )
-        _require(
-            sample.count.n >= _MIN_TEST_ROWS, f"{fault}; a test needs at least {_MIN_TEST_ROWS}"
-        )
+        n = sample.count.n
+        fault = f"{sample.title} has too few rows: its effective sample size is {n:.3g}"
+        _require(n >= _MIN_TEST_ROWS, f"{fault}; a test needs at least {_MIN_TEST_ROWS}")
 
-        if data.data_options.covariates is not None and _kish_effective_n(weights) < max(
-            _FEW_SUBJECTS, count / 4
-        ):
-            fault = f"matching on covariates leaves {sample.title} about {_kish_effective_n(weights):.0f} subjects"
+        matched = data.data_options.covariates is not None
+        effective = _kish_effective_n(weights)
+        if matched and effective < max(_FEW_SUBJECTS, count / 4):
+            fault = f"matching on covariates leaves {sample.title} about {effective:.0f} subjects"
             _warn(f"{fault} of {count}, so the tests have little power; use fewer covariates")
-        elif sample.subject is not None and count < _FEW_SUBJECTS:
+        elif by_subject and count < _FEW_SUBJECTS:
             fault = f"{sample.title} has only {count} subjects, so the tests have little power"
             _warn(f"{fault}, and their error rate is uncertain; use {_FEW_SUBJECTS} or more")
 
 
 def _tested_group(sample: _Sample, study: _Study, first_row: int, usable: _Array) -> _TestedGroup:
-    """A sample as one side of a test."""
+    """Prepare a sample for testing."""
     time = _counted_rows_mask(sample)
     rows = _unit_columns(sample.augmented).T[: len(time)][time]
     observed = ~np.isnan(sample.cleaned[time])
@@ -12384,7 +12555,7 @@ def _tested_group(sample: _Sample, study: _Study, first_row: int, usable: _Array
 
 
 def _tested_groups(data: _Data, verbose: bool) -> list[_TestedGroup]:
-    """Each table as one side of a test."""
+    """Prepare each group for testing."""
     _check_units(data)
     isolated: Any = _isolated_columns(data.samples).any(axis=0, keepdims=True)
     unbounded = any(sample.collinearity.rank_deficiency for sample in data.samples)
@@ -12426,12 +12597,12 @@ def _nodewise_residuals(group: _TestedGroup, edges: _Graph) -> _Residuals:
     ((count,),) = group.study.counts
     if count.shares.ndim:
         seen = count.shares.diagonal()
-        U *= group.observed  # a filled gap has no influence
-        # EM regresses a mostly empty column on those that are observed where it is not.
+        U *= group.observed  # an imputed value has no influence
+        # EM regresses a mostly missing column on those that are observed where it is not.
         degrees += (1 - seen) * (seen - count.shares).sum(axis=1) / 4
 
     rho = None
-    if count.serial.any() and group.seen is None:  # subjects' scatter shows that by itself
+    if count.serial.any() and group.seen is None:  # a cluster-robust variance already covers it
         series = np.zeros((len(group.time), S.p))
         series[group.time] = U
         rho = _bartlett_autocorrelations(series, group.time, count.serial)
@@ -12448,6 +12619,7 @@ def _sum_influences(
     Unit g has the rows from `start[g]`, and row t is in group `side[t]`. `c` and `sums` hold the
     pairs of the variables `first + a` and `first + b` at [:, a, b]. `unit` is scratch, and zero.
     """
+    n_groups = len(c)
     for a in range(c.shape[1]):
         later = range(_unsigned(a + 1), _unsigned(c.shape[2]))
         for g in range(len(start) - 1):
@@ -12456,13 +12628,14 @@ def _sum_influences(
                 u = U[t, first + a]
                 v = U[t, first:]
                 for b in later:
-                    product = u * v[b]  # 0 if either is missing, and the row then has no influence
-                    influence = product - c[k, a, b] * (u * u + v[b] * v[b]) / 2
+                    vb = v[b]
+                    product = u * vb  # 0 if either is missing, and the row then has no influence
+                    influence = product - c[k, a, b] * (u * u + vb * vb) / 2
                     unit[k, b] += influence if product != 0.0 else 0.0
-            if len(c) > 1:
+            if n_groups > 1:
                 for b in later:
                     sums[2, a, b] += unit[0, b] * unit[1, b]
-            for k in range(len(c)):
+            for k in range(n_groups):
                 for b in later:
                     sums[k, a, b] += unit[k, b] ** 2
                     unit[k, b] = 0.0
@@ -12489,16 +12662,15 @@ def _joint_moments(U: _Array, band: slice) -> tuple[_Array, _Array]:
         observed = np.sign(squares)
         own = _matmul_transposed(squares[:count], observed)
         others = _matmul_transposed(observed[:count], squares)
-    return 2 * _matmul_transposed(columns[:count], columns) / (
-        own + others + 1e-300
-    ), own * others + 1e-30
+    c = 2 * _matmul_transposed(columns[:count], columns) / (own + others + 1e-300)
+    return c, own * others + 1e-30
 
 
 def _debiased_estimates(side: _Residuals, band: slice) -> _Array:
-    """r for a band of variables, and all from its first on."""
+    """r between a band of variables and all variables from its first on."""
     c = _residual_correlations(side.S, 0, side.B, band)[:, band.start :]
     r = c - side.slopes[band].toarray()[:, band.start :]
-    # Near a copy, second-order errors can take r past 1. Then c, which is about -r, bounds it.
+    # For nearly equal columns, second-order errors can take r past 1. There c, about -r, bounds it.
     bound = np.abs(c).clip(0.95, 1 - 1e-9)
     return r.clip(-bound, bound)
 
@@ -12514,51 +12686,50 @@ def _small_sample_corrections(
     rho = count.rho if side.rho is None else side.rho
     products = _matmul_transposed(rho[rows], rho[cols])
     n = _pair_effective_n(count, products, rows[:, None], cols) * information
-    left = (1 - (side.degrees[rows, None] + side.degrees[cols] + 3) / n).clip(min=1e-9)
-    df = n * left
+    remaining = (1 - (side.degrees[rows, None] + side.degrees[cols] + 3) / n).clip(min=1e-9)
+    df = n * remaining
     design_effect = count.design_effect if group.seen is None else 1
-    factor = design_effect * share / (left * information)
+    factor = design_effect * share / (remaining * information)
 
     if side.rho is not None:
         factor *= _bartlett_factors(products)
     if group.seen is not None:
-        # Subjects of unequal weight are worth fewer equal ones (Satterthwaite, 1946). The centring
-        # of their influences spends one.
+        # The effective number of subjects of unequal weight (Satterthwaite, 1946). Centring their
+        # influences costs one degree of freedom.
         weights = group.seen.T / np.sqrt(group.seen.max(axis=1))
         own, others = weights[rows], weights[cols]
         subjects = _matmul_transposed(own, others) ** 2 / (
             _matmul_transposed(own**2, others**2) + 1e-300
         )
-        spare = (subjects - 1).clip(min=1e-9)
-        df = np.minimum(df, spare)
-        factor *= (1 + 1 / spare) / left
+        subject_df = (subjects - 1).clip(min=1e-9)
+        df = np.minimum(df, subject_df)
+        factor *= (1 + 1 / subject_df) / remaining
     return factor, df, factor / (share * len(side.U))
 
 
 def _band_statistics(
     sides: list[_Residuals], units: tuple, band: slice, listed: _Array
 ) -> _PairStatistics:
-    """The `listed` pairs in the tile of a band of variables by all from its first on."""
+    """Statistics of the `listed` pairs between a band and all variables from its first on."""
+    n_groups = len(sides)
     cols = np.arange(band.start, sides[0].S.p)
     rows = cols[: band.stop - band.start]
     c, norms = np.stack([_joint_moments(side.U, band) for side in sides], axis=1)
-    sums = np.zeros((2 * len(sides) - 1, *listed.shape))
+    sums = np.zeros((2 * n_groups - 1, *listed.shape))
     _sum_influences(*units, band.start, c, np.zeros((2, len(cols))), sums)
     sums = sums[:, listed]
 
     r = np.array([_debiased_estimates(side, band)[listed] for side in sides])
-    allowances = np.array([_small_sample_corrections(side, rows, cols) for side in sides])[
-        ..., listed
-    ]
-    factor, df, normal = allowances.swapaxes(0, 1)
+    corrections = np.array([_small_sample_corrections(side, rows, cols) for side in sides])
+    factor, df, normal = corrections[..., listed].swapaxes(0, 1)
     scale = factor / (norms[:, listed] * (1 - r * r) ** 2)
-    variances = scale * sums[: len(sides)] + 1e-300
+    variances = scale * sums[:n_groups] + 1e-300
     variance = variances.sum(axis=0)
-    if len(sides) == 2:
-        # A small group may scatter little by chance. It counts for no less than both do together.
+    if n_groups == 2:
+        # A small group's variance may be low by chance, so the pooled variance is a lower bound.
         count = df + 1
-        scatter = np.average(variances * count, axis=0, weights=df)
-        variance = np.maximum(variance, (scatter / count).sum(axis=0))
+        pooled = np.average(variances * count, axis=0, weights=df)
+        variance = np.maximum(variance, (pooled / count).sum(axis=0))
         variance -= 2 * np.sqrt(scale.prod(axis=0)) * sums[2]
 
     # Welch's df for a sum of variances. A unit that is in both groups counts once.
@@ -12568,14 +12739,14 @@ def _band_statistics(
     )
     pooled_df = distinct / (parts * parts / df).sum(axis=0)
 
-    blind = df < 0.5
-    r[blind] = 0.0
-    variance[blind.any(axis=0)] = np.inf
+    untestable = df < 0.5
+    r[untestable] = 0.0
+    variance[untestable.any(axis=0)] = np.inf
     return _PairStatistics(r, variances, variance, normal.sum(axis=0), pooled_df)
 
 
 def _pair_statistics(groups: list[_TestedGroup], edges: _Graph, listed: _Array) -> _PairStatistics:
-    """The pairs that a (p, p) upper triangle lists, in its order, from regressions on the links."""
+    """Statistics of the pairs in the (p, p) mask `listed`, from regressions on the `edges`."""
     p = len(listed)
     sides = [_nodewise_residuals(group, edges) for group in groups]
     units = _rows_by_unit(sides)
@@ -12590,8 +12761,8 @@ def _pair_statistics(groups: list[_TestedGroup], edges: _Graph, listed: _Array) 
 
 
 def _standard_errors(pairs: _PairStatistics, contrast: _Array, group: _TestedGroup) -> _Array:
-    """Of each pair's `contrast`: its z, or the difference of its two."""
-    variance = np.maximum(pairs.variance, 1e-12 * pairs.normal)  # equal paired tables have none
+    """Standard errors of each pair's `contrast`: its z, or the difference of its two."""
+    variance = np.maximum(pairs.variance, 1e-12 * pairs.normal)  # 0 for identical paired groups
     tested = variance < np.inf
     if not tested.any():
         return variance
@@ -12599,29 +12770,30 @@ def _standard_errors(pairs: _PairStatistics, contrast: _Array, group: _TestedGro
     if group.seen is None:  # the units are rows
         level = np.average((variance / pairs.normal)[tested], weights=1 / pairs.normal[tested])
         variance = np.maximum(variance, level * pairs.normal)
-    if group.study.unbounded:  # all pairs have a bias, which most show alone (Efron, 2004)
+    if group.study.unbounded:  # all pairs are biased, so use an empirical null (Efron, 2004)
         variance *= max(np.median((contrast**2 / variance)[tested]) / 0.6745**2, 1)
     return np.sqrt(variance)
 
 
 def _q_values(p: _Array, favoured: _Array) -> _Array:
-    """Benjamini and Hochberg's, of rising p. The `favoured` share half of the weight."""
-    # Weights keep the error rate if they are independent of the null p values (Genovese, Roeder
-    # and Wasserman, 2006). The pooled graph is, as it does not see the difference.
+    """Benjamini-Hochberg q values for ascending p. The `favoured` share half of the weight."""
+    # Weighting controls the FDR if the weights are independent of the null p values (Genovese,
+    # Roeder and Wasserman, 2006). These come from the pooled graph, which ignores the difference.
+    n_tests = len(p)
     weighted = p
     order: Any = slice(None, None, -1)
     if favoured.any():
         weighted = p / np.where(favoured, 0.5 + 0.5 / favoured.mean(), 0.5)
         order = np.argsort(weighted, kind="stable")[::-1]
-    q = np.empty(len(p))
-    q[order] = np.minimum.accumulate(weighted[order] * len(p) / np.arange(len(p), 0, -1))
+    q = np.empty(n_tests)
+    q[order] = np.minimum.accumulate(weighted[order] * n_tests / np.arange(n_tests, 0, -1))
     return q.clip(p, 1)
 
 
 def _confidence_intervals(
     pairs: _PairStatistics, index: _Array, errors: _Array, level: float
 ) -> tuple[_Array, _Array]:
-    """The bounds for some pairs, which exclude zero just when p is below 1 - level."""
+    """Confidence limits for some pairs, which exclude zero just when p is below 1 - level."""
     from scipy.special import stdtrit
 
     # The t quantile is slow, so it is found once for each step of half a percent in the df.
@@ -12633,7 +12805,7 @@ def _confidence_intervals(
     z = np.arctanh(pairs.r[:, index])
     if len(z) == 1:
         low, high = np.tanh(z + margins)
-    else:  # each group takes its share of a change in the difference
+    else:  # split the margin between the groups in proportion to their variances
         share = (pairs.variances[0, index] / pairs.variances[:, index].sum(axis=0)).clip(0.01, 0.99)
         low, high = np.tanh(z[1] + (1 - share) * margins) - np.tanh(z[0] - share * margins)
     return low, high
@@ -12655,20 +12827,22 @@ def _table_type(labels: _Array, estimates: list) -> np.dtype:
 
 
 def _symmetric_half(sides: _Array, p: int) -> _Array:
-    """Mark one pair of each couple of mirror images: that whose leading column is on the left."""
-    # A pair is led by its column that comes first in `pairs`; the midline comes last.
+    """Of each pair and its mirror image, mark the one whose leading column is on the left."""
+    # A pair is led by its column that comes first in `pairs`; unpaired columns come last.
     rank = np.full(p, 2 * p)
     rank[sides.T.ravel()] = np.arange(sides.size)
-    leader = np.minimum(rank[:, None], rank)
-    own_image = (rank[:, None] // 2) == (rank // 2)
+    row_rank = rank[:, None]
+    leader = np.minimum(row_rank, rank)
+    own_image = (row_rank // 2) == (rank // 2)
     return np.triu((leader % 2 == 0) & ~own_image, 1)
 
 
 def _argsort_probabilities(p: _Array) -> _Array:
     """np.argsort, several times faster, since NumPy sorts values far faster than indices."""
     # Non-negative floats order as their bits do. The lowest bits make room for the index.
-    low_bits = 2 ** len(p).bit_length() - 1
-    nearly = np.sort(p.view(np.int64) & ~low_bits | np.arange(len(p))) & low_bits
+    size = len(p)
+    low_bits = 2 ** size.bit_length() - 1
+    nearly = np.sort(p.view(np.int64) & ~low_bits | np.arange(size)) & low_bits
     return nearly[np.argsort(p[nearly], kind="stable")]
 
 
@@ -12681,7 +12855,7 @@ def _table_of_tests(
     pairs: _PairStatistics,
     favoured: _Array,
 ) -> _Array:
-    """The table of these pairs, from a group or from it and another."""
+    """The table of tests for these pairs, in one group or between two."""
     from scipy.special import stdtr
 
     z = np.arctanh(pairs.r)
@@ -12689,17 +12863,19 @@ def _table_of_tests(
     contrast = z[0] if sides == 1 else z[1] - z[0]
     errors = _standard_errors(pairs, contrast, group)
     p = -np.abs(contrast) / errors
-    _map_slices(lambda part: stdtr(pairs.df[part], p[part], out=p[part]), len(p))
+    n_tests = len(p)
+    _map_slices(lambda part: stdtr(pairs.df[part], p[part], out=p[part]), n_tests)
     p *= 2
 
     order = _argsort_probabilities(p)
     q = _q_values(p[order], favoured[order])
     by_q = np.argsort(q, kind="stable")  # which is mostly in order already
     flat = np.flatnonzero(listed)
-    table = np.empty(len(order), dtype)
+    table = np.empty(n_tests, dtype)
 
     def fill(part: slice) -> None:
-        index = order[by_q[part]]
+        ranks = by_q[part]
+        index = order[ranks]
         rows = table[part]
         rows["a"], rows["b"] = labels[np.array(np.divmod(flat[index], len(labels)))]
         rows["estimate"] = pairs.r[-1, index]
@@ -12708,16 +12884,16 @@ def _table_of_tests(
             rows["estimate"] = np.where(errors[index] < np.inf, rows["second"] - rows["first"], 0)
         rows["low"], rows["high"] = _confidence_intervals(pairs, index, errors, level)
         rows["p"] = p[index]
-        rows["q"] = q[by_q[part]]
+        rows["q"] = q[ranks]
 
-    _map_slices(fill, len(p))
+    _map_slices(fill, n_tests)
     return table
 
 
 def _conditioning_edges(
     groups: list[_TestedGroup], partner: _Array | None
 ) -> tuple[_Graph, _Graph | None]:
-    """The links to regress on, and for two groups, those of their pooled graph."""
+    """The edges to regress on, and for two groups, those of their pooled graph."""
     studies = [group.study for group in groups]
     own = _select_neighbourhoods(studies[0])
     if len(groups) == 1:
@@ -12727,7 +12903,7 @@ def _conditioning_edges(
     pooled = _select_neighbourhoods(_combine_groups(*studies))
     if partner is None:
         return _sum_graphs(own, _select_neighbourhoods(studies[1]), pooled), pooled
-    # Mirror images have equal evidence there, so the columns' order would choose between them.
+    # An edge and its mirror image tie in the pooled data. Keep both, whatever the column order.
     pooled = _sum_graphs(pooled, _subgraph(pooled, partner))
     return _sum_graphs(own, _subgraph(own, partner), pooled), pooled
 
@@ -12743,7 +12919,7 @@ def _test_pairs(read: _Data, n: Any, level: float, sides: _Array | None, verbose
     _require(p <= _MAX_TESTED_COLUMNS, f"{fault}; {cure}")
     labels = _label_array(read.labels or list(range(p)))
     estimates: list = ["first", "second"] if len(read.designs) == 2 else []
-    if sides is not None:  # NumPy's titles of fields, from which `plot` learns what was compared
+    if sides is not None:  # NumPy field titles, which tell `plot` what was compared
         estimates = [("left", "first"), ("right", "second")]
     dtype = _table_type(labels, estimates)
     needed = math.comb(p, 2) * (dtype.itemsize + 160)
@@ -12753,17 +12929,18 @@ def _test_pairs(read: _Data, n: Any, level: float, sides: _Array | None, verbose
 
     with _limit_blas_threads(p):
         groups = _tested_groups(_prepare_data(read, n), verbose)
+        first = groups[0]
         partner = None
         if sides is not None:
             partner = np.arange(p)
             partner[sides] = sides[::-1]
-            groups.append(_mirror_image(groups[0], partner))
+            groups.append(_mirror_image(first, partner))
         edges, pooled = _conditioning_edges(groups, partner)
         pairs = _pair_statistics(groups, edges, listed)
     favoured = np.zeros(len(pairs.df), dtype=bool)
     if pooled:
         favoured = _graph_to_matrices(pooled, sparse=False, stacked=False)[listed] != 0
-    return _table_of_tests(labels, dtype, listed, level, groups[0], pairs, favoured)
+    return _table_of_tests(labels, dtype, listed, level, first, pairs, favoured)
 
 
 def significance(
@@ -12785,7 +12962,7 @@ def significance(
 
     Parameters
     ----------
-    X : one table or a list of scans, as in `covariance`; or a LazyCovariance
+    X : one data matrix or a list of scans, as in `covariance`; or a LazyCovariance
         At most 8,000 columns.
     subjects, robust, hidden, missing
         As in `learn`: the last three are decided from the data unless they are given.
@@ -12801,7 +12978,7 @@ def significance(
     structured ndarray with a row for each pair, sorted by ``q`` and then ``p``
         ``a`` and ``b`` name the columns. ``estimate`` is their partial correlation, ``low`` and
         ``high`` its interval, and ``p`` is two-sided. ``q`` is the least false discovery rate at
-        which the row is a discovery. A pair with no evidence has the estimate 0 and a p of 1.
+        which the pair is significant. A pair that cannot be tested has the estimate 0 and a p of 1.
 
     Examples
     --------
@@ -12813,8 +12990,9 @@ def significance(
     data = _read_data(
         X, _DataOptions(subjects, missing, robust, hidden, one_group=True, automatic=True), names
     )
+    count = len(data.designs)
     cure = "pass one table or one list of scans, or use differences"
-    _require(len(data.designs) == 1, f"X has {len(data.designs)} groups; {cure}")
+    _require(count == 1, f"X has {count} groups; {cure}")
     return _test_pairs(data, n, level, None, verbose)
 
 
@@ -12837,19 +13015,19 @@ def differences(
     Parameters
     ----------
     X : two groups, as in `covariance`; or one, with `pairs`
-        Each is a table or a list of scans. At most 8,000 columns.
+        Each is a data matrix or a list of scans. At most 8,000 columns.
     subjects
-        As in `covariance`. A claim about people needs it whenever a table has several rows of one.
-        A label, or a key of a scan, that is in both groups is one subject measured twice, and pairs
-        the test.
+        As in `covariance`. Inference about a population needs it whenever a subject has several
+        rows. A label, or a key of a scan, that is in both groups is one subject measured twice, and
+        makes the test paired.
     pairs : array_like of shape (q, 2), optional
         As in `symmetric_glasso`. Each pair of columns is then compared with its mirror image, and
-        each such couple is listed once.
+        only one of the two is listed.
     level, names, n, robust, hidden, missing, verbose
         As in `significance`.
     covariates : a table or vector for each group, one for both, or names of columns of X, optional
         Compare the groups at equal means of these, such as age, sex or site. They have a row for
-        each scan of a cohort, or else for each row of X. One sheet for both groups is
+        each scan of a cohort, or else for each row of X. A single table for both groups is
         indexed by subject. Text and categories become indicators.
 
     Returns
@@ -12857,8 +13035,8 @@ def differences(
     structured ndarray
         As in `significance`, with the partial correlation in the ``first`` and the ``second``
         group; or in the pair and in its mirror image, which are also called ``left`` and
-        ``right``. ``estimate`` is ``second - first``; or 0, if either
-        has no evidence. With `covariates`, all are those of the matched groups.
+        ``right``. ``estimate`` is ``second - first``; or 0, if either cannot be estimated. With
+        `covariates`, all are those of the matched groups.
 
     Examples
     --------
@@ -12871,9 +13049,16 @@ def differences(
     fault = "covariates is given with pairs, where each subject is its own control"
     _require(covariates is None or pairs is None, f"{fault}; leave it out")
     data_options = _DataOptions(
-        subjects, missing, robust, hidden, covariates=covariates, compared=True
+        subjects,
+        missing,
+        robust,
+        hidden,
+        covariates=covariates,
+        compared=True,
+        one_group=pairs is not None,
+        automatic=True,
     )
-    data = _read_data(X, data_options._replace(one_group=pairs is not None, automatic=True), names)
+    data = _read_data(X, data_options, names)
     count = len(data.designs)
     cure = "pass two groups; or one, and pairs"
     if pairs is None:
@@ -12885,8 +13070,17 @@ def differences(
 
 
 # ==== 42. Detrending ==============================================================================
+#
+# The Gaussian likelihood assumes independent rows. `detrend` replaces a time series x_t by its
+# residuals x_t - m_t, where m_t is one of:
+#
+#     "var"        the least-squares prediction c + A x_(t-1) of a first-order autoregression;
+#     "score"      each column's level in a Student-t score-driven filter (Harvey and Luati, 2014);
+#     "henderson"  each column's Henderson moving average, a local cubic fit (Henderson, 1916).
+#
+# The VAR uses p degrees of freedom per column, and warns if that is a large fraction of the rows.
 
-_VAR_DF_FRACTION = 0.15  # this share of the rows, if counted, about doubles the false edges
+_VAR_DF_FRACTION = 0.15  # at this p / n, ignoring the VAR's df about doubles the false edges
 _VAR_RESIDUAL_TOL = 1e-3  # residuals this much smaller than their series hold little but rounding
 
 
@@ -12897,6 +13091,7 @@ def _score_driven_filter(x: _Array, points: _Array, residuals: _Array, losses: _
     # + kappa u. Here spread = nu sigma^2. A point is (mean, phi, kappa - phi, log sigma, 1 / nu).
     # Keeping the third within (-1, 1) keeps the filter stable; beyond that it turns chaotic, and
     # can be tuned to fit pure noise. The residuals are the last point's.
+    n = len(x)
     for k, point in enumerate(points):
         mean = point[0]
         phi = point[1]
@@ -12906,13 +13101,14 @@ def _score_driven_filter(x: _Array, points: _Array, residuals: _Array, losses: _
 
         level = mean
         tails = 0.0
-        for t in range(len(x)):
+        for t in range(n):
             v = residuals[t] = x[t] - level
             tails += math.log(1.0 + v * v / spread)
             level = mean + phi * (level - mean) + kappa * v * spread / (spread + v * v)
 
-        constant = math.lgamma(nu / 2) - math.lgamma((nu + 1) / 2) + math.log(spread) / 2
-        losses[k] = (nu + 1) / 2 * tails / len(x) + constant
+        exponent = (nu + 1) / 2
+        constant = math.lgamma(nu / 2) - math.lgamma(exponent) + math.log(spread) / 2
+        losses[k] = exponent * tails / n + constant
 
 
 def _score_driven_loss(point: _Array, x: _Array, residuals: _Array) -> tuple[float, _Array]:
@@ -12921,7 +13117,8 @@ def _score_driven_loss(point: _Array, x: _Array, residuals: _Array) -> tuple[flo
     points = point + step * np.eye(6, 5)  # a step along each axis, and last the point itself
     losses = np.empty(6)
     _score_driven_filter(x, points, residuals, losses)
-    return losses[5], (losses[:5] - losses[5]) / step
+    loss = losses[5]
+    return loss, (losses[:5] - loss) / step
 
 
 def _score_driven_residuals(series: _Array) -> _Array:
@@ -12933,7 +13130,7 @@ def _score_driven_residuals(series: _Array) -> _Array:
     residuals = np.empty(len(x))
     noise = math.log(max(np.median(np.abs(np.diff(x))), 1e-3))
     bounds = [(None, None), (-0.9999, 0.9999), (-0.98, 0.98), (-12, 12), (1e-3, 1)]
-    # The likelihood can have a mode for a quick signal and another for a slow one.
+    # The likelihood can have a mode for a fast signal and another for a slow one.
     starts = [0, 0.5, 0, noise, 0.1], [0, 0.95, -0.75, noise, 0.2], [0, 0.95, 0, noise, 0.1]
     descend = partial(minimize, _score_driven_loss, args=(x, residuals), jac=True, bounds=bounds)
     fits = (descend(start, method="L-BFGS-B") for start in starts)
@@ -12943,13 +13140,15 @@ def _score_driven_residuals(series: _Array) -> _Array:
 
 def _var_residuals(table: _Array) -> _Array:
     n, p = table.shape
+    n_residuals = n - 1
     units = table.std(axis=0)  # so that no column's units can make it look negligible
-    past = (table[:-1] - table[:-1].mean(axis=0)) / units
-    present = table[1:] - table[1:].mean(axis=0)
+    lagged, current = table[:-1], table[1:]
+    past = (lagged - lagged.mean(axis=0)) / units
+    present = current - current.mean(axis=0)
     slopes = lstsq(past, present, cond=n * np.finfo(float).eps)[0]
     residuals = present - _matmul_transposed(past, slopes.T)
 
-    rank = np.count_nonzero(svdvals(residuals / units) > _VAR_RESIDUAL_TOL * math.sqrt(n - 1))
+    rank = np.count_nonzero(svdvals(residuals / units) > _VAR_RESIDUAL_TOL * math.sqrt(n_residuals))
     if rank < 0.9 * p:  # a repeated column or a regressed-out mean costs only one
         _warn(
             f"X is predicted almost exactly by its past, so its {p} columns of VAR "
@@ -12957,16 +13156,17 @@ def _var_residuals(table: _Array) -> _Array:
             'band-pass filter, with over twice as many rows as columns, or use method="score"'
         )
     if p > _VAR_DF_FRACTION * n:
-        fault = f"the VAR uses {p} of its {n - 1} degrees of freedom"
-        cure = f"pass n={n - 1 - p} with these residuals, or give learn the raw series"
+        fault = f"the VAR uses {p} of its {n_residuals} degrees of freedom"
+        cure = f"pass n={n_residuals - p} with these residuals, or give learn the raw series"
         _warn(f"{fault}, so a plain n gives false edges; {cure}")
     return residuals
 
 
 def _henderson_residuals(table: _Array, h: int) -> _Array:
     squares = np.arange(-h, h + 1.0) ** 2
-    kernel = ((h + 1) ** 2 - squares) * ((h + 2) ** 2 - squares) * ((h + 3) ** 2 - squares)
-    weights = kernel * (3 * (h + 2) ** 2 - 16 - 11 * squares)  # a local cubic under that kernel
+    middle = (h + 2) ** 2
+    kernel = ((h + 1) ** 2 - squares) * (middle - squares) * ((h + 3) ** 2 - squares)
+    weights = kernel * (3 * middle - 16 - 11 * squares)  # a local cubic under that kernel
     windows = np.lib.stride_tricks.sliding_window_view(table, len(weights), axis=0)
     return table[h:-h] - np.einsum("tpj,j->tp", windows, weights / weights.sum())
 
@@ -12998,16 +13198,17 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
     """
     tables, stacked, *_ = _check_samples(_read_tables(_split_tables(X, "X"), "drop such rows"))
     h = _check_integer(half_width, "half_width", 2)  # a cubic passes through any three points
+    p = tables[0].shape[1]
     methods: dict[str, tuple[int, Callable]] = {
-        "var": (tables[0].shape[1] + 3, _var_residuals),
+        "var": (p + 3, _var_residuals),
         "score": (20, lambda table: np.column_stack([_score_driven_residuals(x) for x in table.T])),
-        "henderson": (2 * h + 1, lambda table: _henderson_residuals(table, h)),
+        "henderson": (2 * h + 1, partial(_henderson_residuals, h=h)),
     }
     least, residuals = methods[_check_choice(method, "method", methods)]
     shortest = min(map(len, tables))
     fault = f"X is too short: it has {shortest} rows and method={method!r} needs {least} here"
     _require(shortest >= least, f"{fault}; use a longer series or another method")
-    with _limit_blas_threads(tables[0].shape[1] if method == "var" else 0):
+    with _limit_blas_threads(p if method == "var" else 0):
         results = [residuals(table) for table in tables]
     if not stacked:
         return results[0]
@@ -13015,10 +13216,14 @@ def detrend(X: Any, method: str = "var", *, half_width: int = 6) -> Any:
 
 
 # ==== 43. Symmetries, scores and pictures =========================================================
+#
+# Summaries of a fitted graph. `symmetries` lists the edges and values that its left and right sides
+# share. `recovery` compares it with a true graph, by error rates over edges, the structural Hamming
+# distance and the Frobenius norm. `plot` draws its partial correlations as a heat map, or a table
+# of tests as a forest plot. Matplotlib is imported only when something is drawn.
 
-
-_TEST_FIELDS = "a", "b", "estimate", "low", "high", "q"  # what makes a table one of tests
-_MIN_FONT_SIZE = 5  # the least size of a name, in points
+_TEST_FIELDS = "a", "b", "estimate", "low", "high", "q"  # the fields that identify a table of tests
+_MIN_FONT_SIZE = 5  # the smallest legible label, in points
 _MAX_OUTLINED_GROUPS = 40  # lines between more groups would cover the edges
 _PLOTTED_ROWS = 20  # rows of a table of tests
 
@@ -13059,12 +13264,13 @@ def _mirrored_entries(
     left, right = sides[:, position[np.array([rows[kept], cols[kept]])]]
 
     # Each is listed once. An edge between two partners is its own image.
-    once = left[0] < left[1] if across else left[0] <= left[1]
+    i, j = left
+    once = i < j if across else i <= j
     order = np.lexsort(left[::-1])
     order = order[once[order]]
 
     own = values[:, kept[order]]
-    far_ends = left[1] if across else right[1]
+    far_ends = j if across else right[1]
     image = _values_at(graph, right[0, order], far_ends[order])
     both = (own != 0) & (image != 0)
     return left.T[order], both, both & np.isclose(own, image, rtol=1e-12, atol=0)
@@ -13100,35 +13306,39 @@ def symmetries(precision: Any, pairs: ArrayLike | None = None) -> Any:
         sides = _default_pairs(graph.p, names or [], partial(_values_at, _edge_values(graph)))
     ends, both, equal = _mirrored_entries(graph, sides)
     crossing, _, equal_across = _mirrored_entries(graph, sides, across=True)
-    link = ends[:, 0] != ends[:, 1]
+    i, j = ends.T
+    is_edge = i != j
     records = [
-        Symmetries(ends[link & shared], ends[link & tied], ends[~link & tied, 0], crossing[across])
-        for shared, tied, across in zip(both, equal, equal_across, strict=True)
+        Symmetries(
+            ends[is_edge & shared], ends[is_edge & same], ends[~is_edge & same, 0], crossing[across]
+        )
+        for shared, same, across in zip(both, equal, equal_across, strict=True)
     ]
     return records if stacked else records[0]
 
 
 def _confusion(estimate: _Array, truth: _Array, possible: int) -> dict[str, float]:
-    """Rates for two sets of indices. With nothing to count, a rate has no errors to show."""
+    """Classification rates for two index sets. A rate of 0 / 0 is perfect if there is no error."""
+    n_selected, n_true = len(estimate), len(truth)
     hits = len(np.intersect1d(estimate, truth, assume_unique=True))
-    extra = len(estimate) - hits
-    missed = len(truth) - hits
+    extra = n_selected - hits
+    missed = n_true - hits
     errors = extra + missed
-    fpr = extra / max(possible - len(truth), 1)
+    fpr = extra / max(possible - n_true, 1)
     return {
-        "tpr": hits / len(truth) if len(truth) else 1.0,
+        "tpr": hits / n_true if n_true else 1.0,
         "fpr": fpr,
         "tnr": 1 - fpr,
-        "fdr": extra / max(len(estimate), 1),
-        "ppv": hits / len(estimate) if len(estimate) else float(missed == 0),
+        "fdr": extra / max(n_selected, 1),
+        "ppv": hits / n_selected if n_selected else float(missed == 0),
         "f1": 2 * hits / (2 * hits + errors) if hits else float(errors == 0),
         "shd": errors,
-        "sparsity": 1 - len(estimate) / max(possible, 1),
+        "sparsity": 1 - n_selected / max(possible, 1),
     }
 
 
 def _entry_keys(p: int, rows: _Array, cols: _Array, present: _Array) -> _Array:
-    """A number for each entry that is present in each graph."""
+    """A unique integer for each entry that is present in each graph."""
     k, entry = np.nonzero(present)
     return k * p * p + _upper_flat_index(p, rows, cols)[entry]
 
@@ -13136,7 +13346,7 @@ def _entry_keys(p: int, rows: _Array, cols: _Array, present: _Array) -> _Array:
 def _symmetric_keys(graph: _Graph, sides: _Array) -> _Array:
     """`_entry_keys` of the entries on the left that equal their mirror images."""
     ends, _, equal = _mirrored_entries(graph, sides)
-    return _entry_keys(graph.p, ends[:, 0], ends[:, 1], equal)
+    return _entry_keys(graph.p, *ends.T, equal)
 
 
 def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> dict[str, float]:
@@ -13153,7 +13363,7 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
     -------
     dict
         Over edges: ``tpr``, ``fpr``, ``tnr``, ``fdr``, ``ppv``, ``f1``, ``shd`` (edges to add or
-        delete) and ``sparsity`` (the share absent from the estimate). Over all entries:
+        delete) and ``sparsity`` (the fraction absent from the estimate). Over all entries:
         ``frobenius``. With `pairs`: ``sym_tpr``, ``sym_tnr`` and ``sym_ppv``.
 
     Examples
@@ -13166,10 +13376,10 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
     """
     ours, _, _, names, titles, *_ = _read_graph(estimate, "estimate")
     true, _, _, labels, keys, *_ = _read_graph(truth, "truth")
-    graphs = len(ours.values)
+    graphs, true_graphs = len(ours.values), len(true.values)
     p = ours.p
-    fault = f"estimate has {graphs} graph(s) of {p} variables, truth {len(true.values)} of {true.p}"
-    _require((graphs, p) == (len(true.values), true.p), f"{fault}; pass the same shape")
+    fault = f"estimate has {graphs} graph(s) of {p} variables, truth {true_graphs} of {true.p}"
+    _require((graphs, p) == (true_graphs, true.p), f"{fault}; pass the same shape")
     true = true._replace(values=true.values[_alignment_index(keys, titles, "truth")])
     true = _subgraph(true, np.arange(p)[_alignment_index(labels, names, "truth")])
 
@@ -13192,11 +13402,12 @@ def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> di
 
 def _label_variables(ax: Any, names: list, grouped: bool) -> None:
     """Label the variables if that is legible; or else, unless groups have names, some of them."""
+    p = len(names)
     side = 0.9 * min(ax.bbox.size) * 72 / ax.figure.dpi  # in points
-    room = side / len(names)
+    room = side / p
     step = math.ceil(_MIN_FONT_SIZE / room)
     step |= 1  # an even one would show just one of two interleaved sides
-    shown = range(0, 0 if grouped and step > 1 else len(names), step)
+    shown = range(0, 0 if grouped and step > 1 else p, step)
     style = {"labels": [str(names[i]) for i in shown], "size": min(9, room * step)}
     ax.set_xticks(shown, rotation=90, **style)
     ax.set_yticks(shown, **style)
@@ -13204,13 +13415,14 @@ def _label_variables(ax: Any, names: list, grouped: bool) -> None:
 
 def _label_groups(ax: Any, sizes: Counter) -> None:
     """Draw lines between the groups, and name them opposite the variables."""
+    n_groups = len(sizes)
     counts = np.array(list(sizes.values()))
     ends = counts.cumsum() - 0.5
     middles = ends - counts / 2
-    for end in ends[:-1] if len(sizes) <= _MAX_OUTLINED_GROUPS else ():
+    for end in ends[:-1] if n_groups <= _MAX_OUTLINED_GROUPS else ():
         ax.axhline(end, color="0.2", linewidth=0.8)
         ax.axvline(end, color="0.2", linewidth=0.8)
-    style = {"labels": list(map(str, sizes)), "size": min(10, 250 / len(sizes))}
+    style = {"labels": list(map(str, sizes)), "size": min(10, 250 / n_groups)}
     ax.secondary_xaxis("top").set_ticks(middles, rotation=90, **style)
     ax.secondary_yaxis("right").set_ticks(middles, **style)
 
@@ -13222,28 +13434,35 @@ def _field_names(table: Any) -> set:
 
 
 def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
-    """The leading rows' intervals, with the discoveries in colour."""
-    _require(len(table) > 0, "the table has no rows; plot all of it, and not just its discoveries")
+    """A forest plot of the leading rows, with the significant ones in colour."""
+    n_pairs = len(table)
+    _require(n_pairs > 0, "the table has no rows; plot all of it, and not just its discoveries")
     a, b, estimate, low, high, q = (
         np.asarray(table[name])[:_PLOTTED_ROWS] for name in _TEST_FIELDS
     )
     if names is not None and a.dtype.kind in "iu":
         labels = np.array(list(names), dtype=object)
-        enough = max(a.max(), b.max()) < len(labels)
-        _require(enough, f"names has {len(labels)} items; give one per variable")
+        n_names = len(labels)
+        enough = max(a.max(), b.max()) < n_names
+        _require(enough, f"names has {n_names} items; give one per variable")
         a, b = labels[a], labels[b]
-    (ax,) = _panels(1, 5.5, 1.4 + 0.26 * len(q), ax)
+    n_shown = len(q)
+    (ax,) = _panels(1, 5.5, 1.4 + 0.26 * n_shown, ax)
 
-    places = np.arange(len(q))
-    sure = q <= 0.05
-    styles = [(sure, "q ≤ 0.05", "#b2182b", "#b2182b"), (~sure, "q > 0.05", "0.45", "white")]
+    places = np.arange(n_shown)
+    significant = q <= 0.05
+    styles = [
+        (significant, "q ≤ 0.05", "#b2182b", "#b2182b"),
+        (~significant, "q > 0.05", "0.45", "white"),
+    ]
     for rows, label, colour, face in styles:
         if rows.any():
-            ax.hlines(places[rows], low[rows], high[rows], color=colour)
-            ax.plot(estimate[rows], places[rows], "o", color=colour, mfc=face, label=label)
+            heights = places[rows]
+            ax.hlines(heights, low[rows], high[rows], color=colour)
+            ax.plot(estimate[rows], heights, "o", color=colour, mfc=face, label=label)
     ax.axvline(0, color="0.2", linewidth=0.8)
     ax.set_yticks(places, [f"{x} – {y}" for x, y in zip(a, b, strict=True)])
-    ax.set_ylim(len(q) - 0.4, -0.6)
+    ax.set_ylim(n_shown - 0.4, -0.6)
 
     fields = _field_names(table)
     ax.set_xlabel("partial correlation" + ": second − first" * ("second" in fields))
@@ -13251,16 +13470,16 @@ def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
         ax.set_xlabel("partial correlation: right (the mirror image) − left (as named)")
         on_the_left = (np.abs(table["left"]) > np.abs(table["right"]))[:_PLOTTED_ROWS]
         stronger = np.where(on_the_left, "stronger on the left", "stronger on the right")
-        ax.secondary_yaxis("right").set_ticks(places[sure], stronger[sure])
+        ax.secondary_yaxis("right").set_ticks(places[significant], stronger[significant])
     found = np.count_nonzero(np.asarray(table["q"]) <= 0.05)
-    title = f"Discoveries: {found:,} of {len(table):,} pairs"
+    title = f"Discoveries: {found:,} of {n_pairs:,} pairs"
     ax.set_title(title, loc="right", fontsize="medium", pad=24)  # above the legend
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
     return ax
 
 
 def _panels(graphs: int, width: float, height: float, ax: Any) -> _Array:
-    """The caller's axes, or those of a new figure, of so many inches each."""
+    """The caller's axes, or those of a new figure with panels of `width` by `height` inches."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -13269,24 +13488,26 @@ def _panels(graphs: int, width: float, height: float, ax: Any) -> _Array:
         figure = pyplot.figure(figsize=(width * cols + 1.5, height * rows), layout="compressed")
         ax = [figure.add_subplot(rows, cols, k + 1) for k in range(graphs)]
     axes = np.ravel(ax)
-    _require(len(axes) == graphs, f"ax has {len(axes)} axes; give {graphs}, one per graph")
+    n_axes = len(axes)
+    _require(n_axes == graphs, f"ax has {n_axes} axes; give {graphs}, one per graph")
     return axes
 
 
 def _drawing_order(p: int, fit: Fit | None, groups: list | None) -> tuple[_Array, Counter]:
     """The order in which to draw the variables, and the size of each group. Without `groups`, those
     are a tree's top level, the scales, or the sides with partners in one order."""
+    variables = np.arange(p)
     levels = [groups] if groups else []
     if fit and not groups:
         if fit.pairs is not None:
             q = len(fit.pairs)
-            unpaired = np.setdiff1d(np.arange(p), fit.pairs)
+            unpaired = np.setdiff1d(variables, fit.pairs)
             return np.append(fit.pairs.T, unpaired), +Counter(left=q, right=q, other=len(unpaired))
         levels = [labels for labels in fit.levels or () if len(set(labels)) > 1]
         if fit.scales is not None:
             levels = [[f"scale {scale + 1}" for scale in fit.scales]]
     if not levels:
-        return np.arange(p), Counter()
+        return variables, Counter()
     codes = [_positions(labels, dict.fromkeys(labels)) for labels in reversed(levels)]
     return np.lexsort(codes), Counter(levels[0])
 
@@ -13302,7 +13523,7 @@ def _draw_edges(panel: Any, graph: _Graph, k: int, limit: float) -> Any:
     cells = np.zeros((side, side))
     cells[rows[weakest_first] // step, cols[weakest_first] // step] = stack[k, weakest_first]
 
-    # Without its pale middle, the scale leaves no edge as faint as the page.
+    # Drop the pale middle of the colour map, so that weak edges show against the background.
     shades = colors.ListedColormap(colormaps["coolwarm"](np.r_[:96, 160:256]))
     end = side * step - 0.5
     style = {"cmap": shades, "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
@@ -13332,8 +13553,9 @@ def _plot_graphs(result: Any, names: Iterable | None, groups: Iterable | None, a
         if stacked:
             panel.set_title(str(own_titles[k]) if own_titles else f"graph {k}")
     meaning = "partial correlation" if _has_diagonal(graph) else "value"
-    axes[0].figure.colorbar(image, ax=list(axes), label=meaning, shrink=0.8)
-    return axes if stacked else axes[0]
+    first = axes[0]
+    first.figure.colorbar(image, ax=list(axes), label=meaning, shrink=0.8)
+    return axes if stacked else first
 
 
 def plot(
