@@ -577,9 +577,11 @@ def _apply_coupled_prox(g: _Array, h: _Array, ties: _CoupledEntries, x: _Array, 
 # the last is a root of weight zero. Group soft-thresholding from the leaves up (Liu and Ye, 2010)
 # gives each node the norm of its children's linear terms, less its weight, which decides the nodes
 # that are zero. In the others x = soft(g) / (h + ridge), where the ridge sums weight / |x| over the
-# node and its ancestors. A node acts on its parent like one entry with an effective Hessian, its
-# `stiffness`. These and the ridges are found by fixed-point iteration, in one step for constant h.
-_NODE_DTYPE = _record_dtype(float64="weight norm kept ridge extent stiffness", int64="parent")
+# node and its ancestors. A node acts on its parent like one entry with an effective Hessian.
+# These and the ridges are found by fixed-point iteration, in one step for constant h.
+_NODE_DTYPE = _record_dtype(
+    float64="weight norm kept ridge extent effective_hessian", int64="parent"
+)
 
 
 @_inner_kernel
@@ -587,7 +589,7 @@ def _add_child(node: Any, linear_term: float, hessian: float) -> float:
     """Add one child to the two sums that give a node's effective Hessian. Returns its x^2."""
     square = (linear_term / (hessian + node.ridge)) ** 2
     node.extent += square
-    node.stiffness += square * hessian * (hessian + 2.0 * node.ridge)
+    node.effective_hessian += square * hessian * (hessian + 2.0 * node.ridge)
     return square
 
 
@@ -597,16 +599,16 @@ def _update_ridges(nodes: Any) -> bool:
     for node in nodes[:-1]:
         if node.kept > 0.0:
             extent = math.sqrt(node.extent)
-            node.stiffness /= extent * (node.norm + node.ridge * extent)
-            _add_child(nodes[node.parent], node.kept, node.stiffness)
+            node.effective_hessian /= extent * (node.norm + node.ridge * extent)
+            _add_child(nodes[node.parent], node.kept, node.effective_hessian)
     moved = False
     for node in nodes[-2::-1]:
         if node.kept > 0.0:
             above = nodes[node.parent].ridge
-            ridge = above + node.weight * (node.stiffness + above) / node.kept
+            ridge = above + node.weight * (node.effective_hessian + above) / node.kept
             moved |= abs(ridge - node.ridge) > 1e-12 * ridge
             node.ridge = ridge
-            node.extent = node.stiffness = 0.0
+            node.extent = node.effective_hessian = 0.0
     return moved
 
 
@@ -618,7 +620,7 @@ def _find_ridges(linear_term: _Array, h: _Array, node_of: _Array, nodes: Any) ->
     """
     _disable_vectorisation()
     for node in nodes:
-        node.norm = node.ridge = node.extent = node.stiffness = 0.0
+        node.norm = node.ridge = node.extent = node.effective_hessian = 0.0
     for e, own in enumerate(linear_term):
         nodes[node_of[e]].norm += own * own
     for node in nodes[:-1]:
@@ -828,13 +830,14 @@ def _positions_by_label(labels: list, needed: Sequence, name: str) -> Any:
 
 def _alignment_index(labels: list | None, needed: Sequence | None, name: str) -> Any:
     """The index that puts things with these labels in the order of the needed ones."""
+    by_position = slice(None)
     if not labels or not needed or labels == list(needed) or _is_default_index(labels):
-        return slice(None)
+        return by_position
     if not _is_default_index(list(needed)):
         return _positions_by_label(labels, needed, name)
     fault = f"{name} has the index 0, 1, ... of the data in another order"
     _require(set(labels) != set(needed), f"{fault}; sort it by that, or {_ADVICE_BY_POSITION}")
-    return slice(None)
+    return by_position
 
 
 def _square_labels(value: Any, name: str) -> tuple[list | None, Any]:
@@ -964,8 +967,9 @@ def _is_column(value: Any) -> bool:
 def _split_tables(value: Any, name: str) -> _Tables:
     """Tell one table from several, and leave each as it came."""
     if isinstance(value, Mapping):
-        if value and not any(map(_is_column, value.values())):
-            return _Tables(list(value.values()), True, [f"{name}[{k!r}]" for k in value], [*value])
+        members = list(value.values())
+        if members and not any(map(_is_column, members)):
+            return _Tables(members, True, [f"{name}[{k!r}]" for k in value], [*value])
         stacked = False
     elif isinstance(value, list | tuple):
         stacked = len(value) > 0 and not _is_column(value[0])
@@ -1312,14 +1316,15 @@ def _submit(pool: Executor | None, task: Callable) -> Future:
     return done
 
 
-def _run_all(tasks: Iterable[Callable], executor: Executor | None, threads: int = 1) -> Iterator:
+def _run_all(tasks: Iterable[Callable], executor: Any, threads: int = 1) -> Iterator:
     """The results of the tasks, in order: from the executor, or from up to so many threads here."""
     # The first error, or Ctrl-C, stops the others. A task never starts threads of its own.
-    with _thread_pool(threads if executor is None else 1) as pool:
-        if executor is None and pool is None:
+    local = executor is None
+    with _thread_pool(threads if local else 1) as pool:
+        if local and pool is None:
             yield from (task() for task in tasks)
             return
-        submit: Callable = partial(_submit, pool) if executor is None else executor.submit
+        submit: Callable = partial(_submit, pool) if local else executor.submit
         job = {"over": False}
         jobs = (*getattr(_this_thread, "jobs", ()), job)
         futures: deque = deque()
@@ -2135,7 +2140,8 @@ def _is_nonzero_after_prox(
     ties = _CoupledEntries(
         _penalty_at(spec.lam1, rows, cols), np.zeros(count) + spec.lam2, entries, spec.kind
     )
-    return _layered_prox(ties, linear_terms, np.ones(linear_terms.shape)).any(axis=0)
+    nonzero: Any = _layered_prox(ties, linear_terms, np.ones(linear_terms.shape)).any(axis=0)
+    return nonzero
 
 
 def _screen_tile(
@@ -2707,9 +2713,9 @@ def _search_feasible(problem: _PackedProblem, h: _Array) -> _Array:
         for step in range(steps):
             _check_cancelled()
             W = (problem.S + ahead / w) / scale
-            push = w * scale * _map_eigenvalues(layout, W, partial(_eigenvalue_deficit, floor))
+            shift = w * scale * _map_eigenvalues(layout, W, partial(_eigenvalue_deficit, floor))
             previous = dual
-            dual = _project_on_dual_ball(problem, ahead + push, h)
+            dual = _project_on_dual_ball(problem, ahead + shift, h)
             if _is_feasible(problem, dual):
                 farther = (
                     _project_on_dual_ball(problem, dual * 4.0**power, h) for power in range(9)
@@ -2718,7 +2724,7 @@ def _search_feasible(problem: _PackedProblem, h: _Array) -> _Array:
 
             move = dual - ahead
             squared_move = _weighted_dot(move / h, move, layout.repeats)
-            if squared_move < 1e-6 * _weighted_dot(push / h, push, layout.repeats):
+            if squared_move < 1e-6 * _weighted_dot(shift / h, shift, layout.repeats):
                 break
             ahead = dual + step / (step + 3) * (dual - previous)
 
@@ -3835,12 +3841,12 @@ def _merge_permuted_graphs(graph: _Graph, permutations: _Array) -> _Graph:
 
 
 def _prox_arguments(
-    part: _Subproblem, S: _Array, W: _Array, theta: _Graph, stiffness: float = 1.0
+    part: _Subproblem, S: _Array, W: _Array, theta: _Graph, hessian_scale: float = 1.0
 ) -> tuple:
     """At theta's entries: W - S, and the linear term and diagonal Hessian of the prox."""
     w = part.weights[:, None]
     excess = W.reshape(len(w), -1).take(theta.rows * theta.p + theta.cols, axis=1) - S
-    h = stiffness * w * _outer_at(theta.rows, theta.cols, _diagonals(W))
+    h = hessian_scale * w * _outer_at(theta.rows, theta.cols, _diagonals(W))
     return excess, w * excess + h * theta.values, h
 
 
@@ -3965,8 +3971,10 @@ def _set_ridges(
 ) -> float:
     """Fix the ridges for one sweep, from the iterate's prox. Returns their share of the Hessian."""
     edges = _off_diagonal(theta)
-    stiffness = getattr(_tree_hessian_scale, "py_func", _tree_hessian_scale)(share)
-    _, g, h = _prox_arguments(part, state.S[:, edges.rows, edges.cols], state.W, edges, stiffness)
+    hessian_scale = getattr(_tree_hessian_scale, "py_func", _tree_hessian_scale)(share)
+    _, g, h = _prox_arguments(
+        part, state.S[:, edges.rows, edges.cols], state.W, edges, hessian_scale
+    )
     tree = nodes(edges.rows, edges.cols)
     _, share = _tree_prox(tree, g, h)
     state.ridge[...] = np.inf
@@ -3998,8 +4006,8 @@ def _single_precision_error(part: _Subproblem) -> float:
 def _needs_double(state: _SweepState, sweeps: int, goal: _Checkpoint) -> bool:
     """Whether single precision may keep the sweeps from their goal."""
     # Rounding W adds up to this much to a sweep's change, and accumulates over slow sweeps.
-    stiffness = (state.diagonal * _diagonals(state.W)).sum(axis=1)
-    noise = state.weights.dot((_FLOAT32_EPS * stiffness) ** 2)
+    conditioning = (state.diagonal * _diagonals(state.W)).sum(axis=1)
+    noise = state.weights.dot((_FLOAT32_EPS * conditioning) ** 2)
     return sweeps >= _FLOAT32_SWEEPS or 100 * noise > goal.residual
 
 
@@ -4244,12 +4252,15 @@ def _coordinate_descent(
 #
 #     1. rescale the penalty, and label the blocks by the screening rule of section 9;
 #     2. extrapolate theta and W linearly from the last two solutions;
-#     3. sweep until W changes little, updating a tree penalty's ridges after each sweep;
+#     3. sweep until W changes little, and after each sweep update the ridges: the quadratic
+#        weights that majorise a tree penalty's group norms, as in reweighted least squares;
 #     4. compute the duality gap, as in section 13, and go back to 3 while it is above tol.
 #
 # Where the path changes direction, W - S is scaled by the ratio of the penalties instead, which
-# keeps W positive definite as they fall. A single fit is a path of one point. Permuted copies of a
-# graph are made to agree exactly before step 4, so their gap is that of the original problem. The
+# keeps W positive definite as they fall. A single fit is a path of one point.
+#
+# The symmetric and mixed-scale models are solved as joint models of one graph and its permuted
+# copies. These are made to agree exactly before step 4, so their gap is that of the original. The
 # kernel stops at the first point whose gap it cannot bring below tol, and leaves it to section 16.
 
 _PATH_BYTES = 130  # per p^2 and per graph, for one point
@@ -4288,13 +4299,13 @@ def _update_path_ridges(
     _disable_vectorisation()
     S = state.S[0]
     p = len(S)
-    push = _tree_hessian_scale(control.share)
+    hessian_scale = _tree_hessian_scale(control.share)
     count = 0
     for i in range(p):
         lam1 = state.lam1[i * state.lam1_stride]
         nodes = tree.node[state.group[i]]
         for j in range(_unsigned(i + 1), _unsigned(p)):
-            tree.hessian[count] = h = push * state.variances[i] * state.variances[j]
+            tree.hessian[count] = h = hessian_scale * state.variances[i] * state.variances[j]
             # A cold start's W is near S, and not the inverse of its empty graph.
             covariance = 0.0 if control.cold else state.W[0, i, j]
             tree.linear_term[count] = linear_term = _soft_threshold_scalar(
@@ -4309,7 +4320,7 @@ def _update_path_ridges(
     for a, nodes in enumerate(tree.node):
         for b, node in enumerate(nodes):
             state.ridge[a, b] = tree.nodes[node].ridge
-    return push
+    return hessian_scale
 
 
 @_inner_kernel
@@ -4377,9 +4388,9 @@ def _coupling_value(entry: Any, kind: int) -> float:
 
 @_inner_kernel
 def _project_dual_single(
-    state: _SweepState, tree: Any, theta: _Array, push: float, W: _Array
+    state: _SweepState, tree: Any, theta: _Array, hessian_scale: float, W: _Array
 ) -> float:
-    """Write one graph's W, with W - S + push * h * theta projected on the dual ball as in
+    """Write one graph's W, with W - S + hessian_scale * h * theta projected on the dual ball as in
     `_primal_dual_bounds`. Returns theta's objective, less its log determinant and tree norms."""
     S = state.S[0]
     w = state.weights[0]
@@ -4387,12 +4398,12 @@ def _project_dual_single(
     variables = range(len(S))
     for i in variables:
         lam1 = state.lam1[i * state.lam1_stride]
-        stiffness = push * w * state.variances[i]
+        row_hessian = hessian_scale * w * state.variances[i]
         for j in variables:
             on_diagonal = i == j
             lam = state.lam1_diagonal[i] if on_diagonal else lam1[j]
             x = theta[0, i, j]
-            h = stiffness * state.variances[j]
+            h = row_hessian * state.variances[j]
             linear_term = w * (state.W[0, i, j] - S[i, j]) + h * x
             dual = _clip(linear_term, -lam, lam)
             if tree is not None:
@@ -4405,7 +4416,7 @@ def _project_dual_single(
 
 @_inner_kernel
 def _project_dual_coupled(
-    state: _SweepState, tie: Any, entry: Any, theta: _Array, push: float, W: _Array
+    state: _SweepState, tie: Any, entry: Any, theta: _Array, hessian_scale: float, W: _Array
 ) -> float:
     """`_project_dual_single` for coupled graphs."""
     _disable_vectorisation()
@@ -4418,22 +4429,22 @@ def _project_dual_coupled(
             is_edge = i != j
             lam1 = row[j] if is_edge else state.lam1_diagonal[i]
             lam2 = tie.lam2[state.group[i], j] if is_edge else tie.lam2_diagonal[0]
-            term = stiffness = 0.0
+            term = quadratic_term = 0.0
             inside = True  # as most entries are, and then need no prox
             for k, layer in enumerate(entry):
                 w = state.weights[k]
                 s = S[k, i, j]
                 layer.value = x = theta[k, i, j]
                 layer.hessian = h = w * S[k, i, i] * S[k, j, j]
-                layer.linear_term = w * (state.W[k, i, j] - s) + push * h * x
+                layer.linear_term = w * (state.W[k, i, j] - s) + hessian_scale * h * x
                 term += 0.0 if x == 0.0 else w * s * x + lam1 * abs(x)
-                stiffness += h * x * x
+                quadratic_term += h * x * x
                 inside &= (x == 0.0) & (abs(layer.linear_term) <= lam1)
             if not inside:
                 spread = _coupling_value(entry, tie.kind)
                 term += lam2 * spread if spread > 0.0 else 0.0
                 # A second projection removes the rounding error of a large linear term.
-                for _ in range(1 + (stiffness > _REPROJECT_THRESHOLD)):
+                for _ in range(1 + (quadratic_term > _REPROJECT_THRESHOLD)):
                     _entry_prox(entry, tie.kind, lam1, lam2)
                     for layer in entry:
                         layer.linear_term -= layer.hessian * layer.value
@@ -4570,7 +4581,7 @@ def _write_dense_precision(
 
 @_inner_kernel
 def _equalise_permuted_copies(theta: _Array, permutations: _Array) -> None:
-    """Give each entry's orbit the values of that entry's copies, so that equalities are exact."""
+    """Make the permuted copies of a graph exactly invariant under their permutation group."""
     _disable_vectorisation()
     graphs = len(theta)
     n_permuted = len(permutations)
@@ -4590,13 +4601,13 @@ def _equalise_permuted_copies(theta: _Array, permutations: _Array) -> None:
 def _weighted_logdet(stack: _Array, weights: _Array, factor: _Array, sizes: _Array) -> float:
     """The sum of w log det over the first len(weights) matrices; -inf unless they are definite."""
     total = 0.0
-    letter, p, failed = sizes.ctypes.data, sizes[1:].ctypes.data, sizes[2:].ctypes.data
+    uplo, p, failed = sizes.ctypes.data, sizes[1:].ctypes.data, sizes[2:].ctypes.data
     size = len(factor)
     for k, weight in enumerate(weights):
         for i in range(size):
             for j in range(_unsigned(i), _unsigned(size)):
                 factor[i, j] = stack[k, i, j]
-        _dpotrf(letter, p, factor.ctypes.data, p, failed)
+        _dpotrf(uplo, p, factor.ctypes.data, p, failed)
         for i in range(size):
             root = factor[i, i]
             pivot = root * root
@@ -4624,8 +4635,10 @@ def _certify_path_point(
     if tie is not None:
         linear = _project_dual_coupled(state, tie, entry, theta, 1.0, W)
     elif tree is not None:
-        push = _update_path_ridges(state, tree, theta, control)
-        linear = _project_dual_single(state, tree, theta, push, W) + _tree_norms(state, tree, theta)
+        hessian_scale = _update_path_ridges(state, tree, theta, control)
+        linear = _project_dual_single(state, tree, theta, hessian_scale, W) + _tree_norms(
+            state, tree, theta
+        )
     else:
         linear = _project_dual_single(state, tree, theta, 1.0, W)
 
@@ -4680,12 +4693,13 @@ def _start_path(
 ) -> None:
     """Give theta and W a start, from a graph or else from the empty one."""
     theta = work[0]
-    cold = part.init is None
+    init: Any = part.init
+    cold = init is None
     if cold:
         _diagonals(theta)[...] = state.diagonal
     else:
         theta[...] = _permuted_matrices(
-            _graph_to_matrices(part.init, sparse=False), _permutations_of(columns)
+            _graph_to_matrices(init, sparse=False), _permutations_of(columns)
         )
     if cold or state.frozen:  # a refit needs W = S on its support
         _shrink_covariance(state)
@@ -4726,7 +4740,8 @@ def _path_solver(
 ) -> Callable[[list[tuple]], _SolvedPoints]:
     """A function that solves a part at one run of penalties after another.
 
-    The first run is the longest, and starts with the part's own. `previous` has those of its start.
+    The first run is the longest, and starts at the subproblem's own penalties. `previous` has the
+    penalties of its warm start.
     """
     columns = part.penalty.columns()
     state = _sweep_state(part, columns, None, 0.0)
@@ -5066,10 +5081,12 @@ def _alternate_solvers(part: _Subproblem, solvers: list[_Solver], options: _Opti
 def _check_bound(part: _Subproblem, theta: _Graph, excess: float) -> None:
     """A valid lower bound exceeds the objective only by rounding, which ill-conditioning raises."""
     if excess > _NEGATIVE_GAP_TOL:
-        stiffness = (_positive_diagonal(theta, "precision") * _variances(part.S)).max()
+        conditioning = (_positive_diagonal(theta, "precision") * _variances(part.S)).max()
         fault = f"the lower bound exceeds the objective by {excess:.1e} a variable"
         cure = "check that prox is exactly that of penalty, or report this if the model is ggl's"
-        _require(excess < _ROUNDING_TOL * stiffness**2, f"{fault}, so it certifies nothing; {cure}")
+        _require(
+            excess < _ROUNDING_TOL * conditioning**2, f"{fault}, so it certifies nothing; {cure}"
+        )
 
 
 def _solve_subproblem(part: _Subproblem, options: _Options) -> _Solution:
@@ -5228,7 +5245,8 @@ def _make_sparse_fit(model: _Model, penalty: _Penalty, graph: _Graph, *figures: 
     df = int(np.count_nonzero(graph.values)) - len(ties)
     solution: Any = graph, *figures, df, penalty.lams, expanded, model.weights.copy(), ties
     context: Any = model.S.names, model.S.titles, summed, model.pairs, model.hints.scale
-    return _SparseFit(*solution, *context, model.levels)
+    fields: Any = *solution, *context, model.levels
+    return _SparseFit(*fields)
 
 
 def _fit_by_blocks(
@@ -5259,7 +5277,7 @@ def _suits_compiled_path(model: _Model, penalty: _Penalty, options: _Options) ->
     return bool(suits) and p <= _COMPILED_PATH_SIZE and _fits_in_memory(needed)
 
 
-def _scalar_penalties(lams: tuple) -> tuple[float, float] | None:
+def _scalar_penalties(lams: tuple) -> tuple[float, ...] | None:
     """lam1 and lam2, if the penalties are one or two finite numbers. An absent lam2 is 0."""
     for lam in lams:
         if not (isinstance(lam, float) and 0 <= lam < math.inf):
@@ -5319,7 +5337,9 @@ def _compiled_path_fits(
     model: _Model, penalty: _Penalty, grid: list, done: int, options: _Options, near: Any
 ) -> Iterator[Any]:
     """The fits of a grid from the point with this penalty, while that need only be scaled."""
-    S = model.S if model.copies is None else _subset_covariances(model.S, model.copies)
+    copies: Any = model.copies
+    unexpanded = copies is None
+    S = model.S if unexpanded else _subset_covariances(model.S, copies)
     part = _Subproblem(S, model.weights, penalty, np.array([S.p]), _warm_start(model, near))
     entries = _sweep_graph_count(part) * S.p**2
     most = 1 + (
@@ -5337,7 +5357,7 @@ def _compiled_path_fits(
         n_points = len(run)
         solved = solve(run)
         points = [lams[: len(penalty.lams)] for lams in run] if first else [penalty.lams]
-        if options.public and model.copies is None and not penalty.screens_finer:
+        if options.public and unexpanded and not penalty.screens_finer:
             yield from _fits_from_matrices(model, penalty, points, solved)
         else:
             yield from _fits_via_graphs(model, penalty, options, points, solved)
@@ -6015,8 +6035,8 @@ def _encode_regions(regions: Any, names: list | None = None) -> list[_Array]:
     first = scales[0]
     own_names = known_names[: len(first)]
     if set(own_names) == set(first):  # columns that are called after their regions are those
-        scales[0] = own_names
-    known = dict.fromkeys(scales[0])
+        first = scales[0] = own_names
+    known = dict.fromkeys(first)
     for k, labels in enumerate(scales):
         unmatched = known.keys() ^ set(labels)
         if unmatched:
@@ -6518,7 +6538,8 @@ class Selection:
         The sample size that the criterion used; one for each graph if there are several.
     robust, hidden : bool, int or None
         The values that `learn` or `cross_validate` used, whether given or decided from the data.
-        None from `select`, and in records from before version 0.7.0, which did not keep them.
+        None from `select` (but False and 0 if version 0.7.0 stored its result), and in earlier
+        records, which did not keep them.
     """
 
     fit: Fit  # a pickle from before a later field existed gets that field's default
@@ -6588,7 +6609,8 @@ def _observed_counts(table: _Array, axis: int = 0) -> _Array:
 
 
 def _nonempty_rows(table: _Array) -> _Array:
-    return ~np.isnan(table).all(axis=1)
+    empty: Any = np.isnan(table).all(axis=1)
+    return ~empty
 
 
 def _nan_to_zero(table: _Array) -> _Array:
@@ -6987,7 +7009,7 @@ def _split_covariates(covariates: Any, given: _Tables) -> list:
         return [None] * n_groups
     _require(n_groups == 2, "covariates matches two groups; pass two, or leave it out")
     if _has_attribute(covariates, "columns") or (len(names) != 2 and _vector_labels(covariates)):
-        cure = "index it by the subjects' labels, or give a part for each group"
+        cure = "index it by the subjects' labels (not 0, 1, 2, ...), or give a part for each group"
         _require(_vector_labels(covariates), f"covariates is one sheet without labels; {cure}")
         return [_covariate_columns(covariates)] * 2
     if not isinstance(covariates, Mapping) and all(isinstance(name, str) for name in names):
@@ -7160,6 +7182,8 @@ _MAX_RATING_STEPS = 10  # a column that spans at most this many of its smallest 
 _ABSURD_RATIO = 10  # a repeated value that is so many times as large as any other is a code
 _LARGE_CODES = np.array([77, 88, 97, 98, 99, 99.9, 99.99, 777, 888, 997, 998, 999, 999.9, 9999])
 _CONVENTIONAL_CODES = np.r_[-9:0, 7:10, _LARGE_CODES, -_LARGE_CODES, 9997, 9998, 99998, 99999]
+# Within a column's range, these may be measurements or codes. They are reported, and kept.
+_AMBIGUOUS_VALUES = (0, "zeros"), (999, "999s"), (9999, "9999s")
 _MEAN_CHANGE_LIMIT = 0.5  # in squared standard errors; Gaussian data have 0.1, t at 5 df has 1
 _COLUMN_CHANGE_LIMIT = 1.5  # the same for one column; at 2 its two versions have nothing in common
 _SMALL_SAMPLE_ROWS = 30  # at this n, ranks change the correlations of Gaussian data twice as much
@@ -7267,19 +7291,19 @@ def _coded_cells(table: _Array) -> _Array:
     return coded
 
 
-def _ambiguous_zero_columns(table: _Array) -> Iterator[int]:
-    """The continuous columns with a spike at zero that is not the natural end of their range."""
+def _ambiguous_spike_columns(table: _Array, value: int) -> Iterator[np.integer]:
+    """The continuous columns with a spike at this value, unless it is their natural zero."""
     n_rows = len(table)
-    shares = np.mean(table == 0, axis=0)
-    for j in np.flatnonzero(shares > 0.02 + 2 / n_rows):
+    spikes = np.count_nonzero(table == value, axis=0)
+    for j in np.flatnonzero(spikes > 0.02 * n_rows + 2):
         column = table[:, j]
-        share = shares[j]
-        levels, counts = np.unique(column[np.abs(column) > 0], return_counts=True)
-        if len(levels) <= _MAX_RATING_STEPS or share * n_rows <= 3 * counts.max():
+        spike = spikes[j]
+        levels, counts = np.unique(column[np.abs(column - value) > 0], return_counts=True)
+        if len(levels) <= _MAX_RATING_STEPS or spike <= 3 * counts.max():
             continue
         # Counts and abundances approach zero. Within a column's range, a few zeros do no harm.
         lowest = levels[0]
-        if share > 0.1 if lowest < 0 else lowest > np.median(levels) / 4:
+        if value or (spike > 0.1 * n_rows if lowest < 0 else lowest > np.median(levels) / 4):
             yield j
 
 
@@ -7560,7 +7584,7 @@ def _run_em(table: _Array, n_incomplete: int, scan: Any, weights: _Array) -> _Ar
     return augmented
 
 
-def _em_augmented_rows(table: _Array, scan: _Array | None, weights: _Array) -> _Array:
+def _em_augmented_rows(table: _Array, scan: Any, weights: _Array) -> _Array:
     """The weighted, imputed data matrix, stacked on extra rows that account for the sum of C.
 
     With A the result and n the number of data rows, A' A / n is the covariance. A is centred unless
@@ -7592,7 +7616,7 @@ def _em_augmented_rows(table: _Array, scan: _Array | None, weights: _Array) -> _
     has_missing = np.isnan(table).any(axis=0)
     n_incomplete = int(has_missing.sum())
     _check_memory(
-        56 * p * (n + n_incomplete), f"X, with gaps in {n_incomplete:,} columns,", "use fewer"
+        56 * p * (n + n_incomplete), f"X, with {n_incomplete:,} incomplete columns,", "use fewer"
     )
     rows = table if uncentred else table - _nan_means(table)
     units = np.sqrt(_nan_means(rows * rows)) + 1e-300
@@ -8443,7 +8467,7 @@ def _warn_of_collinearity(collinearity: _Collinearity, title: str, names: list |
             for first, *rest in sorted(collinearity.relations)[:5]
         )
         fault = f"in {title}, {told} ({len(collinearity.relations)} in all)"
-        _warn(f"{fault}; such copies and totals get no edges, as the data cannot judge them")
+        _warn(f"{fault}; such copies and totals get no edges, as theirs are not identifiable")
     if collinearity.fault:
         _warn(
             f"{title} is {collinearity.fault}, which its sample size does not explain: centred "
@@ -8501,7 +8525,7 @@ class _EffectiveN(NamedTuple):
     events: _Array  # each column's `_rare_event_counts`
     warning: str = ""  # what the caller should know of n
     shares: Any = None  # `_pairwise_observed_fractions`; large, so computed only for a `_Study`
-    shrinkage: float = 0.0  # of the variance of a correlation that EM imputes entirely
+    shrinkage: float = 0.0  # the fraction by which EM's prior lowers an imputed value's variance
 
 
 def _bartlett_factors(products: _Array) -> _Array:
@@ -8643,9 +8667,9 @@ def _autocorrelations(Z: _Array) -> _Array:
 def _bartlett_autocorrelations(Z: _Array, counted: _Array, serial: _Array) -> _Array:
     """Each column's autocorrelations, as a row rho, such that `2 rho_i . rho_j - 1` is Bartlett's
     factor: the variance of their null correlation, relative to that in independent rows."""
-    # That factor is the sum over all lags of the product of their autocorrelations. Where only a
-    # fraction m of the rows has a counted row at that lag, the term is m times that; and since the
-    # other rows are zero, each column shows m times its own.
+    # That factor is the sum over all lags of the product of their autocorrelations. With missing
+    # rows, let m be the observed fraction of the pairs of rows at a lag. The term is then m times
+    # as large, and filling with zeros attenuates each sample autocorrelation by m too.
     m = _autocorrelations(counted[:, None].astype(float))[0]
     m /= 1 - np.arange(len(m)) / len(Z)  # rows beyond the end of the series are not missing
     rho = _autocorrelations(Z) / np.sqrt(np.where(m > 1e-9, m, np.inf))
@@ -8797,7 +8821,8 @@ def _max_effective_n(sample: _Sample, order: _Array, n: float) -> float:
     counted = _counted_rows_mask(sample)
     n_rows = len(counted)
     p = len(order)
-    n_counted = most = np.count_nonzero(counted)
+    n_counted: Any = np.count_nonzero(counted)
+    most = n_counted
     scans = len(np.unique(sample.scan[counted]))
     if sample.subject is not None and scans > 1:
         most = max(n_counted - scans, 1)
@@ -8842,11 +8867,13 @@ def _sample_effective_n(sample: _Sample, order: _Array) -> _EffectiveN:
     counted = _counted_rows_mask(sample)[time]
     Z = _standardised(sample.augmented[time])
     serial, drifts = _serial_weights(sample, time, Z, order)
-    by_order = independent_rows = _kish_effective_n(sample.weights)
+    n_given_autocorrelation = independent_rows = _kish_effective_n(sample.weights)
     rho = np.ones((len(serial), 1))
     if np.count_nonzero(serial[order]) > 1:
         rho = _shrunk_autocorrelations(Z, counted, serial)
-        by_order /= _table_bartlett_factor(rho[_evenly_spaced(order, _SUBSAMPLE_SIZE)])
+        n_given_autocorrelation /= _table_bartlett_factor(
+            rho[_evenly_spaced(order, _SUBSAMPLE_SIZE)]
+        )
 
     copies = _replication_factor(sample, Z[counted], order, serial.min())
     warning = (
@@ -8854,12 +8881,19 @@ def _sample_effective_n(sample: _Sample, order: _Array) -> _EffectiveN:
         if drifts
         else _WARNING_OF_REPLICATES * bool(copies > 1 + _NEGLIGIBLE_INFLATION / 2)
     )
-    unbounded_n = by_order / copies
+    unbounded_n = n_given_autocorrelation / copies
     most = _max_effective_n(sample, order, unbounded_n)
     n = min(max(unbounded_n, 3), most)
     events = _rare_event_counts(sample.given)
     return _EffectiveN(
-        n, most, independent_rows / copies, by_order / n, serial, rho, events, warning
+        n,
+        most,
+        independent_rows / copies,
+        n_given_autocorrelation / n,
+        serial,
+        rho,
+        events,
+        warning,
     )
 
 
@@ -8996,14 +9030,14 @@ def _factor_loadings(R: _Array, hidden: int) -> _Array:
     return vectors[:, rest:] * np.sqrt((values[rest:] - values[:rest].mean()).clip(min=0))
 
 
-def _are_pervasive(loadings: _Array) -> bool:
-    """Whether factors act as confounds do: each on most columns, and none is itself a column."""
+def _pervasiveness(loadings: _Array) -> float:
+    """How evenly the least even factor loads, from 0 to about 1; or 0 if one is itself a column."""
     sizes = np.abs(_varimax(loadings))
     rms = np.sqrt(_nan_means(sizes**2))
-    widespread = np.quantile(sizes, 1 / 3, axis=0) >= _MIN_LOADING_RATIO * rms
+    evenness = np.quantile(sizes, 1 / 3, axis=0) / rms
     uniqueness = 1 - (loadings**2).sum(axis=1)
     least_uniqueness = _MIN_UNIQUENESS_RATIO * np.quantile(uniqueness, 0.1)
-    return widespread.all() and uniqueness.min() >= least_uniqueness
+    return evenness.min() if uniqueness.min() >= least_uniqueness else 0.0
 
 
 class _FactorModel(NamedTuple):
@@ -9064,21 +9098,24 @@ def _number_of_factors(samples: Sequence[_Sample]) -> int:
         steep = np.flatnonzero(ratios > _MIN_EIGENVALUE_RATIO)
         if steep.size:  # the graph's own leading eigenvalue may lie just above the largest eigengap
             steepest = ratios.argmax()
-            own = {steepest, steepest + 1, steep[-1] + 1}
+            own: set = {steepest, steepest + 1, steep[-1] + 1}
             candidates.update(
-                k for k in own if 0 < k < most and _are_pervasive(_factor_loadings(R, k))
+                k
+                for k in own
+                if 0 < k < most and _pervasiveness(_factor_loadings(R, k)) >= _MIN_LOADING_RATIO
             )
     if not candidates:
         return 0
 
-    # Counting the edges in one sample is the cheapest test, and rules out most candidates.
+    # Counting the edges in one sample is the cheapest test, and rules out most candidates. A signal
+    # that loads evenly on all columns resembles no pathway, so it needs to account for fewer edges.
     _, R, n = spectra[0]
     first = {k: _factor_model(R, n, k) for k in [0, *sorted(candidates)]}
-    tried = [
-        k
-        for k in candidates
-        if len(first[k].edges.rows) <= _MAX_EDGE_RATIO * len(first[0].edges.rows)
-    ]
+    tried = []
+    for k in candidates:
+        max_ratio = max(_MAX_EDGE_RATIO, _pervasiveness(_factor_loadings(R, k)))
+        if len(first[k].edges.rows) <= max_ratio * len(first[0].edges.rows):
+            tried.append(k)
     if not tried:
         return 0
     scores = {}
@@ -9236,19 +9273,21 @@ def _warn_of_sample(sample: _Sample, names: list | None) -> None:
             f"{sample.title} is constant or never observed in {_format_columns(constant, names)}"
         )
         _warn(f"{fault}{', within subjects' * sample.repeated}; such columns get no edges")
-    zeros = list(_ambiguous_zero_columns(_counted_cells(sample)))
-    if zeros:
-        columns = _format_columns(zeros, names)
-        fault = f"{sample.title} has many exact zeros in {columns}, which are kept"
-        _warn(f'{fault}; if they mean "not measured", they make false edges, so make them NaN')
+    cells = _counted_cells(sample)
+    for value, plural in _AMBIGUOUS_VALUES:
+        spiked = list(_ambiguous_spike_columns(cells, value))
+        if spiked:
+            columns = _format_columns(spiked, names)
+            fault = f"{sample.title} has many exact {plural} in {columns}, which are kept"
+            _warn(f'{fault}; if they mean "not measured", they make false edges, so make them NaN')
     rows = np.count_nonzero(_counted_rows_mask(sample))
     short = sample.repeated and rows < _MIN_ROWS_PER_SUBJECT * len(np.unique(sample.scan))
     if short and _observed_counts(sample.cleaned).min() < _MOSTLY_COMPLETE * rows:
         fault = (
-            f"{sample.title} has many gaps, and under {_MIN_ROWS_PER_SUBJECT} rows a subject, "
-            "which biases its edges"
+            f"{sample.title} has many missing values, and under {_MIN_ROWS_PER_SUBJECT} rows "
+            "a subject, which biases its edges"
         )
-        _warn(f"{fault}; compare with the subjects that have no gaps")
+        _warn(f"{fault}; compare with the subjects that have none")
     _warn_of_effective_n(sample)
 
 
@@ -10351,11 +10390,14 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
 #                    are added or dropped together
 #     edge group     a pair of variables in all K graphs, with any pairs that share a class with it
 #
-# An edge has a z statistic in the regression of each endpoint, with weight w. They are combined as
-# sum(w z) / sd(sum(w z)), so a hub, whose regression is imprecise, counts for less. A colour class
-# combines its edges likewise. Its net gain is z^2 less the complexity penalty of its value and its
-# edges. An edge group's net gain is the sum over its selected classes, less the penalties for
-# which pair it is and which of its edges are present. Its best move maximises that over subsets.
+# An edge has a z statistic in the regression of each endpoint, with a weight w that grows with that
+# regression's precision. They are combined as sum(w z) / sd(sum(w z)), so a hub, whose regression
+# is imprecise, counts for less.
+#
+# A colour class combines its edges likewise. Its net gain is z^2 less the complexity penalty of its
+# value and its edges. An edge group's net gain is the sum over its selected classes, less the
+# penalties for which pair it is and which of its edges are present. Its best move maximises that
+# over subsets.
 #
 # The penalty for the pair is about 2 log(1 / density). Under a tree, or regions at several scales,
 # that is the edge density of the pair's block, leaving the pair out, and shrunk towards that of the
@@ -10367,7 +10409,7 @@ def ebic(S: Any, fit: Fit, n: ArrayLike, *, gamma: float = 0.5, refit: bool = Tr
 _END_CORRELATION = 0.85  # between the z statistics of an edge's endpoints, which use the same rows
 _MAX_ADDITIONS = 2  # after this many additions an edge group may only shrink, which prevents cycles
 _PRIOR_EDGES = 1  # the weight, in edges, of the parent level's density in a block's estimate
-_ENTRY_PENALTY = 2  # the AIC penalty of one more parameter
+_PENALTY_TO_ENTER = 2  # the AIC penalty of one more parameter
 _CANDIDATES_PER_VARIABLE = 4  # absent pairs that screening proposes at each variable
 _MIN_CANDIDATE_GAIN = 4  # their least estimated fall in deviance: under half of any edge's penalty
 _BAND_ROWS = 128  # variables screened at a time, so that their rows stay in the cache
@@ -10530,9 +10572,10 @@ def _net_gains(study: _Study, partition: _ClassPartition, z: _Array, w: _Array) 
 
 def _entry_penalties(partition: _ClassPartition, present: _Array) -> _Array:
     """The extra penalty of each absent class, where edge groups may enter tied or split."""
-    # That is two tests of one group. A tied value also has a larger n, and so a larger BIC penalty.
+    # Trying both parametrisations is a multiple comparison.
+    # A tied value also has a larger n, and so a larger BIC penalty.
     absent = np.bincount(partition.colour_class, present) == 0
-    return np.where(absent, _ENTRY_PENALTY + np.log(partition.sizes), 0.0)
+    return np.where(absent, _PENALTY_TO_ENTER + np.log(partition.sizes), 0.0)
 
 
 @_kernel
@@ -10564,12 +10607,12 @@ def _best_class_subsets(
         total = 0.0
         size = 0
         end = first
-        room = places[d]
+        max_edges = places[d]
         for a in range(first, stop):
             colour_class = order[a]
             total += gains[colour_class]
             size += partition.sizes[colour_class]
-            gain = total - (logs[room] - logs[size] - logs[room - size])
+            gain = total - (logs[max_edges] - logs[size] - logs[max_edges - size])
             if gain > best[d]:
                 best[d] = gain
                 end = a + 1
@@ -10594,9 +10637,9 @@ def _moves_under_partition(
     partition: _ClassPartition,
     gains: _Array,
     present: _Array,
-    spent: _Array,
+    at_limit: _Array,
 ) -> _BestMoves:
-    """Each edge group's best move. Those marked in `spent` may only lose edges."""
+    """Each edge group's best move. Those marked in `at_limit` may only lose edges."""
     count = len(candidates.places)
     present_groups = candidates.edge_group[present]
     members = np.bincount(present_groups, minlength=count)
@@ -10610,7 +10653,7 @@ def _moves_under_partition(
     now = np.bincount(present_groups, shares, count) - subset_penalty - pair_penalty * selected
 
     offered = gains.copy()
-    offered[partition.colour_class[spent[candidates.edge_group] & ~present]] = -np.inf
+    offered[partition.colour_class[at_limit[candidates.edge_group] & ~present]] = -np.inf
     best = np.empty(count)
     wanted = np.ones_like(gains, dtype=bool)
     if largest_group == 1:  # there are no subsets to choose, so avoid compiling that
@@ -10657,12 +10700,12 @@ class _Partitions(NamedTuple):
 
 
 def _tied_and_split_partitions(
-    study: _Study, candidates: _Candidates, loose: _Array
+    study: _Study, candidates: _Candidates, splittable: _Array
 ) -> _Partitions:
     edges = candidates.edges
     tied = _class_partition(candidates, edges.values[candidates.graph, candidates.entry])
     apart = _class_partition(candidates, np.arange(len(candidates.entry)))
-    all_loose = np.bincount(candidates.edge_group, ~loose[candidates.entry]) == 0
+    all_splittable = np.bincount(candidates.edge_group, ~splittable[candidates.entry]) == 0
     has_ties = np.diff(apart.start) > np.diff(tied.start)
 
     # Where the regressions are singular, the edge with the weakest correlation is dropped first.
@@ -10670,7 +10713,7 @@ def _tied_and_split_partitions(
         candidates.graph, candidates.entry
     ]
     return _Partitions(
-        tied, apart, all_loose & has_ties, 1e-6 * np.bincount(tied.colour_class, strength)
+        tied, apart, all_splittable & has_ties, 1e-6 * np.bincount(tied.colour_class, strength)
     )
 
 
@@ -10688,17 +10731,19 @@ def _best_move_of_each_group(
             study.kept[candidates.edges.rows, candidates.edges.cols][candidates.entry] & at.present
         )
         z[kept], w[kept] = 1e3, 1.0  # a z statistic that exceeds any penalty
-    spent = at.additions >= _MAX_ADDITIONS
+    at_limit = at.additions >= _MAX_ADDITIONS
     gains = _net_gains(study, choices.tied, z, w) + choices.bonus
     if not choices.may_split.any():
-        return _moves_under_partition(candidates, choices.tied, gains, at.present, spent), at.split
+        return _moves_under_partition(
+            candidates, choices.tied, gains, at.present, at_limit
+        ), at.split
 
     gains -= _entry_penalties(choices.tied, at.present)
-    tied = _moves_under_partition(candidates, choices.tied, gains, at.present, spent)
+    tied = _moves_under_partition(candidates, choices.tied, gains, at.present, at_limit)
     gains = _net_gains(study, choices.apart, z, w) - _entry_penalties(choices.apart, at.present)
-    apart = _moves_under_partition(candidates, choices.apart, gains, at.present, spent)
+    apart = _moves_under_partition(candidates, choices.apart, gains, at.present, at_limit)
 
-    splits = np.where(spent, at.split, choices.may_split & (apart.best > tied.best))
+    splits = np.where(at_limit, at.split, choices.may_split & (apart.best > tied.best))
     now = np.where(at.split, apart.now, tied.now)
     best = np.where(splits, apart.best, tied.best)
     wanted = np.where(splits[candidates.edge_group], apart.wanted, tied.wanted)
@@ -10724,16 +10769,18 @@ def _selected_classes(candidates: _Candidates, at: _StepwiseState) -> _Graph:
     return _drop_zero_entries(edges._replace(values=values))
 
 
-def _stepwise_selection(study: _Study, edges: _Graph, present: _Array, loose: _Array) -> _Graph:
+def _stepwise_selection(
+    study: _Study, edges: _Graph, present: _Array, splittable: _Array
+) -> _Graph:
     """Add and drop candidate edges until no move lowers the criterion. Returns the classes left.
 
-    It starts from the (K, entries) mask `present`. An edge group whose entries are all `loose` may
-    also split its colour classes into single edges.
+    It starts from the (K, entries) mask `present`. An edge group whose entries are all
+    `splittable` may also split its colour classes into single edges.
     """
     if not len(edges.rows):
         return edges
     candidates = _make_candidates(study, edges, present)
-    choices = _tied_and_split_partitions(study, candidates, loose)
+    choices = _tied_and_split_partitions(study, candidates, splittable)
     count = len(candidates.places)
     at = _StepwiseState(
         present[candidates.graph, candidates.entry], np.zeros(count, bool), np.zeros(count, int)
@@ -10764,8 +10811,8 @@ def _stepwise_selection(study: _Study, edges: _Graph, present: _Array, loose: _A
 
 def _backward_elimination(study: _Study, edges: _Graph) -> _Graph:
     """Stepwise selection among these edges alone, starting with all of them present."""
-    loose = np.zeros_like(edges.rows, dtype=bool)
-    return _stepwise_selection(study, edges, edges.values != 0, loose)
+    splittable = np.zeros_like(edges.rows, dtype=bool)
+    return _stepwise_selection(study, edges, edges.values != 0, splittable)
 
 
 def _score_test_gains(study: _Study, weights: list, band: slice, tied: bool) -> _Array:
@@ -10876,11 +10923,11 @@ def _forward_backward_selection(
     """
     for _ in range(_MAX_FORWARD_PASSES):
         candidates, present = _add_candidates(edges, offer(edges))
-        loose = np.zeros_like(candidates.rows, dtype=bool)
+        splittable = np.zeros_like(candidates.rows, dtype=bool)
         if spec is not None:
-            loose = _coupling_strengths(spec, candidates.rows, candidates.cols)[0] < math.inf
+            splittable = _coupling_strengths(spec, candidates.rows, candidates.cols)[0] < math.inf
         earlier = edges
-        edges = _stepwise_selection(study, candidates, present, loose)
+        edges = _stepwise_selection(study, candidates, present, splittable)
 
         new = (edges.values != 0) & (_values_at(earlier, edges.rows, edges.cols) == 0)
         if np.count_nonzero(new) <= _FORWARD_TOL * np.count_nonzero(edges.values):
@@ -11002,7 +11049,7 @@ def _builtin_fits(
     points = grid if len(free) == len(fixed) else list(map(whole, grid))
     for fit in _fit_path(model._replace(S=S), points, options, near):
         yield _warn_if_unconverged(fit)
-        points += map(whole, grid[len(points) :])
+        points.extend(map(whole, grid[len(points) :]))
 
 
 def _custom_fits(
@@ -11607,7 +11654,7 @@ _SCALE_R2_LIMIT = 0.5  # a scale's mean R^2 on the others: 0.15 in simulations, 
 _COLUMN_R2_LIMIT = 0.95  # the same for any one column, such as a region that is not split
 _WARNING_OF_SLOW_REFITS = "the refits became too slow, as if n were too large"
 _WARNING_OF_NESTED_SCALES = (
-    "the scales nearly determine each other, so each one's edges are judged within it"
+    "the scales nearly determine each other, so each one's edges are scored within it"
 )
 _WARNING_OF_JOINT_FIT = (
     f"{_WARNING_OF_NESTED_SCALES}; but the fit is of all together, "
@@ -12520,9 +12567,10 @@ def _check_units(data: _Data) -> None:
         raise ValueError(f"{fault}, so their graphs mean different things; give both several")
     for sample in data.samples:
         weights = sample.weights
-        by_subject = sample.subject is not None
+        subject: Any = sample.subject
+        by_subject = subject is not None
         if by_subject:
-            weights = np.bincount(sample.subject, weights)
+            weights = np.bincount(subject, weights)
         count = np.count_nonzero(weights)
         cure = "give at least two, or for a claim about this one alone, leave subjects out"
         _require(count > 1, f"subjects has one subject for {sample.title}; {cure}")
@@ -13346,7 +13394,8 @@ def _entry_keys(p: int, rows: _Array, cols: _Array, present: _Array) -> _Array:
 def _symmetric_keys(graph: _Graph, sides: _Array) -> _Array:
     """`_entry_keys` of the entries on the left that equal their mirror images."""
     ends, _, equal = _mirrored_entries(graph, sides)
-    return _entry_keys(graph.p, *ends.T, equal)
+    rows, cols = ends.T
+    return _entry_keys(graph.p, rows, cols, equal)
 
 
 def recovery(estimate: Any, truth: Any, *, pairs: ArrayLike | None = None) -> dict[str, float]:
@@ -13468,8 +13517,10 @@ def _plot_tests(table: Any, names: Iterable | None, ax: Any) -> Any:
     ax.set_xlabel("partial correlation" + ": second − first" * ("second" in fields))
     if {"left", "right"} <= fields:
         ax.set_xlabel("partial correlation: right (the mirror image) − left (as named)")
-        on_the_left = (np.abs(table["left"]) > np.abs(table["right"]))[:_PLOTTED_ROWS]
-        stronger = np.where(on_the_left, "stronger on the left", "stronger on the right")
+        left, right = np.abs([table["left"], table["right"]])[:, :_PLOTTED_ROWS]
+        stronger = np.where(left > right, "stronger on the left", "stronger on the right")
+        # Only a change of sign makes the whole interval exceed the larger side.
+        stronger[np.maximum(low, -high) > np.maximum(left, right)] = "opposite signs"
         ax.secondary_yaxis("right").set_ticks(places[significant], stronger[significant])
     found = np.count_nonzero(np.asarray(table["q"]) <= 0.05)
     title = f"Discoveries: {found:,} of {n_pairs:,} pairs"

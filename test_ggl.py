@@ -98,7 +98,7 @@ def quietly(function, *args, **kwargs):
         return function(*args, **kwargs)
 
 
-def told(function, *args, **kwargs):
+def with_warnings(function, *args, **kwargs):
     """A call's result, and the text of all its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -199,7 +199,7 @@ def panel(rng, truth, people, waves):
     return levels[who] + draw(rng, truth, len(who)), who
 
 
-def holed(rng, X, share=0.25):
+def with_missing(rng, X, share=0.25):
     return np.where(rng.random(X.shape) < share, np.nan, X)
 
 
@@ -1066,9 +1066,9 @@ with ThreadPoolExecutor(2) as pool:
             child.stderr.readline()
             time.sleep(1)
             child.send_signal(signal.SIGINT)
-            told = child.communicate(timeout=120)[1]
-            assert "KeyboardInterrupt" in told
-            assert ", gap" not in told
+            errors = child.communicate(timeout=120)[1]
+            assert "KeyboardInterrupt" in errors
+            assert ", gap" not in errors
         finally:
             child.kill()
 
@@ -1891,7 +1891,7 @@ def test_a_fit_remembers_its_pairs_which_may_be_names():
         ggl.differences(frame, pairs=[("L0", "R9")])
 
 
-# ==== Part II. From data to a claim ===============================================================
+# ==== Part II. From data to inference =============================================================
 
 # ==== Reading data ================================================================================
 
@@ -1901,7 +1901,7 @@ def test_a_constant_column_keeps_its_place_and_has_no_edges(lazy):
     truth, X = chain(8, 400)
     padded = np.insert(X, [2, 5], [7.1, np.nan if not lazy else 1.0], axis=1)
     data = ggl.lazy_covariance(padded, center=False) if lazy else padded
-    chosen, text = told(ggl.learn, ggl.glasso, data)
+    chosen, text = with_warnings(ggl.learn, ggl.glasso, data)
     assert "constant or never observed in columns 2, 6" in text
     T = dense(chosen.graph.precision)
     assert np.count_nonzero(T[[2, 6]]) == 2
@@ -1914,7 +1914,7 @@ def test_a_constant_column_keeps_its_place_and_has_no_edges(lazy):
 
 def test_the_index_of_a_filtered_table_gets_no_edges():
     table = pd.DataFrame(chain(5, 300)[1], columns=list("abcde")).sample(frac=0.6, random_state=0)
-    chosen, text = told(ggl.learn, ggl.glasso, table.reset_index())
+    chosen, text = with_warnings(ggl.learn, ggl.glasso, table.reset_index())
     assert "counts its rows in column 0 ('index')" in text
     assert_allclose(
         chosen.graph.precision[1:, 1:], ggl.learn(ggl.glasso, table).graph.precision, 1e-3
@@ -1950,7 +1950,7 @@ BAD_DATA = [
 
 
 @parametrize("message, call", BAD_DATA)
-def test_bad_subjects_gaps_and_tests_are_named(message, call):
+def test_bad_subjects_missing_values_and_tests_are_named(message, call):
     with pytest.raises(ValueError, match=message):
         quietly(call)
 
@@ -1983,7 +1983,7 @@ def test_datasets_and_arrow_tables():
         assert_allclose(ggl.covariance(convert(TABLE.assign(id=WHO)), subjects="id"), want)
         assert ggl.learn(ggl.group_glasso, [convert(TABLE)] * 2).graph.names == LABELS
     coded = pyarrow.table(TABLE.assign(site=pd.Categorical(WHO % 3)))
-    assert "read as numbers in column 6" in told(ggl.covariance, coded)[1]
+    assert "read as numbers in column 6" in with_warnings(ggl.covariance, coded)[1]
 
 
 def test_xarray_groups_and_names():
@@ -2141,7 +2141,7 @@ def test_runs_do_not_pass_for_people():
         keyed = {key(i, run): scans[i, run] for i in range(8) for run in range(2)}
         with pytest.raises(ValueError, match="runs of 8 people"):
             ggl.significance(keyed)
-        assert not told(ggl.significance, keyed, subjects=np.arange(16) // 2)[1]
+        assert not with_warnings(ggl.significance, keyed, subjects=np.arange(16) // 2)[1]
 
 
 def test_subjects_that_mostly_have_one_row_are_pointed_out():
@@ -2209,7 +2209,7 @@ def test_an_index_of_person_and_volume_is_pointed_out():
     silently(ggl.significance, frame, subjects=frame.index.get_level_values(0))
 
 
-# ==== Dirty data ==================================================================================
+# ==== Outliers and missing-value codes ============================================================
 
 
 DAMAGE = {
@@ -2224,7 +2224,7 @@ DAMAGE = {
 
 
 @parametrize("damage", DAMAGE)
-def test_dirty_data_are_pointed_out_and_resisted(damage):
+def test_contaminated_data_are_pointed_out_and_resisted(damage):
     truth, X = chain(30, 400)
     X = DAMAGE[damage](np.random.default_rng(1), X)
     before = X.copy()
@@ -2236,11 +2236,11 @@ def test_dirty_data_are_pointed_out_and_resisted(damage):
     assert_array_equal(X, before)
 
 
-def test_one_dirty_group_or_cell_makes_all_robust():
+def test_one_contaminated_group_or_cell_makes_all_robust():
     X, Y = chain(6, 300, (2,))[1]
-    chosen, text = told(ggl.learn, ggl.group_glasso, [X, with_rows(Y, 77, 20)])
+    chosen, text = with_warnings(ggl.learn, ggl.group_glasso, [X, with_rows(Y, 77, 20)])
     assert chosen.robust and text.endswith("pass robust=True")
-    assert told(ggl.learn, ggl.glasso, with_rows(X, (5, 2), -99))[0].robust
+    assert with_warnings(ggl.learn, ggl.glasso, with_rows(X, (5, 2), -99))[0].robust
     assert not silently(ggl.learn, ggl.group_glasso, chain(6, 12, (60,))[1]).robust
 
 
@@ -2248,17 +2248,27 @@ def test_one_dirty_group_or_cell_makes_all_robust():
 def test_a_code_that_fills_much_of_a_column_is_a_gap(share):
     truth, X = chain(12, 1000)
     coded = with_rows(X, (slice(int(1000 * share)), [2, 9]), -99.99)
-    chosen, text = told(ggl.learn, ggl.glasso, coded)
+    chosen, text = with_warnings(ggl.learn, ggl.glasso, coded)
     assert text.endswith("robust=True, missing=True")
     assert_allclose(ggl.partial_correlation(chosen), ggl.partial_correlation(truth), atol=0.12)
     again = silently(ggl.learn, ggl.glasso, coded, robust=True, missing=True)
     assert_array_equal(again.graph.precision, chosen.graph.precision)
 
 
-def test_zeros_among_counts_are_no_gaps():
+def test_zeros_among_counts_are_no_missing_values():
     X = chain(10, 300)[1]
     counts = np.random.default_rng(0).poisson(np.where(X > -1.3, 80 * np.exp(X / 10), 0))
-    assert "missing" not in told(ggl.learn, ggl.glasso, counts)[1]
+    assert "missing" not in with_warnings(ggl.learn, ggl.glasso, counts)[1]
+
+
+def test_a_spike_at_999_within_a_columns_range_is_named_and_kept():
+    X = np.exp(4 + chain(12, 500)[1] * 1.5).round()
+    assert "999s" not in with_warnings(ggl.learn, ggl.glasso, X)[1]
+    X[::10, 3] = 999
+    assert X[:, 3].max() > 999
+    warned = with_warnings(ggl.learn, ggl.glasso, X)[1]
+    assert "exact 999s" in warned
+    assert "codes are" not in warned
 
 
 @parametrize("n, p", [(80, 30), (1500, 10)])
@@ -2284,14 +2294,14 @@ def test_a_code_beside_a_rating_scale_is_pointed_out_and_resisted(code):
     rng = np.random.default_rng(0)
     refusals = (rng.random((900, 1)) < 0.05) & (rng.random((900, 15)) < 0.5)
     coded = np.where(refusals, code, rated(X))
-    chosen, text = told(ggl.learn, ggl.glasso, coded)
+    chosen, text = with_warnings(ggl.learn, ggl.glasso, coded)
     assert text.endswith("robust=True, missing=True")
     assert f1(chosen, truth) > 0.9
 
 
 def test_thin_tails_of_counts_are_no_codes():
     counts = np.random.default_rng(0).poisson(1.5, (300, 200))
-    assert "missing" not in told(ggl.significance, counts, robust=True)[1]
+    assert "missing" not in with_warnings(ggl.significance, counts, robust=True)[1]
 
 
 def test_high_counts_are_no_codes():
@@ -2326,7 +2336,7 @@ def on_scale(X, levels):
 )
 def test_the_levels_of_an_uneven_scale_are_kept(levels):
     truth, X = chain(15, 300)
-    chosen, text = told(ggl.learn, ggl.glasso, on_scale(X, levels))
+    chosen, text = with_warnings(ggl.learn, ggl.glasso, on_scale(X, levels))
     assert "missing" not in text
     assert f1(chosen, truth) > 0.85
 
@@ -2337,7 +2347,7 @@ def test_the_levels_of_an_uneven_scale_are_kept(levels):
 def test_a_code_is_named_with_its_columns_and_read_as_nan(levels, code):
     X = on_scale(chain(6, 200)[1], levels)
     X[::8, 1] = X[:2, 4] = np.nan  # two alone would prove nothing
-    chosen, text = told(ggl.learn, ggl.glasso, np.nan_to_num(X, nan=code), names=LABELS)
+    chosen, text = with_warnings(ggl.learn, ggl.glasso, np.nan_to_num(X, nan=code), names=LABELS)
     assert f"codes are {code}, in columns 1 ('b'), 4 ('e')." in text
     want = ggl.learn(ggl.glasso, X, robust=True, missing=True)
     assert_allclose(chosen.graph.precision, want.graph.precision)
@@ -2345,31 +2355,31 @@ def test_a_code_is_named_with_its_columns_and_read_as_nan(levels, code):
 
 def test_the_rows_that_are_left_out_are_named():
     X = with_rows(chain(12, 300)[1], [7, 250], 40 * np.cos(np.arange(24).reshape(2, 12)))
-    assert "2 row(s) are left out, from [7, 250]" in told(ggl.significance, X)[1]
+    assert "2 row(s) are left out, from [7, 250]" in with_warnings(ggl.significance, X)[1]
 
 
 def test_zeros_that_may_mean_not_measured_are_kept_and_named():
     X = chain(6, 400)[1]
     for table in X + 10, X:
         table = with_rows(table, (slice(None, None, 4), [0, 3]), 0)
-        text = told(ggl.significance, table)[1]
+        text = with_warnings(ggl.significance, table)[1]
         assert "exact zeros in columns 0, 3," in text and "missing" not in text
     for real_zeros in np.maximum(X, 0), np.round(2 * X), np.floor(np.exp(X)):
-        assert "zeros" not in told(ggl.significance, real_zeros)[1]
+        assert "zeros" not in with_warnings(ggl.significance, real_zeros)[1]
 
 
 def test_a_designed_factor_is_no_row_counter():
     dose = np.arange(400) % 8
     X = chain(6, 400)[1] + np.outer(dose, np.eye(6)[0])
-    chosen, text = told(ggl.learn, ggl.glasso, np.c_[X, dose])
+    chosen, text = with_warnings(ggl.learn, ggl.glasso, np.c_[X, dose])
     assert "counts its rows" not in text
     assert chosen.graph.precision[0, 6]
 
 
-# ==== Gaps ========================================================================================
+# ==== Missing values ==============================================================================
 
 
-def test_gaps_in_one_column_give_the_closed_form_maximum():
+def test_missing_values_in_one_column_give_the_closed_form_maximum():
     """Anderson (1957): regress it on the others in the complete rows, and use all rows of those."""
     X = chain(4, 3000)[1]
     X[X[:, 2] > 0.5, 3] = np.nan
@@ -2383,7 +2393,7 @@ def test_gaps_in_one_column_give_the_closed_form_maximum():
 
 
 def test_every_way_to_mark_a_gap_is_read_alike():
-    X = holed(np.random.default_rng(0), X6.round(), 0.1)
+    X = with_missing(np.random.default_rng(0), X6.round(), 0.1)
     before = X.copy()
     frame = pd.DataFrame(X, columns=LABELS)
     forms = [
@@ -2400,9 +2410,9 @@ def test_every_way_to_mark_a_gap_is_read_alike():
     assert_array_equal(X, before)
 
 
-@parametrize("damage", [holed, never_together, seldom_asked])
+@parametrize("damage", [with_missing, never_together, seldom_asked])
 @parametrize("options", [{}, {"robust": True}])
-def test_gaps_add_no_edges(damage, options):
+def test_missing_values_add_no_edges(damage, options):
     truth, X = chain(16, 700)
     gappy = damage(np.random.default_rng(0), X)
     chosen = silently(ggl.learn, ggl.glasso, gappy, missing=True, **options)
@@ -2410,11 +2420,11 @@ def test_gaps_add_no_edges(damage, options):
     assert np.median(ggl.partial_correlation(chosen).diagonal(1)) == pytest.approx(-0.4, abs=0.04)
 
 
-def test_gaps_combine_with_all_other_options():
+def test_missing_values_combine_with_all_other_options():
     rng = np.random.default_rng(0)
     truth = chain(30, 1)[0]
     X, who = panel(rng, truth, 40, 30)
-    X = holed(rng, X + 2 * rng.normal(size=(1200, 1)), 0.1)
+    X = with_missing(rng, X + 2 * rng.normal(size=(1200, 1)), 0.1)
     X[who == 3, 5] = np.nan
     X[::100] = 999
     options = {"subjects": who, "missing": True, "robust": True, "hidden": 1}
@@ -2439,7 +2449,7 @@ def test_empty_rows_count_for_nothing_but_keep_their_place():
 
 
 @parametrize("rows", [10, 50])
-def test_gaps_within_subjects_do_not_weaken_an_edge(rows):
+def test_missing_values_within_subjects_do_not_weaken_an_edge(rows):
     X = chain(6, 20_000)[1]
     X[X[:, 2] > 0.3, 3] = np.nan
     S = ggl.covariance(X, subjects=np.arange(20_000) // rows, missing=True)
@@ -2487,7 +2497,9 @@ def test_ranks_do_not_take_the_complete_rows_for_outliers():
 def test_linked_markers_with_missing_values_are_no_copies():
     rng = np.random.default_rng(0)
     markers = (rng.random((160, 30)) < np.r_[0.5, np.full(29, 0.07)]).cumsum(axis=1) % 2
-    text = told(ggl.learn, ggl.glasso, holed(rng, np.c_[markers, markers[:, 11]], 0.1))[1]
+    text = with_warnings(
+        ggl.learn, ggl.glasso, with_missing(rng, np.c_[markers, markers[:, 11]], 0.1)
+    )[1]
     assert "column 30 follows from column 11 (1 in all)" in text
 
 
@@ -2667,18 +2679,18 @@ def test_one_sheet_of_covariates_serves_both_groups():
 
 @parametrize("n", [400, 26])
 @parametrize(
-    "items, told",
+    "items, warning",
     [
         ([7], "column 30 follows from column 7 "),
         ([3, 4, 20], "column 30 follows from columns 3, 4, 20"),
     ],
 )
-def test_copies_and_totals_are_named_and_left_out(n, items, told):
+def test_copies_and_totals_are_named_and_left_out(n, items, warning):
     X = chain(30, n)[1]
     want = quietly(ggl.learn, ggl.glasso, X).fit
     X = np.c_[X, X[:, items].sum(axis=1)]
     for data in X, ggl.lazy_covariance(X, standardize=True):
-        with pytest.warns(UserWarning, match=told):
+        with pytest.warns(UserWarning, match=warning):
             chosen = ggl.learn(ggl.glasso, data)
         T = dense(chosen.fit.precision)
         assert f1(T[:30, :30], want) > 0.8
@@ -2691,11 +2703,11 @@ def test_the_densest_model_does_not_win_on_a_singular_or_indefinite_matrix(grid)
     truth, X = chain(20, 2000)
     centred = ggl.covariance(X - X.mean(axis=1, keepdims=True), standardize=True)
     signs = np.sign(X[:60])
-    for S, n, told in (
+    for S, n, warning in (
         (centred, 2000, "singular .rank 19"),
         (np.sin(np.pi / 2 * signs.T @ signs / 60), 60, "not positive definite"),
     ):
-        with pytest.warns(UserWarning, match=told):
+        with pytest.warns(UserWarning, match=warning):
             assert 0 < len(ggl.edges(ggl.select(ggl.glasso, S, n, grid=grid).fit)) < 60
     assert f1(silently(ggl.learn, ggl.glasso, chain(60, 50)[1]).fit, chain(60, 1)[0]) > 0.5
 
@@ -2716,7 +2728,9 @@ def test_a_score_with_no_minimum_stops_at_its_plateau():
 def test_a_near_total_is_left_out_and_a_near_copy_is_an_edge():
     truth, X = chain(20, 800)
     noise = 0.05 * np.random.default_rng(1).normal(size=800)
-    chosen, text = told(ggl.learn, ggl.glasso, np.c_[X, scipy.stats.zscore(X.mean(axis=1)) + noise])
+    chosen, text = with_warnings(
+        ggl.learn, ggl.glasso, np.c_[X, scipy.stats.zscore(X.mean(axis=1)) + noise]
+    )
     assert "column 20 follows from" in text
     assert f1(chosen.graph.precision[:20, :20], truth) > 0.95
     assert silently(ggl.learn, ggl.glasso, np.c_[X, X[:, 3] + noise]).graph.precision[3, 20]
@@ -2740,18 +2754,20 @@ def test_a_well_predicted_outcome_and_a_smooth_field_keep_their_edges():
     X = rng.normal(size=(800, 30))
     outcome = X[:, :4].sum(axis=1) + 0.35 * rng.normal(size=800)
     assert silently(ggl.learn, ggl.glasso, np.c_[X, outcome]).graph.precision[30, :4].all()
-    assert "follows" not in told(ggl.significance, scipy.ndimage.gaussian_filter1d(X, 1.3))[1]
+    assert (
+        "follows" not in with_warnings(ggl.significance, scipy.ndimage.gaussian_filter1d(X, 1.3))[1]
+    )
 
 
 def test_several_means_and_a_rounded_mean_of_few_rows_are_totals():
     rng = np.random.default_rng(0)
     X = chain(40, 600)[1] + rng.normal(size=(600, 1))
     means = X.reshape(600, 2, 20).mean(axis=2) + 0.03 * rng.normal(size=(600, 2))
-    text = told(ggl.significance, np.c_[X, means])[1]
+    text = with_warnings(ggl.significance, np.c_[X, means])[1]
     assert "column 40 follows" in text and "column 41 follows" in text
 
     items = rated(X[:70])
-    text = told(ggl.significance, np.c_[items, items[:, :12].mean(axis=1).round(2)])[1]
+    text = with_warnings(ggl.significance, np.c_[items, items[:, :12].mean(axis=1).round(2)])[1]
     assert "column 40 follows" in text
 
 
@@ -2769,7 +2785,7 @@ def under_option(option, X):
     if option == "subjects":
         return (X + 9 * rng.normal(size=(20, X.shape[1]))[who]) * (1 + who[:, None]), {option: who}
     if option == "missing":
-        return holed(rng, X, 0.2), {option: True}
+        return with_missing(rng, X, 0.2), {option: True}
     return X, {option: True if option == "robust" else 1}
 
 
@@ -2777,21 +2793,21 @@ def under_option(option, X):
 def test_no_option_hides_a_total_or_a_composition(option):
     truth, X = chain(18, 1000)
     table, options = under_option(option, np.c_[X, X[:, 1::3].sum(axis=1)])
-    chosen, text = told(ggl.learn, ggl.glasso, table, **options)
+    chosen, text = with_warnings(ggl.learn, ggl.glasso, table, **options)
     assert "column 18 follows from columns 1, 4, 7" in text
     assert f1(chosen.graph.precision[:18, :18], truth) > 0.75
 
-    tests, text = told(ggl.significance, table, **options)
+    tests, text = with_warnings(ggl.significance, table, **options)
     assert "column 18 follows" in text
     assert (tests["p"][tests["b"] == 18] == 1).all()
 
     table, options = under_option(option, X - X.mean(axis=1, keepdims=True))
-    chosen, text = told(ggl.learn, ggl.glasso, table, **options)
+    chosen, text = with_warnings(ggl.learn, ggl.glasso, table, **options)
     assert "singular" in text
     assert f1(chosen, truth) > 0.7 or option == "hidden"  # there is no cause to discount here
 
 
-# ==== Counting rows ===============================================================================
+# ==== Effective sample size =======================================================================
 
 
 def test_many_long_totals_do_not_pass_for_a_lack_of_rows():
@@ -2864,7 +2880,7 @@ def test_unlinked_series_of_unequal_smoothness_have_few_edges():
 def test_replicates_in_any_order_count_about_once(n, p, copies):
     rng = np.random.default_rng(0)
     X = chain(p, n)[1].repeat(copies, axis=0)
-    size, text = told(ggl.effective_n, rng.permutation(X + 0.2 * rng.normal(size=X.shape)))
+    size, text = with_warnings(ggl.effective_n, rng.permutation(X + 0.2 * rng.normal(size=X.shape)))
     assert "replicates" in text
     assert 0.9 * n <= size <= 1.5 * n
 
@@ -2872,7 +2888,7 @@ def test_replicates_in_any_order_count_about_once(n, p, copies):
 def test_a_scan_that_is_there_twice_counts_once():
     for X in chain(12, 400)[1], autoregressive(chain(12, 400)[1], 0.6):
         for twice in np.vstack([X, X]), [[X, X]]:
-            size, text = told(ggl.effective_n, twice)
+            size, text = with_warnings(ggl.effective_n, twice)
             assert "replicates" in text
             assert size == pytest.approx(ggl.effective_n(X), rel=0.2)
 
@@ -2977,17 +2993,26 @@ def test_padding_scans_to_one_length_leaves_their_count():
 def test_doubtful_studies_are_pointed_out():
     rng = np.random.default_rng(0)
     X = chain(8, 1200)[1]
-    assert not told(ggl.learn, ggl.glasso, autoregressive(X, 0.85))[1]
-    assert "subjects" in told(ggl.learn, ggl.glasso, X + rng.normal(size=(12, 8)).repeat(100, 0))[1]
-    assert "blocks" in told(ggl.significance, X + rng.normal(0, 2, (2, 8)).repeat(600, 0))[1]
-    assert "detrend" in told(ggl.significance, X.cumsum(axis=0))[1]
-    assert "blocks" in told(ggl.effective_n, X + rng.normal(0, 0.6, (6, 8)).repeat(200, 0))[1]
+    assert not with_warnings(ggl.learn, ggl.glasso, autoregressive(X, 0.85))[1]
+    assert (
+        "subjects"
+        in with_warnings(ggl.learn, ggl.glasso, X + rng.normal(size=(12, 8)).repeat(100, 0))[1]
+    )
+    assert (
+        "blocks" in with_warnings(ggl.significance, X + rng.normal(0, 2, (2, 8)).repeat(600, 0))[1]
+    )
+    assert "detrend" in with_warnings(ggl.significance, X.cumsum(axis=0))[1]
+    assert (
+        "blocks" in with_warnings(ggl.effective_n, X + rng.normal(0, 0.6, (6, 8)).repeat(200, 0))[1]
+    )
     with pytest.raises(ValueError, match="symmetric"):
         ggl.significance(corr(0, 12, graphs=20))
 
     means = X.reshape(-1, 4, 2).mean(axis=2)
-    learn = partial(told, ggl.learn, ggl.mixed_scale_glasso, regions=[range(4), INDEX[:8] // 2])
-    assert "judged within it" in learn(np.c_[means + 0.05 * rng.normal(size=means.shape), X])[1]
+    learn = partial(
+        with_warnings, ggl.learn, ggl.mixed_scale_glasso, regions=[range(4), INDEX[:8] // 2]
+    )
+    assert "scored within it" in learn(np.c_[means + 0.05 * rng.normal(size=means.shape), X])[1]
     assert not learn(np.c_[means + rng.normal(size=means.shape), X])[1]
 
 
@@ -3006,11 +3031,11 @@ def test_the_order_of_columns_does_not_change_n(p, options):
     assert_allclose(sizes, sizes[0])
 
 
-# ==== Hidden causes ===============================================================================
+# ==== Latent factors ==============================================================================
 
 
 @parametrize("n, p", [(300, 20), (15, 40)])
-def test_hidden_causes_lose_no_rank_and_lazy_input_agrees(n, p):
+def test_latent_factors_lose_no_rank_and_lazy_input_agrees(n, p):
     X = np.exp(chain(p, n)[1] / 2 + np.random.default_rng(1).normal(size=(n, 1)))
     options = {"standardize": True, "robust": True, "hidden": 2}
     (Z,) = ggl.lazy_covariance(X, **options).data
@@ -3022,17 +3047,26 @@ def test_hidden_causes_lose_no_rank_and_lazy_input_agrees(n, p):
 
 
 @parametrize("hidden", [1, 3])
-def test_hidden_causes_are_discounted(hidden):
+def test_latent_factors_are_discounted(hidden):
     (truth, X) = chain(60, 500)
     rng = np.random.default_rng(1)
     X = X + rng.normal(size=(500, hidden)) @ rng.normal(0.5, 1.5, size=(hidden, 60))
     assert f1(quietly(ggl.learn, ggl.glasso, X, hidden=0), truth) < 0.6
-    decided, text = told(ggl.learn, ggl.glasso, X)
+    decided, text = with_warnings(ggl.learn, ggl.glasso, X)
     assert decided.hidden == hidden and text.endswith(f"pass hidden={hidden}")
     for data in X, ggl.lazy_covariance(X, standardize=True):
         chosen = ggl.learn(ggl.glasso, data, hidden=hidden)
         assert f1(chosen.fit, truth) > 0.9
         assert f1(chosen.graph, truth) > 0.93
+
+
+@parametrize("seed", range(5))
+def test_a_global_signal_is_found_even_if_it_adds_few_edges(seed):
+    rng = np.random.default_rng(seed)
+    truth = np.eye(30) - 0.4 * (np.eye(30, k=1) + np.eye(30, k=-1))
+    X = rng.multivariate_normal(np.zeros(30), np.linalg.inv(truth), 400)
+    assert quietly(ggl.learn, ggl.glasso, X).hidden == 0
+    assert quietly(ggl.learn, ggl.glasso, X + rng.normal(size=(400, 1))).hidden == 1
 
 
 @parametrize("modules", [1, 3])
@@ -3048,7 +3082,7 @@ def test_a_short_series_keeps_its_global_signal_and_a_long_one_is_told_how_to():
     rng = np.random.default_rng(0)
     X = autoregressive(chain(40, 1200)[1] + 1.5 * rng.normal(size=(1200, 1)), 0.6)
     assert quietly(ggl.learn, ggl.glasso, X[:120]).hidden == 0
-    chosen, text = told(ggl.learn, ggl.glasso, X)
+    chosen, text = with_warnings(ggl.learn, ggl.glasso, X)
     assert chosen.hidden == 1 and "hidden=0" in text
 
 
@@ -3059,7 +3093,7 @@ def test_batches_are_found_beside_a_clear_graph():
         assert quietly(ggl.learn, ggl.glasso, X + batches).hidden == 2
 
 
-def test_hidden_causes_leave_the_tests_their_error_rate():
+def test_latent_factors_leave_the_tests_their_error_rate():
     rng = np.random.default_rng(0)
     truth = chain(30, 1)[0]
     causes = rng.normal(size=(6, 1500, 2)) @ rng.normal(0, 2, size=(6, 2, 30))
@@ -3104,7 +3138,7 @@ def random_study(seed):
         X[:, :smooth] = autoregressive(X[:, :smooth], 0.7)
         if robust:
             X = np.where(rng.random(X.shape) < 0.01, 9999.0, np.sinh(X / 2))
-        return holed(rng, X, 0.05) if missing else X
+        return with_missing(rng, X, 0.05) if missing else X
 
     groups = []
     for _ in range(2):
@@ -3381,7 +3415,7 @@ def test_a_refit_on_a_sparse_factor_has_the_moments_of_the_data(name, newton, mo
     assert np.abs(np.bincount(colour.ravel(), errors.ravel())).max() < 1e-4
 
 
-# ==== Dropping and adding edges ===================================================================
+# ==== Stepwise selection ==========================================================================
 
 
 def test_learn_finds_a_graph_that_no_penalty_gives():
@@ -3523,7 +3557,7 @@ def test_the_steps_evidence_is_that_of_least_squares():
 @parametrize("people, n, p", [(40, 10, 9), (30, 13, 12), (25, 16, 24)])
 def test_many_people_with_few_rows_get_their_sparse_graph(people, n, p):
     truth, X = chain(p, n, (people,))
-    chosen, said = told(ggl.learn, ggl.group_glasso, X)
+    chosen, said = with_warnings(ggl.learn, ggl.group_glasso, X)
     assert f1(chosen, [truth] * people) > 0.8
     assert "follows from" not in said
 
@@ -3767,16 +3801,16 @@ def test_an_unpenalised_edge_does_not_derail_the_search():
 
 
 @parametrize(
-    "limit, value, told",
+    "limit, value, warning",
     [("_WORK_LIMIT", 2e7, "too long"), ("_fits_in_memory", lambda needed: needed < 3e6, "GiB")],
 )
-def test_a_lazy_search_stops_before_a_block_out_of_reach(limit, value, told, monkeypatch):
+def test_a_lazy_search_stops_before_a_block_out_of_reach(limit, value, warning, monkeypatch):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 600))
     X += np.repeat(rng.normal(size=(200, 150)), 4, axis=1)  # blocks of four
     X += rng.normal(size=(200, 1))  # which a low penalty joins
     monkeypatch.setattr(ggl, limit, value)
-    with pytest.warns(UserWarning, match=f"stopped before.*{told}"):
+    with pytest.warns(UserWarning, match=f"stopped before.*{warning}"):
         chosen = ggl.learn(ggl.glasso, ggl.lazy_covariance(X, standardize=True), hidden=0)
     assert chosen.fit.converged
     assert chosen.fit.df > 1000
@@ -3811,7 +3845,7 @@ def test_many_windows_of_few_rows_find_their_common_chain_or_say_why_not():
     truth, X = chain(20, 8, (48,))
     truths = np.array([truth] * 48)
     assert f1(quietly(ggl.learn, ggl.fused_glasso, X), truths) > 0.95
-    chosen, warned = told(ggl.learn, ggl.fused_glasso, X[:, :5])
+    chosen, warned = with_warnings(ggl.learn, ggl.fused_glasso, X[:, :5])
     assert ggl.recovery(chosen.fit, truths)["tpr"] > 0.9
     assert "merge it with another" in warned
 
@@ -3886,8 +3920,8 @@ def test_regions_that_average_their_parts_get_each_scales_own_graph(noise, optio
     means = parts.reshape(-1, 12, 3).mean(axis=2) + noise * gaussian(np.eye(12), 800, seed=1)
     regions = [np.arange(12), np.arange(36) // 3]
     X = np.c_[means, parts]
-    chosen, said = told(ggl.learn, ggl.mixed_scale_glasso, X, regions=regions, **options)
-    assert "judged within it" in said
+    chosen, said = with_warnings(ggl.learn, ggl.mixed_scale_glasso, X, regions=regions, **options)
+    assert "scored within it" in said
     T = chosen.graph.precision
     assert chosen.graph.converged
     assert f1(T[12:, 12:], truth) > 0.9
@@ -4055,9 +4089,9 @@ def test_empty_rows_and_scans_take_no_place_in_folds_or_subsamples(resample):
     assert_allclose(answer(np.vstack([*scans, *[empty] * 12])), answer(np.vstack(scans)))
 
 
-def test_resampling_fills_gaps():
+def test_resampling_fills_missing_values():
     truth, X = chain(8, 400)
-    X = seldom_asked(None, holed(np.random.default_rng(0), X, 0.15))
+    X = seldom_asked(None, with_missing(np.random.default_rng(0), X, 0.15))
     often = ggl.stability(ggl.glasso, X, 0.25, repeats=10, standardize=True, missing=True)
     assert often.diagonal(1)[:6].min() > 0.8
     assert np.triu(often[:7, :7], 3).max() < 0.3
@@ -4069,8 +4103,8 @@ def test_folds_of_regions_and_their_exact_means_have_a_best_penalty():
     parts = gaussian(lattice(6), 400)
     X = np.c_[parts.reshape(-1, 12, 3).mean(axis=2), parts]
     regions = [np.arange(12), np.arange(36) // 3]
-    chosen, text = told(ggl.cross_validate, ggl.mixed_scale_glasso, X, regions=regions)
-    assert "judged within it" in text
+    chosen, text = with_warnings(ggl.cross_validate, ggl.mixed_scale_glasso, X, regions=regions)
+    assert "scored within it" in text
     assert 0 < chosen.scores.argmin() < len(chosen.scores) - 1
     assert chosen.fit.lams[0] > 0.005
 
@@ -4100,7 +4134,7 @@ DESIGNS = {  # name: (columns, rows, what happens to the rows, options)
     "a band": (20, 1200, lambda rng, X: band_passed(X, 0.02, 0.14), {}),
     "heavy tails": (20, 600, lambda rng, X: X / np.sqrt(rng.chisquare(6, (len(X), 1))), {}),
     "skew": (20, 300, lambda rng, X: np.exp(X), {"robust": True}),
-    "gaps": (20, 600, holed, {"missing": True}),
+    "gaps": (20, 600, with_missing, {"missing": True}),
 }
 
 
@@ -4263,7 +4297,7 @@ def null_study(rng, chosen):
         X[rng.random(X.shape) < 0.005] = 99
         options["robust"] = True
     if "missing" in chosen:
-        X[0] = holed(rng, X[0], 0.15)
+        X[0] = with_missing(rng, X[0], 0.15)
         options["missing"] = True
     if "cohort" in chosen:
         X += 3 * rng.normal(size=(2, 12, 1, 20))
@@ -4513,6 +4547,13 @@ def test_a_picture_of_asymmetries_names_the_stronger_side(sign):
     }
 
 
+def test_a_picture_of_asymmetries_names_a_change_of_sign():
+    links = np.diag([0.3, 0, 0, -0.3, 0], 1)
+    X = gaussian(np.eye(6) + links + links.T, 1000)
+    ax = ggl.plot(ggl.differences(X, pairs=[(0, 3), (1, 4), (2, 5)]))
+    assert ax.child_axes[0].get_yticklabels()[0].get_text() == "opposite signs"
+
+
 @parametrize("form", [np.array, scipy.sparse.csr_array])
 def test_a_matrix_with_a_zero_diagonal_is_shown_as_it_is(form):
     often = np.array([[0, 0.9, 0], [0.9, 0, 0.3], [0, 0.3, 0]])
@@ -4642,7 +4683,7 @@ def recipe(name):
     return known[name]
 
 
-def test_the_recipe_for_confounds_removes_their_edges_and_keeps_the_gaps():
+def test_the_recipe_for_confounds_removes_their_edges_and_keeps_the_missing_values():
     rng = np.random.default_rng(0)
     confounds = pd.DataFrame({"motion": rng.normal(size=400), "task": ["rest", "tap"] * 200})
     shared = confounds.motion + 2 * (confounds.task == "tap")
