@@ -43,6 +43,7 @@ import scipy.sparse
 import scipy.stats
 import threadpoolctl
 import xarray as xr
+from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import connected_components
 
@@ -4426,6 +4427,12 @@ def test_score_loss_is_the_student_likelihood_with_its_gradient():
 
 
 # ==== Edges, symmetries, scores and pictures ======================================================
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
 
 
 def test_plot_of_a_table():
